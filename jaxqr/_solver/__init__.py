@@ -1,0 +1,1 @@
+"""Quantile regression on arrays, in pure JAX. Nothing here raises on data or warns."""

@@ -1,0 +1,94 @@
+"""Mapping over many fits in chunks that bound memory."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+Result = TypeVar("Result")
+
+_CPU_BUDGET = 128 * 2**20
+_ACCELERATOR_BUDGET = 2**30
+
+
+def _on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def memory_budget() -> int:
+    """The bytes of working memory that one chunk may take."""
+    return _CPU_BUDGET if _on_cpu() else _ACCELERATOR_BUDGET
+
+
+def chunk_size(count: int, item_bytes: int) -> int:
+    """The size of the fewest equal chunks that hold `count` items within the budget."""
+    most = max(1, memory_budget() // max(1, item_bytes))
+    chunks = max(1, -(-count // most))
+    return max(1, -(-count // chunks))
+
+
+def block_size(rows: int, row_bytes: int) -> int:
+    """How many rows to take at a time, leaving room for several temporaries of each."""
+    return chunk_size(rows, 32 * row_bytes)
+
+
+def map_in_chunks(function: Callable[[Any], Result], items: Any, item_bytes: int) -> Result:
+    """`vmap(function)(items)`, a chunk at a time.
+
+    The last chunk is padded, where `lax.map(batch_size=)` would compile `function` twice.
+    """
+    count = len(jax.tree.leaves(items)[0])
+    size = chunk_size(count, item_bytes)
+    if size == 1:
+        return lax.map(function, items)
+    if size == count:
+        return jax.vmap(function)(items)
+    chunks = -(-count // size)
+    index = jnp.minimum(jnp.arange(chunks * size), count - 1).reshape(chunks, size)
+    results = lax.map(jax.vmap(function), jax.tree.map(lambda leaf: leaf[index], items))
+    return jax.tree.map(lambda leaf: leaf.reshape(chunks * size, *leaf.shape[2:])[:count], results)
+
+
+def chunked_under_vmap(function: Callable[..., Result], call_bytes: int) -> Callable[..., Result]:
+    """Make a caller's `vmap` of `function` run in chunks too."""
+    wrapped = custom_vmap(function)
+
+    @wrapped.def_vmap
+    def rule(count: int, is_batched: list[bool], *args: Array) -> tuple[Result, Any]:
+        def mapped(*args: Array) -> Result:
+            def call(index: Array) -> Result:
+                pairs = zip(args, is_batched, strict=True)
+                return function(*(arg[index] if batched else arg for arg, batched in pairs))
+
+            return map_in_chunks(call, jnp.arange(count), call_bytes)
+
+        results = chunked_under_vmap(mapped, call_bytes * chunk_size(count, call_bytes))(*args)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return wrapped
+
+
+def redo(
+    function: Callable[[Array], Result], results: Result, pending: Array, item_bytes: int
+) -> Result:
+    """Replace each pending result by `function(its index)`; the others cost nothing.
+
+    This is a loop because `lax.cond` runs both of its branches under `vmap`.
+    """
+    width = 1 if _on_cpu() else chunk_size(len(pending), item_bytes)
+
+    def step(state: tuple[Result, Array]) -> tuple[Result, Array]:
+        results, pending = state
+        first = jnp.argmax(pending)
+        if width == 1:
+            index, new = first, function(first)
+        else:
+            (index,) = jnp.nonzero(pending, size=width, fill_value=first)
+            new = jax.vmap(function)(index)
+        results = jax.tree.map(lambda old, value: old.at[index].set(value), results, new)
+        return results, pending.at[index].set(False)
+
+    return lax.while_loop(lambda state: jnp.any(state[1]), step, (results, pending))[0]

@@ -1,0 +1,62 @@
+"""The exact fit: a narrow window, a wider one where that misses, and in the end all rows."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqr._solver.batching import chunk_size, map_in_chunks, redo
+from jaxqr._solver.linalg import gram_copies
+from jaxqr._solver.pilot import Pilot, pilot_function
+from jaxqr._solver.problem import Problem
+from jaxqr._solver.screening import fit_all_rows, fit_window
+from jaxqr._solver.solution import Fit
+
+# Arrays of n numbers that one quantile keeps alive, beside any copy of X.
+_SCREENED_ARRAYS = 6
+_ALL_ROWS_ARRAYS = 16
+
+
+def window_sizes(n: int, p: int) -> tuple[int, ...]:
+    """The windows to try in turn; none where screening would not pay."""
+    narrow = 32 + 14 * p
+    if n < 4 * narrow:
+        return ()
+    return (narrow,) if n < 64 * narrow else (narrow, math.isqrt(narrow * n))
+
+
+def fit_exact(problem: Problem, taus: Array) -> Fit:
+    """Fit each quantile; one that is NaN is skipped."""
+    p, n = problem.Xt.shape
+    itemsize = problem.Xt.dtype.itemsize
+    all_rows_bytes = n * (_ALL_ROWS_ARRAYS + p) * itemsize
+    sizes = window_sizes(n, p)
+    if not sizes:
+        return map_in_chunks(lambda tau: fit_all_rows(problem, tau), taus, all_rows_bytes)
+
+    screened_bytes = (n * _SCREENED_ARRAYS + 2 * sizes[0] * p) * itemsize + 4 * n * gram_copies(
+        n, p, 4
+    )
+    pilot_at = pilot_function(problem, sizes[0] // 2, chunk_size(len(taus), screened_bytes))
+
+    def first_try(tau: Array) -> tuple[Pilot, Fit]:
+        pilot = pilot_at(tau)
+        return pilot, fit_window(problem, tau, pilot, sizes[0])
+
+    def retry(fits: Fit, attempt: Callable[[Array], Fit]) -> Fit:
+        def counted(index: Array) -> Fit:
+            fit = attempt(index)
+            return fit._replace(iterations=fit.iterations + fits.iterations[index])
+
+        return redo(counted, fits, ~fits.converged & jnp.isfinite(taus), all_rows_bytes)
+
+    pilots, first = map_in_chunks(first_try, taus, screened_bytes)
+
+    def wider_try(index: Array) -> Fit:
+        pilot = jax.tree.map(lambda part: part[index], pilots)
+        return fit_window(problem, taus[index], pilot, sizes[1], last_try=first.coef[index])
+
+    fits = retry(first, wider_try) if len(sizes) > 1 else first
+    return retry(fits, lambda index: fit_all_rows(problem, taus[index]))

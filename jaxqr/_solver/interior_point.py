@@ -1,0 +1,142 @@
+"""Mehrotra's primal-dual interior point for the quantile regression linear program.
+
+With the rows scaled by their weights, a fit is optimal when `y - X coef = over - under` and
+`X'(above - (1 - tau)) + outside = 0`, where the duals `above + below = 1`, all four vectors are
+non-negative, and `above * under = below * over = 0`. `outside` is the score of the rows that
+screening has left out.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr._solver.linalg import epsilon, gram, positive_solver
+
+_TO_BOUNDARY = 0.99
+
+
+class Optimum(NamedTuple):
+    """The coefficients and the duals; `feasible` if these meet the dual's constraint."""
+
+    coef: Array
+    above: Array
+    below: Array
+    iterations: Array
+    feasible: Array
+
+
+class _Point(NamedTuple):
+    # `below` is kept beside `above`, since 1 - above has no digits left near the optimum.
+    coef: Array
+    above: Array
+    below: Array
+    over: Array
+    under: Array
+
+    def complementarity(self) -> Array:
+        return jnp.mean(self.above * self.under + self.below * self.over) / 2
+
+    def scaling(self) -> Array:
+        return self.above * self.below / (self.under * self.below + self.over * self.above)
+
+    def moved(self, direction: "_Point", fraction: Array | float) -> "_Point":
+        """The step that goes `fraction` of the way to the boundary, and at most all the way."""
+        dual = jnp.max(jnp.maximum(-direction.above / self.above, -direction.below / self.below))
+        primal = jnp.max(jnp.maximum(-direction.over / self.over, -direction.under / self.under))
+        dual, primal = (fraction / jnp.maximum(rate, fraction) for rate in (dual, primal))
+        lengths = (primal, dual, dual, primal, primal)
+        return _Point(*(x + t * dx for x, t, dx in zip(self, lengths, direction, strict=True)))
+
+
+class _State(NamedTuple):
+    point: _Point
+    complementarity: Array
+    iterations: Array
+    healthy: Array
+
+
+def interior_point(
+    Xt: Array, y: Array, tau: Array, outside: Array, start: Array, barrier: Array, max_steps: int
+) -> Optimum:
+    """Solve from the coefficients `start`, which are off by about `barrier` at a typical row."""
+    target = epsilon(y) ** 0.8 / 16
+
+    def step(state: _State) -> _State:
+        point = _mehrotra_step(Xt, y, tau, outside, state.point, state.complementarity)
+        level = point.complementarity()
+        healthy = (level > 0) & (level < jnp.inf) & jnp.all(jnp.isfinite(point.coef))
+        point = _Point(
+            *(jnp.where(healthy, *pair) for pair in zip(point, state.point, strict=True))
+        )
+        return _State(point, level, state.iterations + 1, healthy)
+
+    def unfinished(state: _State) -> Array:
+        return state.healthy & (state.complementarity > target) & (state.iterations < max_steps)
+
+    first = _central_point(start, y - start @ Xt, barrier)
+    end = lax.while_loop(
+        unfinished, step, _State(first, barrier, jnp.zeros((), jnp.int32), jnp.isfinite(tau))
+    )
+    point = end.point
+    tolerance = 16 * (epsilon(y) * len(y)) ** 0.5
+    feasible = jnp.max(jnp.abs(Xt @ (point.above - (1 - tau)) + outside)) <= tolerance
+    return Optimum(_to_vertex(Xt, y, point), point.above, point.below, end.iterations, feasible)
+
+
+def _central_point(coef: Array, residual: Array, barrier: Array) -> _Point:
+    """The point with these residuals at which every complementary product equals `barrier`."""
+    root = jnp.hypot(residual, 2 * barrier)
+    small = barrier + 2 * barrier**2 / (root + jnp.abs(residual))
+    over, under = small + jnp.maximum(residual, 0), small + jnp.maximum(-residual, 0)
+    return _Point(coef, barrier / under, barrier / over, over, under)
+
+
+def _mehrotra_step(
+    Xt: Array, y: Array, tau: Array, outside: Array, point: _Point, level: Array
+) -> _Point:
+    coef, above, below, over, under = point
+    # Fresh residuals undo the drift of long steps, but at the end their rounding would dominate.
+    early = level > 64 * epsilon(y) * jnp.linalg.norm(coef)
+    residual = jnp.where(early, y - coef @ Xt, over - under)
+    scaling = point.scaling()
+    solve = positive_solver(gram(Xt, scaling))
+
+    def direction(under_target: Array | float, over_target: Array | float) -> _Point:
+        pull = residual + under_target / above - over_target / below
+        d_coef = solve(Xt @ (scaling * pull + above - (1 - tau)) + outside)
+        d_above = scaling * (pull - d_coef @ Xt)
+        d_over = (over_target + over * d_above) / below - over
+        d_under = (under_target - under * d_above) / above - under
+        return _Point(d_coef, d_above, -d_above, d_over, d_under)
+
+    affine = direction(0.0, 0.0)
+    trial = point.moved(affine, 1.0)
+    progress = trial.complementarity() / level
+    centre = level * jnp.minimum(progress, 1) ** 3
+    # Correcting for the primal step that was possible, not the whole one, avoids long stalls.
+    corrected = direction(
+        centre - affine.above * (trial.under - under), centre - affine.below * (trial.over - over)
+    )
+    # Go closer to the boundary as the steps begin to succeed: convergence is then superlinear.
+    return point.moved(corrected, 1 - jnp.clip(progress, epsilon(Xt) ** 0.3, 1 - _TO_BOUNDARY))
+
+
+def row_gaps(residual: Array, above: Array, below: Array) -> Array:
+    """Each row's term in the duality gap. None is negative, so their sum loses no digits."""
+    return jnp.maximum(residual * below, -residual * above)
+
+
+def _to_vertex(Xt: Array, y: Array, point: _Point) -> Array:
+    """Pass exactly through the rows that are tight at the optimum, if that loses nothing.
+
+    Their scaling dwarfs all others, so one weighted least-squares step lands on the vertex. Where
+    the minimiser is a set, the step ends inside that set.
+    """
+    residual = y - point.coef @ Xt
+    scaling = point.scaling()
+    step = positive_solver(gram(Xt, scaling))(Xt @ (scaling * residual))
+    before, after = (
+        jnp.max(row_gaps(r, point.above, point.below)) for r in (residual, residual - step @ Xt)
+    )
+    return jnp.where(after <= 2 * before, point.coef + step, point.coef)

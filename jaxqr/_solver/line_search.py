@@ -1,0 +1,26 @@
+"""A line search for convex losses that needs only their slope."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_MAX_CUTS = 12
+
+
+def step_length(descent: Callable[[Array], Array], initial: Array, overshoot: float) -> Array:
+    """Shorten a unit step until the loss climbs at most `overshoot` times as fast as it first fell.
+
+    `descent(length)` is minus the loss's slope there, and `initial` its value at zero. Unlike a
+    difference of losses, a slope keeps its digits beside a huge outlier.
+    """
+
+    def cut(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        length, _, cuts = state
+        value = descent(length)
+        too_far = value < -overshoot * initial
+        secant = jnp.clip(initial / (initial - value), 0.1, 0.9)
+        return jnp.where(too_far, length * secant, length), too_far, cuts + 1
+
+    start = (jnp.ones_like(initial), jnp.array(True), jnp.array(0))
+    return lax.while_loop(lambda state: state[1] & (state[2] < _MAX_CUTS), cut, start)[0]

@@ -1,0 +1,37 @@
+"""The check loss and its convolution with a Gaussian."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def check_score(residual: Array, tau: Array) -> Array:
+    """The check loss's slope; a zero residual counts as positive."""
+    return jnp.where(residual < 0, tau - 1, tau)
+
+
+def check_loss(residual: Array, tau: Array) -> Array:
+    """The loss whose minimiser is the `tau` quantile."""
+    return residual * check_score(residual, tau)
+
+
+def normal_density(x: Array) -> Array:
+    """The standard normal density."""
+    return jnp.exp(-0.5 * x * x) / math.sqrt(2 * math.pi)
+
+
+def smoothed_score(residual: Array, tau: Array, bandwidth: Array) -> Array:
+    """The smoothed loss's first derivative."""
+    return tau - 0.5 + 0.5 * lax.erf(residual / (math.sqrt(2) * bandwidth))
+
+
+def smoothed_curvature(residual: Array, bandwidth: Array) -> Array:
+    """The smoothed loss's second derivative."""
+    return normal_density(residual / bandwidth) / bandwidth
+
+
+def smoothed_loss(residual: Array, tau: Array, bandwidth: Array) -> Array:
+    """The check loss convolved with a Gaussian whose standard deviation is `bandwidth`."""
+    score = smoothed_score(residual, tau, bandwidth)
+    return residual * score + bandwidth * normal_density(residual / bandwidth)

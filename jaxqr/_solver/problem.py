@@ -1,0 +1,114 @@
+"""A regression in standard form: white columns, and an outcome centred on a robust fit."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr._solver.linalg import epsilon, whitening
+from jaxqr._solver.robust import centre_and_spread, sample_rows
+from jaxqr._solver.solution import Status
+
+_CENTRING_ROUNDS = 3
+_WINSOR_SPREADS = 6.0
+
+
+class Problem(NamedTuple):
+    """The data as the algorithms see them.
+
+    Attributes:
+        Xt: Columns whose weighted mean square is the identity.
+        y: Residuals of a robust fit, in units of their spread.
+        weights: Weights whose positive members have mean one.
+        reach: How far each row's fitted value moves with the coefficients: the root of its
+            leverage, about one for a typical row.
+        noise: The rounding error in a typical `y`.
+        sample: Rows drawn in proportion to their weights.
+    """
+
+    Xt: Array
+    y: Array
+    weights: Array
+    reach: Array
+    noise: Array
+    sample: Array
+
+
+class Units(NamedTuple):
+    """The way back from the standard form."""
+
+    transform: Array
+    centre: Array
+    y_scale: Array
+    weight_scale: Array
+
+    def coef(self, standard: Array) -> Array:
+        """Coefficients of the caller's columns."""
+        return (self.centre + self.y_scale * standard) @ self.transform.T
+
+    def loss(self, standard: Array) -> Array:
+        """A loss in the caller's units."""
+        return standard * self.y_scale * self.weight_scale
+
+
+def without_unused_rows(Xt: Array, y: Array, weights: Array) -> tuple[Array, Array]:
+    """Zero the rows of no weight, so that whatever they hold is harmless."""
+    used = weights > 0
+    return jnp.where(used, Xt, 0), jnp.where(used, y, 0)
+
+
+def standardise(Xt: Array, y: Array, weights: Array) -> tuple[Problem, Units, Array]:
+    """The standard form, the way back, and a status that says if the data can be fitted."""
+    Xt, y = without_unused_rows(Xt, y, weights)
+    valid_weights = jnp.all(jnp.isfinite(weights) & (weights >= 0)) & jnp.any(weights > 0)
+    weight_scale = jnp.sum(weights) / jnp.sum(weights > 0, dtype=y.dtype)
+    weights = weights / weight_scale
+    transform, full_rank = whitening(Xt, weights)
+    finite = jnp.all(jnp.isfinite(Xt)) & jnp.all(jnp.isfinite(y))
+    status = jnp.select(
+        [~valid_weights, ~finite, ~full_rank],
+        [Status.INVALID_WEIGHTS.value, Status.NOT_FINITE.value, Status.RANK_DEFICIENT.value],
+        Status.CONVERGED.value,
+    )
+
+    Xt = transform.T @ Xt
+    sample = sample_rows(weights)
+    centre, y_scale, noise = _robust_fit(Xt, y, weights, sample)
+    reach = jnp.maximum(jnp.sqrt(jnp.mean(Xt * Xt, axis=0)), 1e-3)
+    problem = Problem(Xt, (y - centre @ Xt) / y_scale, weights, reach, noise / y_scale, sample)
+    return problem, Units(transform, centre, y_scale, weight_scale), status
+
+
+def _robust_fit(Xt: Array, y: Array, weights: Array, sample: Array) -> tuple[Array, Array, Array]:
+    """Least squares on winsorised residuals: its coefficients, their spread, and y's rounding."""
+    share = weights / jnp.sum(weights)
+
+    def refit(round_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        coef, _, noise = state
+        residual = y - coef @ Xt
+        middle, spread = centre_and_spread(residual[sample], 16 * noise)
+        # All of the sample is tied: take the rows that it missed, or else any unit at all.
+        spread = jnp.where(spread > 0, spread, share @ jnp.abs(residual - middle))
+        spread = jnp.maximum(spread, 16 * noise)
+        spread = jnp.where(spread > 0, spread, jnp.where(middle != 0, jnp.abs(middle), 1))
+        limit = _WINSOR_SPREADS * spread
+        step = Xt @ (share * jnp.clip(residual, middle - limit, middle + limit))
+        coef = coef + jnp.where(round_ < _CENTRING_ROUNDS, step, 0)
+        return coef, spread, epsilon(y) * jnp.linalg.norm(coef)
+
+    zero = jnp.zeros((), y.dtype)
+    return lax.fori_loop(0, _CENTRING_ROUNDS + 1, refit, (jnp.zeros_like(Xt[:, 0]), zero, zero))
+
+
+def rough_quantile_fit(problem: Problem, tau: Array, sorted_y: Array) -> tuple[Array, Array]:
+    """A start from the sorted sample of `y`: a shift to its quantile, and a bandwidth around it."""
+    size = len(sorted_y)
+
+    def quantile(level: Array) -> Array:
+        return sorted_y[jnp.clip(level * size, 0, size - 1).astype(jnp.int32)]
+
+    constant = problem.Xt @ problem.weights / jnp.sum(problem.weights)
+    half_width = jnp.clip(jnp.minimum(tau, 1 - tau) / 2, 0.02, 0.125)
+    level = jnp.clip(tau, 2 * half_width, 1 - 2 * half_width)
+    bandwidth = (quantile(level + half_width) - quantile(level - half_width)) / 2
+    return constant * quantile(level), jnp.maximum(bandwidth, 0.25)

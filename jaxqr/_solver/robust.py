@@ -1,0 +1,43 @@
+"""Centres and scales that outliers, ties and zero weights cannot upset, without a long sort."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqr._solver.linalg import epsilon
+
+_SAMPLE_SIZE = 384
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
+
+
+def sample_rows(weights: Array) -> Array:
+    """Row numbers drawn in proportion to the weights, the same on every run.
+
+    Golden-ratio steps cannot fall in with a period of the data, as an even stride can.
+    """
+    positions = (np.arange(1, min(_SAMPLE_SIZE, 2 * len(weights)) + 1) * _GOLDEN_RATIO) % 1
+    cumulative = jnp.cumsum(weights)
+    return jnp.searchsorted(cumulative, jnp.asarray(positions, weights.dtype) * cumulative[-1])
+
+
+def centre_and_spread(sample: Array, noise: Array | float = 0.0) -> tuple[Array, Array]:
+    """The median, and the median of the distances from it that exceed `noise` (0 if none does)."""
+    size = len(sample)
+    centre = jnp.sort(sample)[size // 2]
+    distances = jnp.sort(jnp.abs(sample - centre))
+    tied = jnp.sum(distances <= noise)
+    return centre, jnp.where(tied < size, distances[(size + tied - 1) // 2], 0)
+
+
+def residual_resolution(y: Array, weights: Array) -> Array:
+    """The size below which a residual of `y` is the solver's own rounding."""
+    _, spread = centre_and_spread(y[sample_rows(weights)])
+    spread = jnp.where(spread > 0, spread, jnp.average(jnp.abs(y), weights=weights))
+    return epsilon(y) ** 0.75 * jnp.where(spread > 0, spread, 1)
+
+
+def clean_residuals(Xt: Array, y: Array, coef: Array, resolution: Array) -> Array:
+    """An exact fit's residuals, with the rows that it passes through at exactly zero."""
+    residual = y - coef @ Xt
+    rounding = 16 * epsilon(y) * (jnp.abs(y) + jnp.abs(coef) @ jnp.abs(Xt))
+    return jnp.where(jnp.abs(residual) <= resolution + rounding, 0, residual)

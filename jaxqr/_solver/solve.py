@@ -1,0 +1,122 @@
+"""The solver's entry point."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxqr._solver.batching import chunked_under_vmap
+from jaxqr._solver.derivatives import Inputs, exact_tangents, smoothed_tangents, with_derivatives
+from jaxqr._solver.exact import fit_exact
+from jaxqr._solver.problem import standardise
+from jaxqr._solver.smoothed import fit_smoothed
+from jaxqr._solver.solution import Solution, Status
+
+
+def solve(
+    X: ArrayLike,
+    y: ArrayLike,
+    tau: ArrayLike,
+    weights: ArrayLike | None = None,
+    bandwidth: ArrayLike = 0.0,
+) -> Solution:
+    """Linear quantile regression on arrays; works under `jit`, `vmap` and `grad`.
+
+    Args:
+        X: The design, n by p. No constant is added.
+        y: The outcome, of length n. The fit runs in the common dtype of `X` and `y`.
+        tau: Quantiles in (0, 1), in an array of any shape.
+        weights: Non-negative row weights. A row of zero weight is ignored, whatever it holds.
+        bandwidth: 0 for the exact fit. Above 0, the standard deviation, in the units of `y`, of
+            the Gaussian that smooths the check loss.
+
+    Returns:
+        A `Solution`, whose `coef` has the shape `tau.shape + (p,)`. Bad values cannot raise under
+        `jit`, so they give NaN coefficients and a `status` that says why.
+
+    Raises:
+        ValueError: If the shapes do not fit together.
+    """
+    X, y = jnp.asarray(X), jnp.asarray(y)
+    weights = None if weights is None else jnp.asarray(weights)
+    _check_shapes(X, y, weights, bandwidth)
+    # A bandwidth that is known now spares compiling both algorithms.
+    exact = None if isinstance(bandwidth, jax.core.Tracer) else bool(np.asarray(bandwidth) == 0)
+    return _solve(X, y, jnp.asarray(tau), weights, bandwidth, exact)
+
+
+def _check_shapes(X: Array, y: Array, weights: Array | None, bandwidth: ArrayLike) -> None:
+    if X.ndim != 2 or X.shape[1] == 0:
+        raise ValueError(
+            f"X must have the shape (rows, columns), not {X.shape}. "
+            "Use X[:, None] for one column, and jax.vmap for many problems."
+        )
+    n, p = X.shape
+    for name, vector in (("y", y), ("weights", weights)):
+        if vector is not None and vector.shape != (n,):
+            raise ValueError(
+                f"{name} must have the shape ({n},), one value for each row of X, "
+                f"not {vector.shape}."
+            )
+    if n < p:
+        raise ValueError(f"X has {n} rows and {p} columns; a fit needs at least {p} rows.")
+    if np.ndim(bandwidth) != 0:
+        raise ValueError("bandwidth must be a single number. Use jax.vmap for several.")
+    if jnp.iscomplexobj(X) or jnp.iscomplexobj(y):
+        raise ValueError("X and y must be real, not complex.")
+
+
+@partial(jax.jit, static_argnames="exact")
+def _solve(
+    X: Array, y: Array, tau: Array, weights: Array | None, bandwidth: ArrayLike, exact: bool | None
+) -> Solution:
+    dtype = jnp.promote_types(jnp.result_type(X, y, 0.0), jnp.float32)
+    weights = jnp.ones_like(y) if weights is None else weights
+    inputs = Inputs(*(jnp.asarray(a, dtype) for a in (X.T, y, tau.ravel(), weights, bandwidth)))
+    if exact is None:
+        # Under vmap both branches run, and the smoothed one must not divide by zero.
+        is_exact = inputs.bandwidth == 0
+        inputs = inputs._replace(bandwidth=jnp.where(is_exact, 1, inputs.bandwidth))
+        flat = lax.cond(is_exact, *(partial(solve_flat, exact=e) for e in (True, False)), inputs)
+    else:
+        flat = solve_flat(inputs, exact)
+    return Solution(*(field.reshape(tau.shape + field.shape[1:]) for field in flat))
+
+
+def solve_flat(inputs: Inputs, exact: bool) -> Solution:
+    """`solve` for a vector of quantiles and a transposed design, all of one dtype."""
+    p, n = inputs.Xt.shape
+    if inputs.taus.size == 0:
+        none = jnp.zeros(0, jnp.int32)
+        return Solution(jnp.zeros((0, p), inputs.y.dtype), inputs.taus, inputs.taus, none, none)
+    call_bytes = n * (4 * p + (16 + p) * len(inputs.taus)) * inputs.y.dtype.itemsize
+    fit = chunked_under_vmap(partial(_fit, exact=exact), call_bytes)
+    return with_derivatives(fit, exact_tangents if exact else smoothed_tangents)(inputs)
+
+
+def _fit(
+    Xt: Array, y: Array, taus: Array, weights: Array, bandwidth: Array, *, exact: bool
+) -> Solution:
+    # A GPU would otherwise round the factors of a float32 product to ten bits.
+    with jax.default_matmul_precision("highest"):
+        problem, units, status = standardise(Xt, y, weights)
+        valid_bandwidth = jnp.isfinite(bandwidth) & (bandwidth >= 0)
+        status = jnp.where(valid_bandwidth, status, Status.INVALID_BANDWIDTH.value)
+        status = jnp.where((taus > 0) & (taus < 1), status, Status.INVALID_TAU.value)
+        valid = status == Status.CONVERGED.value
+        taus = jnp.where(valid, taus, jnp.nan)
+        if exact:
+            fit = fit_exact(problem, taus)
+        else:
+            fit = fit_smoothed(problem, taus, bandwidth / units.y_scale)
+        status = jnp.where(valid & ~fit.converged, Status.NOT_CONVERGED.value, status)
+        return Solution(
+            coef=jnp.where((valid & fit.converged)[:, None], units.coef(fit.coef), jnp.nan),
+            loss=jnp.where(valid, units.loss(fit.loss), jnp.nan),
+            gap=jnp.where(valid, units.loss(fit.gap), jnp.nan),
+            iterations=fit.iterations,
+            status=status.astype(jnp.int32),
+        )
