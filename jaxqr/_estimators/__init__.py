@@ -1,0 +1,1 @@
+"""One file for each method: arrays in, estimates and their influence out."""

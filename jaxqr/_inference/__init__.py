@@ -1,0 +1,1 @@
+"""Densities, and influence functions turned into covariances. Nothing here knows an estimator."""

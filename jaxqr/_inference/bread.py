@@ -1,0 +1,40 @@
+"""The inverse of a fit's density-weighted Gram matrix, and what it cannot resolve."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqr._solver.linalg import epsilon
+
+# An estimate that owes less of its variance than this to unresolved directions keeps its error.
+_NEGLIGIBLE_SHARE = 0.01
+
+
+class Bread(NamedTuple):
+    """The inverse, on the directions in which the data say something about the density.
+
+    Attributes:
+        inverse: The pseudo-inverse, in the coordinates of the coefficients.
+        directions: Its eigenvectors as columns, each of equal weight in the design.
+        unresolved: Which of them have no density behind them.
+    """
+
+    inverse: Array
+    directions: Array
+    unresolved: Array
+
+    def resolves(self, gradient: Array) -> Array:
+        """Whether the estimates with these gradients in the coefficients can have an error."""
+        loading = (gradient @ self.directions) ** 2
+        lost = jnp.sum(jnp.where(self.unresolved, loading, 0), axis=-1)
+        return lost <= _NEGLIGIBLE_SHARE * jnp.sum(loading, axis=-1)
+
+
+def invert(white_gram: Array, transform: Array) -> Bread:
+    """The bread, from the Gram matrix of the white columns that `transform` makes."""
+    values, vectors = jnp.linalg.eigh(jnp.nan_to_num(white_gram))
+    unresolved = ~(values > epsilon(values) ** 0.75 * values[-1])
+    directions = transform @ vectors
+    inverse = (directions * jnp.where(unresolved, 0, 1 / values)) @ directions.T
+    return Bread(inverse, directions, unresolved)
