@@ -1,0 +1,120 @@
+"""What a user must be told about a fit. Each function yields the notes that apply."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxqr._frontend.arguments import quoted
+from jaxqr._frontend.programs import StageOutput
+from jaxqr._frontend.sample import Sample
+from jaxqr._frontend.table import Table
+from jaxqr._solver.solution import Status
+
+_FEW_CLUSTERS = 30
+_FEW_VALUES = 20
+_FEW_IN_TAIL = 5
+_MANY_TIED = 0.02
+# Neighbouring quantiles cross at a few outlying rows in a correct model too.
+_MANY_CROSSED = 0.05
+
+
+class FitWarning(UserWarning):
+    """Something about a fit that bears on its numbers. `summary()` repeats it."""
+
+
+def where(grid: dict[str, np.ndarray], cells: np.ndarray) -> str:
+    """The marked cells of a grid, in words."""
+    if cells.size > 1 and cells.all():
+        return f"every {' and '.join(grid)}"
+    taus = list(grid.values())
+    points = [
+        ", ".join(f"{t[i]:g}" for t, i in zip(taus, at, strict=True)) for at in np.argwhere(cells)
+    ]
+    name = ", ".join(grid)
+    if len(grid) > 1:
+        name, points = f"({name})", [f"({point})" for point in points]
+    more = f" and {len(points) - 6} more" if len(points) > 6 else ""
+    return f"{name} = {', '.join(points[:6])}{more}"
+
+
+def dropped_columns(names: list[str]) -> Iterator[str]:
+    if names:
+        yield f"Dropped {quoted(dict.fromkeys(names))}: zero, or collinear with earlier columns."
+
+
+def few_clusters(sample: Sample) -> Iterator[str]:
+    if sample.clusters is not None and (count := sample.clusters.max() + 1) < _FEW_CLUSTERS:
+        yield (
+            f"There are only {count} clusters. With fewer than {_FEW_CLUSTERS}, clustered standard "
+            "errors tend to be too small."
+        )
+
+
+def few_values(name: str, d: np.ndarray) -> Iterator[str]:
+    if (count := len(np.unique(d))) < min(_FEW_VALUES, len(d) / 2):
+        yield (
+            f"The endogenous variable {name!r} takes only {count} distinct values, and this "
+            "estimator assumes a continuous one. For a discrete one, the method to use is ivqr."
+        )
+
+
+def thin_tails(name: str, taus: np.ndarray, sample: Sample, columns: int) -> Iterator[str]:
+    rows = sample.weights.sum() ** 2 / (sample.weights**2).sum()
+    in_tail, needed = rows * np.minimum(taus, 1 - taus), max(_FEW_IN_TAIL, columns)
+    if (thin := in_tail.round(9) < needed).any():
+        yield (
+            f"Too few rows lie in the tail at {where({name: taus}, thin)}: about "
+            f"{in_tail.min():.2g}, where {needed} are the least for a usable standard error. Use "
+            "more central quantiles or more data."
+        )
+
+
+def failed_fits(stage: str, grid: dict[str, np.ndarray], status: np.ndarray) -> Iterator[str]:
+    for code in np.unique(status[status != Status.CONVERGED]):
+        yield (
+            f"{stage} failed at {where(grid, status == code)}, so what rests on it is NaN: "
+            f"{Status(int(code)).message}."
+        )
+
+
+def undefined_terms(treatment: str, tau2: np.ndarray, undefined: np.ndarray) -> Iterator[str]:
+    if undefined.any():
+        yield (
+            f"The effects are NaN at {where({'tau2': tau2}, undefined)}: for some rows the first "
+            f"stage puts {treatment!r} where a term is undefined, as a logarithm is below zero. "
+            "Put the transformation in the bracket, as in [np.log(d) ~ z]."
+        )
+
+
+def missing_errors(table: Table) -> Iterator[str]:
+    missing = np.isfinite(table.estimate) & np.isnan(table.std_error)
+    if missing.any():
+        terms = [term for at, term in enumerate(table.terms) if missing[..., at].any()]
+        yield (
+            f"The standard errors of {quoted(terms)} cannot be estimated at "
+            f"{where(table.grid, missing.any(axis=-1))}, and are NaN: the residuals give no "
+            "density there. The usual causes are an exact fit, a heavily tied outcome, or a level "
+            "with very few rows."
+        )
+
+
+def many_ties(
+    outcome: str, grid: dict[str, np.ndarray], fits: StageOutput, rows: int
+) -> Iterator[str]:
+    tied = fits.ties > 2 * fits.coef.shape[-1] + _MANY_TIED * rows
+    if tied.any():
+        yield (
+            f"The fit passes through up to {fits.ties.max():,} of {rows:,} rows at "
+            f"{where(grid, tied)}: {outcome!r} has ties there. The loss is optimal, but standard "
+            "errors assume a continuous variable, so read them with care."
+        )
+
+
+def crossings(outcome: str, fits: StageOutput, rows: int) -> Iterator[str]:
+    count = int(fits.crossings.max())
+    if count > _MANY_CROSSED * rows:
+        yield (
+            f"The fitted quantiles of {outcome!r} cross at {count:,} of {rows:,} rows. The model "
+            "may need more flexible terms, or the grid is too fine for the sample. "
+            "predict(rearrange=True) puts predictions in order."
+        )

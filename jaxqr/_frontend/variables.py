@@ -1,0 +1,179 @@
+"""The variables of a structural model: the treatment `d`, and the vector `x` of exogenous ones.
+
+Effects are derivatives in these. A factor that is a function of others, as `I(age**2)` is of
+`age`, is no variable of its own: its slope goes into theirs.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic.parser.types import Factor, Term
+
+from jaxqr._frontend.arguments import quoted
+from jaxqr._frontend.columns import AllLevels, Expression, Inputs, Part, Product
+from jaxqr._frontend.expressions import (
+    TREATMENT,
+    columns_read,
+    exogenous,
+    reproduces,
+    rewrite,
+    substitute,
+)
+from jaxqr._frontend.formula import Parsed, factors_of, syntax_tree
+from jaxqr._frontend.matrices import CONSTANT, Encoder, Matrix, model_matrix
+from jaxqr._frontend.sample import Sample, Scope
+
+
+class Treatment(NamedTuple):
+    """The endogenous variable, which may be a transformation such as `np.log(d)`."""
+
+    factor: Factor
+    scope: Scope
+
+    def enters(self, term: Term) -> bool:
+        """Whether the term reads any column that the treatment does."""
+        own = set(columns_read(syntax_tree(self.factor), self.scope))
+        return any(own & set(columns_read(syntax_tree(f), self.scope)) for f in factors_of([term]))
+
+
+def find_treatment(parsed: Parsed, scope: Scope) -> Treatment:
+    """The factor in the bracket that all its terms are functions of."""
+    simplest = min(parsed.endogenous, key=lambda term: (term.degree, len(str(term))))
+    factors = factors_of([simplest])
+    if len(factors) > 1:
+        raise ValueError(
+            f"The bracket must name the endogenous variable by itself, not only in {simplest}. "
+            "Write it as in [d + d:x ~ z + z:x]."
+        )
+    treatment = Treatment(factors[0], scope)
+    if others := [term for term in parsed.endogenous if not treatment.enters(term)]:
+        raise ValueError(
+            f"The bracket holds several endogenous variables: {quoted([simplest, *others])}, with "
+            f"the instruments {quoted(parsed.instruments)}. This estimator takes one, with any "
+            "terms that are functions of it: move the others out of the bracket if they are "
+            "exogenous."
+        )
+    return treatment
+
+
+class Reader(NamedTuple):
+    """The way from a data frame to `d` and `x`."""
+
+    encoder: Encoder
+    d_column: int
+    x_columns: list[int]
+
+    def split(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return matrix[:, self.d_column], matrix[:, self.x_columns]
+
+    def read(self, new_data: Any) -> tuple[np.ndarray, np.ndarray, pd.Index]:
+        """`d` and `x` at new rows, and their index."""
+        matrix, index = self.encoder.encode(new_data)
+        return (*self.split(matrix), index)
+
+
+class Variables:
+    """`d` and `x` on the sample, and every factor of the outcome's terms as a function of them.
+
+    Attributes:
+        d: The treatment's values.
+        x: The exogenous variables' values; a categorical one is there as its contrasts.
+        names: The name of `d`, and then of each member of `x`.
+        factors: The factors that make up `x`.
+        reader: The way to `d` and `x` in new data.
+    """
+
+    def __init__(self, terms: Sequence[Term], treatment: Treatment, sample: Sample) -> None:
+        self._sample = sample
+        others = [factor for factor in factors_of(terms) if factor != treatment.factor]
+        of_d = [factor for factor in others if treatment.enters(Term([factor]))]
+        candidates = [factor for factor in others if factor not in of_d]
+        candidates += _only_inside(of_d, candidates, treatment)
+        main_effects = [Term([factor]) for factor in (treatment.factor, *candidates, *of_d)]
+        self._matrix = matrix = model_matrix([CONSTANT, *main_effects], sample)
+        if not self._is_number(treatment.factor):
+            raise ValueError(
+                f"The endogenous variable {treatment.factor.expr!r} must be one column of numbers, "
+                "and continuous. For a binary or categorical one, the method to use is ivqr "
+                "(Chernozhukov and Hansen)."
+            )
+
+        self.factors = self._not_functions_of_others(candidates)
+        x_columns: list[int] = []
+        self._parts: dict[Factor, Part] = {treatment.factor: TREATMENT}
+        known = {treatment.factor: TREATMENT}
+        for factor in self.factors:
+            if self._is_number(factor):
+                known[factor] = exogenous(len(x_columns))
+            start = len(x_columns)
+            x_columns += self._columns(factor)
+            self._parts[factor] = Inputs(start, len(x_columns))
+        self.reader = Reader(matrix.encoder, self._columns(treatment.factor)[0], x_columns)
+        self.d, self.x = self.reader.split(matrix.values)
+        self.names = [matrix.names[index] for index in (self.reader.d_column, *x_columns)]
+
+        for factor in (f for f in (*candidates, *of_d) if f not in self._parts):
+            expression = self._as_function(factor, known, self.d, self.x)
+            if expression is None:
+                raise ValueError(
+                    f"The term {factor.expr!r} depends on the endogenous {self.names[0]!r}, but "
+                    "cannot be differentiated in it. Write it a row at a time, with arithmetic and "
+                    f"NumPy's functions of {self.names[0]}, as in I(d**2) or np.log(d); for "
+                    "interactions use ':'."
+                )
+            self._parts[factor] = expression
+
+    def _columns(self, factor: Factor) -> list[int]:
+        return self._matrix.columns_of(Term([factor]))
+
+    def _is_number(self, factor: Factor) -> bool:
+        return len(self._columns(factor)) == 1 and not self._matrix.is_categorical(factor)
+
+    def _as_function(
+        self, factor: Factor, known: dict[Factor, Expression], d: np.ndarray, x: np.ndarray
+    ) -> Expression | None:
+        expression = rewrite(factor, known, self._sample.scope) if self._is_number(factor) else None
+        values = self._matrix.values[:, self._columns(factor)]
+        return expression if expression and reproduces(expression, d, x, values) else None
+
+    def _not_functions_of_others(self, candidates: list[Factor]) -> list[Factor]:
+        known: dict[Factor, Expression] = {}
+        values, derived = self._matrix.values, set()
+        for factor in sorted(filter(self._is_number, candidates), key=lambda f: len(f.expr)):
+            (column,) = self._columns(factor)
+            # An indicator such as I(age > 65) has no slope, so its jump is reported by itself.
+            is_indicator = np.isin(values[:, column], (0, 1)).all()
+            if not is_indicator and self._as_function(factor, known, values[:, 0], values):
+                derived.add(factor)
+            else:
+                known[factor] = exogenous(column)
+        return [factor for factor in candidates if factor not in derived]
+
+    def products(self, matrix: Matrix, count: int | None = None) -> tuple[Product, ...]:
+        """The columns of a matrix's terms, or of its first `count` terms, as functions."""
+        return tuple(
+            Product(tuple(self._part(f.factor, f.reduced) for f in scoped.factors), scoped.scale)
+            for term in (matrix.encoder.spec.structure or [])[:count]
+            for scoped in term.scoped_terms
+        )
+
+    def _part(self, factor: Factor, reduced: bool) -> Part:
+        factor = next(known for known in self._parts if known.expr == factor.expr)
+        part = self._parts[factor]
+        if reduced or not isinstance(part, Inputs) or not self._matrix.is_categorical(factor):
+            return part
+        dummies = model_matrix([Term([factor])], self._sample).values
+        rows = np.unique(dummies.argmax(axis=1), return_index=True)[1]
+        coded = np.column_stack([np.ones(len(rows)), self.x[rows, part.start : part.stop]])
+        matrix = np.linalg.lstsq(coded, dummies[rows])[0].round(14) + 0.0
+        return AllLevels(part, tuple(map(tuple, matrix.tolist())))
+
+
+def _only_inside(of_d: list[Factor], factors: list[Factor], treatment: Treatment) -> list[Factor]:
+    """Exogenous columns that no factor stands for, as `w` in `I(d * w)`."""
+    known = dict.fromkeys([treatment.factor, *factors], TREATMENT)
+    names = (name for f in of_d for name in columns_read(substitute(f, known)[0], treatment.scope))
+    found = [Factor(name, eval_method="lookup") for name in dict.fromkeys(names)]
+    return [factor for factor in found if not treatment.enters(Term([factor]))]
