@@ -53,7 +53,7 @@ def fit_window(
     optimum = interior_point(
         window_Xt, window_y, tau, outside, pilot.coef, pilot.bandwidth / 4, _WINDOW_STEPS
     )
-    above = above.at[rows].set(optimum.above)
+    above = above.at[rows].set(jnp.minimum(optimum.above, 1))
     fit = _verified(problem, tau, optimum, above, 1 - above)
     return fit._replace(coef=jnp.where(optimum.feasible, fit.coef, jnp.nan))
 

@@ -1,0 +1,90 @@
+"""The differentiable columns of a structural model, against formulaic's and finite differences."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxqr._frontend.design import structural_design
+from jaxqr._frontend.formula import parse
+from jaxqr._frontend.sample import select_sample
+from tests.data import triangular
+
+DATA = triangular(200).assign(
+    h=lambda t: pd.Categorical(np.where(t.z2 > 0, "up", "down"), ["none", "up", "down"]),
+    flag=lambda t: (t.w > 1).astype("boolean"),
+    grade=lambda t: (t.school % 3).astype("Int8"),
+    town=lambda t: t.g.astype("string"),
+)
+DATA["my x"], DATA["my d"] = DATA.x, DATA.d
+
+
+def design(formula, data=DATA, **caller):
+    parsed = parse(formula, with_bracket=True)
+    sample = select_sample(parsed.factors(), data, None, None, caller)
+    return structural_design(parsed, sample, "location-scale")
+
+
+@pytest.mark.parametrize(
+    ("formula", "effects", "first_stage"),
+    [
+        ("y ~ [d ~ z]", "d", "z"),
+        ("y ~ [d ~ z] + x", "d; x", "x; z"),
+        ("y ~ -1 + x + [d ~ 1 + z]", "d; x", "x; z"),
+        ("y ~ x + [d ~ C(g)]", "d; x", "x; C(g)[T.b]; C(g)[T.c]"),
+        ("y ~ x + [d + d:x ~ z + z:x]", "d; x", "x; z; z:x"),
+        ("y ~ x * [d ~ z]", "d; x", "x; z"),
+        ("y ~ `my x` + I(`my d`**2) + [`my d` ~ z]", "my d; my x", "my x; z"),
+        ("y ~ x + I(x**2) + np.log(d) + [d ~ z]", "d; x", "x; I(x ** 2); z"),
+        ("y ~ np.log(w) + I(np.log(d)**2) + [np.log(d) ~ z]",
+         "np.log(d); np.log(w)", "np.log(w); z"),
+        ("y ~ I(d * w) + d:x + [d ~ z]", "d; x; w", "x; w; z"),
+        ("y ~ x + I(x > 0) + [d ~ z]", "d; x; I(x > 0)", "x; I(x > 0); z"),
+        ("y ~ 0 + g + g:d + 2:x + [d ~ z]", "d; g[T.b]; g[T.c]; x", "g[T.b]; g[T.c]; x; z"),
+        ("y ~ h + flag + [d ~ z]", "d; h[T.down]; flag", "h[T.down]; flag; z"),
+        ("y ~ town + [d ~ z]", "d; town[T.b]; town[T.c]", "town[T.b]; town[T.c]; z"),
+        ("y ~ C(grade) + [d ~ z]", "d; C(grade)[T.1]; C(grade)[T.2]",
+         "C(grade)[T.1]; C(grade)[T.2]; z"),
+        ("y ~ x + `my x` + [d ~ z]", "d; x", "x; z"),
+        ("y ~ C(g, contr.sum):h + C(g, contr.sum):x:d + bs(w, df=4) + [d ~ z]", None, None),
+    ],
+)  # fmt: skip
+def test_columns_and_names(x64, formula, effects, first_stage):
+    model = design(formula)
+    d, x = model.variables.d, model.variables.x
+    regressors = jax.jit(jax.vmap(model.system.regressors))(d, x)
+    first_columns = jax.jit(jax.vmap(model.system.first_columns))(x, model.z)
+    assert_allclose(regressors, model.outcome.values, atol=1e-12)
+    assert_allclose(first_columns, model.first.values, atol=1e-12)
+    if effects is not None:
+        assert [model.variables.names[index] for index in model.reported] == effects.split("; ")
+        assert model.first.names == ["Intercept", *first_stage.split("; ")]
+
+
+@pytest.mark.parametrize("moved", ["d", "x"])
+def test_slopes_see_through_every_term(x64, moved):
+    formula = "y ~ x + I(x**3) + g:x + d:x + np.log(d) + np.sqrt(d):g + bend(d + k*x) + [d ~ z]"
+    names = {"bend": lambda value: value**3 / 100, "k": 2}
+    model = design(formula, **names)
+    up, down = (
+        design(formula, DATA.assign(**{moved: DATA[moved] + s}), **names) for s in (1e-5, -1e-5)
+    )
+    slopes = jax.jit(jax.vmap(jax.jacfwd(model.system.regressors, (0, 1))))
+    by_d, by_x = slopes(model.variables.d, model.variables.x)
+    expected = (up.outcome.values - down.outcome.values) / 2e-5
+    assert_allclose(by_d if moved == "d" else by_x[..., 0], expected, atol=1e-6)
+
+
+def test_the_same_formula_on_new_data_is_the_same_system(x64):
+    formula = "y ~ 0 + g + x + I(x**2) + np.log(d) + [d ~ z]"
+    systems = {design(formula, triangular(200, seed)).system for seed in range(3)}
+    assert len(systems) == 1
+
+
+def test_a_callers_function_is_never_taken_for_unchanged(x64):
+    def square(value):
+        return value**2
+
+    first, second = (design("y ~ f(d) + [d ~ z]", f=square).system for _ in range(2))
+    assert first != second
