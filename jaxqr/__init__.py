@@ -10,13 +10,18 @@ from jaxqr._solver.solution import Solution, Status
 from jaxqr._solver.solve import solve
 
 if _typing.TYPE_CHECKING:
+    from jaxqr import simulate
     from jaxqr._frontend.diagnostics import FitWarning
-    from jaxqr._frontend.regression import quantreg
-    from jaxqr._frontend.results import QuantileResult, StructuralResult
-    from jaxqr._frontend.structural import average_derivative, control_variate
+    from jaxqr._frontend.estimators import average_derivative, control_variate, quantreg
+    from jaxqr._frontend.functions import Equation
+    from jaxqr._frontend.hypotheses import HypothesisTest
+    from jaxqr._frontend.results import QuantileResult
+    from jaxqr._frontend.structural_result import StructuralResult
 
 __all__ = [
+    "Equation",
     "FitWarning",
+    "HypothesisTest",
     "QuantileResult",
     "Solution",
     "Status",
@@ -24,21 +29,26 @@ __all__ = [
     "average_derivative",
     "control_variate",
     "quantreg",
+    "simulate",
     "solve",
 ]
 
 # Loaded on first use, so that a JAX program that needs only `solve` does not wait for pandas.
 _FRONT_END = {
+    "Equation": "functions",
     "FitWarning": "diagnostics",
+    "HypothesisTest": "hypotheses",
     "QuantileResult": "results",
-    "StructuralResult": "results",
-    "average_derivative": "structural",
-    "control_variate": "structural",
-    "quantreg": "regression",
+    "StructuralResult": "structural_result",
+    "average_derivative": "estimators",
+    "control_variate": "estimators",
+    "quantreg": "estimators",
 }
 
 
 def __getattr__(name: str) -> _typing.Any:
+    if name == "simulate":
+        return _importlib.import_module("jaxqr.simulate")
     if name not in _FRONT_END:
         raise AttributeError(f"module 'jaxqr' has no attribute {name!r}")
     return getattr(_importlib.import_module(f"jaxqr._frontend.{_FRONT_END[name]}"), name)

@@ -34,14 +34,6 @@ def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
         raise ValueError(f"{name} must be {listed}; got {value!r}.")
 
 
-def check_vcov(vcov: Any) -> None:
-    """Raise unless `vcov` is a covariance on offer."""
-    if not isinstance(vcov, str) or vcov != "robust":
-        raise ValueError(
-            f"vcov must be 'robust'; got {vcov!r}. For clustered errors, pass cluster='column'."
-        )
-
-
 def check_bandwidth(bandwidth: Any) -> None:
     """Raise unless `bandwidth` is a finite number, zero or more."""
     if not (isinstance(bandwidth, numbers.Real) and 0 <= float(bandwidth) < math.inf):

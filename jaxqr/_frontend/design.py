@@ -5,16 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from formulaic.parser.types import Term
 
-from jaxqr._estimators.triangular import Model, System
 from jaxqr._frontend.arguments import quoted
 from jaxqr._frontend.columns import Columns, Controls
 from jaxqr._frontend.formula import Parsed, factors_of
 from jaxqr._frontend.matrices import (
     CONSTANT,
-    Equation,
-    equation,
+    Regressors,
     independent_columns,
     outcome_vector,
+    regressors,
 )
 from jaxqr._frontend.sample import Sample
 from jaxqr._frontend.variables import Treatment, Variables, find_treatment
@@ -24,7 +23,9 @@ class Design(NamedTuple):
     """A triangular model on a sample.
 
     Attributes:
-        system: The equations as functions of one row.
+        regressors: The outcome's columns, as a function of `d` and `x`.
+        controls: The first stage's columns other than the instruments, as a function of `x`.
+        outcome_name: The left-hand side.
         y: The outcome.
         z: The instruments' columns, which are the last of the first stage.
         variables: `d` and `x`.
@@ -33,13 +34,15 @@ class Design(NamedTuple):
         first: The first stage's regressors.
     """
 
-    system: System
+    regressors: Columns
+    controls: Controls
+    outcome_name: str
     y: np.ndarray
     z: np.ndarray
     variables: Variables
     reported: list[int]
-    outcome: Equation
-    first: Equation
+    outcome: Regressors
+    first: Regressors
 
     @property
     def treatment(self) -> str:
@@ -47,7 +50,7 @@ class Design(NamedTuple):
         return self.variables.names[0]
 
 
-def structural_design(parsed: Parsed, sample: Sample, model: Model) -> Design:
+def structural_design(parsed: Parsed, sample: Sample) -> Design:
     """Build both equations, and check that the instruments can identify the model."""
     treatment = find_treatment(parsed, sample.scope)
     y = outcome_vector(parsed.outcome, sample)
@@ -57,25 +60,27 @@ def structural_design(parsed: Parsed, sample: Sample, model: Model) -> Design:
     controls += [Term([f]) for f in variables.factors if f not in factors_of(controls)]
     _check_excluded(parsed, controls, treatment)
 
-    first = equation([CONSTANT, *controls, *parsed.instruments], sample)
+    first = regressors([CONSTANT, *controls, *parsed.instruments], sample)
     excluded = {index for term in parsed.instruments for index in first.matrix.columns_of(term)}
     instruments = [index for index in first.kept if index in excluded]
     _check_enough_instruments(parsed, first, instruments)
     _check_treatment(variables, first)
-    outcome = equation(parsed.terms, sample)
+    outcome = regressors(parsed.terms, sample)
     _check_treatment_kept(outcome, treatment)
 
-    regressors = Columns(variables.products(outcome.matrix), tuple(outcome.kept))
+    outcome_columns = Columns(variables.products(outcome.matrix), tuple(outcome.kept))
     control_columns = Columns(
         variables.products(first.matrix, 1 + len(controls)),
         tuple(index for index in first.kept if index not in excluded),
     )
     return Design(
-        System(regressors, Controls(control_columns), model),
+        outcome_columns,
+        Controls(control_columns),
+        str(parsed.outcome),
         y,
         first.matrix.values[:, instruments],
         variables,
-        [0, *(1 + index for index in sorted(regressors.reads()))],
+        [0, *(1 + index for index in sorted(outcome_columns.reads()))],
         outcome,
         first,
     )
@@ -96,7 +101,7 @@ def _check_excluded(parsed: Parsed, controls: list[Term], treatment: Treatment) 
         )
 
 
-def _check_enough_instruments(parsed: Parsed, first: Equation, instruments: list[int]) -> None:
+def _check_enough_instruments(parsed: Parsed, first: Regressors, instruments: list[int]) -> None:
     if len(instruments) >= len(parsed.endogenous):
         return
     written = {
@@ -114,14 +119,20 @@ def _check_enough_instruments(parsed: Parsed, first: Equation, instruments: list
     )
 
 
-def _check_treatment(variables: Variables, first: Equation) -> None:
-    name, values = variables.names[0], len(np.unique(variables.d))
+def check_continuous(name: str, d: np.ndarray) -> None:
+    """Raise if an endogenous variable is binary or constant."""
+    values = len(np.unique(d))
     if values <= 2:
         raise ValueError(
             f"The endogenous variable {name!r} is {'binary' if values == 2 else 'constant'}, and "
             "this estimator needs a continuous one. For a binary one, the method to use is ivqr "
             "(Chernozhukov and Hansen)."
         )
+
+
+def _check_treatment(variables: Variables, first: Regressors) -> None:
+    name = variables.names[0]
+    check_continuous(name, variables.d)
     if len(first.kept) not in independent_columns(np.column_stack([first.values, variables.d])):
         raise ValueError(
             f"The endogenous variable {name!r} is an exact linear function of the controls and "
@@ -130,7 +141,7 @@ def _check_treatment(variables: Variables, first: Equation) -> None:
         )
 
 
-def _check_treatment_kept(outcome: Equation, treatment: Treatment) -> None:
+def _check_treatment_kept(outcome: Regressors, treatment: Treatment) -> None:
     terms = filter(treatment.enters, outcome.matrix.encoder.spec.term_indices)
     if not any(index in outcome.kept for t in terms for index in outcome.matrix.columns_of(t)):
         raise ValueError(

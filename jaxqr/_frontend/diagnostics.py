@@ -1,11 +1,12 @@
 """What a user must be told about a fit. Each function yields the notes that apply."""
 
+import inspect
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
 from jaxqr._frontend.arguments import quoted
-from jaxqr._frontend.programs import StageOutput
 from jaxqr._frontend.sample import Sample
 from jaxqr._frontend.table import Table
 from jaxqr._solver.solution import Status
@@ -20,6 +21,15 @@ _MANY_CROSSED = 0.05
 
 class FitWarning(UserWarning):
     """Something about a fit that bears on its numbers. `summary()` repeats it."""
+
+
+def warn(notes: list[str]) -> None:
+    """Warn at the line that called into jaxqr."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxqr."):
+        frame, level = frame.f_back, level + 1
+    for note in notes:
+        warnings.warn(note, FitWarning, stacklevel=level)
 
 
 def where(grid: dict[str, np.ndarray], cells: np.ndarray) -> str:
@@ -69,20 +79,31 @@ def thin_tails(name: str, taus: np.ndarray, sample: Sample, columns: int) -> Ite
         )
 
 
-def failed_fits(stage: str, grid: dict[str, np.ndarray], status: np.ndarray) -> Iterator[str]:
+def failed_fits(
+    stage: str, grid: dict[str, np.ndarray], status: np.ndarray, linear: bool
+) -> Iterator[str]:
+    advice = "" if linear else " Try another start, and check that every parameter is identified."
     for code in np.unique(status[status != Status.CONVERGED]):
         yield (
             f"{stage} failed at {where(grid, status == code)}, so what rests on it is NaN: "
-            f"{Status(int(code)).message}."
+            f"{Status(int(code)).message}.{advice}"
         )
 
 
-def undefined_terms(treatment: str, tau2: np.ndarray, undefined: np.ndarray) -> Iterator[str]:
+def failed_draws(count: int, draws: int) -> Iterator[str]:
+    if count:
+        yield (
+            f"{count:,} of {draws:,} bootstrap draws failed in some cell, and are left out there. "
+            "The errors of those cells may be too small; where half failed, they are NaN."
+        )
+
+
+def undefined_terms(grid: dict[str, np.ndarray], undefined: np.ndarray) -> Iterator[str]:
     if undefined.any():
         yield (
-            f"The effects are NaN at {where({'tau2': tau2}, undefined)}: for some rows the first "
-            f"stage puts {treatment!r} where a term is undefined, as a logarithm is below zero. "
-            "Put the transformation in the bracket, as in [np.log(d) ~ z]."
+            f"The effects are NaN at {where(grid, undefined)}: for some rows the first stage puts "
+            "the endogenous variable where a term is undefined, as a logarithm is below zero. Make "
+            "the transformation itself the endogenous variable, as in [np.log(d) ~ z]."
         )
 
 
@@ -99,19 +120,18 @@ def missing_errors(table: Table) -> Iterator[str]:
 
 
 def many_ties(
-    outcome: str, grid: dict[str, np.ndarray], fits: StageOutput, rows: int
+    outcome: str, grid: dict[str, np.ndarray], ties: np.ndarray, rows: int, columns: int
 ) -> Iterator[str]:
-    tied = fits.ties > 2 * fits.coef.shape[-1] + _MANY_TIED * rows
+    tied = ties > 2 * columns + _MANY_TIED * rows
     if tied.any():
         yield (
-            f"The fit passes through up to {fits.ties.max():,} of {rows:,} rows at "
+            f"The fit passes through up to {ties.max():,} of {rows:,} rows at "
             f"{where(grid, tied)}: {outcome!r} has ties there. The loss is optimal, but standard "
             "errors assume a continuous variable, so read them with care."
         )
 
 
-def crossings(outcome: str, fits: StageOutput, rows: int) -> Iterator[str]:
-    count = int(fits.crossings.max())
+def crossings(outcome: str, count: int, rows: int) -> Iterator[str]:
     if count > _MANY_CROSSED * rows:
         yield (
             f"The fitted quantiles of {outcome!r} cross at {count:,} of {rows:,} rows. The model "

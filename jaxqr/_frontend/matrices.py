@@ -104,15 +104,22 @@ def _explain(error: Exception) -> str:
     return f"The formula cannot be evaluated on the data. Check its terms' types. {error}"
 
 
+def number_matrix(terms: Iterable[Term], sample: Sample) -> Matrix:
+    """The columns of terms that must each be one column of numbers."""
+    terms = list(terms)
+    matrix = model_matrix(terms, sample)
+    for term in terms:
+        if len(matrix.columns_of(term)) != 1 or any(map(matrix.is_categorical, factors_of([term]))):
+            raise ValueError(
+                f"{str(term)!r} must be one column of numbers here, not categories or several "
+                "columns. Convert it with pd.to_numeric, or make dummies with pd.get_dummies."
+            )
+    return matrix
+
+
 def outcome_vector(outcome: Term, sample: Sample) -> np.ndarray:
     """The values of the left-hand side."""
-    matrix = model_matrix([outcome], sample)
-    if matrix.values.shape[1] != 1 or any(map(matrix.is_categorical, factors_of([outcome]))):
-        raise ValueError(
-            f"The outcome {str(outcome)!r} must be one column of numbers, but gives "
-            f"{quoted(matrix.names[:3])}. Convert it with pd.to_numeric."
-        )
-    return matrix.values[:, 0]
+    return number_matrix([outcome], sample).values[:, 0]
 
 
 def check_enough_rows(rows: int, columns: int) -> None:
@@ -141,7 +148,7 @@ def independent_columns(values: np.ndarray) -> list[int]:
     return kept
 
 
-class Equation(NamedTuple):
+class Regressors(NamedTuple):
     """A model matrix, less its redundant columns."""
 
     matrix: Matrix
@@ -158,7 +165,7 @@ class Equation(NamedTuple):
         return self.matrix.values[:, self.kept]
 
 
-def equation(terms: Iterable[Term], sample: Sample) -> Equation:
+def regressors(terms: Iterable[Term], sample: Sample) -> Regressors:
     """The independent columns of `terms`."""
     matrix = model_matrix(terms, sample)
     check_enough_rows(*matrix.values.shape)
@@ -167,4 +174,4 @@ def equation(terms: Iterable[Term], sample: Sample) -> Equation:
         raise ValueError(
             f"The columns {quoted(names)} are all zero. Add a constant or other terms."
         )
-    return Equation(matrix, kept, [name for index, name in enumerate(names) if index not in kept])
+    return Regressors(matrix, kept, [name for index, name in enumerate(names) if index not in kept])

@@ -1,6 +1,5 @@
 """Coefficient paths, surfaces and slices. Matplotlib's global style is left alone."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -9,8 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from jaxqr._frontend.arguments import check_choice, nearest_name, quantiles
-from jaxqr._frontend.table import Table, a_few, ascending
+from jaxqr._frontend.table import Band, Table, a_few, ascending, position_of
 
 _COLOUR = "#1f5a96"
 _PANEL = (2.6, 2.5)  # inches
@@ -19,75 +17,76 @@ _TICKS = (0.1, 0.3, 0.5, 0.7, 0.9)
 _TAU1, _TAU2 = r"$\tau_1$", r"$\tau_2$"
 
 
-def plot_paths(table: Table, terms: str | Sequence[str] | None, level: float, ax: Any) -> Any:
+def plot_paths(table: Table, band: Band, ax: Any) -> Any:
     """One panel for each term."""
-    names = table.terms if terms is None else [terms] if isinstance(terms, str) else list(terms)
-    if not names:
-        raise ValueError("terms is empty. Name at least one, or leave it out for all.")
-    positions = [_position(table, name) for name in names]
-    curves = np.stack([table.estimate, *table.interval(level)])
-    axes = _path_axes(len(names)) if ax is None else _given(ax, len(names))
-    for panel, name, at in zip(axes, names, positions, strict=True):
-        _draw_band(panel, table.grid["tau"], curves[..., at])
-        panel.set_xlabel(r"$\tau$")
-        panel.set_title(name, fontsize="medium", parse_math=False)
+    ((name, taus),) = table.grid.items()
+    curves = _curves(table, band)
+    axes = _path_axes(len(table.terms)) if ax is None else _given(ax, len(table.terms))
+    for at, (panel, term) in enumerate(zip(axes, table.terms, strict=True)):
+        _draw_band(panel, taus, curves[..., at])
+        panel.set_xlabel(_TAU1 if name == "tau1" else r"$\tau$")
+        panel.set_title(term, fontsize="medium", parse_math=False)
     return _returned(axes)
 
 
 def plot_effect(
-    table: Table,
-    outcome: str,
-    term: str | None,
-    kind: str,
-    slices: ArrayLike | None,
-    level: float,
-    ax: Any,
+    table: Table, band: Band, label: str, kind: str, slices: ArrayLike | None, ax: Any
 ) -> Any:
-    """The surface of one effect, its slices, or both."""
-    check_choice("kind", kind, ["both", "surface", "slices"])
-    at = 0 if term is None else _position(table, term)
+    """The surface of the table's one effect, its slices, or both."""
+    table, held = table.held(2)
     tau1, tau2 = table.grid.values()
-    curves = np.stack([table.estimate, *table.interval(level)])[..., at]
-    is_line = min(len(set(tau1)), len(set(tau2))) == 1
-    if is_line and kind == "surface":
-        raise ValueError("A surface needs two or more of both tau1 and tau2. Use kind='slices'.")
-    with_surface = kind != "slices" and not is_line
-
+    curves = _curves(table, band)[..., 0]
+    with_surface = kind == "surface" or (kind == "both" and _is_surface(table))
     if kind == "surface":
         panels = []
     elif len(set(tau1)) == 1 and slices is None:
         panels = [(tau2, _TAU2, curves[:, 0], f"{_TAU1} = {tau1[0]:g}")]
     else:
-        chosen = a_few(tau2, 3 if with_surface else 5) if slices is None else _find(slices, tau2)
+        few = a_few(tau2, 3 if with_surface else 5)
+        chosen = few if slices is None else position_of("tau2", slices, tau2)
         panels = [(tau1, _TAU1, curves[:, :, j], f"{_TAU2} = {tau2[j]:g}") for j in chosen]
 
-    count = with_surface + len(panels)
-    axes = _effect_axes(with_surface, len(panels)) if ax is None else _given(ax, count)
-    label = f"Effect of {table.terms[at]} on {outcome}"
+    is_3d = [True] * with_surface + [False] * len(panels)
+    axes = _effect_axes(is_3d) if ax is None else _given(ax, len(is_3d))
     if with_surface:
-        _draw_surface(axes[0], tau1, tau2, curves[0])
-        axes[0].set_title(label, fontsize="medium", parse_math=False)
-    for panel, (taus, name, band, title) in zip(axes[with_surface:], panels, strict=True):
-        _draw_band(panel, taus, band)
+        _draw_surface(axes[0], table, label + held)
+    for panel, (taus, name, edges, title) in zip(axes[with_surface:], panels, strict=True):
+        _draw_band(panel, taus, edges)
         panel.set_xlabel(name)
         panel.set_title(title, fontsize="medium")
     if panels:
-        text = "Effect, " if with_surface else f"{label},\n"
-        axes[with_surface].set_ylabel(f"{text}with {100 * level:g}% band", parse_math=False)
+        text = "Effect, " if with_surface else f"{label}{held},\n"
+        axes[with_surface].set_ylabel(text + _band_name(band), parse_math=False)
     return _returned(axes)
 
 
-def _position(table: Table, term: str) -> int:
-    if term not in table.terms:
-        raise ValueError(f"The fit has no term {term!r}. {nearest_name(str(term), table.terms)}")
-    return table.terms.index(term)
+def plot_means(table: Table, means: list[tuple[Table, Band]], label: str, ax: Any) -> Any:
+    """Ma and Koenker's three panels: the mean effect, the mean quantile effect and the surface."""
+    surface, held = table.held(2)
+    tau1 = table.grid["tau1"]
+    axes = _effect_axes([False, False, True]) if ax is None else _given(ax, 3)
+    titles = ["Mean effect", "Mean quantile effect"]
+    for panel, title, (mean, band) in zip(axes, titles, means, strict=False):
+        curves = _curves(mean, band).reshape(3, -1)
+        _draw_band(panel, tau1, np.broadcast_to(curves, (3, len(tau1))))
+        panel.set_xlabel(_TAU1)
+        panel.set_title(title, fontsize="medium")
+    axes[0].lines[0].set_marker("")
+    axes[0].set_ylabel(f"{label},\n{_band_name(band)}", parse_math=False)
+    _draw_surface(axes[2], surface, f"Quantile effect{held}")
+    return _returned(axes)
 
 
-def _find(wanted: ArrayLike, tau2: np.ndarray) -> np.ndarray:
-    matches = np.isclose(quantiles("tau2", wanted)[:, None], tau2, rtol=0, atol=1e-9)
-    if not matches.any(axis=1).all():
-        raise ValueError(f"tau2 must be among the fit's: {tau2.tolist()}; got {wanted!r}.")
-    return matches.argmax(axis=1)
+def _curves(table: Table, band: Band) -> np.ndarray:
+    return np.stack([table.estimate, *table.interval(band)])
+
+
+def _band_name(band: Band) -> str:
+    return f"with {100 * band.level:g}% {'uniform ' * band.uniform}band"
+
+
+def _is_surface(table: Table) -> bool:
+    return all(len(set(taus)) > 1 for taus in table.grid.values())
 
 
 def _given(ax: Any, count: int) -> list[Any]:
@@ -109,16 +108,20 @@ def _path_axes(count: int) -> list[Any]:
     return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
-def _effect_axes(with_surface: bool, slices: int) -> list[Any]:
-    widths = [_SURFACE_WIDTH] * with_surface + [1] * slices
-    size = (_PANEL[0] * sum(widths) + 0.5, _PANEL[1] * (1.6 if with_surface else 1.2))
+def _effect_axes(is_3d: list[bool]) -> list[Any]:
+    """A row of panels, of which the flat ones share their vertical axis."""
+    widths = [_SURFACE_WIDTH if surface else 1 for surface in is_3d]
+    size = (_PANEL[0] * sum(widths) + 0.5, _PANEL[1] * (1.6 if any(is_3d) else 1.2))
     figure = plt.figure(figsize=size, layout="constrained")
     cells = figure.add_gridspec(1, len(widths), width_ratios=widths)
-    axes = [figure.add_subplot(cells[0], projection="3d")] if with_surface else []
-    for index in range(with_surface, len(widths)):
-        first = axes[with_surface] if index > with_surface else None
-        axes.append(figure.add_subplot(cells[index], sharey=first))
-        axes[-1].tick_params(labelleft=first is None)
+    axes, first = [], None
+    for index, surface in enumerate(is_3d):
+        if surface:
+            axes.append(figure.add_subplot(cells[index], projection="3d"))
+        else:
+            axes.append(figure.add_subplot(cells[index], sharey=first))
+            axes[-1].tick_params(labelleft=first is None)
+            first = first or axes[-1]
     return axes
 
 
@@ -142,11 +145,15 @@ def _draw_band(ax: Axes, taus: np.ndarray, curves: np.ndarray) -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def _draw_surface(ax: Any, tau1: np.ndarray, tau2: np.ndarray, effect: np.ndarray) -> None:
+def _draw_surface(ax: Any, table: Table, title: str) -> None:
+    if not _is_surface(table):
+        raise ValueError("A surface needs two or more of both tau1 and tau2. Use kind='slices'.")
     if ax.name != "3d":
         raise ValueError("The surface needs axes made with projection='3d'.")
+    tau1, tau2 = table.grid.values()
     rows, columns = ascending(tau1), ascending(tau2)
-    effect = effect[np.ix_(rows, columns)]
+    effect = table.estimate[np.ix_(rows, columns)][..., 0]
+    ax.set_title(title, fontsize="medium", parse_math=False)
     grid = np.meshgrid(tau1[rows], tau2[columns], indexing="ij")
     if np.isfinite(effect[:-1, :-1] + effect[1:, :-1] + effect[:-1, 1:] + effect[1:, 1:]).any():
         style = {"cmap": "viridis", "edgecolor": (1, 1, 1, 0.45), "linewidth": 0.25}

@@ -37,7 +37,9 @@ class Sample(NamedTuple):
         scope: What the formula's names stand for.
         weights: Positive, with a largest value of one.
         weight_unit: What the user's weights were divided by.
+        shares: Each row's weight in the average of the effects.
         clusters: Each row's cluster, numbered from zero.
+        time_order: The rows from the earliest to the latest.
         missing: How many rows were dropped for missing values.
         weightless: How many others were dropped for their zero weight.
     """
@@ -46,7 +48,9 @@ class Sample(NamedTuple):
     scope: Scope
     weights: np.ndarray
     weight_unit: float
+    shares: np.ndarray
     clusters: np.ndarray | None
+    time_order: np.ndarray | None
     missing: int
     weightless: int
 
@@ -178,21 +182,20 @@ def _weights(column: pd.Series) -> np.ndarray:
 
 
 def select_sample(
-    factors: Iterable[Factor], data: Any, weights: Any, cluster: Any, caller: Mapping[str, Any]
+    factors: Iterable[Factor], data: Any, named: Mapping[str, Any], caller: Mapping[str, Any]
 ) -> Sample:
-    """Drop the rows that miss any value in use, or have no weight."""
+    """Drop the rows that miss any value in use, or have no weight.
+
+    `named` holds the arguments that name a column, such as `weights`.
+    """
     data = as_frame(data)
     scope = resolve_names(factors, data, caller)
     frame = formula_columns(data, scope)
-    extras = {
-        argument: _named_column(data, name, argument)
-        for argument, name in (("weights", weights), ("cluster", cluster))
-        if name is not None
-    }
+    extras = {argument: _named_column(data, name, argument) for argument, name in named.items()}
     absent = pd.concat([frame, *extras.values()], axis=1).isna()
     complete = np.flatnonzero(~absent.any(axis=1))
     row_weights = np.ones(len(complete))
-    if weights is not None and len(complete):
+    if "weights" in extras and len(complete):
         row_weights = _weights(extras["weights"].iloc[complete])
     used, row_weights = complete[row_weights > 0], row_weights[row_weights > 0]
     missing, weightless = len(data) - len(complete), len(complete) - len(used)
@@ -203,10 +206,44 @@ def select_sample(
             f"missing values{worst}, and {weightless:,} have zero weight. A fit needs at least as "
             "many complete rows as it has coefficients."
         )
-    clusters = None if cluster is None else _clusters(extras["cluster"].iloc[used])
-    frame = typed(frame.iloc[used], scope).set_axis(data.index[used])
     unit = float(row_weights.max())
-    return Sample(frame, scope, row_weights / unit, unit, clusters, missing, weightless)
+    readers = {"average_weights": _shares, "cluster": _clusters, "time": _time_order}
+    shares, clusters, order = (
+        read(extras[argument].iloc[used]) if argument in extras else None
+        for argument, read in readers.items()
+    )
+    return Sample(
+        typed(frame.iloc[used], scope).set_axis(data.index[used]),
+        scope,
+        row_weights / unit,
+        unit,
+        row_weights / unit * (1 if shares is None else shares),
+        clusters,
+        order,
+        missing,
+        weightless,
+    )
+
+
+def _shares(column: pd.Series) -> np.ndarray:
+    shares = _weights(column)
+    if not shares.any():
+        raise ValueError(f"The weights column {column.name!r} is all zero. Give some rows weight.")
+    return shares / shares.max()
+
+
+def _time_order(column: pd.Series) -> np.ndarray:
+    if pd.api.types.infer_dtype(column) in ("string", "mixed", "mixed-integer"):
+        raise ValueError(
+            f"The time column {column.name!r} holds text, such as {column.iloc[0]!r}, which may "
+            "sort wrongly. Convert it with pd.to_datetime or pd.to_numeric."
+        )
+    if column.duplicated().any():
+        raise ValueError(
+            f"The time column {column.name!r} repeats {column[column.duplicated()].iloc[0]}, and "
+            "vcov='hac' is for a single series. For a panel, use cluster."
+        )
+    return np.asarray(column.argsort())
 
 
 def _clusters(column: pd.Series) -> np.ndarray:

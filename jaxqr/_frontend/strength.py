@@ -1,69 +1,93 @@
-"""How strongly the instruments move the treatment at each quantile of the first stage."""
+"""How strongly the instruments move an endogenous variable, at each quantile of its equation."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax.scipy.special import gammaincc
+import pandas as pd
+from scipy.special import chdtrc
 
 from jaxqr._frontend.arguments import quoted
 from jaxqr._frontend.diagnostics import where
-from jaxqr._frontend.programs import SurfaceOutput
+from jaxqr._frontend.estimation import Estimation
 
 _WEAK = 10
 _SIGNIFICANCE = 0.05
 
 
 class Strength(NamedTuple):
-    """The first stage at each tau2.
+    """The test of the instruments' mean slope in one equation.
 
     Attributes:
-        f_statistic: The instruments' Wald statistic over their number; NaN if it has no estimate.
+        outcome: The equation's left-hand side.
+        instruments: Those that enter it.
+        grid: The axes of the two arrays.
+        f_statistic: The Wald statistic over their number; NaN if it has no estimate.
         unidentified: Where the instruments cannot be told from irrelevant ones. An effect divides
             by their slope, so there it would be noise of any size.
     """
 
+    outcome: str
+    instruments: list[str]
+    grid: dict[str, np.ndarray]
     f_statistic: np.ndarray
     unidentified: np.ndarray
 
-    def notes(self, tau2: np.ndarray, instruments: list[str]) -> Iterator[str]:
+    def notes(self) -> Iterator[str]:
         """Warnings of weak and of irrelevant instruments."""
-        weak = (self.f_statistic < _WEAK) & ~self.unidentified
-        if self.unidentified.any():
+        names = quoted(self.instruments) or f"anything in the equation for {self.outcome!r}"
+        if (lost := self.unidentified).any():
             yield (
-                f"The effects are not identified at {where({'tau2': tau2}, self.unidentified)}, "
-                f"and are NaN: the first stage is too weak (F {self._span(self.unidentified)}) to "
-                f"tell {quoted(instruments)} from an irrelevant instrument. Find a stronger one."
+                f"The effects are not identified at {where(self.grid, lost)}, and are NaN: the "
+                f"first stage is too weak (F {self._span(lost)}) to tell {names} from an "
+                "irrelevant instrument. Find a stronger one."
             )
-        if weak.any():
+        if (weak := (self.f_statistic < _WEAK) & ~lost).any():
             yield (
-                f"The first stage is weak at {where({'tau2': tau2}, weak)}: for "
-                f"{quoted(instruments)}, F {self._span(weak)}, below {_WEAK}. Estimates there can "
-                "be biased, and their intervals too short."
+                f"The first stage is weak at {where(self.grid, weak)}: for {names}, "
+                f"F {self._span(weak)}, below {_WEAK}. Estimates there can be biased, and their "
+                "intervals too short."
             )
-
-    def fact(self) -> str:
-        """A line for the summary."""
-        known = np.isfinite(self.f_statistic)
-        return f"First stage: F {self._span(known) if known.any() else 'cannot be estimated'}"
 
     def _span(self, cells: np.ndarray) -> str:
         low, high = (f"{end(self.f_statistic[cells]):,.1f}" for end in (np.min, np.max))
         return f"= {low}" if low == high else f"= {low} to {high}"
 
+    def text(self) -> str:
+        """The statistic at each of the equation's own quantiles, for a summary."""
+        (name, taus), *others = self.grid.items()
+        least = np.fmin.reduce(self.f_statistic.reshape(len(taus), -1), axis=1)
+        cells = pd.Series(least, taus).groupby(level=0).first()
+        values = [f"{tau:g}: {f:,.1f}" for tau, f in cells.items()]
+        lines = [
+            "".join(f"{v:>14}" for v in values[at : at + 5]) for at in range(0, len(values), 5)
+        ]
+        scope = f", the least over {', '.join(n for n, _ in others)}" if others else ""
+        return "\n".join([f"First stage of {self.outcome}: F at each {name}{scope}", *lines])
 
-def first_stage_strength(output: SurfaceOutput) -> Strength:
-    """Test the instruments, whose coefficients are the first stage's last."""
-    count = len(output.instrument_covariance)
-    slopes = output.first.coef[:, -count:]
-    blocks = output.first_covariance[:, -count:, -count:]
-    testable = output.first.resolved[:, -count:].all(axis=1) & np.isfinite(blocks).all(axis=(1, 2))
-    wald = np.full(len(slopes), np.nan)
-    for at in np.flatnonzero(testable & (np.diagonal(blocks, 0, 1, 2) > 0).all(axis=1)):
-        error = np.sqrt(np.diagonal(blocks[at]))
-        z = slopes[at] / error
-        wald[at] = z @ np.linalg.pinv(blocks[at] / np.outer(error, error), hermitian=True) @ z
-    wald[~output.identified & np.isfinite(slopes).all(axis=1)] = 0
-    p_value = np.asarray(jax.jit(gammaincc)(count / 2, wald / 2))
-    return Strength(wald / count, p_value > _SIGNIFICANCE)
+
+def strength(estimation: Estimation, index: int) -> Strength:
+    """Test the instruments in an equation after the first."""
+    structure, table = estimation.specification.structure, estimation.coefficients(index)
+    assert structure is not None
+    cells = table.estimate.shape[:-1]
+    slope, jacobian, moves = (
+        estimation.over(table.grid, part).reshape(-1, *part.shape[2:])
+        for part in estimation.fit.relevance[index - 1]
+    )
+    used = np.nan_to_num(jacobian).any(axis=(0, 2))
+    groups = np.arange(table.estimate.size).reshape(len(slope), -1)
+    unknown = np.isnan(table.std_error).reshape(groups.shape)
+    wald: np.ndarray = np.full(len(slope), np.nan)
+    for at, covariance in enumerate(np.nan_to_num(table.covariance(groups))):
+        gradient = jacobian[at, used]
+        block = gradient @ covariance @ gradient.T
+        error = np.sqrt(np.diagonal(block))
+        if used.any() and np.all(error > 0) and not gradient[:, unknown[at]].any():
+            z = slope[at, used] / error
+            wald[at] = z @ np.linalg.pinv(block / np.outer(error, error), hermitian=True) @ z
+    wald[~moves & np.isfinite(table.estimate).all(axis=-1).ravel()] = 0
+    count, wald = max(used.sum(), 1), wald.reshape(cells)
+    names = [name for name, enters in zip(structure.instruments, used, strict=True) if enters]
+    outcome = estimation.specification.sides[index].outcome
+    return Strength(outcome, names, table.grid, wald / count, chdtrc(count, wald) > _SIGNIFICANCE)

@@ -1,16 +1,47 @@
-"""Estimates over a grid of quantiles, and their forms as data frames and as text."""
+"""Estimates over a grid of quantiles."""
 
-import math
-from collections.abc import Iterable
-from statistics import NormalDist
+from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.special import ndtr, ndtri
 
-from jaxqr._frontend.arguments import check_level
+from jaxqr._frontend.arguments import check_choice, nearest_name, quantiles
+from jaxqr._frontend.covariances import Combined, Source
 
 _FAVOURITES = (0.1, 0.25, 0.5, 0.75, 0.9)
+
+
+class Errors(NamedTuple):
+    """The way to the joint covariance of a table's estimates.
+
+    Attributes:
+        source: The covariances of a longer vector.
+        positions: Where each estimate is in that vector.
+        units: How many independent rows, clusters or draws they rest on.
+        seed: For simulated critical values.
+    """
+
+    source: Source
+    positions: np.ndarray
+    units: int
+    seed: int
+
+
+class Band(NamedTuple):
+    """A confidence band: how many standard errors it reaches, for all terms or for each."""
+
+    level: float
+    uniform: bool
+    critical: np.ndarray
+
+
+def pointwise(level: float) -> Band:
+    """The band of normal intervals."""
+    return Band(level, False, ndtri((1 + level) / 2))
 
 
 class Table(NamedTuple):
@@ -20,45 +51,119 @@ class Table(NamedTuple):
     terms: list[str]
     estimate: np.ndarray
     std_error: np.ndarray
+    errors: Errors
 
-    def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        """The ends of the pointwise confidence intervals."""
-        check_level(level)
-        half_width = NormalDist().inv_cdf((1 + level) / 2) * self.std_error
+    def covariance(self, groups: np.ndarray) -> np.ndarray:
+        """A matrix for each row of `groups`, which lists flat positions; NaN as `std_error` is."""
+        known = ~np.isnan(self.std_error.ravel()[groups])
+        positions = self.errors.positions.ravel()[groups]
+        # An unknown estimate would cost the others their bootstrap draws.
+        stand_in = np.take_along_axis(positions, known.argmax(axis=1)[:, None], axis=1)
+        matrices = self.errors.source(np.where(known, positions, stand_in))
+        return np.where(known[:, :, None] & known[:, None, :], matrices, np.nan)
+
+    def take(self, terms: ArrayLike, cells: Sequence[ArrayLike | None] = ()) -> "Table":
+        """The terms at these positions, and along each of the first axes the cells at those."""
+        chosen = [np.arange(len(taus)) for taus in self.grid.values()]
+        for axis, positions in enumerate(cells):
+            chosen[axis] = chosen[axis] if positions is None else np.asarray(positions)
+        index = np.ix_(*chosen, np.asarray(terms))
+        return Table(
+            {name: taus[at] for (name, taus), at in zip(self.grid.items(), chosen, strict=True)},
+            [self.terms[at] for at in np.asarray(terms)],
+            self.estimate[index],
+            self.std_error[index],
+            self.errors._replace(positions=self.errors.positions[index]),
+        )
+
+    def select(self, terms: str | Sequence[str] | None, taus: Mapping[str, ArrayLike]) -> "Table":
+        """The part that a user names."""
+        names = self.terms if terms is None else [terms] if isinstance(terms, str) else list(terms)
+        if not names:
+            raise ValueError(f"No term is named. Name at least one of {self.terms}.")
+        for name in (name for name in names if name not in self.terms):
+            raise ValueError(f"The fit has no term {name!r}. {nearest_name(str(name), self.terms)}")
+        for name in taus:
+            check_choice("A quantile's name", name, self.grid)
+        cells = [position_of(n, taus[n], t) if n in taus else None for n, t in self.grid.items()]
+        return self.take([self.terms.index(name) for name in names], cells)
+
+    def held(self, free: int) -> tuple["Table", str]:
+        """The first `free` axes, with the others at their middle value; and those, in words."""
+        fixed = {name: taus[a_few(taus, 1)] for name, taus in list(self.grid.items())[free:]}
+        table = self.select(None, fixed)
+        shape = (*table.estimate.shape[:free], len(self.terms))
+        errors = table.errors._replace(positions=table.errors.positions.reshape(shape))
+        grid = dict(list(self.grid.items())[:free])
+        words = ", ".join(f"{name} = {tau:g}" for name, (tau,) in fixed.items())
+        arrays = (table.estimate.reshape(shape), table.std_error.reshape(shape))
+        return Table(grid, self.terms, *arrays, errors), words and f" at {words}"
+
+    def cells(self) -> pd.DataFrame:
+        """The quantiles of each cell."""
+        axes = np.meshgrid(*self.grid.values(), indexing="ij")
+        return pd.DataFrame({name: a.ravel() for name, a in zip(self.grid, axes, strict=True)})
+
+    def interval(self, band: Band) -> tuple[np.ndarray, np.ndarray]:
+        """The band's two edges."""
+        half_width = band.critical * self.std_error
         return self.estimate - half_width, self.estimate + half_width
 
-    def tidy(self, level: float) -> pd.DataFrame:
+    def tidy(self, band: Band) -> pd.DataFrame:
         """One row for each cell and term."""
         *cells, terms = np.meshgrid(*self.grid.values(), self.terms, indexing="ij")
-        low, high = self.interval(level)
+        low, high = self.interval(band)
         statistic = self.estimate / self.std_error
-        p_value = np.array([math.erfc(abs(z) / math.sqrt(2)) for z in statistic.flat])
         columns = {
             "term": terms,
             **dict(zip(self.grid, cells, strict=True)),
             "estimate": self.estimate,
             "std_error": self.std_error,
             "statistic": statistic,
-            "p_value": p_value,
+            "p_value": 2 * ndtr(-np.abs(statistic)),
             "conf_low": low,
             "conf_high": high,
         }
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
 
-    def cell_text(self, cell: tuple[int, ...]) -> str:
-        """Every term's row of `tidy` in one cell."""
-        grid = {name: taus[[at]] for (name, taus), at in zip(self.grid.items(), cell, strict=True)}
-        alone = Table(grid, self.terms, self.estimate[cell], self.std_error[cell])
-        rows = alone.tidy(0.95).drop(columns=list(grid)).set_index("term").rename_axis(None)
-        where = ", ".join(f"{name} = {tau:g}" for name, (tau,) in grid.items())
-        formats = {"statistic": "{:.2f}".format, "p_value": "{:.3f}".format}
-        body = rows.to_string(formatters=formats, float_format=_number)
-        return f"At {where}, with 95% intervals:\n{body}"
+
+def averaged(table: Table, kept: int) -> Table:
+    """The average over all axes but the first `kept`, each quantile weighted by its spacing."""
+    axes = list(table.grid.items())
+    weights = reduce(np.multiply.outer, (_spacing(taus) for _, taus in axes[kept:])).ravel()
+    shape = (*table.estimate.shape[:kept], len(table.terms))
+
+    def by_estimate(array: np.ndarray) -> np.ndarray:
+        return np.moveaxis(array, -1, kept).reshape(-1, len(weights))
+
+    source = Combined(table.errors.source, by_estimate(table.errors.positions), weights)
+    positions = np.arange(np.prod(shape))
+    known = ~np.isnan(by_estimate(table.std_error)).any(axis=1)
+    variance = np.where(known, source(positions[:, None]).ravel(), np.nan)
+    return Table(
+        dict(axes[:kept]),
+        table.terms,
+        (by_estimate(table.estimate) @ weights).reshape(shape),
+        np.sqrt(variance).reshape(shape),
+        table.errors._replace(source=source, positions=positions.reshape(shape)),
+    )
 
 
-def with_errors(variance: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """Standard errors, NaN where they cannot be estimated."""
-    return np.sqrt(np.where(usable & (variance > 0) & np.isfinite(variance), variance, np.nan))
+def _spacing(taus: np.ndarray) -> np.ndarray:
+    """Each quantile's share of the range: halfway to each neighbour, and as far at the ends."""
+    distinct, repeat, counts = np.unique(taus, return_inverse=True, return_counts=True)
+    edges = np.pad(distinct, 1, mode="reflect", reflect_type="odd")
+    widths = np.diff(np.clip((edges[:-1] + edges[1:]) / 2, 0, 1)) if len(distinct) > 1 else 1.0
+    weights = (widths / counts)[repeat]
+    return weights / weights.sum()
+
+
+def position_of(name: str, wanted: ArrayLike, taus: np.ndarray) -> np.ndarray:
+    """Where some quantiles are among a fit's."""
+    matches = np.isclose(quantiles(name, wanted)[:, None], taus, rtol=0, atol=1e-9)
+    if not matches.any(axis=1).all():
+        raise ValueError(f"{name} must be among the fit's: {taus.tolist()}; got {wanted!r}.")
+    return matches.argmax(axis=1)
 
 
 def ascending(taus: np.ndarray) -> np.ndarray:
@@ -76,23 +181,3 @@ def a_few(taus: np.ndarray, count: int = 5) -> np.ndarray:
         return found
     shares = np.linspace(0, 1, count) if count > 1 else np.array([0.5])
     return order[np.round(shares * (len(order) - 1)).astype(int)]
-
-
-def labels(name: str, taus: np.ndarray) -> list[str]:
-    """Headings for quantiles."""
-    return [f"{name}={tau:g}" for tau in taus]
-
-
-def matrix_text(pair: Iterable[np.ndarray], rows: list[str], columns: list[str]) -> str:
-    """A matrix of estimates, with those of a second, their errors, in parentheses below."""
-    lines, index = [], []
-    for name, values, errors in zip(rows, *pair, strict=True):
-        lines += [[f"{_number(v)} " for v in values], [f"({_number(e, 3)})" for e in errors]]
-        index += [name, ""]
-    return pd.DataFrame(lines, index, [f"{name} " for name in columns]).to_string()
-
-
-def _number(value: float, digits: int = 4) -> str:
-    if math.isnan(value):
-        return "NaN"
-    return f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value:#.{digits}g}"

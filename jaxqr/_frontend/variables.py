@@ -83,10 +83,12 @@ class Variables:
         names: The name of `d`, and then of each member of `x`.
         factors: The factors that make up `x`.
         reader: The way to `d` and `x` in new data.
+        notes: Warnings about effects that leave something out.
     """
 
     def __init__(self, terms: Sequence[Term], treatment: Treatment, sample: Sample) -> None:
         self._sample = sample
+        self.notes: list[str] = []
         others = [factor for factor in factors_of(terms) if factor != treatment.factor]
         of_d = [factor for factor in others if treatment.enters(Term([factor]))]
         candidates = [factor for factor in others if factor not in of_d]

@@ -25,9 +25,12 @@ class Bread(NamedTuple):
     unresolved: Array
 
     def resolves(self, gradient: Array) -> Array:
-        """Whether the estimates with these gradients in the coefficients can have an error."""
+        """Whether the estimates with these gradients in the coefficients can have an error.
+
+        The axes are those of a batch of breads, then the estimates, then the coefficients.
+        """
         loading = (gradient @ self.directions) ** 2
-        lost = jnp.sum(jnp.where(self.unresolved, loading, 0), axis=-1)
+        lost = jnp.sum(jnp.where(self.unresolved[..., None, :], loading, 0), axis=-1)
         return lost <= _NEGLIGIBLE_SHARE * jnp.sum(loading, axis=-1)
 
 

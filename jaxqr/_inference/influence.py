@@ -1,85 +1,110 @@
-"""From influence to variance: the one place that knows how the rows were sampled.
+"""From influence to covariance: the one place that knows how the rows were sampled.
 
-A row's influence is its term in `estimate - truth`. Rows are taken in blocks, so the influence of
-all rows on all estimates is never in memory.
+A row's influence is its term in `estimate - truth`. Every covariance is a sum of outer products
+over units: rows, sums over clusters, or sums over moving windows. Rows are taken in blocks, so the
+influence of all rows on all estimates is never in memory.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from jaxqr._solver.batching import block_size
+from jaxqr._solver.staging import fold, staged
 
 
 class Influence(NamedTuple):
-    """The influence of each row on some estimates.
+    """The influence of each row on a vector of estimates.
 
     Attributes:
         rows: The data: a pytree of arrays whose first axis is the rows.
-        of_row: One row's influence: a pytree of arrays in the shapes of the estimates.
-        if_independent: A stand-in for `of_row` whose square is that one's expected square. It is
-            less noisy, and valid only for the covariance within a cell, of independent rows.
+        of_row: One row's influence. It must be a pytree too, as a `jax.tree_util.Partial` is.
     """
 
     rows: Any
-    of_row: Callable[[Any], Any]
-    if_independent: Callable[[Any], Any] | None = None
+    of_row: Callable[[Any], Array]
 
 
-def variance(influence: Influence, clusters: Array | None) -> Any:
-    """The variance of every estimate; `clusters` numbers each row's cluster from zero."""
-    return _sum_over_units(influence, clusters, lambda units: jnp.sum(units**2, axis=-1))
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sampling:
+    """How the rows depend on each other.
+
+    Attributes:
+        order: The rows, sorted by cluster or by time.
+        clusters: The cluster of each row in that order, numbered from zero.
+        lags: How many neighbours in that order get a weight, by Bartlett's kernel.
+    """
+
+    order: ArrayLike
+    clusters: ArrayLike | None = None
+    lags: int = field(default=0, metadata={"static": True})
 
 
-def covariance(influence: Influence, clusters: Array | None) -> Any:
-    """The covariance along the last axis of the estimates."""
-    return _sum_over_units(influence, clusters, lambda units: units @ jnp.swapaxes(units, -1, -2))
+def covariance(
+    influences: tuple[Influence, ...], size: int, sampling: Sampling, groups: ArrayLike
+) -> Array:
+    """A covariance matrix for each row of `groups`, which lists positions among the estimates.
+
+    The estimates are those of all `influences`, end to end, and number `size`.
+    """
+    rows, (count, width) = np.shape(sampling.order)[0], np.shape(groups)
+    block = block_size(rows + max(sampling.lags, 1), 8 * max(size, count * width))
+    blocks = -(-(rows + max(sampling.lags, 1)) // block)
+    dtype = jax.tree.leaves(influences[0].rows)[0].dtype
+    start: Any = tuple(np.zeros((count, width, k), dtype) for k in (width, max(sampling.lags, 1)))
+
+    def add_block(index: Any, state: Any, *shared: Any) -> Any:
+        influences, sampling, groups = shared
+        positions = index * block + np.arange(block)
+        values = [_block(influence, sampling.order, positions) for influence in influences]
+        return _add(state[0], state[1], values, sampling, groups, positions)
+
+    return fold(add_block, start, blocks, influences, sampling, groups)[0]
 
 
-def _sum_over_units(
-    influence: Influence, clusters: Array | None, square: Callable[[Array], Array]
-) -> Any:
-    """Sum `square` over independent units, which it takes along the last axis."""
-    rows, of_row, if_independent = influence
-    n = len(jax.tree.leaves(rows)[0])
-    if clusters is None and if_independent is not None:
-        of_row = if_independent
-    shapes = jax.eval_shape(of_row, jax.tree.map(lambda leaf: leaf[0], rows))
-    size = block_size(n, sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes)))
-    order = jnp.arange(n) if clusters is None else jnp.argsort(clusters)
-
-    def add_block(state: tuple[Any, Any], start: Array) -> tuple[tuple[Any, Any], None]:
-        total, unfinished = state
-        position = start + jnp.arange(size)
-        index = order[jnp.minimum(position, n - 1)]
-        units = jax.vmap(of_row, out_axes=-1)(jax.tree.map(lambda leaf: leaf[index], rows))
-        units = jax.tree.map(lambda leaf: jnp.where(position < n, leaf, 0), units)
-        if clusters is not None:
-            previous = clusters[order[jnp.maximum(start - 1, 0)]]
-            units, unfinished = _close_clusters(units, unfinished, clusters[index], previous)
-        return (jax.tree.map(lambda t, u: t + square(u), total, units), unfinished), None
-
-    def squared(unit: Any) -> Any:
-        return jax.tree.map(lambda leaf: square(leaf[..., None]), unit)
-
-    nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    (total, last), _ = lax.scan(add_block, (squared(nothing), nothing), jnp.arange(0, n, size))
-    return jax.tree.map(jnp.add, total, squared(last))
+@staged
+def _block(influence: Influence, order: Array, positions: Array) -> Array:
+    """The influence of some rows, as columns; zero past the last."""
+    index = order.at[positions].get(mode="clip")
+    rows = jax.tree.map(lambda leaf: leaf[index], influence.rows)
+    return jnp.where(positions < len(order), jax.vmap(influence.of_row, out_axes=1)(rows), 0)
 
 
-def _close_clusters(rows: Any, unfinished: Any, ids: Array, previous: Array) -> tuple[Any, Any]:
-    """Sum a block's sorted rows by cluster, and hold back the last, which may go on in the next."""
-    segment = jnp.cumsum(ids != jnp.concatenate([previous[None], ids[:-1]]))
-    slots = len(ids) + 1
+@staged
+def _add(
+    total: Array, held: Array, values: list[Array], sampling: Sampling, groups: Array, at: Array
+) -> tuple[Array, Array]:
+    units = jnp.concatenate(values)[groups]
+    if sampling.clusters is not None:
+        units, held = _cluster_sums(units, held, jnp.asarray(sampling.clusters), at)
+    elif sampling.lags:
+        units, held = _window_sums(units, held)
+    if groups.shape[1] == 1:
+        return total + jnp.sum(units**2, axis=-1, keepdims=True), held
+    return total + units @ jnp.swapaxes(units, -1, -2), held
 
-    def sums(block: Array, carried: Array) -> Array:
-        by_row = jnp.moveaxis(block, -1, 0)
-        totals = jax.ops.segment_sum(by_row, segment, slots, indices_are_sorted=True)
-        return jnp.moveaxis(totals.at[0].add(carried), 0, -1)
 
-    totals = jax.tree.map(sums, rows, unfinished)
-    closed = jax.tree.map(lambda t: jnp.where(jnp.arange(slots) < segment[-1], t, 0), totals)
-    return closed, jax.tree.map(lambda t: t[..., segment[-1]], totals)
+def _cluster_sums(rows: Array, held: Array, clusters: Array, at: Array) -> tuple[Array, Array]:
+    """The sums of the clusters that end in this block, and of the one that may go on."""
+    ids, previous = (clusters.at[i].get(mode="fill", fill_value=-1) for i in (at, at - 1))
+    segment = jnp.cumsum(ids != previous)
+    slots = len(at) + 1
+    sums = jax.ops.segment_sum(jnp.moveaxis(rows, -1, 0), segment, slots, indices_are_sorted=True)
+    sums = jnp.moveaxis(sums.at[0].add(held[..., 0]), 0, -1)
+    return jnp.where(jnp.arange(slots) < segment[-1], sums, 0), sums[..., segment[-1], None]
+
+
+def _window_sums(rows: Array, held: Array) -> tuple[Array, Array]:
+    """Sums over windows of `lags + 1` rows, whose squares add up to Newey and West's estimate."""
+    lags = held.shape[-1]
+    joined = jnp.concatenate([held, rows], axis=-1)
+    running = jnp.cumsum(joined, axis=-1)
+    sums = running[..., lags:] - (running - joined)[..., :-lags]
+    return sums / (lags + 1) ** 0.5, joined[..., -lags:]

@@ -1,5 +1,6 @@
 """Mapping over many fits in chunks that bound memory."""
 
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -23,9 +24,9 @@ def memory_budget() -> int:
     return _CPU_BUDGET if _on_cpu() else _ACCELERATOR_BUDGET
 
 
-def chunk_size(count: int, item_bytes: int) -> int:
+def chunk_size(count: int, item_bytes: int, at_most: int = sys.maxsize) -> int:
     """The size of the fewest equal chunks that hold `count` items within the budget."""
-    most = max(1, memory_budget() // max(1, item_bytes))
+    most = min(at_most, max(1, memory_budget() // max(1, item_bytes)))
     chunks = max(1, -(-count // most))
     return max(1, -(-count // chunks))
 

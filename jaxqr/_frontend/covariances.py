@@ -1,0 +1,88 @@
+"""Where a result's covariances come from. None is stored whole: each is made when asked for.
+
+A source maps `groups`, an array of positions among its estimates, to a matrix for each row.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxqr._inference.influence import Influence, Sampling, covariance
+
+Source = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    """From the rows' influence.
+
+    Attributes:
+        taus: The quantile of each estimate whose influence is the stand-in for independent rows,
+            and NaN for the others. Scores at two quantiles have a known correlation.
+    """
+
+    influences: tuple[Influence, ...]
+    sampling: Sampling
+    taus: np.ndarray
+    # Bands and tests tend to ask for one term's covariance several times in a row.
+    _last: dict[Any, np.ndarray] = field(default_factory=dict, init=False, repr=False)
+
+    def __call__(self, groups: np.ndarray) -> np.ndarray:
+        key = (groups.shape, groups.tobytes())
+        if (matrices := self._last.get(key)) is None:
+            self._last.clear()
+            matrices = self._last[key] = self._compute(groups)
+        return matrices
+
+    def _compute(self, groups: np.ndarray) -> np.ndarray:
+        with jax.enable_x64(True):
+            influences, sampling, at = jax.device_put((self.influences, self.sampling, groups))
+            matrices = np.asarray(covariance(influences, len(self.taus), sampling, at))
+        odds = (self.taus / (1 - self.taus))[groups]
+        ratio = odds[:, :, None] / odds[:, None, :]
+        return matrices * np.nan_to_num(np.sqrt(np.minimum(ratio, 1 / ratio)), nan=1)
+
+
+@dataclass(frozen=True)
+class Resampled:
+    """From bootstrap draws. One that failed for any member of a group is left out of it."""
+
+    draws: np.ndarray
+
+    def __call__(self, groups: np.ndarray) -> np.ndarray:
+        values = np.moveaxis(self.draws[:, groups], 0, -1)
+        good = np.isfinite(values).all(axis=1, keepdims=True)
+        count = good.sum(axis=-1, keepdims=True)
+        count = np.where(2 * count > len(self.draws), count, np.nan)
+        centred = np.where(
+            good, values - np.where(good, values, 0).sum(-1, keepdims=True) / count, 0
+        )
+        return centred @ centred.swapaxes(1, 2) / (count - 1)
+
+
+@dataclass(frozen=True)
+class Combined:
+    """Of weighted sums: estimate `i` is `weights` times the `parent`'s at `positions[i]`."""
+
+    parent: Source
+    positions: np.ndarray
+    weights: np.ndarray
+
+    def __call__(self, groups: np.ndarray) -> np.ndarray:
+        count, width = groups.shape
+        matrices = self.parent(self.positions[groups].reshape(count, -1))
+        blocks = matrices.reshape(count, width, -1, width, len(self.weights))
+        return np.einsum("gaibj,i,j->gab", blocks, self.weights, self.weights)
+
+
+def end_to_end(first: Source, second: Source) -> tuple[Source, int]:
+    """One source for two fits to the same rows, and where the second's estimates begin."""
+    if isinstance(first, Resampled) and isinstance(second, Resampled):
+        return Resampled(np.hstack([first.draws, second.draws])), first.draws.shape[1]
+    assert isinstance(first, Sandwich)
+    assert isinstance(second, Sandwich)
+    influences, taus = first.influences + second.influences, np.hstack([first.taus, second.taus])
+    return replace(first, influences=influences, taus=taus), len(first.taus)

@@ -1,0 +1,229 @@
+"""The function route: a `Specification` from the user's equations."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from formulaic.parser.types import Factor, Term
+from jax import Array
+
+from jaxqr._estimators import system
+from jaxqr._estimators.system import Estimator, Row, Step, System
+from jaxqr._frontend.arguments import quoted
+from jaxqr._frontend.design import check_continuous
+from jaxqr._frontend.functions import Equation, OnRow, Parameters, Traced, trace
+from jaxqr._frontend.matrices import check_enough_rows, independent_columns, number_matrix
+from jaxqr._frontend.options import Options
+from jaxqr._frontend.sample import Sample, select_sample
+from jaxqr._frontend.specification import Side, Specification, Structure, Values
+from jaxqr._solver.staging import staged
+
+
+class _Roles(NamedTuple):
+    """The columns that make up each field of a `Row`."""
+
+    y: list[str]
+    x: list[str]
+    z: list[str]
+
+    def place(self, traced: Traced) -> OnRow:
+        fields = {**self._asdict(), "v": _variates(self.y)}
+        places = {name: (key, at) for key, names in fields.items() for at, name in enumerate(names)}
+        return OnRow(traced, tuple(places[name] for name in traced.names))
+
+    def values(self, columns: dict[str, np.ndarray]) -> Values:
+        rows = len(columns[self.y[0]])
+        x, z = (np.reshape([columns[n] for n in names], (len(names), rows)).T for names in self[1:])
+        return Values(tuple(columns[name] for name in self.y), x, z)
+
+
+def _variates(outcomes: list[str]) -> list[str]:
+    return [f"v_{name}" for name in outcomes]
+
+
+def from_functions(
+    equations: Sequence[Equation],
+    data: Any,
+    options: Options,
+    estimator: Estimator | None = None,
+    instruments: Any = None,
+) -> Specification:
+    """One equation, or with an `estimator` a system whose first equation is the outcome's."""
+    outcomes = [equation.outcome for equation in equations]
+    parameters = [Parameters(equation) for equation in equations]
+    pairs = list(zip(equations, parameters, strict=True))
+    quantiles = [trace(e.quantile, p, e.outcome) for e, p in pairs]
+    controls = [trace(e.control, p, e.outcome) if e.control else None for e, p in pairs]
+    roles = _assign_roles(outcomes, quantiles, controls, estimator, instruments)
+
+    names = [*roles.y, *roles.x, *roles.z]
+    sample = select_sample([_factor(name) for name in names], data, options.columns, {})
+    columns = dict(zip(names, number_matrix(map(_term, names), sample).values.T, strict=True))
+    values = roles.values(columns)
+    check_enough_rows(len(sample.frame), max(len(p.start) for p in parameters))
+    for name in outcomes[1:]:
+        check_continuous(name, columns[name])
+
+    model = System(
+        tuple(
+            system.Equation(roles.place(q), len(p.start), q.linear, roles.place(c) if c else None)
+            for q, c, p in zip(quantiles, controls, parameters, strict=True)
+        ),
+        estimator,
+    )
+    sides = tuple(Side(e.outcome, p.names, p.start) for e, p in pairs)
+    rows = values.padded_rows(sample.weights, sample.weights)
+    for index, side in enumerate(sides):
+        _check_start(Step(model, index), side, rows, len(sample.frame))
+
+    means = {name: np.average(column, 0, sample.weights) for name, column in columns.items()}
+    read = partial(_read, roles, means, sample)
+    predict = partial(_predict, Step(model, len(sides) - 1), partial(read, quantiles[-1].names))
+    structure = None
+    if estimator is not None:
+        _check_varying(roles, values)
+        variables = [*roles.y[1:], *roles.x]
+        shown = [n for n in variables if n in quantiles[0].names or not estimator.coupled]
+        structure = Structure(
+            {name: variables.index(name) for name in shown},
+            roles.z,
+            _control_coefficients(model, sides[0], rows) if estimator.coupled else [],
+            partial(read, shown),
+            None,
+        )
+    description = f"{quoted(outcomes)}, by function{'s' * (len(outcomes) > 1)}"
+    return Specification(description, model, sample, values, sides, predict, [], structure)
+
+
+def _factor(name: str) -> Factor:
+    return Factor(name, eval_method="lookup")
+
+
+def _term(name: str) -> Term:
+    return Term([_factor(name)])
+
+
+def _assign_roles(
+    outcomes: list[str],
+    quantiles: list[Traced],
+    controls: list[Traced | None],
+    estimator: Estimator | None,
+    instruments: Any,
+) -> _Roles:
+    coupled = estimator is not None and estimator.coupled
+    own = [*outcomes, *_variates(outcomes)]
+    if len(set(outcomes)) < len(outcomes):
+        raise ValueError(f"Each equation needs an outcome of its own; got {quoted(outcomes)}.")
+    if any(controls if not coupled else controls[:1]):
+        raise ValueError("Only control_variate's later equations take a control. Leave it out.")
+    exogenous: dict[str, None] = {}
+    for index, (quantile, control) in enumerate(zip(quantiles, controls, strict=True)):
+        later = outcomes[index + 1 :]
+        allowed = later + _variates(later) * coupled
+        read = [
+            *quantile.names,
+            *(n for n in (control.names if control else ()) if n != own[index]),
+        ]
+        if barred := [name for name in read if name in own and name not in allowed]:
+            raise ValueError(
+                f"The function for {outcomes[index]!r} reads {quoted(barred)}. It may read only "
+                "exogenous columns, the outcomes of later equations, and in control_variate their "
+                "control variates. List the outcome's equation first."
+            )
+        exogenous |= dict.fromkeys(name for name in read if name not in own)
+    if estimator is None:
+        return _Roles(outcomes, list(exogenous), [])
+    z = _instruments(instruments, list(exogenous), outcomes, quantiles[0].names, coupled)
+    return _Roles(outcomes, [name for name in exogenous if name not in z], z)
+
+
+def _instruments(
+    given: Any,
+    exogenous: list[str],
+    outcomes: list[str],
+    in_outcome: tuple[str, ...],
+    coupled: bool,
+) -> list[str]:
+    if coupled and not set(_variates(outcomes)) & set(in_outcome):
+        raise ValueError(
+            f"The function for {outcomes[0]!r} reads no control variate, so nothing corrects for "
+            f"endogeneity. Use row['v_{outcomes[1]}'] in it."
+        )
+    if given is None and not coupled:
+        raise ValueError(
+            "A hybrid reads the instruments like any other column, so name them: instruments=['z']."
+        )
+    names = [given] if isinstance(given, str) else given
+    z = list(
+        dict.fromkeys((n for n in exogenous if n not in in_outcome) if given is None else names)
+    )
+    if unused := [name for name in z if name not in exogenous]:
+        raise ValueError(
+            f"No function reads the instrument {quoted(unused)} as an exogenous column."
+        )
+    if coupled and (both := [name for name in z if name in in_outcome]):
+        raise ValueError(
+            f"{quoted(both)} is both an instrument and a control. Keep it out of the function for "
+            f"{outcomes[0]!r}."
+        )
+    if len(z) < len(outcomes) - 1:
+        raise ValueError(
+            f"There are fewer instruments than endogenous variables: [{quoted(z)}] for "
+            f"[{quoted(outcomes[1:])}]. Add columns that enter only the later equations."
+        )
+    return z
+
+
+def _check_varying(roles: _Roles, values: Values) -> None:
+    names = ["", *roles.x, *roles.z]
+    kept = independent_columns(np.column_stack([np.ones(len(values.x)), values.x, values.z]))
+    if redundant := [name for index, name in enumerate(names) if index not in kept]:
+        raise ValueError(
+            f"{quoted(redundant)} is constant, or collinear with other exogenous columns, so no "
+            "derivative in it can be estimated. Use a parameter for a constant, and drop the rest."
+        )
+
+
+@staged
+def _quantiles(step: Step, coefs: Any, rows: Row) -> Array:
+    at_row = jax.vmap(partial(step.system.structural, step.index), (0, None))
+    return jax.vmap(at_row, (None, 0))(coefs, rows)
+
+
+def _check_start(step: Step, side: Side, rows: Row, count: int) -> None:
+    values = np.asarray(_quantiles(step, side.start[None], rows))[:count]
+    if bad := np.sum(~np.isfinite(values)):
+        raise ValueError(
+            f"At its start, the function for {side.outcome!r} is infinite or undefined in {bad:,} "
+            f"of {count:,} rows. Choose another start, or drop those rows."
+        )
+
+
+@staged
+def _structural_gradient(model: System, coef: Array, rows: Row) -> Array:
+    return jax.vmap(jax.grad(partial(model.structural, 0)), (None, 0))(coef, rows)
+
+
+def _control_coefficients(model: System, side: Side, rows: Row) -> list[int]:
+    """Those that matter only through the control variates."""
+    generic = side.start + np.random.default_rng(0).uniform(0.01, 0.02, len(side.start))
+    return np.flatnonzero(
+        ~np.any(np.asarray(_structural_gradient(model, generic, rows)), 0)
+    ).tolist()
+
+
+def _read(
+    roles: _Roles, means: dict[str, Any], sample: Sample, needed: Sequence[str], new_data: Any
+) -> tuple[Values, pd.Index]:
+    matrix, index = number_matrix(map(_term, needed), sample).encoder.encode(new_data)
+    columns = {name: np.full(len(index), mean) for name, mean in means.items()}
+    return roles.values(columns | dict(zip(needed, matrix.T, strict=True))), index
+
+
+def _predict(step: Step, read: Any, new_data: Any, coefs: np.ndarray) -> tuple[Any, pd.Index]:
+    values, index = read(new_data)
+    ones = np.ones(len(index))
+    return np.asarray(_quantiles(step, coefs, values.padded_rows(ones, ones)))[: len(index)], index

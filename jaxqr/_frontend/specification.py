@@ -1,0 +1,94 @@
+"""A model on a sample: where the formula route and the function route meet."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxqr._estimators.system import Row, System
+from jaxqr._frontend.sample import Sample
+
+_FEWEST_ROWS = 128
+_SIZES_PER_DOUBLING = 4
+
+
+class Values(NamedTuple):
+    """The variables of some rows: see `Row`."""
+
+    y: tuple[np.ndarray, ...]
+    x: np.ndarray
+    z: np.ndarray
+
+    def padded_rows(self, weight: np.ndarray, share: np.ndarray) -> Row:
+        """The rows as the estimators take them."""
+        return Row._make([*jax.tree.map(padded, self), padded(weight, 0), padded(share, 0)])
+
+
+class Side(NamedTuple):
+    """What the front end knows of one equation.
+
+    Attributes:
+        outcome: The name of its left-hand side.
+        terms: The names of its coefficients.
+        start: Their starting values.
+    """
+
+    outcome: str
+    terms: list[str]
+    start: np.ndarray
+
+
+class Structure(NamedTuple):
+    """What the front end knows of a system of several equations.
+
+    Attributes:
+        effects: The name of each effect to report, with its position among all.
+        instruments: The names of `z`.
+        endogeneity: The outcome's coefficients that are zero if its regressors are exogenous.
+        read: From new data to the values of its regressors, and its index.
+        as_hybrid: The same model for the weighted average derivative, if it can be derived.
+    """
+
+    effects: dict[str, int]
+    instruments: list[str]
+    endogeneity: list[int]
+    read: Callable[[Any], tuple[Values, pd.Index]]
+    as_hybrid: Callable[[], "Specification"] | None
+
+
+class Specification(NamedTuple):
+    """A model on a sample.
+
+    Attributes:
+        description: The model in a few words.
+        system: Its equations, as functions of one row.
+        sample: The rows.
+        values: Their variables.
+        sides: Each equation's names.
+        predict_last: The last equation's quantiles, from new data and its coefficients.
+        notes: Warnings about the model itself.
+        structure: The rest, if there are several equations.
+    """
+
+    description: str
+    system: System
+    sample: Sample
+    values: Values
+    sides: tuple[Side, ...]
+    predict_last: Callable[[Any, np.ndarray], tuple[np.ndarray, pd.Index]]
+    notes: list[str]
+    structure: Structure | None = None
+
+
+def padded(rows: np.ndarray, fill: float | None = None) -> np.ndarray:
+    """The rows, lengthened to one of a few sizes so that similar samples share their programs.
+
+    The new rows hold `fill`, or else repeat the last, at which every term is defined.
+    """
+    count = max(len(rows), _FEWEST_ROWS)
+    step = 2 ** (count.bit_length() - 1) // _SIZES_PER_DOUBLING
+    extra = (-(-count // step) * step - len(rows), *rows.shape[1:])
+    filler = rows[-1] if fill is None and len(rows) else fill or 0
+    return np.concatenate([rows, np.full(extra, filler, rows.dtype)])

@@ -1,0 +1,59 @@
+"""The blocks of a summary."""
+
+import math
+
+import pandas as pd
+
+from jaxqr._frontend.table import Table, a_few, pointwise
+
+
+def cell_text(table: Table) -> str:
+    """Every term's row of `tidy` in the middle cell."""
+    cell, at = table.held(0)
+    rows = cell.tidy(pointwise(0.95)).set_index("term").rename_axis(None)
+    formats = {"statistic": "{:.2f}".format, "p_value": "{:.3f}".format}
+    body = rows.to_string(formatters=formats, float_format=_number)
+    return f"Estimates{at}, with 95% intervals:\n{body}"
+
+
+def coefficients_text(table: Table) -> str:
+    """Every term at a few quantiles of the first axis."""
+    if not table.grid or len(a_few(next(iter(table.grid.values())))) == 1:
+        return cell_text(table)
+    path, at = table.held(1)
+    shown, (columns,) = _abridged(path)
+    body = _matrix(shown.estimate.T.tolist(), shown.std_error.T.tolist(), shown.terms, columns)
+    return f"Estimates{at} (standard errors){_hint(table, shown)}:\n{body}"
+
+
+def surface_text(table: Table) -> str:
+    """The table's one term at a few quantiles of the first two axes."""
+    surface, at = table.held(2)
+    shown, (rows, columns) = _abridged(surface)
+    body = _matrix(shown.estimate[..., 0].tolist(), shown.std_error[..., 0].tolist(), rows, columns)
+    return f"Effect of {table.terms[0]}{at} (standard errors){_hint(table, shown)}:\n{body}"
+
+
+def _abridged(table: Table) -> tuple[Table, list[list[str]]]:
+    shown = table.take(range(len(table.terms)), [a_few(taus) for taus in table.grid.values()])
+    return shown, [[f"{name}={tau:g}" for tau in taus] for name, taus in shown.grid.items()]
+
+
+def _hint(table: Table, shown: Table) -> str:
+    return "; tidy() has every quantile" if shown.estimate.size < table.estimate.size else ""
+
+
+def _matrix(
+    estimates: list[list[float]], errors: list[list[float]], rows: list[str], columns: list[str]
+) -> str:
+    lines, index = [], []
+    for name, values, below in zip(rows, estimates, errors, strict=True):
+        lines += [[f"{_number(v)} " for v in values], [f"({_number(e, 3)})" for e in below]]
+        index += [name, ""]
+    return pd.DataFrame(lines, index, [f"{name} " for name in columns]).to_string()
+
+
+def _number(value: float, digits: int = 4) -> str:
+    if math.isnan(value):
+        return "NaN"
+    return f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value:#.{digits}g}"
