@@ -32,29 +32,34 @@ def _unit_shifts(covariance: Array, slopes: Array) -> Array:
     return directions / gains if len(slopes) == 1 else jnp.linalg.solve(gains, directions)
 
 
-def _slopes(system: System, covariance: Array, coef: Array, later: Array, row: Row) -> Row:
-    """The outcome's gradient when the instruments make up for each move in the first stages."""
+def _slopes(
+    system: System, covariance: Array, coef: Array, later: Array, row: Row
+) -> tuple[Row, Array]:
+    """The outcome's gradient when the instruments make up for each move in the first stages.
+
+    Beside it, Chesher's ratios: the outcome's slope along each first stage's unit shift.
+    """
     outcome = jax.grad(lambda row: system.structural(0, coef, row))(row)
     first = jax.jacrev(lambda row: _first_stages(system, later, row))(row)
     ratios = _unit_shifts(covariance, first.z) @ outcome.z
-    return jax.tree.map(lambda direct, moved: direct - ratios @ moved, outcome, first)
+    return jax.tree.map(lambda direct, moved: direct - ratios @ moved, outcome, first), ratios
 
 
 def _slope_sums(
     system: System, covariance: Array, coef: Array, later: Array, at: Row, weights: Array
-) -> Row:
+) -> tuple[Row, Array]:
     slopes = jax.vmap(lambda row: _slopes(system, covariance, coef, later, row), out_axes=-1)(at)
     return jax.tree.map(lambda slope: slope @ weights, slopes)
 
 
 def _effect_sum(*arguments: Any) -> Array:
-    sums = _slope_sums(*arguments)
-    return jnp.hstack([*sums.y[1:], sums.x])
+    sums, ratios = _slope_sums(*arguments)
+    return jnp.hstack([*sums.y[1:], sums.x, ratios])
 
 
 def _misfit_sum(*arguments: Any) -> Array:
     """What is left of the slopes in `z`: zero just if every instrument gives the same effect."""
-    return _slope_sums(*arguments).z
+    return _slope_sums(*arguments)[0].z
 
 
 def _structural_row(system: System, covariance: Array, later: Array, row: Row) -> Row:

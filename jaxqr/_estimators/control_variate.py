@@ -11,8 +11,10 @@ def _effect_sum(
     system: System, covariance: Array, coef: Array, later: Array, at: Row, weights: Array
 ) -> Array:
     """The outcome's gradient with the control variates at zero; `later` enters through `at`."""
-    slopes = jax.vmap(jax.grad(lambda row: system.structural(0, coef, row)), out_axes=-1)(at)
-    return jnp.hstack([slope @ weights for slope in (*slopes.y[1:], slopes.x)])
+    gradient = jax.grad(system.equations[0].quantile, (1, 2))
+    zeros = tuple(map(jnp.zeros_like, at.y))
+    slopes, by_variate = jax.vmap(gradient, (None, 0, 0), -1)(coef, at, zeros)
+    return jnp.hstack([slope @ weights for slope in (*slopes.y[1:], slopes.x, *by_variate[1:])])
 
 
 def _structural_row(system: System, covariance: Array, later: Array, row: Row) -> Row:

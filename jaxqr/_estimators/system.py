@@ -59,7 +59,8 @@ class Estimator:
     Attributes:
         coupled: Whether an equation takes the control variates of later ones.
         effect_sum: (system, instruments' covariance, outcome's coefficients, later, rows, weights)
-            -> the weighted sum of the rows' effects: in `y[1:]`, and then in `x`.
+            -> the weighted sum of the rows' effects: in `y[1:]`, and then in `x`. Last comes, for
+            each later equation, the outcome's slope in its shock, which exogeneity makes zero.
         structural_row: (system, instruments' covariance, later, row) -> the row at which the
             outcome's equation, with control variates of zero, gives the structural quantile.
     """

@@ -16,7 +16,7 @@ from jaxqr._frontend.matrices import (
     regressors,
 )
 from jaxqr._frontend.sample import Sample
-from jaxqr._frontend.variables import Treatment, Variables, find_treatment
+from jaxqr._frontend.variables import Treatment, Variables, columns_of, find_treatment
 
 
 class Design(NamedTuple):
@@ -93,7 +93,13 @@ def _check_excluded(parsed: Parsed, controls: list[Term], treatment: Treatment) 
             "the outcome's equation, and the controls join the first stage by themselves: keep it "
             "in one place."
         )
-    outcome = [term for term in parsed.instruments if term == parsed.outcome]
+    scope = treatment.scope
+    own = columns_of(parsed.outcome, scope)
+    if own <= columns_of(Term([treatment.factor]), scope):
+        raise ValueError(
+            f"The outcome {str(parsed.outcome)!r} is also the endogenous variable. Change one."
+        )
+    outcome = [term for term in parsed.instruments if own <= columns_of(term, scope)]
     if invalid := outcome + [term for term in parsed.instruments if treatment.enters(term)]:
         raise ValueError(
             f"The instrument {quoted(invalid)} is the outcome, or depends on the endogenous "

@@ -49,7 +49,7 @@ def where(grid: dict[str, np.ndarray], cells: np.ndarray) -> str:
 
 def dropped_columns(names: list[str]) -> Iterator[str]:
     if names:
-        yield f"Dropped {quoted(dict.fromkeys(names))}: zero, or collinear with earlier columns."
+        yield f"Dropped {quoted(dict.fromkeys(names))}: constant, or collinear with earlier ones."
 
 
 def few_clusters(sample: Sample) -> Iterator[str]:

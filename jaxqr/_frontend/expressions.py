@@ -82,9 +82,20 @@ def _for_jax(value: Any, is_callers: bool) -> Any:
     return _CallersFunction(value) if callable(value) else None
 
 
+def has_slope(expression: Expression, d: np.ndarray, x: np.ndarray) -> bool:
+    """Whether it is more than a step function."""
+    rows = _checked_rows(len(d))
+    slopes = jax.vmap(jax.grad(lambda d, x: expression(d, x)[0], (0, 1)))(d[rows], x[rows])
+    return any(np.any(slope) for slope in jax.device_get(slopes))
+
+
+def _checked_rows(count: int) -> np.ndarray:
+    return np.linspace(0, count - 1, _CHECKED_ROWS).astype(int)
+
+
 def reproduces(expression: Expression, d: np.ndarray, x: np.ndarray, values: np.ndarray) -> bool:
     """Whether JAX, a row at a time, gets the values that formulaic got from whole columns."""
-    rows = np.linspace(0, len(d) - 1, _CHECKED_ROWS).astype(int)
+    rows = _checked_rows(len(d))
     try:
         traced = np.asarray(jax.vmap(expression)(d[rows], x[rows]))
     except Exception:  # The expression is the user's, and may fail on a tracer in any way.

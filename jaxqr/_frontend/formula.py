@@ -42,13 +42,19 @@ def parse(formula: Any, with_bracket: bool) -> Parsed:
             "For arrays, use jaxqr.solve."
         )
     try:
-        return _parse(formula, with_bracket)
+        return _parse(re.sub("`([^`]*)`", _needless_backticks, formula), with_bracket)
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
         raise ValueError(
             f"The formula {formula!r} cannot be read: {reason} "
-            "A name with spaces or signs in it goes in `backticks`."
+            "A name with spaces or signs in it goes in `backticks`; in a function, a name like "
+            "'class' goes in Q('class')."
         ) from error
+
+
+def _needless_backticks(match: re.Match[str]) -> str:
+    # formulaic garbles a plain name in backticks inside a function.
+    return match[1] if match[1].isidentifier() else match[0]
 
 
 def _parse(formula: str, with_bracket: bool) -> Parsed:
@@ -71,13 +77,13 @@ def _parse(formula: str, with_bracket: bool) -> Parsed:
     if not with_bracket and shape != "~":
         raise ValueError(f"The formula must look like 'y ~ x1 + x2'; got {formula!r}.")
 
+    _check_arithmetic(formula)
     cuts = [-1, *(position for _, position in marks), len(formula)]
     left, *right = (formula[start + 1 : stop] for start, stop in pairwise(cuts))
     outcome = _variables(left)
     if len(outcome) != 1:
         raise ValueError(
-            f"The formula needs exactly one outcome left of '~'; got {left.strip()!r}. "
-            "For a sum or a difference, write I(a + b)."
+            f"The formula needs exactly one outcome left of '~'; got {left.strip()!r}."
         )
     if not with_bracket:
         return Parsed(outcome[0], _terms(right[0]), (), ())
@@ -86,6 +92,25 @@ def _parse(formula: str, with_bracket: bool) -> Parsed:
     if not endogenous:
         raise ValueError(f"The bracket names no endogenous variable. Write it as in {_BRACKET}.")
     return Parsed(outcome[0], _terms(f"{before}({inside}){after}"), endogenous, instruments)
+
+
+def _check_arithmetic(formula: str) -> None:
+    """Refuse signs that look like arithmetic, but that a formula would apply to terms and drop."""
+    on_left = True
+    for before, token in pairwise([Token(), *tokenize(formula)]):
+        if token.kind != Token.Kind.OPERATOR:
+            continue
+        on_left &= not token.token.startswith("~")
+        if on_left:
+            raise ValueError(
+                f"The formula needs exactly one outcome left of '~', with no {token.token!r}. "
+                "For arithmetic, write I(a - b)."
+            )
+        if token.token in ("**", "^") and before.kind != Token.Kind.CONTEXT:
+            raise ValueError(
+                f"In a formula, {token.token!r} crosses terms, and does nothing to one alone. "
+                f"For a power, write I({before.token}**2)."
+            )
 
 
 def _marks(formula: str) -> list[tuple[str, int]]:

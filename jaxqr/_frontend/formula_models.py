@@ -101,7 +101,6 @@ def _specify(
     structure = Structure(
         {variables.names[index]: index for index in design.reported},
         design.first.names[-design.z.shape[1] :],
-        list(range(len(design.outcome.kept), len(names))),
         partial(_read, variables.reader, np.average(design.z, 0, sample.weights)),
         partial(_specify, description, design, sample, model, AVERAGE_DERIVATIVE),
     )

@@ -90,7 +90,6 @@ def from_functions(
         structure = Structure(
             {name: variables.index(name) for name in shown},
             roles.z,
-            _control_coefficients(model, sides[0], rows) if estimator.coupled else [],
             partial(read, shown),
             None,
         )
@@ -200,19 +199,6 @@ def _check_start(step: Step, side: Side, rows: Row, count: int) -> None:
             f"At its start, the function for {side.outcome!r} is infinite or undefined in {bad:,} "
             f"of {count:,} rows. Choose another start, or drop those rows."
         )
-
-
-@staged
-def _structural_gradient(model: System, coef: Array, rows: Row) -> Array:
-    return jax.vmap(jax.grad(partial(model.structural, 0)), (None, 0))(coef, rows)
-
-
-def _control_coefficients(model: System, side: Side, rows: Row) -> list[int]:
-    """Those that matter only through the control variates."""
-    generic = side.start + np.random.default_rng(0).uniform(0.01, 0.02, len(side.start))
-    return np.flatnonzero(
-        ~np.any(np.asarray(_structural_gradient(model, generic, rows)), 0)
-    ).tolist()
 
 
 def _read(

@@ -11,21 +11,30 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor, Term
 
 from jaxqr._frontend.arguments import quoted
+from jaxqr._frontend.dtypes import like
 from jaxqr._frontend.formula import factors_of, free_names, is_lookup, syntax_tree
-from jaxqr._frontend.sample import Sample, Scope, as_frame, formula_columns, typed
+from jaxqr._frontend.sample import Sample, Scope, as_frame, formula_columns
 
 CONSTANT = Term([Factor("1", eval_method="literal")])
 
 # A column is redundant if the earlier ones leave less than this share of its length. A cubic in
 # calendar years leaves about 1e-7.
 _COLLINEAR = 1e-10
+_PROBED_ROWS = 16
 
 
 class Encoder(NamedTuple):
-    """The recipe of a model matrix, with the levels and knots that the sample gave it."""
+    """The recipe of a model matrix, with the levels and knots that the sample gave it.
+
+    Attributes:
+        known: The sample's columns.
+        probe: The matrix at the sample's first few rows.
+    """
 
     spec: ModelSpec
     scope: Scope
+    known: pd.DataFrame
+    probe: np.ndarray
 
     def encode(self, new_data: Any) -> tuple[np.ndarray, pd.Index]:
         """The matrix at new rows, and their index. A row with a missing value is all NaN."""
@@ -34,9 +43,25 @@ class Encoder(NamedTuple):
         complete = frame.notna().all(axis=1).to_numpy()
         matrix = np.full((len(frame), len(self.spec.column_names)), np.nan)
         if complete.any():
-            rows = typed(frame[complete], self.scope)
-            matrix[complete] = _evaluate(self.spec, rows, self.scope)[0]
+            matrix[complete] = self._encode_complete(frame[complete].reset_index(drop=True))
         return matrix, data.index
+
+    def _encode_complete(self, frame: pd.DataFrame) -> np.ndarray:
+        known, count = self.known[list(frame)].reset_index(drop=True), len(self.probe)
+        columns = {
+            name: like(frame[name], known[name], name in self.scope.labels) for name in known
+        }
+        rows = pd.DataFrame(columns, index=frame.index)
+        if rows.equals(known):
+            return _evaluate(self.spec, rows, self.scope)[0]
+        values = _evaluate(self.spec, pd.concat([known[:count], rows]), self.scope)[0]
+        if (moved := ~np.isclose(values[:count], self.probe, 1e-9, 1e-12).all(axis=0)).any():
+            raise ValueError(
+                f"The term {self.spec.column_names[moved.argmax()]!r} depends on the other rows, "
+                "so it means something else in new data. Refit with center(x) or scale(x), which "
+                "remember the sample, or with the term computed as a column."
+            )
+        return values[count:]
 
 
 class Matrix(NamedTuple):
@@ -64,7 +89,7 @@ def model_matrix(terms: Iterable[Term], sample: Sample) -> Matrix:
     factors = factors_of(terms)
     for factor in filter(is_lookup, factors):
         dtype = sample.frame[factor.expr].dtype
-        if dtype.kind not in "fbO":
+        if not (isinstance(dtype, pd.CategoricalDtype) or dtype in (float, bool, object)):
             raise ValueError(
                 f"The column {factor.expr!r} has the type {dtype}. Convert it to real numbers, or "
                 f"write C({factor.expr}) for one dummy for each value."
@@ -73,7 +98,7 @@ def model_matrix(terms: Iterable[Term], sample: Sample) -> Matrix:
     scope = sample.scope._replace(columns=tuple(c for c in sample.scope.columns if c in read))
     spec = ModelSpec(SimpleFormula(terms, _ordering="none"), na_action="ignore", output="numpy")
     values, spec = _evaluate(spec, sample.frame, scope)
-    return Matrix(values, Encoder(spec, scope))
+    return Matrix(values, Encoder(spec, scope, sample.frame, values[:_PROBED_ROWS].copy()))
 
 
 def _evaluate(spec: ModelSpec, frame: pd.DataFrame, scope: Scope) -> tuple[np.ndarray, ModelSpec]:
@@ -92,7 +117,8 @@ def _evaluate(spec: ModelSpec, frame: pd.DataFrame, scope: Scope) -> tuple[np.nd
         if bad:
             raise ValueError(
                 f"The term {str(term)!r} is infinite or undefined in {bad:,} of {len(values):,} "
-                "rows. Drop those rows, or change the term: np.log, for one, needs positive values."
+                "rows. Drop them, or change the term: np.log needs positive values, and a lag or "
+                "a difference must be computed as a column first."
             )
     return values, fitted
 
@@ -101,7 +127,9 @@ def _explain(error: Exception) -> str:
     if isinstance(error, DataMismatchWarning):
         levels = str(error).partition("{")[2].rpartition("}")[0]
         return f"The data has levels that the model does not know: {levels}. Drop those rows."
-    return f"The formula cannot be evaluated on the data. Check its terms' types. {error}"
+    return (
+        f"The formula cannot be evaluated. A term that gives text goes in C(). The cause: {error}"
+    )
 
 
 def number_matrix(terms: Iterable[Term], sample: Sample) -> Matrix:
@@ -174,4 +202,7 @@ def regressors(terms: Iterable[Term], sample: Sample) -> Regressors:
         raise ValueError(
             f"The columns {quoted(names)} are all zero. Add a constant or other terms."
         )
-    return Regressors(matrix, kept, [name for index, name in enumerate(names) if index not in kept])
+    dropped = [name for index, name in enumerate(names) if index not in kept]
+    # A factor with one level has no contrasts.
+    dropped += [str(term) for term, at in matrix.encoder.spec.term_indices.items() if not at]
+    return Regressors(matrix, kept, dropped)

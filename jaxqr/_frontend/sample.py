@@ -1,6 +1,8 @@
 """From the user's data frame to the complete, well-typed rows that a formula needs."""
 
+import ast
 import builtins
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -10,9 +12,8 @@ from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
 
 from jaxqr._frontend.arguments import nearest_name
+from jaxqr._frontend.dtypes import plain
 from jaxqr._frontend.formula import free_names, is_lookup, syntax_tree
-
-_WRITTEN_NUMBER = r"\s*[-+(]?[$€£]?\s*[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s*[%)]?\s*"
 
 
 class Scope(NamedTuple):
@@ -21,11 +22,13 @@ class Scope(NamedTuple):
     Attributes:
         columns: Columns of the data.
         labels: Those of them that appear only as `C(column)`, and so keep their type.
+        logical: Those that meet `&`, `|` or `~`, and so stay boolean.
         context: The caller's functions, modules and constants.
     """
 
     columns: tuple[str, ...]
     labels: frozenset[str]
+    logical: frozenset[str]
     context: dict[str, Any]
 
 
@@ -58,7 +61,8 @@ class Sample(NamedTuple):
 def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     """`data` as a pandas frame."""
     if isinstance(data, Mapping):
-        return pd.DataFrame(dict(data))
+        one_row = all(np.ndim(value) == 0 for value in data.values())
+        return pd.DataFrame([dict(data)] if one_row else dict(data))
     if not isinstance(data, pd.DataFrame):
         kind = f"{type(data).__module__.partition('.')[0]}.{type(data).__name__}"
         raise TypeError(
@@ -73,19 +77,26 @@ def resolve_names(
 ) -> Scope:
     """Look each name up in the data, and failing that where the caller would."""
     columns: dict[str, None] = {}
-    computed, context = set(), {}
+    called: set[str] = set()
+    computed, logical, context = set(), set(), {}
     for factor in factors:
         tree = syntax_tree(factor)
         values = free_names(tree)
         computed.update(free_names(tree, labelled=False))
+        if any(isinstance(node, ast.BitAnd | ast.BitOr | ast.Invert) for node in ast.walk(tree)):
+            logical.update(values)
+        called.update(
+            n.func.id
+            for n in ast.walk(tree)
+            if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)
+        )
         for name in free_names(tree, called=True):
             if is_lookup(factor) or (name in values and name in data.columns):
                 columns[name] = None
             elif name in TRANSFORMS:
                 continue
-            # A vector from outside the frame would not follow it when rows are dropped.
-            elif name in caller and getattr(caller[name], "shape", None) != (len(data),):
-                context[name] = caller[name]
+            elif name in caller:
+                context[name] = _not_rows(name, caller[name], len(data))
             elif hasattr(builtins, name):
                 continue
             elif name in values:
@@ -95,10 +106,36 @@ def resolve_names(
                     f"The term {factor.expr!r} calls {name!r}, which is not defined. "
                     "NumPy's functions are at hand as np.sqrt, np.log and so on."
                 )
-    return Scope(tuple(columns), frozenset(columns) - computed, context)
+    _check_distinct([*columns, *called])
+    return Scope(tuple(columns), frozenset(columns) - computed, frozenset(logical), context)
+
+
+def _not_rows(name: str, value: Any, rows: int) -> Any:
+    if isinstance(value, pd.DataFrame | pd.Series | np.ndarray | list) and np.shape(value)[:1] == (
+        rows,
+    ):
+        raise ValueError(
+            f"The formula reads {name!r}, which is not in the data, and whose rows may not line up "
+            "with it. Add what you need as a column, with data.assign."
+        )
+    return value
+
+
+def _check_distinct(names: list[str]) -> None:
+    """formulaic confuses a column with a function of its name, and names that differ in signs."""
+    seen: dict[str, str] = {}
+    for name in names:
+        if (key := re.sub(r"\W", "_", name)) in seen:
+            other = "the function of that name" if seen[key] == name else repr(name)
+            raise ValueError(
+                f"A formula cannot tell the column {seen[key]!r} from {other}. Rename it."
+            )
+        seen[key] = name
 
 
 def _column(data: pd.DataFrame, name: str, source: str) -> pd.Series:
+    if name not in data.columns and name in data.index.names:
+        raise ValueError(f"{name!r} is in the data's index. Make it a column with reset_index().")
     if name not in data.columns:
         raise ValueError(
             f"{source} names the column {name!r}, which is not in the data. "
@@ -125,48 +162,13 @@ def formula_columns(data: pd.DataFrame, scope: Scope) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.RangeIndex(len(data)))
 
 
-def typed(complete: pd.DataFrame, scope: Scope) -> pd.DataFrame:
-    """Rows with nothing missing, in the plain dtypes that formulaic reads rightly."""
-    columns = {name: _typed(complete[name], name in scope.labels) for name in scope.columns}
+def _typed(complete: pd.DataFrame, scope: Scope) -> pd.DataFrame:
+    columns = {n: plain(complete[n], n in scope.labels, n in scope.logical) for n in scope.columns}
     return pd.DataFrame(columns, index=complete.index)
 
 
-def _typed(column: pd.Series, is_label: bool) -> pd.Series:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.remove_unused_categories()
-    kind = pd.api.types.infer_dtype(column)
-    if kind == "boolean":
-        return column.astype(bool)
-    if kind == "integer" and is_label:
-        return column.astype(np.int64)
-    if kind in ("integer", "floating", "mixed-integer-float", "decimal"):
-        # Powers of small integer types overflow in silence.
-        return column.astype(float)
-    if kind not in ("string", "mixed", "mixed-integer"):
-        return column
-    text = column.astype(str).astype(object)
-    if not is_label:
-        _refuse_numbers_as_text(text)
-    return text
-
-
-def _refuse_numbers_as_text(text: pd.Series) -> None:
-    """Such a column would turn into one dummy for each value."""
-    counts = text.value_counts(sort=False)
-    values = counts.index.to_series()
-    numeric = values.str.fullmatch(_WRITTEN_NUMBER).astype(bool)
-    if 2 * numeric.sum() <= len(values):
-        return
-    unreadable = values[pd.to_numeric(values, errors="coerce").isna()]
-    example = (values if unreadable.empty else unreadable).iloc[0]
-    raise ValueError(
-        f"The column {text.name!r} holds numbers stored as text, with values such as {example!r}. "
-        f"Convert it with pd.to_numeric, or write C({text.name}) if these are categories."
-    )
-
-
 def _weights(column: pd.Series) -> np.ndarray:
-    column = _typed(column, is_label=False)
+    column = plain(column)
     if not pd.api.types.is_numeric_dtype(column):
         raise ValueError(
             f"The weights column {column.name!r} must hold numbers, not {column.iloc[0]!r}."
@@ -213,7 +215,7 @@ def select_sample(
         for argument, read in readers.items()
     )
     return Sample(
-        typed(frame.iloc[used], scope).set_axis(data.index[used]),
+        _typed(frame.iloc[used], scope).set_axis(data.index[used]),
         scope,
         row_weights / unit,
         unit,

@@ -46,14 +46,12 @@ class Structure(NamedTuple):
     Attributes:
         effects: The name of each effect to report, with its position among all.
         instruments: The names of `z`.
-        endogeneity: The outcome's coefficients that are zero if its regressors are exogenous.
         read: From new data to the values of its regressors, and its index.
         as_hybrid: The same model for the weighted average derivative, if it can be derived.
     """
 
     effects: dict[str, int]
     instruments: list[str]
-    endogeneity: list[int]
     read: Callable[[Any], tuple[Values, pd.Index]]
     as_hybrid: Callable[[], "Specification"] | None
 

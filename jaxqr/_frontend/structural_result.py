@@ -93,16 +93,11 @@ class StructuralResult(Predicting):
         return averaged(self._table, kept), about
 
     def test_exogeneity(self) -> HypothesisTest:
-        """Test that the terms which correct for endogeneity are zero, in each cell and overall."""
-        table = self.second_stage._table
-        if not self._structure.endogeneity:
-            raise ValueError(
-                "No parameter of the outcome's function belongs to a control variate alone. Test "
-                "the ones that carry the endogeneity with fit.second_stage.wald(...)."
-            )
-        table = table.take(self._structure.endogeneity)
-        text = f"{', '.join(self._table.terms[: len(self._strengths)])}: exogenous in every cell"
-        return _all_zero(text, table, len(table.terms))
+        """Test that the outcome does not move with the later shocks, in each cell and overall."""
+        names = self._table.terms[: len(self._strengths)]
+        slopes = {name: index - len(names) for index, name in enumerate(names)}
+        table = self._estimation.effects(slopes, np.isnan(self._table.estimate[..., 0]))
+        return _all_zero(f"{', '.join(names)}: exogenous in every cell", table, len(names))
 
     def test_specification(self, other: "StructuralResult") -> HypothesisTest:
         """Test that another estimator, on the same rows, grid and options, has the same effects.

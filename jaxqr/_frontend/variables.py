@@ -4,7 +4,7 @@ Effects are derivatives in these. A factor that is a function of others, as `I(a
 `age`, is no variable of its own: its slope goes into theirs.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from jaxqr._frontend.expressions import (
     TREATMENT,
     columns_read,
     exogenous,
+    has_slope,
     reproduces,
     rewrite,
     substitute,
@@ -34,8 +35,12 @@ class Treatment(NamedTuple):
 
     def enters(self, term: Term) -> bool:
         """Whether the term reads any column that the treatment does."""
-        own = set(columns_read(syntax_tree(self.factor), self.scope))
-        return any(own & set(columns_read(syntax_tree(f), self.scope)) for f in factors_of([term]))
+        return bool(columns_of(Term([self.factor]), self.scope) & columns_of(term, self.scope))
+
+
+def columns_of(term: Term, scope: Scope) -> set[str]:
+    """The columns of the data that a term reads."""
+    return {name for f in factors_of([term]) for name in columns_read(syntax_tree(f), scope)}
 
 
 def find_treatment(parsed: Parsed, scope: Scope) -> Treatment:
@@ -98,8 +103,8 @@ class Variables:
         if not self._is_number(treatment.factor):
             raise ValueError(
                 f"The endogenous variable {treatment.factor.expr!r} must be one column of numbers, "
-                "and continuous. For a binary or categorical one, the method to use is ivqr "
-                "(Chernozhukov and Hansen)."
+                "and continuous. If it is numbers stored as categories, use astype(float). For a "
+                "discrete one, the method to use is ivqr (Chernozhukov and Hansen)."
             )
 
         self.factors = self._not_functions_of_others(candidates)
@@ -123,9 +128,15 @@ class Variables:
                     f"The term {factor.expr!r} depends on the endogenous {self.names[0]!r}, but "
                     "cannot be differentiated in it. Write it a row at a time, with arithmetic and "
                     f"NumPy's functions of {self.names[0]}, as in I(d**2) or np.log(d); for "
-                    "interactions use ':'."
+                    "interactions use ':'. If the term is exogenous, compute the endogenous "
+                    "variable as a column first."
                 )
             self._parts[factor] = expression
+            if factor in of_d and not has_slope(expression, self.d, self.x):
+                self.notes.append(
+                    f"The effect of {self.names[0]!r} is a slope, and so leaves out the jump in "
+                    f"{factor.expr!r}. Its coefficient is in second_stage."
+                )
 
     def _columns(self, factor: Factor) -> list[int]:
         return self._matrix.columns_of(Term([factor]))
@@ -143,15 +154,19 @@ class Variables:
     def _not_functions_of_others(self, candidates: list[Factor]) -> list[Factor]:
         known: dict[Factor, Expression] = {}
         values, derived = self._matrix.values, set()
+        steps: set[Factor] = set()
         for factor in sorted(filter(self._is_number, candidates), key=lambda f: len(f.expr)):
             (column,) = self._columns(factor)
-            # An indicator such as I(age > 65) has no slope, so its jump is reported by itself.
-            is_indicator = np.isin(values[:, column], (0, 1)).all()
-            if not is_indicator and self._as_function(factor, known, values[:, 0], values):
+            expression = self._as_function(factor, known, values[:, 0], values)
+            if expression and has_slope(expression, values[:, 0], values):
                 derived.add(factor)
-            else:
-                known[factor] = exogenous(column)
-        return [factor for factor in candidates if factor not in derived]
+                continue
+            known[factor] = exogenous(column)
+            # A step such as I(age > 65) has no slope, so its jump is reported by itself.
+            steps |= {factor} if expression else set()
+        own = [factor for factor in candidates if factor not in derived]
+        self.notes += _split_effects([f for f in own if f not in steps], self._sample.scope)
+        return own
 
     def products(self, matrix: Matrix, count: int | None = None) -> tuple[Product, ...]:
         """The columns of a matrix's terms, or of its first `count` terms, as functions."""
@@ -171,6 +186,16 @@ class Variables:
         coded = np.column_stack([np.ones(len(rows)), self.x[rows, part.start : part.stop]])
         matrix = np.linalg.lstsq(coded, dummies[rows])[0].round(14) + 0.0
         return AllLevels(part, tuple(map(tuple, matrix.tolist())))
+
+
+def _split_effects(factors: list[Factor], scope: Scope) -> Iterator[str]:
+    for column in scope.columns:
+        readers = [f.expr for f in factors if column in columns_read(syntax_tree(f), scope)]
+        if len(readers) > 1:
+            yield (
+                f"{quoted(readers)} all read {column!r}, but each one's effect holds the others "
+                f"fixed. For the whole effect of {column!r}, write it in one way throughout."
+            )
 
 
 def _only_inside(of_d: list[Factor], factors: list[Factor], treatment: Treatment) -> list[Factor]:

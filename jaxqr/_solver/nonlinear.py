@@ -20,10 +20,12 @@ from jaxqr._solver.solve import solve_flat
 
 Residuals = Callable[[Array], Array]
 
-_SMOOTHED_ROUNDS = 4
+_SMOOTHED_ROUNDS = 6
 _SMOOTHED_STEPS = 40
 _LINEARISATIONS = 200
 _HALVINGS = 30
+# A step must gain this share of what its slope promises, or it may have jumped over a pole.
+_TRUST = 0.4
 
 
 def fit_nonlinear(residuals: Residuals, weights: Array, taus: Array, start: Array) -> Solution:
@@ -36,10 +38,17 @@ def fit_nonlinear(residuals: Residuals, weights: Array, taus: Array, start: Arra
         return jnp.where(weights > 0, residuals(coef), 0)
 
     def fit(tau: Array) -> Solution:
-        def smooth(_: Array, coef: Array) -> Array:
-            return _smoothed_descent(used, weights, tau, coef)
+        def smooth(round_: Array, coef: Array) -> Array:
+            # From afar, an extreme quantile's loss favours a curve that misses all the data.
+            level = jnp.where(round_ < _SMOOTHED_ROUNDS // 2, 0.5, tau)
+            return _smoothed_descent(used, weights, level, coef)
 
-        return _koenker_park(used, weights, tau, lax.fori_loop(0, _SMOOTHED_ROUNDS, smooth, start))
+        # The descent can leap into a worse basin, so the caller's start gets its own try.
+        starts = jnp.stack([lax.fori_loop(0, _SMOOTHED_ROUNDS, smooth, start), start])
+        tries = lax.map(lambda coef: _koenker_park(used, weights, tau, coef), starts)
+        handicap = jnp.where(tries.converged, 1, 1 + epsilon(start) ** 0.4)
+        best = jnp.argmin(jnp.nan_to_num(tries.loss * handicap, nan=jnp.inf))
+        return jax.tree.map(lambda field: field[best], tries)
 
     return lax.map(fit, taus)
 
@@ -59,7 +68,9 @@ def _smoothed_descent(residuals: Residuals, weights: Array, tau: Array, start: A
         value = jnp.average(losses, weights=weights) / bandwidth
         return jnp.where(jnp.isnan(value), jnp.inf, value)
 
-    search = optax.scale_by_backtracking_linesearch(_HALVINGS, decrease_factor=0.5, store_grad=True)
+    search = optax.scale_by_backtracking_linesearch(
+        _HALVINGS, _TRUST, decrease_factor=0.5, store_grad=True
+    )
     optimiser = optax.lbfgs(linesearch=search)
 
     def descend(state: tuple[Array, Any, Array, Array]) -> tuple[Array, Any, Array, Array]:
@@ -96,7 +107,7 @@ def _koenker_park(residuals: Residuals, weights: Array, tau: Array, start: Array
         def halve(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             length, value, _ = search
             shorter = loss(coef + length / 2 * direction)
-            better = (shorter < value) | ~(value < before)
+            better = (shorter < value) | ~(value < before - _TRUST * length * gap)
             go_on = better & (length > 0.5**_HALVINGS)
             return jnp.where(better, length / 2, length), jnp.where(better, shorter, value), go_on
 

@@ -6,27 +6,37 @@ import jax
 import numpy as np
 import pytest
 
-from jaxqr._estimators.average_derivative import Hybrid
-from jaxqr._estimators.triangular import Row, System
-from jaxqr._frontend.programs import surface_program
+from jaxqr._estimators import recursive
+from jaxqr._estimators.average_derivative import AVERAGE_DERIVATIVE
+from jaxqr._estimators.control_variate import CONTROL_VARIATE
+from jaxqr._estimators.regression import DensityRule
+from jaxqr._estimators.stage import Method
+from jaxqr._estimators.system import Row
+from jaxqr._inference.influence import Sampling, covariance
 from jaxqr._solver import batching
-
-SYSTEM = System(
-    regressors=lambda d, x: jax.numpy.hstack([1.0, x, d]),
-    controls=lambda x: jax.numpy.hstack([1.0, x]),
-    model="scale",
-)
+from tests.estimators.systems import location_system
 
 
-@pytest.mark.parametrize("model", [SYSTEM, Hybrid(SYSTEM, (0, 1, 2, 3, 4, 6, 7, 8))])
-def test_the_surface_lowers_for_cuda(x64, monkeypatch, model):
+def surface_with_errors(problem, sampling):
+    fit = recursive.fit_system(problem, Method(density=DensityRule()))
+    estimates = recursive.estimates(fit)
+    influence, each = recursive.influence(problem, fit, False), np.arange(len(estimates))[:, None]
+    return estimates, covariance((influence,), len(each), sampling, each), recursive.resolved(fit)
+
+
+@pytest.mark.parametrize("estimator", [CONTROL_VARIATE, AVERAGE_DERIVATIVE], ids=["CV", "WAD"])
+def test_the_surface_lowers_for_cuda(x64, monkeypatch, estimator):
     monkeypatch.setattr(batching, "_on_cpu", lambda: False)
-    n = 2_900_000
+    n, system = 2_900_000, location_system(estimator, instruments=2)
     vector, taus = (jax.ShapeDtypeStruct((size,), float) for size in (n, 19))
-    x, z = (jax.ShapeDtypeStruct((n, k), float) for k in (2, 1))
-    arguments = Row(vector, vector, x, z, vector), jax.ShapeDtypeStruct((n,), np.int32), taus, taus
-    program = jax.jit(lambda *arrays: surface_program((model, "silverman"), *arrays))
-    text = jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
+    x, z = (jax.ShapeDtypeStruct((n, k), float) for k in (1, 2))
+    starts = tuple(np.zeros(equation.size) for equation in system.equations)
+    problem = recursive.Problem(
+        system, Row((vector, vector), x, z, vector, vector), (taus, taus), starts
+    )
+    clusters = Sampling(*[jax.ShapeDtypeStruct((n,), np.int32)] * 2)
+    export = jax.export.export(jax.jit(surface_with_errors), platforms=["cuda"])
+    text = export(problem, clusters).mlir_module()
 
     calls = set(re.findall(r"custom_call @(\w+)", text))
     assert any(call.startswith("cu") for call in calls)

@@ -22,8 +22,8 @@ DATA["my x"], DATA["my d"] = DATA.x, DATA.d
 
 def design(formula, data=DATA, **caller):
     parsed = parse(formula, with_bracket=True)
-    sample = select_sample(parsed.factors(), data, None, None, caller)
-    return structural_design(parsed, sample, "location-scale")
+    sample = select_sample(parsed.factors(), data, {}, caller)
+    return structural_design(parsed, sample)
 
 
 @pytest.mark.parametrize(
@@ -53,8 +53,8 @@ def design(formula, data=DATA, **caller):
 def test_columns_and_names(x64, formula, effects, first_stage):
     model = design(formula)
     d, x = model.variables.d, model.variables.x
-    regressors = jax.jit(jax.vmap(model.system.regressors))(d, x)
-    first_columns = jax.jit(jax.vmap(model.system.first_columns))(x, model.z)
+    regressors = jax.jit(jax.vmap(model.regressors))(d, x)
+    first_columns = np.hstack([jax.jit(jax.vmap(model.controls))(x), model.z])
     assert_allclose(regressors, model.outcome.values, atol=1e-12)
     assert_allclose(first_columns, model.first.values, atol=1e-12)
     if effects is not None:
@@ -70,7 +70,7 @@ def test_slopes_see_through_every_term(x64, moved):
     up, down = (
         design(formula, DATA.assign(**{moved: DATA[moved] + s}), **names) for s in (1e-5, -1e-5)
     )
-    slopes = jax.jit(jax.vmap(jax.jacfwd(model.system.regressors, (0, 1))))
+    slopes = jax.jit(jax.vmap(jax.jacfwd(model.regressors, (0, 1))))
     by_d, by_x = slopes(model.variables.d, model.variables.x)
     expected = (up.outcome.values - down.outcome.values) / 2e-5
     assert_allclose(by_d if moved == "d" else by_x[..., 0], expected, atol=1e-6)
@@ -78,7 +78,7 @@ def test_slopes_see_through_every_term(x64, moved):
 
 def test_the_same_formula_on_new_data_is_the_same_system(x64):
     formula = "y ~ 0 + g + x + I(x**2) + np.log(d) + [d ~ z]"
-    systems = {design(formula, triangular(200, seed)).system for seed in range(3)}
+    systems = {design(formula, triangular(200, seed)).regressors for seed in range(3)}
     assert len(systems) == 1
 
 
@@ -86,5 +86,19 @@ def test_a_callers_function_is_never_taken_for_unchanged(x64):
     def square(value):
         return value**2
 
-    first, second = (design("y ~ f(d) + [d ~ z]", f=square).system for _ in range(2))
+    first, second = (design("y ~ f(d) + [d ~ z]", f=square).regressors for _ in range(2))
     assert first != second
+
+
+@pytest.mark.parametrize(
+    ("terms", "note"),
+    [
+        ("g + d:C(g)", "'g', 'C(g)' all read 'g'"),
+        ("x + d:center(x)", "'x', 'center(x)' all read 'x'"),
+        ("I(d > 10)", "leaves out the jump in 'I(d > 10)'"),
+        ("x + I(x // 1) + I(x**2) + bs(w, df=4) + np.maximum(d - 10, 0)", None),
+    ],
+)
+def test_an_effect_that_leaves_something_out_says_so(x64, terms, note):
+    notes = design(f"y ~ {terms} + [d ~ z]").variables.notes
+    assert [note in text for text in notes] == [True] * (note is not None)

@@ -17,6 +17,7 @@ DATA = triangular(200).assign(
     negative=lambda t: t.w.where(t.index != 0, -1),
     absent=np.nan,
     one="same",
+    **{"I": 1.0, "x %": 1.0, "x $": 2.0},
     day=pd.date_range("2020-01-01", periods=200),
     binary=lambda t: (t.d > 10).astype(int),
     twice_x=lambda t: 2 * t.x,
@@ -54,11 +55,16 @@ class TestEveryEstimator:
             ("y ~ typed", "'typed' holds numbers stored as text, with values such as 'n/a'"),
             ("y ~ priced", r"'priced' holds numbers stored as text, with values such as '\$"),
             ("all_text ~ x", "'all_text' holds numbers stored as text"),
-            ("g ~ x", "outcome 'g' must be one column of numbers"),
+            ("g ~ x", "'g' must be one column of numbers"),
             ("y ~ day", "'day' has the type datetime"),
             ("y ~ absent", "0 rows are left of 200.*most often in 'absent'"),
             ("y ~ np.log(g)", "cannot be evaluated"),
             ("y + x ~ w", "exactly one outcome"),
+            ("y - x ~ w", r"For arithmetic, write I\("),
+            ("y ~ x + x^2", r"write I\(x\*\*2\)"),
+            ("y ~ I + I(x**2)", "cannot tell the column 'I' from the function"),
+            ("y ~ scale(`x %`) + scale(`x $`)", "cannot tell the column 'x %' from"),
+            ("y ~ lag(x)", "computed as a column first"),
             ("~ x", "exactly one outcome"),
             ("x", "y ~ x"),
             ("y ~ x | g", r"C\(column\)"),
@@ -81,6 +87,16 @@ class TestEveryEstimator:
             ({"cluster": "one"}, "only one cluster"),
             ({"density": "kernel"}, "density must be 'silverman' or 'ker' or 'nid'"),
             ({"vcov": "cluster"}, "pass cluster="),
+            ({"vcov": "gls"}, "vcov must be"),
+            ({"vcov": "hac", "cluster": "school"}, "cannot go with cluster"),
+            ({"time": "day"}, "no effect without vcov='hac'"),
+            ({"draws": 100}, "no effect without vcov='bootstrap'"),
+            ({"vcov": "hac", "lags": -1}, "lags must be a whole number"),
+            ({"vcov": "hac", "lags": 200}, "below the 200 rows"),
+            ({"vcov": "hac", "time": "school"}, "'school' repeats"),
+            ({"vcov": "hac", "time": "all_text"}, "holds text"),
+            ({"vcov": "bootstrap", "draws": 2}, "20 or more"),
+            ({"seed": None}, "seed must be"),
         ],
     )
     def test_options(self, fit, options, message):
@@ -102,8 +118,8 @@ class TestEveryEstimator:
             fit(data=DATA.rename(columns={"w": "x"}))
 
 
-def test_a_vector_from_outside_the_frame_is_refused():
-    outside = DATA.x  # noqa: F841
+@pytest.mark.parametrize("outside", [DATA.x, DATA, list(DATA.x)])
+def test_rows_from_outside_the_frame_are_refused(outside):
     with pytest.raises(ValueError, match="'outside', which is not in the data"):
         quantreg("y ~ I(2 * outside)", DATA)
 
@@ -133,7 +149,8 @@ def test_quantreg_points_a_bracket_elsewhere():
         ("y ~ x + z + [d ~ z]", "'z' is both an instrument and a control"),
         ("y ~ d:z + [d ~ z]", "'z' is both an instrument and a control"),
         ("y ~ x + [d ~ z + I(d**2)]", "depends on the endogenous 'd'"),
-        ("y ~ x + [d ~ y]", "is the outcome"),
+        ("y ~ x + [d ~ y:z]", "is the outcome"),
+        ("np.log(d) ~ x + [d ~ z]", "also the endogenous variable"),
         ("y ~ [d + x ~ z + z2]", "several endogenous variables: 'd', 'x'"),
         ("y ~ [d:x ~ z]", "by itself"),
         ("y ~ x + [binary ~ z]", "'binary' is binary.*ivqr"),

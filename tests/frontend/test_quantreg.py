@@ -225,6 +225,14 @@ def test_the_callers_functions_and_constants_are_in_scope(data):
     assert_allclose(estimates(fit)[:, 1:], estimates(quantreg(FORMULA, data, TAUS))[:, 1:] / [2, 1])
 
 
+def test_booleans_add_as_numbers_and_still_combine(data):
+    flags = data.assign(a=data.x > 0, b=data.z > 0, c=data.w > 1, e=data.z2 > 0, one="level")
+    with pytest.warns(FitWarning, match="Dropped 'one'"):
+        fit = quantreg("y ~ I(`a` + b) + I(c & ~e) + one", flags, TAUS)
+    numbers = data.assign(x=1 * flags.a + flags.b, z=1 * (flags.c & ~flags.e))
+    assert_allclose(estimates(fit), estimates(quantreg(FORMULA, numbers, TAUS)))
+
+
 class TestPredict:
     def test_keeps_the_index_the_coding_and_the_gaps(self, data):
         fit = quantreg("y ~ 0 + C(g)", data, TAUS)
@@ -237,6 +245,18 @@ class TestPredict:
     def test_reuses_the_samples_centre(self, data):
         fit = quantreg("y ~ center(x) + z", data, TAUS)
         assert_frame_equal(fit.predict(data[:3]), fit.predict()[:3])
+
+    def test_reads_levels_in_any_dtype(self, data):
+        fit = quantreg("y ~ k", data.assign(k=pd.Categorical(data.school % 3)), TAUS)
+        constant, *jumps = estimates(fit).T
+        for levels in ([1, 2], [True, 2.0], pd.Categorical([1, 2], [2, 1])):
+            assert_allclose(fit.predict({"k": levels}), constant + jumps)
+
+    def test_refuses_a_term_that_depends_on_other_rows(self, data):
+        fit = quantreg("y ~ I(x - x.mean()) + z", data, TAUS)
+        assert_allclose(fit.predict(data), quantreg(FORMULA, data, TAUS).predict())
+        with pytest.raises(ValueError, match="depends on the other rows"):
+            fit.predict(data[:100])
 
     def test_refuses_an_unknown_level(self, data):
         with pytest.raises(ValueError, match="levels that the model does not know: 'q'"):

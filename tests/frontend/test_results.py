@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 from jaxqr import QuantileResult, StructuralResult
+from jaxqr._frontend.covariances import Resampled
 from jaxqr._frontend.results import About
-from jaxqr._frontend.table import Table
+from jaxqr._frontend.table import Errors, Table
 
 TERMS = ["d", "cost in $ or $"]
 NINETEEN = np.arange(1, 20) / 20
@@ -25,9 +26,13 @@ def made_up(**grid):
     grid = {name: np.array(taus, ndmin=1) for name, taus in grid.items()}
     rng = np.random.default_rng(0)
     shape = (*map(len, grid.values()), len(TERMS))
-    table = Table(grid, TERMS, rng.normal(size=shape), rng.uniform(0.5, 1, shape))
+    draws = rng.normal(size=(500, np.prod(shape))) + rng.normal(size=(500, 1))
+    errors = Errors(Resampled(draws), np.arange(draws.shape[1]).reshape(shape), 500, 0)
+    table = Table(grid, TERMS, rng.normal(size=shape), draws.std(0, ddof=1).reshape(shape), errors)
     about = About("Title", ["A fact"], ["A note."], pd.DataFrame(index=range(9)), "y")
-    return (QuantileResult if "tau" in grid else StructuralResult)(table, about, None, None)
+    if "tau" in grid:
+        return QuantileResult(table, about, None, None)
+    return StructuralResult(table, about, None, None, {}, [])
 
 
 def assert_shows(ax, rows, along):
@@ -95,6 +100,30 @@ def test_the_default_picture_is_the_surface_and_three_slices():
     for ax, tau2 in zip(slices, [0.1, 0.5, 0.9], strict=True):
         assert_shows(ax, fit.tidy().query(f"term != 'd' and tau2 == {tau2}"), "tau1")
     assert dict(plt.rcParams) == style
+
+
+def test_the_three_panels_show_the_means_with_uniform_bands():
+    fit = made_up(tau1=NINETEEN[::4], tau2=[0.2, 0.8])
+    mean, by_tau1, surface = fit.plot(kind="means", uniform=True)
+    surface.figure.canvas.draw()
+    assert_allclose(mean.lines[0].get_ydata(), fit.mean_effect().tidy().estimate[0])
+    paths = fit.mean_quantile_effect().tidy(uniform=True)
+    assert_shows(by_tau1, paths.query("term == 'd'"), "tau1")
+
+
+def test_means_weight_an_uneven_grid_by_its_spacing():
+    fit = made_up(tau1=[0.3, 0.7], tau2=[0.6, 0.2, 0.3])
+    spacing = np.array([0.3, 0.1, 0.2]) / 0.6
+    effect = fit.tidy().query("term == 'd'").estimate.to_numpy()
+    for mean, weights in [
+        (fit.mean_quantile_effect(), np.kron(np.eye(2), spacing)),
+        (fit.mean_effect(), np.tile(spacing / 2, (1, 2))),
+    ]:
+        covariance = weights @ fit.covariance("d").to_numpy() @ weights.T
+        assert_allclose(mean.tidy().query("term == 'd'").estimate, weights @ effect)
+        assert_allclose(mean.tidy().query("term == 'd'").std_error ** 2, np.diag(covariance))
+        assert_allclose(mean.covariance("d"), covariance)
+        assert "trimmed average" in mean.summary()
 
 
 def test_a_grid_with_one_tau1_is_drawn_over_tau2():

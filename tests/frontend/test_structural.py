@@ -106,7 +106,7 @@ class TestSharedProgram:
         added = fit.second_stage.tidy().term.unique()[3:].tolist()
         assert added in (["control_variate", "d:control_variate"], ["z", "I(d ** 2)", "d:x", "d:z"])
         assert f"{surface(fit)[0, 1]:.3f}" in fit.summary()
-        assert "First stage: F = " in fit.summary()
+        assert "First stage of d: F at each tau2" in fit.summary()
 
     def test_units_do_not_matter(self, estimator):
         data = triangular()

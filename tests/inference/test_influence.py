@@ -1,32 +1,42 @@
-import jax
 import numpy as np
 import pytest
+from jax.tree_util import Partial
 from numpy.testing import assert_allclose
 
-from jaxqr._inference.influence import Influence, covariance, variance
+from jaxqr._inference.influence import Influence, Sampling, covariance
 from jaxqr._solver import batching
 
-ROWS = np.random.default_rng(0).normal(size=(203, 2, 3))
+ROWS = np.random.default_rng(0).normal(size=(203, 6))
+INFLUENCE = (Influence(ROWS, Partial(lambda row: 2 * row)),)
+GROUPS = np.array([[0, 1, 2], [5, 0, 3]])
 CLUSTERS = {
-    "none": None,
     "scattered": np.random.default_rng(1).integers(0, 17, 203),
     "longer than a block": np.repeat([1, 0, 2], [150, 3, 50]),
     "singletons": np.arange(203)[::-1],
 }
 
 
-@pytest.mark.parametrize("budget", [2**30, 2**15], ids=["one block", "many blocks"])
+@pytest.fixture(params=[2**30, 2**14], ids=["one block", "many blocks"], autouse=True)
+def _budget(request, monkeypatch, x64):
+    monkeypatch.setattr(batching, "_CPU_BUDGET", request.param)
+
+
+def assert_sums(sampling, kernel):
+    """`kernel` weights each pair of rows."""
+    full = 4 * ROWS.T @ kernel @ ROWS
+    assert_allclose(
+        covariance(INFLUENCE, 6, sampling, GROUPS), [full[np.ix_(g, g)] for g in GROUPS]
+    )
+
+
 @pytest.mark.parametrize("clusters", CLUSTERS.values(), ids=CLUSTERS)
-def test_sums_in_blocks_are_the_plain_sums(x64, monkeypatch, clusters, budget):
-    monkeypatch.setattr(batching, "_CPU_BUDGET", budget)
+def test_clustered(clusters):
+    order = np.argsort(clusters)
+    assert_sums(Sampling(order, clusters[order]), clusters[:, None] == clusters)
 
-    @jax.jit
-    def both(rows, clusters):
-        influence = Influence(rows, lambda row: 2 * row)
-        return variance(influence, clusters), covariance(influence, clusters)
 
-    ids = np.arange(203) if clusters is None else clusters
-    units = np.array([2 * ROWS[ids == id_].sum(axis=0) for id_ in np.unique(ids)])
-    variances, covariances = both(ROWS, clusters)
-    assert_allclose(variances, np.sum(units**2, axis=0))
-    assert_allclose(covariances, np.einsum("uap,uaq->apq", units, units))
+@pytest.mark.parametrize("lags", [0, 1, 25])
+def test_newey_and_wests_kernel(lags):
+    time = np.random.default_rng(2).permutation(203)
+    kernel = np.maximum(1 - np.abs(time[:, None] - time) / (lags + 1), 0)
+    assert_sums(Sampling(np.argsort(time), lags=lags), kernel)

@@ -1,0 +1,33 @@
+"""The variance of both estimators with and without optimal weights.
+
+Usage: python -m benchmarks.efficiency
+"""
+
+import numpy as np
+
+from benchmarks.table_6_1 import SYSTEMS, TAUS, effects
+
+DRAWS, ROWS = 1000, 1000
+
+
+def sample(seed: int) -> np.ndarray:
+    """The columns y, d, x, z, with an outcome whose spread is in proportion to a skewed d."""
+    rng = np.random.default_rng(seed)
+    x, z = rng.uniform(0, 1, ROWS), rng.lognormal(0, 0.8, ROWS)
+    own, second = rng.normal(size=ROWS), rng.uniform(-1, 1, ROWS)
+    d = 1.5 + x + 2 * z + second
+    return np.column_stack([3 + 4 * x + (4 + own + second) * d, d, x, z])
+
+
+def main() -> None:
+    samples = np.stack([sample(seed) for seed in range(DRAWS)])
+    print(f"| standard deviation at tau | {' | '.join(map(str, TAUS))} |\n{'|---' * 6}|")
+    for name in ("CV", "WAD"):
+        for optimal in (False, True):
+            deviations = effects(SYSTEMS[name], samples, optimal).std(axis=0)
+            cells = " | ".join(f"{value:.3f}" for value in deviations)
+            print(f"| {name}{', optimal weights' * optimal} | {cells} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,64 @@
+"""The many dtypes of pandas, brought down to a few."""
+
+import numpy as np
+import pandas as pd
+
+_WRITTEN_NUMBER = r"\s*[-+(]?[$€£]?\s*[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s*[%)]?\s*"
+
+
+def plain(column: pd.Series, is_label: bool = False, is_logical: bool = False) -> pd.Series:
+    """A column with nothing missing, in a dtype that formulaic reads rightly."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories()
+    kind = pd.api.types.infer_dtype(column)
+    if kind == "boolean":
+        # Booleans add as "or".
+        return column.astype(bool if is_label or is_logical else float)
+    if kind == "integer" and is_label:
+        return column.astype(np.int64)
+    if kind in ("integer", "floating", "mixed-integer-float", "decimal"):
+        # Powers of small integer types overflow in silence.
+        return column.astype(float)
+    if kind not in ("string", "mixed", "mixed-integer"):
+        return column
+    text = column.astype(str).astype(object)
+    if not is_label:
+        _refuse_numbers_as_text(text)
+    return text
+
+
+def _refuse_numbers_as_text(text: pd.Series) -> None:
+    """Such a column would turn into one dummy for each value."""
+    counts = text.value_counts(sort=False)
+    values = counts.index.to_series()
+    numeric = values.str.fullmatch(_WRITTEN_NUMBER).astype(bool)
+    if 2 * numeric.sum() <= len(values):
+        return
+    unreadable = values[pd.to_numeric(values, errors="coerce").isna()]
+    example = (values if unreadable.empty else unreadable).iloc[0]
+    raise ValueError(
+        f"The column {text.name!r} holds numbers stored as text, with values such as {example!r}. "
+        f"Convert it with pd.to_numeric, or write C({text.name}) if these are categories."
+    )
+
+
+def like(column: pd.Series, known: pd.Series, is_label: bool) -> pd.Series:
+    """A column of new data, in the dtype that the fit's column had."""
+    if not is_label and known.dtype.kind not in "Ob":
+        column = plain(column)
+        if column.dtype.kind != known.dtype.kind:
+            raise ValueError(
+                f"The column {column.name!r} held {known.dtype} in the fit, but now holds values "
+                f"such as {column.iloc[0]!r}. Convert it."
+            )
+        return column
+    levels = known.drop_duplicates()
+    by_value = {level: position for position, level in enumerate(levels)}
+    codes, values = pd.factorize(column)
+    positions = np.array([by_value.get(v, by_value.get(str(v), -1)) for v in values])
+    if (positions < 0).any():
+        raise ValueError(
+            f"The column {column.name!r} has levels that the model does not know: "
+            f"{', '.join(map(repr, values[positions < 0][:5].tolist()))}. Drop those rows."
+        )
+    return levels.iloc[positions[codes]].set_axis(column.index)

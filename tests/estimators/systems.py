@@ -1,0 +1,15 @@
+import jax.numpy as jnp
+
+from jaxqr._estimators.system import Equation, System
+
+
+def location_system(estimator, instruments):
+    """y on a constant, one x, d, and the control variate or the instruments."""
+
+    def outcome(coef, row, v):
+        return coef @ jnp.hstack([1.0, row.x, row.y[1], v[1] if estimator.coupled else row.z])
+
+    first = Equation(lambda coef, row, v: coef @ jnp.hstack([1.0, row.x, row.z]), 2 + instruments)
+    return System(
+        (Equation(outcome, 4 if estimator.coupled else 3 + instruments), first), estimator
+    )

@@ -1,0 +1,37 @@
+"""Fed least-squares coefficients, both estimators are two-stage least squares."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxqr._estimators.average_derivative import AVERAGE_DERIVATIVE
+from jaxqr._estimators.control_variate import CONTROL_VARIATE
+from jaxqr._estimators.effects import Grid, average_effects
+from jaxqr._estimators.relevance import instrument_covariance
+from jaxqr._estimators.system import Row
+from tests.data import triangular
+from tests.estimators.systems import location_system
+
+
+@pytest.mark.parametrize("instruments", [["z"], ["z", "z2"]])
+@pytest.mark.parametrize("estimator", [CONTROL_VARIATE, AVERAGE_DERIVATIVE], ids=["CV", "WAD"])
+def test_the_identity(x64, estimator, instruments):
+    data = triangular(300).assign(z2=lambda t: t.z2 + t.z + t.x)
+    y, d, x, z = (data[names].to_numpy() for names in ("y", "d", ["x"], instruments))
+    ones = np.ones(300)
+
+    def least_squares(outcome, *columns):
+        X = np.column_stack([ones, x, *columns])
+        coef = np.linalg.lstsq(X, outcome)[0]
+        return coef, X @ coef
+
+    beta, fitted = least_squares(d, z)
+    theta, _ = least_squares(y, d, d - fitted if estimator.coupled else z)
+    system, rows = location_system(estimator, len(instruments)), Row((y, d), x, z, ones, ones)
+    grid = Grid(system, instrument_covariance(system, rows), theta[None, None], beta[None])
+    _, of_x, of_d = least_squares(y, fitted)[0]
+    effects = average_effects(grid, rows).effects[0, 0]
+    assert_allclose(effects[0], of_d, rtol=1e-11)
+    # Chesher's effect of x holds spare instruments fixed; two-stage least squares lets them follow.
+    if estimator.coupled or len(instruments) == 1:
+        assert_allclose(effects[1], of_x, rtol=1e-11)

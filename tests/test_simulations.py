@@ -1,0 +1,44 @@
+"""The built-in designs, and small runs of the studies in benchmarks/."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from benchmarks import coverage_study
+from jaxqr import simulate
+
+
+def test_the_true_effects_are_those_of_table_6_1():
+    taus = [0.1, 0.3, 0.5, 0.7, 0.9]
+    truth = [-12.019, -2.555, 4.0, 10.555, 20.019]
+    assert_allclose(simulate.ma_koenker().effect(taus, taus), truth, atol=5e-4)
+
+
+@pytest.mark.parametrize("design", [simulate.ma_koenker, simulate.ma_koenker_scale])
+def test_the_data_has_the_stated_effect(design):
+    """Without its other terms, y over d is the effect at the row's own shocks."""
+    data, _, effect = design(200_000, seed=1)
+    own = (data.y - 3 - 4 * data.x) / data.d
+    levels = np.random.default_rng(0).uniform(size=(2, 200_000))
+    deciles = np.arange(1, 10) / 10
+    assert_allclose(np.quantile(own, deciles), np.quantile(effect(*levels), deciles), atol=0.15)
+    assert data.equals(design(200_000, seed=1).data)
+
+
+@pytest.mark.parametrize("errors", ["normal", "t3", "lognormal"])
+def test_two_stage_least_squares_recovers_kim_and_mullers_slopes(errors):
+    data, _, effect = simulate.kim_muller(200_000, errors=errors, tau=0.95)
+    Z = data.assign(one=1)[["one", "x", "z1", "z2"]].to_numpy()
+    fitted = Z @ np.linalg.lstsq(Z, data.d)[0]
+    slopes = np.linalg.lstsq(np.column_stack([Z[:, :2], fitted]), data.y)[0][1:]
+    assert_allclose(slopes, [0.2, effect(0.5, 0.5)], atol=0.03)
+
+
+@pytest.mark.parametrize("design", ["clustered", "serial"])
+def test_a_small_coverage_study(design):
+    """With 30 draws the bounds are wide: a rate of 5% exceeds them once in 2,000 runs."""
+    table = coverage_study.study(design, draws=30).stack().dropna()
+    assert table.filter(like="covers").min() >= 80
+    assert table["covers: interval"].min() >= 88
+    assert table.filter(like="size").max() <= 20
+    assert table.filter(like="power").mean() >= 90
