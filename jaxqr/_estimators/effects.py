@@ -32,7 +32,7 @@ class Average(NamedTuple):
 
     Attributes:
         effects: Their values.
-        defined: In which columns the outcome's equation has a value at every row's fitted `y[1:]`.
+        defined: In which columns the outcome and its effects have a value at every row.
         jacobian: In the outcome's coefficients and then the later ones, if asked for.
     """
 
@@ -43,6 +43,9 @@ class Average(NamedTuple):
 
 def _average(grid: Grid, rows: Row, with_jacobian: bool) -> Average:
     system, share = grid.system, rows.share / jnp.sum(rows.share)
+    # A row that is not averaged may have no finite effect, so another stands in for it.
+    counted = jnp.where(share > 0, jnp.arange(len(share)), jnp.argmax(share))
+    rows = jax.tree.map(lambda leaf: leaf[counted], rows)
 
     def column(coefs: tuple[Array, Array]) -> Average:
         outcome, later = coefs
@@ -51,9 +54,10 @@ def _average(grid: Grid, rows: Row, with_jacobian: bool) -> Average:
         def cell(coef: Array) -> tuple[Array, Array, Array | None]:
             # A logarithm has a finite slope even where it has no value.
             values = jax.vmap(partial(system.structural, 0, coef))(at)
-            defined = jnp.all(jnp.isfinite(values) | (share == 0))
+            effect = grid.effect_sum(coef, later, at, share)
+            defined = jnp.all(jnp.isfinite(values)) & jnp.all(jnp.isfinite(effect))
             jacobian = _jacobian(grid, coef, later, rows, at, share) if with_jacobian else None
-            return grid.effect_sum(coef, later, at, share), defined, jacobian
+            return effect, defined, jacobian
 
         cell_bytes = 3 * len(share) * len(later) * later.dtype.itemsize
         effects, defined, jacobian = map_in_chunks(cell, outcome, cell_bytes)

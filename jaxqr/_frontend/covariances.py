@@ -48,19 +48,21 @@ class Sandwich:
 
 @dataclass(frozen=True)
 class Resampled:
-    """From bootstrap draws. One that failed for any member of a group is left out of it."""
+    """From bootstrap draws.
+
+    Each estimate leaves out the draws that failed for it, and has no covariance if half did.
+    """
 
     draws: np.ndarray
 
     def __call__(self, groups: np.ndarray) -> np.ndarray:
         values = np.moveaxis(self.draws[:, groups], 0, -1)
-        good = np.isfinite(values).all(axis=1, keepdims=True)
+        good = np.isfinite(values)
         count = good.sum(axis=-1, keepdims=True)
         count = np.where(2 * count > len(self.draws), count, np.nan)
-        centred = np.where(
-            good, values - np.where(good, values, 0).sum(-1, keepdims=True) / count, 0
-        )
-        return centred @ centred.swapaxes(1, 2) / (count - 1)
+        mean = np.where(good, values, 0).sum(axis=-1, keepdims=True) / count
+        units = np.where(good, values - mean, 0) / np.sqrt(count - 1)
+        return units @ units.swapaxes(1, 2)
 
 
 @dataclass(frozen=True)

@@ -101,9 +101,9 @@ def failed_draws(count: int, draws: int) -> Iterator[str]:
 def undefined_terms(grid: dict[str, np.ndarray], undefined: np.ndarray) -> Iterator[str]:
     if undefined.any():
         yield (
-            f"The effects are NaN at {where(grid, undefined)}: for some rows the first stage puts "
-            "the endogenous variable where a term is undefined, as a logarithm is below zero. Make "
-            "the transformation itself the endogenous variable, as in [np.log(d) ~ z]."
+            f"The effects are NaN at {where(grid, undefined)}: for some rows the instruments have "
+            "no slope, or the first stage puts the endogenous variable where a term is undefined. "
+            "Give those rows no average_weights; for a logarithm, write [np.log(d) ~ z]."
         )
 
 

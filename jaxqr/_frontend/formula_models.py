@@ -100,6 +100,7 @@ def _specify(
     )
     structure = Structure(
         {variables.names[index]: index for index in design.reported},
+        {d: len(variables.names)},
         design.first.names[-design.z.shape[1] :],
         partial(_read, variables.reader, np.average(design.z, 0, sample.weights)),
         partial(_specify, description, design, sample, model, AVERAGE_DERIVATIVE),

@@ -86,9 +86,12 @@ def from_functions(
     if estimator is not None:
         _check_varying(roles, values)
         variables = [*roles.y[1:], *roles.x]
-        shown = [n for n in variables if n in quantiles[0].names or not estimator.coupled]
+        # A hybrid's effects reach through the first stages, whatever it reads itself.
+        reads = quantiles[0].names if estimator.coupled else [*variables, *_variates(outcomes)]
+        shown = [name for name in variables if name in reads]
         structure = Structure(
             {name: variables.index(name) for name in shown},
+            {n: len(variables) + at for at, n in enumerate(outcomes[1:]) if f"v_{n}" in reads},
             roles.z,
             partial(read, shown),
             None,
@@ -146,6 +149,11 @@ def _instruments(
     in_outcome: tuple[str, ...],
     coupled: bool,
 ) -> list[str]:
+    if not set(outcomes) & set(in_outcome):
+        raise ValueError(
+            f"The function for {outcomes[0]!r} reads no endogenous variable, so there is no effect "
+            f"to estimate. Use row[{outcomes[1]!r}] in it."
+        )
     if coupled and not set(_variates(outcomes)) & set(in_outcome):
         raise ValueError(
             f"The function for {outcomes[0]!r} reads no control variate, so nothing corrects for "

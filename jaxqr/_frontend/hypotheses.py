@@ -15,8 +15,8 @@ from jaxqr._inference.multiplier import extremes
 # A contrast with less than this share of its parts' variance is zero by construction.
 _DEGENERATE = 1e-10
 _BY_CONSTRUCTION = (
-    "In this model the hypothesis holds by construction, so there is nothing to test. A location "
-    "model, for one, has the same effect at every tau2, and by both estimators."
+    "In this model the hypothesis holds by construction, so there is nothing to test. With one "
+    "instrument, for example, both estimators of a location model give the same effect."
 )
 
 
@@ -129,6 +129,12 @@ def _null_draws(correlation: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndar
     return np.asarray(largest), np.asarray(longest)
 
 
+def warn_left_out(table: Table, cells: np.ndarray) -> None:
+    """Tell the user of the cells that a test cannot use, if any."""
+    if cells.any():
+        warn([f"The test leaves out {where(table.grid, cells)}, for lack of standard errors."])
+
+
 def sup_test(
     hypothesis: str, table: Table, found: Contrasts, df: int = 1, one_sided: bool = False
 ) -> HypothesisTest:
@@ -143,8 +149,7 @@ def sup_test(
     if not usable.any():
         no_errors = "No cell has the standard errors for this test: see the warnings in summary()."
         raise ValueError(no_errors if unknown.any() else _BY_CONSTRUCTION)
-    if unknown.any():
-        warn([f"The test leaves out {where(table.grid, unknown)}, which lack standard errors."])
+    warn_left_out(table, unknown)
 
     largest, longest = _null_draws(correlation, table.errors.seed)
     own, p_values = np.full((2, len(usable)), np.nan)

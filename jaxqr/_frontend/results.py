@@ -118,6 +118,10 @@ class Estimates:
         table = self._table.select(slopes if terms is None else terms, {})
         matrix, axes = _deviations(table, over)
         text = f"{', '.join(table.terms)}: the same at every {' and '.join(axes)}"
+        unknown = np.isnan(table.std_error)
+        if not unknown.all():
+            hypotheses.warn_left_out(table, unknown.any(axis=-1))
+            matrix = matrix[~unknown.ravel()]
         return hypotheses.wald(text, table, matrix, 0.0)
 
     def sup_test(

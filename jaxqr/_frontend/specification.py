@@ -45,12 +45,14 @@ class Structure(NamedTuple):
 
     Attributes:
         effects: The name of each effect to report, with its position among all.
+        shocks: The same for the outcome's slope in the shock of each endogenous variable.
         instruments: The names of `z`.
         read: From new data to the values of its regressors, and its index.
         as_hybrid: The same model for the weighted average derivative, if it can be derived.
     """
 
     effects: dict[str, int]
+    shocks: dict[str, int]
     instruments: list[str]
     read: Callable[[Any], tuple[Values, pd.Index]]
     as_hybrid: Callable[[], "Specification"] | None

@@ -78,16 +78,19 @@ def strength(estimation: Estimation, index: int) -> Strength:
     used = np.nan_to_num(jacobian).any(axis=(0, 2))
     groups = np.arange(table.estimate.size).reshape(len(slope), -1)
     unknown = np.isnan(table.std_error).reshape(groups.shape)
-    wald: np.ndarray = np.full(len(slope), np.nan)
+    wald, rank = np.full(len(slope), np.nan), np.ones(len(slope))
     for at, covariance in enumerate(np.nan_to_num(table.covariance(groups))):
         gradient = jacobian[at, used]
         block = gradient @ covariance @ gradient.T
         error = np.sqrt(np.diagonal(block))
         if used.any() and np.all(error > 0) and not gradient[:, unknown[at]].any():
             z = slope[at, used] / error
-            wald[at] = z @ np.linalg.pinv(block / np.outer(error, error), hermitian=True) @ z
+            variances, directions = np.linalg.eigh(block / np.outer(error, error))
+            distinct = variances > 1e-12
+            wald[at] = np.sum((z @ directions[:, distinct]) ** 2 / variances[distinct])
+            rank[at] = distinct.sum()
     wald[~moves & np.isfinite(table.estimate).all(axis=-1).ravel()] = 0
-    count, wald = max(used.sum(), 1), wald.reshape(cells)
+    f_statistic, p_value = (a.reshape(cells) for a in (wald / rank, chdtrc(rank, wald)))
     names = [name for name, enters in zip(structure.instruments, used, strict=True) if enters]
     outcome = estimation.specification.sides[index].outcome
-    return Strength(outcome, names, table.grid, wald / count, chdtrc(count, wald) > _SIGNIFICANCE)
+    return Strength(outcome, names, table.grid, f_statistic, p_value > _SIGNIFICANCE)

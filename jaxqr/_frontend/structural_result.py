@@ -12,6 +12,7 @@ from jaxqr._estimators.average_derivative import OVERIDENTIFICATION
 from jaxqr._frontend import hypotheses
 from jaxqr._frontend.arguments import check_choice
 from jaxqr._frontend.covariances import Combined, end_to_end
+from jaxqr._frontend.diagnostics import warn
 from jaxqr._frontend.estimation import Estimation
 from jaxqr._frontend.hypotheses import HypothesisTest
 from jaxqr._frontend.results import (
@@ -71,10 +72,16 @@ class StructuralResult(Predicting):
         assert self._estimation.specification.structure is not None
         return self._estimation.specification.structure
 
+    @property
+    def _endogenous(self) -> list[str]:
+        """Those of the endogenous variables that have an effect."""
+        return [name for name in list(self._stages)[1:] if name in self._table.terms]
+
     def _blocks(self) -> list[str]:
-        endogenous = self._table.terms[: len(self._table.grid) - 1]
         several = self._table.estimate[..., 0].size > 1
-        surfaces = [surface_text(self._table.select([name], {})) for name in endogenous * several]
+        surfaces = [
+            surface_text(self._table.select([name], {})) for name in self._endogenous * several
+        ]
         return [*surfaces, cell_text(self._table), *(found.text() for found in self._strengths)]
 
     def mean_quantile_effect(self) -> Paths:
@@ -90,21 +97,27 @@ class StructuralResult(Predicting):
         over = " and ".join(f"{name} from {t.min():g} to {t.max():g}" for name, t in spans)
         facts = [f"A trimmed average, over {over}", *self._about.facts]
         about = self._about._replace(title=f"{title}. {self._about.title}", facts=facts)
-        return averaged(self._table, kept), about
+        mean = averaged(self._table, kept)
+        if np.isnan(mean.std_error).any():
+            note = (
+                "A mean, or its error, is NaN where that of any cell is. Refit without those cells."
+            )
+            about = about._replace(notes=[note, *about.notes])
+            warn([note])
+        return mean, about
 
     def test_exogeneity(self) -> HypothesisTest:
         """Test that the outcome does not move with the later shocks, in each cell and overall."""
-        names = self._table.terms[: len(self._strengths)]
-        slopes = {name: index - len(names) for index, name in enumerate(names)}
+        slopes = self._structure.shocks
         table = self._estimation.effects(slopes, np.isnan(self._table.estimate[..., 0]))
-        return _all_zero(f"{', '.join(names)}: exogenous in every cell", table, len(names))
+        return _all_zero(f"{', '.join(slopes)}: exogenous in every cell", table, len(slopes))
 
     def test_specification(self, other: "StructuralResult") -> HypothesisTest:
         """Test that another estimator, on the same rows, grid and options, has the same effects.
 
         Between `control_variate` and `average_derivative` this tests the former's assumptions.
         """
-        names = self._table.terms[: len(self._strengths)]
+        names = self._endogenous
         _check_comparable(self, other, names)
         ours, theirs = self._table.select(names, {}), other._table.select(names, {})
         source, offset = end_to_end(ours.errors.source, theirs.errors.source)
@@ -201,7 +214,7 @@ def _check_comparable(fit: StructuralResult, other: Any, names: list[str]) -> No
 
     if not (
         isinstance(other, StructuralResult)
-        and other._table.terms[: len(names)] == names
+        and other._endogenous == names
         and errors(fit) == errors(other)
         and len(basis(fit)) == len(basis(other))
         and all(map(np.array_equal, basis(fit), basis(other)))

@@ -56,10 +56,7 @@ class Table(NamedTuple):
     def covariance(self, groups: np.ndarray) -> np.ndarray:
         """A matrix for each row of `groups`, which lists flat positions; NaN as `std_error` is."""
         known = ~np.isnan(self.std_error.ravel()[groups])
-        positions = self.errors.positions.ravel()[groups]
-        # An unknown estimate would cost the others their bootstrap draws.
-        stand_in = np.take_along_axis(positions, known.argmax(axis=1)[:, None], axis=1)
-        matrices = self.errors.source(np.where(known, positions, stand_in))
+        matrices = self.errors.source(self.errors.positions.ravel()[groups])
         return np.where(known[:, :, None] & known[:, None, :], matrices, np.nan)
 
     def take(self, terms: ArrayLike, cells: Sequence[ArrayLike | None] = ()) -> "Table":

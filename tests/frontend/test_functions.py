@@ -167,10 +167,25 @@ def test_three_equations(estimator):
     assert "Effect of b at tau3 = " in fit.summary()
 
 
+def test_an_outcome_that_reads_only_part_of_the_system():
+    data = three_equations().assign(y=lambda t: t.y - 2 * t.b)
+    system = [
+        linear("y", lambda r: [1.0, r["x"], r["a"], r["a"] * r["v_b"]], 4),
+        linear("a", lambda r: [1.0, r["b"], r["z1"], r["v_b"]], 4),
+        linear("b", lambda r: [1.0, r["x"], r["z2"]], 3),
+    ]
+    fit = control_variate(system, data, GRID, GRID, tau3=GRID)
+    assert fit.tidy().term.unique().tolist() == ["a", "x"]
+    assert "Effect of x" not in fit.summary()
+    test = fit.test_exogeneity()
+    assert test.hypothesis.startswith("b:")
+    assert test.p_value < 0.001
+
+
 def test_a_surface_nonlinear_in_its_parameters():
     data = triangular(ROWS)
     own, second = np.random.default_rng(1).normal(size=(2, ROWS))
-    data["d"] = 8 + data.x + data.z + second
+    data["d"] = 10 + data.x + 1.5 * data.z + second
     data["y"] = data.x + data.d**0.7 * np.exp(1 + 0.1 * own + 0.2 * second)
 
     def outcome(p, row):
@@ -181,7 +196,7 @@ def test_a_surface_nonlinear_in_its_parameters():
     start = {"x": 0, "power": 1, "level": 0, "v": 0}
     fit = control_variate([Equation("y", outcome, start), FIRST], data, GRID, GRID)
     e1, e2 = np.meshgrid(norm.ppf(GRID), norm.ppf(GRID), indexing="ij")
-    at = (8 + data.x + data.z).to_numpy() + e2[..., None]
+    at = (10 + data.x + 1.5 * data.z).to_numpy() + e2[..., None]
     truth = 0.7 * np.mean(at**-0.3, axis=-1) * np.exp(1 + 0.1 * e1 + 0.2 * e2)
     assert_recovers(fit, "d", truth, precision=0.06)
     assert fit.test_exogeneity().p_value < 0.001

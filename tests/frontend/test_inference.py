@@ -133,8 +133,10 @@ def test_cells_without_errors_are_left_out_aloud():
         )
     with pytest.warns(FitWarning, match="leaves out tau = 0.1"):
         assert np.isnan(fit.sup_test("x").cells.statistic[0])
+    with pytest.warns(FitWarning, match="leaves out tau = 0.1"):
+        assert fit.test_equal("x").df == fit.tidy().std_error[1::3].notna().sum() - 1
     with pytest.raises(ValueError, match="no standard error"):
-        fit.test_equal()
+        fit.wald("x = 0")
 
 
 class TestStructural:
@@ -220,9 +222,15 @@ class TestBootstrap:
 
         draws = np.random.default_rng(0).normal(size=(200, 15))
         draws[:7, 0] = draws[:150, 1] = np.nan
+        for tau in range(5):
+            draws[30 * tau : 30 * tau + 30, 3 * tau + 2] = np.nan
         monkeypatch.setattr(estimation, "bootstrap", lambda *_, **__: draws)
         with pytest.warns(FitWarning) as caught:
-            errors = quantreg(FORMULA, triangular(), TAUS, vcov="bootstrap").tidy().std_error
+            fit = quantreg(FORMULA, triangular(), TAUS, vcov="bootstrap")
+        errors, band = fit.tidy().std_error, fit.tidy(uniform=True).query("term == 'z'")
+        # No draw need be whole for a band: this is that of five independent estimates.
+        critical = norm.ppf((1 + 0.95**0.2) / 2)
+        assert_allclose((band.conf_high - band.estimate) / band.std_error, critical, rtol=0.03)
         assert "150 of 200 bootstrap draws failed" in str(caught[0].message)
         assert errors[0] == pytest.approx(draws[7:, 0].std(ddof=1))
         assert np.isnan(errors[1])

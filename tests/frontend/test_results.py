@@ -32,7 +32,7 @@ def made_up(**grid):
     about = About("Title", ["A fact"], ["A note."], pd.DataFrame(index=range(9)), "y")
     if "tau" in grid:
         return QuantileResult(table, about, None, None)
-    return StructuralResult(table, about, None, None, {}, [])
+    return StructuralResult(table, about, None, None, {"y": None, "d": None}, [])
 
 
 def assert_shows(ax, rows, along):

@@ -156,10 +156,18 @@ class TestSharedProgram:
 def test_a_logarithm_of_a_negative_fitted_value_is_nan(estimator):
     data = triangular(400)
     data["d"] = np.exp(data.d - 10)
+    formula = "y ~ x + d:x + I(d**2) + np.log(d) + [d ~ z]"
     with pytest.warns(FitWarning) as caught:
-        fit = estimator("y ~ x + d:x + I(d**2) + np.log(d) + [d ~ z]", data, *GRID)
+        fit = estimator(formula, data, *GRID)
     assert any("where a term is undefined" in str(warning.message) for warning in caught)
     assert fit.tidy().estimate.isna().all()
+    with pytest.warns(FitWarning, match="A mean, or its error, is NaN"):
+        assert fit.mean_effect().tidy().estimate.isna().all()
+
+    data["inside"] = 1.0 * (fit.first_stage.predict().min(axis=1) > 0)
+    with pytest.warns(FitWarning, match="cross at"):
+        fit = estimator(formula, data, *GRID, average_weights="inside")
+    assert fit.tidy().std_error.notna().all()
 
 
 @both
