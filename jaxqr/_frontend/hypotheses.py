@@ -82,6 +82,21 @@ def _check_units(restrictions: int, table: Table) -> None:
         )
 
 
+def _warn_if_nearly_singular(table: Table, at: np.ndarray, least_variance: float) -> None:
+    """The linearisation leaves out a share of about 1/sqrt(n) of an estimate's variance.
+
+    Cells that share a tau1 can differ by less than that.
+    """
+    later_axes = np.unravel_index(at, table.estimate.shape)[1:-1]
+    if any(map(np.ptp, later_axes)) and least_variance < table.errors.units**-0.5:
+        note = (
+            "This Wald test compares estimates at several tau2 that move almost as one, so its "
+            "p-value is unreliable. Use sup_test, or keep to one tau2, or test "
+            "mean_quantile_effect()."
+        )
+        warn([note])
+
+
 def wald(
     hypothesis: str, table: Table, matrix: np.ndarray, value: float | np.ndarray
 ) -> HypothesisTest:
@@ -100,6 +115,7 @@ def wald(
     df = int(np.sum(variances > _DEGENERATE))
     if df == 0:
         raise ValueError(_BY_CONSTRUCTION)
+    _warn_if_nearly_singular(table, at, variances[-df])
     statistic = float(np.sum((values @ directions) ** 2 / np.maximum(variances, _DEGENERATE)))
     p_value, critical = float(chdtrc(df, statistic)), float(chdtri(df, 0.05))
     return HypothesisTest(hypothesis, f"Wald chi2({df})", statistic, p_value, critical, df)

@@ -169,14 +169,21 @@ class TestStructural:
         with pytest.raises(ValueError, match="more instruments"):
             fits[0].test_overidentification()
 
+    @pytest.mark.filterwarnings("ignore:.*move almost as one")
     def test_constancy_along_each_axis(self):
         data = triangular()
         shock = np.random.default_rng(1).normal(size=1500)
         fit = control_variate(SYSTEM, data.assign(y=data.x + (data.d - 4) * shock), *GRID)
         assert fit.sup_test("d", "constant", over="tau1").p_value < 0.001
+        assert fit.mean_quantile_effect().test_equal("d").df == 2
         assert fit.test_equal("d", over="tau1").df == 4
         by_hand = fit.wald([f"d@({tau}, 0.31) = d@({tau}, 0.71)" for tau in GRID[0]])
         assert fit.test_equal("d", over="tau2").statistic == pytest.approx(by_hand.statistic)
+
+    def test_a_wald_test_of_nearly_equal_estimates_warns(self):
+        fit = control_variate(SYSTEM, triangular(), GRID[0], [0.5, 0.52])
+        with pytest.warns(FitWarning, match="move almost as one"):
+            fit.test_equal("x")
 
     def test_averaging_weights_pick_the_rows_whose_effect_is_reported(self):
         data = triangular().assign(alone=lambda t: 1.0 * (t.index == 5))

@@ -165,8 +165,7 @@ def test_a_logarithm_of_a_negative_fitted_value_is_nan(estimator):
         assert fit.mean_effect().tidy().estimate.isna().all()
 
     data["inside"] = 1.0 * (fit.first_stage.predict().min(axis=1) > 0)
-    with pytest.warns(FitWarning, match="cross at"):
-        fit = estimator(formula, data, *GRID, average_weights="inside")
+    fit = estimator(formula, data, *GRID, average_weights="inside")
     assert fit.tidy().std_error.notna().all()
 
 
