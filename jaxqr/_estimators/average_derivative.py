@@ -32,24 +32,25 @@ def _unit_shifts(covariance: Array, slopes: Array) -> Array:
     return directions / gains if len(slopes) == 1 else jnp.linalg.solve(gains, directions)
 
 
-def _slopes(
-    system: System, covariance: Array, coef: Array, later: Array, row: Row
+def _slope_sums(
+    system: System, covariance: Array, coef: Array, later: Array, at: Row, weights: Array
 ) -> tuple[Row, Array]:
     """The outcome's gradient when the instruments make up for each move in the first stages.
 
     Beside it, Chesher's ratios: the outcome's slope along each first stage's unit shift.
     """
-    outcome = jax.grad(lambda row: system.structural(0, coef, row))(row)
-    first = jax.jacrev(lambda row: _first_stages(system, later, row))(row)
-    ratios = _unit_shifts(covariance, first.z) @ outcome.z
-    return jax.tree.map(lambda direct, moved: direct - ratios @ moved, outcome, first), ratios
 
+    def gradients(row: Row) -> tuple[Row, Row, Array]:
+        outcome = jax.grad(lambda row: system.structural(0, coef, row))(row)
+        first = jax.jacrev(lambda row: _first_stages(system, later, row))(row)
+        return outcome, first, _unit_shifts(covariance, first.z) @ outcome.z
 
-def _slope_sums(
-    system: System, covariance: Array, coef: Array, later: Array, at: Row, weights: Array
-) -> tuple[Row, Array]:
-    slopes = jax.vmap(lambda row: _slopes(system, covariance, coef, later, row), out_axes=-1)(at)
-    return jax.tree.map(lambda slope: slope @ weights, slopes)
+    def total(direct: Array, moved: Array) -> Array:
+        # As a matrix product over the rows, this forms nothing of size rows times cells times x.
+        return direct @ weights - jnp.einsum("l...n,ln->...", moved, ratios * weights)
+
+    outcome, first, ratios = jax.vmap(gradients, out_axes=-1)(at)
+    return jax.tree.map(total, outcome, first), ratios @ weights
 
 
 def _effect_sum(*arguments: Any) -> Array:

@@ -147,7 +147,7 @@ def influence(problem: Problem, fit: Fit, independent: bool) -> Influence:
 
 def _influence(
     fit: Fit, taus: tuple[Array, ...], total_share: Array, independent: Array, row: Row
-) -> Array:
+) -> list[Array]:
     parts: list[Array] = []
     on_later = jnp.zeros((1, 0), row.weight.dtype)
     for index, stage in reversed(list(enumerate(fit.stages))):
@@ -167,4 +167,4 @@ def _influence(
             + jnp.einsum("ctkq,cq->ctk", by_later, on_later)
             + jnp.where(row.share > 0, averaging, 0)
         )
-    return _vector(parts)
+    return parts

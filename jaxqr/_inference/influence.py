@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxqr._solver.batching import block_size
@@ -24,11 +24,12 @@ class Influence(NamedTuple):
 
     Attributes:
         rows: The data: a pytree of arrays whose first axis is the rows.
-        of_row: One row's influence. It must be a pytree too, as a `jax.tree_util.Partial` is.
+        of_row: One row's influence: arrays that, flattened and joined, match the estimates. The
+            function must be a pytree too, as a `jax.tree_util.Partial` is.
     """
 
     rows: Any
-    of_row: Callable[[Any], Array]
+    of_row: Callable[[Any], Any]
 
 
 @jax.tree_util.register_dataclass
@@ -71,17 +72,19 @@ def covariance(
 
 @staged
 def _block(influence: Influence, order: Array, positions: Array) -> Array:
-    """The influence of some rows, as columns; zero past the last."""
+    """The influence of some rows, as columns; past the last row it repeats that one."""
     index = order.at[positions].get(mode="clip")
     rows = jax.tree.map(lambda leaf: leaf[index], influence.rows)
-    return jnp.where(positions < len(order), jax.vmap(influence.of_row, out_axes=1)(rows), 0)
+    # Fused into the concatenation, the parts take several times as long on a CPU.
+    parts = lax.optimization_barrier(jax.vmap(influence.of_row, out_axes=-1)(rows))
+    return jnp.concatenate([part.reshape(-1, len(index)) for part in jax.tree.leaves(parts)])
 
 
 @staged
 def _add(
     total: Array, held: Array, values: list[Array], sampling: Sampling, groups: Array, at: Array
 ) -> tuple[Array, Array]:
-    units = jnp.concatenate(values)[groups]
+    units = jnp.where(at < jnp.size(sampling.order), jnp.concatenate(values)[groups], 0)
     if sampling.clusters is not None:
         units, held = _cluster_sums(units, held, jnp.asarray(sampling.clusters), at)
     elif sampling.lags:
