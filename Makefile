@@ -9,7 +9,7 @@ demo: $(VENV)/.wooldridge
 
 # Tests in one file share compiled programs, so each file stays on one worker.
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q --numprocesses=auto --maxprocesses=4 --dist=loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q --numprocesses=auto --maxprocesses=4 --dist=loadfile
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -82,20 +82,21 @@ def _for_jax(value: Any, is_callers: bool) -> Any:
     return _CallersFunction(value) if callable(value) else None
 
 
-def has_slope(expression: Expression, d: np.ndarray, x: np.ndarray) -> bool:
+def has_slope(expression: Expression, d: np.ndarray, x: np.ndarray, values: np.ndarray) -> bool:
     """Whether it is more than a step function."""
-    rows = _checked_rows(len(d))
+    rows = _checked_rows(values)
     slopes = jax.vmap(jax.grad(lambda d, x: expression(d, x)[0], (0, 1)))(d[rows], x[rows])
     return any(np.any(slope) for slope in jax.device_get(slopes))
 
 
-def _checked_rows(count: int) -> np.ndarray:
-    return np.linspace(0, count - 1, _CHECKED_ROWS).astype(int)
+def _checked_rows(values: np.ndarray) -> np.ndarray:
+    """Rows that span a column's values, so that a hinge far in the tail is seen."""
+    return np.argsort(values.ravel())[np.linspace(0, len(values) - 1, _CHECKED_ROWS).astype(int)]
 
 
 def reproduces(expression: Expression, d: np.ndarray, x: np.ndarray, values: np.ndarray) -> bool:
     """Whether JAX, a row at a time, gets the values that formulaic got from whole columns."""
-    rows = _checked_rows(len(d))
+    rows = _checked_rows(values)
     try:
         traced = np.asarray(jax.vmap(expression)(d[rows], x[rows]))
     except Exception:  # The expression is the user's, and may fail on a tracer in any way.

@@ -132,7 +132,8 @@ class Variables:
                     "variable as a column first."
                 )
             self._parts[factor] = expression
-            if factor in of_d and not has_slope(expression, self.d, self.x):
+            values = matrix.values[:, self._columns(factor)]
+            if factor in of_d and not has_slope(expression, self.d, self.x, values):
                 self.notes.append(
                     f"The effect of {self.names[0]!r} is a slope, and so leaves out the jump in "
                     f"{factor.expr!r}. Its coefficient is in second_stage."
@@ -158,12 +159,13 @@ class Variables:
         for factor in sorted(filter(self._is_number, candidates), key=lambda f: len(f.expr)):
             (column,) = self._columns(factor)
             expression = self._as_function(factor, known, values[:, 0], values)
-            if expression and has_slope(expression, values[:, 0], values):
+            if expression and has_slope(expression, values[:, 0], values, values[:, column]):
                 derived.add(factor)
                 continue
             known[factor] = exogenous(column)
             # A step such as I(age > 65) has no slope, so its jump is reported by itself.
-            steps |= {factor} if expression else set()
+            if expression or np.isin(values[:, column], (0, 1)).all():
+                steps.add(factor)
         own = [factor for factor in candidates if factor not in derived]
         self.notes += _split_effects([f for f in own if f not in steps], self._sample.scope)
         return own

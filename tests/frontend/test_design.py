@@ -97,8 +97,9 @@ def test_a_callers_function_is_never_taken_for_unchanged(x64):
         ("x + d:center(x)", "'x', 'center(x)' all read 'x'"),
         ("I(d > 10)", "leaves out the jump in 'I(d > 10)'"),
         ("x + I(x // 1) + I(x**2) + bs(w, df=4) + np.maximum(d - 10, 0)", None),
+        ("I(g == 'a') + I(g == 'b') + np.maximum(d - top, 0)", None),
     ],
 )
 def test_an_effect_that_leaves_something_out_says_so(x64, terms, note):
-    notes = design(f"y ~ {terms} + [d ~ z]").variables.notes
+    notes = design(f"y ~ {terms} + [d ~ z]", top=DATA.d.max() - 0.01).variables.notes
     assert [note in text for text in notes] == [True] * (note is not None)
