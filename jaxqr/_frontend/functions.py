@@ -134,8 +134,17 @@ def trace(function: Function, parameters: Parameters, outcome: str) -> Traced:
             f"{str(error).partition(chr(10))[0]}. Write it for one row, as f(parameters, row) with "
             "row['column'], using jax.numpy and no Python `if` on values."
         ) from error
-    digest = hashlib.sha256(text.encode()).hexdigest()
+    digest = hashlib.sha256(b"".join([text.encode(), *_constants(program)])).hexdigest()
     return Traced(tuple(read), _is_linear(flat, start, values), digest, program)
+
+
+def _constants(program: Any) -> Iterator[bytes]:
+    """A program's arrays and those of its parts, which newer releases of JAX do not print."""
+    yield from (np.asarray(constant).tobytes() for constant in getattr(program, "consts", ()))
+    for step in program.eqns:
+        for part in jax.tree.leaves(step.params):
+            if hasattr(part, "eqns"):
+                yield from _constants(part)
 
 
 def _is_linear(flat: Callable[..., Array], start: np.ndarray, values: list[Any]) -> bool:

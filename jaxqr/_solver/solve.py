@@ -14,7 +14,6 @@ from jaxqr._solver.exact import fit_exact
 from jaxqr._solver.problem import standardise
 from jaxqr._solver.smoothed import fit_smoothed
 from jaxqr._solver.solution import Solution, Status
-from jaxqr._solver.staging import staged
 
 
 def solve(
@@ -46,7 +45,7 @@ def solve(
     _check_shapes(X, y, weights, bandwidth)
     # A bandwidth that is known now spares compiling both algorithms.
     exact = None if isinstance(bandwidth, jax.core.Tracer) else bool(np.asarray(bandwidth) == 0)
-    return _PROGRAMS[exact](X, y, jnp.asarray(tau), weights, bandwidth)
+    return _solve(X, y, jnp.asarray(tau), weights, bandwidth, exact)
 
 
 def _check_shapes(X: Array, y: Array, weights: Array | None, bandwidth: ArrayLike) -> None:
@@ -70,6 +69,7 @@ def _check_shapes(X: Array, y: Array, weights: Array | None, bandwidth: ArrayLik
         raise ValueError("X and y must be real, not complex.")
 
 
+@partial(jax.jit, static_argnames="exact")
 def _solve(
     X: Array, y: Array, tau: Array, weights: Array | None, bandwidth: ArrayLike, exact: bool | None
 ) -> Solution:
@@ -84,9 +84,6 @@ def _solve(
     else:
         flat = solve_flat(inputs, exact)
     return Solution(*(field.reshape(tau.shape + field.shape[1:]) for field in flat))
-
-
-_PROGRAMS = {exact: staged(partial(_solve, exact=exact)) for exact in (True, False, None)}
 
 
 def solve_flat(inputs: Inputs, exact: bool) -> Solution:

@@ -16,7 +16,7 @@ from jax import Array, lax
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-# XLA's older CPU code generator compiles these programs in about half the time.
+# XLA's older CPU code generator compiles these programs much sooner, and runs them a little slower.
 _QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False}
 
 

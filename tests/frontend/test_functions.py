@@ -202,11 +202,13 @@ def test_a_surface_nonlinear_in_its_parameters():
     assert fit.test_exogeneity().p_value < 0.001
 
 
-def test_a_function_is_known_by_what_it_computes():
+@pytest.mark.parametrize("wrap", [lambda function: function, jax.jit], ids=["plain", "jitted"])
+def test_a_function_is_known_by_what_it_computes(wrap):
     from jaxqr._frontend.functions import Parameters, trace
 
     def traced(constants):
-        equation = Equation("y", lambda p, row: p[0] * jnp.sum(constants * row["x"]), [0])
+        total = wrap(lambda x: jnp.sum(constants * x))
+        equation = Equation("y", lambda p, row: p[0] * total(row["x"]), [0])
         with jax.enable_x64(True):
             return trace(equation.quantile, Parameters(equation), "y")
 
