@@ -15,22 +15,34 @@ if _typing.TYPE_CHECKING:
     from jaxqr._frontend.estimators import average_derivative, control_variate, quantreg
     from jaxqr._frontend.functions import Equation
     from jaxqr._frontend.hypotheses import HypothesisTest
+    from jaxqr._frontend.ivqr.function import ivqr
+    from jaxqr._frontend.ivqr.result import IVQRResult
+    from jaxqr._frontend.mmqr.function import mmqr
+    from jaxqr._frontend.mmqr.result import MMQRResult
     from jaxqr._frontend.results import QuantileResult
     from jaxqr._frontend.structural_result import StructuralResult
+    from jaxqr._frontend.two_stage.function import two_stage
+    from jaxqr._frontend.two_stage.result import TwoStageResult
 
 __all__ = [
     "Equation",
     "FitWarning",
     "HypothesisTest",
+    "IVQRResult",
+    "MMQRResult",
     "QuantileResult",
     "Solution",
     "Status",
     "StructuralResult",
+    "TwoStageResult",
     "average_derivative",
     "control_variate",
+    "ivqr",
+    "mmqr",
     "quantreg",
     "simulate",
     "solve",
+    "two_stage",
 ]
 
 # Loaded on first use, so that a JAX program that needs only `solve` does not wait for pandas.
@@ -38,11 +50,17 @@ _FRONT_END = {
     "Equation": "functions",
     "FitWarning": "diagnostics",
     "HypothesisTest": "hypotheses",
+    "IVQRResult": "ivqr.result",
+    "MMQRResult": "mmqr.result",
     "QuantileResult": "results",
     "StructuralResult": "structural_result",
+    "TwoStageResult": "two_stage.result",
     "average_derivative": "estimators",
     "control_variate": "estimators",
+    "ivqr": "ivqr.function",
+    "mmqr": "mmqr.function",
     "quantreg": "estimators",
+    "two_stage": "two_stage.function",
 }
 
 

@@ -3,7 +3,7 @@
 A column is one choice of quantile for each later equation, the last varying slowest. An equation
 without control variates is fitted in one column, which stands for all.
 
-The estimates are one vector: each equation's coefficients (column, tau, coefficient), and then the
+The estimates are each equation's coefficients (column, tau, coefficient), and then the
 effects (column, tau1, variable).
 """
 
@@ -30,13 +30,13 @@ from jaxqr._solver.staging import each, staged
 
 
 class Problem(NamedTuple):
-    """A system on data, with each equation's quantiles and starting coefficients."""
+    """A system on data, with each equation's quantiles, starting coefficients and bandwidth."""
 
     system: System
     rows: Row
     taus: tuple[Array, ...]
     starts: tuple[Array, ...]
-    bandwidth: Array | None = None
+    bandwidths: tuple[Array, ...] | None = None
 
 
 class Fit(NamedTuple):
@@ -66,7 +66,8 @@ def fit_system(problem: Problem, method: Method) -> Fit:
     later = nothing
     for index in reversed(range(len(system.equations))):
         step = Step(system, index)
-        task = Task(step, rows, problem.taus[index], problem.starts[index], problem.bandwidth)
+        bandwidth = None if problem.bandwidths is None else problem.bandwidths[index]
+        task = Task(step, rows, problem.taus[index], problem.starts[index], bandwidth)
         stages.insert(0, each(fit_stage, later if system.coupled else nothing, method, task))
         coefs = stages[0].solution.coef
         if index > 0:
@@ -89,18 +90,13 @@ def _in_every_column(values: Array, later: Array) -> Array:
     return jnp.broadcast_to(values, (len(later), *values.shape[1:]))
 
 
-def _vector(parts: list[Array]) -> Array:
-    return jnp.concatenate([part.ravel() for part in parts])
-
-
-@staged
-def estimates(fit: Fit) -> Array:
-    """The vector of estimates."""
+def estimates(fit: Fit) -> list[Array]:
+    """Each equation's coefficients, and any effects."""
     effects = [] if fit.average is None else [fit.average.effects]
-    return _vector([stage.solution.coef for stage in fit.stages] + effects)
+    return [stage.solution.coef for stage in fit.stages] + effects
 
 
-def reweighted_estimates(problem: Problem, method: Method, multipliers: Array) -> Array:
+def reweighted_estimates(problem: Problem, method: Method, multipliers: Array) -> list[Array]:
     """The estimates with each row's weights multiplied, every stage redone."""
     rows = problem.rows
     rows = rows._replace(weight=rows.weight * multipliers, share=rows.share * multipliers)
@@ -108,7 +104,7 @@ def reweighted_estimates(problem: Problem, method: Method, multipliers: Array) -
 
 
 @staged
-def resolved(fit: Fit) -> Array:
+def resolved(fit: Fit) -> list[Array]:
     """Which estimates can have a standard error: those that rest on no unknown density."""
 
     def through(stages: tuple[Stage, ...], gradient: Array) -> Array:
@@ -133,7 +129,7 @@ def resolved(fit: Fit) -> Array:
         parts.append(through(behind, jnp.broadcast_to(identity, coef.shape[:2] + identity.shape)))
     if fit.average is not None and fit.average.jacobian is not None:
         parts.append(through(fit.stages, fit.average.jacobian))
-    return _vector(parts)
+    return parts
 
 
 def influence(problem: Problem, fit: Fit, independent: bool) -> Influence:

@@ -8,20 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr._inference.bread import Bread, invert
-from jaxqr._inference.density import (
-    Density,
-    difference_density,
-    gaussian_density,
-    hall_sheather,
-    silverman_density,
-)
+from jaxqr._inference.density import Density, difference_density, hall_sheather, kernel_density
 from jaxqr._solver.batching import chunk_size, map_in_chunks
 from jaxqr._solver.derivatives import Inputs
 from jaxqr._solver.linalg import epsilon, gram_function, whitening
 from jaxqr._solver.robust import clean_residuals, residual_resolution
 from jaxqr._solver.solution import Solution
 from jaxqr._solver.solve import solve_flat
-from jaxqr._solver.staging import staged
+from jaxqr._solver.staging import each, staged
 
 
 class Regression(NamedTuple):
@@ -39,6 +33,12 @@ class DensityRule:
 
     kind: Density = "silverman"
     common: bool = False
+
+    def weighted(self, density: Array, weights: Array, informative: Array) -> Array:
+        """Each row's weight in the Jacobian of the score."""
+        if self.common:
+            return weights * jnp.average(density, weights=informative)
+        return informative * density
 
 
 class Curvature(NamedTuple):
@@ -77,6 +77,12 @@ def rise(Xt: Array, lower: Array, upper: Array, resolution: Array) -> Array:
     return jnp.where(jnp.abs(distance) > 2 * resolution + rounding, distance, 0)
 
 
+def informative_weights(white: Array, weights: Array) -> Array:
+    """The weights, but zero for a row of leverage one: every fit passes through it."""
+    leverage = jnp.sum(white**2, axis=0) * weights / jnp.sum(weights)
+    return jnp.where(leverage < 1 - epsilon(white) ** 0.5, weights, 0)
+
+
 @staged
 def curvature(
     rule: DensityRule, regression: Regression, taus: Array, coefs: Array, flanks: Array | None
@@ -90,9 +96,7 @@ def curvature(
     resolution = residual_resolution(y, weights)
     transform, _ = whitening(Xt, weights)
     white = transform.T @ Xt
-    # Every fit passes through a row of leverage one, which so says nothing of the density.
-    leverage = jnp.sum(white**2, axis=0) * weights / jnp.sum(weights)
-    informative = jnp.where(leverage < 1 - epsilon(y) ** 0.5, weights, 0)
+    informative = informative_weights(white, weights)
     fit_bytes = n * (8 + p) * y.dtype.itemsize
     gram = gram_function(white, chunk_size(len(taus), fit_bytes))
 
@@ -101,15 +105,23 @@ def curvature(
         if flanks is not None:
             apart = rise(Xt, flanks[0, index], flanks[1, index], resolution)
             density = difference_density(apart, weights, tau)
-        elif rule.kind == "ker":
-            density = gaussian_density(residual, weights, tau)
         else:
-            density = silverman_density(residual, weights)
-        if rule.common:
-            density = weights * jnp.average(density, weights=informative)
-        else:
-            density = informative * density
+            density = kernel_density(rule.kind, residual, weights, tau)
+        density = rule.weighted(density, weights, informative)
         ties = jnp.sum((residual == 0) & (weights > 0))
         return Curvature(invert(gram(density), transform), resolution, ties), density
 
     return map_in_chunks(one, jnp.arange(len(taus)), fit_bytes)
+
+
+def fit_and_curvature(
+    regression: Regression, taus: Array, bandwidth: Array | None, rule: DensityRule | None
+) -> tuple[Array, Curvature | None, Array | None]:
+    """The coefficients and, with a `rule`, what `curvature` gives."""
+    coefs, flanks = fit_linear(regression, taus, bandwidth).coef, None
+    if rule is None:
+        return coefs, None, None
+    if rule.kind == "nid":
+        levels = flanking_quantiles(taus, regression.weights)
+        flanks = each(lambda at: fit_linear(regression, at, bandwidth).coef, levels)
+    return coefs, *curvature(rule, regression, taus, coefs, flanks)

@@ -27,7 +27,7 @@ from jaxqr._solver.solution import Solution
 from jaxqr._solver.staging import each, staged
 
 # A fitted spread counts as at least this share of the mean one, or a few rows would take over.
-_LEAST_SPREAD = 0.25
+LEAST_SPREAD = 0.25
 
 
 @jax.tree_util.register_static
@@ -164,7 +164,7 @@ def _spread(step: Step, quartiles: Array, later: Array, row: Row) -> Array:
 def _weighting(task: Task, later: Array, quartiles: Array) -> Weighting:
     spreads = jax.vmap(lambda row: _spread(task.step, quartiles, later, row))(task.rows)
     mean = jnp.average(jnp.abs(spreads), weights=task.rows.weight)
-    return Weighting(quartiles, _LEAST_SPREAD * mean)
+    return Weighting(quartiles, LEAST_SPREAD * mean)
 
 
 @staged

@@ -26,6 +26,20 @@ def quantiles(name: str, value: ArrayLike) -> np.ndarray:
     return np.array([float(f"{tau:.14g}") for tau in taus])
 
 
+def for_each_quantile(name: str, value: Any, taus: np.ndarray) -> np.ndarray:
+    """One finite number for each quantile, from one or from as many."""
+    try:
+        values = np.broadcast_to(np.array(value, dtype=float), taus.shape).copy()
+    except (TypeError, ValueError):
+        values = np.full(1, np.nan)
+    if not np.isfinite(values).all():
+        raise ValueError(
+            f"{name} must be a finite number, or one for each of the {len(taus)} quantiles; "
+            f"got {value!r}."
+        )
+    return values
+
+
 def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
     """Raise unless `value` is one of `choices`."""
     choices = list(choices)

@@ -80,6 +80,16 @@ class Combined:
         return np.einsum("gaibj,i,j->gab", blocks, self.weights, self.weights)
 
 
+@dataclass(frozen=True)
+class Factored:
+    """From a matrix whose product with its transpose is the covariance."""
+
+    root: np.ndarray
+
+    def __call__(self, groups: np.ndarray) -> np.ndarray:
+        return self.root[groups] @ self.root[groups].swapaxes(1, 2)
+
+
 def end_to_end(first: Source, second: Source) -> tuple[Source, int]:
     """One source for two fits to the same rows, and where the second's estimates begin."""
     if isinstance(first, Resampled) and isinstance(second, Resampled):

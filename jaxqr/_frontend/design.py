@@ -1,6 +1,7 @@
 """The two equations of a structural model, from a formula with a bracket."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from formulaic.parser.types import Term
@@ -15,7 +16,7 @@ from jaxqr._frontend.matrices import (
     outcome_vector,
     regressors,
 )
-from jaxqr._frontend.sample import Sample
+from jaxqr._frontend.sample import Sample, Scope
 from jaxqr._frontend.variables import Treatment, Variables, columns_of, find_treatment
 
 
@@ -58,12 +59,15 @@ def structural_design(parsed: Parsed, sample: Sample) -> Design:
     controls = [term for term in parsed.terms if term != CONSTANT and not treatment.enters(term)]
     # A variable that meets y only through d, as in d:w, may still move d.
     controls += [Term([f]) for f in variables.factors if f not in factors_of(controls)]
-    _check_excluded(parsed, controls, treatment)
+    check_excluded(
+        parsed, controls, columns_of(Term([treatment.factor]), sample.scope), sample.scope
+    )
 
     first = regressors([CONSTANT, *controls, *parsed.instruments], sample)
     excluded = {index for term in parsed.instruments for index in first.matrix.columns_of(term)}
     instruments = [index for index in first.kept if index in excluded]
-    _check_enough_instruments(parsed, first, instruments)
+    advice = "A further function of the one endogenous variable needs none outside the bracket."
+    check_enough_instruments(parsed, first, parsed.endogenous, advice)
     _check_treatment(variables, first)
     outcome = regressors(parsed.terms, sample)
     _check_treatment_kept(outcome, treatment)
@@ -86,29 +90,37 @@ def structural_design(parsed: Parsed, sample: Sample) -> Design:
     )
 
 
-def _check_excluded(parsed: Parsed, controls: list[Term], treatment: Treatment) -> None:
+def check_excluded(
+    parsed: Parsed, controls: list[Term], endogenous: set[str], scope: Scope
+) -> None:
+    """Raise if a variable has two roles. `endogenous` names columns of the data."""
     if both := [term for term in parsed.instruments if term in controls]:
         raise ValueError(
             f"{quoted(both)} is both an instrument and a control. An instrument must stay out of "
             "the outcome's equation, and the controls join the first stage by themselves: keep it "
             "in one place."
         )
-    scope = treatment.scope
     own = columns_of(parsed.outcome, scope)
-    if own <= columns_of(Term([treatment.factor]), scope):
+    if own <= endogenous:
         raise ValueError(
             f"The outcome {str(parsed.outcome)!r} is also the endogenous variable. Change one."
         )
-    outcome = [term for term in parsed.instruments if own <= columns_of(term, scope)]
-    if invalid := outcome + [term for term in parsed.instruments if treatment.enters(term)]:
+    read = {term: columns_of(term, scope) for term in parsed.instruments}
+    if invalid := [
+        term for term, columns in read.items() if own <= columns or endogenous & columns
+    ]:
         raise ValueError(
             f"The instrument {quoted(invalid)} is the outcome, or depends on the endogenous "
-            f"{treatment.factor.expr!r}. Use an exogenous variable."
+            f"{quoted(sorted(endogenous))}. Use an exogenous variable."
         )
 
 
-def _check_enough_instruments(parsed: Parsed, first: Regressors, instruments: list[int]) -> None:
-    if len(instruments) >= len(parsed.endogenous):
+def check_enough_instruments(
+    parsed: Parsed, first: Regressors, endogenous: Sequence[Any], advice: str
+) -> None:
+    """Raise unless the first stage has kept an instrument for each of `endogenous`."""
+    usable = len(first.positions_of(parsed.instruments))
+    if usable >= len(endogenous):
         return
     written = {
         first.matrix.names[i] for t in parsed.instruments for i in first.matrix.columns_of(t)
@@ -118,10 +130,9 @@ def _check_enough_instruments(parsed: Parsed, first: Regressors, instruments: li
         f" ({quoted(redundant)} is constant or collinear with the controls)" if redundant else ""
     )
     raise ValueError(
-        f"There are fewer instruments than endogenous terms: {len(instruments)} usable in "
-        f"[{quoted(parsed.instruments)}]{reason}, for {len(parsed.endogenous)} in "
-        f"[{quoted(parsed.endogenous)}]. Add instruments. A further function of the one endogenous "
-        "variable needs none if it stands outside the bracket."
+        f"There are fewer instruments than endogenous terms: {usable} usable in "
+        f"[{quoted(parsed.instruments)}]{reason}, for {len(endogenous)} in "
+        f"[{quoted(endogenous)}]. Add instruments. {advice}"
     )
 
 
@@ -131,8 +142,7 @@ def check_continuous(name: str, d: np.ndarray) -> None:
     if values <= 2:
         raise ValueError(
             f"The endogenous variable {name!r} is {'binary' if values == 2 else 'constant'}, and "
-            "this estimator needs a continuous one. For a binary one, the method to use is ivqr "
-            "(Chernozhukov and Hansen)."
+            "this estimator needs a continuous one. For a binary one, use jaxqr.ivqr."
         )
 
 

@@ -3,12 +3,13 @@
 import inspect
 import warnings
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
 from jaxqr._frontend.arguments import quoted
 from jaxqr._frontend.sample import Sample
-from jaxqr._frontend.table import Table
+from jaxqr._frontend.table import Table, ascending
 from jaxqr._solver.solution import Status
 
 _FEW_CLUSTERS = 30
@@ -17,6 +18,7 @@ _FEW_IN_TAIL = 5
 _MANY_TIED = 0.02
 # Neighbouring quantiles cross at a few outlying rows in a correct model too.
 _MANY_CROSSED = 0.05
+_ROUNDING = 1e-10
 
 
 class FitWarning(UserWarning):
@@ -64,7 +66,7 @@ def few_values(name: str, d: np.ndarray) -> Iterator[str]:
     if (count := len(np.unique(d))) < min(_FEW_VALUES, len(d) / 2):
         yield (
             f"The endogenous variable {name!r} takes only {count} distinct values, and this "
-            "estimator assumes a continuous one. For a discrete one, the method to use is ivqr."
+            "estimator assumes a continuous one. For a discrete one, use jaxqr.ivqr."
         )
 
 
@@ -129,6 +131,15 @@ def many_ties(
             f"{where(grid, tied)}: {outcome!r} has ties there. The loss is optimal, but standard "
             "errors assume a continuous variable, so read them with care."
         )
+
+
+def count_crossings(columns: np.ndarray, table: Table) -> int:
+    """At how many rows a linear model's fitted quantiles are out of order, rounding aside."""
+    coefs = table.estimate[ascending(table.grid["tau"])]
+    crossed = np.zeros(len(columns), bool)
+    for lower, upper in pairwise(coefs[np.isfinite(coefs).all(axis=1)]):
+        crossed |= columns @ (upper - lower) < -_ROUNDING * (np.abs(columns) @ np.abs(upper))
+    return int(crossed.sum())
 
 
 def crossings(outcome: str, count: int, rows: int) -> Iterator[str]:

@@ -1,127 +1,121 @@
-"""A specification, fitted: the passage from NumPy to the estimators and back."""
+"""A model, fitted: one vector of estimates with its errors, whatever the estimator."""
 
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
+from jax import Array
 
-from jaxqr._estimators import recursive
-from jaxqr._estimators.recursive import Fit, Problem
+from jaxqr._frontend import diagnostics
 from jaxqr._frontend.covariances import Resampled, Sandwich, Source
 from jaxqr._frontend.options import Options
-from jaxqr._frontend.specification import Specification, padded
+from jaxqr._frontend.sample import Sample
+from jaxqr._frontend.specification import padded, padded_length
 from jaxqr._frontend.table import Errors, Table
 from jaxqr._inference.bootstrap import bootstrap
-from jaxqr._inference.influence import Sampling
+from jaxqr._inference.influence import Influence, Sampling
 
 
-class Estimation:
-    """Every estimate of a system with its error. Arrays over a grid have tau1 as the first axis.
+class Estimation(ABC):
+    """A subclass fits its estimator, and then calls `_infer`.
 
     Attributes:
-        fit: The estimator's output, in NumPy.
-        source: The covariances of the vector of estimates.
+        sampling: How the padded rows depend on each other.
+        estimates: The vector.
+        positions: Where each of the estimator's arrays lies in it.
+        source: Its covariances.
+        std_errors: NaN where they cannot be estimated.
         failed_draws: How many bootstrap draws lost an estimate that the fit itself has.
     """
 
-    def __init__(
-        self,
-        specification: Specification,
-        grid: dict[str, np.ndarray],
-        options: Options,
-        bandwidth: float = 0.0,
-    ) -> None:
-        self.specification, self.grid, self.options = specification, grid, options
-        sample = specification.sample
-        self._lags = options.lag_count(len(sample.frame))
-        problem = Problem._make([
-            specification.system,
-            specification.values.padded_rows(sample.weights, sample.shares),
-            tuple(grid.values()),
-            tuple(side.start for side in specification.sides),
-            np.float64(bandwidth) if bandwidth else None,
-        ])  # fmt: skip
-        fit = recursive.fit_system(jax.device_put(problem), options.method)
-        self.fit: Fit = jax.device_get(fit)
-        self._estimates = np.array(recursive.estimates(fit))
-        self._positions = list(self._layout())
+    def __init__(self, sample: Sample, options: Options) -> None:
+        self.sample, self.options = sample, options
+        self.sampling = _sampling(sample, options.lag_count(len(sample.frame)))
 
+    @abstractmethod
+    def influence(self, independent: bool) -> Influence:
+        """Each row's influence; if the rows are `independent`, with any stand-ins."""
+
+    @abstractmethod
+    def _resampler(self) -> tuple[Callable[[Array], Any], int | None]:
+        """The estimates as a function of the rows' multipliers, and `bootstrap`'s `draw_bytes`."""
+
+    def _stand_in_taus(self) -> np.ndarray:
+        """See `Sandwich.taus`."""
+        return np.full(len(self.estimates), np.nan)
+
+    def _infer(self, estimates: Any, resolved: Any) -> None:
+        """Both are pytrees of arrays, in the order of the influence."""
+        parts, tree = jax.tree.flatten(jax.device_get(estimates))
+        self.estimates = _vector(parts)
+        pieces = np.split(np.arange(len(self.estimates)), np.cumsum([p.size for p in parts]))
+        self.positions = jax.tree.unflatten(
+            tree, [piece.reshape(part.shape) for piece, part in zip(pieces, parts, strict=False)]
+        )
         self.failed_draws = 0
-        self.source = (
-            self._resample(problem) if options.vcov == "bootstrap" else self._sandwich(problem)
+        self.source = self._covariances()
+        variance = self.source(np.arange(len(self.estimates))[:, None]).ravel()
+        usable = _vector(resolved) & (variance > 0) & np.isfinite(variance)
+        self.std_errors = np.sqrt(np.where(usable, variance, np.nan))
+
+    def _covariances(self) -> Source:
+        if self.options.vcov == "bootstrap":
+            return self._resample()
+        return self._sandwich(self.sampling.independent)
+
+    def joint_source(self) -> Source:
+        """Covariances that can be set beside another fit's, which stand-ins cannot."""
+        return self.source if isinstance(self.source, Resampled) else self._sandwich(False)
+
+    def _sandwich(self, independent: bool) -> Source:
+        taus = self._stand_in_taus() if independent else np.full(len(self.estimates), np.nan)
+        return Sandwich((jax.device_get(self.influence(independent)),), self.sampling, taus)
+
+    def _resample(self) -> Source:
+        clusters, count = self.sample.clusters, self.options.draw_count
+        units = np.arange(np.size(self.sampling.order)) if clusters is None else padded(clusters)
+        estimate, draw_bytes = self._resampler()
+        parts = bootstrap(estimate, units, jax.random.key(self.options.seed), count, draw_bytes)
+        draws = np.hstack(
+            [np.reshape(p, (count, -1)) for p in jax.device_get(jax.tree.leaves(parts))]
         )
-        variance = self.source(np.arange(len(self._estimates))[:, None]).ravel()
-        usable = np.asarray(recursive.resolved(fit)) & (variance > 0) & np.isfinite(variance)
-        self._std_errors = np.sqrt(np.where(usable, variance, np.nan))
+        self.failed_draws = int((np.isnan(draws) & np.isfinite(self.estimates)).any(axis=1).sum())
+        return Resampled(draws)
 
-    def _layout(self) -> Iterator[np.ndarray]:
-        parts = [stage.solution.coef for stage in self.fit.stages]
-        start = 0
-        for part in parts + ([] if self.fit.average is None else [self.fit.average.effects]):
-            yield start + np.arange(part.size).reshape(part.shape)
-            start += part.size
+    def notes(self) -> Iterator[str]:
+        """The warnings about the errors as a whole."""
+        yield from diagnostics.few_clusters(self.sample)
+        yield from diagnostics.failed_draws(self.failed_draws, self.options.draw_count)
 
-    def _sandwich(self, problem: Problem) -> Source:
-        sample = self.specification.sample
-        order, clusters = np.arange(len(problem.rows.weight)), None
-        if sample.clusters is not None:
-            order = np.argsort(padded(sample.clusters), kind="stable")
-            clusters = padded(sample.clusters)[order]
-        elif sample.time_order is not None:
-            order[: len(sample.time_order)] = sample.time_order
-        independent = clusters is None and self._lags == 0
-        taus = np.full(len(self._estimates), np.nan)
-        if independent:
-            taus[self._positions[len(self.grid) - 1]] = np.asarray(problem.taus[-1])[:, None]
-        influence = jax.device_get(recursive.influence(problem, self.fit, independent))
-        return Sandwich((influence,), Sampling(order, clusters, self._lags), taus)
-
-    def _resample(self, problem: Problem) -> Source:
-        clusters, count = self.specification.sample.clusters, len(problem.rows.weight)
-        estimate = Partial(recursive.reweighted_estimates, problem, self.options.method)
-        widest = max(len(start) for start in problem.starts)
-        draws = bootstrap(
-            jax.device_put(estimate),
-            np.arange(count) if clusters is None else padded(clusters),
-            jax.random.key(self.options.seed),
-            self.options.draw_count,
-            draw_bytes=8 * count * (4 * widest + len(problem.taus[0])),
-        )
-        lost = np.isnan(np.asarray(draws)) & np.isfinite(self._estimates)
-        self.failed_draws = int(lost.any(axis=1).sum())
-        return Resampled(np.asarray(draws))
-
-    def grid_of(self, index: int) -> dict[str, np.ndarray]:
-        """The quantiles on which an equation's fits depend."""
-        stop = None if self.specification.system.coupled else index + 1
-        return dict(list(self.grid.items())[index:stop])
-
-    def over(self, grid: dict[str, np.ndarray], array: Any) -> np.ndarray:
-        """An array with the axes (column, tau, ...), with those of `grid` instead."""
-        shape = [len(taus) for taus in grid.values()][::-1]
-        axes = list(range(len(shape)))
-        return np.moveaxis(np.reshape(array, (*shape, *array.shape[2:])), axes, axes[::-1])
-
-    def coefficients(self, index: int, lost: Any = False) -> Table:
-        """An equation's coefficients, NaN in the `lost` cells."""
-        grid, terms = self.grid_of(index), self.specification.sides[index].terms
-        return self._table(grid, terms, self.over(grid, self._positions[index]), lost)
-
-    def effects(self, terms: dict[str, int], lost: Any) -> Table:
-        """The effects at these positions, NaN in the `lost` cells."""
-        positions = self.over(self.grid, self._positions[-1])[..., list(terms.values())]
-        return self._table(self.grid, list(terms), positions, lost)
-
-    def _table(
-        self, grid: dict[str, np.ndarray], terms: list[str], positions: np.ndarray, lost: Any
+    def table(
+        self,
+        grid: dict[str, np.ndarray],
+        terms: list[str],
+        positions: np.ndarray,
+        lost: Any = False,
     ) -> Table:
-        estimate = np.where(np.expand_dims(lost, -1), np.nan, self._estimates[positions])
-        std_error = np.where(np.isnan(estimate), np.nan, self._std_errors[positions])
-        sample = self.specification.sample
-        units = len(sample.frame) if sample.clusters is None else int(sample.clusters.max()) + 1
+        """The estimates at these positions, NaN in the `lost` cells."""
+        estimate = np.where(np.expand_dims(lost, -1), np.nan, self.estimates[positions])
+        std_error = np.where(np.isnan(estimate), np.nan, self.std_errors[positions])
+        clusters = self.sample.clusters
+        units = len(self.sample.frame) if clusters is None else int(clusters.max()) + 1
         if self.options.vcov == "bootstrap":
             units = min(units, self.options.draw_count)
         errors = Errors(self.source, positions, units, self.options.seed)
         return Table(grid, terms, estimate, std_error, errors)
+
+
+def _vector(arrays: Any) -> np.ndarray:
+    return np.concatenate([np.ravel(np.asarray(array)) for array in jax.tree.leaves(arrays)])
+
+
+def _sampling(sample: Sample, lags: int) -> Sampling:
+    order, clusters = np.arange(padded_length(len(sample.frame))), None
+    if sample.clusters is not None:
+        order = np.argsort(padded(sample.clusters), kind="stable")
+        clusters = padded(sample.clusters)[order]
+    elif sample.time_order is not None:
+        order[: len(sample.time_order)] = sample.time_order
+    return Sampling(order, clusters, lags)

@@ -1,8 +1,6 @@
-"""The public estimators."""
+"""The public estimators of recursive systems, plain quantile regression among them."""
 
-import inspect
-from collections import ChainMap
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, get_args
 
 import jax
@@ -14,14 +12,15 @@ from jaxqr._estimators.system import Estimator
 from jaxqr._frontend import formula_models
 from jaxqr._frontend.arguments import check_bandwidth, check_choice, quantiles
 from jaxqr._frontend.diagnostics import warn
-from jaxqr._frontend.estimation import Estimation
 from jaxqr._frontend.function_models import from_functions
 from jaxqr._frontend.functions import Equation
 from jaxqr._frontend.options import Options, Vcov
 from jaxqr._frontend.reports import quantile_result, structural_result
 from jaxqr._frontend.results import QuantileResult
+from jaxqr._frontend.sample import callers_names
 from jaxqr._frontend.shocks import Model
 from jaxqr._frontend.structural_result import StructuralResult
+from jaxqr._frontend.system_estimation import SystemEstimation
 from jaxqr._inference.density import Density
 
 _DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
@@ -70,13 +69,15 @@ def quantreg(
         if isinstance(formula, Equation):
             specification = from_functions([formula], data, options)
         else:
-            specification = formula_models.regression(formula, data, options, _callers_names())
+            specification = formula_models.regression(formula, data, options, callers_names())
         if bandwidth and not specification.system.equations[0].linear:
             raise ValueError(
                 "A model nonlinear in its parameters takes no bandwidth. Leave it out."
             )
         title = f"Quantile regression{f', smoothed by {bandwidth:g}' if bandwidth else ''}"
-        result, notes = quantile_result(title, Estimation(specification, grid, options, bandwidth))
+        result, notes = quantile_result(
+            title, SystemEstimation(specification, grid, options, bandwidth)
+        )
     warn(notes)
     return result
 
@@ -178,10 +179,10 @@ def _structural(
         if model is None:
             specification = from_functions(formula, data, options, estimator, instruments)
         else:
-            arguments = (formula, data, options, _callers_names(), model, estimator)
+            arguments = (formula, data, options, callers_names(), model, estimator)
             specification = formula_models.structural(*arguments)
         title = "Control variate" if estimator.coupled else "Weighted average derivative"
-        result, notes = structural_result(title, Estimation(specification, grid, options))
+        result, notes = structural_result(title, SystemEstimation(specification, grid, options))
     warn(notes)
     return result
 
@@ -195,11 +196,3 @@ def _check_equations(equations: Any, model: Model | None) -> None:
         )
     if model is not None:
         raise ValueError("Equations say for themselves how the shocks enter. Leave model out.")
-
-
-def _callers_names() -> Mapping[str, Any]:
-    """The names in scope where the public function was called."""
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_globals is globals():
-        frame = frame.f_back
-    return {} if frame is None else ChainMap(dict(frame.f_locals), frame.f_globals)

@@ -3,6 +3,7 @@
 import ast
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -36,13 +37,46 @@ class Parsed(NamedTuple):
 
 def parse(formula: Any, with_bracket: bool) -> Parsed:
     """Parse a formula that must have one bracket, or none."""
+    with _reading(formula):
+        return _parse(re.sub("`([^`]*)`", _needless_backticks, formula), with_bracket)
+
+
+def split_fixed_effects(formula: Any) -> tuple[str, list[tuple[str, ...]]]:
+    """The formula before its '|', and the columns that make each set of fixed effects after it."""
+    with _reading(formula):
+        cuts = [position for mark, position in _marks(formula) if mark == "|"]
+        if not cuts:
+            return formula, []
+        absorbed = formula[cuts[0] + 1 :]
+        plain = not _marks(absorbed) and not any(str(t) in ("^", "**") for t in tokenize(absorbed))
+        terms = _variables(absorbed) if plain else ()
+        sets = [tuple(map(_label, factors_of([term]))) for term in terms]
+    if not sets or not all(all(names) for names in sets):
+        raise ValueError(
+            "After one '|' come the columns whose fixed effects to absorb, as in "
+            f"'y ~ x | firm + region:year'; got {formula!r}."
+        )
+    return formula[: cuts[0]], list(dict.fromkeys(sets))
+
+
+def _label(factor: Factor) -> str:
+    """The column that a factor names, bare or in `C()`; else the empty string."""
+    match syntax_tree(factor):
+        case ast.Name(name) | ast.Call(ast.Name("C"), [ast.Name(name)], []):
+            return name
+    return ""
+
+
+@contextmanager
+def _reading(formula: Any) -> Iterator[None]:
+    """Turn the parser's errors into advice."""
     if not isinstance(formula, str):
         raise TypeError(
             f"formula must be a string like 'y ~ x', not a {type(formula).__name__}. "
             "For arrays, use jaxqr.solve."
         )
     try:
-        return _parse(re.sub("`([^`]*)`", _needless_backticks, formula), with_bracket)
+        yield
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
         raise ValueError(
@@ -61,13 +95,13 @@ def _parse(formula: str, with_bracket: bool) -> Parsed:
     marks = _marks(formula)
     shape = "".join(mark for mark, _ in marks)
     if "|" in shape:
-        raise ValueError("A formula cannot hold '|'. For fixed effects, add C(column).")
+        raise ValueError("Only mmqr takes '|'. For fixed effects here, add C(column).")
     if "." in shape:
         raise ValueError("A formula cannot hold '.' for all other columns. List them.")
     if not with_bracket and shape == "~[~]":
         raise ValueError(
-            "quantreg takes no instruments. For a formula with [d ~ z], use control_variate or "
-            "average_derivative."
+            "This estimator takes no instruments. For a formula with [d ~ z], use control_variate, "
+            "average_derivative, ivqr or two_stage."
         )
     if with_bracket and shape != "~[~]":
         raise ValueError(

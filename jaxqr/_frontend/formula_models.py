@@ -15,7 +15,7 @@ from jaxqr._frontend import diagnostics
 from jaxqr._frontend.design import Design, structural_design
 from jaxqr._frontend.formula import parse
 from jaxqr._frontend.matrices import (
-    Encoder,
+    Regressors,
     check_enough_rows,
     independent_columns,
     outcome_vector,
@@ -43,14 +43,22 @@ def regression(
     parsed = parse(formula, with_bracket=False)
     sample = select_sample(parsed.factors(), data, options.columns, caller)
     y = outcome_vector(parsed.outcome, sample)
-    columns = regressors(parsed.terms, sample)
+    return linear_regression(
+        formula, sample, str(parsed.outcome), y, regressors(parsed.terms, sample)
+    )
+
+
+def linear_regression(
+    description: str, sample: Sample, outcome: str, y: np.ndarray, columns: Regressors
+) -> Specification:
+    """A plain regression on columns that are built."""
     return Specification(
-        formula,
+        description,
         System((Equation(Linear(plain_columns), len(columns.kept)),)),
         sample,
         Values((y,), columns.values, np.zeros((len(y), 0))),
-        (_side(str(parsed.outcome), columns.names),),
-        partial(_predict, columns.matrix.encoder, columns.kept),
+        (_side(outcome, columns.names),),
+        columns.predict,
         list(diagnostics.dropped_columns(columns.dropped)),
     )
 
@@ -111,7 +119,7 @@ def _specify(
         sample,
         values,
         (_side(design.outcome_name, names), _side(d, design.first.names)),
-        partial(_predict, design.first.matrix.encoder, design.first.kept),
+        design.first.predict,
         [
             *diagnostics.dropped_columns(design.outcome.dropped + design.first.dropped),
             *variables.notes,
@@ -127,13 +135,6 @@ def _matrix(columns: OutcomeColumns, rows: Row) -> Array:
 
 def _side(outcome: str, terms: list[str]) -> Side:
     return Side(outcome, terms, np.zeros(len(terms)))
-
-
-def _predict(
-    encoder: Encoder, kept: list[int], new_data: Any, coef: np.ndarray
-) -> tuple[np.ndarray, pd.Index]:
-    matrix, index = encoder.encode(new_data)
-    return matrix[:, kept] @ coef.T, index
 
 
 def _read(reader: Reader, mean_z: np.ndarray, new_data: Any) -> tuple[Values, pd.Index]:

@@ -217,7 +217,7 @@ def _read(
     return roles.values(columns | dict(zip(needed, matrix.T, strict=True))), index
 
 
-def _predict(step: Step, read: Any, new_data: Any, coefs: np.ndarray) -> tuple[Any, pd.Index]:
+def _predict(step: Step, read: Any, coefs: np.ndarray, new_data: Any) -> tuple[Any, pd.Index]:
     values, index = read(new_data)
     ones = np.ones(len(index))
     return np.asarray(_quantiles(step, coefs, values.padded_rows(ones, ones)))[: len(index)], index

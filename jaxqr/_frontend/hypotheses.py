@@ -189,6 +189,13 @@ def sup_test(
     )
 
 
+def all_zero(hypothesis: str, table: Table, df: int | None = None) -> HypothesisTest:
+    """The test that every term is zero in every cell; by default they are all free."""
+    size = table.estimate.size
+    found = contrasts(table, np.eye(size), np.arange(size), 0.0)
+    return sup_test(hypothesis, table, found, len(table.terms) if df is None else df)
+
+
 def uniform_critical_values(table: Table, level: float) -> np.ndarray:
     """For each term, how many standard errors cover it in every cell at once."""
     groups = np.arange(table.estimate.size).reshape(-1, len(table.terms)).T

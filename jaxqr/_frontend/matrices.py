@@ -161,7 +161,7 @@ def check_enough_rows(rows: int, columns: int) -> None:
         )
 
 
-def independent_columns(values: np.ndarray) -> list[int]:
+def independent_columns(values: np.ndarray, tolerance: float = _COLLINEAR) -> list[int]:
     """The columns that are not combinations of those before them."""
     size = np.max(np.abs(values), axis=0)
     triangle = np.asarray(np.linalg.qr(values / np.where(size > 0, size, 1), mode="r"))
@@ -170,7 +170,7 @@ def independent_columns(values: np.ndarray) -> list[int]:
     for index, column in enumerate(triangle.T):
         rest = column - basis @ (column @ basis)
         rest -= basis @ (rest @ basis)
-        if np.linalg.norm(rest) > _COLLINEAR * np.linalg.norm(column):
+        if np.linalg.norm(rest) > tolerance * np.linalg.norm(column):
             basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
             kept.append(index)
     return kept
@@ -191,6 +191,16 @@ class Regressors(NamedTuple):
     @property
     def values(self) -> np.ndarray:
         return self.matrix.values[:, self.kept]
+
+    def positions_of(self, terms: Iterable[Term]) -> list[int]:
+        """Where these terms' columns are among the kept."""
+        columns = {index for term in terms for index in self.matrix.columns_of(term)}
+        return [position for position, index in enumerate(self.kept) if index in columns]
+
+    def predict(self, coef: np.ndarray, new_data: Any) -> tuple[np.ndarray, pd.Index]:
+        """The fitted values of new rows, for each row of `coef`; and their index."""
+        matrix, index = self.matrix.encoder.encode(new_data)
+        return matrix[:, self.kept] @ coef.T, index
 
 
 def regressors(terms: Iterable[Term], sample: Sample) -> Regressors:

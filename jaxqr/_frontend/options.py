@@ -3,7 +3,7 @@
 import math
 import numbers
 from dataclasses import dataclass
-from typing import Any, Literal, get_args
+from typing import Any, ClassVar, Literal, get_args
 
 from jaxqr._estimators.regression import DensityRule
 from jaxqr._estimators.stage import Method
@@ -21,9 +21,11 @@ _FEWEST_DRAWS = 20
 class Options:
     """See `quantreg` and `average_derivative`."""
 
+    vcovs: ClassVar[tuple[str, ...]] = get_args(Vcov)
+
     weights: str | None
     cluster: str | None
-    vcov: Vcov
+    vcov: str
     density: Density
     time: str | None
     lags: int | None
@@ -35,9 +37,9 @@ class Options:
     def __post_init__(self) -> None:
         if isinstance(self.vcov, str) and self.vcov.startswith("cluster"):
             raise ValueError("For clustered errors, leave vcov out and pass cluster='column'.")
-        check_choice("vcov", self.vcov, get_args(Vcov))
+        check_choice("vcov", self.vcov, self.vcovs)
         check_choice("density", self.density, get_args(Density))
-        if self.cluster is not None and self.vcov in ("iid", "hac"):
+        if self.cluster is not None and self.vcov not in ("robust", "bootstrap"):
             raise ValueError(
                 f"vcov={self.vcov!r} cannot go with cluster. Use 'robust' or 'bootstrap' with it."
             )
@@ -60,8 +62,12 @@ class Options:
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     @property
+    def rule(self) -> DensityRule:
+        return DensityRule(self.density, self.vcov == "iid")
+
+    @property
     def method(self) -> Method:
-        return Method(bool(self.optimal_weights), DensityRule(self.density, self.vcov == "iid"))
+        return Method(bool(self.optimal_weights), self.rule)
 
     @property
     def draw_count(self) -> int:

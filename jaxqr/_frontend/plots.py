@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxqr._frontend.table import Band, Table, a_few, ascending, position_of
 
-_COLOUR = "#1f5a96"
+COLOUR, SECOND_COLOUR = "#1f5a96", "#d55e00"
 _PANEL = (2.6, 2.5)  # inches
 _SURFACE_WIDTH = 1.9  # in panels
 _TICKS = (0.1, 0.3, 0.5, 0.7, 0.9)
@@ -27,6 +27,13 @@ def plot_paths(table: Table, band: Band, ax: Any) -> Any:
         panel.set_xlabel(_TAU1 if name == "tau1" else r"$\tau$")
         panel.set_title(term, fontsize="medium", parse_math=False)
     return _returned(axes)
+
+
+def draw_levels(axes: Any, levels: list[float], label: str) -> None:
+    """A horizontal line in each panel."""
+    for panel, level in zip(np.ravel(axes), levels, strict=True):
+        panel.axhline(level, color=SECOND_COLOUR, linewidth=1.2, linestyle="-.", label=label)
+    np.ravel(axes)[0].legend(frameon=False, fontsize="small")
 
 
 def plot_effect(
@@ -129,17 +136,22 @@ def _draw_band(ax: Axes, taus: np.ndarray, curves: np.ndarray) -> None:
     """`curves` are the estimate and the two ends of its interval."""
     order = ascending(taus)
     taus, (estimate, low, high) = taus[order], curves[:, order]
-    ax.fill_between(taus, low, high, color=_COLOUR, alpha=0.2, linewidth=0)
-    ax.plot(taus, estimate, color=_COLOUR, linewidth=1.5, marker="o", markersize=2.5)
+    ax.fill_between(taus, low, high, color=COLOUR, alpha=0.2, linewidth=0)
+    ax.plot(taus, estimate, color=COLOUR, linewidth=1.5, marker="o", markersize=2.5)
     # A band has no width at a quantile with no neighbour.
     known = np.pad(np.isfinite(low), 1)
     alone = known[1:-1] & ~known[:-2] & ~known[2:]
-    ax.vlines(taus[alone], low[alone], high[alone], color=_COLOUR, linewidth=1)
+    ax.vlines(taus[alone], low[alone], high[alone], color=COLOUR, linewidth=1)
     # Unlike axhline, this leaves the limits to the data when zero is far from them.
     zero = plt.Line2D([0, 1], [0, 0], color="0.4", linewidth=0.7, linestyle="--", zorder=1)
     zero.set_transform(ax.get_yaxis_transform())
     ax.add_artist(zero)
     ax.set(xlim=(0, 1), xticks=_TICKS)
+    tidy_up(ax)
+
+
+def tidy_up(ax: Axes) -> None:
+    """The look that all flat panels share."""
     ax.grid(axis="y", color="0.92", linewidth=0.6)
     ax.set_axisbelow(True)
     ax.spines[["top", "right"]].set_visible(False)

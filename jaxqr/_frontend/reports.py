@@ -10,15 +10,15 @@ import pandas as pd
 
 from jaxqr._estimators.effects import Grid, structural_quantiles
 from jaxqr._frontend import diagnostics
-from jaxqr._frontend.estimation import Estimation
 from jaxqr._frontend.results import About, Estimates, QuantileResult
 from jaxqr._frontend.strength import Strength, strength
 from jaxqr._frontend.structural_result import StructuralResult
+from jaxqr._frontend.system_estimation import SystemEstimation
 from jaxqr._frontend.table import Table
 from jaxqr._solver.solution import Status
 
 
-def quantile_result(title: str, estimation: Estimation) -> tuple[QuantileResult, list[str]]:
+def quantile_result(title: str, estimation: SystemEstimation) -> tuple[QuantileResult, list[str]]:
     """The result of a single equation, and its warnings."""
     notes = [
         *_sample_notes(estimation),
@@ -27,7 +27,9 @@ def quantile_result(title: str, estimation: Estimation) -> tuple[QuantileResult,
     return _last_stage(estimation, _about(title, estimation, notes)), notes
 
 
-def structural_result(title: str, estimation: Estimation) -> tuple[StructuralResult, list[str]]:
+def structural_result(
+    title: str, estimation: SystemEstimation
+) -> tuple[StructuralResult, list[str]]:
     """The result of a system, and its warnings."""
     specification, count = estimation.specification, len(estimation.grid)
     assert specification.structure is not None
@@ -81,12 +83,12 @@ def _on_common_axes(masks: list[np.ndarray]) -> np.ndarray:
     return lost
 
 
-def _failed_after(estimation: Estimation, index: int) -> np.ndarray:
+def _failed_after(estimation: SystemEstimation, index: int) -> np.ndarray:
     later = range(index + 1, len(estimation.grid))
     return _on_common_axes([np.isnan(estimation.coefficients(i).estimate[..., 0]) for i in later])
 
 
-def _about(title: str, estimation: Estimation, notes: list[str]) -> About:
+def _about(title: str, estimation: SystemEstimation, notes: list[str]) -> About:
     specification = estimation.specification
     return About(
         f"{title}: {specification.description}",
@@ -97,7 +99,7 @@ def _about(title: str, estimation: Estimation, notes: list[str]) -> About:
     )
 
 
-def _last_stage(estimation: Estimation, about: About) -> QuantileResult:
+def _last_stage(estimation: SystemEstimation, about: About) -> QuantileResult:
     index, specification = len(estimation.grid) - 1, estimation.specification
     table = estimation.coefficients(index)
     (taus,) = table.grid.values()
@@ -110,26 +112,25 @@ def _last_stage(estimation: Estimation, about: About) -> QuantileResult:
     )
 
 
-def _crossings(estimation: Estimation, index: int) -> int:
+def _crossings(estimation: SystemEstimation, index: int) -> int:
     linearisation = estimation.fit.stages[index].linearisation
     assert linearisation is not None
     return int(linearisation.crossings.max())
 
 
-def _crossing_fact(estimation: Estimation, index: int) -> list[str]:
+def _crossing_fact(estimation: SystemEstimation, index: int) -> list[str]:
     (_, taus), *others = estimation.grid_of(index).items()
     count = f"{_crossings(estimation, index):,}{', at most' * bool(others)}"
     return [f"Rows at which the fitted quantiles cross: {count}"] * (len(taus) > 1)
 
 
-def _sample_notes(estimation: Estimation) -> Iterator[str]:
+def _sample_notes(estimation: SystemEstimation) -> Iterator[str]:
     yield from estimation.specification.notes
-    yield from diagnostics.few_clusters(estimation.specification.sample)
-    yield from diagnostics.failed_draws(estimation.failed_draws, estimation.options.draw_count)
+    yield from estimation.notes()
 
 
 def _stage_notes(
-    estimation: Estimation, index: int, name: str, spoilt: Any, reported: Table | None
+    estimation: SystemEstimation, index: int, name: str, spoilt: Any, reported: Table | None
 ) -> Iterator[str]:
     """The warnings about one equation, outside the cells that are `spoilt` already."""
     sample, side = estimation.specification.sample, estimation.specification.sides[index]
@@ -149,11 +150,11 @@ def _stage_notes(
 
 def _last_predictions(predict: Any, coef: np.ndarray, new_data: Any) -> tuple[np.ndarray, pd.Index]:
     with jax.enable_x64(True):
-        return predict(new_data, coef)
+        return predict(coef, new_data)
 
 
 def _structural_predictions(
-    estimation: Estimation, lost: np.ndarray, new_data: Any
+    estimation: SystemEstimation, lost: np.ndarray, new_data: Any
 ) -> tuple[np.ndarray, pd.Index]:
     assert estimation.specification.structure is not None
     values, index = estimation.specification.structure.read(new_data)

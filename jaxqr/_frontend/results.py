@@ -194,6 +194,9 @@ class Paths(Estimates):
         table = self._table.select(terms, {})
         return plot_paths(table, band(table, level, uniform), ax)
 
+    def _by_quantile(self, values: Any, name: str) -> pd.Series:
+        return pd.Series(np.array(values), pd.Index(self._table.grid["tau"], name="tau"), name=name)
+
 
 class Predicting(Estimates):
     """Estimates of a model that can predict."""
@@ -240,5 +243,4 @@ class QuantileResult(Predicting, Paths):
     @property
     def loss(self) -> pd.Series:
         """The minimised sum of weighted losses at each quantile."""
-        index = pd.Index(self._table.grid["tau"], name="tau")
-        return pd.Series(self._loss, index, name="loss", copy=True)
+        return self._by_quantile(self._loss, "loss")

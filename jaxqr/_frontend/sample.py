@@ -2,7 +2,9 @@
 
 import ast
 import builtins
+import inspect
 import re
+from collections import ChainMap
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -70,6 +72,14 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
             "Convert it to one, or for arrays use jaxqr.solve."
         )
     return data
+
+
+def callers_names() -> Mapping[str, Any]:
+    """The names in scope where the public function was called."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxqr."):
+        frame = frame.f_back
+    return {} if frame is None else ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
 def resolve_names(

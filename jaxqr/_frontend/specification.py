@@ -67,7 +67,7 @@ class Specification(NamedTuple):
         sample: The rows.
         values: Their variables.
         sides: Each equation's names.
-        predict_last: The last equation's quantiles, from new data and its coefficients.
+        predict_last: The last equation's quantiles, from its coefficients and new data.
         notes: Warnings about the model itself.
         structure: The rest, if there are several equations.
     """
@@ -77,18 +77,23 @@ class Specification(NamedTuple):
     sample: Sample
     values: Values
     sides: tuple[Side, ...]
-    predict_last: Callable[[Any, np.ndarray], tuple[np.ndarray, pd.Index]]
+    predict_last: Callable[[np.ndarray, Any], tuple[np.ndarray, pd.Index]]
     notes: list[str]
     structure: Structure | None = None
 
 
+def padded_length(count: int) -> int:
+    """The next of a few sizes, at which similar samples share their programs."""
+    count = max(count, _FEWEST_ROWS)
+    step = 2 ** (count.bit_length() - 1) // _SIZES_PER_DOUBLING
+    return -(-count // step) * step
+
+
 def padded(rows: np.ndarray, fill: float | None = None) -> np.ndarray:
-    """The rows, lengthened to one of a few sizes so that similar samples share their programs.
+    """The rows, lengthened to `padded_length`.
 
     The new rows hold `fill`, or else repeat the last, at which every term is defined.
     """
-    count = max(len(rows), _FEWEST_ROWS)
-    step = 2 ** (count.bit_length() - 1) // _SIZES_PER_DOUBLING
-    extra = (-(-count // step) * step - len(rows), *rows.shape[1:])
+    extra = (padded_length(len(rows)) - len(rows), *rows.shape[1:])
     filler = rows[-1] if fill is None and len(rows) else fill or 0
     return np.concatenate([rows, np.full(extra, filler, rows.dtype)])

@@ -1,7 +1,7 @@
 """How strongly the instruments move an endogenous variable, at each quantile of its equation."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,10 +9,10 @@ from scipy.special import chdtrc
 
 from jaxqr._frontend.arguments import quoted
 from jaxqr._frontend.diagnostics import where
-from jaxqr._frontend.estimation import Estimation
+from jaxqr._frontend.system_estimation import SystemEstimation
 
 _WEAK = 10
-_SIGNIFICANCE = 0.05
+SIGNIFICANCE = 0.05
 
 
 class Strength(NamedTuple):
@@ -39,17 +39,18 @@ class Strength(NamedTuple):
         if (lost := self.unidentified).any():
             yield (
                 f"The effects are not identified at {where(self.grid, lost)}, and are NaN: the "
-                f"first stage is too weak (F {self._span(lost)}) to tell {names} from an "
+                f"first stage is too weak (F {self.span(lost)}) to tell {names} from an "
                 "irrelevant instrument. Find a stronger one."
             )
         if (weak := (self.f_statistic < _WEAK) & ~lost).any():
             yield (
                 f"The first stage is weak at {where(self.grid, weak)}: for {names}, "
-                f"F {self._span(weak)}, below {_WEAK}. Estimates there can be biased, and their "
+                f"F {self.span(weak)}, below {_WEAK}. Estimates there can be biased, and their "
                 "intervals too short."
             )
 
-    def _span(self, cells: np.ndarray) -> str:
+    def span(self, cells: Any = ...) -> str:
+        """The range of the statistic in some cells, in words."""
         low, high = (f"{end(self.f_statistic[cells]):,.1f}" for end in (np.min, np.max))
         return f"= {low}" if low == high else f"= {low} to {high}"
 
@@ -66,7 +67,7 @@ class Strength(NamedTuple):
         return "\n".join([f"First stage of {self.outcome}: F at each {name}{scope}", *lines])
 
 
-def strength(estimation: Estimation, index: int) -> Strength:
+def strength(estimation: SystemEstimation, index: int) -> Strength:
     """Test the instruments in an equation after the first."""
     structure, table = estimation.specification.structure, estimation.coefficients(index)
     assert structure is not None
@@ -93,4 +94,4 @@ def strength(estimation: Estimation, index: int) -> Strength:
     f_statistic, p_value = (a.reshape(cells) for a in (wald / rank, chdtrc(rank, wald)))
     names = [name for name, enters in zip(structure.instruments, used, strict=True) if enters]
     outcome = estimation.specification.sides[index].outcome
-    return Strength(outcome, names, table.grid, f_statistic, p_value > _SIGNIFICANCE)
+    return Strength(outcome, names, table.grid, f_statistic, p_value > SIGNIFICANCE)

@@ -11,9 +11,7 @@ from numpy.typing import ArrayLike
 from jaxqr._estimators.average_derivative import OVERIDENTIFICATION
 from jaxqr._frontend import hypotheses
 from jaxqr._frontend.arguments import check_choice
-from jaxqr._frontend.covariances import Combined, end_to_end
 from jaxqr._frontend.diagnostics import warn
-from jaxqr._frontend.estimation import Estimation
 from jaxqr._frontend.hypotheses import HypothesisTest
 from jaxqr._frontend.results import (
     About,
@@ -26,7 +24,8 @@ from jaxqr._frontend.results import (
 )
 from jaxqr._frontend.specification import Structure
 from jaxqr._frontend.strength import Strength
-from jaxqr._frontend.table import Table, averaged
+from jaxqr._frontend.system_estimation import SystemEstimation
+from jaxqr._frontend.table import Table, averaged, difference
 from jaxqr._frontend.text import cell_text, surface_text
 
 if TYPE_CHECKING:
@@ -45,7 +44,7 @@ class StructuralResult(Predicting):
         table: Table,
         about: About,
         predictor: Predictor,
-        estimation: Estimation,
+        estimation: SystemEstimation,
         stages: dict[str, Any],
         strengths: list[Strength],
     ) -> None:
@@ -110,7 +109,7 @@ class StructuralResult(Predicting):
         """Test that the outcome does not move with the later shocks, in each cell and overall."""
         slopes = self._structure.shocks
         table = self._estimation.effects(slopes, np.isnan(self._table.estimate[..., 0]))
-        return _all_zero(f"{', '.join(slopes)}: exogenous in every cell", table, len(slopes))
+        return hypotheses.all_zero(f"{', '.join(slopes)}: exogenous in every cell", table)
 
     def test_specification(self, other: "StructuralResult") -> HypothesisTest:
         """Test that another estimator, on the same rows, grid and options, has the same effects.
@@ -120,18 +119,8 @@ class StructuralResult(Predicting):
         names = self._endogenous
         _check_comparable(self, other, names)
         ours, theirs = self._table.select(names, {}), other._table.select(names, {})
-        source, offset = end_to_end(ours.errors.source, theirs.errors.source)
-        pairs = np.stack(
-            [ours.errors.positions.ravel(), offset + theirs.errors.positions.ravel()], 1
-        )
-        errors = ours.errors._replace(
-            source=Combined(source, pairs, np.array([1.0, -1.0])),
-            positions=np.arange(len(pairs)).reshape(ours.estimate.shape),
-        )
-        # These errors only set the scale, against which a difference can be zero by construction.
-        scale = np.hypot(ours.std_error, theirs.std_error)
-        difference = Table(ours.grid, names, ours.estimate - theirs.estimate, scale, errors)
-        return _all_zero("both fits have the same effect in every cell", difference, len(names))
+        gap = difference(ours, theirs, ours.errors.source, theirs.errors.source)
+        return hypotheses.all_zero("both fits have the same effect in every cell", gap)
 
     def test_overidentification(self) -> HypothesisTest:
         """Test that every instrument gives the same effect, in each cell and overall."""
@@ -146,10 +135,12 @@ class StructuralResult(Predicting):
                 specification = self._structure.as_hybrid()
             system = replace(specification.system, estimator=OVERIDENTIFICATION)
             arguments = (self._estimation.grid, self._estimation.options)
-            misfits = Estimation(specification._replace(system=system), *arguments)
+            misfits = SystemEstimation(specification._replace(system=system), *arguments)
         positions = {name: index for index, name in enumerate(instruments)}
         table = misfits.effects(positions, np.isnan(self._table.estimate[..., 0]))
-        return _all_zero(f"{', '.join(instruments)}: the same effect in every cell", table, spare)
+        return hypotheses.all_zero(
+            f"{', '.join(instruments)}: the same effect in every cell", table, spare
+        )
 
     def plot(
         self,
@@ -186,12 +177,6 @@ class StructuralResult(Predicting):
             means = [averaged(table, kept) for kept in (0, 1)]
             return plot_means(table, [(m, band(m, level, uniform)) for m in means], label, ax)
         return plot_effect(table, band(table, level, uniform), label, kind, tau2, ax)
-
-
-def _all_zero(hypothesis: str, table: Table, df: int) -> HypothesisTest:
-    size = table.estimate.size
-    found = hypotheses.contrasts(table, np.eye(size), np.arange(size), 0.0)
-    return hypotheses.sup_test(hypothesis, table, found, df)
 
 
 def _check_comparable(fit: StructuralResult, other: Any, names: list[str]) -> None:

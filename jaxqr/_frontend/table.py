@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from jaxqr._frontend.arguments import check_choice, nearest_name, quantiles
-from jaxqr._frontend.covariances import Combined, Source
+from jaxqr._frontend.covariances import Combined, Source, end_to_end
 
 _FAVOURITES = (0.1, 0.25, 0.5, 0.75, 0.9)
 
@@ -144,6 +144,19 @@ def averaged(table: Table, kept: int) -> Table:
         np.sqrt(variance).reshape(shape),
         table.errors._replace(source=source, positions=positions.reshape(shape)),
     )
+
+
+def difference(ours: Table, theirs: Table, our_source: Source, their_source: Source) -> Table:
+    """One fit's estimates less another's, on the same rows and grid, for a test."""
+    source, offset = end_to_end(our_source, their_source)
+    pairs = np.stack([ours.errors.positions.ravel(), offset + theirs.errors.positions.ravel()], 1)
+    errors = ours.errors._replace(
+        source=Combined(source, pairs, np.array([1.0, -1.0])),
+        positions=np.arange(len(pairs)).reshape(ours.estimate.shape),
+    )
+    # These errors only set the scale, against which a difference can be zero by construction.
+    scale = np.hypot(ours.std_error, theirs.std_error)
+    return Table(ours.grid, ours.terms, ours.estimate - theirs.estimate, scale, errors)
 
 
 def _spacing(taus: np.ndarray) -> np.ndarray:

@@ -1,29 +1,31 @@
 """The blocks of a summary."""
 
 import math
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxqr._frontend.table import Table, a_few, pointwise
 
 
-def cell_text(table: Table) -> str:
+def cell_text(table: Table, title: str = "Estimates") -> str:
     """Every term's row of `tidy` in the middle cell."""
     cell, at = table.held(0)
     rows = cell.tidy(pointwise(0.95)).set_index("term").rename_axis(None)
     formats = {"statistic": "{:.2f}".format, "p_value": "{:.3f}".format}
     body = rows.to_string(formatters=formats, float_format=_number)
-    return f"Estimates{at}, with 95% intervals:\n{body}"
+    return f"{title}{at}, with 95% intervals:\n{body}"
 
 
-def coefficients_text(table: Table) -> str:
+def coefficients_text(table: Table, title: str = "Estimates") -> str:
     """Every term at a few quantiles of the first axis."""
     if not table.grid or len(a_few(next(iter(table.grid.values())))) == 1:
-        return cell_text(table)
+        return cell_text(table, title)
     path, at = table.held(1)
     shown, (columns,) = _abridged(path)
     body = _matrix(shown.estimate.T.tolist(), shown.std_error.T.tolist(), shown.terms, columns)
-    return f"Estimates{at} (standard errors){_hint(table, shown)}:\n{body}"
+    return f"{title}{at} (standard errors){_hint(table, shown)}:\n{body}"
 
 
 def surface_text(table: Table) -> str:
@@ -32,6 +34,12 @@ def surface_text(table: Table) -> str:
     shown, (rows, columns) = _abridged(surface)
     body = _matrix(shown.estimate[..., 0].tolist(), shown.std_error[..., 0].tolist(), rows, columns)
     return f"Effect of {table.terms[0]}{at} (standard errors){_hint(table, shown)}:\n{body}"
+
+
+def span(values: Any) -> str:
+    """The range of some numbers, in words."""
+    low, high = (_number(end.reduce(values), 3) for end in (np.fmin, np.fmax))
+    return low if low == high else f"{low} to {high}"
 
 
 def _abridged(table: Table) -> tuple[Table, list[list[str]]]:

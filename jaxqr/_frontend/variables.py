@@ -58,7 +58,7 @@ def find_treatment(parsed: Parsed, scope: Scope) -> Treatment:
             f"The bracket holds several endogenous variables: {quoted([simplest, *others])}, with "
             f"the instruments {quoted(parsed.instruments)}. This estimator takes one, with any "
             "terms that are functions of it: move the others out of the bracket if they are "
-            "exogenous."
+            "exogenous, or use jaxqr.ivqr."
         )
     return treatment
 

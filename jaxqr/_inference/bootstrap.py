@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -16,24 +17,33 @@ _LARGEST_BATCH = 50
 
 
 def bootstrap(
-    estimate: Callable[[Array], Array], units: ArrayLike, key: Array, draws: int, draw_bytes: int
-) -> Array:
+    estimate: Callable[[Array], Any],
+    units: ArrayLike,
+    key: Array,
+    draws: int,
+    draw_bytes: int | None,
+) -> Any:
     """`estimate(multipliers)` for each draw of exponential multipliers, one for each unit.
 
     Args:
-        estimate: A pytree, as a `jax.tree_util.Partial` is, from the rows' multipliers to a vector.
+        estimate: A pytree, as a `jax.tree_util.Partial` is, from the rows' multipliers to arrays.
         units: Each row's cluster, or else its own number.
-        draw_bytes: The memory that one draw takes.
+        draw_bytes: The memory that one draw takes in a batch. With None the draws run one by one,
+            on the programs that the fit itself has compiled.
     """
+    if draw_bytes is None:
+        return each(lambda number: estimate(_multipliers(number, units, key)), np.arange(draws))
     size = chunk_size(draws, draw_bytes, at_most=_LARGEST_BATCH)
     numbers = jnp.arange(-(-draws // size) * size).reshape(-1, size)
     results = each(_batch, numbers, estimate, units, key)
-    return results.reshape(numbers.size, -1)[:draws]
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:draws], results)
 
 
 @staged
-def _batch(numbers: Array, estimate: Callable[[Array], Array], units: Any, key: Array) -> Array:
-    def draw(number: Array) -> Array:
-        return estimate(jax.random.exponential(jax.random.fold_in(key, number), units.shape)[units])
+def _batch(numbers: Array, estimate: Callable[[Array], Any], units: Any, key: Array) -> Any:
+    return jax.vmap(lambda number: estimate(_multipliers(number, units, key)))(numbers)
 
-    return jax.vmap(draw)(numbers)
+
+@staged
+def _multipliers(number: Array, units: Any, key: Array) -> Array:
+    return jax.random.exponential(jax.random.fold_in(key, number), units.shape)[units]

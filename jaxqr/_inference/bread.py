@@ -18,11 +18,18 @@ class Bread(NamedTuple):
         inverse: The pseudo-inverse, in the coordinates of the coefficients.
         directions: Its eigenvectors as columns, each of equal weight in the design.
         unresolved: Which of them have no density behind them.
+        lengths: What they are multiplied by in `root`; an unresolved one gets the longest.
     """
 
     inverse: Array
     directions: Array
     unresolved: Array
+    lengths: Array
+
+    @property
+    def root(self) -> Array:
+        """A square root of the inverse that has full rank."""
+        return self.directions * self.lengths[..., None, :]
 
     def resolves(self, gradient: Array) -> Array:
         """Whether the estimates with these gradients in the coefficients can have an error.
@@ -40,4 +47,6 @@ def invert(white_gram: Array, transform: Array) -> Bread:
     unresolved = ~(values > epsilon(values) ** 0.75 * values[-1])
     directions = transform @ vectors
     inverse = (directions * jnp.where(unresolved, 0, 1 / values)) @ directions.T
-    return Bread(inverse, directions, unresolved)
+    least = jnp.min(values, where=~unresolved, initial=jnp.inf)
+    least = jnp.where(jnp.isfinite(least), least, 1)
+    return Bread(inverse, directions, unresolved, jnp.maximum(values, least) ** -0.5)

@@ -15,6 +15,7 @@ Density = Literal["silverman", "ker", "nid"]
 
 _Z_975 = 1.959963984540054
 _Z_75 = 0.6744897501960817
+_LUMP_MARGIN = 2.5
 
 
 def hall_sheather(tau: Array, weights: Array) -> Array:
@@ -26,7 +27,7 @@ def hall_sheather(tau: Array, weights: Array) -> Array:
     return width / 2 ** jnp.maximum(halvings, 0)
 
 
-def _spread(residual: Array, weights: Array, iqr_per_sd: float) -> Array:
+def spread(residual: Array, weights: Array, iqr_per_sd: float = 1.349) -> Array:
     """The smaller of the standard deviation and the one that the interquartile range implies."""
     rows, share = effective_rows(weights), weights / jnp.sum(weights)
     mean = residual @ share
@@ -37,17 +38,41 @@ def _spread(residual: Array, weights: Array, iqr_per_sd: float) -> Array:
     return jnp.minimum(sd, (high - low) / iqr_per_sd)
 
 
-def silverman_density(residual: Array, weights: Array) -> Array:
+def local_spread(residual: Array, weights: Array) -> Array:
+    """A bound on the spread that a bandwidth should follow, from the residuals nearest zero.
+
+    It is about three standard deviations of a normal, so it binds only on residuals that lie in
+    separate lumps. A bandwidth that spanned the lumps would make the density far too low.
+    """
+    share, distance = effective_rows(weights) ** -0.2, jnp.abs(residual)
+    guess = share * jnp.average(distance, weights=weights)
+    nearby = weighted_quantile(distance, weights, share, guess)
+    return jnp.where(nearby > 0, _LUMP_MARGIN * nearby / share, jnp.inf)
+
+
+def kernel_density(
+    kind: Density, residual: Array, weights: Array, tau: Array, bound: Array | float = jnp.inf
+) -> Array:
+    """Powell's estimate, with a spread of at most `bound`; Silverman's unless `kind` is "ker"."""
+    if kind == "ker":
+        return gaussian_density(residual, weights, tau, bound)
+    return silverman_density(residual, weights, bound)
+
+
+def silverman_density(residual: Array, weights: Array, bound: Array | float = jnp.inf) -> Array:
     """Powell's estimate with Epanechnikov's kernel and Silverman's bandwidth, as in Stata."""
-    width = 0.9 * _spread(residual, weights, 1.349) * effective_rows(weights) ** -0.2
+    width = 0.9 * jnp.minimum(spread(residual, weights), bound) * effective_rows(weights) ** -0.2
     kernel = 0.75 / 5**0.5 * jnp.maximum(1 - (residual / width) ** 2 / 5, 0)
     return jnp.where(width > 0, kernel / width, 0)
 
 
-def gaussian_density(residual: Array, weights: Array, tau: Array) -> Array:
+def gaussian_density(
+    residual: Array, weights: Array, tau: Array, bound: Array | float = jnp.inf
+) -> Array:
     """Powell's estimate with a Gaussian kernel: `ker` in R."""
     step = hall_sheather(tau, weights)
-    width = (ndtri(tau + step) - ndtri(tau - step)) * _spread(residual, weights, 1.34)
+    scale = jnp.minimum(spread(residual, weights, 1.34), bound)
+    width = (ndtri(tau + step) - ndtri(tau - step)) * scale
     return jnp.where(width > 0, normal_density(residual / width) / width, 0)
 
 

@@ -47,6 +47,10 @@ class Sampling:
     clusters: ArrayLike | None = None
     lags: int = field(default=0, metadata={"static": True})
 
+    @property
+    def independent(self) -> bool:
+        return self.clusters is None and self.lags == 0
+
 
 def covariance(
     influences: tuple[Influence, ...], size: int, sampling: Sampling, groups: ArrayLike
@@ -68,6 +72,17 @@ def covariance(
         return _add(state[0], state[1], values, sampling, groups, positions)
 
     return fold(add_block, start, blocks, influences, sampling, groups)[0]
+
+
+def covariance_of(values: Array, sampling: Sampling) -> Array:
+    """The covariance of a few estimates, from every row's influence on them as columns."""
+    if sampling.independent:
+        return values @ values.T
+    width, rows, lags = *values.shape, max(sampling.lags, 1)
+    at = np.arange(rows + lags)
+    ordered = values[:, jnp.asarray(sampling.order).at[at].get(mode="clip")]
+    total, held = (jnp.zeros((1, width, k), values.dtype) for k in (width, lags))
+    return _add(total, held, [ordered], sampling, jnp.arange(width)[None], jnp.asarray(at))[0][0]
 
 
 @staged

@@ -1,4 +1,4 @@
-"""Exact weighted quantiles by counting, since a sort costs as much as fifty passes on a CPU."""
+"""Exact weighted quantiles. One is found by counting, since a sort costs fifty passes on a CPU."""
 
 from typing import NamedTuple
 
@@ -9,6 +9,15 @@ from jax import Array, lax
 def effective_rows(weights: Array) -> Array:
     """Kish's effective sample size: the number of rows if their weights are equal."""
     return jnp.sum(weights) ** 2 / jnp.sum(weights**2)
+
+
+def order_statistics(values: Array, weights: Array, levels: Array) -> Array:
+    """For each level, the smallest value whose cumulative share of the weight reaches it."""
+    order = jnp.argsort(jnp.where(weights > 0, values, jnp.inf))
+    cumulative = jnp.cumsum(weights[order])
+    # A level such as 0.1 must not pass its own row by rounding.
+    targets = levels * cumulative[-1] * (1 - 8 * jnp.finfo(weights.dtype).eps)
+    return values[order[jnp.searchsorted(cumulative, targets)]]
 
 
 class _Bracket(NamedTuple):

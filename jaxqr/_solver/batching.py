@@ -31,6 +31,12 @@ def chunk_size(count: int, item_bytes: int, at_most: int = sys.maxsize) -> int:
     return max(1, -(-count // chunks))
 
 
+def batch_size(cpu_size: int, item_bytes: int) -> int:
+    """A size for all batches of a job: `cpu_size` at most on a CPU, and more on an accelerator."""
+    most = cpu_size if _on_cpu() else 16 * cpu_size
+    return chunk_size(most, item_bytes)
+
+
 def block_size(rows: int, row_bytes: int) -> int:
     """How many rows to take at a time, leaving room for several temporaries of each."""
     return chunk_size(rows, 32 * row_bytes)

@@ -27,23 +27,29 @@ def window_sizes(n: int, p: int) -> tuple[int, ...]:
     return (narrow,) if n < 64 * narrow else (narrow, math.isqrt(narrow * n))
 
 
-def fit_exact(problem: Problem, taus: Array) -> Fit:
-    """Fit each quantile; one that is NaN is skipped."""
+def fit_exact(problem: Problem, taus: Array, starts: Array | None = None) -> Fit:
+    """Fit each quantile; one that is NaN is skipped. `starts` bear on the time alone."""
     p, n = problem.Xt.shape
+    fit_numbers = jnp.arange(len(taus))
     itemsize = problem.Xt.dtype.itemsize
     all_rows_bytes = n * (_ALL_ROWS_ARRAYS + p) * itemsize
     sizes = window_sizes(n, p)
+
+    def all_rows(index: Array) -> Fit:
+        return fit_all_rows(problem.of_fit(index), taus[index])
+
     if not sizes:
-        return map_in_chunks(lambda tau: fit_all_rows(problem, tau), taus, all_rows_bytes)
+        return map_in_chunks(all_rows, fit_numbers, all_rows_bytes)
 
     screened_bytes = (n * _SCREENED_ARRAYS + 2 * sizes[0] * p) * itemsize + 4 * n * gram_copies(
         n, p, 4
     )
     pilot_at = pilot_function(problem, sizes[0] // 2, chunk_size(len(taus), screened_bytes))
 
-    def first_try(tau: Array) -> tuple[Pilot, Fit]:
-        pilot = pilot_at(tau)
-        return pilot, fit_window(problem, tau, pilot, sizes[0])
+    def first_try(index: Array) -> tuple[Pilot, Fit]:
+        own, tau = problem.of_fit(index), taus[index]
+        pilot = pilot_at(own, tau, None if starts is None else starts[index])
+        return pilot, fit_window(own, tau, pilot, sizes[0])
 
     def retry(fits: Fit, attempt: Callable[[Array], Fit]) -> Fit:
         def counted(index: Array) -> Fit:
@@ -52,11 +58,11 @@ def fit_exact(problem: Problem, taus: Array) -> Fit:
 
         return redo(counted, fits, ~fits.converged & jnp.isfinite(taus), all_rows_bytes)
 
-    pilots, first = map_in_chunks(first_try, taus, screened_bytes)
+    pilots, first = map_in_chunks(first_try, fit_numbers, screened_bytes)
 
     def wider_try(index: Array) -> Fit:
         pilot = jax.tree.map(lambda part: part[index], pilots)
-        return fit_window(problem, taus[index], pilot, sizes[1], last_try=first.coef[index])
+        return fit_window(problem.of_fit(index), taus[index], pilot, sizes[1], first.coef[index])
 
     fits = retry(first, wider_try) if len(sizes) > 1 else first
-    return retry(fits, lambda index: fit_all_rows(problem, taus[index]))
+    return retry(fits, all_rows)

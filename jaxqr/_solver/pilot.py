@@ -21,6 +21,7 @@ _FASTEST_SHRINK = 1 / 6
 _SMALLEST_BANDWIDTH = 1e-3
 _HESSIAN_MEMORY = 0.1  # keeps full rank when the band loses all rows of a dummy
 _SETTLED = 0.1
+_WARM_BAND = 16  # a cold band holds a quarter of the rows, and a warm one four times the last
 
 
 class Pilot(NamedTuple):
@@ -44,20 +45,20 @@ def share_above(distance: Array) -> Array:
     return 0.5 + u * (0.75 - 0.25 * u * u)
 
 
-def pilot_function(problem: Problem, band_rows: int, batch: int) -> Callable[[Array], Pilot]:
-    """The pilot as a function of the quantile, to be vmapped over `batch` of them."""
+def pilot_function(shared: Problem, band_rows: int, batch: int) -> Callable[..., Pilot]:
+    """The pilot as a function of a fit's problem, quantile and start, to be vmapped over `batch`.
+
+    A start that is missing or NaN is a cold one.
+    """
     single = jnp.float32
     # Dividing a row by its reach, and weighting it up again, leaves one bandwidth for all.
-    Xt = (problem.Xt / problem.reach).astype(single)
-    y = (problem.y / problem.reach).astype(single)
-    y = jnp.where(problem.weights > 0, jnp.clip(y, -1e15, 1e15), 1e15)
-    weights = (problem.weights * problem.reach).astype(single)
+    Xt = (shared.Xt / shared.reach).astype(single)
+    weights = (shared.weights * shared.reach).astype(single)
     gram = gram_function(Xt, batch)
-    sorted_y = jnp.sort(problem.y[problem.sample])
-    p = len(Xt)
-    smallest = min(_SMALLEST_BANDWIDTH, band_rows / len(y) / 16)
+    p, n = Xt.shape
+    smallest = min(_SMALLEST_BANDWIDTH, band_rows / n / 16)
 
-    def step(state: _State, tau: Array) -> _State:
+    def step(state: _State, y: Array, tau: Array) -> _State:
         coef, bandwidth = state.pilot
         residual = y - coef @ Xt
         u = jnp.clip(residual / bandwidth, -1, 1)
@@ -92,13 +93,18 @@ def pilot_function(problem: Problem, band_rows: int, batch: int) -> Callable[[Ar
             done=(arrived & settled) | (state.steps + 1 >= _MAX_STEPS) | jnp.isnan(imbalance),
         )
 
-    def pilot(tau: Array) -> Pilot:
-        coef, bandwidth = (
-            part.astype(single) for part in rough_quantile_fit(problem, tau, sorted_y)
-        )
+    def pilot(problem: Problem, tau: Array, start: Array | None) -> Pilot:
+        y = (problem.y / problem.reach).astype(single)
+        y = jnp.where(problem.weights > 0, jnp.clip(y, -1e15, 1e15), 1e15)
+        coef, bandwidth = rough_quantile_fit(problem, tau, jnp.sort(problem.y[problem.sample]))
+        if start is not None:
+            warm = jnp.all(jnp.isfinite(start))
+            coef = jnp.where(warm, start, coef)
+            bandwidth *= jnp.where(warm, min(1, _WARM_BAND * band_rows / n), 1)
         prior = jnp.eye(p, dtype=single) * jnp.sum(weights) * 0.02
-        start = _State(Pilot(coef, bandwidth), prior, jnp.array(True), jnp.array(0), jnp.isnan(tau))
-        end = lax.while_loop(lambda s: ~s.done, lambda s: step(s, tau.astype(single)), start)
+        first = Pilot(coef.astype(single), bandwidth.astype(single))
+        state = _State(first, prior, jnp.array(True), jnp.array(0), jnp.isnan(tau))
+        end = lax.while_loop(lambda s: ~s.done, lambda s: step(s, y, tau.astype(single)), state)
         return Pilot(*(part.astype(tau.dtype) for part in end.pilot))
 
     return pilot

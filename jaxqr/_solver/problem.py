@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
 from jaxqr._solver.linalg import epsilon, whitening
 from jaxqr._solver.robust import centre_and_spread, sample_rows
@@ -13,12 +14,24 @@ _CENTRING_ROUNDS = 3
 _WINSOR_SPREADS = 6.0
 
 
+class Design(NamedTuple):
+    """The columns and weights of a `Problem`, their part of its `Units`, and a `Status` code."""
+
+    Xt: Array
+    weights: Array
+    reach: Array
+    sample: Array
+    transform: Array
+    weight_scale: Array
+    status: Array
+
+
 class Problem(NamedTuple):
     """The data as the algorithms see them.
 
     Attributes:
         Xt: Columns whose weighted mean square is the identity.
-        y: Residuals of a robust fit, in units of their spread.
+        y: Residuals of a robust fit, in units of their spread. Or one such vector for each fit.
         weights: Weights whose positive members have mean one.
         reach: How far each row's fitted value moves with the coefficients: the root of its
             leverage, about one for a typical row.
@@ -33,6 +46,12 @@ class Problem(NamedTuple):
     noise: Array
     sample: Array
 
+    def of_fit(self, index: Array) -> "Problem":
+        """The problem with that fit's outcome alone."""
+        if self.y.ndim == 1:
+            return self
+        return self._replace(y=self.y[index], noise=self.noise[index])
+
 
 class Units(NamedTuple):
     """The way back from the standard form."""
@@ -46,6 +65,10 @@ class Units(NamedTuple):
         """Coefficients of the caller's columns."""
         return (self.centre + self.y_scale * standard) @ self.transform.T
 
+    def standard(self, coef: Array) -> Array:
+        """The inverse of `coef`."""
+        return (solve_triangular(self.transform, coef) - self.centre) / self.y_scale
+
     def loss(self, standard: Array) -> Array:
         """A loss in the caller's units."""
         return standard * self.y_scale * self.weight_scale
@@ -57,26 +80,34 @@ def without_unused_rows(Xt: Array, y: Array, weights: Array) -> tuple[Array, Arr
     return jnp.where(used, Xt, 0), jnp.where(used, y, 0)
 
 
-def standardise(Xt: Array, y: Array, weights: Array) -> tuple[Problem, Units, Array]:
-    """The standard form, the way back, and a status that says if the data can be fitted."""
-    Xt, y = without_unused_rows(Xt, y, weights)
+def standard_design(Xt: Array, weights: Array) -> Design:
+    """The part of the standard form that every outcome shares."""
+    Xt = jnp.where(weights > 0, Xt, 0)
     valid_weights = jnp.all(jnp.isfinite(weights) & (weights >= 0)) & jnp.any(weights > 0)
-    weight_scale = jnp.sum(weights) / jnp.sum(weights > 0, dtype=y.dtype)
+    weight_scale = jnp.sum(weights) / jnp.sum(weights > 0, dtype=Xt.dtype)
     weights = weights / weight_scale
     transform, full_rank = whitening(Xt, weights)
-    finite = jnp.all(jnp.isfinite(Xt)) & jnp.all(jnp.isfinite(y))
     status = jnp.select(
-        [~valid_weights, ~finite, ~full_rank],
+        [~valid_weights, ~jnp.all(jnp.isfinite(Xt)), ~full_rank],
         [Status.INVALID_WEIGHTS.value, Status.NOT_FINITE.value, Status.RANK_DEFICIENT.value],
         Status.CONVERGED.value,
     )
-
     Xt = transform.T @ Xt
-    sample = sample_rows(weights)
-    centre, y_scale, noise = _robust_fit(Xt, y, weights, sample)
     reach = jnp.maximum(jnp.sqrt(jnp.mean(Xt * Xt, axis=0)), 1e-3)
-    problem = Problem(Xt, (y - centre @ Xt) / y_scale, weights, reach, noise / y_scale, sample)
-    return problem, Units(transform, centre, y_scale, weight_scale), status
+    return Design(Xt, weights, reach, sample_rows(weights), transform, weight_scale, status)
+
+
+def standardise(design: Design, y: Array) -> tuple[Problem, Units, Array]:
+    """The standard form, the way back, and a status that says if the data can be fitted."""
+    Xt, weights, reach, sample, transform, weight_scale, status = design
+    y = jnp.where(weights > 0, y, 0)
+    unusable = ~jnp.all(jnp.isfinite(y)) & (status != Status.INVALID_WEIGHTS.value)
+    centre, y_scale, noise = _robust_fit(Xt, y, weights, sample)
+    return (
+        Problem(Xt, (y - centre @ Xt) / y_scale, weights, reach, noise / y_scale, sample),
+        Units(transform, centre, y_scale, weight_scale),
+        jnp.where(unusable, Status.NOT_FINITE.value, status),
+    )
 
 
 def _robust_fit(Xt: Array, y: Array, weights: Array, sample: Array) -> tuple[Array, Array, Array]:

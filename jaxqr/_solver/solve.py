@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxqr._solver.batching import chunked_under_vmap
 from jaxqr._solver.derivatives import Inputs, exact_tangents, smoothed_tangents, with_derivatives
 from jaxqr._solver.exact import fit_exact
-from jaxqr._solver.problem import standardise
+from jaxqr._solver.problem import standard_design, standardise
 from jaxqr._solver.smoothed import fit_smoothed
 from jaxqr._solver.solution import Solution, Status
 
@@ -102,7 +102,7 @@ def _fit(
 ) -> Solution:
     # A GPU would otherwise round the factors of a float32 product to ten bits.
     with jax.default_matmul_precision("highest"):
-        problem, units, status = standardise(Xt, y, weights)
+        problem, units, status = standardise(standard_design(Xt, weights), y)
         valid_bandwidth = jnp.isfinite(bandwidth) & (bandwidth >= 0)
         status = jnp.where(valid_bandwidth, status, Status.INVALID_BANDWIDTH.value)
         status = jnp.where((taus > 0) & (taus < 1), status, Status.INVALID_TAU.value)

@@ -7,14 +7,23 @@ same code becomes one program.
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+
+
+class _Search(Protocol):
+    @property
+    def finished(self) -> Array: ...
+
+
+Search = TypeVar("Search", bound=_Search)
 
 # XLA's older CPU code generator compiles these programs much sooner, and runs them a little slower.
 _QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False}
@@ -65,6 +74,26 @@ def each(function: Callable[..., Result], items: Any, *shared: Any) -> Result:
     count = len(jax.tree.leaves(items)[0])
     # Waiting for each keeps only one item's temporaries alive.
     return _stack([jax.block_until_ready(function(_take(items, i), *shared)) for i in range(count)])
+
+
+def in_batches(function: Callable[..., Result], items: Any, size: int, *shared: Any) -> Result:
+    """`function(batch, *shared)` on `size` items at a time, so that one program serves any number.
+
+    The results are joined along their first axis.
+    """
+    count = len(jax.tree.leaves(items)[0])
+    numbers = np.arange(-(-count // size) * size).reshape(-1, size)
+    results = each(function, _take(items, np.minimum(numbers, count - 1)), *shared)
+    return _take(results, divmod(np.arange(count), size))
+
+
+def until(function: Callable[..., Search], state: Search, *shared: Any) -> Search:
+    """Replace `state` by `function(state, *shared)` until its `finished` is true."""
+    if _tracing((state, shared)):
+        return lax.while_loop(lambda s: ~s.finished, lambda s: function(s, *shared), state)
+    while not state.finished:
+        state = function(state, *shared)
+    return state
 
 
 def fold(function: Callable[..., Result], state: Result, count: int, *shared: Any) -> Result:

@@ -20,7 +20,8 @@ from tests.estimators.systems import location_system
 def surface_with_errors(problem, sampling):
     fit = recursive.fit_system(problem, Method(density=DensityRule()))
     estimates = recursive.estimates(fit)
-    influence, each = recursive.influence(problem, fit, False), np.arange(len(estimates))[:, None]
+    each = np.arange(sum(part.size for part in estimates))[:, None]
+    influence = recursive.influence(problem, fit, False)
     return estimates, covariance((influence,), len(each), sampling, each), recursive.resolved(fit)
 
 

@@ -142,7 +142,7 @@ def test_a_useless_pilot_costs_time_and_not_the_answer(x64, monkeypatch):
     from jaxqr._solver.solve import solve_flat
 
     def far_away(problem, *_):
-        return lambda tau: Pilot(jax.numpy.full(COLUMNS, 5 * tau), tau)
+        return lambda _, tau, start: Pilot(jax.numpy.full(COLUMNS, 5 * tau), tau)
 
     monkeypatch.setattr(exact, "pilot_function", far_away)
     X, y, weights = problem("normal", SCREENED, 0)

@@ -1,0 +1,158 @@
+"""Inverse quantile regression at candidate effects (Chernozhukov and Hansen, 2006, 2008).
+
+For a candidate `alpha`, `y - d @ alpha` is fitted on `x` and the instruments. At the true effect
+the instruments' coefficients, `gamma`, are zero.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqr._estimators.instrumented import Rows
+from jaxqr._estimators.regression import DensityRule, informative_weights, rise
+from jaxqr._inference.bread import Bread, invert
+from jaxqr._inference.density import difference_density, kernel_density, local_spread
+from jaxqr._inference.influence import Sampling, covariance_of
+from jaxqr._solver.batching import batch_size
+from jaxqr._solver.family import solve_family
+from jaxqr._solver.linalg import gram_function
+from jaxqr._solver.losses import check_score
+from jaxqr._solver.problem import Design, standard_design
+from jaxqr._solver.robust import clean_residuals, residual_resolution
+from jaxqr._solver.staging import in_batches, staged
+
+_CPU_BATCH = 9
+
+
+class Family(NamedTuple):
+    """What the regressions of all candidates share. Arrays hold the rows on their last axis."""
+
+    y: Array
+    Dt: Array
+    Xt: Array
+    Zt: Array
+    design: Design
+    rule: DensityRule
+    sampling: Sampling
+
+    @property
+    def columns(self) -> Array:
+        return jnp.concatenate([self.Xt, self.Zt])
+
+
+class Candidate(NamedTuple):
+    """A quantile and an effect, with the coefficients that start its fit or that the fit found."""
+
+    tau: Array
+    alpha: Array
+    coef: Array
+
+
+class Assessment(NamedTuple):
+    """What surrounds a candidate's fit.
+
+    Attributes:
+        bread: The inverse Jacobian of its score.
+        slopes: Minus the Jacobian of its coefficients in `alpha`.
+        precision: The inverse covariance of `gamma`; NaN if the residuals give no density.
+        wald: The statistic for `gamma = 0`.
+        resolution: The size below which a residual is zero.
+        ties: How many rows the fit passes through.
+    """
+
+    bread: Bread
+    slopes: Array
+    precision: Array
+    wald: Array
+    resolution: Array
+    ties: Array
+
+
+@staged
+def family_of(rows: Rows, rule: DensityRule, sampling: Sampling) -> Family:
+    """Prepare the design, once for all candidates."""
+    design = standard_design(rows.exogenous, rows.weight)
+    return Family(rows.y, rows.d.T, rows.x.T, rows.z.T, design, rule, sampling)
+
+
+def _batch(family: Family) -> int:
+    p, n = family.design.Xt.shape
+    return batch_size(_CPU_BATCH, n * (8 + p) * family.y.dtype.itemsize)
+
+
+def fit_candidates(family: Family, candidates: Candidate) -> Candidate:
+    """The candidates with their exact fits. One whose quantile is NaN costs little."""
+    return in_batches(_fit, candidates, _batch(family), family)
+
+
+@staged
+def _fit(candidates: Candidate, family: Family) -> Candidate:
+    ys = family.y - candidates.alpha @ family.Dt
+    return candidates._replace(
+        coef=solve_family(family.design, ys, candidates.tau, candidates.coef)
+    )
+
+
+def assess(
+    family: Family, fits: Candidate, flanks: Array | None = None, anywhere: bool = True
+) -> Assessment:
+    """The surroundings of each fit.
+
+    Args:
+        flanks: For the `nid` density, each candidate's coefficients at its two flanking quantiles.
+        anywhere: Whether the candidates may be far from the truth. A discrete `d` then splits the
+            residuals into lumps, which the bandwidth must not span.
+    """
+    return in_batches(_assess, (fits, flanks), _batch(family), family, anywhere)
+
+
+@staged
+def _assess(batch: tuple[Candidate, Array | None], family: Family, anywhere: Array) -> Assessment:
+    design, rule, columns, p = family.design, family.rule, family.columns, len(family.Xt)
+    white, weights = design.Xt, design.weights
+    informative = informative_weights(white, weights)
+    gram = gram_function(white, len(batch[0].tau))
+
+    def one(fit: Candidate, flanks: Array | None) -> Assessment:
+        y = family.y - fit.alpha @ family.Dt
+        resolution = residual_resolution(y, weights)
+        residual = clean_residuals(columns, y, fit.coef, resolution)
+        bound = jnp.where(anywhere, local_spread(residual, weights), jnp.inf)
+        density = kernel_density(rule.kind, residual, weights, fit.tau, bound)
+        # Only a kernel can tell what d is at the rows near the plane.
+        near = (weights if rule.common else informative) * density
+        bread = invert(gram(near), design.transform)
+        slopes = bread.inverse @ (columns @ (near * family.Dt).T)
+        if flanks is not None:
+            apart = rise(columns, flanks[0], flanks[1], resolution)
+            density = difference_density(apart, weights, fit.tau)
+        if flanks is not None or rule.common:
+            bread = invert(gram(rule.weighted(density, weights, informative)), design.transform)
+
+        independent = family.sampling.independent
+        score = jnp.sqrt(fit.tau * (1 - fit.tau)) if independent else check_score(residual, fit.tau)
+        covariance = covariance_of(bread.inverse[p:] @ columns * (weights * score), family.sampling)
+        known = jnp.all(bread.resolves(jnp.eye(len(columns), dtype=y.dtype)[p:]))
+        precision = jnp.where(known, _inverse(covariance), jnp.nan)
+        wald = fit.coef[p:] @ precision @ fit.coef[p:]
+        ties = jnp.sum((residual == 0) & (weights > 0))
+        return Assessment(bread, slopes, precision, wald, resolution, ties)
+
+    return jax.vmap(one)(*batch)
+
+
+def _inverse(covariance: Array) -> Array:
+    """The inverse, whatever the instruments' units."""
+    errors = jnp.sqrt(jnp.diagonal(covariance))
+    units = jnp.outer(errors, errors)
+    return jnp.linalg.inv(covariance / units) / units
+
+
+def sensitivity(slopes: Array, norm: Array) -> Array:
+    """The Jacobian, in `gamma`, of the `alpha` that minimises `gamma @ norm @ gamma`."""
+    by_alpha = slopes[-len(norm) :]
+    if by_alpha.shape[0] == by_alpha.shape[1]:
+        return jnp.linalg.inv(by_alpha)
+    return jnp.linalg.solve(by_alpha.T @ norm @ by_alpha, by_alpha.T @ norm)

@@ -1,0 +1,70 @@
+"""A linear model with endogenous columns: its rows, and what least squares says of it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqr._solver.least_squares import least_squares
+from jaxqr._solver.staging import staged
+
+
+class Rows(NamedTuple):
+    """One row of the data, or all of them along a first axis.
+
+    Attributes:
+        y: The outcome.
+        d: Its endogenous columns.
+        x: Its exogenous columns, with any constant.
+        z: The instruments, which `x` leaves out.
+    """
+
+    y: Array
+    d: Array
+    x: Array
+    z: Array
+    weight: Array
+
+    @property
+    def regressors(self) -> Array:
+        """`x` and `d` as columns: the order of every vector of structural coefficients."""
+        return jnp.concatenate([self.x.T, self.d.T])
+
+    @property
+    def exogenous(self) -> Array:
+        """`x` and `z` as columns."""
+        return jnp.concatenate([self.x.T, self.z.T])
+
+    @property
+    def outcomes(self) -> Array:
+        """`y` and each of `d` as columns."""
+        return jnp.concatenate([self.y[None], self.d.T])
+
+
+@staged
+def reweighted(rows: Rows, multipliers: Array) -> Rows:
+    """The rows with their weights multiplied."""
+    return rows._replace(weight=rows.weight * multipliers)
+
+
+@staged
+def projected(rows: Rows) -> Rows:
+    """The rows with one instrument for each of `d`: its projection on all exogenous columns."""
+    return rows._replace(z=least_squares(rows.exogenous, rows.weight).fitted(rows.d.T).T)
+
+
+class TwoStageLeastSquares(NamedTuple):
+    """The coefficients, and the covariance that those of `d` have if the errors are iid."""
+
+    coef: Array
+    covariance: Array
+
+
+@staged
+def two_stage_least_squares(rows: Rows) -> TwoStageLeastSquares:
+    """The estimator of the mean effect."""
+    share, p = rows.weight / jnp.sum(rows.weight), rows.x.shape[1]
+    second = least_squares(projected(rows).exogenous, share)
+    coef = second.coef(rows.y)
+    variance = (rows.y - coef @ rows.regressors) ** 2 @ share
+    return TwoStageLeastSquares(coef, variance * (share @ share) * second.inverse[p:, p:])

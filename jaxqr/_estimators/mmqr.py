@@ -1,0 +1,106 @@
+"""Quantiles via moments (Machado and Santos Silva, 2019).
+
+In `y = x'location + (x'scale) e`, with `e` independent of `x`, the quantile's coefficients are
+`location + q scale`, where `q` is that quantile of `e`.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr._estimators.absorb import Groups, absorb, absorb_each
+from jaxqr._estimators.regression import Regression, fit_linear
+from jaxqr._inference.order_statistics import order_statistics
+from jaxqr._solver.least_squares import least_squares
+from jaxqr._solver.linalg import epsilon
+from jaxqr._solver.staging import staged
+
+
+class Problem(NamedTuple):
+    """A model on data. The `bandwidth`, in the units of `e`, smooths its quantiles."""
+
+    Xt: Array
+    y: Array
+    weights: Array
+    groups: Groups
+    taus: Array
+    bandwidth: Array | None = None
+
+
+class Estimates(NamedTuple):
+    """Both equations' coefficients; and at each quantile, that of `e` and the coefficients."""
+
+    location: Array
+    scale: Array
+    q: Array
+    coef: Array
+
+
+class Fit(NamedTuple):
+    """The estimates, and the rows as they leave them.
+
+    Attributes:
+        within: The columns, less their fixed effects.
+        residual: That of the location.
+        sigma: The fitted scale.
+        weights: Zero too for a row that has its own dummy or group, and so says nothing of `e`.
+        effects: For each set, the fixed effects of the location and of the scale.
+    """
+
+    estimates: Estimates
+    within: Array
+    residual: Array
+    sigma: Array
+    weights: Array
+    effects: tuple[Array, ...]
+
+    @property
+    def standardised(self) -> Array:
+        """Each row's `e`."""
+        return _over(self.residual, self.sigma)
+
+
+def _over(residual: Array, sigma: Array) -> Array:
+    return residual / jnp.where(sigma == 0, 1, sigma)
+
+
+@staged
+def fit_mmqr(problem: Problem) -> Fit:
+    """Estimate at every quantile."""
+    Xt, y, weights, groups, taus, bandwidth = problem
+    columns = absorb_each(Xt, groups, weights)
+    design = least_squares(columns.rest, weights)
+
+    def regress(outcome: Array, _: None) -> tuple[Array, tuple[Array, Array, list[Array]]]:
+        rest, effects = absorb(outcome, groups, weights)
+        coef, residual = design.coef(rest), rest - design.fitted(rest)
+        own = [part - coef @ of_x for part, of_x in zip(effects, columns.effects, strict=True)]
+        # Rounding has no sign to take the absolute value of.
+        residual = jnp.where(jnp.abs(residual) <= rounding, 0, residual)
+        return jnp.abs(residual), (coef, residual, own)
+
+    fixed_y, eps = lax.stop_gradient(y), epsilon(y)
+    rounding = 64 * eps * jnp.max(jnp.where(weights > 0, jnp.abs(fixed_y), 0))
+    _, ((location, scale), (residual, unexplained), effects) = lax.scan(regress, y, length=2)
+    sigma = jnp.abs(residual) - unexplained
+    # Conjugate gradients leave more than rounding in a row that is fitted perfectly.
+    tiny = rounding + eps**0.6 * jnp.average(jnp.abs(residual), weights=weights)
+    perfect = (jnp.abs(residual) <= tiny) & (jnp.abs(sigma) <= tiny)
+    weights = jnp.where(perfect & ~jnp.all(perfect | (weights == 0)), 0, weights)
+    residual, sigma = (jnp.where(perfect, 0, part) for part in (residual, sigma))
+
+    e = _over(residual, sigma)
+    if bandwidth is None:
+        q = order_statistics(e, weights, taus)
+    else:
+        q = fit_linear(Regression(jnp.ones_like(e)[None], e, weights), taus, bandwidth).coef[:, 0]
+    q = jnp.where((taus > 0) & (taus < 1), q, jnp.nan)
+    estimates = Estimates(location, scale, q, location + q[:, None] * scale)
+    return Fit(estimates, columns.rest, residual, sigma, weights, tuple(effects))
+
+
+@staged
+def reweighted_estimates(problem: Problem, multipliers: Array) -> Estimates:
+    """The estimates with each row's weight multiplied."""
+    return fit_mmqr(problem._replace(weights=problem.weights * multipliers)).estimates

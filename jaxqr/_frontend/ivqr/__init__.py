@@ -1,0 +1,1 @@
+"""Instrumental variable quantile regression, from a formula to its result."""

@@ -1,0 +1,1 @@
+"""Quantiles via moments, from a formula to its result."""

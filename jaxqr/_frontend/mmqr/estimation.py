@@ -1,0 +1,53 @@
+"""The passage from NumPy to the MM-QR estimator and back."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxqr._estimators import mmqr, mmqr_errors
+from jaxqr._frontend.covariances import Factored, Source
+from jaxqr._frontend.estimation import Estimation
+from jaxqr._frontend.mmqr.design import PanelDesign
+from jaxqr._frontend.options import Options
+from jaxqr._frontend.specification import padded
+from jaxqr._inference.influence import Influence
+
+
+class MMQREstimation(Estimation):
+    """The location, the scale and the quantiles, with their errors.
+
+    Attributes:
+        fit: The estimator's output, in NumPy.
+    """
+
+    def __init__(
+        self, design: PanelDesign, taus: np.ndarray, method: mmqr_errors.Method, options: Options
+    ) -> None:
+        super().__init__(design.sample, options)
+        self.design, self.taus, self.method = design, taus, method
+        problem = self._problem()
+        fit = mmqr.fit_mmqr(problem)
+        found = fit, mmqr_errors.linearise(problem, fit, method)
+        self.fit, self._linearisation = jax.device_get(found)
+        self._infer(self.fit.estimates, self._linearisation.resolved)
+
+    def _problem(self) -> mmqr.Problem:
+        design, weights = self.design, padded(self.sample.weights, 0)
+        arrays = padded(design.columns.values).T, padded(design.y), weights
+        return jax.device_put(mmqr.Problem._make([*arrays, design.groups, self.taus, None]))
+
+    def influence(self, independent: bool) -> Influence:
+        return mmqr_errors.influence(self.fit.estimates, self._linearisation)
+
+    def _resampler(self) -> tuple[Callable[[Array], Any], None]:
+        return partial(mmqr.reweighted_estimates, self._problem()), None
+
+    def _covariances(self) -> Source:
+        if self.options.vcov not in ("gls", "iid"):
+            return super()._covariances()
+        parts = self.fit.estimates, self._linearisation, self.method
+        return Factored(np.asarray(mmqr_errors.gls_root(*parts)))

@@ -1,0 +1,131 @@
+"""The result of `mmqr`, with its warnings."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxqr._frontend import diagnostics
+from jaxqr._frontend.mmqr.estimation import MMQREstimation
+from jaxqr._frontend.results import About, Estimates, Paths, Predicting
+from jaxqr._frontend.table import Table, pointwise
+from jaxqr._frontend.text import coefficients_text
+
+_SHORT_PANEL = 10
+
+
+def _tables(estimation: MMQREstimation) -> dict[str, Table]:
+    """Each part of the vector of estimates, in its order."""
+    at, grid, terms = (
+        estimation.positions,
+        {"tau": estimation.taus},
+        estimation.design.columns.names,
+    )
+    return {
+        "location": estimation.table({}, terms, at.location),
+        "scale": estimation.table({}, terms, at.scale),
+        "error": estimation.table(grid, ["q"], at.q[:, None]),
+        "quantile": estimation.table(grid, terms, at.coef),
+    }
+
+
+class MMQRResult(Predicting, Paths):
+    """The coefficients at each quantile: `location + q * scale`."""
+
+    def __init__(self, about: About, estimation: MMQREstimation) -> None:
+        self._estimation, self._tables = estimation, _tables(estimation)
+        super().__init__(self._tables["quantile"], about, partial(_predictions, estimation))
+
+    def _part(self, name: str, title: str) -> tuple[Table, About]:
+        return self._tables[name], self._about._replace(title=f"{title}. {self._about.title}")
+
+    @property
+    def location(self) -> Estimates:
+        """The equation of the mean."""
+        return Estimates(*self._part("location", "Location"))
+
+    @property
+    def scale(self) -> Estimates:
+        """The equation of the mean absolute residual."""
+        return Estimates(*self._part("scale", "Scale"))
+
+    @property
+    def error_quantiles(self) -> Paths:
+        """The quantiles `q` of the residual over its scale."""
+        return Paths(*self._part("error", "Quantiles of the error"))
+
+    def joint_covariance(self) -> pd.DataFrame:
+        """The covariance of all estimates, by `equation`, `term` and `tau`.
+
+        The equations are "location", "scale", "error" and "quantile".
+        """
+        parts = [t.tidy(pointwise(0.95)).assign(equation=name) for name, t in self._tables.items()]
+        labels = pd.MultiIndex.from_frame(pd.concat(parts)[["equation", "term", "tau"]])
+        everything = np.arange(len(labels))
+        table = self._estimation.table({}, [], everything)
+        return pd.DataFrame(table.covariance(everything[None])[0], labels, labels)
+
+    def _blocks(self) -> list[str]:
+        parts = (
+            coefficients_text(self._tables[name], name.title()) for name in ("location", "scale")
+        )
+        return [*parts, *super()._blocks()]
+
+
+def _predictions(estimation: MMQREstimation, new_data: Any) -> tuple[np.ndarray, pd.Index]:
+    design, (_, _, q, coef) = estimation.design, estimation.fit.estimates
+    values, index = design.columns.predict(coef, new_data)
+    for (location, scale), at in zip(
+        estimation.fit.effects, design.codes_in(new_data), strict=True
+    ):
+        values += np.where(at[:, None] < 0, np.nan, location[at, None] + scale[at, None] * q)
+    return values, index
+
+
+def mmqr_result(estimation: MMQREstimation) -> tuple[MMQRResult, list[str]]:
+    """The result, and its warnings."""
+    design, sample = estimation.design, estimation.sample
+    facts = estimation.options.facts(sample)
+    if estimation.options.vcov != "bootstrap":
+        facts[-1] += f"; influence: {estimation.method.form}"
+    sets = [f"{each.name} ({len(each.levels):,} levels)" for each in design.fixed_effects]
+    facts += [f"Absorbed: {', '.join(sets)}"] * bool(sets)
+    if alone := int(np.sum(estimation.fit.weights[: len(design.y)] == 0)):
+        facts += [
+            f"Rows fitted perfectly, as a level's only row is, and so left out of q: {alone:,}"
+        ]
+    notes = list(_notes(estimation))
+    about = About(
+        f"Quantiles via moments: {design.formula}", facts, notes, sample.frame, design.outcome
+    )
+    return MMQRResult(about, estimation), notes
+
+
+def _notes(estimation: MMQREstimation) -> Iterator[str]:
+    design, fit, table = estimation.design, estimation.fit, _tables(estimation)["quantile"]
+    rows, used = len(design.y), fit.weights > 0
+    yield from diagnostics.dropped_columns(design.columns.dropped)
+    yield from estimation.notes()
+    yield from diagnostics.thin_tails("tau", estimation.taus, design.sample, 1)
+    if np.isnan(table.estimate).any():
+        yield (
+            "The estimates are NaN: the least-squares fits failed. Look for nearly collinear "
+            "columns, or for fixed effects whose levels few rows link."
+        )
+    yield from diagnostics.missing_errors(table)
+    if count := int(np.sum((fit.sigma <= 0) & used)):
+        yield (
+            f"The fitted scale is zero or negative at {count:,} of {rows:,} rows, which are kept. "
+            "The fitted quantiles cross there, and GLS errors can be far too large. "
+            "predict(rearrange=True) puts predictions in order."
+        )
+    for each in design.fixed_effects:
+        levels = len(np.unique(each.codes[used[:rows]]))
+        if used.sum() < _SHORT_PANEL * levels:
+            yield (
+                f"The levels of {each.name!r} have {used.sum() / levels:.1f} rows on average. With "
+                f"fewer than {_SHORT_PANEL}, the scale is biased, and so the slopes away from the "
+                "median; errors are too small unless clustered."
+            )

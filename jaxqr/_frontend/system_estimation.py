@@ -1,0 +1,80 @@
+"""A specification, fitted: the passage from NumPy to a recursive system and back."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxqr._estimators import recursive
+from jaxqr._estimators.recursive import Fit, Problem
+from jaxqr._frontend.estimation import Estimation
+from jaxqr._frontend.options import Options
+from jaxqr._frontend.specification import Specification
+from jaxqr._frontend.table import Table
+from jaxqr._inference.influence import Influence
+
+
+class SystemEstimation(Estimation):
+    """Every estimate of a system with its error. Arrays over a grid have tau1 as the first axis.
+
+    Attributes:
+        fit: The estimator's output, in NumPy.
+    """
+
+    def __init__(
+        self,
+        specification: Specification,
+        grid: dict[str, np.ndarray],
+        options: Options,
+        bandwidth: float = 0.0,
+    ) -> None:
+        super().__init__(specification.sample, options)
+        self.specification, self.grid, self._bandwidth = specification, grid, bandwidth
+        self._problem = Problem._make([
+            specification.system,
+            specification.values.padded_rows(self.sample.weights, self.sample.shares),
+            tuple(grid.values()),
+            tuple(side.start for side in specification.sides),
+            (np.float64(bandwidth),) * len(grid) if bandwidth else None,
+        ])  # fmt: skip
+        fit = recursive.fit_system(jax.device_put(self._problem), options.method)
+        self.fit: Fit = jax.device_get(fit)
+        self._infer(recursive.estimates(self.fit), recursive.resolved(fit))
+
+    def influence(self, independent: bool) -> Influence:
+        return recursive.influence(self._problem, self.fit, independent)
+
+    def _stand_in_taus(self) -> np.ndarray:
+        taus = super()._stand_in_taus()
+        taus[self.positions[len(self.grid) - 1]] = list(self.grid.values())[-1][:, None]
+        return taus
+
+    def _resampler(self) -> tuple[Callable[[Array], Any], int]:
+        problem = self._problem
+        estimate = Partial(recursive.reweighted_estimates, problem, self.options.method)
+        columns = 4 * max(len(start) for start in problem.starts) + len(problem.taus[0])
+        return jax.device_put(estimate), 8 * len(problem.rows.weight) * columns
+
+    def grid_of(self, index: int) -> dict[str, np.ndarray]:
+        """The quantiles on which an equation's fits depend."""
+        stop = None if self.specification.system.coupled else index + 1
+        return dict(list(self.grid.items())[index:stop])
+
+    def over(self, grid: dict[str, np.ndarray], array: Any) -> np.ndarray:
+        """An array with the axes (column, tau, ...), with those of `grid` instead."""
+        shape = [len(taus) for taus in grid.values()][::-1]
+        axes = list(range(len(shape)))
+        return np.moveaxis(np.reshape(array, (*shape, *array.shape[2:])), axes, axes[::-1])
+
+    def coefficients(self, index: int, lost: Any = False) -> Table:
+        """An equation's coefficients, NaN in the `lost` cells."""
+        grid, terms = self.grid_of(index), self.specification.sides[index].terms
+        return self.table(grid, terms, self.over(grid, self.positions[index]), lost)
+
+    def effects(self, terms: dict[str, int], lost: Any) -> Table:
+        """The effects at these positions, NaN in the `lost` cells."""
+        positions = self.over(self.grid, self.positions[-1])[..., list(terms.values())]
+        return self.table(self.grid, list(terms), positions, lost)

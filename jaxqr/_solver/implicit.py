@@ -1,0 +1,20 @@
+"""Derivatives of a root that has been found, by the implicit function theorem."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def as_root(condition: Callable[[Array], Array], root: Array) -> Array:
+    """`root`, differentiable to any order in whatever `condition` closes over.
+
+    The condition should be well scaled. Where its Jacobian is singular, the root moves as little
+    as it can.
+    """
+
+    def solve_linear(linear: Callable[[Array], Array], target: Array) -> Array:
+        return jnp.linalg.pinv(jax.jacfwd(linear)(jnp.zeros(target.shape, target.dtype))) @ target
+
+    return lax.custom_root(condition, lax.stop_gradient(root), lambda _, x: x, solve_linear)
