@@ -11,6 +11,7 @@ from jaxqr._solver.solve import solve
 
 if _typing.TYPE_CHECKING:
     from jaxqr import simulate
+    from jaxqr._frontend.compile_cache import enable_compile_cache
     from jaxqr._frontend.diagnostics import FitWarning
     from jaxqr._frontend.estimators import average_derivative, control_variate, quantreg
     from jaxqr._frontend.functions import Equation
@@ -37,6 +38,7 @@ __all__ = [
     "TwoStageResult",
     "average_derivative",
     "control_variate",
+    "enable_compile_cache",
     "ivqr",
     "mmqr",
     "quantreg",
@@ -57,6 +59,7 @@ _FRONT_END = {
     "TwoStageResult": "two_stage.result",
     "average_derivative": "estimators",
     "control_variate": "estimators",
+    "enable_compile_cache": "compile_cache",
     "ivqr": "ivqr.function",
     "mmqr": "mmqr.function",
     "quantreg": "estimators",

@@ -1,0 +1,42 @@
+"""Keeping compiled programs on disk, so that a new process need not compile them again."""
+
+import os
+import sys
+from pathlib import Path
+
+import jax
+from jax.experimental.compilation_cache import compilation_cache
+
+VARIABLE = "JAXQR_CACHE_DIR"
+
+
+def enable_compile_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
+    """Turn on JAX's persistent compile cache, for every program of this process.
+
+    Anyone who can write to the folder can make you run their code, so keep it to yourself.
+
+    Args:
+        folder: By default `$JAXQR_CACHE_DIR`, or else `jaxqr` in the user's cache folder.
+
+    Returns:
+        The folder; None if it cannot be written, in which case nothing has changed.
+    """
+    try:
+        path = Path(folder or os.environ.get(VARIABLE) or _user_cache() / "jaxqr").expanduser()
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    if not os.access(path, os.W_OK):
+        return None
+    # A fit is many programs, most of which compile in less than JAX's threshold of a second.
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    compilation_cache.set_cache_dir(str(path))
+    compilation_cache.reset_cache()
+    return path
+
+
+def _user_cache() -> Path:
+    if sys.platform == "darwin":
+        return Path.home() / "Library" / "Caches"
+    given = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
+    return Path(given) if given else Path.home() / ".cache"
