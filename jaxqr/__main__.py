@@ -1,0 +1,6 @@
+"""`python -m jaxqr`."""
+
+from jaxqr._cli.main import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

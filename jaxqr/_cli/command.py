@@ -1,0 +1,76 @@
+"""One run: read the file, fit, and write."""
+
+import io
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxqr
+from jaxqr._cli.destinations import check_destination, write_whole
+from jaxqr._cli.flags import Command
+from jaxqr._cli.reading.files import read
+from jaxqr._cli.reading.request import Hints, composed
+from jaxqr._cli.reading.uses import COLUMN_OPTIONS, uses_of
+from jaxqr._cli.tables import TABLE_FORMATS
+from jaxqr._cli.wording import reworded, reworded_summary
+
+_FIGURE_FORMATS = (".png", ".pdf", ".svg")
+
+
+def run(command: Command) -> None:
+    """Raise whatever goes wrong, as early as it can be known."""
+    if command.output:
+        check_destination("--output", command.output, TABLE_FORMATS, command.file)
+    if command.plot:
+        check_destination("--plot", command.plot, _FIGURE_FORMATS, command.file)
+    formula, options = _typed(command.formula), dict(command.options)
+    options |= {name: _typed(options[name]).strip() for name in COLUMN_OPTIONS if name in options}
+    data, notes = read(command.file, uses_of(formula, options), Hints(**command.reading))
+    for note in notes:
+        print(f"jaxqr: note: {note}", file=sys.stderr)
+
+    jaxqr.enable_compile_cache()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", UserWarning)
+        fit = getattr(jaxqr, command.function)(formula, data, **options)
+        summary = fit.summary()
+        # The files come first, so that a closed pipe cannot cost them.
+        try:
+            write_whole(_files(fit, command))
+        finally:
+            print(reworded_summary(summary), flush=True)
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        if message not in summary:
+            print(f"jaxqr: warning: {reworded(message)}", file=sys.stderr)
+
+
+def _typed(argument: str) -> str:
+    """An argument as the file's names will be spelt, even if the locale is ASCII."""
+    if any("\udc80" <= character <= "\udcff" for character in argument):
+        argument = os.fsencode(argument).decode("utf-8", "replace")
+    return composed(argument)
+
+
+def _files(fit: Any, command: Command) -> dict[Path, bytes]:
+    files = {}
+    if command.output:
+        as_text = TABLE_FORMATS[command.output.suffix.lower()]
+        files[command.output] = as_text(fit.tidy(**command.band)).encode()
+    if command.plot:
+        files[command.plot] = _figure(fit, command.band, command.plot.suffix.lower()[1:])
+    return files
+
+
+def _figure(fit: Any, band: dict[str, Any], kind: str) -> bytes:
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("agg")
+    figure, image = np.ravel(fit.plot(**band))[0].figure, io.BytesIO()
+    figure.savefig(image, format=kind, dpi=200)
+    plt.close(figure)
+    return image.getvalue()

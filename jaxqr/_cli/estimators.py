@@ -1,0 +1,142 @@
+"""The subcommands, and each one's flags. The defaults are the functions' own, and not set here."""
+
+from typing import Any, NamedTuple
+
+from jaxqr._cli import values
+
+# For each argument of a function, what argparse needs to know of its flag.
+Flags = dict[str, dict[str, Any]]
+
+
+class Estimator(NamedTuple):
+    purpose: str
+    examples: tuple[str, ...]
+    model: Flags
+    errors: Flags
+
+
+def _list(text: str) -> dict[str, Any]:
+    return {"type": values.numbers, "metavar": "LIST", "help": text}
+
+
+def _column(text: str) -> dict[str, Any]:
+    return {"metavar": "COLUMN", "help": text}
+
+
+def _count(text: str) -> dict[str, Any]:
+    return {"type": int, "metavar": "N", "help": text}
+
+
+def _choice(choices: str, text: str) -> dict[str, Any]:
+    """The first choice is the function's default."""
+    return {"choices": choices.split(), "help": f"{text} (default: {choices.split()[0]})"}
+
+
+def _errors(vcovs: str = "", densities: str = "silverman ker nid") -> Flags:
+    return {
+        "cluster": _column("the groups within which rows may be dependent"),
+        "vcov": _choice(f"robust iid hac bootstrap {vcovs}", "the kind of standard errors"),
+        "density": _choice(densities, "how to estimate the residual's density"),
+        "time": _column("for hac, what orders the rows (default: the file's order)"),
+        "lags": _count("for hac (default: the cube root of the number of rows)"),
+        "draws": _count("for bootstrap (default: 200)"),
+        "seed": _count("for bootstrap and --uniform (default: 0)"),
+    }
+
+
+_TAU = {"tau": _list("quantiles, as 0.1,0.5 or FIRST:LAST:STEP (default: 0.5)")}
+_WEIGHTS = {"weights": _column("sampling weights")}
+_ALL_WEIGHTS = _WEIGHTS | {
+    "optimal_weights": {"action": "store_true", "help": "weight each row by its density too"}
+}
+_STRUCTURAL = {
+    "tau1": _list(
+        "quantiles of the outcome's shock, as 0.1,0.5 or FIRST:LAST:STEP (default: 0.1:0.9:0.1)"
+    ),
+    "tau2": _list("quantiles of the endogenous variable's shock (default: 0.1:0.9:0.1)"),
+    "model": _choice("location-scale location scale", "how the shocks enter the outcome"),
+    **_ALL_WEIGHTS,
+    "average_weights": _column("weights for averaging the rows' effects"),
+}
+_ENGEL = 'budgets.csv "food ~ kids + [spending ~ income]"'
+
+ESTIMATORS = {
+    "quantreg": Estimator(
+        "conditional quantiles",
+        (
+            'wages.csv "np.log(wage) ~ educ + C(region)" --tau 0.1,0.5,0.9',
+            'wages.dta "wage ~ educ" --tau 0.05:0.95:0.05 --cluster firm --plot paths.pdf',
+        ),
+        {
+            **_TAU,
+            "bandwidth": {
+                "type": float,
+                "metavar": "NUMBER",
+                "help": "smooth the loss by this much, in the outcome's units (default: 0, exact)",
+            },
+            **_ALL_WEIGHTS,
+        },
+        _errors(),
+    ),
+    "control-variate": Estimator(
+        "a continuous endogenous variable's effect, over the quantiles of both shocks",
+        (f"{_ENGEL} --output effects.csv", f"{_ENGEL} --tau2 0.25,0.5,0.75 --plot surface.png"),
+        _STRUCTURAL,
+        _errors(),
+    ),
+    "average-derivative": Estimator(
+        "the effects of control-variate, on weaker assumptions and with more noise",
+        (f"{_ENGEL} --tau1 0.1,0.5 --tau2 0.5",),
+        _STRUCTURAL,
+        _errors(),
+    ),
+    "ivqr": Estimator(
+        "instrumental variable quantile regression; the endogenous variable may be binary",
+        ('savings.dta "assets ~ age + [plan ~ eligible]" --tau 0.1:0.9:0.1',),
+        {
+            **_TAU,
+            "method": _choice("inverse smooth", "search over effects, or solve smoothed equations"),
+            "grid": {
+                **_list("for inverse, the only effects to try; once for each endogenous column"),
+                "action": "append",
+            },
+            "norm": {
+                "type": values.matrix,
+                "metavar": "MATRIX",
+                "help": "for inverse, the objective's matrix, as '1,0;0,1' (default: Wald's)",
+            },
+            "bandwidth": _list("for smooth: one, or one for each quantile (default: a plug-in)"),
+            "instruments": _choice("projected raw", "fit the endogenous columns on them, or not"),
+            **_ALL_WEIGHTS,
+        },
+        _errors(),
+    ),
+    "two-stage": Estimator(
+        "two-stage quantile regression",
+        (f"{_ENGEL} --first-stage trimmed --q optimal",),
+        {
+            **_TAU,
+            "first_stage": _choice("ols trimmed median quantile", "how to fit the first stage"),
+            "q": {
+                **_list("the outcome's weight against its fit, or 'optimal' (default: 1)"),
+                "type": values.numbers_or_optimal,
+            },
+            "trim": {
+                "type": float,
+                "metavar": "SHARE",
+                "help": "for trimmed, the share left out in each tail (default: 0.25)",
+            },
+            **_WEIGHTS,
+        },
+        _errors(),
+    ),
+    "mmqr": Estimator(
+        "quantiles via moments, with fixed effects",
+        ('panel.parquet "wage ~ union | person + year" --tau 0.25,0.75 --cluster person',),
+        {**_TAU, **_WEIGHTS},
+        {
+            **_errors("gls", "nid silverman ker"),
+            "influence": _choice("exact rowwise mmqreg", "how the moments' errors carry over"),
+        },
+    ),
+}

@@ -1,0 +1,147 @@
+"""The parser of the command line."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple, NoReturn
+
+from jaxqr._cli import values
+from jaxqr._cli.estimators import ESTIMATORS, Flags
+from jaxqr._cli.wording import flag
+
+_FILES: Flags = {
+    "output": {"type": Path, "metavar": "FILE", "help": "the whole table: .csv, .json or .tex"},
+    "plot": {"type": Path, "metavar": "FILE", "help": "the figure: .png, .pdf or .svg"},
+}
+_BAND: Flags = {
+    "level": {"type": values.level, "help": "of the intervals in those files (default: 0.95)"},
+    "uniform": {"action": "store_true", "help": "make them hold at all quantiles at once"},
+}
+_READING: Flags = {
+    "decimal": {"choices": ["point", "comma"], "help": "the decimal mark of numbers in text"},
+    "missing": {
+        "action": "append",
+        "metavar": "VALUE",
+        "help": "a further value that means missing, as -99; may be repeated",
+    },
+    "delimiter": {"type": values.delimiter, "metavar": "CHAR", "help": "or 'tab', or 'space'"},
+    "encoding": {"type": values.encoding, "metavar": "NAME", "help": "as cp1252 or shift-jis"},
+    "sheet": {"metavar": "NAME", "help": "of a workbook"},
+    "date_format": {"metavar": "FORMAT", "help": "of the --time column, as %%d/%%m/%%Y"},
+}
+_CAUTION = "A formula runs as Python code. Do not fit one that you do not trust."
+
+
+class Command(NamedTuple):
+    """What was asked for. The dicts hold only the flags that were given."""
+
+    function: str
+    file: Path
+    formula: str
+    options: dict[str, Any]
+    reading: dict[str, Any]
+    band: dict[str, Any]
+    output: Path | None
+    plot: Path | None
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jaxqr: error: {message}\nSee '{self.prog} --help'.\n")
+
+
+def _settings(description: str, examples: list[str]) -> dict[str, Any]:
+    lines = "".join(f"  jaxqr {example}\n" for example in examples)
+    return {
+        "description": description,
+        "epilog": f"examples:\n{lines}\n{_CAUTION}",
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        # An abbreviation in a script would break when a later release adds a flag.
+        "allow_abbrev": False,
+        "argument_default": argparse.SUPPRESS,
+    }
+
+
+def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
+    examples = {name: [f"{name} {e}" for e in each.examples] for name, each in ESTIMATORS.items()}
+    parser = _Parser(
+        "jaxqr",
+        "%(prog)s ESTIMATOR FILE FORMULA [flags]",
+        **_settings(
+            "Quantile regression on a data file. 'jaxqr ESTIMATOR --help' lists the flags.",
+            [own[0] for own in examples.values()],
+        ),
+    )
+    parser.add_argument("--version", action="version", version=f"jaxqr {version('jaxqr')}")
+    commands = parser.add_subparsers(
+        title="estimators", dest="estimator", metavar="ESTIMATOR", required=True, prog="jaxqr"
+    )
+    for name, estimator in ESTIMATORS.items():
+        command = commands.add_parser(
+            name,
+            help=estimator.purpose,
+            usage="%(prog)s FILE FORMULA [flags]",
+            **_settings(f"{name}: {estimator.purpose}", examples[name]),
+        )
+        command.add_argument(
+            "file", type=Path, metavar="FILE", help="delimited text, Stata, Excel or Parquet"
+        )
+        command.add_argument("formula", metavar="FORMULA", help="in quotes, as in the examples")
+        groups = {
+            "the model": estimator.model,
+            "standard errors": estimator.errors,
+            "files to write": _FILES | _BAND,
+            "reading FILE, where it does not speak for itself": _READING,
+        }
+        for title, flags in groups.items():
+            group = command.add_argument_group(title)
+            for argument, settings in flags.items():
+                group.add_argument(flag(argument), **settings)
+    return parser, commands.choices
+
+
+def _with_negatives_joined(arguments: Sequence[str]) -> list[str]:
+    """argparse would take the value in `--grid -1:1:0.1` for a flag."""
+    joined: list[str] = []
+    for argument in arguments:
+        if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and re.match(r"-[\d.]|-$", argument):
+            joined[-1] += f"={argument}"
+        else:
+            joined.append(argument)
+    return joined
+
+
+def parse(arguments: Sequence[str]) -> Command:
+    """The command, or else an exit with the help or with status 2."""
+    parser, commands = _parsers()
+    found, unknown = parser.parse_known_args(_with_negatives_joined(arguments) or ["--help"])
+    given, estimator, command = vars(found), ESTIMATORS[found.estimator], commands[found.estimator]
+
+    def among(flags: Flags) -> dict[str, Any]:
+        return {name: given[name] for name in flags if name in given}
+
+    if unknown and unknown[0].startswith("--"):
+        command.error(f"{found.estimator} has no flag {unknown[0].partition('=')[0]}")
+    if unknown:
+        command.error(
+            f"unexpected {unknown[0]!r}. Put the formula in quotes, and no spaces in a list."
+        )
+    if among(_BAND) and not among(_FILES):
+        command.error("--level and --uniform apply to --output and --plot. Add one of those.")
+    if "date_format" in given and "time" not in given:
+        command.error("--date-format applies to the column of --time. Add that.")
+    options = among(estimator.model | estimator.errors)
+    if len(options.get("grid", ())) == 1:
+        options["grid"] = options["grid"][0]
+    return Command(
+        found.estimator.replace("-", "_"),
+        found.file,
+        found.formula,
+        options,
+        among(_READING),
+        among(_BAND),
+        given.get("output"),
+        given.get("plot"),
+    )

@@ -1,0 +1,109 @@
+"""Whole commands. All fits have one shape, so that they compile once."""
+
+import io
+import os
+import shlex
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxqr
+from jaxqr._cli.estimators import ESTIMATORS
+from jaxqr._cli.main import main
+
+FIT = "quantreg data.csv 'y ~ âge' --tau 0.25,0.75"
+
+
+@pytest.fixture(autouse=True)
+def cache_calls(monkeypatch):
+    """The real call would move the cache for every later test in the process."""
+    calls = []
+    monkeypatch.setattr(jaxqr, "enable_compile_cache", lambda: calls.append(True))
+    return calls
+
+
+@pytest.fixture(autouse=True)
+def data(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    x, noise = np.random.default_rng(0).normal(size=(2, 200))
+    frame = pd.DataFrame({"y": x + noise, "âge": x})
+    frame.to_csv("data.csv", index=False, sep=";", decimal=",", encoding="utf-16")
+    return frame
+
+
+def run(line):
+    return main(shlex.split(line))
+
+
+def test_a_run_gives_the_functions_result(data, capsys, cache_calls):
+    assert run(f"{FIT} --output out.csv --plot out.png --level 0.9") == 0
+    fit = jaxqr.quantreg("y ~ âge", data, [0.25, 0.75])
+    assert capsys.readouterr() == (fit.summary() + "\n", "")
+    pd.testing.assert_frame_equal(pd.read_csv("out.csv"), fit.tidy(0.9), check_dtype=False)
+    assert plt.imread("out.png").std() > 0
+    assert sorted(os.listdir()) == ["data.csv", "out.csv", "out.png"]
+    assert cache_calls == [True]
+
+
+def test_a_warning_is_printed_once(capsys):
+    assert run(f"{FIT} --tau 0.001,0.5") == 0
+    out, err = capsys.readouterr()
+    assert "Warning: " in out
+    assert err == ""
+
+
+def test_an_ascii_terminal_gets_escapes(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", terminal := io.TextIOWrapper(io.BytesIO(), "ascii"))
+    assert run(FIT) == 0
+    assert rb"\xe2ge" in terminal.buffer.getvalue()
+
+
+def test_a_closed_pipe_costs_no_file_and_no_noise(monkeypatch, capsys):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w") as pipe, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", pipe)
+        assert run(f"{FIT} --output out.json") == 141
+    assert len(pd.read_json("out.json")) == 4
+    assert capsys.readouterr().err == ""
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_each_subcommand_reaches_its_function_and_stops_at_ctrl_c(name, monkeypatch, capsys):
+    calls = []
+
+    def interrupted(formula, data, **options):
+        calls.append((formula, list(data), options))
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(jaxqr, name.replace("-", "_"), interrupted)
+    assert run(f"{name} data.csv 'y ~ 1' --cluster âge --output out.csv") == 130
+    assert calls == [("y ~ 1", ["y", "âge"], {"cluster": "âge"})]
+    assert (capsys.readouterr().err, os.listdir()) == ("jaxqr: interrupted\n", ["data.csv"])
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("quantreg absent.csv 'y ~ x'", "absent.csv: No such file"),
+        ("quantreg . 'y ~ x'", "directory"),
+        ("quantreg data.csv 'y ~ age'", "Did you mean 'âge'?"),
+        ("quantreg data.csv 'Y ~ âge'", "Did you mean 'y'?"),
+        ("quantreg data.csv 'y ~ [âge ~ y]'", "control-variate"),
+        (f"{FIT} --tau 50", "--tau must be"),
+        (f"{FIT} --lags 3", "--lags has no effect without --vcov hac"),
+        (f"{FIT} --vcov iid --cluster y", "--vcov iid cannot go with --cluster"),
+        (f"{FIT} --weights w", "--weights names the column 'w'"),
+        (f"{FIT} --output ./data.csv", "would overwrite the data"),
+        (f"{FIT} --output out.doc", ".csv, .json, .tex"),
+        (f"{FIT} --plot absent/out.png", "--plot cannot write"),
+    ],
+)
+def test_an_error_is_one_line(line, message, capsys):
+    assert run(line) == 1
+    out, err = capsys.readouterr()
+    assert message in err
+    assert (out, err.count("\n"), os.listdir()) == ("", 1, ["data.csv"])
