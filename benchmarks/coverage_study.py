@@ -28,19 +28,25 @@ DESIGNS: dict[str, dict[str, Any]] = {
 POWER_STRIDE = 10
 
 
+def dependent_normals(design: str, seed: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Standard normal variables whose rows depend as the design says, and the rows' groups."""
+    rng = np.random.default_rng([seed, list(DESIGNS).index(design)])
+    normals, group = rng.normal(size=(count, ROWS + 50)), np.arange(ROWS) // 10
+    if design == "serial":
+        normals = lfilter([0.75**0.5], [1, -0.5], normals)
+    normals = normals[:, 50:]
+    if design == "clustered":
+        normals = 0.7**0.5 * normals + 0.3**0.5 * rng.normal(size=(count, ROWS // 10))[:, group]
+    return normals, group
+
+
 def sample(design: str, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
     """Three outcomes on one set of regressors, and the true effects of d on the first.
 
     On `y` the effect is endogenous; on `null` there is none; `invalid` depends on an instrument,
     and on a square of d that only the hybrid allows for.
     """
-    rng = np.random.default_rng([seed, list(DESIGNS).index(design)])
-    normals, group = rng.normal(size=(5, ROWS + 50)), np.arange(ROWS) // 10
-    if design == "serial":
-        normals = lfilter([0.75**0.5], [1, -0.5], normals)
-    normals = normals[:, 50:]
-    if design == "clustered":
-        normals = 0.7**0.5 * normals + 0.3**0.5 * rng.normal(size=(5, ROWS // 10))[:, group]
+    normals, group = dependent_normals(design, seed, 5)
     x, z1, z2, shock1, shock2 = normals
     d = 8 + 0.5 * x + z1 + z2 + shock2
     slope = 0.0 if design == "independent" else 0.125
@@ -50,8 +56,8 @@ def sample(design: str, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
     return data, 1 + slope * (norm.ppf(TAUS)[:, None] + 0.5 * norm.ppf(TAUS)).ravel()
 
 
-def covers(table: pd.DataFrame, truth: Any) -> np.ndarray:
-    effect = table[table.term == "d"]
+def covers(table: pd.DataFrame, truth: Any, term: str = "d") -> np.ndarray:
+    effect = table[table.term == term]
     return ((effect.conf_low <= truth) & (truth <= effect.conf_high)).to_numpy()
 
 

@@ -10,9 +10,10 @@ from jaxqr._solver.solution import Solution, Status
 from jaxqr._solver.solve import solve
 
 if _typing.TYPE_CHECKING:
-    from jaxqr import simulate
+    from jaxqr import functional, simulate
     from jaxqr._frontend.compile_cache import enable_compile_cache
     from jaxqr._frontend.diagnostics import FitWarning
+    from jaxqr._frontend.direct_effect import DirectEffect
     from jaxqr._frontend.estimators import average_derivative, control_variate, quantreg
     from jaxqr._frontend.functions import Equation
     from jaxqr._frontend.hypotheses import HypothesisTest
@@ -20,12 +21,13 @@ if _typing.TYPE_CHECKING:
     from jaxqr._frontend.ivqr.result import IVQRResult
     from jaxqr._frontend.mmqr.function import mmqr
     from jaxqr._frontend.mmqr.result import MMQRResult
-    from jaxqr._frontend.results import QuantileResult
+    from jaxqr._frontend.model_results import QuantileResult
     from jaxqr._frontend.structural_result import StructuralResult
     from jaxqr._frontend.two_stage.function import two_stage
     from jaxqr._frontend.two_stage.result import TwoStageResult
 
 __all__ = [
+    "DirectEffect",
     "Equation",
     "FitWarning",
     "HypothesisTest",
@@ -39,6 +41,7 @@ __all__ = [
     "average_derivative",
     "control_variate",
     "enable_compile_cache",
+    "functional",
     "ivqr",
     "mmqr",
     "quantreg",
@@ -49,12 +52,13 @@ __all__ = [
 
 # Loaded on first use, so that a JAX program that needs only `solve` does not wait for pandas.
 _FRONT_END = {
+    "DirectEffect": "direct_effect",
     "Equation": "functions",
     "FitWarning": "diagnostics",
     "HypothesisTest": "hypotheses",
     "IVQRResult": "ivqr.result",
     "MMQRResult": "mmqr.result",
-    "QuantileResult": "results",
+    "QuantileResult": "model_results",
     "StructuralResult": "structural_result",
     "TwoStageResult": "two_stage.result",
     "average_derivative": "estimators",
@@ -68,8 +72,8 @@ _FRONT_END = {
 
 
 def __getattr__(name: str) -> _typing.Any:
-    if name == "simulate":
-        return _importlib.import_module("jaxqr.simulate")
+    if name in ("functional", "simulate"):
+        return _importlib.import_module(f"jaxqr.{name}")
     if name not in _FRONT_END:
         raise AttributeError(f"module 'jaxqr' has no attribute {name!r}")
     return getattr(_importlib.import_module(f"jaxqr._frontend.{_FRONT_END[name]}"), name)

@@ -22,6 +22,34 @@ def expected(name):
     return pd.read_csv(Path(__file__).parent / "expected" / f"{name}.csv", keep_default_na=False)
 
 
+def treated(n=1500, seed=0):
+    """A binary d whose effect at the quantile tau is 1 + Phi^-1(tau) / 2, and a continuous one.
+
+    On `shifted` the effects of `dose` and `other` are 2 and -1 at every quantile.
+    """
+    rng = np.random.default_rng(seed)
+    x, z, z2, shock, own, noise = rng.normal(size=(6, n))
+    rank = 0.6 * shock + 0.8 * own
+    d, dose, other = (z + 0.5 * z2 + shock > 0) * 1.0, 0.5 * x + z + shock, z2 - 0.3 * z + own
+    return pd.DataFrame({
+        "y": 1 + x + d + (1 + d / 2) * rank,
+        "shifted": 1 + x + 2 * dose - other + rank,
+        "dosed": 1 + x + 2 * dose + rank,
+        **{"d": d, "dose": dose, "other": other, "x": x, "z": z, "z2": z2, "noise": noise},
+        **{"w": rng.integers(1, 4, n), "school": rng.integers(0, 60, n)},
+    })  # fmt: skip
+
+
+def panel(n=1500, seed=0):
+    """Two sets of fixed effects, and a slope of x that is 1 + Phi^-1(tau) / 2."""
+    rng = np.random.default_rng(seed)
+    firm, year = rng.integers(0, 30, n), rng.integers(2000, 2010, n)
+    x, x2 = rng.uniform(0, 2, n) + firm / 30, rng.normal(size=n)
+    y = x - x2 + firm / 10 + np.sin(year) + (1 + firm / 30 + x / 2) * rng.normal(size=n)
+    columns = {"firm": firm, "year": year, "w": rng.integers(1, 4, n)}
+    return pd.DataFrame({"y": y, "x": x, "x2": x2, **columns})
+
+
 def triangular(n=1500, seed=0):
     """A location-scale system with a positive d, and spare columns for formulas to use."""
     rng = np.random.default_rng(seed)

@@ -3,10 +3,14 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqr._solver.least_squares import least_squares
+from jaxqr._solver.robust import centre_and_spread, sample_rows
 from jaxqr._solver.staging import staged
+
+_WILD = 50  # in median distances from the median residual
+_TAMING_ROUNDS = 4
 
 
 class Rows(NamedTuple):
@@ -68,3 +72,20 @@ def two_stage_least_squares(rows: Rows) -> TwoStageLeastSquares:
     coef = second.coef(rows.y)
     variance = (rows.y - coef @ rows.regressors) ** 2 @ share
     return TwoStageLeastSquares(coef, variance * (share @ share) * second.inverse[p:, p:])
+
+
+@staged
+def tamed(rows: Rows) -> Rows:
+    """The rows with wild outcomes pulled in, so that least squares can start a quantile's search."""
+    sample = sample_rows(rows.weight)
+    second = least_squares(projected(rows).exogenous, rows.weight)
+
+    def pull_in(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        fitted = state[0]
+        middle, spread = centre_and_spread((rows.y - fitted)[sample])
+        limit = jnp.where(spread > 0, _WILD * spread, jnp.inf)
+        y = jnp.clip(rows.y, fitted + middle - limit, fitted + middle + limit)
+        return second.coef(y) @ rows.regressors, y
+
+    start = jnp.zeros_like(rows.y), rows.y
+    return rows._replace(y=lax.fori_loop(0, _TAMING_ROUNDS, pull_in, start)[1])

@@ -20,7 +20,13 @@ from jaxqr._estimators.candidates import (
     fit_candidates,
     sensitivity,
 )
-from jaxqr._estimators.instrumented import Rows, projected, reweighted, two_stage_least_squares
+from jaxqr._estimators.instrumented import (
+    Rows,
+    projected,
+    reweighted,
+    tamed,
+    two_stage_least_squares,
+)
 from jaxqr._estimators.inverse_search import Found, best_on_grid, search
 from jaxqr._estimators.regression import DensityRule, flanking_quantiles
 from jaxqr._estimators.smoothed_equations import solve_smoothed
@@ -89,7 +95,7 @@ def fit_ivqr(problem: Problem) -> Fit:
         return Fit(rows, coef, None, bandwidths)
     family = family_of(rows, method.density, sampling)
     if problem.grid is None:
-        found = search(family, taus, two_stage_least_squares(rows), problem.norm)
+        found = search(family, taus, two_stage_least_squares(tamed(rows)), problem.norm)
     else:
         found = best_on_grid(family, taus, problem.grid, problem.norm)
     return Fit(rows, _structural(family, found, problem.grid is None), found, None)

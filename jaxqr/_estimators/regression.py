@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqr._inference.bread import Bread, invert
 from jaxqr._inference.density import Density, difference_density, hall_sheather, kernel_density
@@ -117,11 +117,11 @@ def curvature(
 def fit_and_curvature(
     regression: Regression, taus: Array, bandwidth: Array | None, rule: DensityRule | None
 ) -> tuple[Array, Curvature | None, Array | None]:
-    """The coefficients and, with a `rule`, what `curvature` gives."""
+    """The coefficients and, with a `rule`, what `curvature` gives, which has no derivative."""
     coefs, flanks = fit_linear(regression, taus, bandwidth).coef, None
     if rule is None:
         return coefs, None, None
     if rule.kind == "nid":
         levels = flanking_quantiles(taus, regression.weights)
         flanks = each(lambda at: fit_linear(regression, at, bandwidth).coef, levels)
-    return coefs, *curvature(rule, regression, taus, coefs, flanks)
+    return coefs, *curvature(rule, *lax.stop_gradient((regression, taus, coefs, flanks)))

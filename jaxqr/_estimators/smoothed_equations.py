@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from jaxqr._estimators.instrumented import Rows, two_stage_least_squares
+from jaxqr._estimators.instrumented import Rows, tamed, two_stage_least_squares
 from jaxqr._inference.density import spread
 from jaxqr._inference.order_statistics import effective_rows
 from jaxqr._solver.batching import map_in_chunks
@@ -54,7 +54,7 @@ class _Root(NamedTuple):
 @staged
 def solve_smoothed(rows: Rows, taus: Array, bandwidths: Array | None) -> Smoothed:
     """Solve with one instrument for each of `d`. A plug-in bandwidth is a constant to JAX."""
-    fixed = lax.stop_gradient(rows)
+    fixed = tamed(lax.stop_gradient(rows))
     centre = two_stage_least_squares(fixed).coef
     residual = fixed.y - centre @ fixed.regressors
     share = rows.weight / jnp.sum(rows.weight)

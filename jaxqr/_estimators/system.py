@@ -70,7 +70,7 @@ class Estimator:
     structural_row: Callable[..., Row]
 
 
-def _with_constant(x: Array) -> Array:
+def with_constant(x: Array) -> Array:
     return jnp.concatenate([jnp.ones(1, x.dtype), x])
 
 
@@ -81,7 +81,7 @@ class System:
 
     equations: tuple[Equation, ...]
     estimator: Estimator | None = None
-    controls: Callable[[Array], Array] = _with_constant
+    controls: Callable[[Array], Array] = with_constant
 
     @property
     def coupled(self) -> bool:

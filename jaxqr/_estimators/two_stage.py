@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqr._estimators.first_stages import (
     FirstStage,
@@ -84,7 +84,7 @@ def fit_two_stage(problem: Problem) -> Fit:
         reduced = fit_quantiles(outcomes, taus, method.density)
     if q is None:
         assert reduced is not None
-        q = _best_q(rows, first, reduced, problem.sampling)
+        q = _best_q(*lax.stop_gradient((rows, first, reduced)), problem.sampling)
     # Quantiles that share their regression are solved together.
     shared = jnp.ndim(q) == 0 and first.coef.shape[1] == 1
     groups = _groups(first.coef, q, taus.reshape(1, -1) if shared else taus.reshape(-1, 1))

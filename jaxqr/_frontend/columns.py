@@ -11,11 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-
-def select(columns: Array, kept: tuple[int, ...]) -> Array:
-    """`columns[kept]` by slices, since a gather differentiates into a slow scatter."""
-    runs = np.split(np.array(kept), np.flatnonzero(np.diff(kept) != 1) + 1)
-    return jnp.concatenate([columns[run[0] : run[-1] + 1] for run in runs])
+from jaxqr._estimators.shocks import select
 
 
 class Part(Protocol):

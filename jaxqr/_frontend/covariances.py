@@ -67,17 +67,26 @@ class Resampled:
 
 @dataclass(frozen=True)
 class Combined:
-    """Of weighted sums: estimate `i` is `weights` times the `parent`'s at `positions[i]`."""
+    """Of weighted sums: estimate `i` is `weights[i]` times the `parent`'s at `positions[i]`."""
 
     parent: Source
     positions: np.ndarray
     weights: np.ndarray
 
     def __call__(self, groups: np.ndarray) -> np.ndarray:
-        count, width = groups.shape
-        matrices = self.parent(self.positions[groups].reshape(count, -1))
-        blocks = matrices.reshape(count, width, -1, width, len(self.weights))
-        return np.einsum("gaibj,i,j->gab", blocks, self.weights, self.weights)
+        (count, width), parts = groups.shape, self.positions[groups]
+        weights = np.broadcast_to(self.weights, self.positions.shape)[groups]
+        distinct, inverse = np.unique(parts, return_inverse=True)
+        at: np.ndarray
+        if len(distinct) ** 2 < count * parts[0].size ** 2:
+            # The sums share many parts, so one matrix of those is the less work.
+            parts, at = distinct[None], inverse.reshape(parts.shape)
+        else:
+            parts, at = parts.reshape(count, -1), np.arange(parts[0].size).reshape(width, -1)
+        loadings = np.zeros((count, width, parts.shape[1]))
+        np.add.at(loadings, (*np.indices(groups.shape)[..., None], at), weights)
+        # Callers mask what rests on an unknown error, and it must not spread to the others.
+        return loadings @ np.nan_to_num(self.parent(parts)) @ loadings.swapaxes(1, 2)
 
 
 @dataclass(frozen=True)

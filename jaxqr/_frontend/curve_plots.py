@@ -4,6 +4,8 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
+from matplotlib.ticker import MaxNLocator
 
 from jaxqr._frontend.plots import COLOUR, SECOND_COLOUR, tidy_up
 
@@ -30,5 +32,24 @@ def plot_wald(
     ax.set(xlim=(effects[0], effects[-1]), ylim=(0, None), ylabel="Wald statistic")
     ax.set_xlabel(label, parse_math=False)
     ax.legend(frameon=False, fontsize="small")
+    tidy_up(ax)
+    return ax
+
+
+def plot_direct_effect(
+    curve: pd.DataFrame, to_zero: float, labels: tuple[str, str], ax: Any
+) -> Any:
+    """An effect and its band over the sizes of a direct effect."""
+    ax, sizes = _panel(ax), curve.direct_effect
+    ax.fill_between(sizes, curve.conf_low, curve.conf_high, color=COLOUR, alpha=0.2, linewidth=0)
+    ax.plot(sizes, curve.estimate, color=COLOUR, linewidth=1.5, marker="o", markersize=2.5)
+    ax.axhline(0, color="0.4", linewidth=0.7, linestyle="--", zorder=1)
+    if sizes.min() <= to_zero <= sizes.max():
+        label = f"no effect at {to_zero:.3g}"
+        ax.axvline(to_zero, color=SECOND_COLOUR, linewidth=1, linestyle="-.", label=label)
+        ax.legend(frameon=False, fontsize="small")
+    ax.set_xlabel(labels[0], parse_math=False)
+    ax.set_ylabel(labels[1], parse_math=False)
+    ax.xaxis.set_major_locator(MaxNLocator(5))
     tidy_up(ax)
     return ax

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,6 +16,20 @@ from jaxqr._frontend.specification import padded, padded_length
 from jaxqr._frontend.table import Errors, Table
 from jaxqr._inference.bootstrap import bootstrap
 from jaxqr._inference.influence import Influence, Sampling
+
+
+class Change(NamedTuple):
+    """Data that differ from a fit's: a factor on each row's weight, and a fall in its outcome."""
+
+    keep: np.ndarray | float = 1.0
+    shift: np.ndarray | float = 0.0
+
+    def of_sample(self, sample: Sample) -> Sample:
+        return sample._replace(weights=sample.weights * self.keep, shares=sample.shares * self.keep)
+
+    def of_design(self, design: Any) -> Any:
+        """`design` is a named tuple with a `sample` and a `y`."""
+        return design._replace(sample=self.of_sample(design.sample), y=design.y - self.shift)
 
 
 class Estimation(ABC):
@@ -41,6 +55,14 @@ class Estimation(ABC):
     @abstractmethod
     def _resampler(self) -> tuple[Callable[[Array], Any], int | None]:
         """The estimates as a function of the rows' multipliers, and `bootstrap`'s `draw_bytes`."""
+
+    @abstractmethod
+    def refit(self, change: Change, cell: tuple[int, ...]) -> Table:
+        """The table that the user sees, on changed data and in one cell of its grid."""
+
+    def outcome_and_instruments(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Their values, if the model has instruments."""
+        raise NotImplementedError
 
     def _stand_in_taus(self) -> np.ndarray:
         """See `Sandwich.taus`."""

@@ -8,17 +8,17 @@ from numpy.typing import ArrayLike
 
 from jaxqr._estimators.average_derivative import AVERAGE_DERIVATIVE
 from jaxqr._estimators.control_variate import CONTROL_VARIATE
+from jaxqr._estimators.shocks import Model
 from jaxqr._estimators.system import Estimator
 from jaxqr._frontend import formula_models
 from jaxqr._frontend.arguments import check_bandwidth, check_choice, quantiles
 from jaxqr._frontend.diagnostics import warn
 from jaxqr._frontend.function_models import from_functions
 from jaxqr._frontend.functions import Equation
+from jaxqr._frontend.model_results import QuantileResult
 from jaxqr._frontend.options import Options, Vcov
 from jaxqr._frontend.reports import quantile_result, structural_result
-from jaxqr._frontend.results import QuantileResult
 from jaxqr._frontend.sample import callers_names
-from jaxqr._frontend.shocks import Model
 from jaxqr._frontend.structural_result import StructuralResult
 from jaxqr._frontend.system_estimation import SystemEstimation
 from jaxqr._inference.density import Density

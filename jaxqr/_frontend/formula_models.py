@@ -10,6 +10,14 @@ import pandas as pd
 from jax import Array
 
 from jaxqr._estimators.average_derivative import AVERAGE_DERIVATIVE
+from jaxqr._estimators.shocks import (
+    FirstColumns,
+    Linear,
+    Model,
+    OutcomeColumns,
+    by_model,
+    plain_columns,
+)
 from jaxqr._estimators.system import Equation, Estimator, Row, System
 from jaxqr._frontend import diagnostics
 from jaxqr._frontend.design import Design, structural_design
@@ -23,14 +31,6 @@ from jaxqr._frontend.matrices import (
 )
 from jaxqr._frontend.options import Options
 from jaxqr._frontend.sample import Sample, select_sample
-from jaxqr._frontend.shocks import (
-    FirstColumns,
-    Linear,
-    Model,
-    OutcomeColumns,
-    by_model,
-    plain_columns,
-)
 from jaxqr._frontend.specification import Side, Specification, Structure, Values
 from jaxqr._frontend.variables import Reader
 from jaxqr._solver.staging import staged

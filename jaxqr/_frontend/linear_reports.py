@@ -7,8 +7,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from jaxqr._frontend import diagnostics
-from jaxqr._frontend.estimation import Estimation
-from jaxqr._frontend.linear_design import LinearDesign
+from jaxqr._frontend.linear_estimation import LinearEstimation
 from jaxqr._frontend.results import About
 from jaxqr._frontend.strength import SIGNIFICANCE, Strength
 from jaxqr._frontend.table import Table
@@ -17,14 +16,10 @@ from jaxqr._frontend.table import Table
 class LinearReport(NamedTuple):
     """A fitted linear model's table, NaN where it is not identified, and the reasons."""
 
-    design: LinearDesign
-    estimation: Estimation
+    estimation: LinearEstimation
     table: Table
     strengths: list[Strength]
-
-    @property
-    def unidentified(self) -> np.ndarray:
-        return np.any([found.unidentified for found in self.strengths], axis=0)
+    unidentified: np.ndarray
 
     @property
     def failed(self) -> np.ndarray:
@@ -33,7 +28,7 @@ class LinearReport(NamedTuple):
 
     def about(self, title: str, facts: list[str], notes: list[str], ties: np.ndarray) -> About:
         """The result's account of itself, with the estimator's own facts and warnings."""
-        design = self.design
+        design = self.estimation.design
         strengths = "; ".join(f"for {found.outcome}, F {found.span()}" for found in self.strengths)
         facts = [*self.estimation.options.facts(design.sample), *facts, f"First stage: {strengths}"]
         notes = [*self._notes(ties), *notes]
@@ -42,7 +37,7 @@ class LinearReport(NamedTuple):
         )
 
     def _notes(self, ties: np.ndarray) -> Iterator[str]:
-        design, table = self.design, self.table
+        design, table = self.estimation.design, self.table
         rows, columns = len(design.y), len(table.terms)
         yield from diagnostics.dropped_columns(design.dropped)
         yield from self.estimation.notes()
@@ -56,20 +51,14 @@ class LinearReport(NamedTuple):
         yield from diagnostics.crossings(design.outcome, crossed, rows)
 
 
-def linear_report(
-    design: LinearDesign,
-    estimation: Estimation,
-    taus: np.ndarray,
-    coef: np.ndarray,
-    walds: np.ndarray,
-) -> LinearReport:
-    """`coef` holds the coefficients' positions, and `walds` what `conditional_walds` gave."""
-    grid, df = {"tau": taus}, len(design.instruments) - len(design.endogenous) + 1
-    walds = np.broadcast_to(walds, (len(taus), len(design.endogenous)))
+def linear_report(estimation: LinearEstimation, walds: np.ndarray) -> LinearReport:
+    """`walds` are what `conditional_walds` gave."""
+    design, grid = estimation.design, estimation.grid
+    df = len(design.instruments) - len(design.endogenous) + 1
+    walds = np.broadcast_to(walds, (len(grid["tau"]), len(design.endogenous)))
     strengths = [
         Strength(name, design.instruments, grid, wald / df, chdtrc(df, wald) > SIGNIFICANCE)
         for name, wald in zip(design.endogenous, walds.T, strict=True)
     ]
     lost = np.any([found.unidentified for found in strengths], axis=0)
-    table = estimation.table(grid, design.terms, coef[:, design.order], lost)
-    return LinearReport(design, estimation, table, strengths)
+    return LinearReport(estimation, estimation.coefficients(lost), strengths, lost)

@@ -10,7 +10,8 @@ import pandas as pd
 
 from jaxqr._estimators.effects import Grid, structural_quantiles
 from jaxqr._frontend import diagnostics
-from jaxqr._frontend.results import About, Estimates, QuantileResult
+from jaxqr._frontend.model_results import QuantileResult
+from jaxqr._frontend.results import About, Estimates
 from jaxqr._frontend.strength import Strength, strength
 from jaxqr._frontend.structural_result import StructuralResult
 from jaxqr._frontend.system_estimation import SystemEstimation
@@ -108,6 +109,7 @@ def _last_stage(estimation: SystemEstimation, about: About) -> QuantileResult:
         table._replace(grid={"tau": taus}),
         about._replace(facts=about.facts + _crossing_fact(estimation, index)),
         partial(_last_predictions, specification.predict_last, table.estimate),
+        estimation,
         np.asarray(loss),
     )
 

@@ -1,4 +1,4 @@
-"""What every result offers, and the result of a single equation."""
+"""What every table of estimates offers."""
 
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxqr._frontend import hypotheses
+from jaxqr._frontend import derived, hypotheses
 from jaxqr._frontend.arguments import check_choice, check_level
+from jaxqr._frontend.diagnostics import warn
 from jaxqr._frontend.hypotheses import HypothesisTest
 from jaxqr._frontend.restrictions import restriction_matrix
 from jaxqr._frontend.table import Band, Table, ascending, pointwise
@@ -17,8 +18,6 @@ from jaxqr._frontend.text import coefficients_text
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# New data -> predictions with the axes (row, *grid), and the rows' index.
-Predictor = Callable[[Any], tuple[np.ndarray, pd.Index]]
 Names = str | Sequence[str] | None
 
 
@@ -151,6 +150,40 @@ class Estimates:
         one_sided = null.startswith("non")
         return hypotheses.sup_test(f"{term} is {null}{scope}", table, found, one_sided=one_sided)
 
+    def slope(self, over: str | None = None) -> "Estimates":
+        """How fast each estimate changes with a quantile, between its neighbours on the grid.
+
+        Args:
+            over: Which quantile, as "tau2"; by default the first.
+        """
+        if not self._table.grid:
+            raise ValueError("These estimates do not depend on a quantile, so they have no slope.")
+        over = next(iter(self._table.grid)) if over is None else over
+        check_choice("over", over, self._table.grid)
+        return self._derived(f"Slope in {over}", derived.slope(self._table, over))
+
+    def delta(self, function: Callable[[dict[str, Any]], Any]) -> "Estimates":
+        """A function of the estimates, with its errors by the delta method.
+
+        Args:
+            function: Written with `jax.numpy`. It takes a dict with an array over the quantiles
+                for each term, and returns a number, an array, or a dict of them. If every array
+                has the shape of the grid, the result keeps the quantiles.
+        """
+        return self._derived("Delta method", derived.delta(self._table, function))
+
+    def _derived(self, title: str, table: Table) -> "Estimates":
+        notes = list(self._about.notes)
+        if np.isnan(table.std_error).any():
+            note = (
+                "Some errors are NaN: they rest on an estimate that has none, or the function has "
+                "no slope there."
+            )
+            warn([note])
+            notes.insert(0, note)
+        about = self._about._replace(title=f"{title}. {self._about.title}", notes=notes)
+        return (Paths if len(table.grid) == 1 else Estimates)(table, about)
+
 
 def _deviations(table: Table, over: Names) -> tuple[np.ndarray, list[str]]:
     """The matrix that takes from each estimate the mean of the known ones along some axes."""
@@ -196,51 +229,3 @@ class Paths(Estimates):
 
     def _by_quantile(self, values: Any, name: str) -> pd.Series:
         return pd.Series(np.array(values), pd.Index(self._table.grid["tau"], name="tau"), name=name)
-
-
-class Predicting(Estimates):
-    """Estimates of a model that can predict."""
-
-    def __init__(self, table: Table, about: About, predictor: Predictor) -> None:
-        super().__init__(table, about)
-        self._predictor = predictor
-
-    def predict(self, new_data: Any = None, *, rearrange: bool = False) -> pd.DataFrame:
-        """The outcome's quantiles at each row, with one column for each cell of the grid.
-
-        Args:
-            new_data: A data frame; by default the rows of the fit. A row with a missing value
-                gives NaN.
-            rearrange: Whether to sort each row's predictions so that they rise with `tau`, or
-                with `tau1`.
-        """
-        values, index = self._predictor(self._about.frame if new_data is None else new_data)
-        cells = self._table.cells()
-        taus = next(iter(self._table.grid.values()))
-        values = values.reshape(len(index), len(taus), len(cells) // len(taus))
-        if rearrange:
-            values = np.dstack([_in_order(part, taus) for part in np.moveaxis(values, -1, 0)])
-        columns = cells.set_index(list(cells)).index
-        return pd.DataFrame(values.reshape(len(index), len(cells)), index, columns)
-
-
-def _in_order(values: np.ndarray, taus: np.ndarray) -> np.ndarray:
-    """Sort each row over the distinct quantiles whose fit did not fail."""
-    fitted = np.flatnonzero(~np.isnan(values).all(axis=0))
-    _, first, repeat = np.unique(taus[fitted], return_index=True, return_inverse=True)
-    ordered = values.copy()
-    ordered[:, fitted] = np.sort(values[:, fitted[first]], axis=1)[:, repeat]
-    return ordered
-
-
-class QuantileResult(Predicting, Paths):
-    """Quantile regressions of one equation, as `quantreg` returns them."""
-
-    def __init__(self, table: Table, about: About, predictor: Predictor, loss: np.ndarray) -> None:
-        super().__init__(table, about, predictor)
-        self._loss = loss
-
-    @property
-    def loss(self) -> pd.Series:
-        """The minimised sum of weighted losses at each quantile."""
-        return self._by_quantile(self._loss, "loss")

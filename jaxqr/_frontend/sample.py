@@ -44,6 +44,7 @@ class Sample(NamedTuple):
         weight_unit: What the user's weights were divided by.
         shares: Each row's weight in the average of the effects.
         clusters: Each row's cluster, numbered from zero.
+        cluster_names: What the data calls each.
         time_order: The rows from the earliest to the latest.
         missing: How many rows were dropped for missing values.
         weightless: How many others were dropped for their zero weight.
@@ -55,6 +56,7 @@ class Sample(NamedTuple):
     weight_unit: float
     shares: np.ndarray
     clusters: np.ndarray | None
+    cluster_names: pd.Index | None
     time_order: np.ndarray | None
     missing: int
     weightless: int
@@ -219,18 +221,24 @@ def select_sample(
             "many complete rows as it has coefficients."
         )
     unit = float(row_weights.max())
-    readers = {"average_weights": _shares, "cluster": _clusters, "time": _time_order}
+    readers: dict[str, Any] = {
+        "average_weights": _shares,
+        "cluster": _clusters,
+        "time": _time_order,
+    }
     shares, clusters, order = (
         read(extras[argument].iloc[used]) if argument in extras else None
         for argument, read in readers.items()
     )
+    codes, names = clusters or (None, None)
     return Sample(
         _typed(frame.iloc[used], scope).set_axis(data.index[used]),
         scope,
         row_weights / unit,
         unit,
         row_weights / unit * (1 if shares is None else shares),
-        clusters,
+        codes,
+        names,
         order,
         missing,
         weightless,
@@ -258,11 +266,11 @@ def _time_order(column: pd.Series) -> np.ndarray:
     return np.asarray(column.argsort())
 
 
-def _clusters(column: pd.Series) -> np.ndarray:
+def _clusters(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     codes, names = pd.factorize(column)
     if len(names) == 1:
         raise ValueError(
             f"The cluster column {column.name!r} has only one cluster, from which no standard "
             "error can be estimated. Cluster at a finer level, or leave cluster out."
         )
-    return codes.astype(np.int32)
+    return codes.astype(np.int32), pd.Index(names, name=column.name)

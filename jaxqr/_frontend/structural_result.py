@@ -12,16 +12,10 @@ from jaxqr._estimators.average_derivative import OVERIDENTIFICATION
 from jaxqr._frontend import hypotheses
 from jaxqr._frontend.arguments import check_choice
 from jaxqr._frontend.diagnostics import warn
+from jaxqr._frontend.direct_effect import Instrumented
 from jaxqr._frontend.hypotheses import HypothesisTest
-from jaxqr._frontend.results import (
-    About,
-    Estimates,
-    Paths,
-    Predicting,
-    Predictor,
-    QuantileResult,
-    band,
-)
+from jaxqr._frontend.model_results import Predictor, QuantileResult
+from jaxqr._frontend.results import About, Estimates, Paths, band
 from jaxqr._frontend.specification import Structure
 from jaxqr._frontend.strength import Strength
 from jaxqr._frontend.system_estimation import SystemEstimation
@@ -32,12 +26,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class StructuralResult(Predicting):
+class StructuralResult(Instrumented):
     """Structural effects over the quantiles of the shocks.
 
     `predict` gives the structural quantile: the outcome at each row's regressors, with the shocks
     held at `tau1`, `tau2` and so on.
     """
+
+    _estimation: SystemEstimation
 
     def __init__(
         self,
@@ -48,8 +44,8 @@ class StructuralResult(Predicting):
         stages: dict[str, Any],
         strengths: list[Strength],
     ) -> None:
-        super().__init__(table, about, predictor)
-        self._estimation, self._stages, self._strengths = estimation, stages, strengths
+        super().__init__(table, about, predictor, estimation)
+        self._stages, self._strengths, self._main_term = stages, strengths, table.terms[0]
 
     @property
     def stages(self) -> dict[str, Estimates]:

@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 
 from jaxqr._estimators import recursive
 from jaxqr._estimators.recursive import Fit, Problem
-from jaxqr._frontend.estimation import Estimation
+from jaxqr._frontend.estimation import Change, Estimation
 from jaxqr._frontend.options import Options
 from jaxqr._frontend.specification import Specification
 from jaxqr._frontend.table import Table
@@ -57,6 +57,23 @@ class SystemEstimation(Estimation):
         estimate = Partial(recursive.reweighted_estimates, problem, self.options.method)
         columns = 4 * max(len(start) for start in problem.starts) + len(problem.taus[0])
         return jax.device_put(estimate), 8 * len(problem.rows.weight) * columns
+
+    def refit(self, change: Change, cell: tuple[int, ...]) -> Table:
+        """A cell with one axis is one of the last equation."""
+        at = (0,) * (len(self.grid) - len(cell)) + cell
+        grid = {name: taus[[i]] for (name, taus), i in zip(self.grid.items(), at, strict=True)}
+        model, (y, *later) = self.specification, self.specification.values.y
+        values = model.values._replace(y=(y - change.shift, *later))
+        model = model._replace(sample=change.of_sample(self.sample), values=values)
+        refitted = SystemEstimation(model, grid, self.options, self._bandwidth)
+        if model.structure is None or len(cell) == 1:
+            return refitted.coefficients(len(grid) - 1)
+        return refitted.effects(model.structure.effects, False)
+
+    def outcome_and_instruments(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        structure, values = self.specification.structure, self.specification.values
+        assert structure is not None
+        return values.y[0], dict(zip(structure.instruments, values.z.T, strict=True))
 
     def grid_of(self, index: int) -> dict[str, np.ndarray]:
         """The quantiles on which an equation's fits depend."""

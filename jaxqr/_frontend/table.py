@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -85,6 +85,17 @@ class Table(NamedTuple):
         cells = [position_of(n, taus[n], t) if n in taus else None for n, t in self.grid.items()]
         return self.take([self.terms.index(name) for name in names], cells)
 
+    def cell(self, taus: Mapping[str, ArrayLike]) -> tuple[int, ...]:
+        """The one cell that a user names, in the middle of any axis that is left out."""
+        for name, tau in taus.items():
+            check_choice("A quantile's name", name, self.grid)
+            if np.size(tau) != 1:
+                raise ValueError(f"{name} must be one quantile here; got {tau!r}.")
+        return tuple(
+            int((position_of(name, taus[name], own) if name in taus else a_few(own, 1))[0])
+            for name, own in self.grid.items()
+        )
+
     def held(self, free: int) -> tuple["Table", str]:
         """The first `free` axes, with the others at their middle value; and those, in words."""
         fixed = {name: taus[a_few(taus, 1)] for name, taus in list(self.grid.items())[free:]}
@@ -124,26 +135,32 @@ class Table(NamedTuple):
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
 
 
+def combined(
+    table: Table, grid: dict[str, np.ndarray], terms: list[str], parts: np.ndarray, weights: Any
+) -> Table:
+    """Weighted sums of the table's estimates: those at the flat positions `parts`, last axis."""
+    shape, weights = parts.shape[:-1], np.broadcast_to(weights, parts.shape)
+    parts, weights = (array.reshape(-1, array.shape[-1]) for array in (parts, weights))
+    source = Combined(table.errors.source, table.errors.positions.ravel()[parts], weights)
+    positions = np.arange(len(parts))
+    known = ~(np.isnan(table.std_error.ravel()[parts]) & (weights != 0)).any(axis=1)
+    variance = source(positions[:, None]).ravel()
+    return Table(
+        grid,
+        terms,
+        np.sum(table.estimate.ravel()[parts] * weights, axis=1).reshape(shape),
+        np.sqrt(np.where(known & (variance > 0), variance, np.nan)).reshape(shape),
+        table.errors._replace(source=source, positions=positions.reshape(shape)),
+    )
+
+
 def averaged(table: Table, kept: int) -> Table:
     """The average over all axes but the first `kept`, each quantile weighted by its spacing."""
     axes = list(table.grid.items())
     weights = reduce(np.multiply.outer, (_spacing(taus) for _, taus in axes[kept:])).ravel()
-    shape = (*table.estimate.shape[:kept], len(table.terms))
-
-    def by_estimate(array: np.ndarray) -> np.ndarray:
-        return np.moveaxis(array, -1, kept).reshape(-1, len(weights))
-
-    source = Combined(table.errors.source, by_estimate(table.errors.positions), weights)
-    positions = np.arange(np.prod(shape))
-    known = ~np.isnan(by_estimate(table.std_error)).any(axis=1)
-    variance = np.where(known, source(positions[:, None]).ravel(), np.nan)
-    return Table(
-        dict(axes[:kept]),
-        table.terms,
-        (by_estimate(table.estimate) @ weights).reshape(shape),
-        np.sqrt(variance).reshape(shape),
-        table.errors._replace(source=source, positions=positions.reshape(shape)),
-    )
+    flat = np.moveaxis(np.arange(table.estimate.size).reshape(table.estimate.shape), -1, kept)
+    parts = flat.reshape(*flat.shape[: kept + 1], -1)
+    return combined(table, dict(axes[:kept]), table.terms, parts, weights)
 
 
 def difference(ours: Table, theirs: Table, our_source: Source, their_source: Source) -> Table:

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxqr._solver.batching import block_size
-from jaxqr._solver.staging import fold, staged
+from jaxqr._solver.staging import each, fold, staged
 
 
 class Influence(NamedTuple):
@@ -72,6 +72,14 @@ def covariance(
         return _add(state[0], state[1], values, sampling, groups, positions)
 
     return fold(add_block, start, blocks, influences, sampling, groups)[0]
+
+
+def on_one_estimate(influence: Influence, size: int, position: int) -> Array:
+    """Every row's influence on the estimate at `position`, among `size`."""
+    rows = len(jax.tree.leaves(influence.rows)[0])
+    order, block = jnp.arange(rows), block_size(rows + 1, 8 * size)
+    blocks = np.arange(-(-rows // block) * block).reshape(-1, block)
+    return each(lambda at: _block(influence, order, at)[position], blocks).ravel()[:rows]
 
 
 def covariance_of(values: Array, sampling: Sampling) -> Array:

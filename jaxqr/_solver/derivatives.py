@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqr._solver.linalg import gram, positive_solver, whitening
+from jaxqr._solver.linalg import epsilon, gram_function, positive_solver, whitening
+from jaxqr._solver.line_search import step_length
 from jaxqr._solver.losses import check_score, smoothed_curvature, smoothed_loss, smoothed_score
-from jaxqr._solver.problem import without_unused_rows
 from jaxqr._solver.robust import clean_residuals, residual_resolution
 from jaxqr._solver.solution import Solution
 
@@ -24,6 +24,8 @@ class Inputs(NamedTuple):
     weights: Array
     bandwidth: Array
 
+
+_DUAL_STEPS = 50
 
 Tangents = Callable[[Inputs, Inputs, Array], tuple[Array, Array]]
 
@@ -41,7 +43,7 @@ def with_derivatives(
     def rule(primals: tuple[Inputs], changes: tuple[Inputs]) -> tuple[Solution, Solution]:
         (inputs,), (change,) = primals, changes
         solution = differentiable(inputs)
-        Xt, y = without_unused_rows(inputs.Xt, inputs.y, inputs.weights)
+        Xt, y = (_harmless(part, inputs.weights) for part in (inputs.Xt, inputs.y))
         with jax.default_matmul_precision("highest"):
             d_coef, d_loss = tangents(inputs._replace(Xt=Xt, y=y), change, solution.coef)
         discrete = np.zeros(solution.status.shape, jax.dtypes.float0)
@@ -49,6 +51,12 @@ def with_derivatives(
         return solution, Solution(d_coef, d_loss, no_gap, discrete, discrete)  # type: ignore[arg-type]
 
     return differentiable
+
+
+def _harmless(values: Array, weights: Array) -> Array:
+    """A row of no weight may hold anything, but its plain values give the slope in its weight."""
+    plain = jnp.abs(values) < float(jnp.finfo(values.dtype).max) ** 0.25
+    return jnp.where(plain | (weights > 0), values, 0)
 
 
 def _white_columns(inputs: Inputs) -> tuple[Array, Array]:
@@ -60,6 +68,7 @@ def _white_columns(inputs: Inputs) -> tuple[Array, Array]:
 def smoothed_tangents(inputs: Inputs, change: Inputs, coefs: Array) -> tuple[Array, Array]:
     """The implicit function theorem on the score, and the envelope theorem on the loss."""
     transform, white = _white_columns(inputs)
+    gram = gram_function(white, len(coefs))
 
     def one(index: Array, coef: Array) -> tuple[Array, Array]:
         def score_and_loss(at: Inputs) -> tuple[Array, Array]:
@@ -69,7 +78,7 @@ def smoothed_tangents(inputs: Inputs, change: Inputs, coefs: Array) -> tuple[Arr
 
         _, (d_score, d_loss) = jax.jvp(score_and_loss, (inputs,), (change,))
         curvature = smoothed_curvature(inputs.y - coef @ inputs.Xt, inputs.bandwidth)
-        solve = positive_solver(gram(white, inputs.weights * curvature))
+        solve = positive_solver(gram(inputs.weights * curvature))
         return transform @ solve(d_score @ transform), d_loss
 
     return jax.vmap(one)(jnp.arange(len(coefs)), coefs)
@@ -79,21 +88,61 @@ def exact_tangents(inputs: Inputs, change: Inputs, coefs: Array) -> tuple[Array,
     """The plane follows the rows that it passes through.
 
     Through more than p rows it follows them by least squares; through fewer (the minimiser is
-    then a set) it moves as little as it can.
+    then a set) it moves as little as it can. The loss follows the dual.
     """
     transform, white = _white_columns(inputs)
     Xt, y, _, weights, _ = inputs
     resolution = residual_resolution(lax.stop_gradient(y), lax.stop_gradient(weights))
+    gram = gram_function(white, len(coefs))
 
     def one(tau: Array, d_tau: Array, coef: Array) -> tuple[Array, Array]:
         residual = clean_residuals(Xt, y, coef, resolution)
         tight = ((residual == 0) & (weights > 0)).astype(y.dtype)
         pushed = change.y - coef @ change.Xt
-        inverse = jnp.linalg.pinv(gram(white, tight), hermitian=True)
-        d_white = inverse @ (white @ (tight * pushed))
+        d_white = jnp.linalg.pinv(gram(tight), hermitian=True) @ (white @ (tight * pushed))
         score = check_score(residual, tau)
-        d_loss = (weights * score * (1 - tight)) @ (pushed - d_white @ white)
+        d_loss = (weights * _duals(white, gram, weights, tight, score, tau)) @ pushed
         d_loss += (score * residual) @ change.weights + d_tau * (residual @ weights)
         return transform @ d_white, d_loss
 
     return jax.vmap(one)(inputs.taus, change.taus, coefs)
+
+
+def _duals(
+    white: Array,
+    gram: Callable[[Array], Array],
+    weights: Array,
+    tight: Array,
+    score: Array,
+    tau: Array,
+) -> Array:
+    """The scores, with those of the tight rows set within [tau - 1, tau] so that all balance.
+
+    Where several choices do, it is the one nearest the middle of that range.
+    """
+    base = jnp.where(tight > 0, tau - 0.5, score)
+    fixed_white, fixed_weights, fixed_base = lax.stop_gradient((white, weights, base))
+    mean = jnp.sum(fixed_weights) / jnp.sum(fixed_weights > 0)
+
+    def bounded(shift: Array) -> Array:
+        return fixed_weights * (fixed_base + tight * jnp.clip(shift, -0.5, 0.5))
+
+    def newton(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        shift, _, count = state
+        imbalance = fixed_white @ bounded(shift)
+        slope = tight * jnp.where(jnp.abs(shift) < 0.5, 1, 1e-3)
+        direction = positive_solver((fixed_white * (fixed_weights * slope)) @ fixed_white.T)(
+            imbalance
+        )
+        move, decrement = direction @ fixed_white, direction @ imbalance
+        length = step_length(lambda t: move @ bounded(shift - t * move), decrement, overshoot=0.3)
+        unfinished = (decrement > mean * epsilon(shift) ** 0.75) & (count < _DUAL_STEPS)
+        return shift - length * move, unfinished, count + 1
+
+    # With no more tight rows than columns the duals are unique, and need no search.
+    start = (jnp.zeros_like(fixed_base), jnp.sum(tight) > len(white), jnp.array(0))
+    shift = lax.while_loop(lambda state: state[1], newton, start)[0]
+    free = tight * (jnp.abs(shift) < 0.5)
+    base += (tight - free) * jnp.sign(shift) / 2
+    inverse = jnp.linalg.pinv(gram(weights * free), hermitian=True)
+    return base - free * ((inverse @ (white @ (weights * base))) @ white)

@@ -28,8 +28,10 @@ _HALVINGS = 30
 _TRUST = 0.4
 
 
-def fit_nonlinear(residuals: Residuals, weights: Array, taus: Array, start: Array) -> Solution:
-    """A local minimum from `start` at each quantile.
+def fit_nonlinear(
+    residuals: Residuals, weights: Array, taus: Array, start: Array, bandwidth: Array | None = None
+) -> Solution:
+    """A local minimum from `start` at each quantile, of the smoothed loss if there is a bandwidth.
 
     Its `gap` is the most that the model, linearised there, could still gain.
     """
@@ -45,7 +47,7 @@ def fit_nonlinear(residuals: Residuals, weights: Array, taus: Array, start: Arra
 
         # The descent can leap into a worse basin, so the caller's start gets its own try.
         starts = jnp.stack([lax.fori_loop(0, _SMOOTHED_ROUNDS, smooth, start), start])
-        tries = lax.map(lambda coef: _koenker_park(used, weights, tau, coef), starts)
+        tries = lax.map(lambda coef: _koenker_park(used, weights, tau, coef, bandwidth), starts)
         handicap = jnp.where(tries.converged, 1, 1 + epsilon(start) ** 0.4)
         best = jnp.argmin(jnp.nan_to_num(tries.loss * handicap, nan=jnp.inf))
         return jax.tree.map(lambda field: field[best], tries)
@@ -92,16 +94,23 @@ class _State(NamedTuple):
     moving: Array
 
 
-def _koenker_park(residuals: Residuals, weights: Array, tau: Array, start: Array) -> Solution:
+def _koenker_park(
+    residuals: Residuals, weights: Array, tau: Array, start: Array, bandwidth: Array | None
+) -> Solution:
     eps = epsilon(start)
 
     def loss(coef: Array) -> Array:
-        return check_loss(residuals(coef), tau) @ weights
+        if bandwidth is None:
+            return check_loss(residuals(coef), tau) @ weights
+        return smoothed_loss(residuals(coef), tau, bandwidth) @ weights
 
     def step(state: _State) -> _State:
         coef, before, _, count, _ = state.solution
         slopes = -jax.jacfwd(residuals)(coef).T
-        linear = solve_flat(Inputs(slopes, residuals(coef), tau[None], weights, 0 * tau), True)
+        width = 0 * tau if bandwidth is None else bandwidth
+        linear = solve_flat(
+            Inputs(slopes, residuals(coef), tau[None], weights, width), bandwidth is None
+        )
         direction, gap = linear.coef[0], jnp.maximum(before - linear.loss[0], 0)
 
         def halve(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -74,12 +74,6 @@ class Units(NamedTuple):
         return standard * self.y_scale * self.weight_scale
 
 
-def without_unused_rows(Xt: Array, y: Array, weights: Array) -> tuple[Array, Array]:
-    """Zero the rows of no weight, so that whatever they hold is harmless."""
-    used = weights > 0
-    return jnp.where(used, Xt, 0), jnp.where(used, y, 0)
-
-
 def standard_design(Xt: Array, weights: Array) -> Design:
     """The part of the standard form that every outcome shares."""
     Xt = jnp.where(weights > 0, Xt, 0)

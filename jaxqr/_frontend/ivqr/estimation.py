@@ -14,11 +14,13 @@ from jaxqr._estimators.first_stages import fit_first_stage, outcomes_of
 from jaxqr._estimators.instrument_strength import conditional_walds
 from jaxqr._estimators.instrumented import two_stage_least_squares
 from jaxqr._estimators.inverse_search import misses
-from jaxqr._frontend.estimation import Estimation
+from jaxqr._frontend.estimation import Change
 from jaxqr._frontend.formula_models import linear_regression
 from jaxqr._frontend.linear_design import LinearDesign
+from jaxqr._frontend.linear_estimation import LinearEstimation
 from jaxqr._frontend.options import Options
 from jaxqr._frontend.system_estimation import SystemEstimation
+from jaxqr._frontend.table import Table
 from jaxqr._inference.influence import Influence
 
 
@@ -32,7 +34,7 @@ class Settings(NamedTuple):
     bandwidths: np.ndarray | None
 
 
-class IVQREstimation(Estimation):
+class IVQREstimation(LinearEstimation):
     """The coefficients with their errors.
 
     Attributes:
@@ -41,8 +43,8 @@ class IVQREstimation(Estimation):
     """
 
     def __init__(self, design: LinearDesign, settings: Settings, options: Options) -> None:
-        super().__init__(design.sample, options)
-        self.design, self.settings = design, settings
+        super().__init__(design, settings.taus, options)
+        self.settings = settings
         method, taus, *rest = settings
         self._problem = ivqr.Problem._make([method, design.rows(), taus, self.sampling, *rest])
         problem = jax.device_put(self._problem)
@@ -58,6 +60,14 @@ class IVQREstimation(Estimation):
 
     def _resampler(self) -> tuple[Callable[[Array], Any], None]:
         return partial(ivqr.reweighted_estimates, jax.device_put(self._problem)), None
+
+    def refit(self, change: Change, cell: tuple[int, ...]) -> Table:
+        method, taus, grid, norm, widths = self.settings
+        # A grid was chosen for the data as they were.
+        grid = grid if len(self.design.endogenous) > 2 else None
+        at = list(cell)
+        settings = Settings(method, taus[at], grid, norm, None if widths is None else widths[at])
+        return IVQREstimation(change.of_design(self.design), settings, self.options).coefficients()
 
     def first_stage_walds(self) -> np.ndarray:
         """The strength of the least-squares first stage."""

@@ -12,9 +12,8 @@ from jaxqr._frontend.text import span
 
 def ivqr_result(estimation: IVQREstimation) -> tuple[IVQRResult, list[str]]:
     """The result, and its warnings."""
-    design, (method, taus, grid, _, given) = estimation.design, estimation.settings
-    walds = estimation.first_stage_walds()
-    report = linear_report(design, estimation, taus, estimation.positions, walds)
+    design, (method, _, grid, _, given) = estimation.design, estimation.settings
+    report = linear_report(estimation, estimation.first_stage_walds())
     if method.smooth:
         origin = "given" if given is not None else "plug-in"
         how = f"smoothed equations, {origin} bandwidth {span(estimation.fit.bandwidths)}"
@@ -48,7 +47,7 @@ def _notes(estimation: IVQREstimation, report: LinearReport) -> Iterator[str]:
         )
     if (far := (estimation.misses() > 1).any(axis=1) & known & ~edge).any():
         cure = (
-            "The outcome's ties may leave no root, or the instruments be weak at that quantile."
+            "Either the outcome's ties leave no root, or the instruments disagree or are weak there."
             if given is None
             else "Refine the grid, or leave it out."
         )

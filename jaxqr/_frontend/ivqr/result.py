@@ -11,11 +11,13 @@ from scipy.special import chdtrc, chdtri
 from jaxqr._frontend import hypotheses
 from jaxqr._frontend.arguments import check_level, quoted
 from jaxqr._frontend.diagnostics import warn, where
+from jaxqr._frontend.direct_effect import Instrumented
 from jaxqr._frontend.hypotheses import HypothesisTest
 from jaxqr._frontend.ivqr.confidence_set import Found, Scale, confidence_set, scale_of
 from jaxqr._frontend.ivqr.estimation import IVQREstimation
-from jaxqr._frontend.results import About, Names, Paths, Predicting, Predictor
-from jaxqr._frontend.table import Table, a_few, ascending, difference, position_of
+from jaxqr._frontend.model_results import Predictor
+from jaxqr._frontend.results import About, Names, Paths
+from jaxqr._frontend.table import Table, ascending, difference
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,14 +25,16 @@ if TYPE_CHECKING:
 _PLOTTED = 81
 
 
-class IVQRResult(Predicting, Paths):
+class IVQRResult(Instrumented, Paths):
     """The structural quantile function's coefficients. `predict` needs no instruments."""
+
+    _estimation: IVQREstimation
 
     def __init__(
         self, table: Table, about: About, predictor: Predictor, estimation: IVQREstimation
     ) -> None:
-        super().__init__(table, about, predictor)
-        self._estimation, self._design = estimation, estimation.design
+        super().__init__(table, about, predictor, estimation)
+        self._design, self._main_term = estimation.design, estimation.design.endogenous[0]
 
     @property
     def bandwidth(self) -> pd.Series | None:
@@ -182,7 +186,7 @@ class IVQRResult(Predicting, Paths):
         from jaxqr._frontend.curve_plots import plot_wald
 
         taus = self._table.grid["tau"]
-        at = int((a_few(taus, 1) if tau is None else position_of("tau", tau, taus))[0])
+        (at,) = self._table.cell({} if tau is None else {"tau": tau})
         scale, intervals = self._scale(at), self._set(at, level).intervals
         marks = np.append(intervals[np.isfinite(intervals)], scale.centre)
         margin = max(np.ptp(marks) / 2, (2 if np.isfinite(intervals).all() else 16) * scale.unit)

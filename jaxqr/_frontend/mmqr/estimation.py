@@ -10,10 +10,11 @@ from jax import Array
 
 from jaxqr._estimators import mmqr, mmqr_errors
 from jaxqr._frontend.covariances import Factored, Source
-from jaxqr._frontend.estimation import Estimation
+from jaxqr._frontend.estimation import Change, Estimation
 from jaxqr._frontend.mmqr.design import PanelDesign
 from jaxqr._frontend.options import Options
 from jaxqr._frontend.specification import padded
+from jaxqr._frontend.table import Table
 from jaxqr._inference.influence import Influence
 
 
@@ -45,6 +46,14 @@ class MMQREstimation(Estimation):
 
     def _resampler(self) -> tuple[Callable[[Array], Any], None]:
         return partial(mmqr.reweighted_estimates, self._problem()), None
+
+    def coefficients(self) -> Table:
+        """Those of the quantiles."""
+        return self.table({"tau": self.taus}, self.design.columns.names, self.positions.coef)
+
+    def refit(self, change: Change, cell: tuple[int, ...]) -> Table:
+        design, taus = change.of_design(self.design), self.taus[list(cell)]
+        return MMQREstimation(design, taus, self.method, self.options).coefficients()
 
     def _covariances(self) -> Source:
         if self.options.vcov not in ("gls", "iid"):

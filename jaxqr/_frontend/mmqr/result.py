@@ -9,7 +9,8 @@ import pandas as pd
 
 from jaxqr._frontend import diagnostics
 from jaxqr._frontend.mmqr.estimation import MMQREstimation
-from jaxqr._frontend.results import About, Estimates, Paths, Predicting
+from jaxqr._frontend.model_results import ModelResult
+from jaxqr._frontend.results import About, Estimates, Paths
 from jaxqr._frontend.table import Table, pointwise
 from jaxqr._frontend.text import coefficients_text
 
@@ -27,16 +28,18 @@ def _tables(estimation: MMQREstimation) -> dict[str, Table]:
         "location": estimation.table({}, terms, at.location),
         "scale": estimation.table({}, terms, at.scale),
         "error": estimation.table(grid, ["q"], at.q[:, None]),
-        "quantile": estimation.table(grid, terms, at.coef),
+        "quantile": estimation.coefficients(),
     }
 
 
-class MMQRResult(Predicting, Paths):
+class MMQRResult(ModelResult, Paths):
     """The coefficients at each quantile: `location + q * scale`."""
 
     def __init__(self, about: About, estimation: MMQREstimation) -> None:
-        self._estimation, self._tables = estimation, _tables(estimation)
-        super().__init__(self._tables["quantile"], about, partial(_predictions, estimation))
+        self._tables = _tables(estimation)
+        super().__init__(
+            self._tables["quantile"], about, partial(_predictions, estimation), estimation
+        )
 
     def _part(self, name: str, title: str) -> tuple[Table, About]:
         return self._tables[name], self._about._replace(title=f"{title}. {self._about.title}")
@@ -104,7 +107,7 @@ def mmqr_result(estimation: MMQREstimation) -> tuple[MMQRResult, list[str]]:
 
 
 def _notes(estimation: MMQREstimation) -> Iterator[str]:
-    design, fit, table = estimation.design, estimation.fit, _tables(estimation)["quantile"]
+    design, fit, table = estimation.design, estimation.fit, estimation.coefficients()
     rows, used = len(design.y), fit.weights > 0
     yield from diagnostics.dropped_columns(design.columns.dropped)
     yield from estimation.notes()

@@ -11,9 +11,11 @@ from jax import Array
 from jaxqr._estimators import two_stage_errors
 from jaxqr._estimators.instrument_strength import conditional_walds
 from jaxqr._estimators.two_stage import Method, Problem, fit_two_stage
-from jaxqr._frontend.estimation import Estimation
+from jaxqr._frontend.estimation import Change
 from jaxqr._frontend.linear_design import LinearDesign
+from jaxqr._frontend.linear_estimation import LinearEstimation
 from jaxqr._frontend.options import Options
+from jaxqr._frontend.table import Table
 from jaxqr._inference.influence import Influence
 
 
@@ -25,7 +27,7 @@ class Settings(NamedTuple):
     q: np.ndarray | None
 
 
-class TwoStageEstimation(Estimation):
+class TwoStageEstimation(LinearEstimation):
     """The coefficients and the corrected intercept, with their errors.
 
     Attributes:
@@ -33,8 +35,8 @@ class TwoStageEstimation(Estimation):
     """
 
     def __init__(self, design: LinearDesign, settings: Settings, options: Options) -> None:
-        super().__init__(design.sample, options)
-        self.design, self.settings = design, settings
+        super().__init__(design, settings.taus, options)
+        self.settings = settings
         method, taus, q = settings
         self._problem = Problem._make([method, design.rows(), taus, q, self.sampling, None])
         problem = jax.device_put(self._problem)
@@ -51,6 +53,15 @@ class TwoStageEstimation(Estimation):
         q = self.fit.q if self._problem.q is None else self._problem.q
         problem = jax.device_put(self._problem._replace(q=q))
         return partial(two_stage_errors.reweighted_estimates, problem), None
+
+    def refit(self, change: Change, cell: tuple[int, ...]) -> Table:
+        method, taus, q = self.settings
+        settings = Settings(
+            method, taus[list(cell)], q if q is None else np.asarray(self.fit.q[cell])
+        )
+        return TwoStageEstimation(
+            change.of_design(self.design), settings, self.options
+        ).coefficients()
 
     def first_stage_walds(self) -> np.ndarray:
         """The strength of the first stage that was used."""

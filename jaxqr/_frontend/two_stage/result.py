@@ -8,20 +8,25 @@ import pandas as pd
 from jaxqr._estimators.two_stage import LEAST_Q
 from jaxqr._frontend import diagnostics
 from jaxqr._frontend.diagnostics import warn, where
+from jaxqr._frontend.direct_effect import Instrumented
 from jaxqr._frontend.linear_reports import LinearReport, linear_report
-from jaxqr._frontend.results import About, Paths, Predicting
+from jaxqr._frontend.results import About, Paths
 from jaxqr._frontend.table import Table
 from jaxqr._frontend.text import coefficients_text, span
 from jaxqr._frontend.two_stage.estimation import TwoStageEstimation
 
 
-class TwoStageResult(Predicting, Paths):
+class TwoStageResult(Instrumented, Paths):
     """The second stage's coefficients. `tidy` and `predict` have the intercept as it was fitted."""
+
+    _estimation: TwoStageEstimation
 
     def __init__(self, report: LinearReport, about: About, estimation: TwoStageEstimation) -> None:
         table = report.table
-        super().__init__(table, about, partial(report.design.predict, table.estimate))
-        self._estimation = estimation
+        super().__init__(
+            table, about, partial(estimation.design.predict, table.estimate), estimation
+        )
+        self._main_term = estimation.design.endogenous[0]
         self._corrected: Table | None = None
         if "Intercept" in table.terms:
             positions = estimation.positions.corrected[:, None]
@@ -52,9 +57,8 @@ class TwoStageResult(Predicting, Paths):
 
 def two_stage_result(estimation: TwoStageEstimation) -> tuple[TwoStageResult, list[str]]:
     """The result, and its warnings."""
-    (method, taus, given), fit = estimation.settings, estimation.fit
-    walds = estimation.first_stage_walds()
-    report = linear_report(estimation.design, estimation, taus, estimation.positions.coef, walds)
+    (method, _, given), fit = estimation.settings, estimation.fit
+    report = linear_report(estimation, estimation.first_stage_walds())
     first = method.first_stage + f" at {method.trim:g}" * (method.first_stage == "trimmed")
     fact = f"Method: first stage {first}; {'optimal ' * (given is None)}q = {span(fit.q)}"
     notes, ties = list(_notes(estimation, report)), fit.reduced.curvature.ties[0]

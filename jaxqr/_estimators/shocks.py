@@ -1,4 +1,4 @@
-"""The equations of a formula's model: its regressors, and the terms that the shocks bring."""
+"""The equations of the built-in models: the regressors, and the terms that the shocks bring."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,13 +6,19 @@ from typing import Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxqr._estimators.system import Row
-from jaxqr._frontend.columns import select
 
 Model = Literal["location", "scale", "location-scale"]
 Part = TypeVar("Part")
+
+
+def select(columns: Array, kept: tuple[int, ...]) -> Array:
+    """`columns[kept]` by slices, since a gather differentiates into a slow scatter."""
+    runs = np.split(np.array(kept), np.flatnonzero(np.diff(kept) != 1) + 1)
+    return jnp.concatenate([columns[run[0] : run[-1] + 1] for run in runs])
 
 
 def by_model(model: Model, shifted: Part, scaled: Part) -> list[Part]:

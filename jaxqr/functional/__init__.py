@@ -1,0 +1,22 @@
+"""Every estimator as a pure function of arrays, for `jit`, `vmap` and `grad`.
+
+These run the code behind the formula functions, in the caller's dtype. Shapes that do not fit
+raise. Bad values cannot, so a fit that fails gives NaN. Plain quantile regression is `jaxqr.solve`.
+"""
+
+from jaxqr.functional._instrumented import Coefficients, ivqr, two_stage
+from jaxqr.functional._moments import Moments, mmqr
+from jaxqr.functional._nonlinear import nonlinear
+from jaxqr.functional._structural import Effects, average_derivative, control_variate
+
+__all__ = [
+    "Coefficients",
+    "Effects",
+    "Moments",
+    "average_derivative",
+    "control_variate",
+    "ivqr",
+    "mmqr",
+    "nonlinear",
+    "two_stage",
+]

@@ -1,0 +1,129 @@
+"""The linear models with endogenous columns."""
+
+from typing import Any, Literal, NamedTuple, NoReturn, get_args
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqr._estimators import ivqr as _ivqr
+from jaxqr._estimators import two_stage as _two_stage
+from jaxqr._estimators.first_stages import FirstStage
+from jaxqr._estimators.instrumented import Rows
+from jaxqr._estimators.regression import DensityRule
+from jaxqr._inference.influence import Sampling
+from jaxqr.functional._arrays import as_bandwidths, as_quantiles, as_rows, check_choice, precise
+
+
+class Coefficients(NamedTuple):
+    """A linear model's coefficients, NaN where the fit failed. Each starts with the axes of `tau`.
+
+    Attributes:
+        d: Those of the endogenous columns: along one more axis, unless `d` was a vector.
+        x: Those of the exogenous ones, along one more axis.
+        intercept: That of the constant.
+    """
+
+    d: Array
+    x: Array
+    intercept: Array
+
+
+def _split(coef: Array, shape: tuple[int, ...], rows: Rows, d: Any) -> Coefficients:
+    coef, p = coef.reshape(*shape, -1), rows.x.shape[1]
+    effects = coef[..., p] if jnp.ndim(d) == 1 else coef[..., p:]
+    return Coefficients(effects, coef[..., 1:p], coef[..., 0])
+
+
+def _independent(rows: Rows) -> Sampling:
+    return Sampling(jnp.arange(len(rows.y)))
+
+
+@precise
+def ivqr(
+    y: ArrayLike,
+    d: ArrayLike,
+    z: ArrayLike,
+    x: ArrayLike | None = None,
+    tau: ArrayLike = 0.5,
+    *,
+    method: Literal["inverse", "smooth"] = "inverse",
+    weights: ArrayLike | None = None,
+    bandwidth: ArrayLike | None = None,
+) -> Coefficients:
+    """`jaxqr.ivqr` of "y ~ x + [d ~ z]", on arrays. Only `method="smooth"` has derivatives.
+
+    Args:
+        y: The outcome.
+        d: The endogenous variables: a vector, or a matrix with a column for each.
+        z: The instruments, likewise.
+        x: The exogenous variables, without a constant: one is added.
+        bandwidth: For "smooth": one, or one for each quantile. Derivatives hold the default
+            plug-in fixed.
+    """
+    check_choice("method", method, ["inverse", "smooth"])
+    rows, smooth = as_rows(y, d, z, x, weights), method == "smooth"
+    taus, shape = as_quantiles("tau", tau, rows.y.dtype)
+    if not smooth and (bandwidth is not None or rows.d.shape[1] > 2):
+        raise ValueError("A bandwidth, or over two endogenous columns, needs method='smooth'.")
+    widths = None
+    if bandwidth is not None:
+        widths = as_bandwidths(bandwidth, len(taus), "each quantile", rows.y.dtype)
+        if widths is None:
+            raise ValueError("bandwidth must be positive. For no smoothing, use method='inverse'.")
+    if not smooth:
+        rows, taus = _without_derivative((rows, taus))
+    problem = _ivqr.Problem(_ivqr.Method(smooth), rows, taus, _independent(rows), bandwidths=widths)
+    return _split(_ivqr.fit_ivqr(problem).coef, shape, rows, d)
+
+
+@jax.custom_jvp
+def _without_derivative(inputs: Any) -> Any:
+    return inputs
+
+
+@_without_derivative.defjvp
+def _refuse(primals: Any, tangents: Any) -> NoReturn:
+    raise TypeError("ivqr's search has no derivative. Use method='smooth'.")
+
+
+@precise
+def two_stage(
+    y: ArrayLike,
+    d: ArrayLike,
+    z: ArrayLike,
+    x: ArrayLike | None = None,
+    tau: ArrayLike = 0.5,
+    *,
+    first_stage: FirstStage = "ols",
+    q: ArrayLike | Literal["optimal"] = 1.0,
+    trim: float = 0.25,
+    weights: ArrayLike | None = None,
+    bandwidth: Any = 0.0,
+) -> Coefficients:
+    """`jaxqr.two_stage` on arrays, which are as for `ivqr`. The intercept is the raw one.
+
+    Args:
+        q: One number, one for each quantile, or "optimal", which derivatives hold fixed.
+        bandwidth: 0 for exact fits. Or, to smooth every quantile fit and the trimming, a positive
+            number; or one in the units of `y` and then one for each of `d`.
+    """
+    check_choice("first_stage", first_stage, get_args(FirstStage))
+    if not 0 < trim < 0.5:
+        raise ValueError(f"trim must lie strictly between 0 and 0.5; got {trim!r}.")
+    rows = as_rows(y, d, z, x, weights)
+    taus, shape = as_quantiles("tau", tau, rows.y.dtype)
+    if isinstance(q, str):
+        check_choice("q, if it is no number,", q, ["optimal"])
+        mix, rule = None, DensityRule()
+    else:
+        mix, rule = jnp.asarray(q, taus.dtype), None
+        if mix.shape not in ((), shape):
+            raise ValueError(f"q must be one number, or have the shape {shape} of tau.")
+        mix = mix.ravel() if mix.ndim else mix
+        taus = jnp.where((mix > 0) | (taus == 0.5), taus, jnp.nan)
+    widths = as_bandwidths(bandwidth, 1 + rows.d.shape[1], "y and one for each of d", taus.dtype)
+    method = _two_stage.Method(first_stage, trim, rule)
+    problem = _two_stage.Problem(method, rows, taus, mix, _independent(rows), widths)
+    return _split(_two_stage.fit_two_stage(problem).coef, shape, rows, d)

@@ -1,0 +1,65 @@
+"""Quantiles via moments."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqr._estimators.absorb import Groups
+from jaxqr._estimators.mmqr import Problem, fit_mmqr
+from jaxqr.functional._arrays import (
+    as_bandwidths,
+    as_data,
+    as_quantiles,
+    check_enough_rows,
+    precise,
+)
+
+
+class Moments(NamedTuple):
+    """MM-QR's estimates, NaN if the fit failed.
+
+    Attributes:
+        coef: `location + q * scale`, with the shape `tau.shape + (p,)`.
+        location: The coefficients of the mean.
+        scale: Those of the mean absolute residual.
+        q: The quantiles of the residual over its scale, with the shape of `tau`.
+    """
+
+    coef: Array
+    location: Array
+    scale: Array
+    q: Array
+
+
+@precise
+def mmqr(
+    X: ArrayLike,
+    y: ArrayLike,
+    tau: ArrayLike = 0.5,
+    *,
+    groups: Sequence[ArrayLike] = (),
+    weights: ArrayLike | None = None,
+    bandwidth: ArrayLike = 0.0,
+) -> Moments:
+    """`jaxqr.mmqr` on arrays.
+
+    Args:
+        X: The design. As in `jaxqr.solve`, no constant is added; with `groups` it must hold none.
+        groups: A list with, for each set of fixed effects, a vector of each row's integer label.
+        bandwidth: Above 0 it smooths `q`, in whose units it is: the residuals' mean size is one.
+    """
+    y, weights, (X,) = as_data(y, weights, X=X)
+    check_enough_rows(*X.shape)
+    taus, shape = as_quantiles("tau", tau, y.dtype)
+    if not isinstance(groups, list | tuple) or any(jnp.shape(g) != y.shape for g in groups):
+        raise ValueError(
+            f"groups must be a list of vectors of length {len(y)}, as in [firm, year]."
+        )
+    codes = tuple(jnp.unique(labels, return_inverse=True, size=len(y))[1] for labels in groups)
+    widths = as_bandwidths(bandwidth, 1, "all quantiles", y.dtype)
+    absorbed, width = Groups(codes, (len(y),) * len(codes)), None if widths is None else widths[0]
+    location, scale, q, coef = fit_mmqr(Problem(X.T, y, weights, absorbed, taus, width)).estimates
+    return Moments(coef.reshape(*shape, -1), location, scale, q.reshape(shape))

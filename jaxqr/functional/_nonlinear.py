@@ -1,0 +1,71 @@
+"""Quantile regression on a model given as a function."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqr._solver.nonlinear_derivatives import fit_differentiable
+from jaxqr._solver.solution import Solution
+from jaxqr.functional._arrays import as_bandwidths, as_data, as_quantiles, precise
+
+
+@precise
+def nonlinear(
+    model: Callable[..., Array],
+    start: ArrayLike,
+    y: ArrayLike,
+    tau: ArrayLike = 0.5,
+    *,
+    args: tuple[Any, ...] = (),
+    weights: ArrayLike | None = None,
+    bandwidth: ArrayLike = 0.0,
+) -> Solution:
+    """`jaxqr.solve` for a model that is nonlinear in its coefficients: a local minimum.
+
+    The fit is differentiable in `y`, `tau`, the weights, the bandwidth, `args`, and whatever
+    `model` closes over. As under `jax.jit`, each new function compiles anew.
+
+    Args:
+        model: `model(coef, *args)` gives every row's fitted quantile.
+        start: The vector of coefficients to start from.
+        args: Arrays, or pytrees of them.
+    """
+    y, weights, _ = as_data(y, weights)
+    start = jnp.asarray(start, y.dtype)
+    if start.ndim != 1 or not 0 < len(start) <= len(y):
+        raise ValueError(
+            f"start must be a vector of 1 to {len(y)} coefficients, not of the shape {start.shape}."
+        )
+    if not isinstance(args, tuple):
+        raise TypeError("args must be a tuple, as in args=(x,).")
+    taus, shape = as_quantiles("tau", tau, y.dtype)
+    widths = as_bandwidths(bandwidth, 1, "all quantiles", y.dtype)
+    flat = _fit(model, start, y, taus, args, weights, None if widths is None else widths[0])
+    return Solution(*(field.reshape(shape + field.shape[1:]) for field in flat))
+
+
+@partial(jax.jit, static_argnums=0)
+def _fit(
+    model: Callable[..., Array],
+    start: Array,
+    y: Array,
+    taus: Array,
+    args: tuple[Any, ...],
+    weights: Array,
+    bandwidth: Array | None,
+) -> Solution:
+    def residuals(coef: Array) -> Array:
+        fitted = model(coef, *args)
+        if jnp.shape(fitted) != y.shape:
+            raise ValueError(
+                f"The model must return a value for each of the {len(y)} rows, not the shape "
+                f"{jnp.shape(fitted)}."
+            )
+        return (y - fitted).astype(y.dtype)
+
+    return fit_differentiable(residuals, weights, taus, start, bandwidth)

@@ -1,0 +1,128 @@
+"""The surface of structural effects."""
+
+from itertools import chain
+from typing import Any, NamedTuple, get_args
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqr._estimators.average_derivative import AVERAGE_DERIVATIVE
+from jaxqr._estimators.control_variate import CONTROL_VARIATE
+from jaxqr._estimators.recursive import Problem, fit_system
+from jaxqr._estimators.shocks import FirstColumns, Linear, Model, OutcomeColumns, by_model
+from jaxqr._estimators.stage import Method
+from jaxqr._estimators.system import Equation, Estimator, Row, System, with_constant
+from jaxqr.functional._arrays import (
+    as_bandwidths,
+    as_quantiles,
+    as_rows,
+    check_choice,
+    check_enough_rows,
+    precise,
+)
+
+
+class Effects(NamedTuple):
+    """Structural effects, NaN where a fit failed or the instruments have no slope.
+
+    Attributes:
+        d: That of the endogenous variable, with the shape `tau1.shape + tau2.shape`.
+        x: Those of the exogenous ones, along one more axis.
+    """
+
+    d: Array
+    x: Array
+
+
+def control_variate(
+    y: ArrayLike,
+    d: ArrayLike,
+    z: ArrayLike,
+    x: ArrayLike | None = None,
+    tau1: ArrayLike = 0.5,
+    tau2: ArrayLike = 0.5,
+    *,
+    model: Model = "location-scale",
+    weights: ArrayLike | None = None,
+    bandwidth: Any = 0.0,
+    optimal_weights: bool = False,
+) -> Effects:
+    """`jaxqr.control_variate` of "y ~ x + [d ~ z]", on arrays.
+
+    Args:
+        y: The outcome.
+        d: The one endogenous variable.
+        z: The instruments: a vector, or a matrix with a column for each.
+        x: The exogenous variables, without a constant: one is added.
+        bandwidth: 0 for exact fits. Or, to smooth both stages, a positive number or a pair: in the
+            units of `y`, and of `d`.
+    """
+    method, data = Method(optimal_weights), (y, d, z, x, weights)
+    return _effects(CONTROL_VARIATE, model, method, data, (tau1, tau2), bandwidth)
+
+
+def average_derivative(
+    y: ArrayLike,
+    d: ArrayLike,
+    z: ArrayLike,
+    x: ArrayLike | None = None,
+    tau1: ArrayLike = 0.5,
+    tau2: ArrayLike = 0.5,
+    *,
+    model: Model = "location-scale",
+    weights: ArrayLike | None = None,
+    bandwidth: Any = 0.0,
+    optimal_weights: bool = False,
+) -> Effects:
+    """`jaxqr.average_derivative` on arrays. The arguments are those of `control_variate`."""
+    method, data = Method(optimal_weights), (y, d, z, x, weights)
+    return _effects(AVERAGE_DERIVATIVE, model, method, data, (tau1, tau2), bandwidth)
+
+
+@precise
+def _effects(
+    estimator: Estimator, model: Model, method: Method, data: Any, taus: Any, bandwidth: Any
+) -> Effects:
+    check_choice("model", model, get_args(Model))
+    y, d, x, z, weights = as_rows(*data)
+    if d.shape[1] > 1:
+        raise ValueError(f"d must be one variable, not {d.shape[1]}. For several, use ivqr.")
+    system = _system(estimator, model, x.shape[1], z.shape[1])
+    check_enough_rows(len(y), system.equations[0].size)
+    (tau1, shape1), (tau2, shape2) = (
+        as_quantiles(name, tau, y.dtype) for name, tau in zip(("tau1", "tau2"), taus, strict=True)
+    )
+    widths = as_bandwidths(bandwidth, 2, "y and one for d", y.dtype)
+    problem = Problem(
+        system,
+        Row((y, d[:, 0]), x[:, 1:], z, weights, weights),
+        (tau1, tau2),
+        tuple(jnp.zeros(equation.size, y.dtype) for equation in system.equations),
+        None if widths is None else tuple(widths),
+    )
+    average = fit_system(problem, method).average
+    assert average is not None
+    effects = average.effects.swapaxes(0, 1).reshape(*shape1, *shape2, -1)
+    return Effects(effects[..., 0], effects[..., 1 : x.shape[1]])
+
+
+def _regressors(d: Array, x: Array) -> Array:
+    return jnp.append(with_constant(x), d)
+
+
+def _system(estimator: Estimator, model: Model, controls: int, instruments: int) -> System:
+    """`controls` counts the constant."""
+    first = FirstColumns(with_constant)
+    if estimator.coupled:
+        columns = OutcomeColumns(_regressors, model)
+        size = controls + 1 + sum(by_model(model, 1, 1))
+    else:
+        # The shock stands for d, the controls and the instruments; all but the last are in already.
+        shifted = [False] * (1 + controls) + [True] * instruments
+        scaled = [True, False] + [True] * (controls - 1 + instruments)
+        new = chain([True] * (controls + 1), *by_model(model, shifted, scaled))
+        kept = tuple(index for index, is_new in enumerate(new) if is_new)
+        columns, size = OutcomeColumns(_regressors, model, first, kept), len(kept)
+    equations = Equation(Linear(columns), size), Equation(Linear(first), controls + instruments)
+    return System(equations, estimator)
