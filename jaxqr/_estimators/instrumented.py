@@ -76,7 +76,7 @@ def two_stage_least_squares(rows: Rows) -> TwoStageLeastSquares:
 
 @staged
 def tamed(rows: Rows) -> Rows:
-    """The rows with wild outcomes pulled in, so that least squares can start a quantile's search."""
+    """The rows with wild outcomes pulled in, so that least squares can start a search."""
     sample = sample_rows(rows.weight)
     second = least_squares(projected(rows).exogenous, rows.weight)
 

@@ -124,13 +124,18 @@ def test_two_endogenous_columns():
 
 
 @pytest.mark.parametrize(
-    "options",
-    [{"density": "nid"}, {"density": "ker"}, {"vcov": "hac"}, {"vcov": "bootstrap", "draws": 200}],
-    ids=str,
+    "options", [{"density": "nid"}, {"density": "ker"}, {"vcov": "hac"}], ids=str
 )
 def test_every_covariance_agrees_on_independent_rows(fit, options):
     other = jaxqr.ivqr(MODEL, DATA, TAUS, **options)
     assert_allclose(other.tidy().std_error, fit.tidy().std_error, rtol=0.3)
+
+
+def test_the_bootstrap_agrees_with_the_sandwich(fit):
+    """One quantile's bootstrap error is itself off by a tenth or so, so each term pools three."""
+    resampled = jaxqr.ivqr(MODEL, DATA, TAUS, vcov="bootstrap", draws=100).tidy()
+    ratios = resampled.std_error / fit.tidy().std_error
+    assert_allclose(ratios.groupby(resampled.term).mean(), 1, atol=0.3 / 3**0.5)
 
 
 def test_optimal_weights_pay_when_the_spread_varies():

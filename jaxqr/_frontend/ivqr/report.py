@@ -47,7 +47,7 @@ def _notes(estimation: IVQREstimation, report: LinearReport) -> Iterator[str]:
         )
     if (far := (estimation.misses() > 1).any(axis=1) & known & ~edge).any():
         cure = (
-            "Either the outcome's ties leave no root, or the instruments disagree or are weak there."
+            "Either ties leave no root, or the instruments disagree or are weak there."
             if given is None
             else "Refine the grid, or leave it out."
         )
