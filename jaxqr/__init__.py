@@ -11,6 +11,7 @@ from jaxqr._solver.solve import solve
 
 if _typing.TYPE_CHECKING:
     from jaxqr import functional, simulate
+    from jaxqr._frontend.comparison import compare
     from jaxqr._frontend.compile_cache import enable_compile_cache
     from jaxqr._frontend.diagnostics import FitWarning
     from jaxqr._frontend.direct_effect import DirectEffect
@@ -22,6 +23,7 @@ if _typing.TYPE_CHECKING:
     from jaxqr._frontend.mmqr.function import mmqr
     from jaxqr._frontend.mmqr.result import MMQRResult
     from jaxqr._frontend.model_results import QuantileResult
+    from jaxqr._frontend.storage.results import load
     from jaxqr._frontend.structural_result import StructuralResult
     from jaxqr._frontend.two_stage.function import two_stage
     from jaxqr._frontend.two_stage.result import TwoStageResult
@@ -39,10 +41,12 @@ __all__ = [
     "StructuralResult",
     "TwoStageResult",
     "average_derivative",
+    "compare",
     "control_variate",
     "enable_compile_cache",
     "functional",
     "ivqr",
+    "load",
     "mmqr",
     "quantreg",
     "simulate",
@@ -62,9 +66,11 @@ _FRONT_END = {
     "StructuralResult": "structural_result",
     "TwoStageResult": "two_stage.result",
     "average_derivative": "estimators",
+    "compare": "comparison",
     "control_variate": "estimators",
     "enable_compile_cache": "compile_cache",
     "ivqr": "ivqr.function",
+    "load": "storage.results",
     "mmqr": "mmqr.function",
     "quantreg": "estimators",
     "two_stage": "two_stage.function",

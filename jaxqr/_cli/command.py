@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 import jaxqr
-from jaxqr._cli.destinations import check_destination, write_whole
+from jaxqr._cli.destinations import check_destination
 from jaxqr._cli.flags import Command
 from jaxqr._cli.reading.files import read
 from jaxqr._cli.reading.request import Hints, composed
 from jaxqr._cli.reading.uses import COLUMN_OPTIONS, uses_of
 from jaxqr._cli.tables import TABLE_FORMATS
 from jaxqr._cli.wording import reworded, reworded_summary
+from jaxqr._frontend.files import write_whole
 
 _FIGURE_FORMATS = (".png", ".pdf", ".svg")
 

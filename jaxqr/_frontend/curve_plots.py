@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
-from jaxqr._frontend.plots import COLOUR, SECOND_COLOUR, tidy_up
+from jaxqr._frontend.plots import ALONE, COLOUR, SECOND_COLOUR, SHADE, tidy_up
 
 
 def _panel(ax: Any) -> Any:
-    return plt.figure(figsize=(4.6, 3.2), layout="constrained").add_subplot() if ax is None else ax
+    return plt.figure(figsize=ALONE, layout="constrained").add_subplot() if ax is None else ax
 
 
 def plot_wald(
@@ -28,10 +28,11 @@ def plot_wald(
     ax.axhline(critical, color=SECOND_COLOUR, linewidth=1, linestyle="--", label="critical value")
     for number, ends in enumerate(np.clip(intervals, effects[0], effects[-1])):
         name = None if number else f"{100 * level:g}% confidence set"
-        ax.axvspan(*ends, color=COLOUR, alpha=0.2, linewidth=0, label=name)
+        ax.axvspan(*ends, color=COLOUR, alpha=SHADE, linewidth=0, label=name)
     ax.set(xlim=(effects[0], effects[-1]), ylim=(0, None), ylabel="Wald statistic")
     ax.set_xlabel(label, parse_math=False)
-    ax.legend(frameon=False, fontsize="small")
+    # The shading fills the panel's height, and leaves no clear place inside it.
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize="small")
     tidy_up(ax)
     return ax
 
@@ -41,9 +42,9 @@ def plot_direct_effect(
 ) -> Any:
     """An effect and its band over the sizes of a direct effect."""
     ax, sizes = _panel(ax), curve.direct_effect
-    ax.fill_between(sizes, curve.conf_low, curve.conf_high, color=COLOUR, alpha=0.2, linewidth=0)
+    ax.fill_between(sizes, curve.conf_low, curve.conf_high, color=COLOUR, alpha=SHADE, linewidth=0)
     ax.plot(sizes, curve.estimate, color=COLOUR, linewidth=1.5, marker="o", markersize=2.5)
-    ax.axhline(0, color="0.4", linewidth=0.7, linestyle="--", zorder=1)
+    ax.axhline(0, color="0.4", linewidth=0.6, zorder=1)
     if sizes.min() <= to_zero <= sizes.max():
         label = f"no effect at {to_zero:.3g}"
         ax.axvline(to_zero, color=SECOND_COLOUR, linewidth=1, linestyle="-.", label=label)

@@ -16,8 +16,26 @@ from jaxqr._frontend.table import Table
 Predictor = Callable[[Any], tuple[np.ndarray, pd.Index]]
 
 
+class _FromData:
+    """Stands for an attribute that a fit sets, and a loaded result lacks."""
+
+    def __get__(self, result: Any, owner: type | None = None) -> Any:
+        if result is None:
+            return self
+        raise ValueError(
+            "This needs the data, which a saved result does not hold. Fit the model again."
+        )
+
+
+_FROM_DATA: Any = _FromData()
+
+
 class ModelResult(Estimates):
     """The estimates of a whole model, which can predict and be refitted."""
+
+    _predictor: Predictor = _FROM_DATA
+    _estimation: Estimation = _FROM_DATA
+    _main_term: str = _FROM_DATA
 
     def __init__(
         self, table: Table, about: About, predictor: Predictor, estimation: Estimation

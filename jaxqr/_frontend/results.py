@@ -1,5 +1,6 @@
 """What every table of estimates offers."""
 
+import os
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
@@ -9,11 +10,14 @@ from numpy.typing import ArrayLike
 
 from jaxqr._frontend import derived, hypotheses
 from jaxqr._frontend.arguments import check_choice, check_level
+from jaxqr._frontend.deviations import deviations
 from jaxqr._frontend.diagnostics import warn
+from jaxqr._frontend.display import summary_html
+from jaxqr._frontend.etable import TableColumn
 from jaxqr._frontend.hypotheses import HypothesisTest
 from jaxqr._frontend.restrictions import restriction_matrix
-from jaxqr._frontend.table import Band, Table, ascending, pointwise
-from jaxqr._frontend.text import coefficients_text
+from jaxqr._frontend.table import Band, Table, pointwise
+from jaxqr._frontend.text import Block, coefficients_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,6 +33,7 @@ class About(NamedTuple):
     notes: list[str]
     frame: pd.DataFrame
     outcome: str
+    absorbed: tuple[str, ...] = ()
 
 
 class Summary(str):
@@ -46,7 +51,7 @@ def band(table: Table, level: float, uniform: bool) -> Band:
     return pointwise(level)
 
 
-class Estimates:
+class Estimates(TableColumn):
     """Estimates over a grid of quantiles, with their joint covariance."""
 
     def __init__(self, table: Table, about: About) -> None:
@@ -71,15 +76,36 @@ class Estimates:
         """The fit as text, at up to five quantiles, with any warnings."""
         about = self._about
         notes = [f"Warning: {note}" for note in about.notes]
-        blocks = ["\n".join([about.title, *about.facts]), *self._blocks(), *notes]
+        blocks = ["\n".join([about.title, *about.facts]), *map(str, self._blocks()), *notes]
         return Summary("\n\n".join(blocks))
 
-    def _blocks(self) -> list[str]:
+    def _blocks(self) -> list[Block | str]:
         return [coefficients_text(self._table)]
 
     def __repr__(self) -> str:
         grid = "".join(f", {len(taus)} {name}" for name, taus in self._table.grid.items())
         return f"<{self._about.title}; {self.nobs:,} rows{grid}. See .summary() and .tidy().>"
+
+    def _repr_html_(self) -> str:
+        return summary_html(self._about.title, self._about.facts, self._blocks(), self._about.notes)
+
+    def to_list(self) -> list["Estimates"]:
+        """The estimates in each cell of the grid; maketables makes a column of each."""
+        table, terms = self._table, range(len(self._table.terms))
+        cells = np.ndindex(table.estimate.shape[:-1])
+        return [Estimates(table.take(terms, [[at] for at in cell]), self._about) for cell in cells]
+
+    def save(self, path: str | os.PathLike[str], *, full_covariance: bool = False) -> None:
+        """Write the result, without the data, to one file for `jaxqr.load`.
+
+        Args:
+            path: The file, which is replaced whole or not at all.
+            full_covariance: Whether even a table of over 1,000 estimates keeps the covariances of
+                different terms at different quantiles. They take 4 bytes times its size squared.
+        """
+        from jaxqr._frontend.storage.results import save
+
+        save(self, path, full_covariance)
 
     def covariance(self, terms: Names = None, **quantiles: ArrayLike) -> pd.DataFrame:
         """The joint covariance of the estimates, in the order of `tidy`.
@@ -115,7 +141,7 @@ class Estimates:
         """
         slopes = [term for term in self._table.terms if term != "Intercept"]
         table = self._table.select(slopes if terms is None else terms, {})
-        matrix, axes = _deviations(table, over)
+        matrix, axes = deviations(table, over)
         text = f"{', '.join(table.terms)}: the same at every {' and '.join(axes)}"
         unknown = np.isnan(table.std_error)
         if not unknown.all():
@@ -141,7 +167,7 @@ class Estimates:
         table = self._table.select([term], {})
         matrix, axes = np.eye(table.estimate.size), list(table.grid)
         if null == "constant":
-            matrix, axes = _deviations(table, over)
+            matrix, axes = deviations(table, over)
         elif over is not None:
             raise ValueError("over goes only with null='constant'. Leave it out.")
         sign = -1 if null == "nonpositive" else 1
@@ -183,21 +209,6 @@ class Estimates:
             notes.insert(0, note)
         about = self._about._replace(title=f"{title}. {self._about.title}", notes=notes)
         return (Paths if len(table.grid) == 1 else Estimates)(table, about)
-
-
-def _deviations(table: Table, over: Names) -> tuple[np.ndarray, list[str]]:
-    """The matrix that takes from each estimate the mean of the known ones along some axes."""
-    names = list(table.grid) if over is None else [over] if isinstance(over, str) else list(over)
-    for name in names:
-        check_choice("over", name, table.grid)
-    if all(len(ascending(table.grid[name])) < 2 for name in names):
-        raise ValueError("A test of equality needs two or more quantiles. Fit more of them.")
-    index = np.indices(table.estimate.shape).reshape(table.estimate.ndim, -1)
-    held = index[[name not in names for name in (*table.grid, "term")]]
-    peers = np.all(held[:, :, None] == held[:, None, :], axis=0) & ~np.isnan(
-        table.std_error.ravel()
-    )
-    return np.eye(len(peers)) - peers / np.maximum(peers.sum(axis=1, keepdims=True), 1), names
 
 
 class Paths(Estimates):

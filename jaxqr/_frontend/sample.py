@@ -16,6 +16,7 @@ from formulaic.transforms import TRANSFORMS
 from jaxqr._frontend.arguments import nearest_name
 from jaxqr._frontend.dtypes import plain
 from jaxqr._frontend.formula import free_names, is_lookup, syntax_tree
+from jaxqr._frontend.frames import as_frame
 
 
 class Scope(NamedTuple):
@@ -60,20 +61,6 @@ class Sample(NamedTuple):
     time_order: np.ndarray | None
     missing: int
     weightless: int
-
-
-def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
-    """`data` as a pandas frame."""
-    if isinstance(data, Mapping):
-        one_row = all(np.ndim(value) == 0 for value in data.values())
-        return pd.DataFrame([dict(data)] if one_row else dict(data))
-    if not isinstance(data, pd.DataFrame):
-        kind = f"{type(data).__module__.partition('.')[0]}.{type(data).__name__}"
-        raise TypeError(
-            f"{argument} must be a pandas DataFrame or a dict of columns, not a {kind}. "
-            "Convert it to one, or for arrays use jaxqr.solve."
-        )
-    return data
 
 
 def callers_names() -> Mapping[str, Any]:
@@ -123,9 +110,8 @@ def resolve_names(
 
 
 def _not_rows(name: str, value: Any, rows: int) -> Any:
-    if isinstance(value, pd.DataFrame | pd.Series | np.ndarray | list) and np.shape(value)[:1] == (
-        rows,
-    ):
+    shape = np.shape(value) if isinstance(value, list) else getattr(value, "shape", None)
+    if isinstance(shape, tuple) and shape[:1] == (rows,):
         raise ValueError(
             f"The formula reads {name!r}, which is not in the data, and whose rows may not line up "
             "with it. Add what you need as a column, with data.assign."

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import jax
@@ -20,7 +21,7 @@ from jaxqr._frontend.specification import Structure
 from jaxqr._frontend.strength import Strength
 from jaxqr._frontend.system_estimation import SystemEstimation
 from jaxqr._frontend.table import Table, averaged, difference
-from jaxqr._frontend.text import cell_text, surface_text
+from jaxqr._frontend.text import Block, cell_text, surface_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,7 +46,8 @@ class StructuralResult(Instrumented):
         strengths: list[Strength],
     ) -> None:
         super().__init__(table, about, predictor, estimation)
-        self._stages, self._strengths, self._main_term = stages, strengths, table.terms[0]
+        self._stages, self._main_term = stages, table.terms[0]
+        self._strengths = [found.text() for found in strengths]
 
     @property
     def stages(self) -> dict[str, Estimates]:
@@ -72,12 +74,12 @@ class StructuralResult(Instrumented):
         """Those of the endogenous variables that have an effect."""
         return [name for name in list(self._stages)[1:] if name in self._table.terms]
 
-    def _blocks(self) -> list[str]:
+    def _blocks(self) -> list[Block | str]:
         several = self._table.estimate[..., 0].size > 1
         surfaces = [
             surface_text(self._table.select([name], {})) for name in self._endogenous * several
         ]
-        return [*surfaces, cell_text(self._table), *(found.text() for found in self._strengths)]
+        return [*surfaces, cell_text(self._table), *self._strengths]
 
     def mean_quantile_effect(self) -> Paths:
         """The effects at each `tau1`, averaged over the other quantiles of the grid."""
@@ -103,9 +105,13 @@ class StructuralResult(Instrumented):
 
     def test_exogeneity(self) -> HypothesisTest:
         """Test that the outcome does not move with the later shocks, in each cell and overall."""
-        slopes = self._structure.shocks
-        table = self._estimation.effects(slopes, np.isnan(self._table.estimate[..., 0]))
-        return hypotheses.all_zero(f"{', '.join(slopes)}: exogenous in every cell", table)
+        table = self._shock_slopes
+        return hypotheses.all_zero(f"{', '.join(table.terms)}: exogenous in every cell", table)
+
+    @cached_property
+    def _shock_slopes(self) -> Table:
+        lost = np.isnan(self._table.estimate[..., 0])
+        return self._estimation.effects(self._structure.shocks, lost)
 
     def test_specification(self, other: "StructuralResult") -> HypothesisTest:
         """Test that another estimator, on the same rows, grid and options, has the same effects.

@@ -1,7 +1,7 @@
 """The blocks of a summary."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,31 +9,43 @@ import pandas as pd
 from jaxqr._frontend.table import Table, a_few, pointwise
 
 
-def cell_text(table: Table, title: str = "Estimates") -> str:
+class Block(NamedTuple):
+    """A table of numbers that are already text."""
+
+    title: str
+    cells: pd.DataFrame
+
+    def __str__(self) -> str:
+        widths = [1 + max(map(len, [str(name), *column])) for name, column in self.cells.items()]
+        return f"{self.title}:\n{self.cells.to_string(col_space=widths)}"
+
+
+def cell_text(table: Table, title: str = "Estimates") -> Block:
     """Every term's row of `tidy` in the middle cell."""
     cell, at = table.held(0)
     rows = cell.tidy(pointwise(0.95)).set_index("term").rename_axis(None)
-    formats = {"statistic": "{:.2f}".format, "p_value": "{:.3f}".format}
-    body = rows.to_string(formatters=formats, float_format=_number)
-    return f"{title}{at}, with 95% intervals:\n{body}"
+    cells = rows.map(_number)
+    for name, places in (("statistic", 2), ("p_value", 3)):
+        cells[name] = ["NaN" if math.isnan(v) else f"{v:.{places}f}" for v in rows[name]]
+    return Block(f"{title}{at}, with 95% intervals", cells)
 
 
-def coefficients_text(table: Table, title: str = "Estimates") -> str:
+def coefficients_text(table: Table, title: str = "Estimates") -> Block:
     """Every term at a few quantiles of the first axis."""
     if not table.grid or len(a_few(next(iter(table.grid.values())))) == 1:
         return cell_text(table, title)
     path, at = table.held(1)
     shown, (columns,) = _abridged(path)
     body = _matrix(shown.estimate.T.tolist(), shown.std_error.T.tolist(), shown.terms, columns)
-    return f"{title}{at} (standard errors){_hint(table, shown)}:\n{body}"
+    return Block(f"{title}{at} (standard errors){_hint(table, shown)}", body)
 
 
-def surface_text(table: Table) -> str:
+def surface_text(table: Table) -> Block:
     """The table's one term at a few quantiles of the first two axes."""
     surface, at = table.held(2)
     shown, (rows, columns) = _abridged(surface)
     body = _matrix(shown.estimate[..., 0].tolist(), shown.std_error[..., 0].tolist(), rows, columns)
-    return f"Effect of {table.terms[0]}{at} (standard errors){_hint(table, shown)}:\n{body}"
+    return Block(f"Effect of {table.terms[0]}{at} (standard errors){_hint(table, shown)}", body)
 
 
 def span(values: Any) -> str:
@@ -53,12 +65,12 @@ def _hint(table: Table, shown: Table) -> str:
 
 def _matrix(
     estimates: list[list[float]], errors: list[list[float]], rows: list[str], columns: list[str]
-) -> str:
+) -> pd.DataFrame:
     lines, index = [], []
     for name, values, below in zip(rows, estimates, errors, strict=True):
         lines += [[f"{_number(v)} " for v in values], [f"({_number(e, 3)})" for e in below]]
         index += [name, ""]
-    return pd.DataFrame(lines, index, [f"{name} " for name in columns]).to_string()
+    return pd.DataFrame(lines, index, [f"{name} " for name in columns])
 
 
 def _number(value: float, digits: int = 4) -> str:

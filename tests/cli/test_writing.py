@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxqr._cli.destinations import write_whole
 from jaxqr._cli.tables import TABLE_FORMATS
+from jaxqr._frontend.files import write_whole
 
 
 def as_text(suffix, terms, estimate=1 / 3):

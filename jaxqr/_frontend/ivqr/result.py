@@ -1,6 +1,7 @@
 """The result of `ivqr`."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from jaxqr._frontend.direct_effect import Instrumented
 from jaxqr._frontend.hypotheses import HypothesisTest
 from jaxqr._frontend.ivqr.confidence_set import Found, Scale, confidence_set, scale_of
 from jaxqr._frontend.ivqr.estimation import IVQREstimation
+from jaxqr._frontend.linear_design import LinearDesign
 from jaxqr._frontend.model_results import Predictor
 from jaxqr._frontend.results import About, Names, Paths
 from jaxqr._frontend.table import Table, ascending, difference
@@ -34,19 +36,28 @@ class IVQRResult(Instrumented, Paths):
         self, table: Table, about: About, predictor: Predictor, estimation: IVQREstimation
     ) -> None:
         super().__init__(table, about, predictor, estimation)
-        self._design, self._main_term = estimation.design, estimation.design.endogenous[0]
+        self._endogenous, self._bandwidths = estimation.design.endogenous, estimation.fit.bandwidths
+        self._main_term = self._endogenous[0]
+
+    @property
+    def _design(self) -> LinearDesign:
+        return self._estimation.design
+
+    @cached_property
+    def _least_squares(self) -> np.ndarray:
+        return self._estimation.least_squares()[self._design.order]
 
     @property
     def bandwidth(self) -> pd.Series | None:
         """For `method="smooth"`, the bandwidth at each quantile."""
-        widths = self._estimation.fit.bandwidths
+        widths = self._bandwidths
         return None if widths is None else self._by_quantile(widths, "bandwidth")
 
     @property
     def two_stage_least_squares(self) -> pd.Series:
         """The coefficients of the mean, for comparison."""
-        coef = self._estimation.least_squares()[self._design.order]
-        return pd.Series(coef, pd.Index(self._table.terms, name="term"), name="estimate")
+        terms = pd.Index(self._table.terms, name="term")
+        return pd.Series(self._least_squares.copy(), terms, name="estimate")
 
     def test_effect(self, value: ArrayLike = 0.0) -> pd.DataFrame:
         """At each quantile, a test that the effect is `value`; it holds under weak instruments.
@@ -57,7 +68,7 @@ class IVQRResult(Instrumented, Paths):
         Returns:
             `tau`, the Wald `statistic` of the instruments, its `df` and its `p_value`.
         """
-        names, taus = self._design.endogenous, self._table.grid["tau"]
+        names, taus = self._endogenous, self._table.grid["tau"]
         try:
             effects = np.broadcast_to(np.array(value, dtype=float, ndmin=1), len(names))
         except (TypeError, ValueError):
@@ -89,7 +100,7 @@ class IVQRResult(Instrumented, Paths):
         cells = {text: where(self._table.grid, at) for text, at in reasons.items() if at.any()}
         warn([f"The confidence set {text.format(at)}." for text, at in cells.items()])
         rows = [
-            (self._design.endogenous[0], tau, *ends)
+            (self._endogenous[0], tau, *ends)
             for tau, found in zip(taus, sets, strict=True)
             for ends in found.intervals.tolist() or [(np.nan, np.nan)]
         ]
@@ -123,7 +134,7 @@ class IVQRResult(Instrumented, Paths):
         Args:
             terms: Which; by default the endogenous ones.
         """
-        ours = self._table.select(self._design.endogenous if terms is None else terms, {})
+        ours = self._table.select(self._endogenous if terms is None else terms, {})
         plain = self._estimation.without_instruments()
         theirs = plain.coefficients(0).select(ours.terms, {})
         gap = difference(ours, theirs, self._estimation.joint_source(), plain.joint_source())
@@ -141,7 +152,7 @@ class IVQRResult(Instrumented, Paths):
         Returns:
             Each test's `statistic`, 5% `critical_value` and `p_value`.
         """
-        term = self._design.endogenous[0] if term is None else term
+        term = self._endogenous[0] if term is None else term
         if len(ascending(self._table.grid["tau"])) < 2:
             raise ValueError("The process tests need two or more quantiles. Fit more of them.")
         tests = {
@@ -168,7 +179,7 @@ class IVQRResult(Instrumented, Paths):
         """
         from jaxqr._frontend.plots import draw_levels
 
-        names = self._table.select(self._design.endogenous if terms is None else terms, {}).terms
+        names = self._table.select(self._endogenous if terms is None else terms, {}).terms
         axes = super().plot(names, level=level, uniform=uniform, ax=ax)
         draw_levels(axes, self.two_stage_least_squares[names].tolist(), "2SLS")
         return axes
@@ -192,5 +203,5 @@ class IVQRResult(Instrumented, Paths):
         margin = max(np.ptp(marks) / 2, (2 if np.isfinite(intervals).all() else 16) * scale.unit)
         effects = np.linspace(marks.min() - margin, marks.max() + margin, _PLOTTED)
         curve = effects, self._wald(np.full(_PLOTTED, taus[at]), effects)
-        label = f"Effect of {self._design.endogenous[0]} at tau = {taus[at]:g}"
+        label = f"Effect of {self._endogenous[0]} at τ = {taus[at]:g}"
         return plot_wald(curve, self._critical(level), intervals, label, level, ax)

@@ -12,69 +12,61 @@ from jaxqr._frontend.mmqr.estimation import MMQREstimation
 from jaxqr._frontend.model_results import ModelResult
 from jaxqr._frontend.results import About, Estimates, Paths
 from jaxqr._frontend.table import Table, pointwise
-from jaxqr._frontend.text import coefficients_text
+from jaxqr._frontend.text import Block, coefficients_text
 
 _SHORT_PANEL = 10
-
-
-def _tables(estimation: MMQREstimation) -> dict[str, Table]:
-    """Each part of the vector of estimates, in its order."""
-    at, grid, terms = (
-        estimation.positions,
-        {"tau": estimation.taus},
-        estimation.design.columns.names,
-    )
-    return {
-        "location": estimation.table({}, terms, at.location),
-        "scale": estimation.table({}, terms, at.scale),
-        "error": estimation.table(grid, ["q"], at.q[:, None]),
-        "quantile": estimation.coefficients(),
-    }
 
 
 class MMQRResult(ModelResult, Paths):
     """The coefficients at each quantile: `location + q * scale`."""
 
     def __init__(self, about: About, estimation: MMQREstimation) -> None:
-        self._tables = _tables(estimation)
-        super().__init__(
-            self._tables["quantile"], about, partial(_predictions, estimation), estimation
-        )
+        table, at = estimation.coefficients(), estimation.positions
+        super().__init__(table, about, partial(_predictions, estimation), estimation)
+        self._location = estimation.table({}, table.terms, at.location)
+        self._scale = estimation.table({}, table.terms, at.scale)
+        self._error = estimation.table(table.grid, ["q"], at.q[:, None])
+        terms = [*table.terms * 2, *["q"] * len(at.q), *table.terms * len(at.q)]
+        # A saved result may lack it.
+        self._joint: Table | None = estimation.table({}, terms, np.arange(len(terms)))
 
-    def _part(self, name: str, title: str) -> tuple[Table, About]:
-        return self._tables[name], self._about._replace(title=f"{title}. {self._about.title}")
+    def _titled(self, title: str) -> About:
+        return self._about._replace(title=f"{title}. {self._about.title}")
 
     @property
     def location(self) -> Estimates:
         """The equation of the mean."""
-        return Estimates(*self._part("location", "Location"))
+        return Estimates(self._location, self._titled("Location"))
 
     @property
     def scale(self) -> Estimates:
         """The equation of the mean absolute residual."""
-        return Estimates(*self._part("scale", "Scale"))
+        return Estimates(self._scale, self._titled("Scale"))
 
     @property
     def error_quantiles(self) -> Paths:
         """The quantiles `q` of the residual over its scale."""
-        return Paths(*self._part("error", "Quantiles of the error"))
+        return Paths(self._error, self._titled("Quantiles of the error"))
 
     def joint_covariance(self) -> pd.DataFrame:
         """The covariance of all estimates, by `equation`, `term` and `tau`.
 
         The equations are "location", "scale", "error" and "quantile".
         """
-        parts = [t.tidy(pointwise(0.95)).assign(equation=name) for name, t in self._tables.items()]
+        if self._joint is None:
+            raise ValueError(
+                "The joint covariance was left out to keep the saved file small. Fit again, and "
+                "save with full_covariance=True."
+            )
+        tables = {"location": self._location, "scale": self._scale, "error": self._error}
+        tables["quantile"] = self._table
+        parts = [t.tidy(pointwise(0.95)).assign(equation=name) for name, t in tables.items()]
         labels = pd.MultiIndex.from_frame(pd.concat(parts)[["equation", "term", "tau"]])
-        everything = np.arange(len(labels))
-        table = self._estimation.table({}, [], everything)
-        return pd.DataFrame(table.covariance(everything[None])[0], labels, labels)
+        return pd.DataFrame(self._joint.covariance(np.arange(len(labels))[None])[0], labels, labels)
 
-    def _blocks(self) -> list[str]:
-        parts = (
-            coefficients_text(self._tables[name], name.title()) for name in ("location", "scale")
-        )
-        return [*parts, *super()._blocks()]
+    def _blocks(self) -> list[Block | str]:
+        parts = {"Location": self._location, "Scale": self._scale}
+        return [*(coefficients_text(t, title) for title, t in parts.items()), *super()._blocks()]
 
 
 def _predictions(estimation: MMQREstimation, new_data: Any) -> tuple[np.ndarray, pd.Index]:
@@ -100,9 +92,9 @@ def mmqr_result(estimation: MMQREstimation) -> tuple[MMQRResult, list[str]]:
             f"Rows fitted perfectly, as a level's only row is, and so left out of q: {alone:,}"
         ]
     notes = list(_notes(estimation))
-    about = About(
-        f"Quantiles via moments: {design.formula}", facts, notes, sample.frame, design.outcome
-    )
+    title, absorbed = f"Quantiles via moments: {design.formula}", design.fixed_effects
+    names = tuple(each.name for each in absorbed)
+    about = About(title, facts, notes, sample.frame, design.outcome, names)
     return MMQRResult(about, estimation), notes
 
 

@@ -12,7 +12,7 @@ from jaxqr._frontend.direct_effect import Instrumented
 from jaxqr._frontend.linear_reports import LinearReport, linear_report
 from jaxqr._frontend.results import About, Paths
 from jaxqr._frontend.table import Table
-from jaxqr._frontend.text import coefficients_text, span
+from jaxqr._frontend.text import Block, coefficients_text, span
 from jaxqr._frontend.two_stage.estimation import TwoStageEstimation
 
 
@@ -26,7 +26,7 @@ class TwoStageResult(Instrumented, Paths):
         super().__init__(
             table, about, partial(estimation.design.predict, table.estimate), estimation
         )
-        self._main_term = estimation.design.endogenous[0]
+        self._main_term, self._q = estimation.design.endogenous[0], estimation.fit.q
         self._corrected: Table | None = None
         if "Intercept" in table.terms:
             positions = estimation.positions.corrected[:, None]
@@ -37,7 +37,7 @@ class TwoStageResult(Instrumented, Paths):
     @property
     def q(self) -> pd.Series:
         """The weight of the outcome itself in the second stage, at each quantile."""
-        return self._by_quantile(self._estimation.fit.q, "q")
+        return self._by_quantile(self._q, "q")
 
     def corrected_intercept(self) -> Paths:
         """The intercept, less the bias that a first stage away from `tau` puts in it."""
@@ -48,7 +48,7 @@ class TwoStageResult(Instrumented, Paths):
         title = f"Corrected intercept. {self._about.title}"
         return Paths(self._corrected, self._about._replace(title=title, notes=notes))
 
-    def _blocks(self) -> list[str]:
+    def _blocks(self) -> list[Block | str]:
         if self._corrected is None:
             return super()._blocks()
         corrected = coefficients_text(self._corrected, "Corrected for the first stage's bias")
