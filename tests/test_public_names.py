@@ -1,0 +1,80 @@
+"""The public names, signatures and flags, against the list in public_names.txt.
+
+Later releases keep every line of it working. To add to it: python -m tests.test_public_names
+"""
+
+import dataclasses
+import enum
+import inspect
+from pathlib import Path
+
+import jaxqr
+from jaxqr._cli.flags import _parsers
+from jaxqr._frontend.results import Estimates, Paths
+
+LIST = Path(__file__).with_name("public_names.txt")
+# Users get these from results, and never name them.
+UNNAMED = {"<estimates>": Estimates, "<paths>": Paths}
+
+
+def signature(function):
+    """Without annotations, whose text changes with the releases of other packages."""
+    found = inspect.signature(function)
+    parameters = [p.replace(annotation=p.empty) for p in found.parameters.values()]
+    return str(inspect.Signature([p for p in parameters if p.name != "self"]))
+
+
+def members(name, cls):
+    if issubclass(cls, enum.Enum):
+        yield from (f"{name}.{member.name} = {member.value}" for member in cls)
+    elif issubclass(cls, tuple) or dataclasses.is_dataclass(cls):
+        yield f"{name}{signature(cls)}"
+    else:
+        yield name
+    own = [base for base in cls.__mro__ if base.__module__.startswith("jaxqr.")]
+    hooks = ("__maketables", "_repr_html_")
+    for key in sorted({key for base in own for key in vars(base)}):
+        member = inspect.getattr_static(cls, key)
+        if key.startswith("_") and not key.startswith(hooks):
+            continue
+        if inspect.isfunction(member):
+            yield f"{name}.{key}{signature(member)}"
+        elif isinstance(member, property):
+            yield f"{name}.{key}"
+
+
+def names(module):
+    for key in module.__all__:
+        name, value = f"{module.__name__}.{key}", getattr(module, key)
+        if inspect.ismodule(value):
+            yield from names(value)
+        elif inspect.isclass(value):
+            yield from members(name, value)
+        else:
+            yield f"{name}{signature(value)}"
+
+
+def flags():
+    main, commands = _parsers()
+    for parser in (main, *commands.values()):
+        for action in parser._actions:
+            choices = f" {{{','.join(action.choices)}}}" if action.choices else ""
+            yield f"{parser.prog} {' '.join(action.option_strings) or action.metavar}{choices}"
+
+
+def public():
+    unnamed = [line for name, cls in UNNAMED.items() for line in members(name, cls)]
+    return [*names(jaxqr), *unnamed, *flags()]
+
+
+def test_the_public_surface_is_the_listed_one():
+    assert public() == LIST.read_text().splitlines()
+
+
+def test_the_reference_has_every_name():
+    page = (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8").splitlines()
+    assert not [name for name in jaxqr.__all__ if f"::: jaxqr.{name}" not in page]
+
+
+if __name__ == "__main__":
+    LIST.write_text("\n".join(public()) + "\n")
