@@ -1,13 +1,16 @@
 import os
 
 import jax
+import jaxlib
 import matplotlib
 import numpy as np
 import pytest
 
 matplotlib.use("agg")
-# Compiling is most of the time, and this cuts it to a third. Set XLA_FLAGS="" for the real code.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# Compiling is most of the time, and these cut it to a fifth. Set XLA_FLAGS="" for the real code.
+# A release of XLA that does not know a flag would stop at it.
+OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * jaxlib.__version__.startswith("0.9.")
+os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=0{OLD_EMITTERS}")
 
 # Workers whose thread pools fight over the same cores take up to twice as long.
 if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):

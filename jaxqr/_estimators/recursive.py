@@ -157,9 +157,17 @@ def _influence(
 
     if fit.average is not None and fit.average.jacobian is not None:
         by_outcome, by_later = jnp.split(fit.average.jacobian, [on.shape[-1]], axis=-1)
+        # With the small matrices multiplied first, the rows meet each of the two links once.
+        assert stage.linearisation is not None
+        if stage.linearisation.by_later.size:
+            by_later += by_outcome @ stage.linearisation.by_later
+        shared = len(on) < len(by_outcome)
+        outcome = jax.tree.map(lambda leaf: leaf[0], stage) if shared else stage
+        in_axes = None, None if shared else 0, None, None, 0
+        direct, _ = jax.vmap(own_influence, in_axes)(step, outcome, taus[0], row, by_outcome)
         averaging = row.share / total_share * (own_effects(fit.grid, row) - fit.average.effects)
         parts.append(
-            jnp.einsum("ctkp,ctp->ctk", by_outcome, _in_every_column(on, on_later))
+            direct
             + jnp.einsum("ctkq,cq->ctk", by_later, on_later)
             + jnp.where(row.share > 0, averaging, 0)
         )

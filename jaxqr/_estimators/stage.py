@@ -20,6 +20,7 @@ from jaxqr._estimators.regression import (
 )
 from jaxqr._estimators.system import Row, Step
 from jaxqr._solver.batching import map_in_chunks
+from jaxqr._solver.linalg import cross_product
 from jaxqr._solver.losses import check_score
 from jaxqr._solver.nonlinear import fit_nonlinear
 from jaxqr._solver.robust import clean_residuals
@@ -182,11 +183,14 @@ def _linearise(
         Xt = _regression(task, given, coef).Xt
         slopes = jax.vmap(jax.grad(step.equation.quantile, 2), (None, 0, 0))(coef, rows, variates)
         pairs = list(zip(slopes, variate_slopes, strict=True))[step.index + 1 :]
-        return -reduce(jnp.add, ((Xt * (density * slope)) @ moves.T for slope, moves in pairs))
+        batch = len(coefs) if step.equation.linear else 1
+        terms = (cross_product(Xt, moves, density * slope, batch) for slope, moves in pairs)
+        return -reduce(jnp.add, terms)
 
     by_later = jnp.zeros((len(coefs), p, len(later)), coefs.dtype)
     if len(later):
-        scores = map_in_chunks(score_by_later, (coefs, densities), n * p * coefs.dtype.itemsize)
+        fit_bytes = n * (3 if step.equation.linear else 3 + p) * coefs.dtype.itemsize
+        scores = map_in_chunks(score_by_later, (coefs, densities), fit_bytes)
         by_later = around.bread.inverse @ scores
     return Linearisation(around, by_later, _crossings(task, given, coefs, around.resolution[0]))
 
@@ -202,8 +206,11 @@ def _crossings(task: Task, given: Given, coefs: Array, resolution: Array) -> Arr
     return jnp.sum(crossed & used)
 
 
-def own_influence(step: Step, stage: Stage, taus: Array, row: Row) -> tuple[Array, Array]:
-    """A row's influence on the coefficients, were the later ones known.
+def own_influence(
+    step: Step, stage: Stage, taus: Array, row: Row, jacobian: Array | None = None
+) -> tuple[Array, Array]:
+    """A row's influence on the coefficients, or on what has this `jacobian` in them, were the later
+    coefficients known.
 
     Beside it, the same with the score at its standard deviation, as R and Stata have it. That is
     less noisy, and valid for independent rows.
@@ -211,10 +218,13 @@ def own_influence(step: Step, stage: Stage, taus: Array, row: Row) -> tuple[Arra
     assert stage.linearisation is not None
     weight = stage.given.weight(step, row)
 
-    def one(coef: Array, tau: Array, around: Curvature) -> tuple[Array, Array]:
+    around = stage.linearisation.curvature
+    loadings = around.bread.inverse if jacobian is None else jacobian @ around.bread.inverse
+
+    def one(coef: Array, tau: Array, resolution: Array, loading: Array) -> tuple[Array, Array]:
         columns, y = step.tangent(coef, stage.given.later, row)
-        score = check_score(clean_residuals(columns, y, coef, around.resolution), tau)
-        direction = weight * (around.bread.inverse @ columns)
+        score = check_score(clean_residuals(columns, y, coef, resolution), tau)
+        direction = loading @ (weight * columns)
         return score * direction, jnp.sqrt(tau * (1 - tau)) * direction
 
-    return jax.vmap(one)(stage.solution.coef, taus, stage.linearisation.curvature)
+    return jax.vmap(one)(stage.solution.coef, taus, around.resolution, loadings)

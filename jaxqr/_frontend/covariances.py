@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqr._inference.influence import Influence, Sampling, covariance
+from jaxqr._inference.influence import Influence, Sampling, covariance, restricted
 
 Source = Callable[[np.ndarray], np.ndarray]
 
@@ -20,11 +20,13 @@ class Sandwich:
     """From the rows' influence.
 
     Attributes:
+        sizes: For each influence, those of its arrays.
         taus: The quantile of each estimate whose influence is the stand-in for independent rows,
             and NaN for the others. Scores at two quantiles have a known correlation.
     """
 
     influences: tuple[Influence, ...]
+    sizes: tuple[tuple[int, ...], ...]
     sampling: Sampling
     taus: np.ndarray
     # Bands and tests tend to ask for one term's covariance several times in a row.
@@ -38,12 +40,27 @@ class Sandwich:
         return matrices
 
     def _compute(self, groups: np.ndarray) -> np.ndarray:
+        influences, kept = self._touched(groups)
+        at, diagonal = (np.cumsum(kept) - 1)[groups], groups.shape[1] == 1
         with jax.enable_x64(True):
-            influences, sampling, at = jax.device_put((self.influences, self.sampling, groups))
-            matrices = np.asarray(covariance(influences, len(self.taus), sampling, at))
+            inputs = jax.device_put((influences, self.sampling, None if diagonal else at))
+            matrices = np.asarray(covariance(inputs[0], int(kept.sum()), *inputs[1:]))
+        matrices = matrices[at[:, 0]] if diagonal else matrices
         odds = (self.taus / (1 - self.taus))[groups]
         ratio = odds[:, :, None] / odds[:, None, :]
         return matrices * np.nan_to_num(np.sqrt(np.minimum(ratio, 1 / ratio)), nan=1)
+
+    def _touched(self, groups: np.ndarray) -> tuple[tuple[Influence, ...], np.ndarray]:
+        """The influence on the arrays that `groups` reaches, and which estimates those hold."""
+        sizes = np.concatenate(self.sizes)
+        reached = np.isin(np.arange(len(sizes)), np.searchsorted(sizes.cumsum(), groups, "right"))
+        by_influence = np.split(reached, np.cumsum([len(own) for own in self.sizes]))
+        influences = tuple(
+            restricted(influence, tuple(np.flatnonzero(parts).tolist()))
+            for influence, parts in zip(self.influences, by_influence, strict=False)
+            if parts.any()
+        )
+        return influences, np.repeat(reached, sizes)
 
 
 @dataclass(frozen=True)
@@ -106,4 +123,5 @@ def end_to_end(first: Source, second: Source) -> tuple[Source, int]:
     assert isinstance(first, Sandwich)
     assert isinstance(second, Sandwich)
     influences, taus = first.influences + second.influences, np.hstack([first.taus, second.taus])
-    return replace(first, influences=influences, taus=taus), len(first.taus)
+    joined = replace(first, influences=influences, sizes=first.sizes + second.sizes, taus=taus)
+    return joined, len(first.taus)

@@ -40,7 +40,6 @@ class Estimation(ABC):
         estimates: The vector.
         positions: Where each of the estimator's arrays lies in it.
         source: Its covariances.
-        std_errors: NaN where they cannot be estimated.
         failed_draws: How many bootstrap draws lost an estimate that the fit itself has.
     """
 
@@ -78,9 +77,15 @@ class Estimation(ABC):
         )
         self.failed_draws = 0
         self.source = self._covariances()
-        variance = self.source(np.arange(len(self.estimates))[:, None]).ravel()
-        usable = _vector(resolved) & (variance > 0) & np.isfinite(variance)
-        self.std_errors = np.sqrt(np.where(usable, variance, np.nan))
+        self._usable, self._variances = _vector(resolved), np.full(len(self.estimates), -np.inf)
+
+    def std_errors(self, positions: np.ndarray) -> np.ndarray:
+        """NaN where they cannot be estimated. Each is computed when it is first asked for."""
+        if len(wanted := positions[self._variances[positions] == -np.inf]):
+            self._variances[wanted] = self.source(wanted[:, None]).ravel()
+        variance = self._variances[positions]
+        usable = self._usable[positions] & (variance > 0) & np.isfinite(variance)
+        return np.sqrt(np.where(usable, variance, np.nan))
 
     def _covariances(self) -> Source:
         if self.options.vcov == "bootstrap":
@@ -93,7 +98,9 @@ class Estimation(ABC):
 
     def _sandwich(self, independent: bool) -> Source:
         taus = self._stand_in_taus() if independent else np.full(len(self.estimates), np.nan)
-        return Sandwich((jax.device_get(self.influence(independent)),), self.sampling, taus)
+        sizes = tuple(part.size for part in jax.tree.leaves(self.positions))
+        influence = jax.device_get(self.influence(independent))
+        return Sandwich((influence,), (sizes,), self.sampling, taus)
 
     def _resample(self) -> Source:
         clusters, count = self.sample.clusters, self.options.draw_count
@@ -120,7 +127,7 @@ class Estimation(ABC):
     ) -> Table:
         """The estimates at these positions, NaN in the `lost` cells."""
         estimate = np.where(np.expand_dims(lost, -1), np.nan, self.estimates[positions])
-        std_error = np.where(np.isnan(estimate), np.nan, self.std_errors[positions])
+        std_error = np.where(np.isnan(estimate), np.nan, self.std_errors(positions))
         clusters = self.sample.clusters
         units = len(self.sample.frame) if clusters is None else int(clusters.max()) + 1
         if self.options.vcov == "bootstrap":

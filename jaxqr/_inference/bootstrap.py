@@ -1,6 +1,7 @@
 """The weighted bootstrap. No row is ever left out, so a draw cannot lose a rare dummy."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -39,7 +40,7 @@ def bootstrap(
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:draws], results)
 
 
-@staged
+@partial(staged, heavy=True)
 def _batch(numbers: Array, estimate: Callable[[Array], Any], units: Any, key: Array) -> Any:
     return jax.vmap(lambda number: estimate(_multipliers(number, units, key)))(numbers)
 

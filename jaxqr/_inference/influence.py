@@ -13,10 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxqr._solver.batching import block_size
+from jaxqr._solver.batching import block_size, memory_budget
 from jaxqr._solver.staging import each, fold, staged
+
+_RUN = 16  # blocks, after which a job can be interrupted
 
 
 class Influence(NamedTuple):
@@ -52,26 +55,41 @@ class Sampling:
         return self.clusters is None and self.lags == 0
 
 
+@jax.tree_util.register_static
+class _Parts(tuple[int, ...]):
+    """Positions among an influence's arrays."""
+
+
+def restricted(influence: Influence, parts: tuple[int, ...]) -> Influence:
+    """The influence on some of its arrays of estimates. The others then cost nothing."""
+    return Influence(influence.rows, Partial(_only, influence.of_row, _Parts(parts)))
+
+
+def _only(of_row: Callable[[Any], Any], parts: _Parts, row: Any) -> list[Array]:
+    arrays = jax.tree.leaves(of_row(row))
+    return [arrays[part] for part in parts]
+
+
 def covariance(
-    influences: tuple[Influence, ...], size: int, sampling: Sampling, groups: ArrayLike
+    influences: tuple[Influence, ...], size: int, sampling: Sampling, groups: ArrayLike | None
 ) -> Array:
     """A covariance matrix for each row of `groups`, which lists positions among the estimates.
 
-    The estimates are those of all `influences`, end to end, and number `size`.
+    The estimates are those of all `influences`, end to end, and number `size`. Without `groups`,
+    each is a group of its own.
     """
-    rows, (count, width) = np.shape(sampling.order)[0], np.shape(groups)
-    block = block_size(rows + max(sampling.lags, 1), 8 * max(size, count * width))
-    blocks = -(-(rows + max(sampling.lags, 1)) // block)
-    dtype = jax.tree.leaves(influences[0].rows)[0].dtype
-    start: Any = tuple(np.zeros((count, width, k), dtype) for k in (width, max(sampling.lags, 1)))
-
-    def add_block(index: Any, state: Any, *shared: Any) -> Any:
-        influences, sampling, groups = shared
-        positions = index * block + np.arange(block)
-        values = [_block(influence, sampling.order, positions) for influence in influences]
-        return _add(state[0], state[1], values, sampling, groups, positions)
-
-    return fold(add_block, start, blocks, influences, sampling, groups)[0]
+    count, width = (size, 1) if groups is None else np.shape(groups)
+    lags, dtype = max(sampling.lags, 1), jax.tree.leaves(influences[0].rows)[0].dtype
+    rows = np.shape(sampling.order)[0] + lags * (not sampling.independent)
+    block = block_size(rows, 8 * max(size, count * width))
+    blocks = -(-rows // block)
+    runs = -(-blocks // _RUN)
+    run = _Run(block, -(-blocks // runs))
+    start = _Sums(*(np.zeros((count, width, k), dtype) for k in (width, lags)))
+    shared = influences, sampling, groups, run
+    if sampling.independent and runs * count * width**2 * dtype.itemsize <= memory_budget():
+        return each(_add_run, np.arange(runs), start, *shared).total.sum(axis=0)
+    return fold(_add_run, start, runs, *shared).total
 
 
 def on_one_estimate(influence: Influence, size: int, position: int) -> Array:
@@ -79,7 +97,12 @@ def on_one_estimate(influence: Influence, size: int, position: int) -> Array:
     rows = len(jax.tree.leaves(influence.rows)[0])
     order, block = jnp.arange(rows), block_size(rows + 1, 8 * size)
     blocks = np.arange(-(-rows // block) * block).reshape(-1, block)
-    return each(lambda at: _block(influence, order, at)[position], blocks).ravel()[:rows]
+    return each(_one_estimate, blocks, influence, order, position).ravel()[:rows]
+
+
+@staged
+def _one_estimate(at: Array, influence: Influence, order: Array, position: Array) -> Array:
+    return _block(influence, order, at)[position]
 
 
 def covariance_of(values: Array, sampling: Sampling) -> Array:
@@ -87,34 +110,67 @@ def covariance_of(values: Array, sampling: Sampling) -> Array:
     if sampling.independent:
         return values @ values.T
     width, rows, lags = *values.shape, max(sampling.lags, 1)
-    at = np.arange(rows + lags)
+    at = jnp.arange(rows + lags)
     ordered = values[:, jnp.asarray(sampling.order).at[at].get(mode="clip")]
-    total, held = (jnp.zeros((1, width, k), values.dtype) for k in (width, lags))
-    return _add(total, held, [ordered], sampling, jnp.arange(width)[None], jnp.asarray(at))[0][0]
+    start = _Sums(*(jnp.zeros((1, width, k), values.dtype) for k in (width, lags)))
+    return _add(start, ordered[None], sampling, at).total[0]
+
+
+class _Sums(NamedTuple):
+    """The covariances so far, and the rows that the next block's units may continue."""
+
+    total: Any
+    held: Any
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Run:
+    """The blocks that one program takes."""
+
+    rows: int
+    blocks: int
 
 
 @staged
-def _block(influence: Influence, order: Array, positions: Array) -> Array:
+def _add_run(
+    index: Array,
+    sums: _Sums,
+    influences: tuple[Influence, ...],
+    sampling: Sampling,
+    groups: Array | None,
+    run: _Run,
+) -> _Sums:
+    def add_block(block: Array, sums: _Sums) -> _Sums:
+        at = (index * run.blocks + block) * run.rows + jnp.arange(run.rows)
+        values = jnp.concatenate([_block(part, sampling.order, at) for part in influences])
+        return _add(sums, values[:, None] if groups is None else values[groups], sampling, at)
+
+    return lax.fori_loop(0, run.blocks, add_block, sums)
+
+
+def _block(influence: Influence, order: ArrayLike, positions: Array) -> Array:
     """The influence of some rows, as columns; past the last row it repeats that one."""
-    index = order.at[positions].get(mode="clip")
+    index = jnp.asarray(order).at[positions].get(mode="clip")
     rows = jax.tree.map(lambda leaf: leaf[index], influence.rows)
+    parts = jax.tree.leaves(jax.vmap(influence.of_row, out_axes=-1)(rows))
     # Fused into the concatenation, the parts take several times as long on a CPU.
-    parts = lax.optimization_barrier(jax.vmap(influence.of_row, out_axes=-1)(rows))
-    return jnp.concatenate([part.reshape(-1, len(index)) for part in jax.tree.leaves(parts)])
+    parts = lax.optimization_barrier(parts)
+    return jnp.concatenate([part.reshape(-1, len(positions)) for part in parts])
 
 
-@staged
-def _add(
-    total: Array, held: Array, values: list[Array], sampling: Sampling, groups: Array, at: Array
-) -> tuple[Array, Array]:
-    units = jnp.where(at < jnp.size(sampling.order), jnp.concatenate(values)[groups], 0)
+def _add(sums: _Sums, rows: Array, sampling: Sampling, at: Array) -> _Sums:
+    exists, held = at < jnp.size(sampling.order), sums.held
+    if sampling.independent and rows.shape[1] == 1:
+        return _Sums(sums.total + (rows**2 @ exists.astype(rows.dtype))[..., None], held)
+    units = jnp.where(exists, rows, 0)
     if sampling.clusters is not None:
         units, held = _cluster_sums(units, held, jnp.asarray(sampling.clusters), at)
     elif sampling.lags:
         units, held = _window_sums(units, held)
-    if groups.shape[1] == 1:
-        return total + jnp.sum(units**2, axis=-1, keepdims=True), held
-    return total + units @ jnp.swapaxes(units, -1, -2), held
+    if rows.shape[1] == 1:
+        return _Sums(sums.total + jnp.sum(units**2, axis=-1, keepdims=True), held)
+    return _Sums(sums.total + units @ jnp.swapaxes(units, -1, -2), held)
 
 
 def _cluster_sums(rows: Array, held: Array, clusters: Array, at: Array) -> tuple[Array, Array]:

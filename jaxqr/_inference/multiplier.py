@@ -5,6 +5,8 @@ with the estimated covariance. The draws are made from that, which spares a pass
 for each.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -15,7 +17,7 @@ from jaxqr._solver.staging import staged
 _DRAWS = 10_000
 
 
-@staged
+@partial(staged, heavy=True)
 def extremes(correlation: ArrayLike, key: Array) -> tuple[Array, Array]:
     """Draws of the largest component, and of the largest squared length of a cell.
 

@@ -9,19 +9,24 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxqr._solver import resources
+
 Result = TypeVar("Result")
 
 _CPU_BUDGET = 128 * 2**20
-_ACCELERATOR_BUDGET = 2**30
+CHUNKS = 16  # to a job's memory
 
 
-def _on_cpu() -> bool:
+def on_cpu() -> bool:
+    """Whether programs run on a CPU, which wants small batches."""
     return jax.default_backend() == "cpu"
 
 
 def memory_budget() -> int:
     """The bytes of working memory that one chunk may take."""
-    return _CPU_BUDGET if _on_cpu() else _ACCELERATOR_BUDGET
+    share = (resources.given_memory() or resources.device_memory()) // CHUNKS
+    # A CPU gains nothing from larger chunks, which leave its cache.
+    return min(share, _CPU_BUDGET) if on_cpu() else share
 
 
 def chunk_size(count: int, item_bytes: int, at_most: int = sys.maxsize) -> int:
@@ -33,7 +38,7 @@ def chunk_size(count: int, item_bytes: int, at_most: int = sys.maxsize) -> int:
 
 def batch_size(cpu_size: int, item_bytes: int) -> int:
     """A size for all batches of a job: `cpu_size` at most on a CPU, and more on an accelerator."""
-    most = cpu_size if _on_cpu() else 16 * cpu_size
+    most = cpu_size if on_cpu() else 16 * cpu_size
     return chunk_size(most, item_bytes)
 
 
@@ -85,12 +90,16 @@ def redo(
 
     This is a loop because `lax.cond` runs both of its branches under `vmap`.
     """
-    width = 1 if _on_cpu() else chunk_size(len(pending), item_bytes)
+    width = 1 if on_cpu() else chunk_size(len(pending), item_bytes)
 
     def step(state: tuple[Result, Array]) -> tuple[Result, Array]:
         results, pending = state
         first = jnp.argmax(pending)
-        if width == 1:
+        if len(pending) == 1:
+            # The index is then a constant, and XLA would hoist the work out of the loop.
+            old = jax.tree.map(lambda leaf: leaf[0], results)
+            index, new = first, lax.cond(pending[0], function, lambda _: old, first)
+        elif width == 1:
             index, new = first, function(first)
         else:
             (index,) = jnp.nonzero(pending, size=width, fill_value=first)

@@ -11,19 +11,22 @@ from jaxqr._solver.batching import chunk_size, map_in_chunks, redo
 from jaxqr._solver.linalg import gram_copies
 from jaxqr._solver.pilot import Pilot, pilot_function
 from jaxqr._solver.problem import Problem
-from jaxqr._solver.screening import fit_all_rows, fit_window
+from jaxqr._solver.row_blocks import block_rows
+from jaxqr._solver.screening import choosing_block, fit_all_rows, fit_window
 from jaxqr._solver.solution import Fit
 
-# Arrays of n numbers that one quantile keeps alive, beside any copy of X.
+# Arrays that one quantile keeps alive, beside any copy of X: of a block's length, and of n.
 _SCREENED_ARRAYS = 6
 _ALL_ROWS_ARRAYS = 16
 
 
 def window_sizes(n: int, p: int) -> tuple[int, ...]:
     """The windows to try in turn; none where screening would not pay."""
-    narrow = 32 + 14 * p
-    if n < 4 * narrow:
+    least = 32 + 14 * p
+    if n < 4 * least:
         return ()
+    # Beside a pass over many rows a wider window costs little, and it forgives a rougher pilot.
+    narrow = int(least * max(1, n / (80 * least)) ** 0.45)
     return (narrow,) if n < 64 * narrow else (narrow, math.isqrt(narrow * n))
 
 
@@ -41,9 +44,9 @@ def fit_exact(problem: Problem, taus: Array, starts: Array | None = None) -> Fit
     if not sizes:
         return map_in_chunks(all_rows, fit_numbers, all_rows_bytes)
 
-    screened_bytes = (n * _SCREENED_ARRAYS + 2 * sizes[0] * p) * itemsize + 4 * n * gram_copies(
-        n, p, 4
-    )
+    own_outcome = 2 * n * (problem.y.ndim > 1)
+    screened = block_rows(n, choosing_block(sizes[0])) * _SCREENED_ARRAYS + 2 * sizes[0] * p
+    screened_bytes = (own_outcome + screened) * itemsize + 4 * block_rows(n) * gram_copies(n, p, 4)
     pilot_at = pilot_function(problem, sizes[0] // 2, chunk_size(len(taus), screened_bytes))
 
     def first_try(index: Array) -> tuple[Pilot, Fit]:

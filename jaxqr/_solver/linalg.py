@@ -12,6 +12,9 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxqr._solver.batching import memory_budget
+from jaxqr._solver.row_blocks import block_rows, fold_rows, sum_rows
+
+_PRODUCT_BLOCK = 512  # rows whose products fit in a CPU's cache
 
 
 def epsilon(array: Array) -> float:
@@ -21,7 +24,7 @@ def epsilon(array: Array) -> float:
 
 def gram(Xt: Array, weights: Array) -> Array:
     """X' diag(weights) X."""
-    return (Xt * weights) @ Xt.T
+    return sum_rows(lambda weights, Xt: (Xt * weights) @ Xt.T, weights, Xt)
 
 
 def gram_function(Xt: Array, batch: int) -> Callable[[Array], Array]:
@@ -31,8 +34,10 @@ def gram_function(Xt: Array, batch: int) -> Callable[[Array], Array]:
     """
     p, n = Xt.shape
     left, right = np.triu_indices(p)
-    if p > 4 * batch or n * left.size * Xt.dtype.itemsize > 2 * memory_budget():
+    if p > 4 * batch or gram_copies(n, p, Xt.dtype.itemsize):
         return lambda weights: gram(Xt, weights)
+    if block_rows(n) < n:
+        return lambda weights: sum_rows(lambda w, Xt: gram_function(Xt, batch)(w), weights, Xt)
     products = Xt[left] * Xt[right]
     position = np.zeros((p, p), np.int32)
     position[left, right] = position[right, left] = np.arange(left.size)
@@ -40,9 +45,21 @@ def gram_function(Xt: Array, batch: int) -> Callable[[Array], Array]:
     return lambda weights: lax.optimization_barrier(products @ weights)[position]
 
 
+def cross_product(At: Array, Bt: Array, weights: Array, batch: int) -> Array:
+    """A' diag(weights) B, to be vmapped over `batch` weight vectors; as in `gram_function`."""
+
+    def of_block(weights: Array, At: Array, Bt: Array) -> Array:
+        if len(Bt) > 2 * batch or At.size * len(Bt) * At.dtype.itemsize > memory_budget():
+            return (At * weights) @ Bt.T
+        products = (At[:, None] * Bt).reshape(-1, len(weights))
+        return lax.optimization_barrier(products @ weights).reshape(len(At), len(Bt))
+
+    return sum_rows(of_block, weights, At, Bt, wanted=_PRODUCT_BLOCK)
+
+
 def gram_copies(n: int, p: int, itemsize: int) -> int:
-    """How many arrays of n numbers each member of a batch spends in `gram_function`."""
-    return p if n * p * (p + 1) // 2 * itemsize > 2 * memory_budget() else 0
+    """How many arrays of a block's length each member of a batch spends in `gram_function`."""
+    return p if block_rows(n) * p * (p + 1) // 2 * itemsize > 2 * memory_budget() else 0
 
 
 def positive_solver(matrix: Array) -> Callable[[Array], Array]:
@@ -56,12 +73,26 @@ def positive_solver(matrix: Array) -> Callable[[Array], Array]:
     return lambda rhs: cho_solve((factor, True), rhs)
 
 
+def triangular_factor(Xt: Array, weights: Array) -> Array:
+    """An R for which R'R is the weighted sum of squares. A row of no weight may hold anything."""
+
+    def extend(R: Array, _: Array, weights: Array, Xt: Array) -> Array:
+        scaled = jnp.where(weights == 0, 0, Xt * jnp.sqrt(weights))
+        return jnp.linalg.qr(jnp.hstack([R.T, scaled]).T, mode="r")
+
+    return fold_rows(extend, jnp.zeros((len(Xt),) * 2, Xt.dtype), weights, Xt)
+
+
 def whitening(Xt: Array, weights: Array) -> tuple[Array, Array]:
     """A matrix T that makes the weighted mean square of X @ T the identity, and if one exists."""
-    p, n = Xt.shape
-    R = jnp.linalg.qr((Xt * jnp.sqrt(weights / jnp.sum(weights))).T, mode="r")
+    return invert_factor(triangular_factor(Xt, weights / jnp.sum(weights)), len(weights))
+
+
+def invert_factor(R: Array, rows: int) -> tuple[Array, Array]:
+    """The inverse of a `triangular_factor` of so many rows, and whether it has full rank."""
+    p = len(R)
     size = jnp.max(jnp.abs(R), axis=0)
     R = R / jnp.where(size > 0, size, 1)
-    inverse = solve_triangular(R, jnp.eye(p, dtype=Xt.dtype))
-    full_rank = jnp.max(jnp.abs(inverse)) * epsilon(Xt) * (p + n**0.5) < 1
+    inverse = solve_triangular(R, jnp.eye(p, dtype=R.dtype))
+    full_rank = jnp.max(jnp.abs(inverse)) * epsilon(R) * (p + rows**0.5) < 1
     return inverse / size[:, None], full_rank

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxqr._solver.linalg import epsilon, whitening
-from jaxqr._solver.robust import centre_and_spread, sample_rows
+from jaxqr._solver.linalg import epsilon, invert_factor, triangular_factor
+from jaxqr._solver.robust import SAMPLE_SIZE, centre_and_spread, sample_rows
 from jaxqr._solver.solution import Status
 
 _CENTRING_ROUNDS = 3
@@ -76,19 +76,21 @@ class Units(NamedTuple):
 
 def standard_design(Xt: Array, weights: Array) -> Design:
     """The part of the standard form that every outcome shares."""
-    Xt = jnp.where(weights > 0, Xt, 0)
     valid_weights = jnp.all(jnp.isfinite(weights) & (weights >= 0)) & jnp.any(weights > 0)
     weight_scale = jnp.sum(weights) / jnp.sum(weights > 0, dtype=Xt.dtype)
     weights = weights / weight_scale
-    transform, full_rank = whitening(Xt, weights)
+    factor = triangular_factor(Xt, weights / jnp.sum(weights))
+    transform, full_rank = invert_factor(factor, len(weights))
     status = jnp.select(
-        [~valid_weights, ~jnp.all(jnp.isfinite(Xt)), ~full_rank],
+        [~valid_weights, ~jnp.all(jnp.isfinite(factor)), ~full_rank],
         [Status.INVALID_WEIGHTS.value, Status.NOT_FINITE.value, Status.RANK_DEFICIENT.value],
         Status.CONVERGED.value,
     )
-    Xt = transform.T @ Xt
+    Xt = jnp.where(weights > 0, transform.T @ Xt, 0)
     reach = jnp.maximum(jnp.sqrt(jnp.mean(Xt * Xt, axis=0)), 1e-3)
-    return Design(Xt, weights, reach, sample_rows(weights), transform, weight_scale, status)
+    # In a short problem, sorting a full sample would take longer than the fit.
+    sample = sample_rows(weights, min(SAMPLE_SIZE, 24 + len(weights) // 8))
+    return Design(Xt, weights, reach, sample, transform, weight_scale, status)
 
 
 def standardise(design: Design, y: Array) -> tuple[Problem, Units, Array]:

@@ -6,16 +6,16 @@ from jax import Array
 
 from jaxqr._solver.linalg import epsilon
 
-_SAMPLE_SIZE = 384
+SAMPLE_SIZE = 384
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
-def sample_rows(weights: Array) -> Array:
+def sample_rows(weights: Array, size: int = SAMPLE_SIZE) -> Array:
     """Row numbers drawn in proportion to the weights, the same on every run.
 
     Golden-ratio steps cannot fall in with a period of the data, as an even stride can.
     """
-    positions = (np.arange(1, min(_SAMPLE_SIZE, 2 * len(weights)) + 1) * _GOLDEN_RATIO) % 1
+    positions = (np.arange(1, min(size, 2 * len(weights)) + 1) * _GOLDEN_RATIO) % 1
     cumulative = jnp.cumsum(weights)
     return jnp.searchsorted(cumulative, jnp.asarray(positions, weights.dtype) * cumulative[-1])
 

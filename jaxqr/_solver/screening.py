@@ -5,18 +5,35 @@ except in a mass of ties, whose fractional duals cost nothing if the fit passes 
 attempt counts only when every row agrees with its dual, so screening never changes the answer.
 """
 
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._solver.interior_point import Optimum, interior_point, row_gaps
+from jaxqr._solver.interior_point import interior_point, row_gaps
 from jaxqr._solver.linalg import epsilon
 from jaxqr._solver.losses import check_loss
 from jaxqr._solver.pilot import Pilot, share_above
 from jaxqr._solver.problem import Problem
+from jaxqr._solver.row_blocks import fold_rows
 from jaxqr._solver.solution import Fit
 
 _WINDOW_STEPS = 25
 _ALL_ROWS_STEPS = 1000
+
+
+class _Window(NamedTuple):
+    """The best rows so far, minus their priorities, and the score of all rows so far."""
+
+    rows: Array
+    merit: Array
+    score: Array
+
+
+def choosing_block(size: int) -> int:
+    """The rows that compete at a time for a window of this size, whose sorting is dear."""
+    return max(16_384, 48 * size)
 
 
 def fit_all_rows(problem: Problem, tau: Array) -> Fit:
@@ -25,42 +42,84 @@ def fit_all_rows(problem: Problem, tau: Array) -> Fit:
     zeros = jnp.zeros_like(Xt[:, 0])
     barrier = 1 + jnp.mean(jnp.abs(y))
     optimum = interior_point(Xt, y, tau, zeros, zeros, barrier, _ALL_ROWS_STEPS)
-    fit = _verified(problem, tau, optimum, optimum.above, optimum.below)
+    loss, gap, misses = _audit(problem, tau, optimum.coef, optimum.above, optimum.below)
     # Rows on very different scales can fail the row-by-row test by rounding; the gap still proves.
-    proved = optimum.feasible & (fit.gap <= epsilon(y) ** (2 / 3) * fit.loss)
-    return fit._replace(converged=fit.converged | proved)
+    proved = (misses == 0) | (gap <= epsilon(y) ** (2 / 3) * loss)
+    return Fit(optimum.coef, loss, gap, optimum.iterations, optimum.feasible & proved)
 
 
 def fit_window(
     problem: Problem, tau: Array, pilot: Pilot, size: int, last_try: Array | None = None
 ) -> Fit:
     """The interior point on the `size` rows nearest the pilot, and nearest `last_try` if given."""
-    Xt, y, weights = problem.Xt, problem.y, problem.weights
-    distance = (y - pilot.coef @ Xt) / (pilot.bandwidth * problem.reach)
-    above = share_above(distance)
-    priority = jnp.abs(distance)
-    # Of more ties than fit, a scattered choice spans the columns; the nearest ones need not.
-    priority = jnp.where(priority < 1, _scatter(len(y)) / problem.reach / 4, priority)
-    if last_try is not None:
-        residual = y - last_try @ Xt
-        missed = _disagree(problem, last_try, row_gaps(residual, above, 1 - above))
-        recentred = 1 + jnp.abs(residual) / (pilot.bandwidth * problem.reach)
-        priority = jnp.fmin(priority, jnp.where(missed, 0, recentred))
-    _, rows = lax.top_k(jnp.where(weights > 0, -priority, -jnp.inf).astype(jnp.float32), size)
+    p, n = problem.Xt.shape
 
-    window_Xt, window_y = Xt[:, rows] * weights[rows], y[rows] * weights[rows]
-    outside = Xt @ (weights * (above - (1 - tau))) - window_Xt @ (above[rows] - (1 - tau))
-    optimum = interior_point(
-        window_Xt, window_y, tau, outside, pilot.coef, pilot.bandwidth / 4, _WINDOW_STEPS
+    def fold(function: Callable[[Any, Array, Problem], Any], state: Any, wanted: int = 0) -> Any:
+        def on_block(state: Any, first: Array, weights: Array, *arrays: Array) -> Any:
+            Xt, y, reach = arrays
+            return function(
+                state, first, problem._replace(Xt=Xt, y=y, weights=weights, reach=reach)
+            )
+
+        arrays = problem.weights, problem.Xt, problem.y, problem.reach
+        return fold_rows(on_block, state, *arrays, wanted=wanted)
+
+    def choose(window: _Window, first: Array, block: Problem) -> _Window:
+        distance = _distance(block, pilot)
+        above = share_above(distance)
+        priority = _priority(block, pilot, first, distance, last_try)
+        merit = jnp.where(block.weights > 0, -priority, -jnp.inf).astype(jnp.float32)
+        merit, at = lax.top_k(jnp.concatenate([window.merit, merit]), size)
+        rows = jnp.where(at < size, window.rows.at[at].get(mode="clip"), first + at - size)
+        score = window.score + block.Xt @ (block.weights * (above - (1 - tau)))
+        return _Window(rows.astype(at.dtype), merit, score)
+
+    # A place that no row takes keeps the number n, and has no weight.
+    empty = jnp.full(size, n, jnp.int32), jnp.full(size, -jnp.inf, jnp.float32)
+    rows, _, score = fold(choose, _Window(*empty, jnp.zeros(p, tau.dtype)), choosing_block(size))
+    Xt, y, reach = (
+        a.at[..., rows].get(mode="clip") for a in (problem.Xt, problem.y, problem.reach)
     )
-    above = above.at[rows].set(jnp.minimum(optimum.above, 1))
-    fit = _verified(problem, tau, optimum, above, 1 - above)
-    return fit._replace(coef=jnp.where(optimum.feasible, fit.coef, jnp.nan))
+    weights = problem.weights.at[rows].get(mode="fill", fill_value=0)
+    held = share_above(_distance(problem._replace(Xt=Xt, y=y, reach=reach), pilot))
+    outside = score - Xt @ (weights * (held - (1 - tau)))
+    optimum = interior_point(
+        Xt * weights, y * weights, tau, outside, pilot.coef, pilot.bandwidth / 4, _WINDOW_STEPS
+    )
+
+    def audit(totals: Array, first: Array, block: Problem) -> Array:
+        at = jnp.where(rows >= first, rows - first, n)
+        above = share_above(_distance(block, pilot))
+        above = above.at[at].set(jnp.minimum(optimum.above, 1), mode="drop")
+        return totals + _audit(block, tau, optimum.coef, above, 1 - above)
+
+    loss, gap, misses = fold(audit, jnp.zeros(3, tau.dtype))
+    coef = jnp.where(optimum.feasible, optimum.coef, jnp.nan)
+    return Fit(coef, loss, gap, optimum.iterations, optimum.feasible & (misses == 0))
 
 
-def _scatter(n: int) -> Array:
+def _distance(rows: Problem, pilot: Pilot) -> Array:
+    return (rows.y - pilot.coef @ rows.Xt) / (pilot.bandwidth * rows.reach)
+
+
+def _priority(
+    block: Problem, pilot: Pilot, first: Array, distance: Array, last_try: Array | None
+) -> Array:
+    """The lower it is, the more a row belongs in the window."""
+    # Of more ties than fit, a scattered choice spans the columns; the nearest ones need not.
+    scattered = _scatter(first + jnp.arange(len(distance))) / block.reach / 4
+    priority = jnp.where(jnp.abs(distance) < 1, scattered, jnp.abs(distance))
+    if last_try is None:
+        return priority
+    residual, above = block.y - last_try @ block.Xt, share_above(distance)
+    missed = _disagree(block, last_try, row_gaps(residual, above, 1 - above))
+    recentred = 1 + jnp.abs(residual) / (pilot.bandwidth * block.reach)
+    return jnp.fmin(priority, jnp.where(missed, 0, recentred))
+
+
+def _scatter(rows: Array) -> Array:
     """Numbers spread evenly over [0, 1) in no order, by Knuth's multiplicative hash."""
-    return (jnp.arange(n, dtype=jnp.uint32) * jnp.uint32(2654435761)).astype(jnp.float32) / 2.0**32
+    return (rows.astype(jnp.uint32) * jnp.uint32(2654435761)).astype(jnp.float32) / 2.0**32
 
 
 def _disagree(problem: Problem, coef: Array, gaps: Array) -> Array:
@@ -70,13 +129,9 @@ def _disagree(problem: Problem, coef: Array, gaps: Array) -> Array:
     return ~(gaps * jnp.minimum(problem.weights, 1) <= resolution * jnp.maximum(problem.reach, 1))
 
 
-def _verified(problem: Problem, tau: Array, optimum: Optimum, above: Array, below: Array) -> Fit:
-    residual = problem.y - optimum.coef @ problem.Xt
+def _audit(rows: Problem, tau: Array, coef: Array, above: Array, below: Array) -> Array:
+    """The loss, the duality gap, and the weight of the rows that disagree with their duals."""
+    residual = rows.y - coef @ rows.Xt
     gaps = row_gaps(residual, above, below)
-    return Fit(
-        optimum.coef,
-        loss=check_loss(residual, tau) @ problem.weights,
-        gap=gaps @ problem.weights,
-        iterations=optimum.iterations,
-        converged=optimum.feasible & ~jnp.any(_disagree(problem, optimum.coef, gaps)),
-    )
+    terms = check_loss(residual, tau), gaps, _disagree(rows, coef, gaps).astype(gaps.dtype)
+    return jnp.stack([term @ rows.weights for term in terms])

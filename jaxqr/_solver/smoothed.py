@@ -14,6 +14,7 @@ from jaxqr._solver.linalg import epsilon, gram_copies, gram_function, positive_s
 from jaxqr._solver.line_search import step_length
 from jaxqr._solver.losses import smoothed_curvature, smoothed_loss, smoothed_score
 from jaxqr._solver.problem import Problem, rough_quantile_fit
+from jaxqr._solver.row_blocks import block_rows
 from jaxqr._solver.solution import Fit
 
 _MAX_STEPS = 300
@@ -35,7 +36,7 @@ def fit_smoothed(problem: Problem, taus: Array, bandwidth: Array) -> Fit:
     Xt, y, weights = problem.Xt, problem.y, problem.weights
     p, n = Xt.shape
     eps, itemsize = epsilon(y), y.dtype.itemsize
-    fit_bytes = n * (_ARRAYS + gram_copies(n, p, itemsize)) * itemsize
+    fit_bytes = (n * _ARRAYS + block_rows(n) * gram_copies(n, p, itemsize)) * itemsize
     gram = gram_function(Xt, chunk_size(len(taus), fit_bytes))
     sorted_y = jnp.sort(y[problem.sample])
     total_weight = jnp.sum(weights)

@@ -74,7 +74,8 @@ def _solve(
     X: Array, y: Array, tau: Array, weights: Array | None, bandwidth: ArrayLike, exact: bool | None
 ) -> Solution:
     dtype = jnp.promote_types(jnp.result_type(X, y, 0.0), jnp.float32)
-    weights = jnp.ones_like(y) if weights is None else weights
+    # Without the barrier XLA works out all that follows from the ones while it compiles, slowly.
+    weights = lax.optimization_barrier(jnp.ones_like(y)) if weights is None else weights
     inputs = Inputs(*(jnp.asarray(a, dtype) for a in (X.T, y, tau.ravel(), weights, bandwidth)))
     if exact is None:
         # Under vmap both branches run, and the smoothed one must not divide by zero.

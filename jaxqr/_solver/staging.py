@@ -5,7 +5,11 @@ compiles once for all models of one size, and Ctrl-C stops a long job. Under a c
 same code becomes one program.
 """
 
+import contextlib
 import functools
+import itertools
+import math
+import threading
 from collections.abc import Callable
 from typing import Any, ParamSpec, Protocol, TypeVar
 
@@ -13,6 +17,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxqr._solver import batching, resources
+from jaxqr._solver.progress import watched
+from jaxqr._solver.workers import in_threads, on_devices
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -27,16 +35,30 @@ Search = TypeVar("Search", bound=_Search)
 
 # XLA's older CPU code generator compiles these programs much sooner, and runs them a little slower.
 _QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+# This compiles five times as soon, and runs three times as long: milliseconds, on a few rows.
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+_FEW_ROWS, _FEW_NUMBERS = 4096, 2**16
+# Two threads that each made their own `jit` of a function would each compile it.
+_CHOOSING = threading.Lock()
 
 
 @functools.cache
-def _compiler_options() -> dict[str, Any]:
-    """The options that this release of XLA still knows."""
-    try:
-        jax.jit(lambda: 0, compiler_options=_QUICK_COMPILE).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return _QUICK_COMPILE
+def _compiler_options(optimise: bool) -> dict[str, Any]:
+    """Those of the options that this release of XLA still knows."""
+    known = {}
+    for name, value in (_QUICK_COMPILE | ({} if optimise else _UNOPTIMISED)).items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
+            known[name] = value
+    return known
+
+
+def _worth_optimising(leaves: list[Any]) -> bool:
+    """By the shapes alone, so that a repeated call runs the same code and compiles nothing."""
+    if jax.config.jax_compilation_cache_dir or not batching.on_cpu():  # type: ignore[attr-defined]
+        return True
+    shapes = [shape for leaf in leaves if (shape := getattr(leaf, "shape", ()))]
+    return any(max(shape) > _FEW_ROWS or math.prod(shape) > _FEW_NUMBERS for shape in shapes)
 
 
 def _tracing(arguments: Any) -> bool:
@@ -45,26 +67,39 @@ def _tracing(arguments: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
-def staged(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """`jax.jit`, with the quick compiler where JAX allows options: at the top level."""
+def staged(
+    function: Callable[Arguments, Result], heavy: bool = False
+) -> Callable[Arguments, Result]:
+    """`jax.jit`, with the quick compiler where JAX allows options: at the top level.
+
+    A `heavy` function does far more work than the size of its arguments suggests.
+    """
     nested = jax.jit(function)
-    alone = functools.cache(lambda: jax.jit(function, compiler_options=_compiler_options()))
+
+    @functools.cache
+    def alone(optimise: bool) -> Callable[..., Result]:
+        return jax.jit(function, compiler_options=_compiler_options(optimise))
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        return (nested if _tracing((args, kwargs)) else alone())(*args, **kwargs)
+        if _tracing(leaves := jax.tree.leaves((args, kwargs))):
+            return nested(*args, **kwargs)
+        with _CHOOSING:
+            program = alone(heavy or _worth_optimising(leaves))
+        return program(*args, **kwargs)
 
     return call
 
 
-@staged
 def _take(items: Any, index: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], items)
+    # Here and in `_stack`, NumPy spares a program for each number of items.
+    if _tracing(items):
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], items)
+    return jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf)[index], items))
 
 
-@staged
 def _stack(results: list[Result]) -> Result:
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *results)
+    return jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *results))
 
 
 def each(function: Callable[..., Result], items: Any, *shared: Any) -> Result:
@@ -72,8 +107,15 @@ def each(function: Callable[..., Result], items: Any, *shared: Any) -> Result:
     if _tracing((items, shared)):
         return lax.map(lambda item: function(item, *shared), items)
     count = len(jax.tree.leaves(items)[0])
-    # Waiting for each keeps only one item's temporaries alive.
-    return _stack([jax.block_until_ready(function(_take(items, i), *shared)) for i in range(count)])
+    if count == 1:
+        return _stack([function(_take(items, 0), *shared)])
+    if resources.current().devices:
+        results = on_devices(function, items, shared, count)
+    else:
+        size = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(shared))
+        results = in_threads(lambda at: function(_take(items, at), *shared), count, size)
+    with contextlib.closing(results):
+        return _stack(list(watched(results, count)))
 
 
 def in_batches(function: Callable[..., Result], items: Any, size: int, *shared: Any) -> Result:
@@ -91,7 +133,9 @@ def until(function: Callable[..., Search], state: Search, *shared: Any) -> Searc
     """Replace `state` by `function(state, *shared)` until its `finished` is true."""
     if _tracing((state, shared)):
         return lax.while_loop(lambda s: ~s.finished, lambda s: function(s, *shared), state)
-    while not state.finished:
+    for _ in watched(itertools.count(), None):
+        if state.finished:
+            break
         state = function(state, *shared)
     return state
 
@@ -104,6 +148,6 @@ def fold(function: Callable[..., Result], state: Result, count: int, *shared: An
             return function(index, state, *shared)
 
         return lax.fori_loop(0, count, step, state)
-    for index in range(count):
+    for index in watched(range(count), count):
         state = jax.block_until_ready(function(index, state, *shared))
     return state

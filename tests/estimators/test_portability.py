@@ -27,7 +27,7 @@ def surface_with_errors(problem, sampling):
 
 @pytest.mark.parametrize("estimator", [CONTROL_VARIATE, AVERAGE_DERIVATIVE], ids=["CV", "WAD"])
 def test_the_surface_lowers_for_cuda(x64, monkeypatch, estimator):
-    monkeypatch.setattr(batching, "_on_cpu", lambda: False)
+    monkeypatch.setattr(batching, "on_cpu", lambda: False)
     n, system = 2_900_000, location_system(estimator, instruments=2)
     vector, taus = (jax.ShapeDtypeStruct((size,), float) for size in (n, 19))
     x, z = (jax.ShapeDtypeStruct((n, k), float) for k in (1, 2))

@@ -6,6 +6,8 @@ TAUS = np.array([0.02, 0.25, 0.5, 0.7, 0.95])
 COLUMNS = 6
 # Solved on all rows; through one window; through a second, wider one where the first misses.
 SMALL, SCREENED, WIDENED = 120, 1500, 8000
+# Taken in blocks, of which the last overlaps, from a pilot that starts on a sample.
+LONG = 26_003
 
 
 def problem(kind, n, seed, dtype=np.float64):

@@ -9,6 +9,7 @@ from tests.oracles import check_loss, highs
 from tests.solver.problems import (
     COLUMNS,
     KINDS,
+    LONG,
     SCREENED,
     SMALL,
     TAUS,
@@ -44,6 +45,25 @@ def test_the_loss_is_that_of_highs(dtype, n, seeds, kind):
         assert_allclose(ours, best, rtol=tolerance)
         assert_allclose(solution.loss, best, rtol=tolerance)
         assert np.all((solution.gap >= 0) & (solution.gap <= tolerance * best))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_long_problem(x64, kind):
+    X, y, weights = problem(kind, LONG, 0)
+    X[weights == 0] = np.nan
+    solution, at = jaxqr.solve(X, y, TAUS, weights), KINDS.index(kind) % len(TAUS)
+    assert solution.converged.all()
+    X, tau = np.nan_to_num(X), TAUS[at]
+    best = check_loss(X, y, highs(X, y, tau, weights), tau, weights)
+    ours = check_loss(X, y, solution.coef[at], tau, weights)
+    assert_allclose([ours, solution.loss[at]], best, rtol=1e-9)
+
+
+def test_a_long_problem_with_fewer_weighted_rows_than_a_window_holds(x64):
+    X, y, _ = problem("normal", LONG, 0)
+    weights = (np.arange(LONG) % 500 == 1) * 1.0
+    expected = [highs(X[weights > 0], y[weights > 0], tau) for tau in TAUS]
+    assert_allclose(coef(X, y, weights), expected, atol=1e-9)
 
 
 @sizes

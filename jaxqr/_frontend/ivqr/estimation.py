@@ -80,7 +80,7 @@ class IVQREstimation(LinearEstimation):
         if self.fit.found is None:
             return np.zeros((len(self.fit.coef), 1))
         steps = misses(self.fit.found.best, self.linearisation.around, self._problem.norm)
-        return np.abs(steps) / self.std_errors[self.positions[:, -steps.shape[1] :]]
+        return np.abs(steps) / self.std_errors(self.positions[:, -steps.shape[1] :])
 
     def least_squares(self) -> np.ndarray:
         """The coefficients of two-stage least squares."""

@@ -1,0 +1,1 @@
+"""jaxqr beside its peers. Usage: python -m benchmarks.speed [WORD ...]"""

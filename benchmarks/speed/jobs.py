@@ -1,0 +1,108 @@
+"""What is timed, against whom, and how the two answers are checked."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.speed import data as sets
+from benchmarks.speed.data import MEDIAN, TAUS, Data
+
+# R's interior points stop at a gap of 1e-6. Ours must do as well as any of them, to 1e-9.
+THEIR_TOLERANCE, OUR_TOLERANCE = 1e-6, 1e-9
+FITS = ("pfnb", "pfn", "qfnb", "fnb", "br")
+
+
+def _loss(data: Data, coefs: np.ndarray) -> np.ndarray:
+    residual = data["y"] - coefs.reshape(len(data["taus"]), -1) @ data["X"].T
+    return np.sum(residual * (data["taus"][:, None] - (residual < 0)), axis=1)
+
+
+def same_loss(data: Data, ours: np.ndarray, theirs: np.ndarray) -> bool:
+    """Whether the peer has our loss. Raises if it has a lower one."""
+    ratios = _loss(data, theirs) / _loss(data, ours)
+    if np.any(ratios < 1 - OUR_TOLERANCE) or not np.isfinite(ours).all():
+        raise ArithmeticError(f"jaxqr's loss is above the peer's by {1 - np.nanmin(ratios):.1e}.")
+    return bool(np.all(ratios <= 1 + THEIR_TOLERANCE))
+
+
+def same_numbers(_: Data, ours: np.ndarray, theirs: np.ndarray) -> bool:
+    return np.allclose(ours, theirs, rtol=1e-6, atol=1e-6)
+
+
+def same_surface(data: Data, ours: np.ndarray, theirs: np.ndarray) -> bool:
+    """Estimates within a hundredth of an error, and errors within 5%."""
+    ours, theirs = (answer.reshape(len(data["taus"]) ** 2, 2, -1) for answer in (ours, theirs))
+    return bool(np.all(np.abs(ours - theirs) <= ours[:, 1:] * np.array([[0.01], [0.05]])))
+
+
+def same_bootstrap(data: Data, ours: np.ndarray, theirs: np.ndarray) -> bool:
+    """The same loss; and errors within 10% on average, each being off by 7% from the draws."""
+    (ours, our_errors), (theirs, their_errors) = ours.reshape(2, -1), theirs.reshape(2, -1)
+    return same_loss(data, ours, theirs) and abs(np.mean(our_errors / their_errors) - 1) < 0.1
+
+
+def same_root(data: Data, ours: np.ndarray, theirs: np.ndarray) -> bool:
+    """Within a step of R's grid, and a third of an error."""
+    effects, errors = ours.reshape(2, -1)
+    return bool(np.all(np.abs(effects - theirs) <= np.diff(data["grid"])[0] + errors / 3))
+
+
+class Job(NamedTuple):
+    """`fits` counts the regressions in the answer, for the floor; by default one for each tau."""
+
+    name: str
+    target: float
+    data: Callable[[], Data]
+    peers: tuple[str, ...] = FITS
+    ours: str = "solve"
+    agree: Callable[[Data, np.ndarray, np.ndarray], bool] = same_loss
+    fits: int | None = None
+
+
+def _simulated(n: int, p: int, target: float, taus: np.ndarray = TAUS) -> list[Job]:
+    count = f"{len(taus)} quantile{'s' * (len(taus) > 1)}"
+    peers = FITS + ("statsmodels", "pyfixest") * (n == 12_000)
+    return [
+        Job(f"{count}, {n:,} x {p}, {kind}", target, partial(sets.simulated, n, p, s, taus), peers)
+        for kind, s in (("normal", False), ("skewed", True))
+    ]
+
+
+SURFACE = Job(
+    "19 x 19 surface with errors, 12,000 x 12",
+    10,
+    partial(sets.triangular, 12_000),
+    ("pfnb loop",),
+    "surface",
+    same_surface,
+    fits=380,
+)
+JOBS = [
+    *_simulated(12_000, 12, 8),
+    *_simulated(100_000, 10, 10),
+    *_simulated(1_000_000, 10, 10),
+    *_simulated(100_000, 10, 3, MEDIAN),
+    *_simulated(20_000, 100, 3),
+    *(Job(f"19 quantiles, {name}", 4, partial(sets.real, name)) for name in sets.REAL),
+    SURFACE,
+    Job(
+        "200 bootstrap draws, 12,000 x 12",
+        5,
+        partial(sets.simulated, 12_000, 12, True, MEDIAN),
+        ("pwxy",),
+        "bootstrap",
+        same_bootstrap,
+        fits=200,
+    ),
+    Job("Table 6.1, 1,000 draws", 4, sets.table_6_1, ("br loop",), "table_6_1", same_numbers, 36),
+    Job("IVQR, 9 quantiles, assets2", 30, sets.pensions, ("fnb loop",), "ivqr", same_root),
+    *(
+        Job(name, 5, partial(sets.to_smooth, taus), ("conquer",), agree=same_numbers)
+        for name, taus in (
+            ("smoothed, 1 quantile, 100,000 x 10", MEDIAN),
+            ("smoothed, 19 quantiles, 100,000 x 10", TAUS),
+        )
+    ),
+]

@@ -1,0 +1,114 @@
+"""The counterpart of peers.R: times one method of jaxqr's, or of another Python package's.
+
+Each method takes the data and gives the function to time: NumPy or pandas in and out, in float64.
+Usage: python -m benchmarks.speed.methods FOLDER METHOD SECONDS
+"""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxqr
+from benchmarks.speed.data import Data, as_formula
+
+Call = Callable[[], Any]
+
+
+def solve(data: Data) -> Call:
+    bandwidth = data["bandwidth"][0] if "bandwidth" in data else 0.0
+    return lambda: jaxqr.solve(data["X"], data["y"], data["taus"], bandwidth=bandwidth).coef
+
+
+def gradient(data: Data) -> Call:
+    """The fit, and the gradient of a function of it in `X` and `y`."""
+    bandwidth = data["bandwidth"][0] if "bandwidth" in data else 0.0
+
+    def total(X: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        coef = jaxqr.solve(X, y, data["taus"], bandwidth=bandwidth).coef
+        return jnp.sum(coef**2), coef
+
+    both = jax.jit(jax.grad(total, (0, 1), has_aux=True))
+    return lambda: jax.block_until_ready(both(data["X"], data["y"]))[1]
+
+
+def one_pass(data: Data) -> Call:
+    """The floor: every row's residual in every fit, and the loss, which a proof must look at."""
+    fits = int(data["fits"][0])
+    coefs = np.ones((min(fits, 19), data["X"].shape[1]))
+    loss = jax.jit(lambda X, y, coefs: jnp.abs(y - coefs @ X.T) @ jnp.ones_like(y))
+    inputs = jax.device_put((data["X"], data["y"], coefs))
+    return lambda: [loss(*inputs) for _ in range(-(-fits // len(coefs)))]
+
+
+def surface(data: Data) -> Call:
+    formula, frame = as_formula(data, instrumented=True)
+
+    def call() -> np.ndarray:
+        table = jaxqr.control_variate(formula, frame, data["taus"], data["taus"]).tidy()
+        cells = table[["estimate", "std_error"]].to_numpy().reshape(*data["taus"].shape * 2, -1, 2)
+        # In R's order: tau2, tau1, estimates before errors, and d last.
+        return np.roll(cells, -1, axis=2).transpose(1, 0, 3, 2)
+
+    return call
+
+
+def bootstrap(data: Data) -> Call:
+    arguments = *as_formula(data, instrumented=False), data["taus"]
+    return lambda: jaxqr.quantreg(*arguments, vcov="bootstrap").tidy()[["estimate", "std_error"]].T
+
+
+def table_6_1(data: Data) -> Call:
+    from benchmarks.table_6_1 import effects
+
+    samples = np.column_stack([data["y"], data["X"]]).reshape(-1, 100, 4).swapaxes(1, 2).copy()
+    table = jax.jit(jax.vmap(effects))
+    return lambda: table(samples)
+
+
+def ivqr(data: Data) -> Call:
+    formula, frame = as_formula(data, instrumented=True)
+
+    def call() -> np.ndarray:
+        table = jaxqr.ivqr(formula, frame, data["taus"]).tidy()
+        return table[table.term == frame.columns[-3]][["estimate", "std_error"]].T
+
+    return call
+
+
+def statsmodels(data: Data) -> Call:
+    from statsmodels.regression.quantile_regression import QuantReg
+
+    return lambda: [QuantReg(data["y"], data["X"]).fit(tau).params for tau in data["taus"]]
+
+
+def pyfixest(data: Data) -> Call:
+    from pyfixest import quantreg
+
+    formula, frame = as_formula(data, instrumented=False)
+    options = {"quantile": data["taus"].tolist(), "method": "pfn", "vcov": "iid", "seed": 0}
+    return lambda: [fit.coef() for fit in quantreg(formula, frame, **options).to_list()]
+
+
+def main(folder: Path, method: str, seconds: float) -> None:
+    data = {file.name: np.fromfile(file) for file in folder.iterdir()}
+    data["X"] = data["X"].reshape(len(data["y"]), -1)
+    times: list[tuple[float, float]] = []
+    with jax.enable_x64(True), warnings.catch_warnings(action="ignore"):
+        call = globals()[method](data)
+        while sum(wall for wall, _ in times[1:]) < seconds:
+            wall, cpu = time.perf_counter(), time.process_time()
+            answer = np.asarray(call())
+            times.append((time.perf_counter() - wall, time.process_time() - cpu))
+    answer.tofile(folder / "answer")
+    np.array(times).tofile(folder / "times")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), sys.argv[2], float(sys.argv[3]))

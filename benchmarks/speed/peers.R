@@ -1,0 +1,117 @@
+# Times one of R's methods on the job in a folder, for processes.py.
+# Usage: Rscript peers.R FOLDER METHOD SECONDS
+suppressMessages(library(quantreg))
+args <- commandArgs(trailingOnly = TRUE)
+read <- function(name) {
+  path <- file.path(args[1], name)
+  readBin(path, "double", n = file.size(path) / 8)
+}
+y <- read("y")
+X <- matrix(read("X"), length(y), byrow = TRUE)
+taus <- read("taus")
+p <- ncol(X)
+
+each <- function(fit) sapply(taus, function(tau) fit(X, y, tau)$coefficients)
+
+# The control variate's effects and their errors. The last two columns of X are d and z.
+surface <- function() {
+  n <- length(y)
+  d <- X[, p - 1]
+  x <- X[, 1:(p - 2)]
+  Z <- cbind(x, X[, p])
+  density <- function(r) {
+    width <- 0.9 * min(sd(r), IQR(r) / 1.349) * n^-0.2
+    0.75 / sqrt(5) * pmax(1 - (r / width)^2 / 5, 0) / width
+  }
+  first <- rq.fit.pfnb(Z, d, taus)$coefficients
+  sapply(seq_along(taus), function(j) {
+    v <- c(d - Z %*% first[, j])
+    on_first <- (Z * (taus[j] - (v < 0))) %*% solve(crossprod(Z * density(v), Z))
+    W <- cbind(x, d, v, d * v)
+    second <- rq.fit.pfnb(W, y, taus)$coefficients
+    sapply(seq_along(taus), function(i) {
+      r <- c(y - W %*% second[, i])
+      weighted <- W * density(r)
+      bread <- solve(crossprod(weighted, W))[, 2:(p - 1)]
+      link <- crossprod(Z * (second[p, i] + second[p + 1, i] * d), weighted)
+      influence <- (taus[i] - (r < 0)) * (W %*% bread) + on_first %*% (link %*% bread)
+      c(second[2:(p - 1), i], sqrt(colSums(influence^2)))
+    })
+  })
+}
+
+bootstrap <- function() {
+  coef <- rq.fit.pfn(X, y, taus)$coefficients
+  c(coef, apply(boot.rq(X, y, taus, R = 200, bsmethod = "pwxy", coef = coef)$B, 2, sd))
+}
+
+# The rows of each sample follow each other, and X holds d, z and x.
+table_6_1 <- function() {
+  sapply(seq_len(length(y) / 100), function(draw) {
+    at <- (draw - 1) * 100 + 1:100
+    d <- X[at, 1]
+    z <- X[at, 2]
+    x <- X[at, 3]
+    Z <- cbind(1, x, z)
+    fit <- function(columns, tau, outcome = y[at]) rq.fit.br(columns, outcome, tau)$coefficients
+    by_median <- Z %*% fit(Z, 0.5, d)
+    by_mean <- lm.fit(Z, d)$fitted.values
+    t(sapply(taus, function(tau) {
+      first <- fit(Z, tau, d)
+      fitted <- c(Z %*% first)
+      h <- fit(cbind(1, x, d, d^2, d * x, d * z), tau)
+      c(
+        fit(cbind(1, x, d, d * (d - fitted)), tau)[3],
+        mean(h[3] + 2 * h[4] * fitted + h[5] * x + h[6] * (z + fitted / first[3])),
+        sapply(list(fitted, by_median, by_mean, d), function(e) fit(cbind(1, x, e), tau)[3])
+      )
+    }))
+  })
+}
+
+# The best of 60 candidates by Wald's statistic, with Powell's covariance.
+ivqr <- function() {
+  d <- X[, p - 1]
+  W <- X[, -(p - 1)]
+  meat <- crossprod(W)
+  grid <- read("grid")
+  sapply(taus, function(tau) {
+    walds <- sapply(grid, function(effect) {
+      coef <- rq.fit.fnb(W, y - effect * d, tau)$coefficients
+      r <- c(y - effect * d - W %*% coef)
+      width <- min(sd(r), IQR(r) / 1.349) * length(y)^-0.2
+      bread <- solve(crossprod(W * dnorm(r, sd = width), W), tol = 0)[p - 1, ]
+      coef[p - 1]^2 / c(bread %*% meat %*% bread)
+    })
+    grid[which.min(walds)]
+  })
+}
+
+smoothed <- function() {
+  sapply(taus, function(tau) {
+    conquer::conquer(X[, -1], y, tau, "Gaussian", read("bandwidth"), tol = read("tolerance"))$coeff
+  })
+}
+
+job <- switch(args[2],
+  pfnb = function() rq.fit.pfnb(X, y, taus)$coefficients,
+  qfnb = function() rq.fit.qfnb(X, y, taus)$coefficients,
+  fnb = function() each(rq.fit.fnb),
+  pfn = function() each(rq.fit.pfn),
+  br = function() each(rq.fit.br),
+  "pfnb loop" = surface,
+  pwxy = bootstrap,
+  "br loop" = table_6_1,
+  "fnb loop" = ivqr,
+  conquer = smoothed
+)
+
+set.seed(1)
+times <- NULL
+while (is.null(times) || sum(times[1, ]) < as.numeric(args[3])) {
+  start <- Sys.time()
+  cpu <- system.time(answer <- suppressWarnings(job()), gcFirst = FALSE)
+  times <- cbind(times, c(as.numeric(Sys.time() - start, units = "secs"), cpu[1] + cpu[2]))
+}
+writeBin(as.vector(answer), file.path(args[1], "answer"))
+writeBin(as.vector(times), file.path(args[1], "times"))

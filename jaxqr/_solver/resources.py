@@ -1,0 +1,83 @@
+"""What a job may use: memory, devices, and the terminal."""
+
+import contextlib
+import contextvars
+import functools
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+_CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+_UNKNOWN_MEMORY = 16 * 2**30
+
+
+class Resources(NamedTuple):
+    """See `jaxqr.resources`; and whether the thread is at work on one item of a loop."""
+
+    devices: tuple[Any, ...] = ()
+    progress: bool | None = None
+    in_item: bool = False
+
+
+# The memory shapes programs, so JAX must know of it: a new value then traces them anew.
+_memory = jax.make_user_context(None)
+_others = contextvars.ContextVar("resources", default=Resources())  # noqa: B039
+
+
+def current() -> Resources:
+    """The devices and the terminal, as this thread has them."""
+    return _others.get()
+
+
+def given_memory() -> int | None:
+    """The bytes that the user allows, if any were named."""
+    return _memory.value
+
+
+@contextlib.contextmanager
+def using(memory: int | None, resources: Resources) -> Iterator[None]:
+    """Set both, in this thread."""
+    token = _others.set(resources)
+    try:
+        with _memory(memory):
+            yield
+    finally:
+        _others.reset(token)
+
+
+def for_another_thread(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, run under those of this thread's settings that bear on a fit."""
+    config, memory, resources = jax.config.values, given_memory(), current()
+
+    def call(*args: Any) -> Any:
+        with (
+            jax.enable_x64(config["jax_enable_x64"]),
+            jax.default_device(config["jax_default_device"]),
+            jax.default_matmul_precision(config["jax_default_matmul_precision"]),
+            using(memory, resources),
+        ):
+            return function(*args)
+
+    return call
+
+
+def cores() -> int:
+    """Those on which this process may run."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def device_memory() -> int:
+    """The bytes of the default device: an accelerator's, or the machine's or its container's."""
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return int(limit)
+    limits = []
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for file in _CGROUP_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(file).read_text()))
+    return min(limits, default=_UNKNOWN_MEMORY)

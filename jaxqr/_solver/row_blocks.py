@@ -1,0 +1,62 @@
+"""Passes over the rows, a block at a time.
+
+A block's temporaries stay in a CPU's cache, and none grows with the number of rows. Arrays hold the
+rows on their last axis.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr._solver import batching
+
+State = TypeVar("State")
+
+_CPU_WHOLE = 16_384
+_CPU_BLOCK = 4096
+_ACCELERATOR_BLOCK = 2**20
+
+
+def block_rows(n: int, wanted: int = 0) -> int:
+    """The length of a block. On a CPU it is at most `wanted`, if that is given."""
+    most = wanted or (_CPU_WHOLE if n <= _CPU_WHOLE else _CPU_BLOCK)
+    blocks = -(-n // (most if batching.on_cpu() else max(most, _ACCELERATOR_BLOCK)))
+    return -(-n // blocks)
+
+
+def fold_rows(
+    function: Callable[..., State], state: State, weights: Array, *arrays: Array, wanted: int = 0
+) -> State:
+    """Replace `state` by `function(state, first row, weights, *arrays)` for each block.
+
+    The last block overlaps the one before it, and has no weight at the rows that it repeats.
+    """
+    n = len(weights)
+    size = block_rows(n, wanted)
+    if size == n:
+        return function(state, 0, weights, *arrays)
+
+    def step(index: Array, state: State) -> State:
+        first = jnp.minimum(index * size, n - size)
+        own, *parts = (lax.dynamic_slice_in_dim(a, first, size, -1) for a in (weights, *arrays))
+        fresh = jnp.arange(size) >= index * size - first
+        return function(state, first, jnp.where(fresh, own, 0), *parts)
+
+    return lax.fori_loop(0, -(-n // size), step, state)
+
+
+def sum_rows(
+    function: Callable[..., State], weights: Array, *arrays: Array, wanted: int = 0
+) -> State:
+    """The sum of `function(weights, *arrays)` over the blocks."""
+    if block_rows(len(weights), wanted) == len(weights):
+        return function(weights, *arrays)
+
+    def add(total: Any, _: Array, *block: Array) -> Any:
+        return jax.tree.map(jnp.add, total, function(*block))
+
+    shapes = jax.eval_shape(function, *(a[..., :1] for a in (weights, *arrays)))
+    return fold_rows(add, jax.tree.map(jnp.zeros_like, shapes), weights, *arrays, wanted=wanted)
