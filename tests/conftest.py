@@ -6,6 +6,8 @@ import matplotlib
 import numpy as np
 import pytest
 
+from jaxqr._solver.mappings import make_room
+
 matplotlib.use("agg")
 # Compiling is most of the time, and these cut it to a fifth. Set XLA_FLAGS="" for the real code.
 # A release of XLA that does not know a flag would stop at it.
@@ -23,6 +25,11 @@ def dtype(request):
     """Run a test in each precision, with JAX set as a user of that precision would have it."""
     with jax.enable_x64(request.param is np.float64):
         yield request.param
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_for_programs():
+    make_room()
 
 
 @pytest.fixture

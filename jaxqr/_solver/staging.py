@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqr._solver import batching, resources
+from jaxqr._solver.mappings import make_room
 from jaxqr._solver.progress import watched
 from jaxqr._solver.workers import in_threads, on_devices
 
@@ -40,6 +41,7 @@ _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 _FEW_ROWS, _FEW_NUMBERS = 4096, 2**16
 # Two threads that each made their own `jit` of a function would each compile it.
 _CHOOSING = threading.Lock()
+_NEW_PROGRAM = threading.Event()
 
 
 @functools.cache
@@ -76,14 +78,22 @@ def staged(
     """
     nested = jax.jit(function)
 
+    @functools.wraps(function)
+    def noted(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        _NEW_PROGRAM.set()
+        return function(*args, **kwargs)
+
     @functools.cache
     def alone(optimise: bool) -> Callable[..., Result]:
-        return jax.jit(function, compiler_options=_compiler_options(optimise))
+        return jax.jit(noted, compiler_options=_compiler_options(optimise))
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         if _tracing(leaves := jax.tree.leaves((args, kwargs))):
             return nested(*args, **kwargs)
+        if _NEW_PROGRAM.is_set() and not resources.current().in_item:
+            _NEW_PROGRAM.clear()
+            make_room()
         with _CHOOSING:
             program = alone(heavy or _worth_optimising(leaves))
         return program(*args, **kwargs)
