@@ -23,14 +23,16 @@ surface <- function() {
     width <- 0.9 * min(sd(r), IQR(r) / 1.349) * n^-0.2
     0.75 / sqrt(5) * pmax(1 - (r / width)^2 / 5, 0) / width
   }
+  # The rows that a fit passes through must not get their signs from its last digits.
+  cleaned <- function(r) r * (abs(r) > 1e-5)
   first <- rq.fit.pfnb(Z, d, taus)$coefficients
   sapply(seq_along(taus), function(j) {
-    v <- c(d - Z %*% first[, j])
+    v <- cleaned(c(d - Z %*% first[, j]))
     on_first <- (Z * (taus[j] - (v < 0))) %*% solve(crossprod(Z * density(v), Z))
     W <- cbind(x, d, v, d * v)
     second <- rq.fit.pfnb(W, y, taus)$coefficients
     sapply(seq_along(taus), function(i) {
-      r <- c(y - W %*% second[, i])
+      r <- cleaned(c(y - W %*% second[, i]))
       weighted <- W * density(r)
       bread <- solve(crossprod(weighted, W))[, 2:(p - 1)]
       link <- crossprod(Z * (second[p, i] + second[p + 1, i] * d), weighted)

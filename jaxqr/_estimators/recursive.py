@@ -23,7 +23,7 @@ from jaxqr._estimators.effects import (
     own_effects,
 )
 from jaxqr._estimators.relevance import Relevance, instrument_covariance, relevance
-from jaxqr._estimators.stage import Method, Stage, Task, fit_stage, own_influence
+from jaxqr._estimators.stage import Method, Stage, Task, fit_reweighted, fit_stage, own_influence
 from jaxqr._estimators.system import Row, Step, System, join
 from jaxqr._inference.influence import Influence
 from jaxqr._solver.staging import each, staged
@@ -96,11 +96,24 @@ def estimates(fit: Fit) -> list[Array]:
     return [stage.solution.coef for stage in fit.stages] + effects
 
 
-def reweighted_estimates(problem: Problem, method: Method, multipliers: Array) -> list[Array]:
-    """The estimates with each row's weights multiplied, every stage redone."""
-    rows = problem.rows
-    rows = rows._replace(weight=rows.weight * multipliers, share=rows.share * multipliers)
-    return estimates(fit_system(problem._replace(rows=rows), Method(method.optimal_weights)))
+def reweighted_estimates(
+    problem: Problem, method: Method, last_coefs: Array, multipliers: Array
+) -> list[Array]:
+    """The estimates with the weights times each row of `multipliers`, every stage redone.
+
+    `last_coefs`, those of the fit's last equation, bear on the time alone.
+    """
+    system, rows, (taus, *later_taus), (start, *_), bandwidths = problem
+    plain = system.equations[0].linear and bandwidths is None and not method.optimal_weights
+    if plain and not later_taus:
+        task = Task(Step(system, 0), rows, taus, start, None)
+        return [fit_reweighted(task, last_coefs, multipliers)[:, None]]
+
+    def one(factors: Array) -> list[Array]:
+        own = rows._replace(weight=rows.weight * factors, share=rows.share * factors)
+        return estimates(fit_system(problem._replace(rows=own), Method(method.optimal_weights)))
+
+    return jax.vmap(one)(multipliers)
 
 
 @staged

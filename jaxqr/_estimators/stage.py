@@ -20,9 +20,11 @@ from jaxqr._estimators.regression import (
 )
 from jaxqr._estimators.system import Row, Step
 from jaxqr._solver.batching import map_in_chunks
+from jaxqr._solver.family import solve_reweighted
 from jaxqr._solver.linalg import cross_product
 from jaxqr._solver.losses import check_score
 from jaxqr._solver.nonlinear import fit_nonlinear
+from jaxqr._solver.problem import standard_design
 from jaxqr._solver.robust import clean_residuals
 from jaxqr._solver.solution import Solution
 from jaxqr._solver.staging import each, staged
@@ -118,6 +120,12 @@ def fit_stage(later: Array, method: Method, task: Task) -> Stage:
     else:
         around, densities = _nonlinear_curvature(rule, task, given, solution.coef, flanks)
     return Stage(given, solution, _linearise(task, given, solution.coef, around, densities))
+
+
+def fit_reweighted(task: Task, coefs: Array, multipliers: Array) -> Array:
+    """The exact fits of a last, linear equation under many weightings, which share one design."""
+    Xt, y, weights = _regression(task, Given(jnp.zeros(0, coefs.dtype), None), task.start)
+    return solve_reweighted(standard_design(Xt, weights), y, task.taus, coefs, multipliers)
 
 
 def _solve(taus: Array, task: Task, given: Given, regression: Regression) -> Solution:

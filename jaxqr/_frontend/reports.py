@@ -59,17 +59,22 @@ def structural_result(
         )
 
     about = _about(title, estimation, notes)
-    stages: dict[str, Any] = {}
-    for index, side in enumerate(specification.sides):
-        own = about._replace(title=f"The equation for {side.outcome}", outcome=side.outcome)
-        stages[side.outcome] = (
-            Estimates(estimation.coefficients(index, spoilt[index]), own)
-            if index < count - 1
-            else _last_stage(estimation, own)
-        )
+    stages = partial(_stages, estimation, about, spoilt)
     about = about._replace(facts=about.facts + _crossing_fact(estimation, 0))
     predictor = partial(_structural_predictions, estimation, np.isnan(effects.estimate).all(-1))
     return StructuralResult(effects, about, predictor, estimation, stages, strengths), notes
+
+
+def _stages(estimation: SystemEstimation, about: About, spoilt: list[Any]) -> dict[str, Any]:
+    stages: dict[str, Any] = {}
+    for index, side in enumerate(estimation.specification.sides):
+        own = about._replace(title=f"The equation for {side.outcome}", outcome=side.outcome)
+        stages[side.outcome] = (
+            Estimates(estimation.coefficients(index, spoilt[index]), own)
+            if index < len(spoilt) - 1
+            else _last_stage(estimation, own)
+        )
+    return stages
 
 
 def lost_cells(strengths: list[Strength]) -> np.ndarray:

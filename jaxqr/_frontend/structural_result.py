@@ -1,6 +1,6 @@
 """The result of a structural estimator."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
@@ -42,12 +42,23 @@ class StructuralResult(Instrumented):
         about: About,
         predictor: Predictor,
         estimation: SystemEstimation,
-        stages: dict[str, Any],
+        stages: Callable[[], dict[str, Any]],
         strengths: list[Strength],
     ) -> None:
         super().__init__(table, about, predictor, estimation)
-        self._stages, self._main_term = stages, table.terms[0]
+        self._make_stages, self._main_term = stages, table.terms[0]
+        self._later_outcomes = [found.outcome for found in strengths]
         self._strengths = [found.text() for found in strengths]
+
+    @cached_property
+    def _stages(self) -> dict[str, Any]:
+        """Made on first use, since their errors cost as much as those of the effects."""
+        return self._make_stages()
+
+    @cached_property
+    def _later_outcomes(self) -> list[str]:
+        """For a loaded result; a fit sets them."""
+        return list(self._stages)[1:]
 
     @property
     def stages(self) -> dict[str, Estimates]:
@@ -72,7 +83,7 @@ class StructuralResult(Instrumented):
     @property
     def _endogenous(self) -> list[str]:
         """Those of the endogenous variables that have an effect."""
-        return [name for name in list(self._stages)[1:] if name in self._table.terms]
+        return [name for name in self._later_outcomes if name in self._table.terms]
 
     def _blocks(self) -> list[Block | str]:
         several = self._table.estimate[..., 0].size > 1

@@ -53,8 +53,8 @@ class SystemEstimation(Estimation):
         return taus
 
     def _resampler(self) -> tuple[Callable[[Array], Any], int]:
-        problem = self._problem
-        estimate = Partial(recursive.reweighted_estimates, problem, self.options.method)
+        problem, coefs = self._problem, self.fit.stages[-1].solution.coef[0]
+        estimate = Partial(recursive.reweighted_estimates, problem, self.options.method, coefs)
         columns = 4 * max(len(start) for start in problem.starts) + len(problem.taus[0])
         return jax.device_put(estimate), 8 * len(problem.rows.weight) * columns
 

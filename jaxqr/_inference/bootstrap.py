@@ -5,16 +5,14 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqr._solver.batching import chunk_size
-from jaxqr._solver.staging import each, staged
+from jaxqr._solver.batching import batch_size, chunk_size
+from jaxqr._solver.staging import each, in_batches, staged
 
-# A batch cannot be interrupted.
-_LARGEST_BATCH = 50
+_CPU_BATCH = 25
 
 
 def bootstrap(
@@ -28,21 +26,20 @@ def bootstrap(
 
     Args:
         estimate: A pytree, as a `jax.tree_util.Partial` is, from the rows' multipliers to arrays.
+            With `draw_bytes`, both have a first axis of draws.
         units: Each row's cluster, or else its own number.
         draw_bytes: The memory that one draw takes in a batch. With None the draws run one by one,
             on the programs that the fit itself has compiled.
     """
     if draw_bytes is None:
         return each(lambda number: estimate(_multipliers(number, units, key)), np.arange(draws))
-    size = chunk_size(draws, draw_bytes, at_most=_LARGEST_BATCH)
-    numbers = jnp.arange(-(-draws // size) * size).reshape(-1, size)
-    results = each(_batch, numbers, estimate, units, key)
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:draws], results)
+    size = chunk_size(draws, draw_bytes, at_most=batch_size(_CPU_BATCH, draw_bytes))
+    return in_batches(_batch, np.arange(draws), size, estimate, units, key)
 
 
 @partial(staged, heavy=True)
 def _batch(numbers: Array, estimate: Callable[[Array], Any], units: Any, key: Array) -> Any:
-    return jax.vmap(lambda number: estimate(_multipliers(number, units, key)))(numbers)
+    return estimate(jax.vmap(_multipliers, (0, None, None))(numbers, units, key))
 
 
 @staged

@@ -14,6 +14,7 @@ from jaxqr._solver import resources
 Result = TypeVar("Result")
 
 _CPU_BUDGET = 128 * 2**20
+_CPU_CACHE = 2 * 2**20
 CHUNKS = 16  # to a job's memory
 
 
@@ -67,6 +68,8 @@ def map_in_chunks(function: Callable[[Any], Result], items: Any, item_bytes: int
 def chunked_under_vmap(function: Callable[..., Result], call_bytes: int) -> Callable[..., Result]:
     """Make a caller's `vmap` of `function` run in chunks too."""
     wrapped = custom_vmap(function)
+    # Calls share no work, so a CPU gains from a batch only while all of it stays in the cache.
+    item_bytes = call_bytes * (max(1, memory_budget() // _CPU_CACHE) if on_cpu() else 1)
 
     @wrapped.def_vmap
     def rule(count: int, is_batched: list[bool], *args: Array) -> tuple[Result, Any]:
@@ -75,9 +78,9 @@ def chunked_under_vmap(function: Callable[..., Result], call_bytes: int) -> Call
                 pairs = zip(args, is_batched, strict=True)
                 return function(*(arg[index] if batched else arg for arg, batched in pairs))
 
-            return map_in_chunks(call, jnp.arange(count), call_bytes)
+            return map_in_chunks(call, jnp.arange(count), item_bytes)
 
-        results = chunked_under_vmap(mapped, call_bytes * chunk_size(count, call_bytes))(*args)
+        results = chunked_under_vmap(mapped, call_bytes * chunk_size(count, item_bytes))(*args)
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped

@@ -44,9 +44,9 @@ def fit_exact(problem: Problem, taus: Array, starts: Array | None = None) -> Fit
     if not sizes:
         return map_in_chunks(all_rows, fit_numbers, all_rows_bytes)
 
-    own_outcome = 2 * n * (problem.y.ndim > 1)
+    own_rows = 2 * n * (problem.y.ndim > 1 or problem.weights.ndim > 1)
     screened = block_rows(n, choosing_block(sizes[0])) * _SCREENED_ARRAYS + 2 * sizes[0] * p
-    screened_bytes = (own_outcome + screened) * itemsize + 4 * block_rows(n) * gram_copies(n, p, 4)
+    screened_bytes = (own_rows + screened) * itemsize + 4 * block_rows(n) * gram_copies(n, p, 4)
     pilot_at = pilot_function(problem, sizes[0] // 2, chunk_size(len(taus), screened_bytes))
 
     def first_try(index: Array) -> tuple[Pilot, Fit]:

@@ -1,8 +1,8 @@
-"""Exact fits on one design, each with its own outcome, quantile and warm start."""
+"""Exact fits on one design, from warm starts: each with its own outcome, or its own weights."""
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqr._solver.exact import fit_exact
 from jaxqr._solver.problem import Design, Problem, Units, standardise
@@ -27,3 +27,25 @@ def solve_family(design: Design, ys: Array, taus: Array, starts: Array) -> Array
         fit = fit_exact(problem, jnp.where(valid, taus, jnp.nan), starts)
         coefs = jax.vmap(Units.coef)(units, fit.coef)
     return jnp.where((valid & fit.converged)[:, None], coefs, jnp.nan)
+
+
+def solve_reweighted(
+    design: Design, y: Array, taus: Array, starts: Array, multipliers: Array
+) -> Array:
+    """The coefficients (draw, quantile, column), with the weights times each row of `multipliers`.
+
+    These must be positive and about one: the design then keeps its rank, and stays nearly white.
+    """
+    with jax.default_matmul_precision("highest"):
+        problem, units, status = standardise(design, y)
+        problem = problem._replace(weights=problem.weights * multipliers)
+
+        def at_quantile(pair: tuple[Array, Array]) -> Array:
+            tau, start = pair
+            tau = jnp.where(status == Status.CONVERGED.value, tau, jnp.nan)
+            start = jnp.tile(units.standard(start), (len(multipliers), 1))
+            fit = fit_exact(problem, jnp.full(len(multipliers), tau), start)
+            found = fit.converged & ~jnp.isnan(tau)
+            return jnp.where(found[:, None], units.coef(fit.coef), jnp.nan)
+
+        return lax.map(at_quantile, (taus, starts)).swapaxes(0, 1)

@@ -5,7 +5,14 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-_MAX_CUTS = 12
+MAX_CUTS = 12
+
+
+def shortened(length: Array, value: Array, initial: Array, overshoot: float) -> tuple[Array, Array]:
+    """The next length to try, and whether this one, whose descent is `value`, went too far."""
+    too_far = value < -overshoot * initial
+    secant = jnp.clip(initial / (initial - value), 0.1, 0.9)
+    return jnp.where(too_far, length * secant, length), too_far
 
 
 def step_length(descent: Callable[[Array], Array], initial: Array, overshoot: float) -> Array:
@@ -17,10 +24,7 @@ def step_length(descent: Callable[[Array], Array], initial: Array, overshoot: fl
 
     def cut(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         length, _, cuts = state
-        value = descent(length)
-        too_far = value < -overshoot * initial
-        secant = jnp.clip(initial / (initial - value), 0.1, 0.9)
-        return jnp.where(too_far, length * secant, length), too_far, cuts + 1
+        return *shortened(length, descent(length), initial, overshoot), cuts + 1
 
     start = (jnp.ones_like(initial), jnp.array(True), jnp.array(0))
-    return lax.while_loop(lambda state: state[1] & (state[2] < _MAX_CUTS), cut, start)[0]
+    return lax.while_loop(lambda state: state[1] & (state[2] < MAX_CUTS), cut, start)[0]

@@ -23,7 +23,8 @@ def normal_density(x: Array) -> Array:
 
 def smoothed_score(residual: Array, tau: Array, bandwidth: Array) -> Array:
     """The smoothed loss's first derivative."""
-    return tau - 0.5 + 0.5 * lax.erf(residual / (math.sqrt(2) * bandwidth))
+    # On a CPU, XLA vectorises erfc in float64, and not erf.
+    return tau - 0.5 * lax.erfc(residual / (math.sqrt(2) * bandwidth))
 
 
 def smoothed_curvature(residual: Array, bandwidth: Array) -> Array:

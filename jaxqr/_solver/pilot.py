@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxqr._solver.linalg import gram_function, positive_solver
 from jaxqr._solver.line_search import step_length
 from jaxqr._solver.problem import Problem, rough_quantile_fit
-from jaxqr._solver.robust import sample_rows
+from jaxqr._solver.robust import sample_rows, starting_sample
 from jaxqr._solver.row_blocks import block_rows, sum_rows
 
 _MAX_STEPS = 24
@@ -81,25 +81,24 @@ def pilot_function(shared: Problem, band_rows: int, batch: int) -> Callable[...,
     """
     single = jnp.float32
     Xt = shared.Xt.astype(single) * (1 / shared.reach).astype(single)
-    weights = (shared.weights * shared.reach).astype(single)
     p, n = Xt.shape
     smallest = min(_SMALLEST_BANDWIDTH, band_rows / n / 16)
-    sample_size = 4096 + 400 * p
+    sample_size = starting_sample(n, p)
 
     def pilot(problem: Problem, tau: Array, start: Array | None) -> Pilot:
+        weights = (problem.weights * problem.reach).astype(single)
         y = (problem.y / problem.reach).astype(single)
         rows = _Rows(weights, Xt, jnp.where(problem.weights > 0, jnp.clip(y, -1e15, 1e15), 1e15))
         coef, bandwidth = rough_quantile_fit(problem, tau, jnp.sort(problem.y[problem.sample]))
-        sampled = n >= 4 * sample_size
         if start is not None:
             warm = jnp.all(jnp.isfinite(start))
             coef = jnp.where(warm, start, coef)
-            bandwidth *= jnp.where(warm & (not sampled), min(1, _WARM_BAND * band_rows / n), 1)
+            bandwidth *= jnp.where(warm & (not sample_size), min(1, _WARM_BAND * band_rows / n), 1)
         prior = jnp.eye(p, dtype=single) * jnp.sum(weights) * 0.02
         first = Pilot(coef.astype(single), bandwidth.astype(single))
         state = _State(first, prior, single(0), jnp.array(True), jnp.array(0), jnp.isnan(tau))
         goal = _Goal(tau.astype(single), band_rows, smallest)
-        if sampled:
+        if sample_size:
             state = _by_sample(rows, goal, state, sample_size, batch)
         return Pilot(*(part.astype(tau.dtype) for part in _newton(rows, goal, state, batch).pilot))
 

@@ -32,7 +32,8 @@ class Problem(NamedTuple):
     Attributes:
         Xt: Columns whose weighted mean square is the identity.
         y: Residuals of a robust fit, in units of their spread. Or one such vector for each fit.
-        weights: Weights whose positive members have mean one.
+        weights: Weights whose positive members have mean one. Or, if `y` is shared, a vector for
+            each fit.
         reach: How far each row's fitted value moves with the coefficients: the root of its
             leverage, about one for a typical row.
         noise: The rounding error in a typical `y`.
@@ -47,7 +48,9 @@ class Problem(NamedTuple):
     sample: Array
 
     def of_fit(self, index: Array) -> "Problem":
-        """The problem with that fit's outcome alone."""
+        """The problem with that fit's outcome or weights alone."""
+        if self.weights.ndim > 1:
+            return self._replace(weights=self.weights[index])
         if self.y.ndim == 1:
             return self
         return self._replace(y=self.y[index], noise=self.noise[index])

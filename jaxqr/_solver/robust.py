@@ -7,6 +7,7 @@ from jax import Array
 from jaxqr._solver.linalg import epsilon
 
 SAMPLE_SIZE = 384
+_COUNTED = 128  # so few values are sooner compared in pairs than sorted
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
@@ -20,13 +21,26 @@ def sample_rows(weights: Array, size: int = SAMPLE_SIZE) -> Array:
     return jnp.searchsorted(cumulative, jnp.asarray(positions, weights.dtype) * cumulative[-1])
 
 
+def starting_sample(n: int, p: int) -> int:
+    """The rows on which to solve a problem first; none if it is too short for that to pay."""
+    size = 4096 + 400 * p
+    return size if n >= 4 * size else 0
+
+
+def _ranked(sample: Array, rank: Array | int) -> Array:
+    if len(sample) > _COUNTED:
+        return jnp.sort(sample)[rank]
+    below = (sample < sample[:, None]).astype(sample.dtype) @ jnp.ones_like(sample)
+    return jnp.max(jnp.where(below <= rank, sample, -jnp.inf))
+
+
 def centre_and_spread(sample: Array, noise: Array | float = 0.0) -> tuple[Array, Array]:
     """The median, and the median of the distances from it that exceed `noise` (0 if none does)."""
     size = len(sample)
-    centre = jnp.sort(sample)[size // 2]
-    distances = jnp.sort(jnp.abs(sample - centre))
+    centre = _ranked(sample, size // 2)
+    distances = jnp.abs(sample - centre)
     tied = jnp.sum(distances <= noise)
-    return centre, jnp.where(tied < size, distances[(size + tied - 1) // 2], 0)
+    return centre, jnp.where(tied < size, _ranked(distances, (size + tied - 1) // 2), 0)
 
 
 def residual_resolution(y: Array, weights: Array) -> Array:

@@ -1,31 +1,41 @@
 """The minimiser of the Gaussian-smoothed check loss, by damped Newton steps.
 
 A narrow bandwidth is reached through wider ones, since Newton's method sees only the rows
-within a few bandwidths of the current plane.
+within a few bandwidths of the current plane. A long problem starts from the fit to a sample.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._solver.batching import chunk_size, map_in_chunks
 from jaxqr._solver.linalg import epsilon, gram_copies, gram_function, positive_solver
-from jaxqr._solver.line_search import step_length
-from jaxqr._solver.losses import smoothed_curvature, smoothed_loss, smoothed_score
+from jaxqr._solver.line_search import MAX_CUTS, shortened
+from jaxqr._solver.losses import normal_density, smoothed_score
 from jaxqr._solver.problem import Problem, rough_quantile_fit
-from jaxqr._solver.row_blocks import block_rows
+from jaxqr._solver.robust import sample_rows, starting_sample
+from jaxqr._solver.row_blocks import block_rows, sum_rows
 from jaxqr._solver.solution import Fit
 
 _MAX_STEPS = 300
+_SAMPLE_STEPS = 12
 _SHRINK = 0.25
-_ARRAYS = 5  # of n numbers, that one quantile keeps alive
+_ARRAYS = 6  # of a block's length, that one quantile keeps alive
+_SAMPLE_RIDGE = 1e-3  # holds still the coefficient of a dummy that the sample has missed
 
 
 class _State(NamedTuple):
+    """The step from `coef`, of which the share `length` is yet to be tried."""
+
     coef: Array
+    direction: Array
+    length: Array
+    cuts: Array
     bandwidth: Array
     damping: Array
+    loss: Array
     decrement: Array
     steps: Array
     converged: Array
@@ -33,56 +43,88 @@ class _State(NamedTuple):
 
 def fit_smoothed(problem: Problem, taus: Array, bandwidth: Array) -> Fit:
     """Fit each quantile; one that is NaN is skipped."""
-    Xt, y, weights = problem.Xt, problem.y, problem.weights
-    p, n = Xt.shape
-    eps, itemsize = epsilon(y), y.dtype.itemsize
-    fit_bytes = (n * _ARRAYS + block_rows(n) * gram_copies(n, p, itemsize)) * itemsize
-    gram = gram_function(Xt, chunk_size(len(taus), fit_bytes))
-    sorted_y = jnp.sort(y[problem.sample])
-    total_weight = jnp.sum(weights)
-
-    def step(state: _State, tau: Array) -> _State:
-        h = state.bandwidth
-        residual = y - state.coef @ Xt
-        # 1/|r| is the curvature of a parabola above the loss; it moves a dummy whose rows are
-        # all too far away to have any of their own.
-        curvature = smoothed_curvature(residual, h) + state.damping / jnp.maximum(abs(residual), h)
-        gradient = Xt @ (weights * smoothed_score(residual, tau, h))
-        direction = positive_solver(gram(weights * curvature))(gradient)
-        decrement = direction @ gradient
-        move = direction @ Xt
-
-        def descent(length: Array) -> Array:
-            return (move * smoothed_score(residual - length * move, tau, h)) @ weights
-
-        rounding = p * (8 * eps * (1 + jnp.linalg.norm(state.coef))) ** 2 / h
-        tolerance = rounding + total_weight * eps * (jnp.minimum(h, 1 / h) / 64 + 16 * eps * h)
-        length = step_length(descent, decrement + rounding, overshoot=0.3)
-        near = decrement < 0.02 * h * h * (curvature @ weights) + tolerance
-        return _State(
-            coef=state.coef + length * direction,
-            bandwidth=jnp.where(near, jnp.maximum(_SHRINK * h, bandwidth), h),
-            damping=jnp.clip(state.damping * jnp.where(length < 0.5, 4, 0.1), eps, 1),
-            decrement=decrement,
-            steps=state.steps + 1,
-            converged=(h <= bandwidth) & (decrement <= tolerance),
-        )
-
-    def unfinished(state: _State) -> Array:
-        return ~state.converged & (state.steps < _MAX_STEPS) & ~jnp.isnan(state.decrement)
+    (p, n), itemsize = problem.Xt.shape, problem.y.dtype.itemsize
+    size = starting_sample(n, p)
+    fit_bytes = block_rows(size or n) * (_ARRAYS + gram_copies(n, p, itemsize)) * itemsize
+    batch = chunk_size(len(taus), fit_bytes)
+    sorted_y = jnp.sort(problem.y[problem.sample])
+    if size:
+        at = sample_rows(problem.weights, size)
+        weights = jnp.ones(size, problem.y.dtype)
+        sample = problem._replace(Xt=problem.Xt[:, at], y=problem.y[at], weights=weights)
+    farthest = jnp.max(problem.reach) * p**0.5
 
     def fit(tau: Array) -> Fit:
         coef, wide = rough_quantile_fit(problem, tau, sorted_y)
-        start = _State(
-            coef,
-            bandwidth=jnp.maximum(wide / 2, bandwidth),
-            damping=jnp.full_like(tau, 1e-3),
-            decrement=tau,
-            steps=jnp.zeros((), jnp.int32),
-            converged=jnp.array(False),
-        )
-        end = lax.while_loop(unfinished, lambda state: step(state, tau), start)
-        loss = smoothed_loss(y - end.coef @ Xt, tau, bandwidth) @ weights
-        return Fit(end.coef, loss, end.decrement / 2, end.steps, end.converged)
+        state = _start(coef, tau, jnp.maximum(wide / 2, bandwidth), damping=1e-2)
+        if size:
+            narrowest = jnp.maximum(wide / 8, bandwidth)
+            rough = _newton(sample, tau, narrowest, state, batch, rough=True)
+            state = _start(rough.coef, tau, narrowest, damping=1e-4)
+        end = _newton(problem, tau, bandwidth, state, batch, rough=False)
+        # The last step is untried. Only where the loss is flat could it be long enough to harm.
+        short = jnp.linalg.norm(end.direction) * farthest < bandwidth / 4
+        coef = end.coef + jnp.where(short, end.direction, 0)
+        return Fit(coef, end.loss, end.decrement / 2, end.steps, end.converged)
 
     return map_in_chunks(fit, taus, fit_bytes)
+
+
+def _start(coef: Array, tau: Array, bandwidth: Array, damping: float) -> _State:
+    one, none = jnp.ones_like(tau), jnp.zeros((), jnp.int32)
+    still = jnp.zeros_like(coef)
+    return _State(coef, still, one, none, bandwidth, damping * one, tau, tau, none, none > 0)
+
+
+def _newton(
+    rows: Problem, tau: Array, bandwidth: Array, start: _State, batch: int, rough: bool
+) -> _State:
+    """One pass over the rows both tests a step and, should it stand, prepares the next."""
+    (p, n), eps, total_weight = rows.Xt.shape, epsilon(tau), jnp.sum(rows.weights)
+    whole = gram_function(rows.Xt, batch) if block_rows(n) == n else None
+
+    def step(state: _State) -> _State:
+        coef, h = state.coef + state.length * state.direction, state.bandwidth
+        damping = jnp.clip(state.damping * jnp.where(state.length < 0.5, 4, 0.1), eps, 1)
+
+        def terms(weights: Array, Xt: Array, y: Array) -> tuple[Array, ...]:
+            residual, gram = y - coef @ Xt, whole or gram_function(Xt, batch)
+            score, density = smoothed_score(residual, tau, h), normal_density(residual / h)
+            # 1/|r| is the curvature of a parabola above the loss; it moves a dummy whose rows are
+            # all too far away to have any of their own.
+            curvature = density / h + damping / jnp.maximum(abs(residual), h)
+            loss = (residual * score + h * density) @ weights
+            return loss, Xt @ (weights * score), gram(weights * curvature), curvature @ weights
+
+        loss, gradient, hessian, curvature = sum_rows(terms, rows.weights, rows.Xt, rows.y)
+        if rough:
+            hessian += _SAMPLE_RIDGE * curvature * jnp.eye(p, dtype=tau.dtype)
+        direction = positive_solver(hessian)(gradient)
+        decrement = direction @ gradient
+        rounding = p * (8 * eps * (1 + jnp.linalg.norm(coef))) ** 2 / h
+        tolerance = rounding + total_weight * eps * (jnp.minimum(h, 1 / h) / 64 + 16 * eps * h)
+        near = decrement < 0.02 * h * h * curvature + tolerance
+        narrowing = near & (h > bandwidth)
+        taken = _State(
+            coef,
+            jnp.where(narrowing, 0, direction),
+            length=jnp.ones_like(tau),
+            cuts=jnp.zeros_like(state.cuts),
+            bandwidth=jnp.where(narrowing, jnp.maximum(_SHRINK * h, bandwidth), h),
+            damping=damping,
+            loss=loss,
+            decrement=decrement,
+            steps=state.steps + 1,
+            converged=(h <= bandwidth) & (decrement <= (0.1 * p if rough else tolerance)),
+        )
+        slopes = state.direction @ gradient, state.decrement + rounding
+        length, too_far = shortened(state.length, *slopes, overshoot=0.3)
+        cut = state._replace(length=length, cuts=state.cuts + 1)
+        too_far &= state.cuts < MAX_CUTS
+        return jax.tree.map(lambda *pair: jnp.where(too_far, *pair), cut, taken)
+
+    def unfinished(state: _State) -> Array:
+        spent = state.steps >= (_SAMPLE_STEPS if rough else _MAX_STEPS)
+        return ~(state.converged | spent | jnp.isnan(state.decrement))
+
+    return lax.while_loop(unfinished, step, start)
