@@ -6,13 +6,14 @@ import typing as _typing
 import jaxlib.version as _jaxlib_version
 
 from jaxqr._frontend.versions import warn_if_unsafe as _warn_if_unsafe
+from jaxqr._solver.compile_cache import enable_compile_cache
 from jaxqr._solver.solution import Solution, Status
 from jaxqr._solver.solve import solve
+from jaxqr._solver.split import solve_split
 
 if _typing.TYPE_CHECKING:
     from jaxqr import functional, simulate
     from jaxqr._frontend.comparison import compare
-    from jaxqr._frontend.compile_cache import enable_compile_cache
     from jaxqr._frontend.diagnostics import FitWarning
     from jaxqr._frontend.direct_effect import DirectEffect
     from jaxqr._frontend.estimators import average_derivative, control_variate, quantreg
@@ -23,6 +24,7 @@ if _typing.TYPE_CHECKING:
     from jaxqr._frontend.mmqr.function import mmqr
     from jaxqr._frontend.mmqr.result import MMQRResult
     from jaxqr._frontend.model_results import QuantileResult
+    from jaxqr._frontend.resources import resources
     from jaxqr._frontend.storage.results import load
     from jaxqr._frontend.structural_result import StructuralResult
     from jaxqr._frontend.two_stage.function import two_stage
@@ -49,8 +51,10 @@ __all__ = [
     "load",
     "mmqr",
     "quantreg",
+    "resources",
     "simulate",
     "solve",
+    "solve_split",
     "two_stage",
 ]
 
@@ -68,11 +72,11 @@ _FRONT_END = {
     "average_derivative": "estimators",
     "compare": "comparison",
     "control_variate": "estimators",
-    "enable_compile_cache": "compile_cache",
     "ivqr": "ivqr.function",
     "load": "storage.results",
     "mmqr": "mmqr.function",
     "quantreg": "estimators",
+    "resources": "resources",
     "two_stage": "two_stage.function",
 }
 

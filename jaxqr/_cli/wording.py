@@ -46,6 +46,8 @@ def reworded_summary(summary: str) -> str:
 def explain(error: BaseException) -> str:
     """One line for any error."""
     message = " ".join(line.strip() for line in str(error).strip().splitlines()[:2])
+    if isinstance(error, MemoryError) and " needs at least " in message:
+        return message
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in message:
         return "Out of memory. Try fewer dummies, quantiles or rows."
     if isinstance(error, OSError) and error.strerror:

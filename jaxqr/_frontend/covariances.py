@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxqr._frontend.footprint import check_covariances
 from jaxqr._inference.influence import Influence, Sampling, covariance, restricted
 
 Source = Callable[[np.ndarray], np.ndarray]
@@ -40,6 +41,7 @@ class Sandwich:
         return matrices
 
     def _compute(self, groups: np.ndarray) -> np.ndarray:
+        check_covariances(*groups.shape)
         influences, kept = self._touched(groups)
         at, diagonal = (np.cumsum(kept) - 1)[groups], groups.shape[1] == 1
         with jax.enable_x64(True):
@@ -73,6 +75,7 @@ class Resampled:
     draws: np.ndarray
 
     def __call__(self, groups: np.ndarray) -> np.ndarray:
+        check_covariances(*groups.shape)
         values = np.moveaxis(self.draws[:, groups], 0, -1)
         good = np.isfinite(values)
         count = good.sum(axis=-1, keepdims=True)

@@ -12,6 +12,7 @@ from formulaic.parser.types import Factor, Term
 
 from jaxqr._frontend.arguments import quoted
 from jaxqr._frontend.dtypes import like
+from jaxqr._frontend.footprint import check_terms
 from jaxqr._frontend.formula import factors_of, free_names, is_lookup, syntax_tree
 from jaxqr._frontend.sample import Sample, Scope, as_frame, formula_columns
 
@@ -94,6 +95,7 @@ def model_matrix(terms: Iterable[Term], sample: Sample) -> Matrix:
                 f"The column {factor.expr!r} has the type {dtype}. Convert it to real numbers, or "
                 f"write C({factor.expr}) for one dummy for each value."
             )
+    check_terms(terms, sample.frame)
     read = {name for factor in factors for name in free_names(syntax_tree(factor))}
     scope = sample.scope._replace(columns=tuple(c for c in sample.scope.columns if c in read))
     spec = ModelSpec(SimpleFormula(terms, _ordering="none"), na_action="ignore", output="numpy")

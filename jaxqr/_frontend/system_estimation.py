@@ -1,5 +1,6 @@
 """A specification, fitted: the passage from NumPy to a recursive system and back."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ from jax.tree_util import Partial
 from jaxqr._estimators import recursive
 from jaxqr._estimators.recursive import Fit, Problem
 from jaxqr._frontend.estimation import Change, Estimation
+from jaxqr._frontend.footprint import check_design, check_grid
 from jaxqr._frontend.options import Options
 from jaxqr._frontend.specification import Specification
 from jaxqr._frontend.table import Table
@@ -33,6 +35,10 @@ class SystemEstimation(Estimation):
     ) -> None:
         super().__init__(specification.sample, options)
         self.specification, self.grid, self._bandwidth = specification, grid, bandwidth
+        columns = max(len(side.terms) for side in specification.sides)
+        check_design(len(self.sample.frame), columns)
+        fitted = list(grid.values())[: None if specification.system.coupled else 1]
+        check_grid(math.prod(len(taus) for taus in fitted), columns)
         self._problem = Problem._make([
             specification.system,
             specification.values.padded_rows(self.sample.weights, self.sample.shares),

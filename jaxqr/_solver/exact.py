@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqr._solver import across
 from jaxqr._solver.batching import chunk_size, map_in_chunks, redo
 from jaxqr._solver.linalg import gram_copies
 from jaxqr._solver.pilot import Pilot, pilot_function
@@ -36,7 +37,7 @@ def fit_exact(problem: Problem, taus: Array, starts: Array | None = None) -> Fit
     fit_numbers = jnp.arange(len(taus))
     itemsize = problem.Xt.dtype.itemsize
     all_rows_bytes = n * (_ALL_ROWS_ARRAYS + p) * itemsize
-    sizes = window_sizes(n, p)
+    sizes = window_sizes(across.count(n), p)
 
     def all_rows(index: Array) -> Fit:
         return fit_all_rows(problem.of_fit(index), taus[index])

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr._solver import across
 from jaxqr._solver.linalg import epsilon, gram, positive_solver
 
 _TO_BOUNDARY = 0.99
@@ -35,16 +36,18 @@ class _Point(NamedTuple):
     under: Array
 
     def complementarity(self) -> Array:
-        return jnp.mean(self.above * self.under + self.below * self.over) / 2
+        return across.mean(self.above * self.under + self.below * self.over) / 2
 
     def scaling(self) -> Array:
         return self.above * self.below / (self.under * self.below + self.over * self.above)
 
     def moved(self, direction: "_Point", fraction: Array | float) -> "_Point":
         """The step that goes `fraction` of the way to the boundary, and at most all the way."""
-        dual = jnp.max(jnp.maximum(-direction.above / self.above, -direction.below / self.below))
-        primal = jnp.max(jnp.maximum(-direction.over / self.over, -direction.under / self.under))
-        dual, primal = (fraction / jnp.maximum(rate, fraction) for rate in (dual, primal))
+        rates = (
+            jnp.maximum(-direction.above / self.above, -direction.below / self.below),
+            jnp.maximum(-direction.over / self.over, -direction.under / self.under),
+        )
+        dual, primal = (fraction / jnp.maximum(across.largest(rate), fraction) for rate in rates)
         lengths = (primal, dual, dual, primal, primal)
         return _Point(*(x + t * dx for x, t, dx in zip(self, lengths, direction, strict=True)))
 
@@ -79,8 +82,9 @@ def interior_point(
         unfinished, step, _State(first, barrier, jnp.zeros((), jnp.int32), jnp.isfinite(tau))
     )
     point = end.point
-    tolerance = 16 * (epsilon(y) * len(y)) ** 0.5
-    feasible = jnp.max(jnp.abs(Xt @ (point.above - (1 - tau)) + outside)) <= tolerance
+    tolerance = 16 * (epsilon(y) * across.count(len(y))) ** 0.5
+    score = across.total(Xt @ (point.above - (1 - tau))) + outside
+    feasible = jnp.max(jnp.abs(score)) <= tolerance
     return Optimum(_to_vertex(Xt, y, point), point.above, point.below, end.iterations, feasible)
 
 
@@ -100,11 +104,11 @@ def _mehrotra_step(
     early = level > 64 * epsilon(y) * jnp.linalg.norm(coef)
     residual = jnp.where(early, y - coef @ Xt, over - under)
     scaling = point.scaling()
-    solve = positive_solver(gram(Xt, scaling))
+    solve = positive_solver(across.total(gram(Xt, scaling)))
 
     def direction(under_target: Array | float, over_target: Array | float) -> _Point:
         pull = residual + under_target / above - over_target / below
-        d_coef = solve(Xt @ (scaling * pull + above - (1 - tau)) + outside)
+        d_coef = solve(across.total(Xt @ (scaling * pull + above - (1 - tau))) + outside)
         d_above = scaling * (pull - d_coef @ Xt)
         d_over = (over_target + over * d_above) / below - over
         d_under = (under_target - under * d_above) / above - under
@@ -135,8 +139,10 @@ def _to_vertex(Xt: Array, y: Array, point: _Point) -> Array:
     """
     residual = y - point.coef @ Xt
     scaling = point.scaling()
-    step = positive_solver(gram(Xt, scaling))(Xt @ (scaling * residual))
+    matrix, pull = across.total((gram(Xt, scaling), Xt @ (scaling * residual)))
+    step = positive_solver(matrix)(pull)
     before, after = (
-        jnp.max(row_gaps(r, point.above, point.below)) for r in (residual, residual - step @ Xt)
+        across.largest(row_gaps(r, point.above, point.below))
+        for r in (residual, residual - step @ Xt)
     )
     return jnp.where(after <= 2 * before, point.coef + step, point.coef)

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr._solver import across
 from jaxqr._solver.linalg import gram_function, positive_solver
 from jaxqr._solver.line_search import step_length
 from jaxqr._solver.problem import Problem, rough_quantile_fit
@@ -81,7 +82,7 @@ def pilot_function(shared: Problem, band_rows: int, batch: int) -> Callable[...,
     """
     single = jnp.float32
     Xt = shared.Xt.astype(single) * (1 / shared.reach).astype(single)
-    p, n = Xt.shape
+    p, n = len(Xt), across.count(len(shared.reach))
     smallest = min(_SMALLEST_BANDWIDTH, band_rows / n / 16)
     sample_size = starting_sample(n, p)
 
@@ -89,12 +90,12 @@ def pilot_function(shared: Problem, band_rows: int, batch: int) -> Callable[...,
         weights = (problem.weights * problem.reach).astype(single)
         y = (problem.y / problem.reach).astype(single)
         rows = _Rows(weights, Xt, jnp.where(problem.weights > 0, jnp.clip(y, -1e15, 1e15), 1e15))
-        coef, bandwidth = rough_quantile_fit(problem, tau, jnp.sort(problem.y[problem.sample]))
+        coef, bandwidth = rough_quantile_fit(problem, tau)
         if start is not None:
             warm = jnp.all(jnp.isfinite(start))
             coef = jnp.where(warm, start, coef)
             bandwidth *= jnp.where(warm & (not sample_size), min(1, _WARM_BAND * band_rows / n), 1)
-        prior = jnp.eye(p, dtype=single) * jnp.sum(weights) * 0.02
+        prior = jnp.eye(p, dtype=single) * across.total(jnp.sum(weights)) * 0.02
         first = Pilot(coef.astype(single), bandwidth.astype(single))
         state = _State(first, prior, single(0), jnp.array(True), jnp.array(0), jnp.isnan(tau))
         goal = _Goal(tau.astype(single), band_rows, smallest)
@@ -120,7 +121,7 @@ def _newton(rows: _Rows, goal: _Goal, start: _State, batch: int) -> _State:
             gram = whole or gram_function(Xt, batch)
             return gram(weights * kernel) / bandwidth, 2 * kernel @ jnp.sign(weights)
 
-        hessian, inside = sum_rows(curvature, *rows)
+        hessian, inside = across.total(sum_rows(curvature, *rows))
         hessian += _HESSIAN_MEMORY * (state.hessian - hessian)
         inside = jnp.maximum(inside, 1)
         fastest = jnp.where(state.may_shrink, _FASTEST_SHRINK, 1)
@@ -133,7 +134,7 @@ def _newton(rows: _Rows, goal: _Goal, start: _State, batch: int) -> _State:
             following = (1 - narrower / bandwidth) * 0.75 * (1 - u * u) * u
             return Xt @ (weights * (tau - 1 + share_above(u) + following))
 
-        gradient = sum_rows(score, *rows)
+        gradient = across.total(sum_rows(score, *rows))
         direction = positive_solver(hessian)(gradient)
         decrement = direction @ gradient
         moved = None if whole is None else direction @ rows.Xt
@@ -144,7 +145,7 @@ def _newton(rows: _Rows, goal: _Goal, start: _State, batch: int) -> _State:
                 distance = (y - coef @ Xt if residual is None else residual) - length * move
                 return (move * (tau - 1 + share_above(distance / narrower))) @ weights
 
-            return sum_rows(slope, *rows)
+            return across.total(sum_rows(slope, *rows))
 
         length = step_length(descent, decrement, overshoot=0.3)
         # The gradient's size in rows: what the duals in the window will have to make up for.
@@ -194,9 +195,8 @@ def _by_sample(rows: _Rows, goal: _Goal, start: _State, size: int, batch: int) -
 
         def score(weights: Array, Xt: Array, y: Array) -> tuple[Array, Array]:
             u = jnp.clip((y - coef @ Xt) / bandwidth, -1, 1)
-            return Xt @ (weights * (tau - 1 + share_above(u))), 1.5 * (1 - u * u) @ jnp.sign(
-                weights
-            )
+            inside = 1.5 * (1 - u * u) @ jnp.sign(weights)
+            return Xt @ (weights * (tau - 1 + share_above(u))), inside
 
         gradient, inside = sum_rows(score, *rows)
         imbalance = jnp.sqrt(gradient @ inverse @ gradient * density)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxqr._solver import across
 from jaxqr._solver.linalg import epsilon, invert_factor, triangular_factor
 from jaxqr._solver.robust import SAMPLE_SIZE, centre_and_spread, sample_rows
 from jaxqr._solver.solution import Status
@@ -79,11 +80,13 @@ class Units(NamedTuple):
 
 def standard_design(Xt: Array, weights: Array) -> Design:
     """The part of the standard form that every outcome shares."""
-    valid_weights = jnp.all(jnp.isfinite(weights) & (weights >= 0)) & jnp.any(weights > 0)
-    weight_scale = jnp.sum(weights) / jnp.sum(weights > 0, dtype=Xt.dtype)
+    n = across.count(len(weights))
+    total, used = across.total((jnp.sum(weights), jnp.sum(weights > 0, dtype=Xt.dtype)))
+    valid_weights = ~across.anywhere(~(jnp.isfinite(weights) & (weights >= 0))) & (used > 0)
+    weight_scale = total / used
     weights = weights / weight_scale
-    factor = triangular_factor(Xt, weights / jnp.sum(weights))
-    transform, full_rank = invert_factor(factor, len(weights))
+    factor = across.joint_factor(triangular_factor(Xt, weights / used))
+    transform, full_rank = invert_factor(factor, n)
     status = jnp.select(
         [~valid_weights, ~jnp.all(jnp.isfinite(factor)), ~full_rank],
         [Status.INVALID_WEIGHTS.value, Status.NOT_FINITE.value, Status.RANK_DEFICIENT.value],
@@ -92,7 +95,7 @@ def standard_design(Xt: Array, weights: Array) -> Design:
     Xt = jnp.where(weights > 0, transform.T @ Xt, 0)
     reach = jnp.maximum(jnp.sqrt(jnp.mean(Xt * Xt, axis=0)), 1e-3)
     # In a short problem, sorting a full sample would take longer than the fit.
-    sample = sample_rows(weights, min(SAMPLE_SIZE, 24 + len(weights) // 8))
+    sample = sample_rows(weights, min(SAMPLE_SIZE, 24 + n // 8))
     return Design(Xt, weights, reach, sample, transform, weight_scale, status)
 
 
@@ -100,7 +103,7 @@ def standardise(design: Design, y: Array) -> tuple[Problem, Units, Array]:
     """The standard form, the way back, and a status that says if the data can be fitted."""
     Xt, weights, reach, sample, transform, weight_scale, status = design
     y = jnp.where(weights > 0, y, 0)
-    unusable = ~jnp.all(jnp.isfinite(y)) & (status != Status.INVALID_WEIGHTS.value)
+    unusable = across.anywhere(~jnp.isfinite(y)) & (status != Status.INVALID_WEIGHTS.value)
     centre, y_scale, noise = _robust_fit(Xt, y, weights, sample)
     return (
         Problem(Xt, (y - centre @ Xt) / y_scale, weights, reach, noise / y_scale, sample),
@@ -111,18 +114,18 @@ def standardise(design: Design, y: Array) -> tuple[Problem, Units, Array]:
 
 def _robust_fit(Xt: Array, y: Array, weights: Array, sample: Array) -> tuple[Array, Array, Array]:
     """Least squares on winsorised residuals: its coefficients, their spread, and y's rounding."""
-    share = weights / jnp.sum(weights)
+    share = weights / across.total(jnp.sum(weights))
 
     def refit(round_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         coef, _, noise = state
         residual = y - coef @ Xt
-        middle, spread = centre_and_spread(residual[sample], 16 * noise)
+        middle, spread = centre_and_spread(across.take(residual, sample), 16 * noise)
         # All of the sample is tied: take the rows that it missed, or else any unit at all.
-        spread = jnp.where(spread > 0, spread, share @ jnp.abs(residual - middle))
+        spread = jnp.where(spread > 0, spread, across.total(share @ jnp.abs(residual - middle)))
         spread = jnp.maximum(spread, 16 * noise)
         spread = jnp.where(spread > 0, spread, jnp.where(middle != 0, jnp.abs(middle), 1))
         limit = _WINSOR_SPREADS * spread
-        step = Xt @ (share * jnp.clip(residual, middle - limit, middle + limit))
+        step = across.total(Xt @ (share * jnp.clip(residual, middle - limit, middle + limit)))
         coef = coef + jnp.where(round_ < _CENTRING_ROUNDS, step, 0)
         return coef, spread, epsilon(y) * jnp.linalg.norm(coef)
 
@@ -130,14 +133,15 @@ def _robust_fit(Xt: Array, y: Array, weights: Array, sample: Array) -> tuple[Arr
     return lax.fori_loop(0, _CENTRING_ROUNDS + 1, refit, (jnp.zeros_like(Xt[:, 0]), zero, zero))
 
 
-def rough_quantile_fit(problem: Problem, tau: Array, sorted_y: Array) -> tuple[Array, Array]:
-    """A start from the sorted sample of `y`: a shift to its quantile, and a bandwidth around it."""
+def rough_quantile_fit(problem: Problem, tau: Array) -> tuple[Array, Array]:
+    """A start from the sample of `y`: a shift to its quantile, and a bandwidth around it."""
+    sorted_y = jnp.sort(across.take(problem.y, problem.sample))
     size = len(sorted_y)
 
     def quantile(level: Array) -> Array:
         return sorted_y[jnp.clip(level * size, 0, size - 1).astype(jnp.int32)]
 
-    constant = problem.Xt @ problem.weights / jnp.sum(problem.weights)
+    constant = jnp.divide(*across.total((problem.Xt @ problem.weights, jnp.sum(problem.weights))))
     half_width = jnp.clip(jnp.minimum(tau, 1 - tau) / 2, 0.02, 0.125)
     level = jnp.clip(tau, 2 * half_width, 1 - 2 * half_width)
     bandwidth = (quantile(level + half_width) - quantile(level - half_width)) / 2

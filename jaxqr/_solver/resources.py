@@ -64,6 +64,18 @@ def for_another_thread(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
+def check_room(size: float, job: str, cure: str = "use fewer rows or columns") -> None:
+    """Raise unless `size` bytes fit in the memory."""
+    given = given_memory()
+    if size > (room := given or device_memory()):
+        limit = "jaxqr.resources allows" if given else "this machine has"
+        more = "Allow more" if given else "Take a larger machine"
+        raise MemoryError(
+            f"{job} needs at least {size / 1e9:.3g} GB, and {limit} {room / 1e9:.3g} GB. "
+            f"{more}, or {cure}."
+        )
+
+
 def cores() -> int:
     """Those on which this process may run."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

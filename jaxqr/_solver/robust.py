@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqr._solver import across
 from jaxqr._solver.linalg import epsilon
 
 SAMPLE_SIZE = 384
@@ -16,15 +17,15 @@ def sample_rows(weights: Array, size: int = SAMPLE_SIZE) -> Array:
 
     Golden-ratio steps cannot fall in with a period of the data, as an even stride can.
     """
-    positions = (np.arange(1, min(size, 2 * len(weights)) + 1) * _GOLDEN_RATIO) % 1
-    cumulative = jnp.cumsum(weights)
-    return jnp.searchsorted(cumulative, jnp.asarray(positions, weights.dtype) * cumulative[-1])
+    positions = (np.arange(1, min(size, 2 * across.count(len(weights))) + 1) * _GOLDEN_RATIO) % 1
+    return across.locate(jnp.cumsum(weights), jnp.asarray(positions, weights.dtype))
 
 
 def starting_sample(n: int, p: int) -> int:
     """The rows on which to solve a problem first; none if it is too short for that to pay."""
     size = 4096 + 400 * p
-    return size if n >= 4 * size else 0
+    # Split rows stay on their devices.
+    return size if n >= 4 * size and not across.is_split() else 0
 
 
 def _ranked(sample: Array, rank: Array | int) -> Array:

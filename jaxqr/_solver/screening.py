@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr._solver import across
 from jaxqr._solver.interior_point import interior_point, row_gaps
 from jaxqr._solver.linalg import epsilon
 from jaxqr._solver.losses import check_loss
@@ -40,9 +41,10 @@ def fit_all_rows(problem: Problem, tau: Array) -> Fit:
     """The interior point on every row, from the robust fit."""
     Xt, y = problem.Xt * problem.weights, problem.y * problem.weights
     zeros = jnp.zeros_like(Xt[:, 0])
-    barrier = 1 + jnp.mean(jnp.abs(y))
+    barrier = 1 + across.mean(jnp.abs(y))
     optimum = interior_point(Xt, y, tau, zeros, zeros, barrier, _ALL_ROWS_STEPS)
-    loss, gap, misses = _audit(problem, tau, optimum.coef, optimum.above, optimum.below)
+    totals = _audit(problem, tau, optimum.coef, optimum.above, optimum.below)
+    loss, gap, misses = across.total(totals)
     # Rows on very different scales can fail the row-by-row test by rounding; the gap still proves.
     proved = (misses == 0) | (gap <= epsilon(y) ** (2 / 3) * loss)
     return Fit(optimum.coef, loss, gap, optimum.iterations, optimum.feasible & proved)
@@ -51,7 +53,10 @@ def fit_all_rows(problem: Problem, tau: Array) -> Fit:
 def fit_window(
     problem: Problem, tau: Array, pilot: Pilot, size: int, last_try: Array | None = None
 ) -> Fit:
-    """The interior point on the `size` rows nearest the pilot, and nearest `last_try` if given."""
+    """The interior point on the `size` rows nearest the pilot, and nearest `last_try` if given.
+
+    If the rows are split, each device has a window of its own.
+    """
     p, n = problem.Xt.shape
 
     def fold(function: Callable[[Any, Array, Problem], Any], state: Any, wanted: int = 0) -> Any:
@@ -82,7 +87,7 @@ def fit_window(
     )
     weights = problem.weights.at[rows].get(mode="fill", fill_value=0)
     held = share_above(_distance(problem._replace(Xt=Xt, y=y, reach=reach), pilot))
-    outside = score - Xt @ (weights * (held - (1 - tau)))
+    outside = across.total(score - Xt @ (weights * (held - (1 - tau))))
     optimum = interior_point(
         Xt * weights, y * weights, tau, outside, pilot.coef, pilot.bandwidth / 4, _WINDOW_STEPS
     )
@@ -93,7 +98,7 @@ def fit_window(
         above = above.at[at].set(jnp.minimum(optimum.above, 1), mode="drop")
         return totals + _audit(block, tau, optimum.coef, above, 1 - above)
 
-    loss, gap, misses = fold(audit, jnp.zeros(3, tau.dtype))
+    loss, gap, misses = across.total(fold(audit, jnp.zeros(3, tau.dtype)))
     coef = jnp.where(optimum.feasible, optimum.coef, jnp.nan)
     return Fit(coef, loss, gap, optimum.iterations, optimum.feasible & (misses == 0))
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr._solver import across
 from jaxqr._solver.batching import chunk_size, map_in_chunks
 from jaxqr._solver.linalg import epsilon, gram_copies, gram_function, positive_solver
 from jaxqr._solver.line_search import MAX_CUTS, shortened
@@ -47,15 +48,14 @@ def fit_smoothed(problem: Problem, taus: Array, bandwidth: Array) -> Fit:
     size = starting_sample(n, p)
     fit_bytes = block_rows(size or n) * (_ARRAYS + gram_copies(n, p, itemsize)) * itemsize
     batch = chunk_size(len(taus), fit_bytes)
-    sorted_y = jnp.sort(problem.y[problem.sample])
     if size:
         at = sample_rows(problem.weights, size)
         weights = jnp.ones(size, problem.y.dtype)
         sample = problem._replace(Xt=problem.Xt[:, at], y=problem.y[at], weights=weights)
-    farthest = jnp.max(problem.reach) * p**0.5
+    farthest = across.largest(problem.reach) * p**0.5
 
     def fit(tau: Array) -> Fit:
-        coef, wide = rough_quantile_fit(problem, tau, sorted_y)
+        coef, wide = rough_quantile_fit(problem, tau)
         state = _start(coef, tau, jnp.maximum(wide / 2, bandwidth), damping=1e-2)
         if size:
             narrowest = jnp.maximum(wide / 8, bandwidth)
@@ -80,7 +80,7 @@ def _newton(
     rows: Problem, tau: Array, bandwidth: Array, start: _State, batch: int, rough: bool
 ) -> _State:
     """One pass over the rows both tests a step and, should it stand, prepares the next."""
-    (p, n), eps, total_weight = rows.Xt.shape, epsilon(tau), jnp.sum(rows.weights)
+    (p, n), eps, total_weight = rows.Xt.shape, epsilon(tau), across.total(jnp.sum(rows.weights))
     whole = gram_function(rows.Xt, batch) if block_rows(n) == n else None
 
     def step(state: _State) -> _State:
@@ -96,7 +96,8 @@ def _newton(
             loss = (residual * score + h * density) @ weights
             return loss, Xt @ (weights * score), gram(weights * curvature), curvature @ weights
 
-        loss, gradient, hessian, curvature = sum_rows(terms, rows.weights, rows.Xt, rows.y)
+        sums = sum_rows(terms, rows.weights, rows.Xt, rows.y)
+        loss, gradient, hessian, curvature = across.total(sums)
         if rough:
             hessian += _SAMPLE_RIDGE * curvature * jnp.eye(p, dtype=tau.dtype)
         direction = positive_solver(hessian)(gradient)

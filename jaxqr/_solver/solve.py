@@ -9,11 +9,15 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxqr._solver.batching import chunked_under_vmap
+from jaxqr._solver.compile_cache import heed_cache_variable
 from jaxqr._solver.derivatives import Inputs, exact_tangents, smoothed_tangents, with_derivatives
 from jaxqr._solver.exact import fit_exact
 from jaxqr._solver.problem import standard_design, standardise
+from jaxqr._solver.resources import check_room
 from jaxqr._solver.smoothed import fit_smoothed
 from jaxqr._solver.solution import Solution, Status
+
+_COPIES = 3  # of X, that a fit holds at least
 
 
 def solve(
@@ -39,34 +43,45 @@ def solve(
 
     Raises:
         ValueError: If the shapes do not fit together.
+        MemoryError: If the fit cannot have the memory that it needs.
     """
+    heed_cache_variable()
     X, y = jnp.asarray(X), jnp.asarray(y)
     weights = None if weights is None else jnp.asarray(weights)
-    _check_shapes(X, y, weights, bandwidth)
+    check_shapes(X, y, weights, bandwidth)
+    check_row_count(*X.shape)
+    # A traced program may be meant for a larger machine.
+    if not isinstance(X, jax.core.Tracer):
+        check_room(_COPIES * X.nbytes, f"A fit of {len(X):,} rows and {X.shape[1]:,} columns")
     # A bandwidth that is known now spares compiling both algorithms.
     exact = None if isinstance(bandwidth, jax.core.Tracer) else bool(np.asarray(bandwidth) == 0)
     return _solve(X, y, jnp.asarray(tau), weights, bandwidth, exact)
 
 
-def _check_shapes(X: Array, y: Array, weights: Array | None, bandwidth: ArrayLike) -> None:
+def check_shapes(X: Array, y: Array, weights: Array | None, bandwidth: ArrayLike) -> None:
+    """Raise unless the arguments of `solve` fit together."""
     if X.ndim != 2 or X.shape[1] == 0:
         raise ValueError(
             f"X must have the shape (rows, columns), not {X.shape}. "
             "Use X[:, None] for one column, and jax.vmap for many problems."
         )
-    n, p = X.shape
+    n = len(X)
     for name, vector in (("y", y), ("weights", weights)):
         if vector is not None and vector.shape != (n,):
             raise ValueError(
                 f"{name} must have the shape ({n},), one value for each row of X, "
                 f"not {vector.shape}."
             )
-    if n < p:
-        raise ValueError(f"X has {n} rows and {p} columns; a fit needs at least {p} rows.")
     if np.ndim(bandwidth) != 0:
         raise ValueError("bandwidth must be a single number. Use jax.vmap for several.")
     if jnp.iscomplexobj(X) or jnp.iscomplexobj(y):
         raise ValueError("X and y must be real, not complex.")
+
+
+def check_row_count(n: int, p: int) -> None:
+    """Raise if there are fewer rows than columns."""
+    if n < p:
+        raise ValueError(f"X has {n} rows and {p} columns; a fit needs at least {p} rows.")
 
 
 @partial(jax.jit, static_argnames="exact")
@@ -94,13 +109,14 @@ def solve_flat(inputs: Inputs, exact: bool) -> Solution:
         none = jnp.zeros(0, jnp.int32)
         return Solution(jnp.zeros((0, p), inputs.y.dtype), inputs.taus, inputs.taus, none, none)
     call_bytes = n * (4 * p + (16 + p) * len(inputs.taus)) * inputs.y.dtype.itemsize
-    fit = chunked_under_vmap(partial(_fit, exact=exact), call_bytes)
+    fit = chunked_under_vmap(partial(fit_quantiles, exact=exact), call_bytes)
     return with_derivatives(fit, exact_tangents if exact else smoothed_tangents)(inputs)
 
 
-def _fit(
+def fit_quantiles(
     Xt: Array, y: Array, taus: Array, weights: Array, bandwidth: Array, *, exact: bool
 ) -> Solution:
+    """`solve_flat`, without its rules for `vmap` and `grad`."""
     # A GPU would otherwise round the factors of a float32 product to ten bits.
     with jax.default_matmul_precision("highest"):
         problem, units, status = standardise(standard_design(Xt, weights), y)

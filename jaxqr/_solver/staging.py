@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqr._solver import batching, resources
+from jaxqr._solver.compile_cache import heed_cache_variable
 from jaxqr._solver.mappings import make_room
 from jaxqr._solver.progress import watched
 from jaxqr._solver.workers import in_threads, on_devices
@@ -89,6 +90,7 @@ def staged(
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        heed_cache_variable()
         if _tracing(leaves := jax.tree.leaves((args, kwargs))):
             return nested(*args, **kwargs)
         if _NEW_PROGRAM.is_set() and not resources.current().in_item:

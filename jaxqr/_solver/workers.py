@@ -48,12 +48,12 @@ def on_devices(
     everywhere = NamedSharding(Mesh(np.array(devices), (_AXIS,)), PartitionSpec())
 
     def replicated(leaf: Any) -> Array:
+        if isinstance(leaf, Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            return leaf
         return jax.make_array_from_process_local_data(everywhere, np.asarray(leaf), np.shape(leaf))
 
-    program, inputs = (
-        _one_each(function, everywhere.mesh),
-        jax.tree.map(replicated, (items, shared)),
-    )
+    program = _one_each(function, everywhere.mesh)
+    inputs = jax.tree.map(replicated, (items, shared))
     for first in range(0, count, len(devices)):
         gathered = program(replicated(np.int32(first)), *inputs)
         results = jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), gathered)

@@ -1,5 +1,6 @@
 """Keeping compiled programs on disk, so that a new process need not compile them again."""
 
+import functools
 import os
 import sys
 from pathlib import Path
@@ -33,6 +34,13 @@ def enable_compile_cache(folder: str | os.PathLike[str] | None = None) -> Path |
     compilation_cache.set_cache_dir(str(path))
     compilation_cache.reset_cache()
     return path
+
+
+@functools.cache
+def heed_cache_variable() -> None:
+    """Turn the cache on if the environment asks. The first fit does so, as an import must not."""
+    if os.environ.get(VARIABLE) and not jax.config.values["jax_compilation_cache_dir"]:
+        enable_compile_cache()
 
 
 def _user_cache() -> Path:

@@ -1,0 +1,126 @@
+"""Memory, the progress bar, Ctrl-C, the compile cache, and long sessions."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxqr
+from jaxqr._solver import batching, mappings, progress
+from tests.data import triangular
+from tests.scale.processes import PATIENCE, output_of, started
+
+TAUS = np.arange(1, 10) / 10
+
+
+def test_chunks_follow_the_memory_and_the_answer_does_not():
+    def fit():
+        return jaxqr.quantreg("y ~ x + d", triangular(), TAUS, cluster="school").tidy()
+
+    whole, roomy = fit(), batching.chunk_size(9, 100_000)
+    with jaxqr.resources(memory=4e6), jaxqr.resources(progress=False):
+        assert batching.chunk_size(9, 100_000) == 2 < roomy
+        pd.testing.assert_frame_equal(fit(), whole, rtol=1e-8)
+    assert batching.chunk_size(9, 100_000) == roomy
+
+
+def test_an_accelerators_chunks_follow_its_memory(monkeypatch):
+    monkeypatch.setattr(batching, "on_cpu", lambda: False)
+    monkeypatch.setattr(batching.resources, "device_memory", lambda: 80 * 2**30)
+    assert batching.memory_budget() == 5 * 2**30
+
+
+@pytest.mark.parametrize(
+    ("function", "formula"),
+    [
+        *((f, "y ~ C(row) + x") for f in (jaxqr.quantreg, jaxqr.mmqr)),
+        *(
+            (f, "y ~ C(row) + [d ~ z]")
+            for f in (jaxqr.control_variate, jaxqr.ivqr, jaxqr.two_stage)
+        ),
+    ],
+)
+def test_dummies_that_cannot_fit_are_never_made(function, formula):
+    data = triangular(600_000).assign(row=np.arange(600_000) // 2)
+    with pytest.raises(
+        MemoryError, match=r"needs at least .* GB.*drop 'C\(row\)', which has 299,999"
+    ):
+        function(formula, data)
+
+
+def test_a_job_beyond_the_given_memory_is_refused():
+    taus = np.arange(1, 100) / 100
+    with jaxqr.resources(memory=2e6):
+        with pytest.raises(MemoryError, match=r"9,801 cells.*allows 0\.002 GB.*fewer quantiles"):
+            jaxqr.control_variate("y ~ x + [d ~ z]", triangular(), taus, taus)
+        with pytest.raises(MemoryError, match="100,000 rows and 4 columns"):
+            jaxqr.solve(np.ones((100_000, 4)), np.ones(100_000), 0.5)
+
+
+@pytest.mark.parametrize(
+    "given",
+    [{"memory": 4}, {"memory": "4GB"}, {"devices": []}, {"devices": 2}, {"progress": "yes"}],
+    ids=str,
+)
+def test_a_bad_setting_is_named(given):
+    with pytest.raises(ValueError, match=f"^{next(iter(given))} must"), jaxqr.resources(**given):
+        pass
+
+
+@pytest.mark.parametrize(("choice", "shown"), [(True, True), (False, False), (None, False)])
+def test_the_bar_stays_out_of_a_log_unless_asked_for(monkeypatch, capsys, choice, shown):
+    monkeypatch.setattr(progress, "_PATIENCE", -1)
+    with jaxqr.resources(progress=choice):
+        assert list(progress.watched(range(5), 5)) == [0, 1, 2, 3, 4]
+    assert ("/5" in capsys.readouterr().err) == shown
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no SIGINT to send")
+def test_a_long_job_shows_a_bar_and_stops_on_ctrl_c():
+    with started("endless") as process:
+        watchdog = threading.Timer(PATIENCE, process.kill)
+        watchdog.start()
+        shown = next((line for line in process.stderr if line.startswith("jaxqr:")), "")
+        watchdog.cancel()
+        process.send_signal(signal.SIGINT)
+        _, errors = process.communicate(timeout=PATIENCE)
+    assert "/80000" in shown
+    assert "KeyboardInterrupt" in errors
+
+
+def test_large_batched_jobs_do_not_hang():
+    with started("stress") as process:
+        assert "finished" in output_of(process)
+
+
+def test_the_variable_turns_the_cache_on_at_the_first_fit_and_not_at_import(tmp_path):
+    code = (
+        "import jax, jaxqr; assert not jax.config.jax_compilation_cache_dir;"
+        "assert jaxqr.solve([[1.0], [1.0], [1.0]], [1.0, 2.0, 3.0], 0.5).converged"
+    )
+    others = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    subprocess.run(
+        [sys.executable, "-c", code], env=others | {"JAXQR_CACHE_DIR": tmp_path}, check=True
+    )
+    assert any("solve" in file.name for file in tmp_path.iterdir())
+
+
+def test_programs_are_dropped_near_the_cap_on_mappings_and_only_once(monkeypatch, tmp_path):
+    cleared = []
+    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
+    monkeypatch.setattr(mappings, "_left_by_last_clearing", 0)
+    for name in ("_MAPS", "_CAP"):
+        monkeypatch.setattr(mappings, name, tmp_path / name)
+    (tmp_path / "_CAP").write_text("100\n")
+    counts = []
+    for lines in (50, 80, 81):
+        (tmp_path / "_MAPS").write_text("mapping\n" * lines)
+        mappings.make_room()
+        counts.append(len(cleared))
+    assert counts == [0, 1, 1]
