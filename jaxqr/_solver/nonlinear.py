@@ -114,14 +114,15 @@ def _koenker_park(
         direction, gap = linear.coef[0], jnp.maximum(before - linear.loss[0], 0)
 
         def halve(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            length, value, _ = search
+            length, value, left = search
             shorter = loss(coef + length / 2 * direction)
             better = (shorter < value) | ~(value < before - _TRUST * length * gap)
-            go_on = better & (length > 0.5**_HALVINGS)
-            return jnp.where(better, length / 2, length), jnp.where(better, shorter, value), go_on
+            # Only a count surely ends: XLA may round `better` differently for each of its uses.
+            left = jnp.where(better, left - 1, 0)
+            return jnp.where(better, length / 2, length), jnp.where(better, shorter, value), left
 
-        whole = (jnp.ones_like(tau), loss(coef + direction), jnp.array(True))
-        length, after, _ = lax.while_loop(lambda search: search[2], halve, whole)
+        whole = (jnp.ones_like(tau), loss(coef + direction), jnp.array(_HALVINGS + 1))
+        length, after, _ = lax.while_loop(lambda search: search[2] > 0, halve, whole)
         gained = after < before
         rounding = residual_resolution(coef @ slopes, weights) * jnp.sum(weights)
         # At a minimum that is no vertex the steps zigzag, and the last digits come very slowly.

@@ -131,7 +131,7 @@ def test_bandwidth(bandwidth):
 
 
 def test_quantreg_points_a_bracket_elsewhere():
-    with pytest.raises(ValueError, match="use control_variate or average_derivative"):
+    with pytest.raises(ValueError, match="use control_variate, average_derivative, ivqr"):
         quantreg("y ~ [d ~ z]", DATA)
 
 
