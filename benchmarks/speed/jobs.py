@@ -32,9 +32,14 @@ def same_numbers(_: Data, ours: np.ndarray, theirs: np.ndarray) -> bool:
 
 
 def same_surface(data: Data, ours: np.ndarray, theirs: np.ndarray) -> bool:
-    """Estimates within a hundredth of an error, and errors within 5%."""
+    """Estimates within a hundredth of an error, and errors within 5%.
+
+    A dummy's coefficient can be any point of a short interval, so those get a tenth of an error.
+    """
     ours, theirs = (answer.reshape(len(data["taus"]) ** 2, 2, -1) for answer in (ours, theirs))
-    return bool(np.all(np.abs(ours - theirs) <= ours[:, 1:] * np.array([[0.01], [0.05]])))
+    dummies = np.isin(data["X"][:, 1:-1], (0, 1)).all(axis=0)
+    allowed = np.stack([np.where(dummies, 0.1, 0.01), np.full(len(dummies), 0.05)])
+    return bool(np.all(np.abs(ours - theirs) <= ours[:, 1:] * allowed))
 
 
 def same_bootstrap(data: Data, ours: np.ndarray, theirs: np.ndarray) -> bool:

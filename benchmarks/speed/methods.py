@@ -82,6 +82,12 @@ def ivqr(data: Data) -> Call:
     return call
 
 
+def panel(data: Data) -> Call:
+    formula, frame = as_formula(data, instrumented=False)
+    arguments = f"{formula} | group", frame.assign(group=data["group"].astype(int)), data["taus"]
+    return lambda: jaxqr.mmqr(*arguments).tidy().query("term != 'Intercept'").estimate
+
+
 def statsmodels(data: Data) -> Call:
     from statsmodels.regression.quantile_regression import QuantReg
 
@@ -108,6 +114,8 @@ def main(folder: Path, method: str, seconds: float) -> None:
             times.append((time.perf_counter() - wall, time.process_time() - cpu))
     answer.tofile(folder / "answer")
     np.array(times).tofile(folder / "times")
+    if (status := Path("/proc/self/status")).exists():
+        (folder / "status").write_text(status.read_text())
 
 
 if __name__ == "__main__":

@@ -117,3 +117,6 @@ while (is.null(times) || sum(times[1, ]) < as.numeric(args[3])) {
 }
 writeBin(as.vector(answer), file.path(args[1], "answer"))
 writeBin(as.vector(times), file.path(args[1], "times"))
+if (file.exists("/proc/self/status")) {
+  writeLines(readLines("/proc/self/status"), file.path(args[1], "status"))
+}

@@ -1,17 +1,19 @@
 """Each method runs in a process of its own, since some of R's crash or stall on tied data."""
 
 import os
+import re
 import subprocess
 import sys
 import tempfile
-import threading
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from benchmarks.speed import methods
 from benchmarks.speed.data import Data
+
+_OUR_LIMIT = 900
 
 
 class Run(NamedTuple):
@@ -38,14 +40,26 @@ def measure(
         for file, array in data.items():
             np.asarray(array, float).tofile(folder / file)
         quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        process = subprocess.Popen([*program, name, method, str(repeat)], env=environment, **quiet)
-        timer = threading.Timer(limit, process.kill)
-        timer.start()
-        _, status, usage = os.wait4(process.pid, 0)
-        late = timer.finished.is_set() or os.waitstatus_to_exitcode(status) == -9
-        timer.cancel()
-        if status:
-            return f"over {limit:.0f} s" if late else "fails"
+        command = [*program, name, method, str(repeat)]
+        try:
+            subprocess.run(command, env=environment, timeout=limit, check=True, **quiet)
+        except subprocess.TimeoutExpired:
+            return f"over {limit:.0f} s"
+        except subprocess.CalledProcessError:
+            return "fails"
         times = np.fromfile(folder / "times").reshape(-1, 2)
         wall, cpu = np.median(times[1:] if len(times) > 1 else times, axis=0)
-        return Run(np.fromfile(folder / "answer"), times[0, 0], wall, cpu, usage.ru_maxrss / 1024)
+        return Run(np.fromfile(folder / "answer"), times[0, 0], wall, cpu, _peak(folder / "status"))
+
+
+def measure_ours(method: str, data: Data, **options: Any) -> Run:
+    """As `measure`, for a method whose failure is an error."""
+    if isinstance(run := measure(method, data, _OUR_LIMIT, **options), str):
+        raise RuntimeError(f"jaxqr's {method}: {run}.")
+    return run
+
+
+def _peak(status: Path) -> float:
+    """From Linux's own record, since getrusage would count the memory of this process too."""
+    found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    return int(found[1]) / 1024 if found else np.nan

@@ -31,7 +31,7 @@ def made_up(**grid):
     table = Table(grid, TERMS, rng.normal(size=shape), draws.std(0, ddof=1).reshape(shape), errors)
     about = About("Title", ["A fact"], ["A note."], pd.DataFrame(index=range(9)), "y")
     if "tau" in grid:
-        return QuantileResult(table, about, None, None)
+        return QuantileResult(table, about, None, None, None)
     return StructuralResult(table, about, None, None, {"y": None, "d": None}, [])
 
 

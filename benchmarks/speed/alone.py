@@ -1,0 +1,68 @@
+"""What has no peer: long problems, gradients, and the import. Each answer is checked by itself."""
+
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.stats import norm
+
+from benchmarks.speed import data as sets
+from benchmarks.speed.data import DECILES, MEDIAN, TAUS, Data
+from benchmarks.speed.processes import Run, measure_ours
+
+
+def _require(right: object, job: str) -> None:
+    if not np.all(right):
+        raise ArithmeticError(f"jaxqr's answer is wrong: {job}.")
+
+
+def _is_optimal(data: Data, coef: np.ndarray, tau: float) -> bool:
+    """Whether the p rows on the plane can balance the others with duals in [tau - 1, tau]."""
+    X, residual = data["X"], data["y"] - data["X"] @ coef
+    basis = np.argpartition(np.abs(residual), len(coef))[: len(coef)]
+    score = tau - (residual < 0)
+    score[basis] = 0
+    duals = np.linalg.solve(X[basis].T, -score @ X)
+    return np.abs(residual[basis]).max() < 1e-7 and np.abs(duals - tau + 0.5).max() <= 0.5 + 1e-6
+
+
+def long_problems() -> Iterator[tuple[str, int, Run]]:
+    """Each job's name, its rows, and its run."""
+    for n in (100_000, 1_000_000, 10_000_000):
+        run = measure_ours("solve", data := sets.simulated(n, 10, skewed=False))
+        fits = zip(run.answer.reshape(len(TAUS), -1), TAUS, strict=True)
+        _require([_is_optimal(data, *fit) for fit in fits], f"{n:,} rows")
+        yield "19 quantiles, 10 normal columns", n, run
+
+    run = measure_ours("surface", sets.triangular(1_000_000, DECILES))
+    effects, errors = run.answer.reshape(9, 9, 2, -1)[..., -1].transpose(2, 0, 1)
+    truth = 1 + 0.1 * (norm.ppf(DECILES) + 0.5 * norm.ppf(DECILES)[:, None])
+    _require(np.abs(effects - truth) < 4 * errors, "the surface")
+    yield "9 x 9 surface with errors, 12 columns", 1_000_000, run
+
+    run = measure_ours("panel", sets.panel(1_000_000, 100_000))
+    _require(np.abs(run.answer - 1) < 0.01, "the panel")
+    yield "MM-QR, 9 quantiles, 5 columns, 100,000 groups", 1_000_000, run
+
+
+def gradients() -> Iterator[tuple[str, Run, Run]]:
+    """Each fit's name, its run alone, and its run with the gradient."""
+    for taus, count in ((MEDIAN, "1 quantile"), (TAUS, "19 quantiles")):
+        for bandwidth, kind in ((0.0, "exact"), (0.2, "smoothed")):
+            data = sets.simulated(100_000, 10, True, taus) | {"bandwidth": np.array([bandwidth])}
+            value, both = (measure_ours(method, data) for method in ("solve", "gradient"))
+            _require(np.allclose(value.answer, both.answer), f"the {kind} gradient's value")
+            yield f"{kind}, {count}", value, both
+
+
+def import_seconds(module: str) -> float:
+    """The least of five, with Python's own start."""
+
+    def once() -> float:
+        start = time.perf_counter()
+        subprocess.run([sys.executable, "-c", f"import {module}"], check=True)
+        return time.perf_counter() - start
+
+    return min(once() for _ in range(5))
