@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from benchmarks import coverage_study
+from benchmarks import coverage_linear, coverage_study
 from jaxqr import simulate
 
 
@@ -34,6 +34,7 @@ def test_two_stage_least_squares_recovers_kim_and_mullers_slopes(errors):
     assert_allclose(slopes, [0.2, effect(0.5, 0.5)], atol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", ["clustered", "serial"])
 def test_a_small_coverage_study(design):
     """With 30 draws the bounds are wide: a rate of 5% exceeds them once in 2,000 runs."""
@@ -42,3 +43,10 @@ def test_a_small_coverage_study(design):
     assert table["covers: interval"].min() >= 88
     assert table.filter(like="size").max() <= 20
     assert table.filter(like="power").mean() >= 90
+
+
+@pytest.mark.slow
+def test_a_small_coverage_study_of_the_linear_estimators():
+    table = coverage_linear.study("clustered", draws=30)
+    assert table["interval"].min() >= 85
+    assert table["uniform band"].min() >= 80

@@ -40,6 +40,8 @@ if __name__ == "__main__":
     parser.add_argument("notebooks", nargs="*", type=Path)
     parser.add_argument("--write", action="store_true", help="store the new outputs")
     arguments = parser.parse_args()
+    # A progress bar goes to standard error, and whether one appears depends on the machine.
+    os.environ["TQDM_DISABLE"] = "1"
     # A new environment builds its font cache on first use, and may say so on standard error.
     import matplotlib.font_manager  # noqa: F401
 

@@ -1,6 +1,7 @@
 """What can be known of a GPU without one, and of millions of rows without the time."""
 
 import re
+from functools import partial
 
 import jax
 import numpy as np
@@ -15,6 +16,27 @@ from jaxqr._estimators.system import Row
 from jaxqr._inference.influence import Sampling, covariance
 from jaxqr._solver import batching
 from tests.estimators.systems import location_system
+from tests.functional.models import MODELS
+
+ROWS = 2_900_000
+
+
+@pytest.fixture(autouse=True)
+def as_on_a_gpu(x64, monkeypatch):
+    monkeypatch.setattr(batching, "on_cpu", lambda: False)
+    monkeypatch.setattr(batching.resources, "device_memory", lambda: 16 * 2**30)
+
+
+def assert_lowers(function, *arguments):
+    """With no call to the host, and no array of many times the rows."""
+    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    calls = set(re.findall(r"custom_call @(\w+)", text))
+    assert any(call.startswith("cu") for call in calls)
+    assert not re.search("callback|lapack", " ".join(calls))
+    assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)
+    shapes = set(re.findall(r"tensor<((?:\d+x)+)", text))
+    largest = max(np.prod([float(size) for size in shape.split("x")[:-1]]) for shape in shapes)
+    assert largest < 100 * ROWS
 
 
 def surface_with_errors(problem, sampling):
@@ -26,9 +48,8 @@ def surface_with_errors(problem, sampling):
 
 
 @pytest.mark.parametrize("estimator", [CONTROL_VARIATE, AVERAGE_DERIVATIVE], ids=["CV", "WAD"])
-def test_the_surface_lowers_for_cuda(x64, monkeypatch, estimator):
-    monkeypatch.setattr(batching, "on_cpu", lambda: False)
-    n, system = 2_900_000, location_system(estimator, instruments=2)
+def test_the_surface_lowers_for_cuda(estimator):
+    n, system = ROWS, location_system(estimator, instruments=2)
     vector, taus = (jax.ShapeDtypeStruct((size,), float) for size in (n, 19))
     x, z = (jax.ShapeDtypeStruct((n, k), float) for k in (1, 2))
     starts = tuple(np.zeros(equation.size) for equation in system.equations)
@@ -36,13 +57,13 @@ def test_the_surface_lowers_for_cuda(x64, monkeypatch, estimator):
         system, Row((vector, vector), x, z, vector, vector), (taus, taus), starts
     )
     clusters = Sampling(*[jax.ShapeDtypeStruct((n,), np.int32)] * 2)
-    export = jax.export.export(jax.jit(surface_with_errors), platforms=["cuda"])
-    text = export(problem, clusters).mlir_module()
+    assert_lowers(surface_with_errors, problem, clusters)
 
-    calls = set(re.findall(r"custom_call @(\w+)", text))
-    assert any(call.startswith("cu") for call in calls)
-    assert not re.search("callback|lapack", " ".join(calls))
-    assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)
-    shapes = set(re.findall(r"tensor<((?:\d+x)+)", text))
-    largest = max(np.prod([float(size) for size in shape.split("x")[:-1]]) for shape in shapes)
-    assert largest < 100 * n
+
+@pytest.mark.parametrize(
+    ("name", "bandwidth"),
+    [("ivqr", 0), ("ivqr", 0.3), ("two_stage, ols", 0), ("two_stage, trimmed", 0), ("mmqr", 0)],
+)
+def test_the_other_estimators_lower_for_cuda(name, bandwidth):
+    vector, taus = (jax.ShapeDtypeStruct((size,), float) for size in (ROWS, 3))
+    assert_lowers(partial(MODELS[name].arrays, bandwidth=bandwidth), *[vector] * 4, taus, vector)

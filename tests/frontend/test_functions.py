@@ -57,6 +57,7 @@ def test_a_nonlinear_loss_is_no_worse_than_nlrqs(equation, nlrq):
 
 
 @pytest.mark.filterwarnings("ignore:.*cross at")
+@pytest.mark.slow
 def test_nonlinear_errors_match_the_spread_over_samples():
     rng, data = np.random.default_rng(0), curves()
     truth = 200 * data.x / (0.4 + data.x)

@@ -131,6 +131,7 @@ def test_every_covariance_agrees_on_independent_rows(fit, options):
     assert_allclose(other.tidy().std_error, fit.tidy().std_error, rtol=0.3)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_agrees_with_the_sandwich(fit):
     """One quantile's bootstrap error is itself off by a tenth or so, so each term pools three."""
     resampled = jaxqr.ivqr(MODEL, DATA, TAUS, vcov="bootstrap", draws=100).tidy()

@@ -70,6 +70,7 @@ def test_a_known_surface_with_two_instruments_and_a_factor(estimator):
 
 
 @both
+@pytest.mark.slow
 def test_errors_match_the_spread_over_samples(estimator):
     """The first stage carries much of the noise here, so errors without it would be too small."""
 

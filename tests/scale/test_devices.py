@@ -14,6 +14,8 @@ from tests.scale import jobs
 from tests.scale.processes import output_of, started
 from tests.solver.problems import KINDS, TAUS, WIDENED, problem
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def on_devices(tmp_path_factory):
