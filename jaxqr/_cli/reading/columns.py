@@ -7,12 +7,10 @@ import pandas as pd
 
 from jaxqr._cli.reading.dates import MONTH_AND_YEAR, moments
 from jaxqr._cli.reading.distinct import Distinct, distinct
+from jaxqr._cli.reading.levels import check_level_count, lookalikes
 from jaxqr._cli.reading.missing import is_listed
 from jaxqr._cli.reading.numbers import Readings, may_group_by_points, readings
 from jaxqr._cli.reading.request import Cells, Hints, Use, Uses, trimmed, written
-
-# Beyond so many values, dummies must be asked for; sooner if the values start like numbers.
-_MOST_LEVELS, _MOST_NUMERIC_LEVELS = 100, 20
 
 
 def interpreted(cells: Cells, uses: Uses, hints: Hints) -> tuple[dict[str, pd.Series], list[str]]:
@@ -47,8 +45,11 @@ def interpreted(cells: Cells, uses: Uses, hints: Hints) -> tuple[dict[str, pd.Se
         numbers = values.spread(pd.concat([getattr(read, mark), values.numbers]))
         columns[name] = numbers.mask(is_listed(numbers, hints.missing))
     for name, column in columns.items():
-        if Use.TERM in uses[name] and column.dtype.kind == "O":
-            _check_levels(name, column)
+        if column.dtype.kind == "O":
+            levels = pd.Series(column.dropna().unique()).astype(str)
+            if Use.TERM in uses[name]:
+                check_level_count(name, levels)
+            notes += lookalikes(name, levels)
     return {name: columns[name] for name in cells.frame.columns}, notes
 
 
@@ -143,13 +144,3 @@ def _settled_mark(
         f"The column {name!r} has {text!r} in {cells.unit} {row:,}, which may be {point:.15g} or "
         f"{comma:.15g}. Give --decimal point for the first, or --decimal comma for the second."
     )
-
-
-def _check_levels(name: str, column: pd.Series) -> None:
-    levels = pd.Series(column.dropna().unique()).astype(str)
-    like_numbers = levels.str.match(r"\W*\d").mean() > 0.5
-    if len(levels) > (_MOST_NUMERIC_LEVELS if like_numbers else _MOST_LEVELS):
-        raise ValueError(
-            f"The column {name!r} holds {len(levels):,} different texts, such as {levels[0]!r}. "
-            f"Make them plain numbers, or write C({written(name)}) for one dummy for each."
-        )
