@@ -9,10 +9,13 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 VARIABLE = "JAXQR_CACHE_DIR"
+_folder: Path | None = None
 
 
 def enable_compile_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
     """Turn on JAX's persistent compile cache, for every program of this process.
+
+    jaxqr's own programs are also kept as traced, which spares most of the rest of a first call.
 
     Anyone who can write to the folder can make you run their code, so keep it to yourself.
 
@@ -22,6 +25,7 @@ def enable_compile_cache(folder: str | os.PathLike[str] | None = None) -> Path |
     Returns:
         The folder; None if it cannot be written, in which case nothing has changed.
     """
+    global _folder
     try:
         path = Path(folder or os.environ.get(VARIABLE) or _user_cache() / "jaxqr").expanduser()
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -33,7 +37,16 @@ def enable_compile_cache(folder: str | os.PathLike[str] | None = None) -> Path |
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     compilation_cache.set_cache_dir(str(path))
     compilation_cache.reset_cache()
+    _folder = path
     return path
+
+
+def traces_folder() -> Path | None:
+    """Where to keep traced programs, while the cache that jaxqr turned on is in use."""
+    config = jax.config.values
+    if config["jax_enable_compilation_cache"] and _folder is not None:
+        return _folder / "traces" if config["jax_compilation_cache_dir"] == str(_folder) else None
+    return None
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """The solver's entry point."""
 
+from dataclasses import dataclass
 from functools import partial
 
 import jax
@@ -9,13 +10,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxqr._solver.batching import chunked_under_vmap
-from jaxqr._solver.compile_cache import heed_cache_variable
 from jaxqr._solver.derivatives import Inputs, exact_tangents, smoothed_tangents, with_derivatives
 from jaxqr._solver.exact import fit_exact
 from jaxqr._solver.problem import standard_design, standardise
 from jaxqr._solver.resources import check_room
 from jaxqr._solver.smoothed import fit_smoothed
 from jaxqr._solver.solution import Solution, Status
+from jaxqr._solver.staging import staged
 
 _COPIES = 3  # of X, that a fit holds at least
 
@@ -45,7 +46,6 @@ def solve(
         ValueError: If the shapes do not fit together.
         MemoryError: If the fit cannot have the memory that it needs.
     """
-    heed_cache_variable()
     X, y = jnp.asarray(X), jnp.asarray(y)
     weights = None if weights is None else jnp.asarray(weights)
     check_shapes(X, y, weights, bandwidth)
@@ -55,7 +55,7 @@ def solve(
         check_room(_COPIES * X.nbytes, f"A fit of {len(X):,} rows and {X.shape[1]:,} columns")
     # A bandwidth that is known now spares compiling both algorithms.
     exact = None if isinstance(bandwidth, jax.core.Tracer) else bool(np.asarray(bandwidth) == 0)
-    return _solve(X, y, jnp.asarray(tau), weights, bandwidth, exact)
+    return _solve(X, y, jnp.asarray(tau), weights, bandwidth, _Known(exact))
 
 
 def check_shapes(X: Array, y: Array, weights: Array | None, bandwidth: ArrayLike) -> None:
@@ -84,21 +84,29 @@ def check_row_count(n: int, p: int) -> None:
         raise ValueError(f"X has {n} rows and {p} columns; a fit needs at least {p} rows.")
 
 
-@partial(jax.jit, static_argnames="exact")
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Known:
+    """Whether the bandwidth is zero; None if it is traced."""
+
+    exact: bool | None
+
+
+@partial(staged, quick=False)
 def _solve(
-    X: Array, y: Array, tau: Array, weights: Array | None, bandwidth: ArrayLike, exact: bool | None
+    X: Array, y: Array, tau: Array, weights: Array | None, bandwidth: ArrayLike, known: _Known
 ) -> Solution:
     dtype = jnp.promote_types(jnp.result_type(X, y, 0.0), jnp.float32)
     # Without the barrier XLA works out all that follows from the ones while it compiles, slowly.
     weights = lax.optimization_barrier(jnp.ones_like(y)) if weights is None else weights
     inputs = Inputs(*(jnp.asarray(a, dtype) for a in (X.T, y, tau.ravel(), weights, bandwidth)))
-    if exact is None:
+    if known.exact is None:
         # Under vmap both branches run, and the smoothed one must not divide by zero.
         is_exact = inputs.bandwidth == 0
         inputs = inputs._replace(bandwidth=jnp.where(is_exact, 1, inputs.bandwidth))
         flat = lax.cond(is_exact, *(partial(solve_flat, exact=e) for e in (True, False)), inputs)
     else:
-        flat = solve_flat(inputs, exact)
+        flat = solve_flat(inputs, known.exact)
     return Solution(*(field.reshape(tau.shape + field.shape[1:]) for field in flat))
 
 

@@ -22,6 +22,7 @@ from jaxqr._solver import batching, resources
 from jaxqr._solver.compile_cache import heed_cache_variable
 from jaxqr._solver.mappings import make_room
 from jaxqr._solver.progress import watched
+from jaxqr._solver.traces import recall
 from jaxqr._solver.workers import in_threads, on_devices
 
 Arguments = ParamSpec("Arguments")
@@ -71,10 +72,11 @@ def _tracing(arguments: Any) -> bool:
 
 
 def staged(
-    function: Callable[Arguments, Result], heavy: bool = False
+    function: Callable[Arguments, Result], heavy: bool = False, quick: bool = True
 ) -> Callable[Arguments, Result]:
-    """`jax.jit`, with the quick compiler where JAX allows options: at the top level.
+    """`jax.jit`, for a function that closes over nothing.
 
+    At the top level it uses the cache of traces and, unless told not to, the `quick` compiler.
     A `heavy` function does far more work than the size of its arguments suggests.
     """
     nested = jax.jit(function)
@@ -82,11 +84,11 @@ def staged(
     @functools.wraps(function)
     def noted(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         _NEW_PROGRAM.set()
-        return function(*args, **kwargs)
+        return recall(function, *args, **kwargs)
 
     @functools.cache
     def alone(optimise: bool) -> Callable[..., Result]:
-        return jax.jit(noted, compiler_options=_compiler_options(optimise))
+        return jax.jit(noted, compiler_options=_compiler_options(optimise) if quick else None)
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
@@ -97,7 +99,7 @@ def staged(
             _NEW_PROGRAM.clear()
             make_room()
         with _CHOOSING:
-            program = alone(heavy or _worth_optimising(leaves))
+            program = alone(heavy or not quick or _worth_optimising(leaves))
         return program(*args, **kwargs)
 
     return call

@@ -3,6 +3,7 @@
 Usage: python -m tests.scale.jobs NAME ARGUMENT ...
 """
 
+import json
 import signal
 import sys
 import warnings
@@ -71,6 +72,19 @@ def stress():
         y = X.sum(axis=1) + rng.normal(size=1000)
         assert jaxqr.solve(X, y, taus).converged.all()
     print("finished")
+
+
+def cached(power):
+    """Prints whether the solver had to be traced, and a fit whose shapes are the same each time."""
+    from jaxqr._solver import solve
+    from tests.data import triangular
+
+    assert not jax.config.jax_compilation_cache_dir
+    traced, fit_exact = [], solve.fit_exact
+    solve.fit_exact = lambda *arguments: traced.append(True) or fit_exact(*arguments)
+    formula = f"y ~ x + I(d ** {power}) + [d ~ z]"
+    table = jaxqr.control_variate(formula, triangular(200), 0.5, 0.5, model="location").tidy()
+    print(json.dumps([bool(traced), table[["estimate", "std_error"]].to_numpy().tolist()]))
 
 
 def endless():

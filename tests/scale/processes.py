@@ -7,11 +7,11 @@ PATIENCE = 420  # seconds, after which a job counts as hung
 
 
 @contextlib.contextmanager
-def started(*arguments):
+def started(*arguments, env=None):
     """One of `jobs`, which does not outlive the block."""
     command = [sys.executable, "-m", "tests.scale.jobs", *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "encoding": "utf-8"}
-    with subprocess.Popen(command, cwd=Path(__file__).parents[2], **pipes) as process:
+    with subprocess.Popen(command, cwd=Path(__file__).parents[2], env=env, **pipes) as process:
         try:
             yield process
         finally:

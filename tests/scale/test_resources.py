@@ -1,8 +1,6 @@
-"""Memory, the progress bar, Ctrl-C, the compile cache, and long sessions."""
+"""Memory, the progress bar, Ctrl-C, and long sessions."""
 
-import os
 import signal
-import subprocess
 import sys
 import threading
 
@@ -97,18 +95,6 @@ def test_a_long_job_shows_a_bar_and_stops_on_ctrl_c():
 def test_large_batched_jobs_do_not_hang():
     with started("stress") as process:
         assert "finished" in output_of(process)
-
-
-def test_the_variable_turns_the_cache_on_at_the_first_fit_and_not_at_import(tmp_path):
-    code = (
-        "import jax, jaxqr; assert not jax.config.jax_compilation_cache_dir;"
-        "assert jaxqr.solve([[1.0], [1.0], [1.0]], [1.0, 2.0, 3.0], 0.5).converged"
-    )
-    others = {name: value for name, value in os.environ.items() if "CACHE" not in name}
-    subprocess.run(
-        [sys.executable, "-c", code], env=others | {"JAXQR_CACHE_DIR": tmp_path}, check=True
-    )
-    assert any("solve" in file.name for file in tmp_path.iterdir())
 
 
 def test_programs_are_dropped_near_the_cap_on_mappings_and_only_once(monkeypatch, tmp_path):
