@@ -2,14 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs examples notebooks install-check benchmark simulations
+.PHONY: demo test test-slow lint docs examples notebooks install-check benchmark simulations
 
 demo: $(VENV)/.wooldridge
 	$(BIN)/python examples/engel_surface.py build/engel_surface.png
 
 # Tests in one file share compiled programs, so each file stays on one worker.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q --numprocesses=auto --maxprocesses=4 --dist=loadfile
+
+# `make test TESTS=tests/solver` runs some of them.
 test: $(VENV)/.test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q --numprocesses=auto --maxprocesses=4 --dist=loadfile
+	$(PYTEST) -m "not slow" $(TESTS)
+
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow $(TESTS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -26,6 +32,7 @@ QUICK := XLA_FLAGS=--xla_backend_optimization_level=0 OPENBLAS_NUM_THREADS=1 \
 
 examples: $(VENV)/.docs
 	$(QUICK) $(BIN)/python tools/run_examples.py
+	$(QUICK) $(BIN)/python examples/network.py
 
 # `make notebooks WRITE=1` stores the new outputs.
 notebooks: $(VENV)/.notebooks
@@ -34,19 +41,21 @@ notebooks: $(VENV)/.notebooks
 install-check:
 	PYTHON=$(PYTHON) tools/check_install.sh
 
-# Needs R with quantreg: on Debian, apt-get install r-cran-quantreg.
-benchmark: $(VENV)/.wooldridge
-	$(BIN)/python benchmarks/solver.py
+# Needs R with quantreg and conquer: on Debian, apt-get install r-cran-quantreg r-cran-conquer.
+benchmark: $(VENV)/.benchmark
+	$(BIN)/python -m benchmarks.speed
 
 simulations: $(VENV)/.wooldridge
 	$(BIN)/python -m benchmarks.table_6_1
+	$(BIN)/python -m benchmarks.kim_muller
 	$(BIN)/python -m benchmarks.efficiency
 	$(BIN)/python -m benchmarks.coverage_study
+	$(BIN)/python -m benchmarks.coverage_linear
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # A stamp for each extra of pyproject.toml.
-$(VENV)/.wooldridge $(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.notebooks: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(addprefix $(VENV)/.,wooldridge test lint docs notebooks benchmark): $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
 	touch $@

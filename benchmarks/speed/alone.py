@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Iterator
 
@@ -52,7 +53,16 @@ def gradients() -> Iterator[tuple[str, Run, Run]]:
     for taus, count in ((MEDIAN, "1 quantile"), (TAUS, "19 quantiles")):
         for bandwidth, kind in ((0.0, "exact"), (0.2, "smoothed")):
             data = sets.simulated(100_000, 10, True, taus) | {"bandwidth": np.array([bandwidth])}
-            value, both = (measure_ours(method, data) for method in ("solve", "gradient"))
+            with tempfile.TemporaryDirectory() as cache:
+                # These times are short, so the two take turns, and the middle ratio counts.
+                pairs = [
+                    [
+                        measure_ours(name, data, repeat=1, cache=cache)
+                        for name in ("solve", "gradient")
+                    ]
+                    for _ in range(3)
+                ]
+            value, both = sorted(pairs, key=lambda pair: pair[1].wall / pair[0].wall)[1]
             _require(np.allclose(value.answer, both.answer), f"the {kind} gradient's value")
             yield f"{kind}, {count}", value, both
 

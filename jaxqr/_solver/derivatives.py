@@ -12,6 +12,7 @@ from jaxqr._solver.linalg import epsilon, gram_function, positive_solver, whiten
 from jaxqr._solver.line_search import step_length
 from jaxqr._solver.losses import check_score, smoothed_curvature, smoothed_loss, smoothed_score
 from jaxqr._solver.robust import clean_residuals, residual_resolution
+from jaxqr._solver.row_blocks import map_rows, sum_rows
 from jaxqr._solver.solution import Solution
 
 
@@ -59,16 +60,19 @@ def _harmless(values: Array, weights: Array) -> Array:
     return jnp.where(plain | (weights > 0), values, 0)
 
 
-def _white_columns(inputs: Inputs) -> tuple[Array, Array]:
-    """A fixed change of basis that keeps the linear systems well conditioned, and its result."""
+def _white_basis(inputs: Inputs) -> tuple[Array, Callable[[Array], Array]]:
+    """A fixed change of basis that keeps the linear systems well conditioned, and `gram` in it."""
     transform, _ = whitening(lax.stop_gradient(inputs.Xt), lax.stop_gradient(inputs.weights))
-    return transform, transform.T @ inputs.Xt
+
+    def of_block(weights: Array, Xt: Array) -> Array:
+        return gram_function(transform.T @ Xt, len(inputs.taus))(weights)
+
+    return transform, lambda weights: sum_rows(of_block, weights, inputs.Xt)
 
 
 def smoothed_tangents(inputs: Inputs, change: Inputs, coefs: Array) -> tuple[Array, Array]:
     """The implicit function theorem on the score, and the envelope theorem on the loss."""
-    transform, white = _white_columns(inputs)
-    gram = gram_function(white, len(coefs))
+    transform, gram = _white_basis(inputs)
 
     def one(index: Array, coef: Array) -> tuple[Array, Array]:
         def score_and_loss(at: Inputs) -> tuple[Array, Array]:
@@ -90,16 +94,17 @@ def exact_tangents(inputs: Inputs, change: Inputs, coefs: Array) -> tuple[Array,
     Through more than p rows it follows them by least squares; through fewer (the minimiser is
     then a set) it moves as little as it can. The loss follows the dual.
     """
-    transform, white = _white_columns(inputs)
+    transform, gram = _white_basis(inputs)
     Xt, y, _, weights, _ = inputs
     resolution = residual_resolution(lax.stop_gradient(y), lax.stop_gradient(weights))
-    gram = gram_function(white, len(coefs))
+    white = transform.T @ Xt
 
     def one(tau: Array, d_tau: Array, coef: Array) -> tuple[Array, Array]:
-        residual = clean_residuals(Xt, y, coef, resolution)
+        residual = map_rows(lambda Xt, y: clean_residuals(Xt, y, coef, resolution), Xt, y)
         tight = ((residual == 0) & (weights > 0)).astype(y.dtype)
         pushed = change.y - coef @ change.Xt
-        d_white = jnp.linalg.pinv(gram(tight), hermitian=True) @ (white @ (tight * pushed))
+        pull = (Xt @ (tight * pushed)) @ transform
+        d_white = jnp.linalg.pinv(gram(tight), hermitian=True) @ pull
         score = check_score(residual, tau)
         d_loss = (weights * _duals(white, gram, weights, tight, score, tau)) @ pushed
         d_loss += (score * residual) @ change.weights + d_tau * (residual @ weights)

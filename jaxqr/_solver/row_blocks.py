@@ -60,3 +60,12 @@ def sum_rows(
 
     shapes = jax.eval_shape(function, *(a[..., :1] for a in (weights, *arrays)))
     return fold_rows(add, jax.tree.map(jnp.zeros_like, shapes), weights, *arrays, wanted=wanted)
+
+
+def map_rows(function: Callable[..., Array], *arrays: Array) -> Array:
+    """`function(*arrays)`, which gives a value like the last array's for each row."""
+
+    def fill(values: Array, first: Array, _: Array, *block: Array) -> Array:
+        return lax.dynamic_update_slice_in_dim(values, function(*block), first, 0)
+
+    return fold_rows(fill, jnp.zeros_like(arrays[-1]), arrays[-1], *arrays)

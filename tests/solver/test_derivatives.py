@@ -31,6 +31,16 @@ def test_derivatives_in_every_argument(x64, bandwidth, forward):
     assert_gradients(outputs, point_at(bandwidth), forward=forward)
 
 
+def test_the_exact_gradient_of_a_problem_in_several_blocks(x64):
+    """With p rows on the plane, the coefficients are the solution of those rows' equations."""
+    X, y, _ = problem("normal", 17_001, 0)
+    first = jax.grad(lambda y: jaxqr.solve(X, y, 0.3).coef[0])(y)
+    (basis,) = np.nonzero(first)
+    coef = np.linalg.solve(X[basis], y[basis])
+    assert abs(np.mean(y < X @ coef) - 0.3) < len(basis) / len(y)
+    assert_allclose(first[basis], np.linalg.inv(X[basis])[0], rtol=1e-7)
+
+
 def jvp(function):
     return lambda t: jax.jvp(function, (t,), (jnp.ones_like(t),))[1]
 
