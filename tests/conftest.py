@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -11,8 +12,17 @@ from jaxqr._solver.mappings import make_room
 matplotlib.use("agg")
 # Compiling is most of the time, and these cut it to a fifth. Set XLA_FLAGS="" for the real code.
 # A release of XLA that does not know a flag would stop at it.
-OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * jaxlib.__version__.startswith("0.9.")
-os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=0{OLD_EMITTERS}")
+FLAGS = ["--xla_backend_optimization_level=0"]
+if jaxlib.__version__.startswith("0.9."):
+    FLAGS += [
+        "--xla_cpu_use_fusion_emitters=false",
+        "--xla_cpu_parallel_codegen_split_count=1",
+        "--xla_llvm_disable_expensive_passes=true",
+    ]
+os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
+# Tracing is the rest. It makes many small objects, and notes a traceback for each operation.
+gc.set_threshold(200_000, 50, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 # Workers whose thread pools fight over the same cores take up to twice as long.
 if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
