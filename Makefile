@@ -28,7 +28,7 @@ docs: $(VENV)/.docs
 
 # These fits are small and nearly all their time is compiling, so skip the optimiser and keep a cache.
 QUICK := XLA_FLAGS=--xla_backend_optimization_level=0 OPENBLAS_NUM_THREADS=1 \
-	JAX_COMPILATION_CACHE_DIR="$(CURDIR)/build/compiled" JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0
+	JAXQR_CACHE_DIR="$(CURDIR)/build/compiled"
 
 examples: $(VENV)/.docs
 	$(QUICK) $(BIN)/python tools/run_examples.py

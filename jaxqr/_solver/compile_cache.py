@@ -1,11 +1,13 @@
 """Keeping compiled programs on disk, so that a new process need not compile them again."""
 
 import functools
+import logging
 import os
 import sys
 from pathlib import Path
 
 import jax
+import jaxlib.version
 from jax.experimental.compilation_cache import compilation_cache
 
 VARIABLE = "JAXQR_CACHE_DIR"
@@ -38,7 +40,19 @@ def enable_compile_cache(folder: str | os.PathLike[str] | None = None) -> Path |
     compilation_cache.set_cache_dir(str(path))
     compilation_cache.reset_cache()
     _folder = path
+    _hush_loading()
     return path
+
+
+def _hush_loading() -> None:
+    """jaxlib 0.9 logs an idle warning from C++ for each program that it loads."""
+    levels = [logging.getLogger(name).level for name in ("jax", "jaxlib")]
+    # JAX itself sets the variable to 1.
+    chosen = any(levels) or os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1") != "1"
+    if jaxlib.version.__version__.startswith("0.9.") and not chosen:
+        # The second call restores Python's loggers alone, so JAX's own warnings still show.
+        jax.config.update("jax_logging_level", "ERROR")
+        jax.config.update("jax_logging_level", "NOTSET")
 
 
 def traces_folder() -> Path | None:

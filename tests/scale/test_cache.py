@@ -18,7 +18,7 @@ from jaxqr._solver import traces
 from jaxqr._solver.fingerprint import fingerprint
 from jaxqr._solver.solution import Solution
 from tests.data import triangular
-from tests.scale.processes import output_of, started
+from tests.scale.processes import PATIENCE, started
 
 ONES = np.ones(3, np.float32)
 
@@ -73,12 +73,14 @@ def test_a_trace_is_read_back_and_a_damaged_one_is_made_anew(monkeypatch, tmp_pa
 
 
 @pytest.mark.slow
-def test_a_new_process_traces_only_what_differs(tmp_path):
+def test_a_new_process_traces_only_what_differs_and_logs_nothing(tmp_path):
     others = {name: value for name, value in os.environ.items() if "CACHE" not in name}
 
     def run(power):
         with started("cached", power, env=others | {"JAXQR_CACHE_DIR": tmp_path}) as process:
-            return json.loads(output_of(process))
+            output, errors = process.communicate(timeout=PATIENCE)
+        assert (process.returncode, errors) == (0, "")
+        return json.loads(output)
 
     (traced, square), (retraced, again), (_, cube) = run(2), run(2), run(3)
     assert traced
