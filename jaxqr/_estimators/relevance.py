@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxqr._estimators.system import Row, Step, System
-from jaxqr._solver.linalg import epsilon, whitening
+from jaxqr._solver.linalg import epsilon, gram, whitening
 from jaxqr._solver.staging import staged
 
 
@@ -31,9 +31,13 @@ def instrument_covariance(system: System, rows: Row) -> Array:
     """The covariance of `z` given the controls."""
     count = rows.z.shape[1]
     columns = jnp.concatenate([jax.vmap(system.controls, out_axes=1)(rows.x), rows.z.T])
-    # Whitening is triangular, so its last block whitens what the controls leave of z.
-    block = whitening(columns, rows.weight)[0][-count:, -count:]
-    root = solve_triangular(block, jnp.eye(count, dtype=block.dtype))
+    transform, _ = whitening(columns, rows.weight)
+    white = transform.T @ jnp.where(rows.weight == 0, 0, columns)
+    # This factor is the identity but for its derivative, which the whitening lacks.
+    factor = jnp.linalg.cholesky(gram(white, rows.weight / jnp.sum(rows.weight)))
+    # Both are triangular, so their last blocks concern what the controls leave of z.
+    last = slice(-count, None), slice(-count, None)
+    root = solve_triangular(transform[last], factor[last], trans="T").T
     return root.T @ root
 
 

@@ -60,9 +60,9 @@ class Strength(NamedTuple):
         least = np.fmin.reduce(self.f_statistic.reshape(len(taus), -1), axis=1)
         cells = pd.Series(least, taus).groupby(level=0).first()
         values = [f"{tau:g}: {f:,.1f}" for tau, f in cells.items()]
-        lines = [
-            "".join(f"{v:>14}" for v in values[at : at + 5]) for at in range(0, len(values), 5)
-        ]
+        width = max(14, 2 + max(map(len, values)))
+        values = [value.rjust(width) for value in values]
+        lines = ["".join(values[at : at + 5]) for at in range(0, len(values), 5)]
         scope = f", the least over {', '.join(n for n, _ in others)}" if others else ""
         return "\n".join([f"First stage of {self.outcome}: F at each {name}{scope}", *lines])
 

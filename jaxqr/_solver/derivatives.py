@@ -62,7 +62,7 @@ def _harmless(values: Array, weights: Array) -> Array:
 
 def _white_basis(inputs: Inputs) -> tuple[Array, Callable[[Array], Array]]:
     """A fixed change of basis that keeps the linear systems well conditioned, and `gram` in it."""
-    transform, _ = whitening(lax.stop_gradient(inputs.Xt), lax.stop_gradient(inputs.weights))
+    transform, _ = whitening(inputs.Xt, inputs.weights)
 
     def of_block(weights: Array, Xt: Array) -> Array:
         return gram_function(transform.T @ Xt, len(inputs.taus))(weights)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqr._solver.linalg import gram, positive_solver, whitening
 
@@ -37,7 +37,7 @@ class LeastSquares(NamedTuple):
 
 def least_squares(Xt: Array, weights: Array) -> LeastSquares:
     """Factor a transposed design."""
-    transform, full_rank = whitening(lax.stop_gradient(Xt), lax.stop_gradient(weights))
+    transform, full_rank = whitening(Xt, weights)
     transform = jnp.where(full_rank, transform, jnp.nan)
     white = transform.T @ Xt
     inverse = positive_solver(gram(white, weights))(jnp.eye(len(Xt), dtype=Xt.dtype))

@@ -15,6 +15,7 @@ from jaxqr._solver.batching import memory_budget
 from jaxqr._solver.row_blocks import block_rows, fold_rows, sum_rows
 
 _PRODUCT_BLOCK = 512  # rows whose products fit in a CPU's cache
+_SERIAL_NUMBERS, _SERIAL_COLUMNS = 8192, 48
 
 
 def epsilon(array: Array) -> float:
@@ -73,6 +74,14 @@ def positive_solver(matrix: Array) -> Callable[[Array], Array]:
     return lambda rhs: cho_solve((factor, True), rhs)
 
 
+def serial_rows(columns: int) -> int:
+    """The most rows of a QR for which OpenBLAS wakes no thread, or zero if they are too few.
+
+    Once woken, its threads spin for a tenth of a second, on the cores that the fit needs.
+    """
+    return _SERIAL_NUMBERS // columns - columns if 0 < columns <= _SERIAL_COLUMNS else 0
+
+
 def triangular_factor(Xt: Array, weights: Array) -> Array:
     """An R for which R'R is the weighted sum of squares. A row of no weight may hold anything."""
 
@@ -80,11 +89,16 @@ def triangular_factor(Xt: Array, weights: Array) -> Array:
         scaled = jnp.where(weights == 0, 0, Xt * jnp.sqrt(weights))
         return jnp.linalg.qr(jnp.hstack([R.T, scaled]).T, mode="r")
 
-    return fold_rows(extend, jnp.zeros((len(Xt),) * 2, Xt.dtype), weights, Xt)
+    start = jnp.zeros((len(Xt),) * 2, Xt.dtype)
+    return fold_rows(extend, start, weights, Xt, wanted=serial_rows(len(Xt)))
 
 
 def whitening(Xt: Array, weights: Array) -> tuple[Array, Array]:
-    """A matrix T that makes the weighted mean square of X @ T the identity, and if one exists."""
+    """A matrix T that makes the weighted mean square of X @ T the identity, and if one exists.
+
+    T has no derivative: a block of rows can lack a dummy, and its factor's would be NaN.
+    """
+    Xt, weights = lax.stop_gradient((Xt, weights))
     return invert_factor(triangular_factor(Xt, weights / jnp.sum(weights)), len(weights))
 
 

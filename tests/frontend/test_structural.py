@@ -109,6 +109,12 @@ class TestSharedProgram:
         assert f"{surface(fit)[0, 1]:.3f}" in fit.summary()
         assert "First stage of d: F at each tau2" in fit.summary()
 
+    def test_large_f_statistics_stay_apart(self, estimator):
+        data = triangular()
+        summary = estimator(FORMULA, data.assign(d=data.d + 100 * data.z), *GRID).summary()
+        below = summary.partition("F at each tau2")[2]
+        assert len(below.split()) == 2 * len(GRID[1])
+
     def test_units_do_not_matter(self, estimator):
         data = triangular()
         scaled = data.assign(y=data.y * 1e6, d=data.d * 1e-4 + 1, x=data.x * 1e5, z=data.z * 1e-7)

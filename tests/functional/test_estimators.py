@@ -56,6 +56,19 @@ def test_the_gradient_passes_through_every_stage(name):
         assert np.vdot(gradient, direction[moved]) == pytest.approx(expected, rel=1e-4, abs=1e-7)
 
 
+def test_rows_sorted_by_a_dummy_have_a_gradient():
+    """Two instruments, so that their covariance bears on the effect."""
+    y, d, z, x = sample(4000).to_numpy().T[:4]
+    instruments, late = np.column_stack([z, x]), 1.0 * (np.arange(len(y)) > 3000)
+
+    def effect(z):
+        return functional.average_derivative(y, d, z, late, 0.5, 0.5, bandwidth=0.3).d.sum()
+
+    function = jax.jit(jax.value_and_grad(effect))
+    expected = central_difference(lambda z: function(z)[0], [instruments], [instruments**2])
+    assert np.vdot(function(instruments)[1], instruments**2) == pytest.approx(expected, rel=1e-4)
+
+
 @EACH
 def test_the_derivative_in_the_weights_is_the_influence(name):
     """They differ row by row only near the fitted planes, where one score is smoothed."""
