@@ -27,8 +27,8 @@ docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
 
 # These fits are small and nearly all their time is compiling, so skip the optimiser and keep a cache.
-QUICK := XLA_FLAGS=--xla_backend_optimization_level=0 OPENBLAS_NUM_THREADS=1 \
-	JAXQR_CACHE_DIR="$(CURDIR)/build/compiled"
+QUICK = XLA_FLAGS=--xla_backend_optimization_level=0 OPENBLAS_NUM_THREADS=1 \
+	JAXQR_CACHE_DIR="$(CURDIR)/build/compiled/$@"
 
 examples: $(VENV)/.docs
 	$(QUICK) $(BIN)/python tools/run_examples.py
