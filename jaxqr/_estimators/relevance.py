@@ -8,7 +8,8 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxqr._estimators.system import Row, Step, System
-from jaxqr._solver.linalg import epsilon, gram, whitening
+from jaxqr._solver.least_squares import least_squares
+from jaxqr._solver.linalg import epsilon
 from jaxqr._solver.staging import staged
 
 
@@ -31,14 +32,10 @@ def instrument_covariance(system: System, rows: Row) -> Array:
     """The covariance of `z` given the controls."""
     count = rows.z.shape[1]
     columns = jnp.concatenate([jax.vmap(system.controls, out_axes=1)(rows.x), rows.z.T])
-    transform, _ = whitening(columns, rows.weight)
-    white = transform.T @ jnp.where(rows.weight == 0, 0, columns)
-    # This factor is the identity but for its derivative, which the whitening lacks.
-    factor = jnp.linalg.cholesky(gram(white, rows.weight / jnp.sum(rows.weight)))
-    # Both are triangular, so their last blocks concern what the controls leave of z.
-    last = slice(-count, None), slice(-count, None)
-    root = solve_triangular(transform[last], factor[last], trans="T").T
-    return root.T @ root
+    fit = least_squares(jnp.where(rows.weight == 0, 0, columns), rows.weight / jnp.sum(rows.weight))
+    # The last block of `fit.inverse`, inverted by its factors so that no digits are lost.
+    root = solve_triangular(fit.transform[-count:, -count:], jnp.eye(count, dtype=columns.dtype))
+    return root.T @ jnp.linalg.solve(fit.white_inverse[-count:, -count:], root)
 
 
 @staged

@@ -18,7 +18,8 @@ def started(*arguments, env=None):
             process.kill()
 
 
-def output_of(process):
+def output_of(process, quiet=False):
     output, errors = process.communicate(timeout=PATIENCE)
     assert process.returncode == 0, errors
+    assert not (quiet and errors), errors
     return output

@@ -18,7 +18,7 @@ from jaxqr._solver import traces
 from jaxqr._solver.fingerprint import fingerprint
 from jaxqr._solver.solution import Solution
 from tests.data import triangular
-from tests.scale.processes import PATIENCE, started
+from tests.scale.processes import output_of, started
 
 ONES = np.ones(3, np.float32)
 
@@ -78,9 +78,7 @@ def test_a_new_process_traces_only_what_differs_and_logs_nothing(tmp_path):
 
     def run(power):
         with started("cached", power, env=others | {"JAXQR_CACHE_DIR": tmp_path}) as process:
-            output, errors = process.communicate(timeout=PATIENCE)
-        assert (process.returncode, errors) == (0, "")
-        return json.loads(output)
+            return json.loads(output_of(process, quiet=True))
 
     (traced, square), (retraced, again), (_, cube) = run(2), run(2), run(3)
     assert traced
