@@ -132,11 +132,15 @@ def test_every_covariance_agrees_on_independent_rows(fit, options):
 
 
 @pytest.mark.slow
-def test_the_bootstrap_agrees_with_the_sandwich(fit):
-    """One quantile's bootstrap error is itself off by a tenth or so, so each term pools three."""
-    resampled = jaxqr.ivqr(MODEL, DATA, TAUS, vcov="bootstrap", draws=100).tidy()
-    ratios = resampled.std_error / fit.tidy().std_error
-    assert_allclose(ratios.groupby(resampled.term).mean(), 1, atol=0.3 / 3**0.5)
+def test_the_bootstrap_agrees_with_the_sandwich():
+    """In one sample a ratio is off by a tenth or so, whatever the draws, so each averages four."""
+    ratios = [
+        jaxqr.ivqr(MODEL, data, TAUS, vcov="bootstrap", draws=100).tidy().std_error
+        / jaxqr.ivqr(MODEL, data, TAUS).tidy().std_error
+        for data in (treated(seed=seed) for seed in range(4))
+    ]
+    assert_allclose(np.mean(ratios, axis=0), 1, atol=0.2)
+    assert_allclose(np.mean(ratios), 1, atol=0.1)
 
 
 def test_optimal_weights_pay_when_the_spread_varies():
