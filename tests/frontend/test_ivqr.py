@@ -133,13 +133,15 @@ def test_every_covariance_agrees_on_independent_rows(fit, options):
 
 @pytest.mark.slow
 def test_the_bootstrap_agrees_with_the_sandwich():
-    """In one sample a ratio is off by a tenth or so, whatever the draws, so each averages four."""
+    """In one sample a ratio is off by a tenth or so, so each averages four."""
     ratios = [
         jaxqr.ivqr(MODEL, data, TAUS, vcov="bootstrap", draws=100).tidy().std_error
         / jaxqr.ivqr(MODEL, data, TAUS).tidy().std_error
         for data in (treated(seed=seed) for seed in range(4))
     ]
     assert_allclose(np.mean(ratios, axis=0), 1, atol=0.2)
+    by_term = np.reshape(ratios, (len(ratios), len(TAUS), -1)).mean(axis=(0, 1))
+    assert_allclose(by_term, 1, atol=0.3 / 3**0.5)
     assert_allclose(np.mean(ratios), 1, atol=0.1)
 
 
