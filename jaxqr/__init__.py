@@ -5,8 +5,8 @@ import typing as _typing
 
 import jaxlib.version as _jaxlib_version
 
-from jaxqr._frontend.versions import warn_if_unsafe as _warn_if_unsafe
-from jaxqr._solver.compile_cache import enable_compile_cache
+from jaxqr._runtime.cache import enable_compile_cache
+from jaxqr._runtime.workarounds import warn_if_unsafe as _warn_if_unsafe
 from jaxqr._solver.solution import Solution, Status
 from jaxqr._solver.solve import solve
 from jaxqr._solver.split import solve_split

@@ -7,7 +7,7 @@ import matplotlib
 import numpy as np
 import pytest
 
-from jaxqr._solver.mappings import make_room
+from jaxqr._runtime.workarounds import near_mapping_cap
 
 matplotlib.use("agg")
 # Compiling is most of the time, and these cut it to a fifth. Set XLA_FLAGS="" for the real code.
@@ -39,7 +39,9 @@ def dtype(request):
 
 @pytest.fixture(autouse=True, scope="module")
 def _room_for_programs():
-    make_room()
+    """The tests' own jitted functions stay compiled, and would reach Linux's cap on mappings."""
+    if near_mapping_cap():
+        jax.clear_caches()
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.speed import alone
 from benchmarks.speed.comparison import Comparison
-from jaxqr._solver.resources import cores
+from jaxqr._runtime.resources import cores
 
 PAGE = Path(__file__).parents[2] / "docs" / "speed.md"
 

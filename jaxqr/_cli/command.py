@@ -34,7 +34,6 @@ def run(command: Command) -> None:
     for note in notes:
         print(f"jaxqr: note: {note}", file=sys.stderr)
 
-    jaxqr.enable_compile_cache()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", UserWarning)

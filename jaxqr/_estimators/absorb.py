@@ -3,12 +3,11 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.sparse.linalg import cg
+from jax import Array
 
+from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.staging import staged
 from jaxqr._solver.linalg import epsilon
-from jaxqr._solver.staging import staged
 
 _MAX_STEPS = 10_000
 
@@ -29,7 +28,7 @@ class Groups:
 
     def sums(self, values: Array) -> tuple[Array, ...]:
         pairs = zip(self.codes, self.counts, strict=True)
-        return tuple(jax.ops.segment_sum(values, codes, count) for codes, count in pairs)
+        return tuple(namespace(values).segment_sum(values, codes, count) for codes, count in pairs)
 
     def at_rows(self, effects: tuple[Array, ...]) -> Array | int:
         return sum(effect[codes] for effect, codes in zip(effects, self.codes, strict=True))
@@ -44,10 +43,11 @@ class Absorbed(NamedTuple):
 
 def absorb(values: Array, groups: Groups, weights: Array) -> Absorbed:
     """One set takes one pass. Several take conjugate gradients on the normal equations."""
+    xp = namespace(values)
     if not groups.codes:
         return Absorbed(values, ())
     eps = epsilon(values)
-    totals = tuple(jnp.where(total > 0, total, 1) for total in groups.sums(weights))
+    totals = tuple(xp.where(total > 0, total, 1) for total in groups.sums(weights))
 
     def means(sums: tuple[Array, ...]) -> tuple[Array, ...]:
         return tuple(part / total for part, total in zip(sums, totals, strict=True))
@@ -62,18 +62,21 @@ def absorb(values: Array, groups: Groups, weights: Array) -> Absorbed:
     rest = values - first[groups.codes[0]]
     if len(groups.codes) == 1:
         return Absorbed(rest, (first,))
-    size = jnp.average(jnp.abs(lax.stop_gradient(rest)), weights=weights)
-    effects, _ = cg(normal, groups.sums(weights * rest), tol=eps**0.8, maxiter=_MAX_STEPS, M=means)
+    size = xp.average(xp.abs(xp.stop_gradient(rest)), weights=weights)
+    effects = xp.conjugate_gradients(
+        normal, groups.sums(weights * rest), eps**0.8, _MAX_STEPS, means
+    )
     rest -= groups.at_rows(effects)
-    left = sum(jnp.sum(jnp.abs(part)) for part in groups.sums(weights * rest)) / jnp.sum(weights)
+    left = sum(xp.sum(xp.abs(part)) for part in groups.sums(weights * rest)) / xp.sum(weights)
     return Absorbed(
-        jnp.where(left <= eps**0.5 * size, rest, jnp.nan), (first + effects[0], *effects[1:])
+        xp.where(left <= eps**0.5 * size, rest, xp.nan), (first + effects[0], *effects[1:])
     )
 
 
 @staged
 def absorb_each(columns: Array, groups: Groups, weights: Array) -> Absorbed:
     """`absorb` for each of the variables along the first axis."""
+    xp = namespace(columns)
     if not groups.codes:
         return Absorbed(columns, ())
-    return lax.map(lambda column: absorb(column, groups, weights), columns)
+    return xp.map(lambda column: absorb(column, groups, weights), columns)

@@ -6,8 +6,6 @@ the instruments' coefficients, `gamma`, are zero.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqr._estimators.instrumented import Rows
@@ -15,13 +13,15 @@ from jaxqr._estimators.regression import DensityRule, informative_weights, rise
 from jaxqr._inference.bread import Bread, invert
 from jaxqr._inference.density import difference_density, kernel_density, local_spread
 from jaxqr._inference.influence import Sampling, covariance_of
-from jaxqr._solver.batching import batch_size
+from jaxqr._runtime.arrays import namespace, on_host
+from jaxqr._runtime.batching import batch_size
+from jaxqr._runtime.loops import in_batches
+from jaxqr._runtime.staging import staged
 from jaxqr._solver.family import solve_family
 from jaxqr._solver.linalg import gram_function
 from jaxqr._solver.losses import check_score
 from jaxqr._solver.problem import Design, standard_design
 from jaxqr._solver.robust import clean_residuals, residual_resolution
-from jaxqr._solver.staging import in_batches, staged
 
 _CPU_BATCH = 9
 
@@ -39,7 +39,7 @@ class Family(NamedTuple):
 
     @property
     def columns(self) -> Array:
-        return jnp.concatenate([self.Xt, self.Zt])
+        return namespace(self.Xt).concatenate([self.Xt, self.Zt])
 
 
 class Candidate(NamedTuple):
@@ -84,7 +84,14 @@ def _batch(family: Family) -> int:
 
 def fit_candidates(family: Family, candidates: Candidate) -> Candidate:
     """The candidates with their exact fits. One whose quantile is NaN costs little."""
-    return in_batches(_fit, candidates, _batch(family), family)
+    if not on_host(family):
+        return in_batches(_fit, candidates, _batch(family), family)
+    xp, (wanted,) = namespace(family), (candidates.tau > 0).nonzero()
+    unfitted = candidates._replace(coef=xp.full_like(candidates.coef, xp.nan))
+    if not len(wanted):
+        return unfitted
+    fits = in_batches(_fit, xp.take_items(candidates, wanted), _batch(family), family)
+    return xp.replaced(unfitted, wanted, fits)
 
 
 @staged
@@ -110,6 +117,7 @@ def assess(
 
 @staged
 def _assess(batch: tuple[Candidate, Array | None], family: Family, anywhere: Array) -> Assessment:
+    xp = namespace(family)
     design, rule, columns, p = family.design, family.rule, family.columns, len(family.Xt)
     white, weights = design.Xt, design.weights
     informative = informative_weights(white, weights)
@@ -119,7 +127,7 @@ def _assess(batch: tuple[Candidate, Array | None], family: Family, anywhere: Arr
         y = family.y - fit.alpha @ family.Dt
         resolution = residual_resolution(y, weights)
         residual = clean_residuals(columns, y, fit.coef, resolution)
-        bound = jnp.where(anywhere, local_spread(residual, weights), jnp.inf)
+        bound = xp.where(anywhere, local_spread(residual, weights), xp.inf)
         density = kernel_density(rule.kind, residual, weights, fit.tau, bound)
         # Only a kernel can tell what d is at the rows near the plane.
         near = (weights if rule.common else informative) * density
@@ -132,27 +140,29 @@ def _assess(batch: tuple[Candidate, Array | None], family: Family, anywhere: Arr
             bread = invert(gram(rule.weighted(density, weights, informative)), design.transform)
 
         independent = family.sampling.independent
-        score = jnp.sqrt(fit.tau * (1 - fit.tau)) if independent else check_score(residual, fit.tau)
+        score = xp.sqrt(fit.tau * (1 - fit.tau)) if independent else check_score(residual, fit.tau)
         covariance = covariance_of(bread.inverse[p:] @ columns * (weights * score), family.sampling)
-        known = jnp.all(bread.resolves(jnp.eye(len(columns), dtype=y.dtype)[p:]))
-        precision = jnp.where(known, _inverse(covariance), jnp.nan)
+        known = xp.all(bread.resolves(xp.eye(len(columns), dtype=y.dtype)[p:]))
+        precision = xp.where(known, _inverse(covariance), xp.nan)
         wald = fit.coef[p:] @ precision @ fit.coef[p:]
-        ties = jnp.sum((residual == 0) & (weights > 0))
+        ties = xp.sum((residual == 0) & (weights > 0))
         return Assessment(bread, slopes, precision, wald, resolution, ties)
 
-    return jax.vmap(one)(*batch)
+    return xp.vmap(one)(*batch)
 
 
 def _inverse(covariance: Array) -> Array:
     """The inverse, whatever the instruments' units."""
-    errors = jnp.sqrt(jnp.diagonal(covariance))
-    units = jnp.outer(errors, errors)
-    return jnp.linalg.inv(covariance / units) / units
+    xp = namespace(covariance)
+    errors = xp.sqrt(xp.diagonal(covariance))
+    units = xp.outer(errors, errors)
+    return xp.inv(covariance / units) / units
 
 
 def sensitivity(slopes: Array, norm: Array) -> Array:
     """The Jacobian, in `gamma`, of the `alpha` that minimises `gamma @ norm @ gamma`."""
+    xp = namespace(slopes)
     by_alpha = slopes[-len(norm) :]
     if by_alpha.shape[0] == by_alpha.shape[1]:
-        return jnp.linalg.inv(by_alpha)
-    return jnp.linalg.solve(by_alpha.T @ norm @ by_alpha, by_alpha.T @ norm)
+        return xp.inv(by_alpha)
+    return xp.solve(by_alpha.T @ norm @ by_alpha, by_alpha.T @ norm)

@@ -1,20 +1,21 @@
 """The first stages of two-stage quantile regression: several outcomes on the exogenous columns."""
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr
 
 from jaxqr._estimators.instrumented import Rows
 from jaxqr._estimators.regression import Curvature, DensityRule, Regression, fit_and_curvature
-from jaxqr._inference.order_statistics import weighted_quantile
+from jaxqr._inference.order_statistics import weighted_quantiles
+from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.loops import each
+from jaxqr._runtime.staging import staged
 from jaxqr._solver.least_squares import least_squares
 from jaxqr._solver.losses import check_score
+from jaxqr._solver.problem import Neighbour
 from jaxqr._solver.robust import clean_residuals, residual_resolution
-from jaxqr._solver.staging import each, staged
 
 FirstStage = Literal["ols", "trimmed", "median", "quantile"]
 
@@ -51,14 +52,18 @@ class MeanFit(NamedTuple):
     centre: Array
     kept: Array
 
-    def errors(self, z: Array, ys: Array) -> Array:
-        """A row's influence is its weight, times `inverse @ z`, times this: (outcome, 1)."""
-        clipped = jnp.clip(ys - self.coef[:, 0] @ z, *self.limits.T)
-        return ((clipped - self.centre) / self.kept)[:, None]
+    def at(self, fit: Array) -> "MeanFit":
+        """Itself, since it has only one fit."""
+        return self
 
-    def influence(self, z: Array, ys: Array) -> Array:
-        """That of a row of unit weight on `coef`."""
-        return self.errors(z, ys)[..., None] * (self.inverse @ z)
+    def errors(self, Zt: Array, ys: Array) -> Array:
+        """A row's influence is its weight, times `inverse @ z`, times this: (outcome, 1, row)."""
+        clipped = (ys - self.coef[:, 0] @ Zt).clip(self.limits[:, :1], self.limits[:, 1:])
+        return ((clipped - self.centre[:, None]) / self.kept)[:, None]
+
+    def influence(self, Zt: Array, ys: Array, loadings: Array) -> Array:
+        """That of rows of unit weight on `loadings @ coef`: (outcome, quantile, loading, row)."""
+        return self.errors(Zt, ys)[:, :, None] * (loadings @ self.inverse @ Zt)
 
 
 class QuantileFit(NamedTuple):
@@ -76,82 +81,92 @@ class QuantileFit(NamedTuple):
     curvature: Curvature | None
     density: Array | None
 
-    def scores(self, z: Array, ys: Array) -> Array:
-        assert self.curvature is not None
-        residuals = clean_residuals(z, ys[:, None], self.coef, self.curvature.resolution)
-        return check_score(residuals, self.taus)
+    def at(self, fit: Array) -> "QuantileFit":
+        """The fits at one of the quantiles."""
+        return jax.tree.map(lambda leaf: leaf[:, fit[None]], self)
 
-    def errors(self, z: Array, ys: Array) -> Array:
+    def scores(self, Zt: Array, ys: Array) -> Array:
+        assert self.curvature is not None
+        resolution = self.curvature.resolution[..., None]
+        residuals = clean_residuals(Zt, ys[:, None], self.coef, resolution)
+        return check_score(residuals, self.taus[..., None])
+
+    def errors(self, Zt: Array, ys: Array) -> Array:
         """As for `MeanFit`, if all rows have one density."""
         assert self.density is not None
-        return self.scores(z, ys) / self.density
+        return self.scores(Zt, ys) / self.density[..., None]
 
-    def influence(self, z: Array, ys: Array) -> Array:
-        """That of a row of unit weight on `coef`."""
+    def influence(self, Zt: Array, ys: Array, loadings: Array) -> Array:
+        """As for `MeanFit`."""
         assert self.curvature is not None
-        return self.scores(z, ys)[..., None] * (self.curvature.bread.inverse @ z)
+        return self.scores(Zt, ys)[:, :, None] * (loadings @ self.curvature.bread.inverse @ Zt)
 
 
-def fit_quantiles(outcomes: Outcomes, taus: Array, rule: DensityRule | None) -> QuantileFit:
-    """Each outcome at each quantile; with a `rule`, ready for errors."""
+def fit_quantiles(
+    outcomes: Outcomes, taus: Array, rule: DensityRule | None, guesses: Array | None = None
+) -> QuantileFit:
+    """Each outcome at each quantile; with a `rule`, ready for errors. `guesses` save time."""
 
-    def one(outcome: tuple[Array, Array | None], Zt: Array, weights: Array) -> QuantileFit:
-        y, bandwidth = outcome
-        coef, around, densities = fit_and_curvature(
-            Regression(Zt, y, weights), taus, bandwidth, rule
-        )
-        return QuantileFit(coef, taus, around, _mean_density(densities, weights))
+    def one(outcome: tuple[Any, ...], Zt: Array, weights: Array) -> QuantileFit:
+        y, bandwidth, guess = outcome
+        neighbour = None if guess is None else Neighbour(guess)
+        regression = Regression(Zt, y, weights)
+        coef, around, densities = fit_and_curvature(regression, taus, bandwidth, rule, neighbour)
+        mean = None if densities is None else _mean_density(densities, weights)
+        return QuantileFit(coef, taus, around, mean)
 
-    return each(one, (outcomes.ys, outcomes.bandwidths), outcomes.Zt, outcomes.weights)
+    return each(one, (outcomes.ys, outcomes.bandwidths, guesses), outcomes.Zt, outcomes.weights)
 
 
 @staged
-def _mean_density(densities: Array | None, weights: Array) -> Array | None:
-    return None if densities is None else jnp.sum(densities, axis=-1) / jnp.sum(weights)
+def _mean_density(densities: Array, weights: Array) -> Array:
+    return densities.sum(axis=-1) / weights.sum()
 
 
 def fit_first_stage(
     kind: FirstStage, outcomes: Outcomes, taus: Array, trim: float, rule: DensityRule | None
 ) -> MeanFit | QuantileFit:
     """One fit for each outcome, or for `"quantile"` one at each of `taus`."""
+    xp = namespace(outcomes)
     dtype = outcomes.ys.dtype
     if kind == "ols":
         return _least_squares(outcomes)
     if kind == "trimmed":
-        levels = jnp.asarray(np.array([trim, 1 - trim], dtype))
+        levels = xp.asarray(np.array([trim, 1 - trim], dtype))
         return _trimmed(outcomes, fit_quantiles(outcomes, levels, None).coef, levels)
-    return fit_quantiles(outcomes, taus if kind == "quantile" else jnp.full(1, 0.5, dtype), rule)
+    return fit_quantiles(outcomes, taus if kind == "quantile" else xp.full(1, 0.5, dtype), rule)
 
 
 @staged
 def _least_squares(outcomes: Outcomes) -> MeanFit:
+    xp = namespace(outcomes)
     Zt, ys, weights, _ = outcomes
     design = least_squares(Zt, weights)
-    limits = jnp.tile(jnp.array([-jnp.inf, jnp.inf], ys.dtype), (len(ys), 1))
-    zeros = jnp.zeros(len(ys), ys.dtype)
-    return MeanFit(design.coef(ys)[:, None], design.inverse, limits, zeros, jnp.ones((), ys.dtype))
+    limits = xp.tile(xp.array([-xp.inf, xp.inf], ys.dtype), (len(ys), 1))
+    zeros = xp.zeros(len(ys), ys.dtype)
+    return MeanFit(design.coef(ys)[:, None], design.inverse, limits, zeros, xp.ones((), ys.dtype))
 
 
 @staged
 def _trimmed(outcomes: Outcomes, planes: Array, levels: Array) -> MeanFit:
     """Least squares on the rows strictly between two fitted quantiles."""
+    xp = namespace(outcomes)
     Zt, ys, weights, bandwidths = outcomes
 
     def one(y: Array, planes: Array, bandwidth: Array | None) -> tuple[Array, Array, Array]:
-        fixed_y, fixed_weights = jax.lax.stop_gradient((y, weights))
+        fixed_y, fixed_weights = xp.stop_gradient((y, weights))
         if bandwidth is None:
             resolution = residual_resolution(fixed_y, fixed_weights)
             low, high = clean_residuals(Zt, y, planes, resolution)
             between = ((low > 0) & (high < 0)).astype(y.dtype)
         else:
             low, high = (y - planes @ Zt) / bandwidth
-            between = ndtr(low) * ndtr(-high)
+            between = xp.ndtr(low) * xp.ndtr(-high)
         coef = least_squares(Zt, weights * between).coef(y)
-        coef = jnp.where(jnp.all(jnp.isfinite(planes)), coef, jnp.nan)
-        residual = jax.lax.stop_gradient(y - coef @ Zt)
-        quantile = jax.vmap(weighted_quantile, (None, None, 0, None))
-        limits = quantile(residual, fixed_weights, levels, jnp.zeros((), y.dtype))
-        return coef[None], limits, jnp.average(jnp.clip(residual, *limits), weights=weights)
+        coef = xp.where(xp.all(xp.isfinite(planes)), coef, xp.nan)
+        residual = xp.stop_gradient(y - coef @ Zt)
+        limits = weighted_quantiles(residual, fixed_weights, levels, xp.zeros_like(levels))
+        return coef[None], limits, xp.average(xp.clip(residual, *limits), weights=weights)
 
-    coef, limits, centre = jax.lax.map(lambda parts: one(*parts), (ys, planes, bandwidths))
+    coef, limits, centre = xp.map(lambda parts: one(*parts), (ys, planes, bandwidths))
     return MeanFit(coef, least_squares(Zt, weights).inverse, limits, centre, levels[1] - levels[0])

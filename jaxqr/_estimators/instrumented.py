@@ -2,19 +2,19 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.staging import staged
 from jaxqr._solver.least_squares import least_squares
 from jaxqr._solver.robust import centre_and_spread, sample_rows
-from jaxqr._solver.staging import staged
 
 _WILD = 50  # in median distances from the median residual
 _TAMING_ROUNDS = 4
 
 
 class Rows(NamedTuple):
-    """One row of the data, or all of them along a first axis.
+    """The data, with the rows along a first axis.
 
     Attributes:
         y: The outcome.
@@ -32,17 +32,17 @@ class Rows(NamedTuple):
     @property
     def regressors(self) -> Array:
         """`x` and `d` as columns: the order of every vector of structural coefficients."""
-        return jnp.concatenate([self.x.T, self.d.T])
+        return namespace(self.y).concatenate([self.x.T, self.d.T])
 
     @property
     def exogenous(self) -> Array:
         """`x` and `z` as columns."""
-        return jnp.concatenate([self.x.T, self.z.T])
+        return namespace(self.y).concatenate([self.x.T, self.z.T])
 
     @property
     def outcomes(self) -> Array:
         """`y` and each of `d` as columns."""
-        return jnp.concatenate([self.y[None], self.d.T])
+        return namespace(self.y).concatenate([self.y[None], self.d.T])
 
 
 @staged
@@ -67,7 +67,7 @@ class TwoStageLeastSquares(NamedTuple):
 @staged
 def two_stage_least_squares(rows: Rows) -> TwoStageLeastSquares:
     """The estimator of the mean effect."""
-    share, p = rows.weight / jnp.sum(rows.weight), rows.x.shape[1]
+    share, p = rows.weight / rows.weight.sum(), rows.x.shape[1]
     second = least_squares(projected(rows).exogenous, share)
     coef = second.coef(rows.y)
     variance = (rows.y - coef @ rows.regressors) ** 2 @ share
@@ -77,15 +77,16 @@ def two_stage_least_squares(rows: Rows) -> TwoStageLeastSquares:
 @staged
 def tamed(rows: Rows) -> Rows:
     """The rows with wild outcomes pulled in, so that least squares can start a search."""
+    xp = namespace(rows)
     sample = sample_rows(rows.weight)
     second = least_squares(projected(rows).exogenous, rows.weight)
 
     def pull_in(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         fitted = state[0]
         middle, spread = centre_and_spread((rows.y - fitted)[sample])
-        limit = jnp.where(spread > 0, _WILD * spread, jnp.inf)
-        y = jnp.clip(rows.y, fitted + middle - limit, fitted + middle + limit)
+        limit = xp.where(spread > 0, _WILD * spread, xp.inf)
+        y = xp.clip(rows.y, fitted + middle - limit, fitted + middle + limit)
         return second.coef(y) @ rows.regressors, y
 
-    start = jnp.zeros_like(rows.y), rows.y
-    return rows._replace(y=lax.fori_loop(0, _TAMING_ROUNDS, pull_in, start)[1])
+    start = xp.zeros_like(rows.y), rows.y
+    return rows._replace(y=xp.fori_loop(0, _TAMING_ROUNDS, pull_in, start)[1])

@@ -9,7 +9,6 @@ import itertools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -22,7 +21,9 @@ from jaxqr._estimators.candidates import (
     sensitivity,
 )
 from jaxqr._estimators.instrumented import TwoStageLeastSquares
-from jaxqr._solver.staging import staged, until
+from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.loops import until
+from jaxqr._runtime.staging import staged
 
 # For one and for two endogenous columns: the lattice's steps to each side, and how it narrows.
 _LATTICES = {1: (4, 1 / 5), 2: (2, 2 / 5)}
@@ -58,13 +59,14 @@ def search(family: Family, taus: Array, start: TwoStageLeastSquares, norm: Array
 
 @staged
 def _first_state(family: Family, taus: Array, start: TwoStageLeastSquares) -> tuple[_State, Array]:
+    xp = namespace(taus)
     count, k = len(taus), len(family.Dt)
-    cold = jnp.full((count, len(family.design.Xt)), jnp.nan, taus.dtype)
-    best = Candidate(taus, jnp.tile(start.coef[-k:], (count, 1)), cold)
-    no = jnp.zeros(count, bool)
-    state = _State(Found(best, no), best.alpha, jnp.ones_like(taus), no, jnp.array(0), no[0])
+    cold = xp.full((count, len(family.design.Xt)), xp.nan, taus.dtype)
+    best = Candidate(taus, xp.tile(start.coef[-k:], (count, 1)), cold)
+    no = xp.zeros(count, bool)
+    state = _State(Found(best, no), best.alpha, xp.ones_like(taus), no, xp.array(0), no[0])
     # A perfect fit has no covariance, and needs no search.
-    return state, jnp.nan_to_num(jnp.linalg.cholesky(start.covariance))
+    return state, xp.nan_to_num(xp.cholesky(start.covariance))
 
 
 def _offsets(k: int) -> np.ndarray:
@@ -85,44 +87,48 @@ def _round(state: _State, family: Family, axes: Array, norm: Array | None) -> _S
 
 @staged
 def _lattice(state: _State, around: Assessment, axes: Array) -> Candidate:
+    xp = namespace(axes)
     tau, alpha, coef = state.found.best
     moves = state.step[:, None, None] * (_offsets(len(axes)).astype(axes.dtype) @ axes.T)
     moves += (state.centre - alpha)[:, None]
     return _flat(
-        jnp.where(state.done, jnp.nan, tau),
+        xp.where(state.done, xp.nan, tau),
         alpha[:, None] + moves,
-        coef[:, None] - jnp.einsum("tpk,tmk->tmp", around.slopes, moves),
+        coef[:, None] - xp.einsum("tpk,tmk->tmp", around.slopes, moves),
     )
 
 
 def _flat(taus: Array, alphas: Array, starts: Array) -> Candidate:
     """Candidates from arrays with the axes (quantile, candidate, ...)."""
     arrays = (array.reshape(-1, array.shape[-1]) for array in (alphas, starts))
-    return Candidate(jnp.repeat(taus, alphas.shape[1]), *arrays)
+    return Candidate(taus.repeat(alphas.shape[1]), *arrays)
 
 
 def _winners(fits: Candidate, values: Array) -> tuple[Array, Candidate]:
     """The position and the fit of each quantile's least value; NaN if it has none."""
+    xp = namespace(values)
     count, size = values.shape
-    at = jnp.argmin(jnp.nan_to_num(values, nan=jnp.inf), axis=1)
-    tau, alpha, coef = (part[jnp.arange(count) * size + at] for part in fits)
-    none = jnp.all(jnp.isnan(values), axis=1, keepdims=True)
-    return at, Candidate(tau, jnp.where(none, jnp.nan, alpha), jnp.where(none, jnp.nan, coef))
+    at = xp.argmin(xp.nan_to_num(values, nan=xp.inf), axis=1)
+    tau, alpha, coef = (part[xp.arange(count) * size + at] for part in fits)
+    none = xp.all(xp.isnan(values), axis=1, keepdims=True)
+    return at, Candidate(tau, xp.where(none, xp.nan, alpha), xp.where(none, xp.nan, coef))
 
 
 def _in_norm(fits: Candidate, norms: Array) -> Array:
+    xp = namespace(norms)
     count, width = norms.shape[:2]
     gammas = fits.coef[:, -width:].reshape(count, -1, width)
-    return jnp.einsum("tml,tlj,tmj->tm", gammas, norms, gammas)
+    return xp.einsum("tml,tlj,tmj->tm", gammas, norms, gammas)
 
 
 def _norms(family: Family, precisions: Array, norm: Array | None) -> Array:
     """The given norm, or else each precision; failing that, the instruments' own covariance."""
+    xp = namespace(precisions)
     if norm is not None:
-        return jnp.broadcast_to(norm, precisions.shape)
-    root = jnp.linalg.inv(family.design.transform[len(family.Xt) :, len(family.Xt) :])
-    known = jnp.all(jnp.isfinite(precisions), axis=(1, 2), keepdims=True)
-    return jnp.where(known, precisions, root.T @ root)
+        return xp.broadcast_to(norm, precisions.shape)
+    root = xp.inv(family.design.transform[len(family.Xt) :, len(family.Xt) :])
+    known = xp.all(xp.isfinite(precisions), axis=(1, 2), keepdims=True)
+    return xp.where(known, precisions, root.T @ root)
 
 
 @staged
@@ -135,52 +141,55 @@ def _choose(
     norm: Array | None,
     family: Family,
 ) -> _State:
+    xp = namespace(axes)
     reach, narrowing = _LATTICES[len(axes)]
     norms = _norms(family, around.precision, norm)
     # The length of a step, in the standard errors that the best candidate implies.
-    moves = jnp.einsum("t,tlk,kj->tlj", state.step, around.slopes[:, len(family.Xt) :], axes)
-    length = jnp.sqrt(jnp.einsum("tlj,tlm,tmj->t", moves, around.precision, moves))
+    moves = xp.einsum("t,tlk,kj->tlj", state.step, around.slopes[:, len(family.Xt) :], axes)
+    length = xp.sqrt(xp.einsum("tlj,tlm,tmj->t", moves, around.precision, moves))
 
     values = _in_norm(fits, norms)
     if walds is not None:
         # Far from the truth Wald's statistic levels off, and would lead the search astray.
         walds = walds.reshape(values.shape)
-        near = (length < 1) & jnp.all(jnp.isfinite(walds), axis=1)
-        values = jnp.where(near[:, None], walds, values)
+        near = (length < 1) & xp.all(xp.isfinite(walds), axis=1)
+        values = xp.where(near[:, None], walds, values)
     at, best = _winners(fits, values)
-    on_edge = jnp.asarray(np.abs(_offsets(len(axes))).max(axis=1) == reach)[at]
-    centre, factor = best.alpha, jnp.where(on_edge, _WIDENING, narrowing).astype(axes.dtype)
+    on_edge = xp.asarray(np.abs(_offsets(len(axes))).max(axis=1) == reach)[at]
+    centre, factor = best.alpha, xp.where(on_edge, _WIDENING, narrowing).astype(axes.dtype)
     if len(family.Zt) == 1:
         crosses, nearer, middle = _sign_change(fits, len(values))
         best, centre = _either(crosses, (nearer, middle), (best, centre))
-        on_edge, factor = on_edge & ~crosses, jnp.where(crosses, 1 / (2 * reach), factor)
+        on_edge, factor = on_edge & ~crosses, xp.where(crosses, 1 / (2 * reach), factor)
     close = (length < _LAST_STEP) & (length > 0) | (state.step < _SMALLEST_STEP)
-    done = state.done | (close & ~on_edge) | jnp.isnan(best.alpha[:, 0])
+    done = state.done | (close & ~on_edge) | xp.isnan(best.alpha[:, 0])
     return _State(
         _either(state.done, state.found, Found(best, on_edge & ~close)),
         centre,
         state.step * factor,
         done,
         state.rounds + 1,
-        jnp.all(done) | (state.rounds + 1 >= _MAX_ROUNDS),
+        xp.all(done) | (state.rounds + 1 >= _MAX_ROUNDS),
     )
 
 
 def _either(first: Array, ours: Any, theirs: Any) -> Any:
     """At each quantile, one of two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(first, a.T, b.T).T, ours, theirs)
+    xp = namespace(first)
+    return jax.tree.map(lambda a, b: xp.where(first, a.T, b.T).T, ours, theirs)
 
 
 def _sign_change(fits: Candidate, count: int) -> tuple[Array, Candidate, Array]:
     """Whether two neighbours have `gamma` of both signs; the better of them; their midpoint."""
+    xp = namespace(fits)
     order = np.argsort(_offsets(1)[:, 0])
     gammas, alphas = (a.reshape(count, -1)[:, order] for a in (fits.coef[:, -1], fits.alpha))
-    sizes = jnp.abs(gammas[:, :-1]) + jnp.abs(gammas[:, 1:])
-    sizes = jnp.where(jnp.sign(gammas[:, :-1]) * jnp.sign(gammas[:, 1:]) < 0, sizes, jnp.inf)
-    left = jnp.argmin(sizes, axis=1, keepdims=True)
-    pair = (jnp.arange(len(order)) == left) | (jnp.arange(len(order)) == left + 1)
-    _, nearer = _winners(fits, jnp.where(pair, jnp.abs(gammas), jnp.nan)[:, np.argsort(order)])
-    return jnp.isfinite(sizes).any(axis=1), nearer, jnp.mean(alphas, 1, where=pair, keepdims=True)
+    sizes = xp.abs(gammas[:, :-1]) + xp.abs(gammas[:, 1:])
+    sizes = xp.where(xp.sign(gammas[:, :-1]) * xp.sign(gammas[:, 1:]) < 0, sizes, xp.inf)
+    left = xp.argmin(sizes, axis=1, keepdims=True)
+    pair = (xp.arange(len(order)) == left) | (xp.arange(len(order)) == left + 1)
+    _, nearer = _winners(fits, xp.where(pair, xp.abs(gammas), xp.nan)[:, np.argsort(order)])
+    return xp.isfinite(sizes).any(axis=1), nearer, xp.sum(alphas, 1, where=pair, keepdims=True) / 2
 
 
 def best_on_grid(family: Family, taus: Array, grid: Array, norm: Array | None) -> Found:
@@ -193,38 +202,42 @@ def best_on_grid(family: Family, taus: Array, grid: Array, norm: Array | None) -
 
 @staged
 def _middles(family: Family, taus: Array, grid: Array) -> Candidate:
-    cold = jnp.full((len(taus), len(family.design.Xt)), jnp.nan, taus.dtype)
-    return Candidate(taus, jnp.tile(jnp.mean(grid, axis=0), (len(taus), 1)), cold)
+    xp = namespace(taus)
+    cold = xp.full((len(taus), len(family.design.Xt)), xp.nan, taus.dtype)
+    return Candidate(taus, xp.tile(xp.mean(grid, axis=0), (len(taus), 1)), cold)
 
 
 @staged
 def _from_middles(middles: Candidate, around: Assessment, grid: Array) -> Candidate:
+    xp = namespace(middles)
     moves = grid - middles.alpha[:, None]
-    starts = middles.coef[:, None] - jnp.einsum("tpk,tmk->tmp", around.slopes, moves)
-    return _flat(middles.tau, jnp.broadcast_to(grid, moves.shape), starts)
+    starts = middles.coef[:, None] - xp.einsum("tpk,tmk->tmp", around.slopes, moves)
+    return _flat(middles.tau, xp.broadcast_to(grid, moves.shape), starts)
 
 
 @staged
 def _grid_winners(
     family: Family, fits: Candidate, walds: Array | None, grid: Array, norm: Array | None
 ) -> Found:
+    xp = namespace(fits)
     count, width = len(fits.tau) // len(grid), len(family.Zt)
-    unknown = jnp.full((count, width, width), jnp.nan, grid.dtype)
+    unknown = xp.full((count, width, width), xp.nan, grid.dtype)
     values = _in_norm(fits, _norms(family, unknown, norm))
     if walds is not None:
         walds = walds.reshape(values.shape)
-        values = jnp.where(jnp.all(jnp.isfinite(walds), axis=1, keepdims=True), walds, values)
+        values = xp.where(xp.all(xp.isfinite(walds), axis=1, keepdims=True), walds, values)
     at, best = _winners(fits, values)
-    on_edge = jnp.any((grid == grid.min(axis=0)) | (grid == grid.max(axis=0)), axis=1)
+    on_edge = xp.any((grid == grid.min(axis=0)) | (grid == grid.max(axis=0)), axis=1)
     return Found(best, on_edge[at])
 
 
 @staged
 def misses(fits: Candidate, around: Assessment, norm: Array | None) -> Array:
     """How far a Gauss-Newton step would still move each effect."""
+    xp = namespace(fits, around)
 
     def one(coef: Array, around: Assessment) -> Array:
         gamma = coef[-len(around.precision) :]
         return sensitivity(around.slopes, around.precision if norm is None else norm) @ gamma
 
-    return jax.vmap(one)(fits.coef, around)
+    return xp.vmap(one)(fits.coef, around)

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
@@ -30,11 +29,13 @@ from jaxqr._estimators.instrumented import (
 from jaxqr._estimators.inverse_search import Found, best_on_grid, search
 from jaxqr._estimators.regression import DensityRule, flanking_quantiles
 from jaxqr._estimators.smoothed_equations import solve_smoothed
-from jaxqr._estimators.stage import LEAST_SPREAD
+from jaxqr._estimators.triangular.stage import LEAST_SPREAD
 from jaxqr._inference.influence import Influence, Sampling
+from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.loops import each
+from jaxqr._runtime.staging import staged
 from jaxqr._solver.losses import check_score
 from jaxqr._solver.robust import clean_residuals
-from jaxqr._solver.staging import each, staged
 
 
 @jax.tree_util.register_static
@@ -103,14 +104,16 @@ def fit_ivqr(problem: Problem) -> Fit:
 
 @staged
 def _structural(family: Family, found: Found, searched: Array | bool) -> Array:
-    coef = jnp.concatenate([found.best.coef[:, : len(family.Xt)], found.best.alpha], axis=1)
-    return jnp.where((found.on_edge & searched)[:, None], jnp.nan, coef)
+    xp = namespace(family)
+    coef = xp.concatenate([found.best.coef[:, : len(family.Xt)], found.best.alpha], axis=1)
+    return xp.where((found.on_edge & searched)[:, None], xp.nan, coef)
 
 
 def _density_weighted(problem: Problem) -> Rows:
     """Weights inverse to the fitted interquartile range of the median's structural residual."""
+    xp = namespace(problem.rows)
     rows = projected(problem.rows)
-    half = jnp.full(1, 0.5, rows.y.dtype)
+    half = xp.full(1, 0.5, rows.y.dtype)
     family = family_of(rows, problem.method.density, problem.sampling)
     quartiles = fit_candidates(family, _at_quartiles(rows, solve_smoothed(rows, half, None).coef))
     return problem.rows._replace(weight=_over_spread(rows, quartiles.coef))
@@ -118,16 +121,18 @@ def _density_weighted(problem: Problem) -> Rows:
 
 @staged
 def _at_quartiles(rows: Rows, median: Array) -> Candidate:
-    alphas = jnp.tile(median[:, rows.x.shape[1] :], (2, 1))
-    cold = jnp.full((2, len(rows.exogenous)), jnp.nan, median.dtype)
-    return Candidate(jnp.array([0.25, 0.75], median.dtype), alphas, cold)
+    xp = namespace(rows)
+    alphas = xp.tile(median[:, rows.x.shape[1] :], (2, 1))
+    cold = xp.full((2, len(rows.exogenous)), xp.nan, median.dtype)
+    return Candidate(xp.array([0.25, 0.75], median.dtype), alphas, cold)
 
 
 @staged
 def _over_spread(rows: Rows, quartiles: Array) -> Array:
+    xp = namespace(rows)
     spreads = (quartiles[1] - quartiles[0]) @ rows.exogenous
-    least = LEAST_SPREAD * jnp.average(jnp.abs(spreads), weights=rows.weight)
-    return rows.weight * jnp.where(spreads <= least, 1, least / spreads)
+    least = LEAST_SPREAD * xp.average(xp.abs(spreads), weights=rows.weight)
+    return rows.weight * xp.where(spreads <= least, 1, least / spreads)
 
 
 def reweighted_estimates(problem: Problem, multipliers: Array) -> Array:
@@ -158,32 +163,38 @@ def linearise(problem: Problem, fit: Fit) -> Linearisation:
     flanks = None
     if rule.kind == "nid":
         levels = flanking_quantiles(problem.taus, fit.rows.weight)
-        flanks = each(lambda taus: fit_candidates(family, at._replace(tau=taus)).coef, levels)
+        flanks = each(_coefs_at, levels, family, at)
         flanks = flanks.swapaxes(0, 1)
     return _linearised(family, at, assess(family, at, flanks, anywhere=False), problem.norm)
 
 
+def _coefs_at(taus: Array, family: Family, at: Candidate) -> Array:
+    return fit_candidates(family, at._replace(tau=taus)).coef
+
+
 @staged
 def _as_candidate(fit: Fit, taus: Array) -> Candidate:
-    beta, alpha = jnp.split(fit.coef, [fit.rows.x.shape[1]], axis=1)
-    return Candidate(taus, alpha, jnp.pad(beta, ((0, 0), (0, fit.rows.z.shape[1]))))
+    xp = namespace(fit)
+    beta, alpha = xp.split(fit.coef, [fit.rows.x.shape[1]], axis=1)
+    return Candidate(taus, alpha, xp.pad(beta, ((0, 0), (0, fit.rows.z.shape[1]))))
 
 
 @staged
 def _linearised(
     family: Family, at: Candidate, around: Assessment, norm: Array | None
 ) -> Linearisation:
+    xp = namespace(family)
     p, size = len(family.Xt), len(family.design.Xt)
 
     def one(around: Assessment) -> tuple[Array, Array]:
-        beta, gamma = jnp.split(jnp.eye(size, dtype=at.coef.dtype), [p])
+        beta, gamma = xp.split(xp.eye(size, dtype=at.coef.dtype), [p])
         alpha = sensitivity(around.slopes, around.precision if norm is None else norm) @ gamma
-        by_coef = jnp.concatenate([beta - around.slopes[:p] @ alpha, alpha])
+        by_coef = xp.concatenate([beta - around.slopes[:p] @ alpha, alpha])
         # The family's weights have a mean of one.
         loading = by_coef @ around.bread.inverse / family.design.weight_scale
         return loading, around.bread.resolves(by_coef)
 
-    return Linearisation(at, around, *jax.vmap(one)(around))
+    return Linearisation(at, around, *xp.vmap(one)(around))
 
 
 def influence(fit: Fit, linearisation: Linearisation, independent: bool) -> Influence:
@@ -191,11 +202,9 @@ def influence(fit: Fit, linearisation: Linearisation, independent: bool) -> Infl
     return Influence(fit.rows, Partial(_influence, linearisation, independent))
 
 
-def _influence(linearisation: Linearisation, independent: Array, row: Rows) -> Array:
-    def one(at: Candidate, resolution: Array, loading: Array) -> Array:
-        residual = clean_residuals(row.exogenous, row.y - at.alpha @ row.d, at.coef, resolution)
-        typical = jnp.sqrt(at.tau * (1 - at.tau))
-        score = jnp.where(independent, typical, check_score(residual, at.tau))
-        return row.weight * score * (loading @ row.exogenous)
-
-    return jax.vmap(one)(linearisation.at, linearisation.around.resolution, linearisation.loading)
+def _influence(linearisation: Linearisation, independent: Array, rows: Rows) -> Array:
+    (tau, alpha, coef), xp, columns = linearisation.at, namespace(rows), rows.exogenous
+    resolution, tau = linearisation.around.resolution[:, None], tau[:, None]
+    residual = clean_residuals(columns, rows.y - alpha @ rows.d.T, coef, resolution)
+    score = xp.where(independent, xp.sqrt(tau * (1 - tau)), check_score(residual, tau))
+    return (rows.weight * score)[:, None] * (linearisation.loading @ columns)

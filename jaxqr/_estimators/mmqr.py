@@ -6,15 +6,15 @@ In `y = x'location + (x'scale) e`, with `e` independent of `x`, the quantile's c
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqr._estimators.absorb import Groups, absorb, absorb_each
 from jaxqr._estimators.regression import Regression, fit_linear
 from jaxqr._inference.order_statistics import order_statistics
+from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.staging import staged
 from jaxqr._solver.least_squares import least_squares
 from jaxqr._solver.linalg import epsilon
-from jaxqr._solver.staging import staged
 
 
 class Problem(NamedTuple):
@@ -62,40 +62,42 @@ class Fit(NamedTuple):
 
 
 def _over(residual: Array, sigma: Array) -> Array:
-    return residual / jnp.where(sigma == 0, 1, sigma)
+    return residual / namespace(sigma).where(sigma == 0, 1, sigma)
 
 
 @staged
 def fit_mmqr(problem: Problem) -> Fit:
     """Estimate at every quantile."""
+    xp = namespace(problem)
     Xt, y, weights, groups, taus, bandwidth = problem
     columns = absorb_each(Xt, groups, weights)
     design = least_squares(columns.rest, weights)
 
-    def regress(outcome: Array, _: None) -> tuple[Array, tuple[Array, Array, list[Array]]]:
+    def regress(outcome: Array) -> tuple[Array, Array, list[Array]]:
         rest, effects = absorb(outcome, groups, weights)
         coef, residual = design.coef(rest), rest - design.fitted(rest)
         own = [part - coef @ of_x for part, of_x in zip(effects, columns.effects, strict=True)]
         # Rounding has no sign to take the absolute value of.
-        residual = jnp.where(jnp.abs(residual) <= rounding, 0, residual)
-        return jnp.abs(residual), (coef, residual, own)
+        return coef, xp.where(xp.abs(residual) <= rounding, 0, residual), own
 
-    fixed_y, eps = lax.stop_gradient(y), epsilon(y)
-    rounding = 64 * eps * jnp.max(jnp.where(weights > 0, jnp.abs(fixed_y), 0))
-    _, ((location, scale), (residual, unexplained), effects) = lax.scan(regress, y, length=2)
-    sigma = jnp.abs(residual) - unexplained
+    fixed_y, eps = xp.stop_gradient(y), epsilon(y)
+    rounding = 64 * eps * xp.max(xp.where(weights > 0, xp.abs(fixed_y), 0))
+    location, residual, of_location = regress(y)
+    scale, unexplained, of_scale = regress(xp.abs(residual))
+    effects = map(xp.stack, zip(of_location, of_scale, strict=True))
+    sigma = xp.abs(residual) - unexplained
     # Conjugate gradients leave more than rounding in a row that is fitted perfectly.
-    tiny = rounding + eps**0.6 * jnp.average(jnp.abs(residual), weights=weights)
-    perfect = (jnp.abs(residual) <= tiny) & (jnp.abs(sigma) <= tiny)
-    weights = jnp.where(perfect & ~jnp.all(perfect | (weights == 0)), 0, weights)
-    residual, sigma = (jnp.where(perfect, 0, part) for part in (residual, sigma))
+    tiny = rounding + eps**0.6 * xp.average(xp.abs(residual), weights=weights)
+    perfect = (xp.abs(residual) <= tiny) & (xp.abs(sigma) <= tiny)
+    weights = xp.where(perfect & ~xp.all(perfect | (weights == 0)), 0, weights)
+    residual, sigma = (xp.where(perfect, 0, part) for part in (residual, sigma))
 
     e = _over(residual, sigma)
     if bandwidth is None:
         q = order_statistics(e, weights, taus)
     else:
-        q = fit_linear(Regression(jnp.ones_like(e)[None], e, weights), taus, bandwidth).coef[:, 0]
-    q = jnp.where((taus > 0) & (taus < 1), q, jnp.nan)
+        q = fit_linear(Regression(xp.ones_like(e)[None], e, weights), taus, bandwidth).coef[:, 0]
+    q = xp.where((taus > 0) & (taus < 1), q, xp.nan)
     estimates = Estimates(location, scale, q, location + q[:, None] * scale)
     return Fit(estimates, columns.rest, residual, sigma, weights, tuple(effects))
 

@@ -4,18 +4,20 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqr._inference.bread import Bread, invert
 from jaxqr._inference.density import Density, difference_density, hall_sheather, kernel_density
-from jaxqr._solver.batching import chunk_size, map_in_chunks
+from jaxqr._runtime.arrays import namespace, on_host
+from jaxqr._runtime.batching import chunk_size
+from jaxqr._runtime.loops import each, map_fits
+from jaxqr._runtime.staging import staged
 from jaxqr._solver.derivatives import Inputs
 from jaxqr._solver.linalg import epsilon, gram_function, whitening
+from jaxqr._solver.problem import Neighbour
 from jaxqr._solver.robust import clean_residuals, residual_resolution
 from jaxqr._solver.solution import Solution
-from jaxqr._solver.solve import solve_flat
-from jaxqr._solver.staging import each, staged
+from jaxqr._solver.solve import fit_quantiles, solve_flat
 
 
 class Regression(NamedTuple):
@@ -37,7 +39,7 @@ class DensityRule:
     def weighted(self, density: Array, weights: Array, informative: Array) -> Array:
         """Each row's weight in the Jacobian of the score."""
         if self.common:
-            return weights * jnp.average(density, weights=informative)
+            return weights * namespace(density).average(density, weights=informative)[..., None]
         return informative * density
 
 
@@ -46,41 +48,51 @@ class Curvature(NamedTuple):
 
     Attributes:
         bread: The inverse Jacobian of its score.
-        resolution: The size below which a residual is zero.
         ties: How many rows the fit passes through.
+        resolution: The size below which a residual is zero.
+        transform: The design's `whitening`.
     """
 
     bread: Bread
-    resolution: Array
     ties: Array
+    resolution: Array
+    transform: Array
 
 
 @staged
-def fit_linear(regression: Regression, taus: Array, bandwidth: Array | None) -> Solution:
-    """The exact fits, or with a `bandwidth` the smoothed ones."""
+def fit_linear(
+    regression: Regression, taus: Array, bandwidth: Array | None, neighbour: Neighbour | None = None
+) -> Solution:
+    """The exact fits, or with a `bandwidth` the smoothed ones. A `neighbour` saves the host time."""
     Xt, y, weights = regression
-    width = jnp.zeros((), y.dtype) if bandwidth is None else bandwidth
-    return solve_flat(Inputs(Xt, y, taus, weights, width), bandwidth is None)
+    width = namespace(y).zeros((), y.dtype) if bandwidth is None else bandwidth
+    inputs = Inputs(Xt, y, taus, weights, width)
+    if on_host(inputs):
+        return fit_quantiles(*inputs, exact=bandwidth is None, neighbour=neighbour)
+    return solve_flat(inputs, bandwidth is None)
 
 
 @staged
 def flanking_quantiles(taus: Array, weights: Array) -> Array:
     """The quantiles just below and just above each, whose fits the `nid` density needs."""
+    xp = namespace(taus, weights)
     step = hall_sheather(taus, weights)
-    return jnp.stack([taus - step, taus + step])
+    return xp.stack([taus - step, taus + step])
 
 
 def rise(Xt: Array, lower: Array, upper: Array, resolution: Array) -> Array:
     """How far one fit lies above another at each row, rounding aside."""
+    xp = namespace(Xt)
     distance = (upper - lower) @ Xt
-    rounding = 32 * epsilon(distance) * (jnp.abs(upper) @ jnp.abs(Xt))
-    return jnp.where(jnp.abs(distance) > 2 * resolution + rounding, distance, 0)
+    rounding = 32 * epsilon(distance) * (xp.abs(upper) @ xp.abs(Xt))
+    return xp.where(xp.abs(distance) > 2 * resolution + rounding, distance, 0)
 
 
 def informative_weights(white: Array, weights: Array) -> Array:
     """The weights, but zero for a row of leverage one: every fit passes through it."""
-    leverage = jnp.sum(white**2, axis=0) * weights / jnp.sum(weights)
-    return jnp.where(leverage < 1 - epsilon(white) ** 0.5, weights, 0)
+    xp = namespace(white)
+    leverage = xp.sum(white**2, axis=0) * weights / xp.sum(weights)
+    return xp.where(leverage < 1 - epsilon(white) ** 0.5, weights, 0)
 
 
 @staged
@@ -91,6 +103,7 @@ def curvature(
 
     `flanks` holds the coefficients at `flanking_quantiles`.
     """
+    xp = namespace(regression)
     Xt, y, weights = regression
     p, n = Xt.shape
     resolution = residual_resolution(y, weights)
@@ -108,20 +121,26 @@ def curvature(
         else:
             density = kernel_density(rule.kind, residual, weights, tau)
         density = rule.weighted(density, weights, informative)
-        ties = jnp.sum((residual == 0) & (weights > 0))
-        return Curvature(invert(gram(density), transform), resolution, ties), density
+        ties = xp.count_nonzero((residual == 0) & (weights > 0), axis=-1)
+        shared = (xp.broadcast_to(a, tau.shape + a.shape) for a in (resolution, transform))
+        return Curvature(invert(gram(density), transform), ties, *shared), density
 
-    return map_in_chunks(one, jnp.arange(len(taus)), fit_bytes)
+    return map_fits(one, xp.arange(len(taus)), fit_bytes, together=True)
 
 
 def fit_and_curvature(
-    regression: Regression, taus: Array, bandwidth: Array | None, rule: DensityRule | None
+    regression: Regression,
+    taus: Array,
+    bandwidth: Array | None,
+    rule: DensityRule | None,
+    neighbour: Neighbour | None = None,
 ) -> tuple[Array, Curvature | None, Array | None]:
     """The coefficients and, with a `rule`, what `curvature` gives, which has no derivative."""
-    coefs, flanks = fit_linear(regression, taus, bandwidth).coef, None
+    coefs, flanks = fit_linear(regression, taus, bandwidth, neighbour).coef, None
     if rule is None:
         return coefs, None, None
     if rule.kind == "nid":
         levels = flanking_quantiles(taus, regression.weights)
-        flanks = each(lambda at: fit_linear(regression, at, bandwidth).coef, levels)
-    return coefs, *curvature(rule, *lax.stop_gradient((regression, taus, coefs, flanks)))
+        flanks = each(lambda at, shared: fit_linear(shared, at, bandwidth), levels, regression).coef
+    constants = namespace(coefs).stop_gradient((regression, taus, coefs, flanks))
+    return coefs, *curvature(rule, *constants)

@@ -6,18 +6,17 @@ method follows it from there to the bandwidth wanted.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.special import ndtri
+from jax import Array
 
 from jaxqr._estimators.instrumented import Rows, tamed, two_stage_least_squares
 from jaxqr._inference.density import spread
 from jaxqr._inference.order_statistics import effective_rows
-from jaxqr._solver.batching import map_in_chunks
+from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.loops import map_fits
+from jaxqr._runtime.staging import staged
 from jaxqr._solver.implicit import as_root
 from jaxqr._solver.linalg import epsilon, whitening
 from jaxqr._solver.losses import normal_density
-from jaxqr._solver.staging import staged
 
 _NEWTON_STEPS = 25
 _HALVINGS = 6
@@ -42,7 +41,7 @@ class _Equations(NamedTuple):
     share: Array
 
     def moments(self, coef: Array, tau: Array, bandwidth: Array) -> Array:
-        below = jnp.clip((1 - (self.y - coef @ self.Xt) / bandwidth) / 2, 0, 1)
+        below = ((1 - (self.y - coef @ self.Xt) / bandwidth) / 2).clip(0, 1)
         return self.Zt @ (self.share * (tau - below))
 
 
@@ -54,35 +53,37 @@ class _Root(NamedTuple):
 @staged
 def solve_smoothed(rows: Rows, taus: Array, bandwidths: Array | None) -> Smoothed:
     """Solve with one instrument for each of `d`. A plug-in bandwidth is a constant to JAX."""
-    fixed = tamed(lax.stop_gradient(rows))
+    xp = namespace(rows)
+    fixed = tamed(xp.stop_gradient(rows))
     centre = two_stage_least_squares(fixed).coef
     residual = fixed.y - centre @ fixed.regressors
-    share = rows.weight / jnp.sum(rows.weight)
+    share = rows.weight / xp.sum(rows.weight)
     # A perfect fit leaves only rounding, which the equations must not chase.
-    rounding = epsilon(residual) ** 0.5 * jnp.average(jnp.abs(fixed.y), weights=fixed.weight)
-    unit = jnp.average(jnp.abs(residual), weights=fixed.weight) + rounding
-    unit = jnp.where(unit > 0, unit, 1)
+    rounding = epsilon(residual) ** 0.5 * xp.average(xp.abs(fixed.y), weights=fixed.weight)
+    unit = xp.average(xp.abs(residual), weights=fixed.weight) + rounding
+    unit = xp.where(unit > 0, unit, 1)
     to_x, to_z = (whitening(Xt, fixed.weight)[0] for Xt in (fixed.regressors, fixed.exogenous))
     y = (rows.y - centre @ rows.regressors) / unit
     equations = _Equations(to_x.T @ rows.regressors, to_z.T @ rows.exogenous, y, share)
-    constants = lax.stop_gradient(equations)
+    constants = xp.stop_gradient(equations)
 
     def one(fit: tuple[Array, Array | None]) -> Smoothed:
         tau, given = fit
         root = _from_afar(
-            constants, *lax.stop_gradient((tau, given if given is None else given / unit))
+            constants, *xp.stop_gradient((tau, given if given is None else given / unit))
         )
         bandwidth = root.bandwidth if given is None else given / unit
         coef = as_root(lambda coef: equations.moments(coef, tau, bandwidth), root.coef)
         solved = (root.bandwidth <= bandwidth) & (bandwidth > 0) & (tau > 0) & (tau < 1)
-        solved &= jnp.isfinite(root.bandwidth)
-        return Smoothed(jnp.where(solved, centre + unit * (to_x @ coef), jnp.nan), unit * bandwidth)
+        solved &= xp.isfinite(root.bandwidth)
+        return Smoothed(xp.where(solved, centre + unit * (to_x @ coef), xp.nan), unit * bandwidth)
 
-    return map_in_chunks(one, (taus, bandwidths), y.size * (4 + len(centre)) * y.dtype.itemsize)
+    return map_fits(one, (taus, bandwidths), y.size * (4 + len(centre)) * y.dtype.itemsize)
 
 
 def _from_afar(equations: _Equations, tau: Array, bandwidth: Array | None) -> _Root:
-    start = _Root(jnp.zeros_like(equations.Xt[:, 0]), jnp.full_like(tau, jnp.inf))
+    xp = namespace(equations.y)
+    start = _Root(xp.zeros_like(equations.Xt[:, 0]), xp.full_like(tau, xp.inf))
     if bandwidth is not None:
         return _follow(equations, tau, start, bandwidth)
 
@@ -92,47 +93,47 @@ def _from_afar(equations: _Equations, tau: Array, bandwidth: Array | None) -> _R
             equations, tau, root, _plug_in(residual, equations.share, tau, len(root.coef))
         )
 
-    return lax.fori_loop(0, _PLUG_IN_ROUNDS, update, start)
+    return xp.fori_loop(0, _PLUG_IN_ROUNDS, update, start)
 
 
 def _follow(equations: _Equations, tau: Array, start: _Root, target: Array) -> _Root:
     """The root at `target`, or else at the narrowest bandwidth that had one."""
-    widest = 4 * (1 + jnp.max(jnp.where(equations.share > 0, jnp.abs(equations.y), 0)))
+    xp = namespace(equations.y)
+    widest = 4 * (1 + xp.max(xp.where(equations.share > 0, xp.abs(equations.y), 0)))
 
     def attempt(state: tuple[_Root, Array, Array]) -> tuple[_Root, Array, Array]:
         root, shrink, _ = state
         # The unit of y is the mean residual, so a first bandwidth of a few holds most rows.
-        first = jnp.where(shrink <= _FIRST_SHRINK, 4, widest)
-        bandwidth = jnp.where(jnp.isinf(root.bandwidth), first, shrink * root.bandwidth)
-        bandwidth = jnp.maximum(bandwidth, target)
+        first = xp.where(shrink <= _FIRST_SHRINK, 4, widest)
+        bandwidth = xp.where(xp.isinf(root.bandwidth), first, shrink * root.bandwidth)
+        bandwidth = xp.maximum(bandwidth, target)
         coef, solved = _newton(equations, tau, bandwidth, root.coef)
-        root = _Root(
-            jnp.where(solved, coef, root.coef), jnp.where(solved, bandwidth, root.bandwidth)
-        )
-        shrink = jnp.where(solved, jnp.maximum(shrink**2, _FIRST_SHRINK), jnp.sqrt(shrink))
+        root = _Root(xp.where(solved, coef, root.coef), xp.where(solved, bandwidth, root.bandwidth))
+        shrink = xp.where(solved, xp.maximum(shrink**2, _FIRST_SHRINK), xp.sqrt(shrink))
         return root, shrink, ~(solved & (bandwidth <= target)) & (shrink < _SLOWEST_SHRINK)
 
-    state = (start, jnp.full_like(tau, _FIRST_SHRINK), target > 0)
-    return lax.while_loop(lambda state: state[2], attempt, state)[0]
+    state = (start, xp.full_like(tau, _FIRST_SHRINK), target > 0)
+    return xp.while_loop(lambda state: state[2], attempt, state)[0]
 
 
 def _newton(
     equations: _Equations, tau: Array, bandwidth: Array, start: Array
 ) -> tuple[Array, Array]:
+    xp = namespace(equations.y)
     Xt, Zt, y, share = equations
     eps = epsilon(y)
-    tolerance = eps**0.75 + 16 * eps * (1 + jnp.linalg.norm(start))
+    tolerance = eps**0.75 + 16 * eps * (1 + xp.linalg.norm(start))
 
     def misfit(coef: Array) -> Array:
-        return jnp.linalg.norm(equations.moments(coef, tau, bandwidth))
+        return xp.linalg.norm(equations.moments(coef, tau, bandwidth))
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         coef, size, count = state
-        distance = jnp.abs(y - coef @ Xt)
+        distance = xp.abs(y - coef @ Xt)
         # The second term moves a dummy none of whose rows is in the band. It fades with the misfit.
-        slope = jnp.where(distance < bandwidth, 0.5 / bandwidth, (size + eps**0.5) / distance / 16)
+        slope = xp.where(distance < bandwidth, 0.5 / bandwidth, (size + eps**0.5) / distance / 16)
         moments = equations.moments(coef, tau, bandwidth)
-        direction = jnp.linalg.solve((Zt * (share * slope)) @ Xt.T, moments)
+        direction = xp.solve((Zt * (share * slope)) @ Xt.T, moments)
 
         def halve(search: tuple[Array, Array]) -> tuple[Array, Array]:
             return search[0] / 2, misfit(coef + search[0] / 2 * direction)
@@ -140,11 +141,11 @@ def _newton(
         def too_far(search: tuple[Array, Array]) -> Array:
             return (search[1] > size) & (search[0] > 0.5**_HALVINGS)
 
-        length, after = lax.while_loop(too_far, halve, (jnp.full_like(size, 2), 2 * size))
+        length, after = xp.while_loop(too_far, halve, (xp.full_like(size, 2), 2 * size))
         return coef + length * direction, after, count + 1
 
-    first = (start, misfit(start), jnp.array(0))
-    coef, size, _ = lax.while_loop(
+    first = (start, misfit(start), xp.array(0))
+    coef, size, _ = xp.while_loop(
         lambda s: (s[1] > tolerance) & (s[2] < _NEWTON_STEPS), step, first
     )
     return coef, size <= tolerance
@@ -155,8 +156,9 @@ def _plug_in(residual: Array, share: Array, tau: Array, columns: int) -> Array:
 
     Theirs is infinite where the density is flat, as at the median of a symmetric one.
     """
-    n, scale, u = effective_rows(share), spread(residual, share), ndtri(tau)
-    scale = jnp.where(scale > 0, scale, 1)
+    xp = namespace(residual)
+    n, scale, u = effective_rows(share), spread(residual, share), xp.ndtri(tau)
+    scale = xp.where(scale > 0, scale, 1)
     height = normal_density(u)
     for_level = 0.776 * scale * (n * height * (u**2 - 1) ** 2) ** -0.2
     for_slope = scale * (0.423 / (n * height * u**2 * (3 - u**2) ** 2)) ** (1 / 7)
@@ -164,5 +166,5 @@ def _plug_in(residual: Array, share: Array, tau: Array, columns: int) -> Array:
     slope = (residual * normal_density(residual / for_slope)) @ share / for_slope**3
     by_kernels = (3 * columns * level / (n * slope**2)) ** (1 / 3)
     if_normal = scale * (3 * columns / (n * u**2 * height)) ** (1 / 3)
-    rules = jnp.stack([by_kernels, if_normal, 1.06 * scale * n**-0.2])
-    return jnp.min(jnp.where(rules > 0, rules, jnp.inf))
+    rules = xp.stack([by_kernels, if_normal, 1.06 * scale * n**-0.2])
+    return xp.min(xp.where(rules > 0, rules, xp.inf))

@@ -1,127 +1,38 @@
-"""A model matrix's columns as a differentiable function of one row's `d` and `x`.
+"""A model matrix's columns as polynomials in `d` and `x`, which can be differentiated."""
 
-Everything here compares by value, so that the same formula on new data compiles nothing new.
-"""
+from collections.abc import Iterable, Sequence
 
-import functools
-from dataclasses import dataclass
-from typing import Any, Protocol
-
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxqr._estimators.shocks import select
-
-
-class Part(Protocol):
-    """A factor's columns."""
-
-    def __call__(self, d: Array, x: Array) -> Array: ...
-
-    def reads(self) -> list[frozenset[int]]:
-        """For each column, the members of `x` that it depends on."""
+from jaxqr._estimators.triangular.linear_system import Columns
+from jaxqr._estimators.triangular.polynomials import ONE, Monomial, product, slopes
 
 
-@dataclass(frozen=True)
-class Inputs:
-    """A run of `x` itself."""
-
-    start: int
-    stop: int
-
-    def __call__(self, d: Array, x: Array) -> Array:
-        return x[self.start : self.stop]
-
-    def reads(self) -> list[frozenset[int]]:
-        return [frozenset([index]) for index in range(self.start, self.stop)]
+def all_levels(contrasts: Columns, matrix: np.ndarray) -> Columns:
+    """One dummy for each level of a factor: `[1, contrasts] @ matrix`."""
+    terms = [term for (term,) in (ONE, *contrasts)]
+    return tuple(
+        tuple(
+            Monomial(scale).times(term) for scale, term in zip(column, terms, strict=True) if scale
+        )
+        for column in matrix.T.tolist()
+    )
 
 
-@dataclass(frozen=True)
-class AllLevels:
-    """One dummy for each level, from the contrasts in `x`: `[1, contrasts] @ matrix`."""
-
-    contrasts: Inputs
-    matrix: tuple[tuple[float, ...], ...]
-
-    def __call__(self, d: Array, x: Array) -> Array:
-        matrix = np.array(self.matrix)
-        return matrix[0] + self.contrasts(d, x) @ matrix[1:]
-
-    def reads(self) -> list[frozenset[int]]:
-        return [frozenset().union(*self.contrasts.reads())] * len(self.matrix[0])
-
-
-@dataclass(frozen=True)
-class Expression:
-    """Python source in `_d` and `_x`, with the values of its other names."""
-
-    source: str
-    inputs: frozenset[int] = frozenset()
-    bindings: tuple[tuple[str, Any], ...] = ()
-
-    def __call__(self, d: Array, x: Array) -> Array:
-        value = eval(self.source, dict(self.bindings, _d=d, _x=x))
-        return jnp.asarray(value, x.dtype).reshape(1)
-
-    def reads(self) -> list[frozenset[int]]:
-        return [self.inputs]
-
-
-@dataclass(frozen=True)
-class Product:
+def interaction(parts: Iterable[Columns], scale: float) -> Columns:
     """Every product of one column from each part; the first part's column varies fastest."""
-
-    parts: tuple[Part, ...]
-    scale: float
-
-    def __call__(self, d: Array, x: Array) -> Array:
-        values = [part(d, x) for part in self.parts] or [jnp.ones(1, x.dtype)]
-        product = functools.reduce(lambda fast, slow: (slow[:, None] * fast).ravel(), values)
-        return product if self.scale == 1 else self.scale * product
-
-    def reads(self) -> list[frozenset[int]]:
-        columns: list[frozenset[int]] = [frozenset()]
-        for part in self.parts:
-            columns = [fast | slow for slow in part.reads() for fast in columns]
-        return columns
+    columns: Columns = ((Monomial(float(scale)),),)
+    for part in parts:
+        columns = tuple(product(fast, slow) for slow in part for fast in columns)
+    return columns
 
 
-@dataclass(frozen=True)
-class Columns:
-    """The `kept` columns of several products, side by side."""
-
-    products: tuple[Product, ...]
-    kept: tuple[int, ...]
-
-    def __call__(self, d: Array, x: Array) -> Array:
-        return select(jnp.concatenate([p(d, x) for p in _joined(self.products)]), self.kept)
-
-    def reads(self) -> frozenset[int]:
-        """The members of `x` that any column depends on."""
-        columns = [column for product in self.products for column in product.reads()]
-        return frozenset().union(*(columns[index] for index in self.kept))
+def kept(columns: Columns, positions: Sequence[int]) -> Columns:
+    """The columns at these positions."""
+    return tuple(columns[position] for position in positions)
 
 
-@dataclass(frozen=True)
-class Controls:
-    """Columns that do not depend on `d`."""
-
-    columns: Columns
-
-    def __call__(self, x: Array) -> Array:
-        return self.columns(jnp.zeros((), x.dtype), x)
-
-
-def _joined(products: tuple[Product, ...]) -> list[Product]:
-    """Neighbouring runs of `x` as one, which keeps the compiled program short."""
-    joined: list[Product] = []
-    for product in products:
-        match [*joined[-1:], product]:
-            case [Product([Inputs(start, end)], 1), Product([Inputs(begin, stop)], 1)] if (
-                end == begin
-            ):
-                joined[-1] = Product((Inputs(start, stop),), 1)
-            case _:
-                joined.append(product)
-    return joined
+def members_read(columns: Columns) -> set[int]:
+    """The members of `x` that any column depends on."""
+    variables = (variable for column in columns for variable, _ in slopes(column))
+    return {variable.member for variable in variables if variable.kind == "x"}

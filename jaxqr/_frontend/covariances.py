@@ -7,11 +7,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxqr._frontend.footprint import check_covariances
 from jaxqr._inference.influence import Influence, Sampling, covariance, restricted
+from jaxqr._runtime.placement import Placement
+from jaxqr._runtime.staging import in_float64
 
 Source = Callable[[np.ndarray], np.ndarray]
 
@@ -30,6 +31,7 @@ class Sandwich:
     sizes: tuple[tuple[int, ...], ...]
     sampling: Sampling
     taus: np.ndarray
+    placement: Placement
     # Bands and tests tend to ask for one term's covariance several times in a row.
     _last: dict[Any, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
@@ -44,8 +46,8 @@ class Sandwich:
         check_covariances(*groups.shape)
         influences, kept = self._touched(groups)
         at, diagonal = (np.cumsum(kept) - 1)[groups], groups.shape[1] == 1
-        with jax.enable_x64(True):
-            inputs = jax.device_put((influences, self.sampling, None if diagonal else at))
+        with in_float64():
+            inputs = self.placement.put((influences, self.sampling, None if diagonal else at))
             matrices = np.asarray(covariance(inputs[0], int(kept.sum()), *inputs[1:]))
         matrices = matrices[at[:, 0]] if diagonal else matrices
         odds = (self.taus / (1 - self.taus))[groups]

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from formulaic.parser.types import Term
 
+from jaxqr._estimators.triangular.linear_system import Columns
 from jaxqr._frontend.arguments import quoted
-from jaxqr._frontend.columns import Columns, Controls
+from jaxqr._frontend.columns import kept, members_read
 from jaxqr._frontend.formula import Parsed, factors_of
 from jaxqr._frontend.matrices import (
     CONSTANT,
@@ -24,8 +25,8 @@ class Design(NamedTuple):
     """A triangular model on a sample.
 
     Attributes:
-        regressors: The outcome's columns, as a function of `d` and `x`.
-        controls: The first stage's columns other than the instruments, as a function of `x`.
+        regressors: The outcome's columns, in `d` and `x`.
+        controls: The first stage's columns other than the instruments, in `x`.
         outcome_name: The left-hand side.
         y: The outcome.
         z: The instruments' columns, which are the last of the first stage.
@@ -36,7 +37,7 @@ class Design(NamedTuple):
     """
 
     regressors: Columns
-    controls: Controls
+    controls: Columns
     outcome_name: str
     y: np.ndarray
     z: np.ndarray
@@ -72,19 +73,19 @@ def structural_design(parsed: Parsed, sample: Sample) -> Design:
     outcome = regressors(parsed.terms, sample)
     _check_treatment_kept(outcome, treatment)
 
-    outcome_columns = Columns(variables.products(outcome.matrix), tuple(outcome.kept))
-    control_columns = Columns(
-        variables.products(first.matrix, 1 + len(controls)),
-        tuple(index for index in first.kept if index not in excluded),
+    outcome_columns = kept(variables.columns(outcome.matrix), outcome.kept)
+    control_columns = kept(
+        variables.columns(first.matrix, 1 + len(controls)),
+        [index for index in first.kept if index not in excluded],
     )
     return Design(
         outcome_columns,
-        Controls(control_columns),
+        control_columns,
         str(parsed.outcome),
         y,
         first.matrix.values[:, instruments],
         variables,
-        [0, *(1 + index for index in sorted(outcome_columns.reads()))],
+        [0, *(1 + index for index in sorted(members_read(outcome_columns)))],
         outcome,
         first,
     )

@@ -12,7 +12,6 @@ from jaxqr._frontend import diagnostics
 from jaxqr._frontend.covariances import Resampled, Sandwich, Source
 from jaxqr._frontend.options import Options
 from jaxqr._frontend.sample import Sample
-from jaxqr._frontend.specification import padded, padded_length
 from jaxqr._frontend.table import Errors, Table
 from jaxqr._inference.bootstrap import bootstrap
 from jaxqr._inference.influence import Influence, Sampling
@@ -37,6 +36,7 @@ class Estimation(ABC):
 
     Attributes:
         sampling: How the padded rows depend on each other.
+        put: Takes NumPy's arrays to where they are computed on.
         estimates: The vector.
         positions: Where each of the estimator's arrays lies in it.
         source: Its covariances.
@@ -46,6 +46,7 @@ class Estimation(ABC):
     def __init__(self, sample: Sample, options: Options) -> None:
         self.sample, self.options = sample, options
         self.sampling = _sampling(sample, options.lag_count(len(sample.frame)))
+        self.put = sample.placement.put
 
     @abstractmethod
     def influence(self, independent: bool) -> Influence:
@@ -53,7 +54,7 @@ class Estimation(ABC):
 
     @abstractmethod
     def _resampler(self) -> tuple[Callable[[Array], Any], int | None]:
-        """The estimates as a function of the rows' multipliers, and `bootstrap`'s `draw_bytes`."""
+        """The `estimate` and the `draw_bytes` of `bootstrap`."""
 
     @abstractmethod
     def refit(self, change: Change, cell: tuple[int, ...]) -> Table:
@@ -100,13 +101,14 @@ class Estimation(ABC):
         taus = self._stand_in_taus() if independent else np.full(len(self.estimates), np.nan)
         sizes = tuple(part.size for part in jax.tree.leaves(self.positions))
         influence = jax.device_get(self.influence(independent))
-        return Sandwich((influence,), (sizes,), self.sampling, taus)
+        return Sandwich((influence,), (sizes,), self.sampling, taus, self.sample.placement)
 
     def _resample(self) -> Source:
         clusters, count = self.sample.clusters, self.options.draw_count
-        units = np.arange(np.size(self.sampling.order)) if clusters is None else padded(clusters)
+        rows = np.arange(np.size(self.sampling.order))
+        units = rows if clusters is None else self.sample.placement.padded(clusters)
         estimate, draw_bytes = self._resampler()
-        parts = bootstrap(estimate, units, jax.random.key(self.options.seed), count, draw_bytes)
+        parts = bootstrap(self.put(estimate), units, self.options.seed, count, draw_bytes)
         draws = np.hstack(
             [np.reshape(p, (count, -1)) for p in jax.device_get(jax.tree.leaves(parts))]
         )
@@ -141,7 +143,8 @@ def _vector(arrays: Any) -> np.ndarray:
 
 
 def _sampling(sample: Sample, lags: int) -> Sampling:
-    order, clusters = np.arange(padded_length(len(sample.frame))), None
+    padded = sample.placement.padded
+    order, clusters = np.arange(sample.placement.length(len(sample.frame))), None
     if sample.clusters is not None:
         order = np.argsort(padded(sample.clusters), kind="stable")
         clusters = padded(sample.clusters)[order]

@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 from typing import Any, get_args
 
-import jax
 from numpy.typing import ArrayLike
 
-from jaxqr._estimators.average_derivative import AVERAGE_DERIVATIVE
-from jaxqr._estimators.control_variate import CONTROL_VARIATE
-from jaxqr._estimators.shocks import Model
-from jaxqr._estimators.system import Estimator
+from jaxqr._estimators.triangular.average_derivative import AVERAGE_DERIVATIVE
+from jaxqr._estimators.triangular.control_variate import CONTROL_VARIATE
+from jaxqr._estimators.triangular.linear_system import Model
+from jaxqr._estimators.triangular.system import Estimator
 from jaxqr._frontend import formula_models
 from jaxqr._frontend.arguments import check_bandwidth, check_choice, quantiles
 from jaxqr._frontend.diagnostics import warn
@@ -22,6 +21,7 @@ from jaxqr._frontend.sample import callers_names
 from jaxqr._frontend.structural_result import StructuralResult
 from jaxqr._frontend.system_estimation import SystemEstimation
 from jaxqr._inference.density import Density
+from jaxqr._runtime.staging import in_float64
 
 _DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 
@@ -65,12 +65,12 @@ def quantreg(
     options = Options(weights, cluster, vcov, density, time, lags, draws, seed, optimal_weights)
     check_bandwidth(bandwidth)
     grid = {"tau": quantiles("tau", tau)}
-    with jax.enable_x64(True):
+    with in_float64():
         if isinstance(formula, Equation):
             specification = from_functions([formula], data, options)
         else:
             specification = formula_models.regression(formula, data, options, callers_names())
-        if bandwidth and not specification.system.equations[0].linear:
+        if bandwidth and not specification.system.is_linear(0):
             raise ValueError(
                 "A model nonlinear in its parameters takes no bandwidth. Leave it out."
             )
@@ -175,7 +175,7 @@ def _structural(
     for name in taus.keys() - names:
         raise TypeError(f"Unexpected argument {name!r}. The quantiles are {', '.join(names)}.")
     grid = {name: quantiles(name, taus.get(name, 0.5)) for name in names}
-    with jax.enable_x64(True):
+    with in_float64():
         if model is None:
             specification = from_functions(formula, data, options, estimator, instruments)
         else:

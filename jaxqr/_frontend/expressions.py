@@ -4,46 +4,49 @@ import ast
 import builtins
 import numbers
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
+from jax import Array
 
-from jaxqr._frontend.columns import Expression
+from jaxqr._estimators.triangular.polynomials import Function, Values, Variable
 from jaxqr._frontend.formula import free_names, syntax_tree
 from jaxqr._frontend.sample import Scope
-
-TREATMENT = Expression("_d")
 
 _CHECKED_ROWS = 64
 
 
-def exogenous(index: int) -> Expression:
-    """One member of `x`."""
-    return Expression(f"_x[{index}]", frozenset([index]))
+@dataclass(frozen=True)
+class Expression:
+    """Python source in the vector `_x`, with the values of its other names."""
+
+    source: str
+    bindings: tuple[tuple[str, Any], ...] = ()
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.asarray(eval(self.source, dict(self.bindings, _x=x)), x.dtype).reshape(())
 
 
 def substitute(
-    factor: Factor, known: Mapping[Factor, Expression]
-) -> tuple[ast.expr, frozenset[int]]:
-    """The factor with each known one inside it replaced, and the members of `x` brought in."""
-    by_tree = {ast.dump(syntax_tree(inner)): value for inner, value in known.items()}
-    inputs: set[int] = set()
+    factor: Factor, known: Mapping[Factor, Variable]
+) -> tuple[ast.expr, tuple[Variable, ...]]:
+    """The factor with each known one inside it replaced by a member of `_x`, and those members."""
+    by_tree = {ast.dump(syntax_tree(inner)): variable for inner, variable in known.items()}
+    inputs: dict[Variable, int] = {}
 
     class Substitute(ast.NodeTransformer):
         def visit(self, node: ast.AST) -> ast.AST:
-            if (value := by_tree.get(ast.dump(node))) is None:
+            if (variable := by_tree.get(ast.dump(node))) is None:
                 return self.generic_visit(node)
-            inputs.update(value.inputs)
-            return ast.parse(value.source, mode="eval").body
+            return ast.parse(f"_x[{inputs.setdefault(variable, len(inputs))}]", mode="eval").body
 
     tree = Substitute().visit(syntax_tree(factor))
     assert isinstance(tree, ast.expr)
-    return tree, frozenset(inputs)
+    return tree, tuple(inputs)
 
 
 def columns_read(tree: ast.expr, scope: Scope) -> list[str]:
@@ -51,15 +54,15 @@ def columns_read(tree: ast.expr, scope: Scope) -> list[str]:
     return [name for name in free_names(tree) if name in scope.columns]
 
 
-def rewrite(factor: Factor, known: Mapping[Factor, Expression], scope: Scope) -> Expression | None:
+def rewrite(factor: Factor, known: Mapping[Factor, Variable], scope: Scope) -> Function | None:
     """The factor as a function of the known ones, if it reads the data through them alone."""
     tree, inputs = substitute(factor, known)
     if columns_read(tree, scope):
         return None
     names = {**vars(builtins), **TRANSFORMS, **scope.context}
-    used = [name for name in free_names(tree, called=True) if name not in ("_d", "_x")]
+    used = [name for name in free_names(tree, called=True) if name != "_x"]
     bindings = tuple((name, _for_jax(names[name], name in scope.context)) for name in used)
-    return Expression(ast.unparse(tree), inputs, bindings)
+    return Function(Expression(ast.unparse(tree), bindings), inputs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,25 +85,23 @@ def _for_jax(value: Any, is_callers: bool) -> Any:
     return _CallersFunction(value) if callable(value) else None
 
 
-def has_slope(expression: Expression, d: np.ndarray, x: np.ndarray, values: np.ndarray) -> bool:
+def has_slope(function: Function, d: np.ndarray, x: np.ndarray, values: np.ndarray) -> bool:
     """Whether it is more than a step function."""
-    rows = _checked_rows(values)
-    slopes = jax.vmap(jax.grad(lambda d, x: expression(d, x)[0], (0, 1)))(d[rows], x[rows])
-    return any(np.any(slope) for slope in jax.device_get(slopes))
+    at = _checked_rows(d, x, values)[1]
+    return any(replace(function, by=(by,)).values(at).any() for by in range(len(function.inputs)))
 
 
-def _checked_rows(values: np.ndarray) -> np.ndarray:
+def _checked_rows(d: Any, x: Any, values: np.ndarray) -> tuple[np.ndarray, Values]:
     """Rows that span a column's values, so that a hinge far in the tail is seen."""
-    return np.argsort(values.ravel())[np.linspace(0, len(values) - 1, _CHECKED_ROWS).astype(int)]
+    rows = np.argsort(values.ravel())[np.linspace(0, len(values) - 1, _CHECKED_ROWS).astype(int)]
+    return values[rows].ravel(), Values(d[rows], None, x[rows].T, x[:0])
 
 
-def reproduces(expression: Expression, d: np.ndarray, x: np.ndarray, values: np.ndarray) -> bool:
+def reproduces(function: Function, d: np.ndarray, x: np.ndarray, values: np.ndarray) -> bool:
     """Whether JAX, a row at a time, gets the values that formulaic got from whole columns."""
-    rows = _checked_rows(values)
+    expected, at = _checked_rows(d, x, values)
     try:
-        traced = np.asarray(jax.vmap(expression)(d[rows], x[rows]))
+        traced = function.values(at)
     except Exception:  # The expression is the user's, and may fail on a tracer in any way.
         return False
-    expected = values[rows]
-    tolerance = 1e-10 * np.max(np.abs(expected), initial=0)
-    return traced.shape == expected.shape and np.allclose(traced, expected, 1e-10, tolerance)
+    return np.allclose(traced, expected, 1e-10, 1e-10 * np.max(np.abs(expected), initial=0))

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import pandas as pd
 from formulaic.parser.types import Factor, Term
 
-from jaxqr._solver.resources import check_room
+from jaxqr._runtime.resources import check_room
 
 _NUMBER = 8  # bytes
 _DESIGN_COPIES = 5  # as built, as kept, padded, on the device, and whitened

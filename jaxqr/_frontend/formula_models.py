@@ -4,22 +4,21 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
-from jax import Array
 
-from jaxqr._estimators.average_derivative import AVERAGE_DERIVATIVE
-from jaxqr._estimators.shocks import (
-    FirstColumns,
-    Linear,
+from jaxqr._estimators.triangular import polynomials
+from jaxqr._estimators.triangular.average_derivative import AVERAGE_DERIVATIVE
+from jaxqr._estimators.triangular.linear_system import (
+    LinearSystem,
     Model,
-    OutcomeColumns,
     by_model,
-    plain_columns,
+    plain_regression,
+    with_shock,
 )
-from jaxqr._estimators.system import Equation, Estimator, Row, System
+from jaxqr._estimators.triangular.system import Estimator
 from jaxqr._frontend import diagnostics
+from jaxqr._frontend.columns import kept
 from jaxqr._frontend.design import Design, structural_design
 from jaxqr._frontend.formula import parse
 from jaxqr._frontend.matrices import (
@@ -33,7 +32,6 @@ from jaxqr._frontend.options import Options
 from jaxqr._frontend.sample import Sample, select_sample
 from jaxqr._frontend.specification import Side, Specification, Structure, Values
 from jaxqr._frontend.variables import Reader
-from jaxqr._solver.staging import staged
 
 
 def regression(
@@ -54,7 +52,7 @@ def linear_regression(
     """A plain regression on columns that are built."""
     return Specification(
         description,
-        System((Equation(Linear(plain_columns), len(columns.kept)),)),
+        plain_regression(len(columns.kept)),
         sample,
         Values((y,), columns.values, np.zeros((len(y), 0))),
         (_side(outcome, columns.names),),
@@ -83,7 +81,7 @@ def _specify(
 ) -> Specification:
     variables, d, count = design.variables, design.treatment, len(design.y)
     values = Values((design.y, variables.d), variables.x, design.z)
-    first = FirstColumns(design.controls)
+    first = design.controls + polynomials.each_of("z", range(design.z.shape[1]))
     shock = ["control_variate"] if estimator.coupled else [d, *design.first.names]
     special = {d: f"I({d} ** 2)", "Intercept": d}
     scaled = [special.get(name, f"{d}:{name}") for name in shock]
@@ -91,21 +89,15 @@ def _specify(
         name for part in by_model(model, shock, scaled) for name in part
     ]
 
-    columns = OutcomeColumns(design.regressors, model)
+    columns = with_shock(design.regressors, model, None if estimator.coupled else first)
     if not estimator.coupled:
-        every = OutcomeColumns(design.regressors, model, first)
-        rows = values.padded_rows(sample.weights, sample.weights)
-        kept = independent_columns(np.asarray(_matrix(every, rows))[:count])
+        at = polynomials.Values._make([variables.d, None, variables.x.T, design.z.T])
+        distinct = independent_columns(np.asarray(polynomials.evaluate(columns, at)).T)
         # With no more rows than columns, which of them are redundant cannot be told.
-        check_enough_rows(count, len(kept) if len(kept) < count else len(set(names)))
-        columns = OutcomeColumns(design.regressors, model, first, tuple(kept))
-        names = [names[index] for index in kept]
+        check_enough_rows(count, len(distinct) if len(distinct) < count else len(set(names)))
+        columns, names = kept(columns, distinct), [names[index] for index in distinct]
     check_enough_rows(count, len(names))
 
-    equations = (
-        Equation(Linear(columns), len(names)),
-        Equation(Linear(first), len(design.first.kept)),
-    )
     structure = Structure(
         {variables.names[index]: index for index in design.reported},
         {d: len(variables.names)},
@@ -115,7 +107,7 @@ def _specify(
     )
     return Specification(
         description,
-        System(equations, estimator, design.controls),
+        LinearSystem((columns, first), variables.x.shape[1], design.z.shape[1], estimator),
         sample,
         values,
         (_side(design.outcome_name, names), _side(d, design.first.names)),
@@ -126,11 +118,6 @@ def _specify(
         ],
         structure,
     )
-
-
-@staged
-def _matrix(columns: OutcomeColumns, rows: Row) -> Array:
-    return jax.vmap(lambda row: columns(row, ()))(rows)
 
 
 def _side(outcome: str, terms: list[str]) -> Side:

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
@@ -18,6 +17,7 @@ from jaxqr._frontend.diagnostics import warn
 from jaxqr._frontend.estimation import Change, Estimation
 from jaxqr._frontend.table import Table
 from jaxqr._inference.influence import on_one_estimate
+from jaxqr._runtime.staging import in_float64
 
 _LARGEST_SHARE = 0.5
 _GROWTH = 1.5
@@ -36,7 +36,7 @@ class Target(NamedTuple):
 
     def refit(self, change: Change) -> tuple[float, float]:
         """The estimate and its error on changed data."""
-        with jax.enable_x64(True):
+        with in_float64():
             table = self.estimation.refit(change, self.cell).select([self.term], {})
         return table.estimate.item(), table.std_error.item()
 
@@ -57,8 +57,8 @@ def target(estimation: Estimation, table: Table, term: str, quantiles: dict[str,
 def unit_influence(target: Target) -> pd.Series:
     """Each row's influence, or the sum of each cluster's."""
     estimation, sample = target.estimation, target.estimation.sample
-    with jax.enable_x64(True):
-        influence = jax.device_put(estimation.influence(False))
+    with in_float64():
+        influence = estimation.put(estimation.influence(False))
         values = np.asarray(on_one_estimate(influence, len(estimation.estimates), target.position))
     values = values[: len(sample.frame)]
     if sample.clusters is None:

@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor, Term
-from jax import Array
 
-from jaxqr._estimators import system
-from jaxqr._estimators.system import Estimator, Row, Step, System
+from jaxqr._estimators.triangular import equations as triangular
+from jaxqr._estimators.triangular.equations import Equations
+from jaxqr._estimators.triangular.system import Estimator, Row
 from jaxqr._frontend.arguments import quoted
 from jaxqr._frontend.design import check_continuous
 from jaxqr._frontend.functions import Equation, OnRow, Parameters, Traced, trace
@@ -19,7 +18,7 @@ from jaxqr._frontend.matrices import check_enough_rows, independent_columns, num
 from jaxqr._frontend.options import Options
 from jaxqr._frontend.sample import Sample, select_sample
 from jaxqr._frontend.specification import Side, Specification, Structure, Values
-from jaxqr._solver.staging import staged
+from jaxqr._runtime.placement import placement
 
 
 class _Roles(NamedTuple):
@@ -61,27 +60,30 @@ def from_functions(
 
     names = [*roles.y, *roles.x, *roles.z]
     sample = select_sample([_factor(name) for name in names], data, options.columns, {})
+    sample = sample._replace(placement=placement(own_programs=True))
     columns = dict(zip(names, number_matrix(map(_term, names), sample).values.T, strict=True))
     values = roles.values(columns)
     check_enough_rows(len(sample.frame), max(len(p.start) for p in parameters))
     for name in outcomes[1:]:
         check_continuous(name, columns[name])
 
-    model = System(
+    model = Equations(
         tuple(
-            system.Equation(roles.place(q), len(p.start), q.linear, roles.place(c) if c else None)
+            triangular.Equation(
+                roles.place(q), len(p.start), q.linear, roles.place(c) if c else None
+            )
             for q, c, p in zip(quantiles, controls, parameters, strict=True)
         ),
         estimator,
     )
     sides = tuple(Side(e.outcome, p.names, p.start) for e, p in pairs)
-    rows = values.padded_rows(sample.weights, sample.weights)
+    rows = values.rows(sample)
     for index, side in enumerate(sides):
-        _check_start(Step(model, index), side, rows, len(sample.frame))
+        _check_start(model, index, side, rows, len(sample.frame))
 
     means = {name: np.average(column, 0, sample.weights) for name, column in columns.items()}
     read = partial(_read, roles, means, sample)
-    predict = partial(_predict, Step(model, len(sides) - 1), partial(read, quantiles[-1].names))
+    predict = partial(_predict, model, sample, partial(read, quantiles[-1].names))
     structure = None
     if estimator is not None:
         _check_varying(roles, values)
@@ -194,14 +196,8 @@ def _check_varying(roles: _Roles, values: Values) -> None:
         )
 
 
-@staged
-def _quantiles(step: Step, coefs: Any, rows: Row) -> Array:
-    at_row = jax.vmap(partial(step.system.structural, step.index), (0, None))
-    return jax.vmap(at_row, (None, 0))(coefs, rows)
-
-
-def _check_start(step: Step, side: Side, rows: Row, count: int) -> None:
-    values = np.asarray(_quantiles(step, side.start[None], rows))[:count]
+def _check_start(model: Equations, index: int, side: Side, rows: Row, count: int) -> None:
+    values = model.quantiles(index, side.start[None], rows)[:count]
     if bad := np.sum(~np.isfinite(values)):
         raise ValueError(
             f"At its start, the function for {side.outcome!r} is infinite or undefined in {bad:,} "
@@ -217,7 +213,9 @@ def _read(
     return roles.values(columns | dict(zip(needed, matrix.T, strict=True))), index
 
 
-def _predict(step: Step, read: Any, coefs: np.ndarray, new_data: Any) -> tuple[Any, pd.Index]:
+def _predict(
+    model: Equations, sample: Sample, read: Any, coefs: Any, new_data: Any
+) -> tuple[Any, pd.Index]:
     values, index = read(new_data)
-    ones = np.ones(len(index))
-    return np.asarray(_quantiles(step, coefs, values.padded_rows(ones, ones)))[: len(index)], index
+    rows = values.rows(sample, weighted=False)
+    return model.quantiles(len(model.sizes) - 1, coefs, rows)[: len(index)], index

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqr._estimators.system import Row
+from jaxqr._estimators.triangular.system import Row
 
 Function = Callable[[Any, Mapping[str, Array]], ArrayLike]
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, chdtri
@@ -11,6 +10,7 @@ from scipy.special import chdtrc, chdtri
 from jaxqr._frontend.diagnostics import warn, where
 from jaxqr._frontend.table import Table
 from jaxqr._inference.multiplier import extremes
+from jaxqr._runtime.staging import in_float64
 
 # A contrast with less than this share of its parts' variance is zero by construction.
 _DEGENERATE = 1e-10
@@ -140,9 +140,8 @@ def _standardised(
 
 
 def _null_draws(correlation: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    with jax.enable_x64(True):
-        largest, longest = extremes(correlation, jax.random.key(seed))
-    return np.asarray(largest), np.asarray(longest)
+    with in_float64():
+        return extremes(correlation, seed)
 
 
 def warn_left_out(table: Table, cells: np.ndarray) -> None:

@@ -14,7 +14,6 @@ from jaxqr._frontend.formula import Parsed, parse
 from jaxqr._frontend.matrices import CONSTANT, Regressors, outcome_vector, regressors
 from jaxqr._frontend.options import Options
 from jaxqr._frontend.sample import Sample, Scope, select_sample
-from jaxqr._frontend.specification import padded
 from jaxqr._frontend.variables import columns_of
 
 
@@ -43,6 +42,7 @@ class LinearDesign(NamedTuple):
 
     def rows(self) -> Rows:
         """The rows as the estimators take them."""
+        padded = self.sample.placement.padded
         x, d = np.split(padded(self.columns.values), [-len(self.endogenous)], axis=1)
         return Rows._make([padded(self.y), d, x, padded(self.z), padded(self.sample.weights, 0)])
 

@@ -15,7 +15,7 @@ from jaxqr._frontend.dtypes import like
 from jaxqr._frontend.footprint import check_terms
 from jaxqr._frontend.formula import factors_of, free_names, is_lookup, syntax_tree
 from jaxqr._frontend.sample import Sample, Scope, as_frame, formula_columns
-from jaxqr._solver.linalg import serial_rows
+from jaxqr._solver.linalg import triangular_factor
 
 CONSTANT = Term([Factor("1", eval_method="literal")])
 
@@ -167,9 +167,8 @@ def check_enough_rows(rows: int, columns: int) -> None:
 def independent_columns(values: np.ndarray, tolerance: float = _COLLINEAR) -> list[int]:
     """The columns that are not combinations of those before them."""
     size = np.max(np.abs(values), axis=0)
-    triangle, step = values[:0], serial_rows(values.shape[1]) or max(1, len(values))
-    for block in np.split(values / np.where(size > 0, size, 1), range(step, len(values), step)):
-        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), mode="r"))
+    columns: Any = (values / np.where(size > 0, size, 1)).T
+    triangle = np.asarray(triangular_factor(columns, np.ones(len(values))))
     basis = np.zeros((len(triangle), 0))
     kept = []
     for index, column in enumerate(triangle.T):

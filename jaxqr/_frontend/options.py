@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, get_args
 
 from jaxqr._estimators.regression import DensityRule
-from jaxqr._estimators.stage import Method
+from jaxqr._estimators.triangular.stage import Method
 from jaxqr._frontend.arguments import check_choice
 from jaxqr._frontend.sample import Sample
 from jaxqr._inference.density import Density

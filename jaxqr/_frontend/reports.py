@@ -4,11 +4,9 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from jaxqr._estimators.effects import Grid, structural_quantiles
 from jaxqr._frontend import diagnostics
 from jaxqr._frontend.model_results import QuantileResult
 from jaxqr._frontend.results import About, Estimates
@@ -16,6 +14,7 @@ from jaxqr._frontend.strength import Strength, strength
 from jaxqr._frontend.structural_result import StructuralResult
 from jaxqr._frontend.system_estimation import SystemEstimation
 from jaxqr._frontend.table import Table
+from jaxqr._runtime.staging import in_float64
 from jaxqr._solver.solution import Status
 
 
@@ -146,7 +145,7 @@ def _stage_notes(
     rows, columns = len(sample.frame), len(side.terms)
     status = np.where(spoilt, Status.CONVERGED, estimation.over(grid, solution.status))
     ties = np.where(spoilt, 0, estimation.over(grid, linearisation.curvature.ties))
-    linear = estimation.specification.system.equations[index].linear
+    linear = estimation.specification.system.is_linear(index)
     yield from diagnostics.thin_tails(*next(iter(grid.items())), sample, columns)
     yield from diagnostics.failed_fits(name, grid, status, linear)
     if reported is not None:
@@ -156,7 +155,7 @@ def _stage_notes(
 
 
 def _last_predictions(predict: Any, coef: np.ndarray, new_data: Any) -> tuple[np.ndarray, pd.Index]:
-    with jax.enable_x64(True):
+    with in_float64():
         return predict(coef, new_data)
 
 
@@ -165,9 +164,9 @@ def _structural_predictions(
 ) -> tuple[np.ndarray, pd.Index]:
     assert estimation.specification.structure is not None
     values, index = estimation.specification.structure.read(new_data)
-    ones = np.ones(len(index))
-    grid: Grid = estimation.fit.grid
-    with jax.enable_x64(True):
-        quantiles = np.asarray(structural_quantiles(grid, values.padded_rows(ones, ones)))
+    sample, system = estimation.sample, estimation.specification.system
+    with in_float64():
+        inputs = sample.placement.put((estimation.fit.grid, values.rows(sample, weighted=False)))
+        quantiles = np.asarray(system.structural_quantiles(*inputs))
     by_cell = estimation.over(estimation.grid, quantiles[..., : len(index)])
     return np.where(lost, np.nan, np.moveaxis(by_cell, -1, 0)), index

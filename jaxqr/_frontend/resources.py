@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-from jaxqr._solver.resources import current, given_memory, using
+from jaxqr._runtime.resources import current, given_memory, using
 
 _LEAST_MEMORY = 2**20
 

@@ -17,6 +17,7 @@ from jaxqr._frontend.arguments import nearest_name
 from jaxqr._frontend.dtypes import plain
 from jaxqr._frontend.formula import free_names, is_lookup, syntax_tree
 from jaxqr._frontend.frames import as_frame
+from jaxqr._runtime.placement import Placement, placement
 
 
 class Scope(NamedTuple):
@@ -49,6 +50,7 @@ class Sample(NamedTuple):
         time_order: The rows from the earliest to the latest.
         missing: How many rows were dropped for missing values.
         weightless: How many others were dropped for their zero weight.
+        placement: Where fits to these rows keep their arrays.
     """
 
     frame: pd.DataFrame
@@ -61,6 +63,7 @@ class Sample(NamedTuple):
     time_order: np.ndarray | None
     missing: int
     weightless: int
+    placement: Placement
 
 
 def callers_names() -> Mapping[str, Any]:
@@ -228,6 +231,7 @@ def select_sample(
         order,
         missing,
         weightless,
+        placement(),
     )
 
 

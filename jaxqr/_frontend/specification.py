@@ -7,11 +7,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxqr._estimators.system import Row, System
+from jaxqr._estimators.triangular.system import Row, System
 from jaxqr._frontend.sample import Sample
-
-_FEWEST_ROWS = 128
-_SIZES_PER_DOUBLING = 4
 
 
 class Values(NamedTuple):
@@ -21,9 +18,11 @@ class Values(NamedTuple):
     x: np.ndarray
     z: np.ndarray
 
-    def padded_rows(self, weight: np.ndarray, share: np.ndarray) -> Row:
-        """The rows as the estimators take them."""
-        return Row._make([*jax.tree.map(padded, self), padded(weight, 0), padded(share, 0)])
+    def rows(self, sample: Sample, weighted: bool = True) -> Row:
+        """The rows as the estimators take them, still in NumPy. New rows are not `weighted`."""
+        padded, ones = sample.placement.padded, np.ones(len(self.x))
+        weights = (sample.weights, sample.shares) if weighted else (ones, ones)
+        return Row._make([*jax.tree.map(padded, self), *(padded(own, 0) for own in weights)])
 
 
 class Side(NamedTuple):
@@ -63,7 +62,7 @@ class Specification(NamedTuple):
 
     Attributes:
         description: The model in a few words.
-        system: Its equations, as functions of one row.
+        system: Its equations.
         sample: The rows.
         values: Their variables.
         sides: Each equation's names.
@@ -80,20 +79,3 @@ class Specification(NamedTuple):
     predict_last: Callable[[np.ndarray, Any], tuple[np.ndarray, pd.Index]]
     notes: list[str]
     structure: Structure | None = None
-
-
-def padded_length(count: int) -> int:
-    """The next of a few sizes, at which similar samples share their programs."""
-    count = max(count, _FEWEST_ROWS)
-    step = 2 ** (count.bit_length() - 1) // _SIZES_PER_DOUBLING
-    return -(-count // step) * step
-
-
-def padded(rows: np.ndarray, fill: float | None = None) -> np.ndarray:
-    """The rows, lengthened to `padded_length`.
-
-    The new rows hold `fill`, or else repeat the last, at which every term is defined.
-    """
-    extra = (padded_length(len(rows)) - len(rows), *rows.shape[1:])
-    filler = rows[-1] if fill is None and len(rows) else fill or 0
-    return np.concatenate([rows, np.full(extra, filler, rows.dtype)])

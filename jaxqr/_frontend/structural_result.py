@@ -5,11 +5,10 @@ from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxqr._estimators.average_derivative import OVERIDENTIFICATION
+from jaxqr._estimators.triangular.average_derivative import OVERIDENTIFICATION
 from jaxqr._frontend import hypotheses
 from jaxqr._frontend.arguments import check_choice
 from jaxqr._frontend.diagnostics import warn
@@ -22,6 +21,7 @@ from jaxqr._frontend.strength import Strength
 from jaxqr._frontend.system_estimation import SystemEstimation
 from jaxqr._frontend.table import Table, averaged, difference
 from jaxqr._frontend.text import Block, cell_text, surface_text
+from jaxqr._runtime.staging import in_float64
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -141,7 +141,7 @@ class StructuralResult(Instrumented):
         spare = len(instruments) - len(self._strengths)
         if spare == 0:
             raise ValueError("The test needs more instruments than endogenous variables. Add one.")
-        with jax.enable_x64(True):
+        with in_float64():
             if specification.system.coupled:
                 if self._structure.as_hybrid is None:
                     raise ValueError("This test needs hybrids: fit by average_derivative.")

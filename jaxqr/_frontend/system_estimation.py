@@ -9,8 +9,10 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqr._estimators import recursive
-from jaxqr._estimators.recursive import Fit, Problem
+from jaxqr._estimators.triangular import recursive
+from jaxqr._estimators.triangular.influence import effect_variances, influence
+from jaxqr._estimators.triangular.linear_system import LinearSystem
+from jaxqr._estimators.triangular.recursive import Fit, Problem
 from jaxqr._frontend.estimation import Change, Estimation
 from jaxqr._frontend.footprint import check_design, check_grid
 from jaxqr._frontend.options import Options
@@ -41,17 +43,20 @@ class SystemEstimation(Estimation):
         check_grid(math.prod(len(taus) for taus in fitted), columns)
         self._problem = Problem._make([
             specification.system,
-            specification.values.padded_rows(self.sample.weights, self.sample.shares),
+            specification.values.rows(self.sample),
             tuple(grid.values()),
             tuple(side.start for side in specification.sides),
             (np.float64(bandwidth),) * len(grid) if bandwidth else None,
         ])  # fmt: skip
-        fit = recursive.fit_system(jax.device_put(self._problem), options.method)
+        fit = recursive.fit_system(self.put(self._problem), options.method)
         self.fit: Fit = jax.device_get(fit)
         self._infer(recursive.estimates(self.fit), recursive.resolved(fit))
+        built_in = isinstance(specification.system, LinearSystem) and fit.average is not None
+        if built_in and self.sampling.independent and options.vcov != "bootstrap":
+            self._variances[self.positions[-1]] = effect_variances(self.put(self._problem), fit)
 
     def influence(self, independent: bool) -> Influence:
-        return recursive.influence(self._problem, self.fit, independent)
+        return influence(self._problem, self.fit, independent)
 
     def _stand_in_taus(self) -> np.ndarray:
         taus = super()._stand_in_taus()
@@ -59,10 +64,10 @@ class SystemEstimation(Estimation):
         return taus
 
     def _resampler(self) -> tuple[Callable[[Array], Any], int]:
-        problem, coefs = self._problem, self.fit.stages[-1].solution.coef[0]
+        problem, coefs = self._problem, [stage.solution.coef for stage in self.fit.stages]
         estimate = Partial(recursive.reweighted_estimates, problem, self.options.method, coefs)
         columns = 4 * max(len(start) for start in problem.starts) + len(problem.taus[0])
-        return jax.device_put(estimate), 8 * len(problem.rows.weight) * columns
+        return estimate, 8 * len(problem.rows.weight) * columns
 
     def refit(self, change: Change, cell: tuple[int, ...]) -> Table:
         """A cell with one axis is one of the last equation."""

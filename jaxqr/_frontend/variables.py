@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor, Term
 
+from jaxqr._estimators.triangular.linear_system import Columns
+from jaxqr._estimators.triangular.polynomials import D, Function, Variable, alone, each_of
 from jaxqr._frontend.arguments import quoted
-from jaxqr._frontend.columns import AllLevels, Expression, Inputs, Part, Product
+from jaxqr._frontend.columns import all_levels, interaction
 from jaxqr._frontend.expressions import (
-    TREATMENT,
     columns_read,
-    exogenous,
     has_slope,
     reproduces,
     rewrite,
@@ -109,14 +109,14 @@ class Variables:
 
         self.factors = self._not_functions_of_others(candidates)
         x_columns: list[int] = []
-        self._parts: dict[Factor, Part] = {treatment.factor: TREATMENT}
-        known = {treatment.factor: TREATMENT}
+        self._parts: dict[Factor, Columns] = {treatment.factor: (alone(D),)}
+        known = {treatment.factor: D}
         for factor in self.factors:
             if self._is_number(factor):
-                known[factor] = exogenous(len(x_columns))
+                known[factor] = Variable("x", len(x_columns))
             start = len(x_columns)
             x_columns += self._columns(factor)
-            self._parts[factor] = Inputs(start, len(x_columns))
+            self._parts[factor] = each_of("x", range(start, len(x_columns)))
         self.reader = Reader(matrix.encoder, self._columns(treatment.factor)[0], x_columns)
         self.d, self.x = self.reader.split(matrix.values)
         self.names = [matrix.names[index] for index in (self.reader.d_column, *x_columns)]
@@ -131,7 +131,7 @@ class Variables:
                     "interactions use ':'. If the term is exogenous, compute the endogenous "
                     "variable as a column first."
                 )
-            self._parts[factor] = expression
+            self._parts[factor] = (alone(expression),)
             values = matrix.values[:, self._columns(factor)]
             if factor in of_d and not has_slope(expression, self.d, self.x, values):
                 self.notes.append(
@@ -146,14 +146,14 @@ class Variables:
         return len(self._columns(factor)) == 1 and not self._matrix.is_categorical(factor)
 
     def _as_function(
-        self, factor: Factor, known: dict[Factor, Expression], d: np.ndarray, x: np.ndarray
-    ) -> Expression | None:
+        self, factor: Factor, known: dict[Factor, Variable], d: np.ndarray, x: np.ndarray
+    ) -> Function | None:
         expression = rewrite(factor, known, self._sample.scope) if self._is_number(factor) else None
         values = self._matrix.values[:, self._columns(factor)]
         return expression if expression and reproduces(expression, d, x, values) else None
 
     def _not_functions_of_others(self, candidates: list[Factor]) -> list[Factor]:
-        known: dict[Factor, Expression] = {}
+        known: dict[Factor, Variable] = {}
         values, derived = self._matrix.values, set()
         steps: set[Factor] = set()
         for factor in sorted(filter(self._is_number, candidates), key=lambda f: len(f.expr)):
@@ -162,7 +162,7 @@ class Variables:
             if expression and has_slope(expression, values[:, 0], values, values[:, column]):
                 derived.add(factor)
                 continue
-            known[factor] = exogenous(column)
+            known[factor] = Variable("x", column)
             # A step such as I(age > 65) has no slope, so its jump is reported by itself.
             if expression or np.isin(values[:, column], (0, 1)).all():
                 steps.add(factor)
@@ -170,24 +170,26 @@ class Variables:
         self.notes += _split_effects([f for f in own if f not in steps], self._sample.scope)
         return own
 
-    def products(self, matrix: Matrix, count: int | None = None) -> tuple[Product, ...]:
-        """The columns of a matrix's terms, or of its first `count` terms, as functions."""
+    def columns(self, matrix: Matrix, count: int | None = None) -> Columns:
+        """The columns of a matrix's terms, or of its first `count` terms, as polynomials."""
         return tuple(
-            Product(tuple(self._part(f.factor, f.reduced) for f in scoped.factors), scoped.scale)
+            column
             for term in (matrix.encoder.spec.structure or [])[:count]
             for scoped in term.scoped_terms
+            for column in interaction(
+                (self._part(f.factor, f.reduced) for f in scoped.factors), scoped.scale
+            )
         )
 
-    def _part(self, factor: Factor, reduced: bool) -> Part:
+    def _part(self, factor: Factor, reduced: bool) -> Columns:
         factor = next(known for known in self._parts if known.expr == factor.expr)
-        part = self._parts[factor]
-        if reduced or not isinstance(part, Inputs) or not self._matrix.is_categorical(factor):
-            return part
+        if reduced or factor not in self.factors or not self._matrix.is_categorical(factor):
+            return self._parts[factor]
         dummies = model_matrix([Term([factor])], self._sample).values
         rows = np.unique(dummies.argmax(axis=1), return_index=True)[1]
-        coded = np.column_stack([np.ones(len(rows)), self.x[rows, part.start : part.stop]])
-        matrix = np.linalg.lstsq(coded, dummies[rows])[0].round(14) + 0.0
-        return AllLevels(part, tuple(map(tuple, matrix.tolist())))
+        contrasts = self._matrix.values[np.ix_(rows, self._columns(factor))]
+        coded = np.column_stack([np.ones(len(rows)), contrasts])
+        return all_levels(self._parts[factor], np.linalg.lstsq(coded, dummies[rows])[0].round(14))
 
 
 def _split_effects(factors: list[Factor], scope: Scope) -> Iterator[str]:
@@ -202,7 +204,7 @@ def _split_effects(factors: list[Factor], scope: Scope) -> Iterator[str]:
 
 def _only_inside(of_d: list[Factor], factors: list[Factor], treatment: Treatment) -> list[Factor]:
     """Exogenous columns that no factor stands for, as `w` in `I(d * w)`."""
-    known = dict.fromkeys([treatment.factor, *factors], TREATMENT)
+    known = dict.fromkeys([treatment.factor, *factors], D)
     names = (name for f in of_d for name in columns_read(substitute(f, known)[0], treatment.scope))
     found = [Factor(name, eval_method="lookup") for name in dict.fromkeys(names)]
     return [factor for factor in found if not treatment.enters(Term([factor]))]

@@ -4,23 +4,21 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.tree_util import Partial
 
-from jaxqr._solver.batching import batch_size, chunk_size
-from jaxqr._solver.staging import each, in_batches, staged
+from jaxqr._inference import random_numbers
+from jaxqr._runtime.arrays import namespace, on_host
+from jaxqr._runtime.batching import batch_size, chunk_size
+from jaxqr._runtime.loops import each, in_batches
+from jaxqr._runtime.staging import staged
 
 _CPU_BATCH = 25
 
 
 def bootstrap(
-    estimate: Callable[[Array], Any],
-    units: ArrayLike,
-    key: Array,
-    draws: int,
-    draw_bytes: int | None,
+    estimate: Callable[[Array], Any], units: Any, seed: int, draws: int, draw_bytes: int | None
 ) -> Any:
     """`estimate(multipliers)` for each draw of exponential multipliers, one for each unit.
 
@@ -31,17 +29,30 @@ def bootstrap(
         draw_bytes: The memory that one draw takes in a batch. With None the draws run one by one,
             on the programs that the fit itself has compiled.
     """
+    numbers, key = np.arange(draws), random_numbers.key_of(seed)
     if draw_bytes is None:
-        return each(lambda number: estimate(_multipliers(number, units, key)), np.arange(draws))
+        if not on_host(estimate):
+            return each(_one_draw, numbers, estimate, units, key)
+        estimate, draw_bytes = Partial(_in_turn, estimate), 3 * 8 * len(units)
     size = chunk_size(draws, draw_bytes, at_most=batch_size(_CPU_BATCH, draw_bytes))
-    return in_batches(_batch, np.arange(draws), size, estimate, units, key)
+    return in_batches(_batch, numbers, size, estimate, units, key)
+
+
+def _in_turn(estimate: Callable[[Array], Any], multipliers: Array) -> Any:
+    return namespace(multipliers).map(estimate, multipliers)
+
+
+def _one_draw(number: Array, estimate: Callable[[Array], Any], units: Array, key: Array) -> Any:
+    return estimate(_multipliers(number[None], units, key)[0])
 
 
 @partial(staged, heavy=True)
-def _batch(numbers: Array, estimate: Callable[[Array], Any], units: Any, key: Array) -> Any:
-    return estimate(jax.vmap(_multipliers, (0, None, None))(numbers, units, key))
+def _batch(numbers: Array, estimate: Callable[[Array], Any], units: Array, key: Array) -> Any:
+    return estimate(_multipliers(numbers, units, key))
 
 
 @staged
-def _multipliers(number: Array, units: Any, key: Array) -> Array:
-    return jax.random.exponential(jax.random.fold_in(key, number), units.shape)[units]
+def _multipliers(numbers: Array, units: Array, key: Array) -> Array:
+    """Those of consecutive draws, with the axes (draw, row)."""
+    count = int(units.max()) + 1 if on_host(units) else len(units)
+    return random_numbers.exponential(key, numbers[0], len(numbers), count).take(units, axis=1)

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxqr._runtime.arrays import namespace
 from jaxqr._solver.linalg import epsilon
 
 # An estimate that owes less of its variance than this to unresolved directions keeps its error.
@@ -36,17 +36,19 @@ class Bread(NamedTuple):
 
         The axes are those of a batch of breads, then the estimates, then the coefficients.
         """
+        xp = namespace(gradient, self.directions)
         loading = (gradient @ self.directions) ** 2
-        lost = jnp.sum(jnp.where(self.unresolved[..., None, :], loading, 0), axis=-1)
-        return lost <= _NEGLIGIBLE_SHARE * jnp.sum(loading, axis=-1)
+        lost = xp.sum(xp.where(self.unresolved[..., None, :], loading, 0), axis=-1)
+        return lost <= _NEGLIGIBLE_SHARE * xp.sum(loading, axis=-1)
 
 
 def invert(white_gram: Array, transform: Array) -> Bread:
     """The bread, from the Gram matrix of the white columns that `transform` makes."""
-    values, vectors = jnp.linalg.eigh(jnp.nan_to_num(white_gram))
-    unresolved = ~(values > epsilon(values) ** 0.75 * values[-1])
+    xp = namespace(white_gram)
+    values, vectors = xp.eigh(xp.nan_to_num(white_gram))
+    unresolved = ~(values > epsilon(values) ** 0.75 * values[..., -1:])
     directions = transform @ vectors
-    inverse = (directions * jnp.where(unresolved, 0, 1 / values)) @ directions.T
-    least = jnp.min(values, where=~unresolved, initial=jnp.inf)
-    least = jnp.where(jnp.isfinite(least), least, 1)
-    return Bread(inverse, directions, unresolved, jnp.maximum(values, least) ** -0.5)
+    inverse = (directions * xp.where(unresolved, 0, 1 / values)[..., None, :]) @ directions.mT
+    least = xp.min(values, -1, keepdims=True, where=~unresolved, initial=xp.inf)
+    least = xp.where(xp.isfinite(least), least, 1)
+    return Bread(inverse, directions, unresolved, xp.maximum(values, least) ** -0.5)

@@ -10,14 +10,15 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxqr._solver.batching import block_size, memory_budget
-from jaxqr._solver.staging import each, fold, staged
+from jaxqr._runtime.arrays import namespace, on_host
+from jaxqr._runtime.batching import block_size, memory_budget
+from jaxqr._runtime.loops import each, fold
+from jaxqr._runtime.staging import staged
 
 _RUN = 16  # blocks, after which a job can be interrupted
 
@@ -27,12 +28,13 @@ class Influence(NamedTuple):
 
     Attributes:
         rows: The data: a pytree of arrays whose first axis is the rows.
-        of_row: One row's influence: arrays that, flattened and joined, match the estimates. The
-            function must be a pytree too, as a `jax.tree_util.Partial` is.
+        of_rows: Some rows' influence: arrays with those rows as their last axis, whose other axes,
+            flattened and joined, match the estimates. One that is dear may be given as a function
+            that makes it. `of_rows` must be a pytree too, as a `jax.tree_util.Partial` is.
     """
 
     rows: Any
-    of_row: Callable[[Any], Any]
+    of_rows: Callable[[Any], Any]
 
 
 @jax.tree_util.register_dataclass
@@ -62,11 +64,11 @@ class _Parts(tuple[int, ...]):
 
 def restricted(influence: Influence, parts: tuple[int, ...]) -> Influence:
     """The influence on some of its arrays of estimates. The others then cost nothing."""
-    return Influence(influence.rows, Partial(_only, influence.of_row, _Parts(parts)))
+    return Influence(influence.rows, Partial(_only, influence.of_rows, _Parts(parts)))
 
 
-def _only(of_row: Callable[[Any], Any], parts: _Parts, row: Any) -> list[Array]:
-    arrays = jax.tree.leaves(of_row(row))
+def _only(of_rows: Callable[[Any], Any], parts: _Parts, rows: Any) -> list[Any]:
+    arrays = jax.tree.leaves(of_rows(rows))
     return [arrays[part] for part in parts]
 
 
@@ -95,7 +97,7 @@ def covariance(
 def on_one_estimate(influence: Influence, size: int, position: int) -> Array:
     """Every row's influence on the estimate at `position`, among `size`."""
     rows = len(jax.tree.leaves(influence.rows)[0])
-    order, block = jnp.arange(rows), block_size(rows + 1, 8 * size)
+    order, block = np.arange(rows), block_size(rows + 1, 8 * size)
     blocks = np.arange(-(-rows // block) * block).reshape(-1, block)
     return each(_one_estimate, blocks, influence, order, position).ravel()[:rows]
 
@@ -107,12 +109,13 @@ def _one_estimate(at: Array, influence: Influence, order: Array, position: Array
 
 def covariance_of(values: Array, sampling: Sampling) -> Array:
     """The covariance of a few estimates, from every row's influence on them as columns."""
+    xp = namespace(values, sampling)
     if sampling.independent:
         return values @ values.T
     width, rows, lags = *values.shape, max(sampling.lags, 1)
-    at = jnp.arange(rows + lags)
-    ordered = values[:, jnp.asarray(sampling.order).at[at].get(mode="clip")]
-    start = _Sums(*(jnp.zeros((1, width, k), values.dtype) for k in (width, lags)))
+    at = xp.arange(rows + lags)
+    ordered = values[:, xp.take(sampling.order, at, mode="clip")]
+    start = _Sums(*(xp.zeros((1, width, k), values.dtype) for k in (width, lags)))
     return _add(start, ordered[None], sampling, at).total[0]
 
 
@@ -141,52 +144,66 @@ def _add_run(
     groups: Array | None,
     run: _Run,
 ) -> _Sums:
+    xp = namespace(influences)
+
     def add_block(block: Array, sums: _Sums) -> _Sums:
-        at = (index * run.blocks + block) * run.rows + jnp.arange(run.rows)
-        values = jnp.concatenate([_block(part, sampling.order, at) for part in influences])
+        at = (index * run.blocks + block) * run.rows + xp.arange(run.rows)
+        values = _end_to_end([_block(part, sampling.order, at) for part in influences])
         return _add(sums, values[:, None] if groups is None else values[groups], sampling, at)
 
-    return lax.fori_loop(0, run.blocks, add_block, sums)
+    return xp.fori_loop(0, run.blocks, add_block, sums)
 
 
 def _block(influence: Influence, order: ArrayLike, positions: Array) -> Array:
     """The influence of some rows, as columns; past the last row it repeats that one."""
-    index = jnp.asarray(order).at[positions].get(mode="clip")
-    rows = jax.tree.map(lambda leaf: leaf[index], influence.rows)
-    parts = jax.tree.leaves(jax.vmap(influence.of_row, out_axes=-1)(rows))
-    # Fused into the concatenation, the parts take several times as long on a CPU.
-    parts = lax.optimization_barrier(parts)
-    return jnp.concatenate([part.reshape(-1, len(positions)) for part in parts])
+    xp = namespace(influence)
+    index = xp.take(order, positions, mode="clip")
+    found = influence.of_rows(jax.tree.map(lambda leaf: leaf[index], influence.rows))
+    parts = [part() if callable(part) else part for part in jax.tree.leaves(found)]
+    # Fused into the concatenation, the parts take several times as long in XLA on a CPU.
+    parts = parts if on_host(parts) else lax.optimization_barrier(parts)
+    return _end_to_end([part.reshape(-1, len(positions)) for part in parts])
+
+
+def _end_to_end(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else namespace(parts).concatenate(parts)
 
 
 def _add(sums: _Sums, rows: Array, sampling: Sampling, at: Array) -> _Sums:
-    exists, held = at < jnp.size(sampling.order), sums.held
+    xp = namespace(rows)
+    exists, held = at < xp.size(sampling.order), sums.held
     if sampling.independent and rows.shape[1] == 1:
         return _Sums(sums.total + (rows**2 @ exists.astype(rows.dtype))[..., None], held)
-    units = jnp.where(exists, rows, 0)
+    units = xp.where(exists, rows, 0)
     if sampling.clusters is not None:
-        units, held = _cluster_sums(units, held, jnp.asarray(sampling.clusters), at)
+        units, held = _cluster_sums(units, held, xp.asarray(sampling.clusters), at)
     elif sampling.lags:
         units, held = _window_sums(units, held)
     if rows.shape[1] == 1:
-        return _Sums(sums.total + jnp.sum(units**2, axis=-1, keepdims=True), held)
-    return _Sums(sums.total + units @ jnp.swapaxes(units, -1, -2), held)
+        return _Sums(sums.total + xp.sum(units**2, axis=-1, keepdims=True), held)
+    return _Sums(sums.total + units @ xp.swapaxes(units, -1, -2), held)
 
 
 def _cluster_sums(rows: Array, held: Array, clusters: Array, at: Array) -> tuple[Array, Array]:
     """The sums of the clusters that end in this block, and of the one that may go on."""
-    ids, previous = (clusters.at[i].get(mode="fill", fill_value=-1) for i in (at, at - 1))
-    segment = jnp.cumsum(ids != previous)
-    slots = len(at) + 1
-    sums = jax.ops.segment_sum(jnp.moveaxis(rows, -1, 0), segment, slots, indices_are_sorted=True)
-    sums = jnp.moveaxis(sums.at[0].add(held[..., 0]), 0, -1)
-    return jnp.where(jnp.arange(slots) < segment[-1], sums, 0), sums[..., segment[-1], None]
+    xp = namespace(rows)
+    ids, previous = (
+        xp.where((i >= 0) & (i < len(clusters)), xp.take(clusters, i, mode="clip"), -1)
+        for i in (at, at - 1)
+    )
+    segment = xp.cumsum(ids != previous)
+    # The host's shapes may follow the data.
+    slots = int(segment[-1]) + 1 if on_host(rows) else len(at) + 1
+    sums = xp.segment_sum(rows, segment, slots, ordered=True)
+    sums = xp.concatenate([sums[..., :1] + held, sums[..., 1:]], axis=-1)
+    return xp.where(xp.arange(slots) < segment[-1], sums, 0), sums[..., segment[-1], None]
 
 
 def _window_sums(rows: Array, held: Array) -> tuple[Array, Array]:
     """Sums over windows of `lags + 1` rows, whose squares add up to Newey and West's estimate."""
+    xp = namespace(rows)
     lags = held.shape[-1]
-    joined = jnp.concatenate([held, rows], axis=-1)
-    running = jnp.cumsum(joined, axis=-1)
+    joined = xp.concatenate([held, rows], axis=-1)
+    running = xp.cumsum(joined, axis=-1)
     sums = running[..., lags:] - (running - joined)[..., :-lags]
     return sums / (lags + 1) ** 0.5, joined[..., -lags:]

@@ -5,28 +5,23 @@ with the estimated covariance. The draws are made from that, which spares a pass
 for each.
 """
 
-from functools import partial
+import numpy as np
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-from jax.typing import ArrayLike
-
-from jaxqr._solver.staging import staged
+from jaxqr._inference import random_numbers
 
 _DRAWS = 10_000
 
 
-@partial(staged, heavy=True)
-def extremes(correlation: ArrayLike, key: Array) -> tuple[Array, Array]:
+def extremes(correlation: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Draws of the largest component, and of the largest squared length of a cell.
 
     `correlation` has the axes (cell, component, cell, component), and may be singular.
     """
-    cells, width = jnp.shape(correlation)[:2]
-    values, vectors = jnp.linalg.eigh(jnp.reshape(correlation, (cells * width, -1)))
+    cells, width = correlation.shape[:2]
+    values, vectors = np.linalg.eigh(correlation.reshape(cells * width, -1))
     # The symmetric root does not depend on the signs that eigh gives its vectors.
-    root = (vectors * jnp.sqrt(jnp.maximum(values, 0))) @ vectors.T
-    draws = jax.random.normal(key, (_DRAWS, len(root)), root.dtype) @ root
-    lengths = jnp.sum(draws.reshape(_DRAWS, cells, width) ** 2, axis=-1)
-    return jnp.max(draws, axis=1), jnp.max(lengths, axis=1)
+    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    normals = random_numbers.normal(random_numbers.key_of(seed), _DRAWS * len(root))
+    draws = normals.reshape(_DRAWS, -1) @ root
+    lengths = np.sum(draws.reshape(_DRAWS, cells, width) ** 2, axis=-1)
+    return np.max(draws, axis=1), np.max(lengths, axis=1)

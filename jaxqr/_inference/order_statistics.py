@@ -1,23 +1,28 @@
-"""Exact weighted quantiles. One is found by counting, since a sort costs fifty passes on a CPU."""
+"""Exact weighted quantiles. JAX finds one by counting, since its sort costs fifty passes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from jaxqr._runtime.arrays import namespace, on_host
 
 
 def effective_rows(weights: Array) -> Array:
     """Kish's effective sample size: the number of rows if their weights are equal."""
-    return jnp.sum(weights) ** 2 / jnp.sum(weights**2)
+    return weights.sum() ** 2 / (weights @ weights)
 
 
 def order_statistics(values: Array, weights: Array, levels: Array) -> Array:
     """For each level, the smallest value whose cumulative share of the weight reaches it."""
-    order = jnp.argsort(jnp.where(weights > 0, values, jnp.inf))
-    cumulative = jnp.cumsum(weights[order])
+    xp = namespace(values, weights)
+    order = xp.argsort(xp.where(weights > 0, values, xp.inf))
+    cumulative = xp.cumsum(weights[order])
     # A level such as 0.1 must not pass its own row by rounding.
-    targets = levels * cumulative[-1] * (1 - 8 * jnp.finfo(weights.dtype).eps)
-    return values[order[jnp.searchsorted(cumulative, targets)]]
+    targets = levels * cumulative[-1] * (1 - 8 * xp.finfo(weights.dtype).eps)
+    return values[order[xp.searchsorted(cumulative, targets).clip(0, len(order) - 1)]]
 
 
 class _Bracket(NamedTuple):
@@ -62,16 +67,53 @@ def _first_past(values: Array, weights: Array, target: Array, guess: Array) -> A
     return lax.while_loop(lambda bracket: bracket.low < bracket.high, narrow, start).high
 
 
-def weighted_quantile(values: Array, weights: Array, level: Array, guess: Array) -> Array:
-    """The quantile that interpolates as R and NumPy do, extended to weights.
-
-    A `guess` near the answer saves passes.
-    """
-    weights = weights / jnp.max(weights)
-    typical = jnp.sum(weights**2) / jnp.sum(weights)
-    target = level * (jnp.sum(weights) - typical)
+def _by_counting(values: Array, weights: Array, target: Array, guess: Array) -> tuple[Array, ...]:
+    """The smallest value whose cumulative weight exceeds `target`, that weight, and the next."""
     lower = _first_past(values, weights, target, guess)
     weight, _, after = _split(values, weights, lower)
+    return lower, weight, after
+
+
+def _by_sorting(values: Any, weights: Any, targets: Any) -> tuple[Any, ...]:
+    """The same on the host, for each of `targets` along a last axis."""
+    if not (used := weights > 0).all():
+        values, weights = values.compress(used, -1), weights[used]
+    n = len(weights)
+    if n == 0 or not np.isfinite(targets).all():
+        return (np.full((*values.shape[:-1], len(targets)), np.nan),) * 3
+    if weights.min() == 1:
+        # Equal weights need only a selection, and one rank at a time is the quickest.
+        ranks, values, found, done = targets.astype(int), values.copy(), [], 0
+        for rank in ranks:
+            values[..., done:].partition(rank - done)
+            found.append(
+                (values[..., rank].copy(), values[..., rank + 1 :].min(-1, initial=np.inf))
+            )
+            done = rank
+        lower, after = np.moveaxis(found, 0, -1)
+        return lower, ranks + 1, after
+    order = np.argsort(values)
+    ordered, cumulative = np.take_along_axis(values, order, -1), np.cumsum(weights[order], -1)
+    at = (cumulative[..., None, :] <= targets[:, None]).sum(-1).clip(0, n - 1)
+    lower = np.take_along_axis(ordered, at, -1)
+    last = (ordered[..., None, :] <= lower[..., None]).sum(-1) - 1
+    after = np.where(last + 1 < n, np.take_along_axis(ordered, (last + 1) % n, -1), np.inf)
+    return lower, np.take_along_axis(cumulative, last, -1), after
+
+
+def weighted_quantiles(values: Array, weights: Array, levels: Array, guesses: Array) -> Array:
+    """The quantiles that interpolate as R and NumPy do, extended to weights, along a last axis.
+
+    `levels` must rise. In JAX, `guesses` near the answers save passes.
+    """
+    xp, weights = namespace(values, weights), weights / weights.max()
+    typical = weights @ weights / weights.sum()
+    targets = levels * (weights.sum() - typical)
+    if on_host(values, weights):
+        lower, weight, after = _by_sorting(values, weights, targets)
+    else:
+        count = jax.vmap(_by_counting, (None, None, 0, 0))
+        lower, weight, after = count(values, weights, targets, guesses)
     # `lower` holds the part of one typical weight past the target that its own weight covers.
-    spill = jnp.clip((target + typical - weight) / typical, 0, 1)
-    return jnp.where((spill > 0) & jnp.isfinite(after), lower + spill * (after - lower), lower)
+    spill = xp.clip((targets + typical - weight) / typical, 0, 1)
+    return xp.where((spill > 0) & xp.isfinite(after), lower + spill * (after - lower), lower)

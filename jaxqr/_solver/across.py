@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr._runtime.arrays import namespace
+
 Tree = TypeVar("Tree")
 
 AXIS = "jaxqr_rows"
@@ -31,17 +33,17 @@ def total(sums: Tree) -> Tree:
 
 def mean(values: Array) -> Array:
     """The mean over all rows."""
-    return lax.pmean(jnp.mean(values), AXIS) if is_split() else jnp.mean(values)
+    return lax.pmean(values.mean(-1), AXIS) if is_split() else values.mean(-1)
 
 
 def largest(values: Array) -> Array:
     """The maximum over all rows."""
-    return lax.pmax(jnp.max(values), AXIS) if is_split() else jnp.max(values)
+    return lax.pmax(values.max(-1), AXIS) if is_split() else values.max(-1)
 
 
 def anywhere(flags: Array) -> Array:
     """Whether any row has its flag set."""
-    return total(jnp.any(flags).astype(jnp.int32)) > 0 if is_split() else jnp.any(flags)
+    return total(flags.any(-1).astype(jnp.int32)) > 0 if is_split() else flags.any(-1)
 
 
 def joint_factor(R: Array) -> Array:
@@ -52,7 +54,8 @@ def joint_factor(R: Array) -> Array:
 def locate(cumulative: Array, shares: Array) -> Array:
     """The rows at which a running sum reaches these shares of the total; elsewhere, no row."""
     if not is_split():
-        return jnp.searchsorted(cumulative, shares * cumulative[-1])
+        rows = namespace(cumulative).searchsorted(cumulative, shares * cumulative[-1])
+        return rows.clip(0, len(cumulative) - 1)
     ends, device = jnp.cumsum(lax.all_gather(cumulative[-1], AXIS)), lax.axis_index(AXIS)
     targets = shares * ends[-1]
     own = jnp.minimum(targets - jnp.where(device > 0, ends[device - 1], 0), cumulative[-1])
@@ -62,4 +65,6 @@ def locate(cumulative: Array, shares: Array) -> Array:
 
 def take(values: Array, rows: Array) -> Array:
     """The values at rows from `locate`."""
-    return total(values.at[rows].get(mode="fill", fill_value=0)) if is_split() else values[rows]
+    if not is_split():
+        return values[..., rows]
+    return total(values.at[rows].get(mode="fill", fill_value=0))

@@ -1,9 +1,12 @@
 """Exact fits on one design, from warm starts: each with its own outcome, or its own weights."""
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from collections.abc import Callable
+from typing import Any
 
+import jax
+from jax import Array
+
+from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._solver.exact import fit_exact
 from jaxqr._solver.problem import Design, Problem, Units, standardise
 from jaxqr._solver.solution import Status
@@ -14,19 +17,23 @@ def solve_family(design: Design, ys: Array, taus: Array, starts: Array) -> Array
 
     A start that is NaN is a cold one. The fits are not differentiable.
     """
+    xp = namespace(ys)
+
+    def together(function: Callable[..., Any]) -> Callable[..., Any]:
+        return function if on_host(ys) else jax.vmap(function)
 
     def prepare(y: Array) -> tuple[Array, Array, Units, Array]:
         problem, units, status = standardise(design, y)
         return problem.y, problem.noise, units, status == Status.CONVERGED.value
 
     with jax.default_matmul_precision("highest"):
-        y, noise, units, valid = jax.vmap(prepare)(ys)
+        y, noise, units, valid = together(prepare)(ys)
         problem = Problem(design.Xt, y, design.weights, design.reach, noise, design.sample)
         valid &= (taus > 0) & (taus < 1)
-        starts = jax.vmap(Units.standard)(units, starts)
-        fit = fit_exact(problem, jnp.where(valid, taus, jnp.nan), starts)
-        coefs = jax.vmap(Units.coef)(units, fit.coef)
-    return jnp.where((valid & fit.converged)[:, None], coefs, jnp.nan)
+        starts = together(Units.standard)(units, starts)
+        fit = fit_exact(problem, xp.where(valid, taus, xp.nan), starts)
+        coefs = together(Units.coef)(units, fit.coef)
+    return xp.where((valid & fit.converged)[:, None], coefs, xp.nan)
 
 
 def solve_reweighted(
@@ -36,16 +43,17 @@ def solve_reweighted(
 
     These must be positive and about one: the design then keeps its rank, and stays nearly white.
     """
+    xp = namespace(y)
     with jax.default_matmul_precision("highest"):
         problem, units, status = standardise(design, y)
         problem = problem._replace(weights=problem.weights * multipliers)
 
         def at_quantile(pair: tuple[Array, Array]) -> Array:
             tau, start = pair
-            tau = jnp.where(status == Status.CONVERGED.value, tau, jnp.nan)
-            start = jnp.tile(units.standard(start), (len(multipliers), 1))
-            fit = fit_exact(problem, jnp.full(len(multipliers), tau), start)
-            found = fit.converged & ~jnp.isnan(tau)
-            return jnp.where(found[:, None], units.coef(fit.coef), jnp.nan)
+            tau = xp.where(status == Status.CONVERGED.value, tau, xp.nan)
+            start = xp.tile(units.standard(start), (len(multipliers), 1))
+            fit = fit_exact(problem, xp.full(len(multipliers), tau), start)
+            found = fit.converged & ~xp.isnan(tau)
+            return xp.where(found[:, None], units.coef(fit.coef), xp.nan)
 
-        return lax.map(at_quantile, (taus, starts)).swapaxes(0, 1)
+        return xp.map(at_quantile, (taus, starts)).swapaxes(0, 1)

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr._runtime.arrays import on_host
+
 
 def as_root(condition: Callable[[Array], Array], root: Array) -> Array:
     """`root`, differentiable to any order in whatever `condition` closes over.
@@ -13,6 +15,8 @@ def as_root(condition: Callable[[Array], Array], root: Array) -> Array:
     The condition should be well scaled. Where its Jacobian is singular, the root moves as little
     as it can.
     """
+    if on_host(root):
+        return root
 
     def solve_linear(linear: Callable[[Array], Array], target: Array) -> Array:
         return jnp.linalg.pinv(jax.jacfwd(linear)(jnp.zeros(target.shape, target.dtype))) @ target

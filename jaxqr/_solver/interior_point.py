@@ -8,9 +8,9 @@ screening has left out.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxqr._runtime.arrays import namespace
 from jaxqr._solver import across
 from jaxqr._solver.linalg import epsilon, gram, positive_solver
 
@@ -43,11 +43,12 @@ class _Point(NamedTuple):
 
     def moved(self, direction: "_Point", fraction: Array | float) -> "_Point":
         """The step that goes `fraction` of the way to the boundary, and at most all the way."""
+        xp = namespace(self.coef)
         rates = (
-            jnp.maximum(-direction.above / self.above, -direction.below / self.below),
-            jnp.maximum(-direction.over / self.over, -direction.under / self.under),
+            xp.maximum(-direction.above / self.above, -direction.below / self.below),
+            xp.maximum(-direction.over / self.over, -direction.under / self.under),
         )
-        dual, primal = (fraction / jnp.maximum(across.largest(rate), fraction) for rate in rates)
+        dual, primal = (fraction / xp.maximum(across.largest(rate), fraction) for rate in rates)
         lengths = (primal, dual, dual, primal, primal)
         return _Point(*(x + t * dx for x, t, dx in zip(self, lengths, direction, strict=True)))
 
@@ -60,49 +61,56 @@ class _State(NamedTuple):
 
 
 def interior_point(
-    Xt: Array, y: Array, tau: Array, outside: Array, start: Array, barrier: Array, max_steps: int
+    Xt: Array,
+    y: Array,
+    tau: Array,
+    outside: Array,
+    start: Array,
+    barrier: Array,
+    max_steps: Array | int,
 ) -> Optimum:
     """Solve from the coefficients `start`, which are off by about `barrier` at a typical row."""
+    xp = namespace(Xt)
     target = epsilon(y) ** 0.8 / 16
 
     def step(state: _State) -> _State:
         point = _mehrotra_step(Xt, y, tau, outside, state.point, state.complementarity)
         level = point.complementarity()
-        healthy = (level > 0) & (level < jnp.inf) & jnp.all(jnp.isfinite(point.coef))
-        point = _Point(
-            *(jnp.where(healthy, *pair) for pair in zip(point, state.point, strict=True))
-        )
+        healthy = (level > 0) & (level < xp.inf) & xp.all(xp.isfinite(point.coef))
+        point = _Point(*(xp.where(healthy, *pair) for pair in zip(point, state.point, strict=True)))
         return _State(point, level, state.iterations + 1, healthy)
 
     def unfinished(state: _State) -> Array:
         return state.healthy & (state.complementarity > target) & (state.iterations < max_steps)
 
     first = _central_point(start, y - start @ Xt, barrier)
-    end = lax.while_loop(
-        unfinished, step, _State(first, barrier, jnp.zeros((), jnp.int32), jnp.isfinite(tau))
+    end = xp.while_loop(
+        unfinished, step, _State(first, barrier, xp.zeros((), xp.int32), xp.isfinite(tau))
     )
     point = end.point
     tolerance = 16 * (epsilon(y) * across.count(len(y))) ** 0.5
     score = across.total(Xt @ (point.above - (1 - tau))) + outside
-    feasible = jnp.max(jnp.abs(score)) <= tolerance
+    feasible = xp.max(xp.abs(score)) <= tolerance
     return Optimum(_to_vertex(Xt, y, point), point.above, point.below, end.iterations, feasible)
 
 
 def _central_point(coef: Array, residual: Array, barrier: Array) -> _Point:
     """The point with these residuals at which every complementary product equals `barrier`."""
-    root = jnp.hypot(residual, 2 * barrier)
-    small = barrier + 2 * barrier**2 / (root + jnp.abs(residual))
-    over, under = small + jnp.maximum(residual, 0), small + jnp.maximum(-residual, 0)
+    xp = namespace(residual)
+    root = xp.hypot(residual, 2 * barrier)
+    small = barrier + 2 * barrier**2 / (root + xp.abs(residual))
+    over, under = small + xp.maximum(residual, 0), small + xp.maximum(-residual, 0)
     return _Point(coef, barrier / under, barrier / over, over, under)
 
 
 def _mehrotra_step(
     Xt: Array, y: Array, tau: Array, outside: Array, point: _Point, level: Array
 ) -> _Point:
+    xp = namespace(Xt)
     coef, above, below, over, under = point
     # Fresh residuals undo the drift of long steps, but at the end their rounding would dominate.
-    early = level > 64 * epsilon(y) * jnp.linalg.norm(coef)
-    residual = jnp.where(early, y - coef @ Xt, over - under)
+    early = level > 64 * epsilon(y) * xp.linalg.norm(coef)
+    residual = xp.where(early, y - coef @ Xt, over - under)
     scaling = point.scaling()
     solve = positive_solver(across.total(gram(Xt, scaling)))
 
@@ -117,18 +125,18 @@ def _mehrotra_step(
     affine = direction(0.0, 0.0)
     trial = point.moved(affine, 1.0)
     progress = trial.complementarity() / level
-    centre = level * jnp.minimum(progress, 1) ** 3
+    centre = level * xp.minimum(progress, 1) ** 3
     # Correcting for the primal step that was possible, not the whole one, avoids long stalls.
     corrected = direction(
         centre - affine.above * (trial.under - under), centre - affine.below * (trial.over - over)
     )
     # Go closer to the boundary as the steps begin to succeed: convergence is then superlinear.
-    return point.moved(corrected, 1 - jnp.clip(progress, epsilon(Xt) ** 0.3, 1 - _TO_BOUNDARY))
+    return point.moved(corrected, 1 - xp.clip(progress, epsilon(Xt) ** 0.3, 1 - _TO_BOUNDARY))
 
 
 def row_gaps(residual: Array, above: Array, below: Array) -> Array:
     """Each row's term in the duality gap. None is negative, so their sum loses no digits."""
-    return jnp.maximum(residual * below, -residual * above)
+    return namespace(residual).maximum(residual * below, -residual * above)
 
 
 def _to_vertex(Xt: Array, y: Array, point: _Point) -> Array:
@@ -137,6 +145,7 @@ def _to_vertex(Xt: Array, y: Array, point: _Point) -> Array:
     Their scaling dwarfs all others, so one weighted least-squares step lands on the vertex. Where
     the minimiser is a set, the step ends inside that set.
     """
+    xp = namespace(Xt)
     residual = y - point.coef @ Xt
     scaling = point.scaling()
     matrix, pull = across.total((gram(Xt, scaling), Xt @ (scaling * residual)))
@@ -145,4 +154,4 @@ def _to_vertex(Xt: Array, y: Array, point: _Point) -> Array:
         across.largest(row_gaps(r, point.above, point.below))
         for r in (residual, residual - step @ Xt)
     )
-    return jnp.where(after <= 2 * before, point.coef + step, point.coef)
+    return xp.where(after <= 2 * before, point.coef + step, point.coef)

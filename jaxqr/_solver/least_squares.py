@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxqr._runtime.arrays import namespace
 from jaxqr._solver.linalg import gram, positive_solver, whitening
 
 
@@ -37,8 +37,9 @@ class LeastSquares(NamedTuple):
 
 def least_squares(Xt: Array, weights: Array) -> LeastSquares:
     """Factor a transposed design."""
+    xp = namespace(Xt, weights)
     transform, full_rank = whitening(Xt, weights)
-    transform = jnp.where(full_rank, transform, jnp.nan)
+    transform = xp.where(full_rank, transform, xp.nan)
     white = transform.T @ Xt
-    inverse = positive_solver(gram(white, weights))(jnp.eye(len(Xt), dtype=Xt.dtype))
+    inverse = positive_solver(gram(white, weights))(xp.eye(len(Xt), dtype=Xt.dtype))
     return LeastSquares(white, transform, inverse, weights)

@@ -2,30 +2,68 @@
 
 `Xt` is a design stored transposed, p by n. Under `vmap`, `coef @ Xt` and `Xt @ score` are then
 plain matrix products with the rows as the contiguous axis, about twice as fast on a CPU.
+
+NumPy has no `vmap`, so on the host a batch of fits is a first axis of their own arrays.
 """
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve, solve_triangular
 
-from jaxqr._solver.batching import memory_budget
+from jaxqr._runtime.arrays import namespace, on_host
+from jaxqr._runtime.batching import map_in_chunks, memory_budget
 from jaxqr._solver.row_blocks import block_rows, fold_rows, sum_rows
 
 _PRODUCT_BLOCK = 512  # rows whose products fit in a CPU's cache
 _SERIAL_NUMBERS, _SERIAL_COLUMNS = 8192, 48
+_SHORT_DESIGN = 8192  # numbers, below which NumPy takes a batch sooner than a loop over it
 
 
 def epsilon(array: Array) -> float:
     """The machine epsilon of an array's dtype."""
-    return float(jnp.finfo(array.dtype).eps)
+    return float(np.finfo(array.dtype).eps)
+
+
+def dot(values: Array, others: Array) -> Array:
+    """The sum of products along the last axis."""
+    return values @ others if others.ndim == 1 else namespace(others).vecdot(values, others)
+
+
+def fitted(coef: Array, Xt: Array) -> Array:
+    """X coef, for a design that the fits share or one for each."""
+    return coef @ Xt if Xt.ndim == 2 else (coef[..., None, :] @ Xt)[..., 0, :]
+
+
+def column_sums(Xt: Array, values: Array) -> Array:
+    """X' values, likewise."""
+    if values.ndim == 1:
+        return Xt @ values
+    return values @ Xt.T if Xt.ndim == 2 else (Xt @ values[..., None])[..., 0]
 
 
 def gram(Xt: Array, weights: Array) -> Array:
     """X' diag(weights) X."""
+    if on_host(Xt, weights):
+        return _cross_product_on_host(Xt, Xt, weights)
     return sum_rows(lambda weights, Xt: (Xt * weights) @ Xt.T, weights, Xt)
+
+
+def _cross_product_on_host(At: Array, Bt: Array, weights: Array) -> Array:
+    """A kernel's weights are mostly zero, so only the other rows are taken."""
+    if At.size <= _SHORT_DESIGN:
+        return (At * weights[..., None, :]) @ Bt.T
+    if weights.ndim > 1:
+        return namespace(At).stack([_cross_product_on_host(At, Bt, own) for own in weights])
+
+    def of_block(weights: Array, A: Array, B: Array) -> Array:
+        used = (weights != 0).nonzero()[0]
+        if 2 * len(used) < len(weights):
+            weights, A = weights[used], A.take(used, 1, mode="clip")
+            B = A if Bt is At else B.take(used, 1, mode="clip")
+        return (A * weights) @ B.T
+
+    return sum_rows(of_block, weights, At, Bt)
 
 
 def gram_function(Xt: Array, batch: int) -> Callable[[Array], Array]:
@@ -35,7 +73,7 @@ def gram_function(Xt: Array, batch: int) -> Callable[[Array], Array]:
     """
     p, n = Xt.shape
     left, right = np.triu_indices(p)
-    if p > 4 * batch or gram_copies(n, p, Xt.dtype.itemsize):
+    if on_host(Xt) or p > 4 * batch or gram_copies(n, p, Xt.dtype.itemsize):
         return lambda weights: gram(Xt, weights)
     if block_rows(n) < n:
         return lambda weights: sum_rows(lambda w, Xt: gram_function(Xt, batch)(w), weights, Xt)
@@ -46,8 +84,11 @@ def gram_function(Xt: Array, batch: int) -> Callable[[Array], Array]:
     return lambda weights: lax.optimization_barrier(products @ weights)[position]
 
 
-def cross_product(At: Array, Bt: Array, weights: Array, batch: int) -> Array:
-    """A' diag(weights) B, to be vmapped over `batch` weight vectors; as in `gram_function`."""
+def cross_product(At: Array, Bt: Array, weights: Array) -> Array:
+    """A' diag(w) B for each row w of `weights`. In JAX it is one product, as in `gram_function`."""
+    if on_host(At, Bt, weights):
+        return _cross_product_on_host(At, Bt, weights)
+    batch = len(weights)
 
     def of_block(weights: Array, At: Array, Bt: Array) -> Array:
         if len(Bt) > 2 * batch or At.size * len(Bt) * At.dtype.itemsize > memory_budget():
@@ -55,7 +96,10 @@ def cross_product(At: Array, Bt: Array, weights: Array, batch: int) -> Array:
         products = (At[:, None] * Bt).reshape(-1, len(weights))
         return lax.optimization_barrier(products @ weights).reshape(len(At), len(Bt))
 
-    return sum_rows(of_block, weights, At, Bt, wanted=_PRODUCT_BLOCK)
+    def one(weights: Array) -> Array:
+        return sum_rows(of_block, weights, At, Bt, wanted=_PRODUCT_BLOCK)
+
+    return map_in_chunks(one, weights, 3 * weights[0].nbytes)
 
 
 def gram_copies(n: int, p: int, itemsize: int) -> int:
@@ -68,13 +112,13 @@ def positive_solver(matrix: Array) -> Callable[[Array], Array]:
 
     A ridge at rounding level keeps the factor finite where the minimiser is not unique.
     """
-    p = len(matrix)
-    ridge = 4 * epsilon(matrix) * (jnp.diagonal(matrix) + jnp.trace(matrix) / p)
-    factor = lax.linalg.cholesky(matrix + jnp.diag(ridge), symmetrize_input=False)
-    return lambda rhs: cho_solve((factor, True), rhs)
+    xp, p = namespace(matrix), matrix.shape[-1]
+    diagonal = matrix.diagonal(0, -2, -1)
+    ridge = 4 * epsilon(matrix) * (diagonal + diagonal.sum(-1, keepdims=True) / p)
+    return xp.cholesky_solver(matrix + xp.eye(p, dtype=matrix.dtype) * ridge[..., None, :])
 
 
-def serial_rows(columns: int) -> int:
+def _serial_rows(columns: int) -> int:
     """The most rows of a QR for which OpenBLAS wakes no thread, or zero if they are too few.
 
     Once woken, its threads spin for a tenth of a second, on the cores that the fit needs.
@@ -84,13 +128,14 @@ def serial_rows(columns: int) -> int:
 
 def triangular_factor(Xt: Array, weights: Array) -> Array:
     """An R for which R'R is the weighted sum of squares. A row of no weight may hold anything."""
+    xp = namespace(Xt, weights)
 
     def extend(R: Array, _: Array, weights: Array, Xt: Array) -> Array:
-        scaled = jnp.where(weights == 0, 0, Xt * jnp.sqrt(weights))
-        return jnp.linalg.qr(jnp.hstack([R.T, scaled]).T, mode="r")
+        scaled = xp.where(weights == 0, 0, Xt * xp.sqrt(weights))
+        return xp.linalg.qr(xp.hstack([R.T, scaled]).T, mode="r")
 
-    start = jnp.zeros((len(Xt),) * 2, Xt.dtype)
-    return fold_rows(extend, start, weights, Xt, wanted=serial_rows(len(Xt)))
+    start = xp.zeros((len(Xt),) * 2, Xt.dtype)
+    return fold_rows(extend, start, weights, Xt, wanted=_serial_rows(len(Xt)))
 
 
 def whitening(Xt: Array, weights: Array) -> tuple[Array, Array]:
@@ -98,15 +143,17 @@ def whitening(Xt: Array, weights: Array) -> tuple[Array, Array]:
 
     T has no derivative: a block of rows can lack a dummy, and its factor's would be NaN.
     """
-    Xt, weights = lax.stop_gradient((Xt, weights))
-    return invert_factor(triangular_factor(Xt, weights / jnp.sum(weights)), len(weights))
+    xp = namespace(Xt, weights)
+    Xt, weights = xp.stop_gradient((Xt, weights))
+    return invert_factor(triangular_factor(Xt, weights / xp.sum(weights)), len(weights))
 
 
 def invert_factor(R: Array, rows: int) -> tuple[Array, Array]:
     """The inverse of a `triangular_factor` of so many rows, and whether it has full rank."""
+    xp = namespace(R)
     p = len(R)
-    size = jnp.max(jnp.abs(R), axis=0)
-    R = R / jnp.where(size > 0, size, 1)
-    inverse = solve_triangular(R, jnp.eye(p, dtype=R.dtype))
-    full_rank = jnp.max(jnp.abs(inverse)) * epsilon(R) * (p + rows**0.5) < 1
+    size = xp.max(xp.abs(R), axis=0)
+    R = R / xp.where(size > 0, size, 1)
+    inverse = xp.solve_triangular(R, xp.eye(p, dtype=R.dtype))
+    full_rank = xp.max(xp.abs(inverse)) * epsilon(R) * (p + rows**0.5) < 1
     return inverse / size[:, None], full_rank

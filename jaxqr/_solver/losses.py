@@ -2,13 +2,14 @@
 
 import math
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from jaxqr._runtime.arrays import namespace
 
 
 def check_score(residual: Array, tau: Array) -> Array:
     """The check loss's slope; a zero residual counts as positive."""
-    return jnp.where(residual < 0, tau - 1, tau)
+    return tau - (residual < 0).astype(residual.dtype)
 
 
 def check_loss(residual: Array, tau: Array) -> Array:
@@ -18,13 +19,13 @@ def check_loss(residual: Array, tau: Array) -> Array:
 
 def normal_density(x: Array) -> Array:
     """The standard normal density."""
-    return jnp.exp(-0.5 * x * x) / math.sqrt(2 * math.pi)
+    return namespace(x).exp(-0.5 * x * x) / math.sqrt(2 * math.pi)
 
 
 def smoothed_score(residual: Array, tau: Array, bandwidth: Array) -> Array:
     """The smoothed loss's first derivative."""
     # On a CPU, XLA vectorises erfc in float64, and not erf.
-    return tau - 0.5 * lax.erfc(residual / (math.sqrt(2) * bandwidth))
+    return tau - 0.5 * namespace(residual).erfc(residual / (math.sqrt(2) * bandwidth))
 
 
 def smoothed_curvature(residual: Array, bandwidth: Array) -> Array:

@@ -10,17 +10,18 @@ where those do not settle, as with ties or very rare dummies, does it need Hessi
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxqr._runtime.arrays import namespace
 from jaxqr._solver import across
-from jaxqr._solver.linalg import gram_function, positive_solver
+from jaxqr._solver.linalg import column_sums, dot, fitted, gram_function, positive_solver
 from jaxqr._solver.line_search import step_length
+from jaxqr._solver.losses import check_score
 from jaxqr._solver.problem import Problem, rough_quantile_fit
 from jaxqr._solver.robust import sample_rows, starting_sample
-from jaxqr._solver.row_blocks import block_rows, sum_rows
+from jaxqr._solver.row_blocks import is_one_block, sum_rows
 
 _MAX_STEPS = 24
 _MAX_CHORD_STEPS = 8
@@ -29,6 +30,7 @@ _FASTEST_SHRINK = 1 / 6
 _SMALLEST_BANDWIDTH = 1e-3
 _HESSIAN_MEMORY = 0.1  # keeps full rank when the band loses all rows of a dummy
 _SETTLED = 0.1
+_NEAR = 0.2  # of a window's rows
 _WARM_BAND = 16  # a cold band holds a quarter of the rows, and a warm one four times the last
 _SAMPLE_BAND = 1 / 8  # of the sample, so that its Hessian is steady
 
@@ -47,13 +49,22 @@ class _Rows(NamedTuple):
     Xt: Array
     y: Array
 
+    def of(self, fits: Any) -> "_Rows":
+        """Those of some of a batch's fits."""
+        weights, y = (own[fits] if own.ndim > 1 else own for own in (self.weights, self.y))
+        return _Rows(weights, self.Xt, y)
+
 
 class _Goal(NamedTuple):
     """The quantile, the rows that the band should hold, and its least width."""
 
     tau: Array
-    band_rows: Array | int
+    band_rows: Array
     smallest: float
+
+    def of(self, fits: Any) -> "_Goal":
+        """That of some of a batch's fits."""
+        return _Goal(self.tau[fits], self.band_rows[fits], self.smallest)
 
     def reached(self, bandwidth: Array, inside: Array, imbalance: Array) -> Array:
         arrived = (inside < 1.5 * self.band_rows) | (bandwidth <= self.smallest)
@@ -71,16 +82,17 @@ class _State(NamedTuple):
 
 def share_above(distance: Array) -> Array:
     """The smoothed dual of a row `distance` bandwidths above the plane: 0 or 1 outside the band."""
-    u = jnp.clip(distance, -1, 1)
-    return 0.5 + u * (0.75 - 0.25 * u * u)
+    u = distance.clip(-1, 1)
+    return 0.5 + u * (0.75 - 0.25 * (u * u))
 
 
 def pilot_function(shared: Problem, band_rows: int, batch: int) -> Callable[..., Pilot]:
-    """The pilot as a function of a fit's problem, quantile and start, to be vmapped over `batch`.
+    """The pilot as a function of a fit's problem, quantile and start, for `batch` fits at a time.
 
     A start that is missing or NaN is a cold one.
     """
-    single = jnp.float32
+    xp = namespace(shared.Xt)
+    single = xp.float32
     Xt = shared.Xt.astype(single) * (1 / shared.reach).astype(single)
     p, n = len(Xt), across.count(len(shared.reach))
     smallest = min(_SMALLEST_BANDWIDTH, band_rows / n / 16)
@@ -89,16 +101,19 @@ def pilot_function(shared: Problem, band_rows: int, batch: int) -> Callable[...,
     def pilot(problem: Problem, tau: Array, start: Array | None) -> Pilot:
         weights = (problem.weights * problem.reach).astype(single)
         y = (problem.y / problem.reach).astype(single)
-        rows = _Rows(weights, Xt, jnp.where(problem.weights > 0, jnp.clip(y, -1e15, 1e15), 1e15))
+        used = problem.weights > 0 if problem.weights.ndim == 1 else problem.weights[0] > 0
+        rows = _Rows(weights, Xt, xp.where(used, y.clip(-1e15, 1e15), 1e15))
         coef, bandwidth = rough_quantile_fit(problem, tau)
         if start is not None:
-            warm = jnp.all(jnp.isfinite(start))
-            coef = jnp.where(warm, start, coef)
-            bandwidth *= jnp.where(warm & (not sample_size), min(1, _WARM_BAND * band_rows / n), 1)
-        prior = jnp.eye(p, dtype=single) * across.total(jnp.sum(weights)) * 0.02
+            warm = xp.isfinite(start).all(-1)
+            coef = xp.where(warm[..., None], start, coef)
+            bandwidth *= xp.where(warm & (not sample_size), min(1, _WARM_BAND * band_rows / n), 1)
+        ones = xp.ones_like(tau, single)
+        total = ones * across.total(weights.sum(-1))
+        prior = xp.eye(p, dtype=single) * total[..., None, None] * 0.02
         first = Pilot(coef.astype(single), bandwidth.astype(single))
-        state = _State(first, prior, single(0), jnp.array(True), jnp.array(0), jnp.isnan(tau))
-        goal = _Goal(tau.astype(single), band_rows, smallest)
+        state = _State(first, prior, 0 * ones, ones > 0, xp.zeros_like(tau, int), xp.isnan(tau))
+        goal = _Goal(tau.astype(single), band_rows * ones, smallest)
         if sample_size:
             state = _by_sample(rows, goal, state, sample_size, batch)
         return Pilot(*(part.astype(tau.dtype) for part in _newton(rows, goal, state, batch).pilot))
@@ -106,53 +121,77 @@ def pilot_function(shared: Problem, band_rows: int, batch: int) -> Callable[...,
     return pilot
 
 
-def _newton(rows: _Rows, goal: _Goal, start: _State, batch: int) -> _State:
-    n, tau = len(rows.y), goal.tau
-    whole = gram_function(rows.Xt, batch) if block_rows(n) == n else None
+def start_as_pilot(problem: Problem, tau: Array, start: Array, size: int) -> tuple[Pilot, Array]:
+    """A start that takes no step; and whether it is so near that a window of `size` may do."""
+    xp, n = namespace(start), problem.Xt.shape[1]
 
-    def step(state: _State) -> _State:
-        coef, bandwidth = state.pilot
+    def score(weights: Array, Xt: Array, y: Array) -> Array:
+        return column_sums(Xt, weights * check_score(y - start @ Xt, tau[..., None]))
+
+    # The columns are white, so this is how many rows lie between the start and the solution.
+    imbalance = xp.linalg.norm(sum_rows(score, problem.weights, problem.Xt, problem.y), axis=-1)
+    bandwidth = rough_quantile_fit(problem, tau)[1] * min(1, size / n)
+    return Pilot(start, bandwidth), xp.isfinite(start).all(-1) & (imbalance < _NEAR * size)
+
+
+def _newton(all_rows: _Rows, goals: _Goal, start: _State, batch: int) -> _State:
+    xp = namespace(all_rows.Xt)
+    whole = gram_function(all_rows.Xt, batch) if is_one_block(all_rows.y) else None
+
+    def step(state: _State, fits: Any) -> _State:
+        rows, goal, (coef, bandwidth) = all_rows.of(fits), goals.of(fits), state.pilot
+        below = goal.tau[..., None] - 1
         # A problem of one block keeps its residuals and moves, and a longer one makes them anew.
         residual = None if whole is None else rows.y - coef @ rows.Xt
 
+        def in_band(Xt: Array, y: Array) -> tuple[Array, Array]:
+            u = ((y - coef @ Xt if residual is None else residual) / bandwidth[..., None]).clip(
+                -1, 1
+            )
+            return u, 0.75 * (1 - u * u)
+
+        kept = None if whole is None else in_band(rows.Xt, rows.y)
+
         def curvature(weights: Array, Xt: Array, y: Array) -> tuple[Array, Array]:
-            u = jnp.clip((y - coef @ Xt if residual is None else residual) / bandwidth, -1, 1)
-            kernel = 0.75 * (1 - u * u)
-            gram = whole or gram_function(Xt, batch)
-            return gram(weights * kernel) / bandwidth, 2 * kernel @ jnp.sign(weights)
+            _, kernel = kept or in_band(Xt, y)
+            gram = (whole or gram_function(Xt, batch))(weights * kernel)
+            return gram / bandwidth[..., None, None], 2 * dot(kernel, xp.sign(weights))
 
         hessian, inside = across.total(sum_rows(curvature, *rows))
         hessian += _HESSIAN_MEMORY * (state.hessian - hessian)
-        inside = jnp.maximum(inside, 1)
-        fastest = jnp.where(state.may_shrink, _FASTEST_SHRINK, 1)
-        shrink = jnp.clip(goal.band_rows / inside, fastest, 2)
-        narrower = jnp.maximum(bandwidth * shrink, goal.smallest)
+        inside = xp.maximum(inside, 1)
+        fastest = xp.where(state.may_shrink, _FASTEST_SHRINK, 1).astype(inside.dtype)
+        shrink = xp.clip(goal.band_rows / inside, fastest, 2)
+        narrower = xp.maximum(bandwidth * shrink, goal.smallest)
 
         def score(weights: Array, Xt: Array, y: Array) -> Array:
-            u = jnp.clip((y - coef @ Xt if residual is None else residual) / bandwidth, -1, 1)
-            # The second term follows the solution as the band narrows, which keeps ties inside it.
-            following = (1 - narrower / bandwidth) * 0.75 * (1 - u * u) * u
-            return Xt @ (weights * (tau - 1 + share_above(u) + following))
+            u, kernel = kept or in_band(Xt, y)
+            # `share_above`, and a term that follows the solution as the band narrows, which keeps
+            # ties inside it.
+            following = (4 / 3 - narrower / bandwidth)[..., None]
+            return column_sums(Xt, weights * (below + 0.5 + u * (0.5 + following * kernel)))
 
         gradient = across.total(sum_rows(score, *rows))
         direction = positive_solver(hessian)(gradient)
-        decrement = direction @ gradient
+        decrement = dot(direction, gradient)
         moved = None if whole is None else direction @ rows.Xt
 
         def descent(length: Array) -> Array:
             def slope(weights: Array, Xt: Array, y: Array) -> Array:
                 move = direction @ Xt if moved is None else moved
-                distance = (y - coef @ Xt if residual is None else residual) - length * move
-                return (move * (tau - 1 + share_above(distance / narrower))) @ weights
+                distance = (y - coef @ Xt if residual is None else residual) - length[
+                    ..., None
+                ] * move
+                return dot(move * (below + share_above(distance / narrower[..., None])), weights)
 
             return across.total(sum_rows(slope, *rows))
 
         length = step_length(descent, decrement, overshoot=0.3)
         # The gradient's size in rows: what the duals in the window will have to make up for.
-        imbalance = jnp.sqrt(decrement * inside / (2 * bandwidth))
-        stuck = (state.steps + 1 >= _MAX_STEPS) | jnp.isnan(imbalance)
+        imbalance = xp.sqrt(decrement * inside / (2 * bandwidth))
+        stuck = (state.steps + 1 >= _MAX_STEPS) | xp.isnan(imbalance)
         return _State(
-            Pilot(coef + length * direction, narrower),
+            Pilot(coef + length[..., None] * direction, narrower),
             hessian,
             inside * narrower / bandwidth,
             may_shrink=length > 0.4,
@@ -160,7 +199,7 @@ def _newton(rows: _Rows, goal: _Goal, start: _State, batch: int) -> _State:
             done=goal.reached(bandwidth, inside, imbalance) | stuck,
         )
 
-    return lax.while_loop(lambda state: ~state.done, step, start)
+    return xp.while_each(lambda state: ~state.done, step, start)
 
 
 class _Chord(NamedTuple):
@@ -175,57 +214,70 @@ class _Chord(NamedTuple):
     stuck: Array
 
 
-def _by_sample(rows: _Rows, goal: _Goal, start: _State, size: int, batch: int) -> _State:
+def _by_sample(all_rows: _Rows, goals: _Goal, start: _State, size: int, batch: int) -> _State:
     """A state that is done, or else a good start for Newton's method on all rows."""
-    at, tau = sample_rows(rows.weights, size), goal.tau
-    stands_for = jnp.sum(jnp.sign(rows.weights)) / size
-    weights = jnp.full(size, jnp.sum(rows.weights) / size)
-    wide = size * jnp.minimum(_SAMPLE_BAND, jnp.minimum(tau, 1 - tau))
-    sample_goal = goal._replace(band_rows=jnp.maximum(wide, goal.band_rows))
-    rough = _newton(_Rows(weights, rows.Xt[:, at], rows.y[at]), sample_goal, start, batch)
-    identity, density = jnp.eye(len(rows.Xt), dtype=tau.dtype), jnp.diagonal(rough.hessian).mean()
-    inverse = positive_solver(rough.hessian)(identity)
+    xp, (weights, Xt, y) = namespace(all_rows.Xt), all_rows
+    # Fits whose weights differ have them at the same rows, and share a sample.
+    weights = weights if weights.ndim == 1 else weights.mean(0)
+    at, tau = sample_rows(weights, size), goals.tau
+    stands_for = xp.sum(xp.sign(weights)) / size
+    sample = _Rows(xp.full(size, xp.sum(weights) / size), Xt.take(at, 1), y[..., at])
+    wide = size * xp.minimum(_SAMPLE_BAND, xp.minimum(tau, 1 - tau))
+    sample_goal = goals._replace(band_rows=xp.maximum(wide, goals.band_rows))
+    rough = _newton(sample, sample_goal, start, batch)
+    density = rough.hessian.diagonal(0, -2, -1).mean(-1)
+    identity = xp.eye(len(Xt), dtype=tau.dtype)
+    inverse = _for_each_fit(lambda hessian: positive_solver(hessian)(identity), rough.hessian)
 
-    def resized(bandwidth: Array, inside: Array, most: float) -> Array:
-        factor = jnp.minimum(goal.band_rows / jnp.maximum(inside, 1), most)
-        return jnp.maximum(bandwidth * factor, goal.smallest)
+    def resized(goal: _Goal, bandwidth: Array, inside: Array, most: float) -> Array:
+        factor = xp.minimum(goal.band_rows / xp.maximum(inside, 1), most)
+        return xp.maximum(bandwidth * factor, goal.smallest)
 
-    def step(state: _Chord) -> _Chord:
-        coef, bandwidth = state.pilot
+    def step(state: _Chord, fits: Any) -> _Chord:
+        goal, (coef, bandwidth) = goals.of(fits), state.pilot
 
         def score(weights: Array, Xt: Array, y: Array) -> tuple[Array, Array]:
-            u = jnp.clip((y - coef @ Xt) / bandwidth, -1, 1)
-            inside = 1.5 * (1 - u * u) @ jnp.sign(weights)
-            return Xt @ (weights * (tau - 1 + share_above(u))), inside
+            u = ((y - coef @ Xt) / bandwidth[..., None]).clip(-1, 1)
+            inside = 1.5 * dot(1 - u * u, xp.sign(weights))
+            return column_sums(Xt, weights * (goal.tau[..., None] - 1 + share_above(u))), inside
 
-        gradient, inside = sum_rows(score, *rows)
-        imbalance = jnp.sqrt(gradient @ inverse @ gradient * density)
-        updated = _bfgs(state.inverse, state.move, state.gradient - gradient)
+        gradient, inside = sum_rows(score, *all_rows.of(fits))
+        imbalance = xp.sqrt(dot(fitted(gradient, inverse[fits]), gradient) * density[fits])
+        updated = _for_each_fit(_bfgs, state.inverse, state.move, state.gradient - gradient)
+        move = fitted(gradient, updated)
         return _Chord(
-            Pilot(coef + updated @ gradient, resized(bandwidth, inside, 2)),
+            Pilot(coef + move, resized(goal, bandwidth, inside, 2)),
             updated,
-            updated @ gradient,
+            move,
             gradient,
-            jnp.where(imbalance < state.least, coef, state.best),
-            jnp.minimum(imbalance, state.least),
+            xp.where((imbalance < state.least)[..., None], coef, state.best),
+            xp.minimum(imbalance, state.least),
             state.steps + 1,
             goal.reached(bandwidth, inside, imbalance / _CHORD_SLACK),
             ~(imbalance < 2 * state.least) | (state.steps + 1 >= _MAX_CHORD_STEPS),
         )
 
     coef, bandwidth = rough.pilot
-    narrow = Pilot(coef, resized(bandwidth, rough.inside * stands_for, 1))
-    progress = jnp.float32(jnp.inf), start.steps, start.done, start.done
+    narrow = Pilot(coef, resized(goals, bandwidth, rough.inside * stands_for, 1))
+    progress = xp.full_like(tau, xp.inf), start.steps, start.done, start.done
     first = _Chord(narrow, inverse, 0 * coef, 0 * coef, coef, *progress)
-    end = lax.while_loop(lambda state: ~(state.reached | state.stuck), step, first)
-    pairs = zip(end.pilot, (end.best, bandwidth), strict=True)
-    pilot = Pilot(*(jnp.where(end.reached, *pair) for pair in pairs))
+    end = xp.while_each(lambda state: ~(state.reached | state.stuck), step, first)
+    pilot = Pilot(
+        xp.where(end.reached[..., None], end.pilot.coef, end.best),
+        xp.where(end.reached, end.pilot.bandwidth, bandwidth),
+    )
     return rough._replace(pilot=pilot, steps=start.steps, done=end.reached)
 
 
 def _bfgs(inverse: Array, move: Array, change: Array) -> Array:
     """An inverse Hessian that has learnt from a move, and the slope's change along it."""
-    curvature = move @ change
-    scaled = jnp.where(curvature > 0, move / curvature, 0)
-    turn = jnp.eye(len(move), dtype=move.dtype) - jnp.outer(scaled, change)
-    return turn @ inverse @ turn.T + jnp.outer(scaled, move)
+    xp, curvature = namespace(move), move @ change
+    scaled = xp.where(curvature > 0, move / curvature, 0)
+    turn = xp.eye(len(move), dtype=move.dtype) - xp.outer(scaled, change)
+    return turn @ inverse @ turn.T + xp.outer(scaled, move)
+
+
+def _for_each_fit(function: Callable[..., Array], matrix: Array, *vectors: Array) -> Array:
+    """`function`, over the first axis if there is a batch of matrices."""
+    mapped = function if matrix.ndim == 2 else namespace(matrix).vmap(function)
+    return mapped(matrix, *vectors)

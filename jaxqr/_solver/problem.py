@@ -2,13 +2,20 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from jax import Array
 
+from jaxqr._runtime.arrays import namespace
 from jaxqr._solver import across
-from jaxqr._solver.linalg import epsilon, invert_factor, triangular_factor
+from jaxqr._solver.linalg import (
+    column_sums,
+    cross_product,
+    dot,
+    epsilon,
+    invert_factor,
+    triangular_factor,
+)
 from jaxqr._solver.robust import SAMPLE_SIZE, centre_and_spread, sample_rows
+from jaxqr._solver.row_blocks import take_rows
 from jaxqr._solver.solution import Status
 
 _CENTRING_ROUNDS = 3
@@ -49,7 +56,7 @@ class Problem(NamedTuple):
     sample: Array
 
     def of_fit(self, index: Array) -> "Problem":
-        """The problem with that fit's outcome or weights alone."""
+        """The problem with that fit's outcome or weights alone, or on the host those fits'."""
         if self.weights.ndim > 1:
             return self._replace(weights=self.weights[index])
         if self.y.ndim == 1:
@@ -67,33 +74,50 @@ class Units(NamedTuple):
 
     def coef(self, standard: Array) -> Array:
         """Coefficients of the caller's columns."""
-        return (self.centre + self.y_scale * standard) @ self.transform.T
+        return (self.centre + self.y_scale[..., None] * standard) @ self.transform.T
 
     def standard(self, coef: Array) -> Array:
         """The inverse of `coef`."""
-        return (solve_triangular(self.transform, coef) - self.centre) / self.y_scale
+        white = namespace(coef, self.transform).solve_triangular(self.transform, coef.T).T
+        return (white - self.centre) / self.y_scale[..., None]
 
     def loss(self, standard: Array) -> Array:
         """A loss in the caller's units."""
         return standard * self.y_scale * self.weight_scale
 
 
+class Neighbour(NamedTuple):
+    """The fits of a similar problem at the same quantiles, and its columns if they differ."""
+
+    coef: Array
+    Xt: Array | None = None
+
+    def starts(self, problem: Problem, units: Units) -> Array:
+        """The standard coefficients whose fitted values come nearest to the neighbour's."""
+        if self.Xt is None:
+            return units.standard(self.coef)
+        share = problem.weights / problem.weights.sum()
+        white = self.coef @ cross_product(self.Xt, problem.Xt, share[None])[0]
+        return (white - units.centre) / units.y_scale
+
+
 def standard_design(Xt: Array, weights: Array) -> Design:
     """The part of the standard form that every outcome shares."""
+    xp = namespace(Xt, weights)
     n = across.count(len(weights))
-    total, used = across.total((jnp.sum(weights), jnp.sum(weights > 0, dtype=Xt.dtype)))
-    valid_weights = ~across.anywhere(~(jnp.isfinite(weights) & (weights >= 0))) & (used > 0)
+    total, used = across.total((xp.sum(weights), xp.sum(weights > 0, dtype=Xt.dtype)))
+    valid_weights = ~across.anywhere(~(xp.isfinite(weights) & (weights >= 0))) & (used > 0)
     weight_scale = total / used
     weights = weights / weight_scale
     factor = across.joint_factor(triangular_factor(Xt, weights / used))
     transform, full_rank = invert_factor(factor, n)
-    status = jnp.select(
-        [~valid_weights, ~jnp.all(jnp.isfinite(factor)), ~full_rank],
+    status = xp.select(
+        [~valid_weights, ~xp.all(xp.isfinite(factor)), ~full_rank],
         [Status.INVALID_WEIGHTS.value, Status.NOT_FINITE.value, Status.RANK_DEFICIENT.value],
         Status.CONVERGED.value,
     )
-    Xt = jnp.where(weights > 0, transform.T @ Xt, 0)
-    reach = jnp.maximum(jnp.sqrt(jnp.mean(Xt * Xt, axis=0)), 1e-3)
+    Xt = xp.where(weights > 0, transform.T @ Xt, 0)
+    reach = xp.maximum(xp.sqrt(xp.mean(Xt * Xt, axis=0)), 1e-3)
     # In a short problem, sorting a full sample would take longer than the fit.
     sample = sample_rows(weights, min(SAMPLE_SIZE, 24 + n // 8))
     return Design(Xt, weights, reach, sample, transform, weight_scale, status)
@@ -101,48 +125,53 @@ def standard_design(Xt: Array, weights: Array) -> Design:
 
 def standardise(design: Design, y: Array) -> tuple[Problem, Units, Array]:
     """The standard form, the way back, and a status that says if the data can be fitted."""
+    xp = namespace(design.Xt)
     Xt, weights, reach, sample, transform, weight_scale, status = design
-    y = jnp.where(weights > 0, y, 0)
-    unusable = across.anywhere(~jnp.isfinite(y)) & (status != Status.INVALID_WEIGHTS.value)
+    y = xp.where(weights > 0, y, 0)
+    unusable = across.anywhere(~xp.isfinite(y)) & (status != Status.INVALID_WEIGHTS.value)
     centre, y_scale, noise = _robust_fit(Xt, y, weights, sample)
+    residual = (y - centre @ Xt) / y_scale[..., None]
     return (
-        Problem(Xt, (y - centre @ Xt) / y_scale, weights, reach, noise / y_scale, sample),
+        Problem(Xt, residual, weights, reach, noise / y_scale, sample),
         Units(transform, centre, y_scale, weight_scale),
-        jnp.where(unusable, Status.NOT_FINITE.value, status),
+        xp.where(unusable, Status.NOT_FINITE.value, status),
     )
 
 
 def _robust_fit(Xt: Array, y: Array, weights: Array, sample: Array) -> tuple[Array, Array, Array]:
     """Least squares on winsorised residuals: its coefficients, their spread, and y's rounding."""
-    share = weights / across.total(jnp.sum(weights))
+    xp, share = namespace(y), weights / across.total(weights.sum())
 
     def refit(round_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         coef, _, noise = state
         residual = y - coef @ Xt
         middle, spread = centre_and_spread(across.take(residual, sample), 16 * noise)
         # All of the sample is tied: take the rows that it missed, or else any unit at all.
-        spread = jnp.where(spread > 0, spread, across.total(share @ jnp.abs(residual - middle)))
-        spread = jnp.maximum(spread, 16 * noise)
-        spread = jnp.where(spread > 0, spread, jnp.where(middle != 0, jnp.abs(middle), 1))
-        limit = _WINSOR_SPREADS * spread
-        step = across.total(Xt @ (share * jnp.clip(residual, middle - limit, middle + limit)))
-        coef = coef + jnp.where(round_ < _CENTRING_ROUNDS, step, 0)
-        return coef, spread, epsilon(y) * jnp.linalg.norm(coef)
+        missed = across.total(dot(xp.abs(residual - middle[..., None]), share))
+        spread = xp.maximum(xp.where(spread > 0, spread, missed), 16 * noise)
+        spread = xp.where(spread > 0, spread, xp.where(middle != 0, xp.abs(middle), 1))
+        limits = ((middle + side * _WINSOR_SPREADS * spread)[..., None] for side in (-1, 1))
+        step = across.total(column_sums(Xt, share * residual.clip(*limits)))
+        coef = coef + xp.where(round_ < _CENTRING_ROUNDS, step, 0)
+        return coef, spread, epsilon(y) * xp.sqrt(dot(coef, coef))
 
-    zero = jnp.zeros((), y.dtype)
-    return lax.fori_loop(0, _CENTRING_ROUNDS + 1, refit, (jnp.zeros_like(Xt[:, 0]), zero, zero))
+    zero, origin = (xp.zeros(y.shape[:-1] + last, y.dtype) for last in ((), (len(Xt),)))
+    return xp.fori_loop(0, _CENTRING_ROUNDS + 1, refit, (origin, zero, zero))
 
 
 def rough_quantile_fit(problem: Problem, tau: Array) -> tuple[Array, Array]:
     """A start from the sample of `y`: a shift to its quantile, and a bandwidth around it."""
-    sorted_y = jnp.sort(across.take(problem.y, problem.sample))
-    size = len(sorted_y)
+    xp = namespace(problem.y)
+    sorted_y = xp.sort(across.take(problem.y, problem.sample))
+    size = sorted_y.shape[-1]
 
     def quantile(level: Array) -> Array:
-        return sorted_y[jnp.clip(level * size, 0, size - 1).astype(jnp.int32)]
+        at = (level * size).astype(xp.int32).clip(0, size - 1)
+        return take_rows(sorted_y, at[..., None])[..., 0]
 
-    constant = jnp.divide(*across.total((problem.Xt @ problem.weights, jnp.sum(problem.weights))))
-    half_width = jnp.clip(jnp.minimum(tau, 1 - tau) / 2, 0.02, 0.125)
-    level = jnp.clip(tau, 2 * half_width, 1 - 2 * half_width)
+    sums = column_sums(problem.Xt, problem.weights), problem.weights.sum(-1, keepdims=True)
+    constant = xp.divide(*across.total(sums))
+    half_width = xp.clip(xp.minimum(tau, 1 - tau) / 2, 0.02, 0.125)
+    level = xp.clip(tau, 2 * half_width, 1 - 2 * half_width)
     bandwidth = (quantile(level + half_width) - quantile(level - half_width)) / 2
-    return constant * quantile(level), jnp.maximum(bandwidth, 0.25)
+    return constant * quantile(level)[..., None], xp.maximum(bandwidth, 0.25)

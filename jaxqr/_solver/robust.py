@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._solver import across
 from jaxqr._solver.linalg import epsilon
 
@@ -17,8 +18,9 @@ def sample_rows(weights: Array, size: int = SAMPLE_SIZE) -> Array:
 
     Golden-ratio steps cannot fall in with a period of the data, as an even stride can.
     """
+    xp = namespace(weights)
     positions = (np.arange(1, min(size, 2 * across.count(len(weights))) + 1) * _GOLDEN_RATIO) % 1
-    return across.locate(jnp.cumsum(weights), jnp.asarray(positions, weights.dtype))
+    return across.locate(xp.cumsum(weights), xp.asarray(positions, weights.dtype))
 
 
 def starting_sample(n: int, p: int) -> int:
@@ -29,6 +31,9 @@ def starting_sample(n: int, p: int) -> int:
 
 
 def _ranked(sample: Array, rank: Array | int) -> Array:
+    if on_host(sample):
+        at = np.broadcast_to(rank, sample.shape[:-1])[..., None]
+        return namespace(sample).take_along_axis(np.sort(sample), at, -1)[..., 0]
     if len(sample) > _COUNTED:
         return jnp.sort(sample)[rank]
     below = (sample < sample[:, None]).astype(sample.dtype) @ jnp.ones_like(sample)
@@ -37,22 +42,25 @@ def _ranked(sample: Array, rank: Array | int) -> Array:
 
 def centre_and_spread(sample: Array, noise: Array | float = 0.0) -> tuple[Array, Array]:
     """The median, and the median of the distances from it that exceed `noise` (0 if none does)."""
-    size = len(sample)
+    xp, size = namespace(sample), sample.shape[-1]
     centre = _ranked(sample, size // 2)
-    distances = jnp.abs(sample - centre)
-    tied = jnp.sum(distances <= noise)
-    return centre, jnp.where(tied < size, _ranked(distances, (size + tied - 1) // 2), 0)
+    distances = xp.abs(sample - centre[..., None])
+    tied = xp.sum(distances <= xp.asarray(noise)[..., None], axis=-1)
+    return centre, xp.where(tied < size, _ranked(distances, (size + tied - 1) // 2), 0)
 
 
 def residual_resolution(y: Array, weights: Array) -> Array:
     """The size below which a residual of `y` is the solver's own rounding."""
+    xp = namespace(y, weights)
     _, spread = centre_and_spread(y[sample_rows(weights)])
-    spread = jnp.where(spread > 0, spread, jnp.average(jnp.abs(y), weights=weights))
-    return epsilon(y) ** 0.75 * jnp.where(spread > 0, spread, 1)
+    spread = xp.where(spread > 0, spread, xp.average(xp.abs(y), weights=weights))
+    return epsilon(y) ** 0.75 * xp.where(spread > 0, spread, 1)
 
 
 def clean_residuals(Xt: Array, y: Array, coef: Array, resolution: Array) -> Array:
     """An exact fit's residuals, with the rows that it passes through at exactly zero."""
+    xp = namespace(Xt, y, coef)
     residual = y - coef @ Xt
-    rounding = 16 * epsilon(y) * (jnp.abs(y) + jnp.abs(coef) @ jnp.abs(Xt))
-    return jnp.where(jnp.abs(residual) <= resolution + rounding, 0, residual)
+    rounding = 16 * epsilon(y)
+    limit = (resolution + rounding * xp.abs(y)) + xp.abs(rounding * coef) @ xp.abs(Xt)
+    return xp.where(xp.abs(residual) <= limit, 0, residual)

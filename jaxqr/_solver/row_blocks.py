@@ -4,6 +4,7 @@ A block's temporaries stay in a CPU's cache, and none grows with the number of r
 rows on their last axis.
 """
 
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -11,13 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._solver import batching
+from jaxqr._runtime import batching
+from jaxqr._runtime.arrays import namespace, on_host
 
 State = TypeVar("State")
 
 _CPU_WHOLE = 16_384
 _CPU_BLOCK = 4096
 _ACCELERATOR_BLOCK = 2**20
+_HOST_BLOCK = 16_384  # long enough that Python's share of each operation is small
 
 
 def block_rows(n: int, wanted: int = 0) -> int:
@@ -27,14 +30,26 @@ def block_rows(n: int, wanted: int = 0) -> int:
     return -(-n // blocks)
 
 
+def is_one_block(rows: Array) -> bool:
+    """Whether a pass takes all the rows of this array at once."""
+    n = rows.shape[-1]
+    return n <= _HOST_BLOCK if on_host(rows) else block_rows(n) == n
+
+
 def fold_rows(
     function: Callable[..., State], state: State, weights: Array, *arrays: Array, wanted: int = 0
 ) -> State:
     """Replace `state` by `function(state, first row, weights, *arrays)` for each block.
 
-    The last block overlaps the one before it, and has no weight at the rows that it repeats.
+    In JAX the last block overlaps the one before it, and has no weight at the rows that it repeats.
     """
-    n = len(weights)
+    n = weights.shape[-1]
+    if on_host(weights):
+        size = -(-n // -(-n // max(wanted, _HOST_BLOCK)))
+        for first in range(0, n, size):
+            parts = (array[..., first : first + size] for array in (weights, *arrays))
+            state = function(state, first, *parts)
+        return state
     size = block_rows(n, wanted)
     if size == n:
         return function(state, 0, weights, *arrays)
@@ -52,12 +67,16 @@ def sum_rows(
     function: Callable[..., State], weights: Array, *arrays: Array, wanted: int = 0
 ) -> State:
     """The sum of `function(weights, *arrays)` over the blocks."""
-    if block_rows(len(weights), wanted) == len(weights):
+    host = on_host(weights)
+    if is_one_block(weights) if host else block_rows(len(weights), wanted) == len(weights):
         return function(weights, *arrays)
 
     def add(total: Any, _: Array, *block: Array) -> Any:
-        return jax.tree.map(jnp.add, total, function(*block))
+        part = function(*block)
+        return part if total is None else jax.tree.map(operator.add, total, part)
 
+    if host:
+        return fold_rows(add, None, weights, *arrays, wanted=wanted)
     shapes = jax.eval_shape(function, *(a[..., :1] for a in (weights, *arrays)))
     return fold_rows(add, jax.tree.map(jnp.zeros_like, shapes), weights, *arrays, wanted=wanted)
 
@@ -69,3 +88,8 @@ def map_rows(function: Callable[..., Array], *arrays: Array) -> Array:
         return lax.dynamic_update_slice_in_dim(values, function(*block), first, 0)
 
     return fold_rows(fill, jnp.zeros_like(arrays[-1]), arrays[-1], *arrays)
+
+
+def take_rows(values: Array, rows: Array) -> Array:
+    """Each fit's `rows` of a vector that the fits share, or of its own."""
+    return values[rows] if values.ndim == 1 else namespace(values).take_along_axis(values, rows, -1)

@@ -8,17 +8,19 @@ attempt counts only when every row agrees with its dual, so screening never chan
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
+from jaxqr._runtime.arrays import namespace
 from jaxqr._solver import across
-from jaxqr._solver.interior_point import interior_point, row_gaps
-from jaxqr._solver.linalg import epsilon
+from jaxqr._solver.interior_point import row_gaps
+from jaxqr._solver.linalg import column_sums, dot, epsilon, fitted
 from jaxqr._solver.losses import check_loss
 from jaxqr._solver.pilot import Pilot, share_above
 from jaxqr._solver.problem import Problem
-from jaxqr._solver.row_blocks import fold_rows
+from jaxqr._solver.row_blocks import fold_rows, take_rows
 from jaxqr._solver.solution import Fit
+from jaxqr._solver.windows import solve_window
 
 _WINDOW_STEPS = 25
 _ALL_ROWS_STEPS = 1000
@@ -39,12 +41,14 @@ def choosing_block(size: int) -> int:
 
 def fit_all_rows(problem: Problem, tau: Array) -> Fit:
     """The interior point on every row, from the robust fit."""
-    Xt, y = problem.Xt * problem.weights, problem.y * problem.weights
-    zeros = jnp.zeros_like(Xt[:, 0])
-    barrier = 1 + across.mean(jnp.abs(y))
-    optimum = interior_point(Xt, y, tau, zeros, zeros, barrier, _ALL_ROWS_STEPS)
-    totals = _audit(problem, tau, optimum.coef, optimum.above, optimum.below)
-    loss, gap, misses = across.total(totals)
+    xp = namespace(problem.Xt)
+    Xt, y = problem.Xt * problem.weights[..., None, :], problem.y * problem.weights
+    zeros = xp.zeros((*tau.shape, len(problem.Xt)), y.dtype)
+    barrier = 1 + across.mean(xp.abs(y))
+    optimum = solve_window(Xt, y, tau, zeros, zeros, barrier, _ALL_ROWS_STEPS)
+    loss, gap, misses = across.total(
+        _audit(problem, tau, optimum.coef, optimum.above, optimum.below)
+    )
     # Rows on very different scales can fail the row-by-row test by rounding; the gap still proves.
     proved = (misses == 0) | (gap <= epsilon(y) ** (2 / 3) * loss)
     return Fit(optimum.coef, loss, gap, optimum.iterations, optimum.feasible & proved)
@@ -57,7 +61,7 @@ def fit_window(
 
     If the rows are split, each device has a window of its own.
     """
-    p, n = problem.Xt.shape
+    xp, (p, n), below = namespace(problem.Xt), problem.Xt.shape, tau[..., None] - 1
 
     def fold(function: Callable[[Any, Array, Problem], Any], state: Any, wanted: int = 0) -> Any:
         def on_block(state: Any, first: Array, weights: Array, *arrays: Array) -> Any:
@@ -73,70 +77,75 @@ def fit_window(
         distance = _distance(block, pilot)
         above = share_above(distance)
         priority = _priority(block, pilot, first, distance, last_try)
-        merit = jnp.where(block.weights > 0, -priority, -jnp.inf).astype(jnp.float32)
-        merit, at = lax.top_k(jnp.concatenate([window.merit, merit]), size)
-        rows = jnp.where(at < size, window.rows.at[at].get(mode="clip"), first + at - size)
-        score = window.score + block.Xt @ (block.weights * (above - (1 - tau)))
+        merit = xp.where(block.weights > 0, -priority, -xp.inf).astype(xp.float32)
+        merit, at = xp.top_k(xp.concatenate([window.merit, merit], axis=-1), size)
+        rows = xp.where(at < size, take_rows(window.rows, at.clip(0, size - 1)), first + at - size)
+        score = window.score + column_sums(block.Xt, block.weights * (above + below))
         return _Window(rows.astype(at.dtype), merit, score)
 
     # A place that no row takes keeps the number n, and has no weight.
-    empty = jnp.full(size, n, jnp.int32), jnp.full(size, -jnp.inf, jnp.float32)
-    rows, _, score = fold(choose, _Window(*empty, jnp.zeros(p, tau.dtype)), choosing_block(size))
-    Xt, y, reach = (
-        a.at[..., rows].get(mode="clip") for a in (problem.Xt, problem.y, problem.reach)
-    )
-    weights = problem.weights.at[rows].get(mode="fill", fill_value=0)
+    places = (*tau.shape, size)
+    empty = xp.full(places, n, xp.int32), xp.full(places, -xp.inf, xp.float32)
+    nothing = _Window(*empty, xp.zeros((*tau.shape, p), tau.dtype))
+    rows, _, score = fold(choose, nothing, choosing_block(size))
+    real = xp.minimum(rows, n - 1)
+    y, reach, weights = (take_rows(a, real) for a in (problem.y, problem.reach, problem.weights))
+    Xt = xp.moveaxis(problem.Xt.take(real, 1, mode="clip"), 0, -2)
+    weights = xp.where(rows < n, weights, 0)
     held = share_above(_distance(problem._replace(Xt=Xt, y=y, reach=reach), pilot))
-    outside = across.total(score - Xt @ (weights * (held - (1 - tau))))
-    optimum = interior_point(
-        Xt * weights, y * weights, tau, outside, pilot.coef, pilot.bandwidth / 4, _WINDOW_STEPS
-    )
+    outside = across.total(score - column_sums(Xt, weights * (held + below)))
+    window = Xt * weights[..., None, :], y * weights
+    optimum = solve_window(*window, tau, outside, pilot.coef, pilot.bandwidth / 4, _WINDOW_STEPS)
 
     def audit(totals: Array, first: Array, block: Problem) -> Array:
-        at = jnp.where(rows >= first, rows - first, n)
+        at = xp.where(rows >= first, rows - first, n)
         above = share_above(_distance(block, pilot))
-        above = above.at[at].set(jnp.minimum(optimum.above, 1), mode="drop")
+        above = xp.with_rows(above, at, xp.minimum(optimum.above, 1))
         return totals + _audit(block, tau, optimum.coef, above, 1 - above)
 
-    loss, gap, misses = across.total(fold(audit, jnp.zeros(3, tau.dtype)))
-    coef = jnp.where(optimum.feasible, optimum.coef, jnp.nan)
+    loss, gap, misses = across.total(fold(audit, xp.zeros((3, *tau.shape), tau.dtype)))
+    coef = xp.where(optimum.feasible[..., None], optimum.coef, xp.nan)
     return Fit(coef, loss, gap, optimum.iterations, optimum.feasible & (misses == 0))
 
 
 def _distance(rows: Problem, pilot: Pilot) -> Array:
-    return (rows.y - pilot.coef @ rows.Xt) / (pilot.bandwidth * rows.reach)
+    return (rows.y - fitted(pilot.coef, rows.Xt)) / (pilot.bandwidth[..., None] * rows.reach)
 
 
 def _priority(
     block: Problem, pilot: Pilot, first: Array, distance: Array, last_try: Array | None
 ) -> Array:
     """The lower it is, the more a row belongs in the window."""
+    xp = namespace(distance)
     # Of more ties than fit, a scattered choice spans the columns; the nearest ones need not.
-    scattered = _scatter(first + jnp.arange(len(distance))) / block.reach / 4
-    priority = jnp.where(jnp.abs(distance) < 1, scattered, jnp.abs(distance))
+    scattered = _scatter(first + xp.arange(distance.shape[-1])) / block.reach / 4
+    size = xp.abs(distance)
+    priority = xp.where(size < 1, scattered, size)
     if last_try is None:
         return priority
     residual, above = block.y - last_try @ block.Xt, share_above(distance)
     missed = _disagree(block, last_try, row_gaps(residual, above, 1 - above))
-    recentred = 1 + jnp.abs(residual) / (pilot.bandwidth * block.reach)
-    return jnp.fmin(priority, jnp.where(missed, 0, recentred))
+    recentred = 1 + xp.abs(residual) / (pilot.bandwidth[..., None] * block.reach)
+    return xp.fmin(priority, xp.where(missed, 0, recentred))
 
 
 def _scatter(rows: Array) -> Array:
     """Numbers spread evenly over [0, 1) in no order, by Knuth's multiplicative hash."""
-    return (rows.astype(jnp.uint32) * jnp.uint32(2654435761)).astype(jnp.float32) / 2.0**32
+    return (rows.astype(np.uint32) * np.uint32(2654435761)).astype(np.float32) / 2.0**32
 
 
 def _disagree(problem: Problem, coef: Array, gaps: Array) -> Array:
     """The rows whose term in the duality gap is more than rounding."""
-    eps = epsilon(coef)
-    resolution = eps ** (2 / 3) + 32 * (problem.noise + eps * jnp.linalg.norm(coef))
-    return ~(gaps * jnp.minimum(problem.weights, 1) <= resolution * jnp.maximum(problem.reach, 1))
+    xp, eps = namespace(coef), epsilon(coef)
+    resolution = eps ** (2 / 3) + 32 * (problem.noise + eps * xp.sqrt(dot(coef, coef)))
+    scale = xp.minimum(problem.weights, 1) / xp.maximum(problem.reach, 1)
+    return ~(gaps * scale <= resolution[..., None])
 
 
 def _audit(rows: Problem, tau: Array, coef: Array, above: Array, below: Array) -> Array:
     """The loss, the duality gap, and the weight of the rows that disagree with their duals."""
     residual = rows.y - coef @ rows.Xt
     gaps = row_gaps(residual, above, below)
-    terms = check_loss(residual, tau), gaps, _disagree(rows, coef, gaps).astype(gaps.dtype)
-    return jnp.stack([term @ rows.weights for term in terms])
+    loss = check_loss(residual, tau[..., None])
+    terms = loss, gaps, _disagree(rows, coef, gaps).astype(gaps.dtype)
+    return namespace(gaps).stack([dot(term, rows.weights) for term in terms])

@@ -7,17 +7,18 @@ within a few bandwidths of the current plane. A long problem starts from the fit
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.batching import chunk_size
+from jaxqr._runtime.loops import map_fits
 from jaxqr._solver import across
-from jaxqr._solver.batching import chunk_size, map_in_chunks
 from jaxqr._solver.linalg import epsilon, gram_copies, gram_function, positive_solver
 from jaxqr._solver.line_search import MAX_CUTS, shortened
 from jaxqr._solver.losses import normal_density, smoothed_score
 from jaxqr._solver.problem import Problem, rough_quantile_fit
 from jaxqr._solver.robust import sample_rows, starting_sample
-from jaxqr._solver.row_blocks import block_rows, sum_rows
+from jaxqr._solver.row_blocks import block_rows, is_one_block, sum_rows
 from jaxqr._solver.solution import Fit
 
 _MAX_STEPS = 300
@@ -44,35 +45,37 @@ class _State(NamedTuple):
 
 def fit_smoothed(problem: Problem, taus: Array, bandwidth: Array) -> Fit:
     """Fit each quantile; one that is NaN is skipped."""
+    xp = namespace(problem.y)
     (p, n), itemsize = problem.Xt.shape, problem.y.dtype.itemsize
     size = starting_sample(n, p)
     fit_bytes = block_rows(size or n) * (_ARRAYS + gram_copies(n, p, itemsize)) * itemsize
     batch = chunk_size(len(taus), fit_bytes)
     if size:
         at = sample_rows(problem.weights, size)
-        weights = jnp.ones(size, problem.y.dtype)
-        sample = problem._replace(Xt=problem.Xt[:, at], y=problem.y[at], weights=weights)
+        weights = xp.ones(size, problem.y.dtype)
+        sample = problem._replace(Xt=problem.Xt.take(at, 1), y=problem.y[at], weights=weights)
     farthest = across.largest(problem.reach) * p**0.5
 
     def fit(tau: Array) -> Fit:
         coef, wide = rough_quantile_fit(problem, tau)
-        state = _start(coef, tau, jnp.maximum(wide / 2, bandwidth), damping=1e-2)
+        state = _start(coef, tau, xp.maximum(wide / 2, bandwidth), damping=1e-2)
         if size:
-            narrowest = jnp.maximum(wide / 8, bandwidth)
+            narrowest = xp.maximum(wide / 8, bandwidth)
             rough = _newton(sample, tau, narrowest, state, batch, rough=True)
             state = _start(rough.coef, tau, narrowest, damping=1e-4)
         end = _newton(problem, tau, bandwidth, state, batch, rough=False)
         # The last step is untried. Only where the loss is flat could it be long enough to harm.
-        short = jnp.linalg.norm(end.direction) * farthest < bandwidth / 4
-        coef = end.coef + jnp.where(short, end.direction, 0)
+        short = xp.linalg.norm(end.direction) * farthest < bandwidth / 4
+        coef = end.coef + xp.where(short, end.direction, 0)
         return Fit(coef, end.loss, end.decrement / 2, end.steps, end.converged)
 
-    return map_in_chunks(fit, taus, fit_bytes)
+    return map_fits(fit, taus, fit_bytes)
 
 
 def _start(coef: Array, tau: Array, bandwidth: Array, damping: float) -> _State:
-    one, none = jnp.ones_like(tau), jnp.zeros((), jnp.int32)
-    still = jnp.zeros_like(coef)
+    xp = namespace(coef)
+    one, none = xp.ones_like(tau), xp.zeros((), xp.int32)
+    still = xp.zeros_like(coef)
     return _State(coef, still, one, none, bandwidth, damping * one, tau, tau, none, none > 0)
 
 
@@ -80,38 +83,39 @@ def _newton(
     rows: Problem, tau: Array, bandwidth: Array, start: _State, batch: int, rough: bool
 ) -> _State:
     """One pass over the rows both tests a step and, should it stand, prepares the next."""
-    (p, n), eps, total_weight = rows.Xt.shape, epsilon(tau), across.total(jnp.sum(rows.weights))
-    whole = gram_function(rows.Xt, batch) if block_rows(n) == n else None
+    xp = namespace(rows.y)
+    p, eps, total_weight = len(rows.Xt), epsilon(tau), across.total(xp.sum(rows.weights))
+    whole = gram_function(rows.Xt, batch) if is_one_block(rows.y) else None
 
     def step(state: _State) -> _State:
         coef, h = state.coef + state.length * state.direction, state.bandwidth
-        damping = jnp.clip(state.damping * jnp.where(state.length < 0.5, 4, 0.1), eps, 1)
+        damping = xp.clip(state.damping * xp.where(state.length < 0.5, 4, 0.1), eps, 1)
 
         def terms(weights: Array, Xt: Array, y: Array) -> tuple[Array, ...]:
             residual, gram = y - coef @ Xt, whole or gram_function(Xt, batch)
             score, density = smoothed_score(residual, tau, h), normal_density(residual / h)
             # 1/|r| is the curvature of a parabola above the loss; it moves a dummy whose rows are
             # all too far away to have any of their own.
-            curvature = density / h + damping / jnp.maximum(abs(residual), h)
+            curvature = density / h + damping / xp.maximum(abs(residual), h)
             loss = (residual * score + h * density) @ weights
             return loss, Xt @ (weights * score), gram(weights * curvature), curvature @ weights
 
         sums = sum_rows(terms, rows.weights, rows.Xt, rows.y)
         loss, gradient, hessian, curvature = across.total(sums)
         if rough:
-            hessian += _SAMPLE_RIDGE * curvature * jnp.eye(p, dtype=tau.dtype)
+            hessian += _SAMPLE_RIDGE * curvature * xp.eye(p, dtype=tau.dtype)
         direction = positive_solver(hessian)(gradient)
         decrement = direction @ gradient
-        rounding = p * (8 * eps * (1 + jnp.linalg.norm(coef))) ** 2 / h
-        tolerance = rounding + total_weight * eps * (jnp.minimum(h, 1 / h) / 64 + 16 * eps * h)
+        rounding = p * (8 * eps * (1 + xp.linalg.norm(coef))) ** 2 / h
+        tolerance = rounding + total_weight * eps * (xp.minimum(h, 1 / h) / 64 + 16 * eps * h)
         near = decrement < 0.02 * h * h * curvature + tolerance
         narrowing = near & (h > bandwidth)
         taken = _State(
             coef,
-            jnp.where(narrowing, 0, direction),
-            length=jnp.ones_like(tau),
-            cuts=jnp.zeros_like(state.cuts),
-            bandwidth=jnp.where(narrowing, jnp.maximum(_SHRINK * h, bandwidth), h),
+            xp.where(narrowing, 0, direction),
+            length=xp.ones_like(tau),
+            cuts=xp.zeros_like(state.cuts),
+            bandwidth=xp.where(narrowing, xp.maximum(_SHRINK * h, bandwidth), h),
             damping=damping,
             loss=loss,
             decrement=decrement,
@@ -122,10 +126,10 @@ def _newton(
         length, too_far = shortened(state.length, *slopes, overshoot=0.3)
         cut = state._replace(length=length, cuts=state.cuts + 1)
         too_far &= state.cuts < MAX_CUTS
-        return jax.tree.map(lambda *pair: jnp.where(too_far, *pair), cut, taken)
+        return jax.tree.map(lambda *pair: xp.where(too_far, *pair), cut, taken)
 
     def unfinished(state: _State) -> Array:
         spent = state.steps >= (_SAMPLE_STEPS if rough else _MAX_STEPS)
-        return ~(state.converged | spent | jnp.isnan(state.decrement))
+        return ~(state.converged | spent | xp.isnan(state.decrement))
 
-    return lax.while_loop(unfinished, step, start)
+    return xp.while_loop(unfinished, step, start)

@@ -9,14 +9,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxqr._solver.batching import chunked_under_vmap
+from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.batching import chunked_under_vmap
+from jaxqr._runtime.resources import check_room
+from jaxqr._runtime.staging import compiled
 from jaxqr._solver.derivatives import Inputs, exact_tangents, smoothed_tangents, with_derivatives
 from jaxqr._solver.exact import fit_exact
-from jaxqr._solver.problem import standard_design, standardise
-from jaxqr._solver.resources import check_room
+from jaxqr._solver.problem import Neighbour, standard_design, standardise
 from jaxqr._solver.smoothed import fit_smoothed
 from jaxqr._solver.solution import Solution, Status
-from jaxqr._solver.staging import staged
 
 _COPIES = 3  # of X, that a fit holds at least
 
@@ -92,7 +93,7 @@ class _Known:
     exact: bool | None
 
 
-@partial(staged, quick=False)
+@partial(compiled, quick=False)
 def _solve(
     X: Array, y: Array, tau: Array, weights: Array | None, bandwidth: ArrayLike, known: _Known
 ) -> Solution:
@@ -122,26 +123,35 @@ def solve_flat(inputs: Inputs, exact: bool) -> Solution:
 
 
 def fit_quantiles(
-    Xt: Array, y: Array, taus: Array, weights: Array, bandwidth: Array, *, exact: bool
+    Xt: Array,
+    y: Array,
+    taus: Array,
+    weights: Array,
+    bandwidth: Array,
+    *,
+    exact: bool,
+    neighbour: Neighbour | None = None,
 ) -> Solution:
-    """`solve_flat`, without its rules for `vmap` and `grad`."""
+    """`solve_flat`, without its rules for `vmap` and `grad`. A `neighbour` bears on the time."""
+    xp = namespace(Xt)
     # A GPU would otherwise round the factors of a float32 product to ten bits.
     with jax.default_matmul_precision("highest"):
         problem, units, status = standardise(standard_design(Xt, weights), y)
-        valid_bandwidth = jnp.isfinite(bandwidth) & (bandwidth >= 0)
-        status = jnp.where(valid_bandwidth, status, Status.INVALID_BANDWIDTH.value)
-        status = jnp.where((taus > 0) & (taus < 1), status, Status.INVALID_TAU.value)
+        valid_bandwidth = xp.isfinite(bandwidth) & (bandwidth >= 0)
+        status = xp.where(valid_bandwidth, status, Status.INVALID_BANDWIDTH.value)
+        status = xp.where((taus > 0) & (taus < 1), status, Status.INVALID_TAU.value)
         valid = status == Status.CONVERGED.value
-        taus = jnp.where(valid, taus, jnp.nan)
+        taus = xp.where(valid, taus, xp.nan)
         if exact:
-            fit = fit_exact(problem, taus)
+            starts = None if neighbour is None else neighbour.starts(problem, units)
+            fit = fit_exact(problem, taus, starts)
         else:
             fit = fit_smoothed(problem, taus, bandwidth / units.y_scale)
-        status = jnp.where(valid & ~fit.converged, Status.NOT_CONVERGED.value, status)
+        status = xp.where(valid & ~fit.converged, Status.NOT_CONVERGED.value, status)
         return Solution(
-            coef=jnp.where((valid & fit.converged)[:, None], units.coef(fit.coef), jnp.nan),
-            loss=jnp.where(valid, units.loss(fit.loss), jnp.nan),
-            gap=jnp.where(valid, units.loss(fit.gap), jnp.nan),
+            coef=xp.where((valid & fit.converged)[:, None], units.coef(fit.coef), xp.nan),
+            loss=xp.where(valid, units.loss(fit.loss), xp.nan),
+            gap=xp.where(valid, units.loss(fit.gap), xp.nan),
             iterations=fit.iterations,
-            status=status.astype(jnp.int32),
+            status=status.astype(xp.int32),
         )

@@ -11,9 +11,8 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
-from jaxqr._solver import resources
+from jaxqr._runtime import resources
 from jaxqr._solver.across import AXIS
-from jaxqr._solver.compile_cache import heed_cache_variable
 from jaxqr._solver.solution import Solution
 from jaxqr._solver.solve import check_row_count, check_shapes, fit_quantiles
 
@@ -37,7 +36,6 @@ def solve_split(
         isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((X, y, tau, weights, bandwidth))
     ):
         raise TypeError("solve_split does not work under jit, vmap or grad. Use jaxqr.solve there.")
-    heed_cache_variable()
     X, y, taus = np.asarray(X), np.asarray(y), np.asarray(tau, float)
     weights = np.ones(y.shape[:1]) if weights is None else np.asarray(weights)
     dtype = jnp.promote_types(jnp.result_type(X, y, 0.0), jnp.float32)

@@ -1,18 +1,18 @@
 """The surface of structural effects."""
 
-from itertools import chain
 from typing import Any, NamedTuple, get_args
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqr._estimators.average_derivative import AVERAGE_DERIVATIVE
-from jaxqr._estimators.control_variate import CONTROL_VARIATE
-from jaxqr._estimators.recursive import Problem, fit_system
-from jaxqr._estimators.shocks import FirstColumns, Linear, Model, OutcomeColumns, by_model
-from jaxqr._estimators.stage import Method
-from jaxqr._estimators.system import Equation, Estimator, Row, System, with_constant
+from jaxqr._estimators.triangular.average_derivative import AVERAGE_DERIVATIVE
+from jaxqr._estimators.triangular.control_variate import CONTROL_VARIATE
+from jaxqr._estimators.triangular.linear_system import LinearSystem, Model, with_shock
+from jaxqr._estimators.triangular.polynomials import ONE, D, alone, each_of
+from jaxqr._estimators.triangular.recursive import Problem, fit_system
+from jaxqr._estimators.triangular.stage import Method
+from jaxqr._estimators.triangular.system import Estimator, Row
 from jaxqr.functional._arrays import (
     as_bandwidths,
     as_quantiles,
@@ -88,8 +88,8 @@ def _effects(
     y, d, x, z, weights = as_rows(*data)
     if d.shape[1] > 1:
         raise ValueError(f"d must be one variable, not {d.shape[1]}. For several, use ivqr.")
-    system = _system(estimator, model, x.shape[1], z.shape[1])
-    check_enough_rows(len(y), system.equations[0].size)
+    system = _system(estimator, model, x.shape[1] - 1, z.shape[1])
+    check_enough_rows(len(y), system.sizes[0])
     (tau1, shape1), (tau2, shape2) = (
         as_quantiles(name, tau, y.dtype) for name, tau in zip(("tau1", "tau2"), taus, strict=True)
     )
@@ -98,7 +98,7 @@ def _effects(
         system,
         Row((y, d[:, 0]), x[:, 1:], z, weights, weights),
         (tau1, tau2),
-        tuple(jnp.zeros(equation.size, y.dtype) for equation in system.equations),
+        tuple(jnp.zeros(size, y.dtype) for size in system.sizes),
         None if widths is None else tuple(widths),
     )
     average = fit_system(problem, method).average
@@ -107,22 +107,9 @@ def _effects(
     return Effects(effects[..., 0], effects[..., 1 : x.shape[1]])
 
 
-def _regressors(d: Array, x: Array) -> Array:
-    return jnp.append(with_constant(x), d)
-
-
-def _system(estimator: Estimator, model: Model, controls: int, instruments: int) -> System:
-    """`controls` counts the constant."""
-    first = FirstColumns(with_constant)
-    if estimator.coupled:
-        columns = OutcomeColumns(_regressors, model)
-        size = controls + 1 + sum(by_model(model, 1, 1))
-    else:
-        # The shock stands for d, the controls and the instruments; all but the last are in already.
-        shifted = [False] * (1 + controls) + [True] * instruments
-        scaled = [True, False] + [True] * (controls - 1 + instruments)
-        new = chain([True] * (controls + 1), *by_model(model, shifted, scaled))
-        kept = tuple(index for index, is_new in enumerate(new) if is_new)
-        columns, size = OutcomeColumns(_regressors, model, first, kept), len(kept)
-    equations = Equation(Linear(columns), size), Equation(Linear(first), controls + instruments)
-    return System(equations, estimator)
+def _system(estimator: Estimator, model: Model, x_size: int, z_size: int) -> LinearSystem:
+    controls = (ONE, *each_of("x", range(x_size)))
+    first = controls + each_of("z", range(z_size))
+    columns = with_shock((*controls, alone(D)), model, None if estimator.coupled else first)
+    # Many of a hybrid's columns repeat a regressor.
+    return LinearSystem((tuple(dict.fromkeys(columns)), first), x_size, z_size, estimator)

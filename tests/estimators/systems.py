@@ -1,5 +1,4 @@
 import jax.numpy as jnp
-
 from jaxqr._estimators.system import Equation, System
 
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
+from jaxqr._estimators.effects import Grid, average_effects
+from jaxqr._estimators.system import Row
 from numpy.testing import assert_allclose
 
-from jaxqr._estimators.average_derivative import AVERAGE_DERIVATIVE
-from jaxqr._estimators.control_variate import CONTROL_VARIATE
-from jaxqr._estimators.effects import Grid, average_effects
-from jaxqr._estimators.relevance import instrument_covariance
-from jaxqr._estimators.system import Row
+from jaxqr._estimators.triangular.average_derivative import AVERAGE_DERIVATIVE
+from jaxqr._estimators.triangular.control_variate import CONTROL_VARIATE
+from jaxqr._estimators.triangular.relevance import instrument_covariance
 from tests.data import triangular
 from tests.estimators.systems import location_system
 

@@ -6,15 +6,15 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
-
-from jaxqr._estimators import recursive
-from jaxqr._estimators.average_derivative import AVERAGE_DERIVATIVE
-from jaxqr._estimators.control_variate import CONTROL_VARIATE
-from jaxqr._estimators.regression import DensityRule
-from jaxqr._estimators.stage import Method
 from jaxqr._estimators.system import Row
+
+from jaxqr._estimators.regression import DensityRule
+from jaxqr._estimators.triangular import recursive
+from jaxqr._estimators.triangular.average_derivative import AVERAGE_DERIVATIVE
+from jaxqr._estimators.triangular.control_variate import CONTROL_VARIATE
+from jaxqr._estimators.triangular.stage import Method
 from jaxqr._inference.influence import Sampling, covariance
-from jaxqr._solver import batching
+from jaxqr._runtime import batching
 from tests.estimators.systems import location_system
 from tests.functional.models import MODELS
 

@@ -4,7 +4,7 @@ from jax.tree_util import Partial
 from numpy.testing import assert_allclose
 
 from jaxqr._inference.influence import Influence, Sampling, covariance
-from jaxqr._solver import batching
+from jaxqr._runtime import batching
 
 ROWS = np.random.default_rng(0).normal(size=(203, 6))
 INFLUENCE = (Influence(ROWS, Partial(lambda row: 2 * row)),)

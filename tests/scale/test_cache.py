@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.tree_util import Partial
+from jaxqr._estimators.shocks import OutcomeColumns, plain_columns
 from numpy.testing import assert_allclose
 
 import jaxqr
 from jaxqr._estimators.regression import DensityRule, curvature, fit_linear
-from jaxqr._estimators.shocks import OutcomeColumns, plain_columns
 from jaxqr._frontend.columns import Expression
+from jaxqr._runtime.fingerprint import fingerprint
 from jaxqr._solver import traces
-from jaxqr._solver.fingerprint import fingerprint
 from jaxqr._solver.solution import Solution
 from tests.data import triangular
 from tests.scale.processes import output_of, started

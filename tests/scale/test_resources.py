@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxqr
-from jaxqr._solver import batching, mappings, progress
+from jaxqr._runtime import batching, mappings, progress
 from tests.data import triangular
 from tests.scale.processes import PATIENCE, output_of, started
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxqr
 from jaxqr import Status
-from jaxqr._solver import batching
+from jaxqr._runtime import batching
 from tests.oracles import highs, smoothed
 from tests.solver.problems import COLUMNS, SCREENED, SMALL, TAUS, by_precision, problem
 

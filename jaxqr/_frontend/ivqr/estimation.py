@@ -1,12 +1,12 @@
 """The passage from NumPy to the IVQR estimator and back."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxqr._estimators import ivqr
 from jaxqr._estimators.candidates import Candidate, assess, family_of, fit_candidates
@@ -22,6 +22,7 @@ from jaxqr._frontend.options import Options
 from jaxqr._frontend.system_estimation import SystemEstimation
 from jaxqr._frontend.table import Table
 from jaxqr._inference.influence import Influence
+from jaxqr._runtime.staging import in_float64
 
 
 class Settings(NamedTuple):
@@ -47,7 +48,7 @@ class IVQREstimation(LinearEstimation):
         self.settings = settings
         method, taus, *rest = settings
         self._problem = ivqr.Problem._make([method, design.rows(), taus, self.sampling, *rest])
-        problem = jax.device_put(self._problem)
+        problem = self.put(self._problem)
         fit = ivqr.fit_ivqr(problem)
         self.fit, self.linearisation = jax.device_get((fit, ivqr.linearise(problem, fit)))
         self._infer(self.fit.coef, self.linearisation.resolved)
@@ -59,7 +60,7 @@ class IVQREstimation(LinearEstimation):
         return np.repeat(self.settings.taus, self.fit.coef.shape[1])
 
     def _resampler(self) -> tuple[Callable[[Array], Any], None]:
-        return partial(ivqr.reweighted_estimates, jax.device_put(self._problem)), None
+        return Partial(ivqr.reweighted_estimates, self._problem), None
 
     def refit(self, change: Change, cell: tuple[int, ...]) -> Table:
         method, taus, grid, norm, widths = self.settings
@@ -71,7 +72,7 @@ class IVQREstimation(LinearEstimation):
 
     def first_stage_walds(self) -> np.ndarray:
         """The strength of the least-squares first stage."""
-        rows = jax.device_put(self._problem.rows)
+        rows = self.put(self._problem.rows)
         first = fit_first_stage("ols", outcomes_of(rows, None), self._problem.taus, 0, None)
         return np.asarray(conditional_walds(rows, first, self.sampling))
 
@@ -84,8 +85,8 @@ class IVQREstimation(LinearEstimation):
 
     def least_squares(self) -> np.ndarray:
         """The coefficients of two-stage least squares."""
-        with jax.enable_x64(True):
-            return np.asarray(two_stage_least_squares(self._problem.rows).coef)
+        with in_float64():
+            return np.asarray(two_stage_least_squares(self.put(self._problem.rows)).coef)
 
     def wald(self, taus: np.ndarray, alphas: np.ndarray) -> np.ndarray:
         """The statistic that tests each effect, a row of `alphas`, at its own quantile.
@@ -96,8 +97,8 @@ class IVQREstimation(LinearEstimation):
         if len(taus) == 0:
             return np.zeros(0)
         rows = self._problem.rows._replace(weight=self.fit.rows.weight)
-        with jax.enable_x64(True):
-            family = family_of(rows, self.options.rule, self.sampling)
+        with in_float64():
+            family = family_of(self.put(rows), self.options.rule, self.sampling)
             cold = np.full((len(taus), len(family.design.Xt)), np.nan)
             fits = fit_candidates(family, Candidate._make([taus, alphas, cold]))
             return np.asarray(assess(family, fits).wald)
@@ -108,5 +109,5 @@ class IVQREstimation(LinearEstimation):
         model = linear_regression(
             design.formula, self.sample, design.outcome, design.y, design.columns
         )
-        with jax.enable_x64(True):
+        with in_float64():
             return SystemEstimation(model, {"tau": self.settings.taus}, self.options)

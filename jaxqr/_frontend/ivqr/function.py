@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Mapping
 from typing import Any, Literal
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -18,6 +17,7 @@ from jaxqr._frontend.linear_design import LinearDesign, linear_design
 from jaxqr._frontend.options import Options, Vcov
 from jaxqr._frontend.sample import callers_names
 from jaxqr._inference.density import Density
+from jaxqr._runtime.staging import in_float64
 
 
 def ivqr(
@@ -76,7 +76,7 @@ def ivqr(
             f"bandwidth must be positive; got {bandwidth!r}. Leave it out for the plug-in, or for "
             "no smoothing use method='inverse'."
         )
-    with jax.enable_x64(True):
+    with in_float64():
         design = linear_design(formula, data, options, callers_names())
         how = Method(method == "smooth", instruments == "projected", optimal_weights, options.rule)
         _check_method(design, how, grid)

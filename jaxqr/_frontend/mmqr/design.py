@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor
@@ -21,7 +20,6 @@ from jaxqr._frontend.matrices import (
 )
 from jaxqr._frontend.options import Options
 from jaxqr._frontend.sample import Sample, as_frame, formula_columns, select_sample
-from jaxqr._frontend.specification import padded, padded_length
 
 # What conjugate gradients can leave of a column that the fixed effects explain.
 _ABSORBED = 1e-7
@@ -51,8 +49,11 @@ class PanelDesign(NamedTuple):
 
     @property
     def groups(self) -> Groups:
-        codes: Any = tuple(padded(each.codes) for each in self.fixed_effects)
-        return Groups(codes, tuple(padded_length(len(each.levels)) for each in self.fixed_effects))
+        placement = self.sample.placement
+        codes: Any = tuple(placement.padded(each.codes) for each in self.fixed_effects)
+        return Groups(
+            codes, tuple(placement.length(len(each.levels)) for each in self.fixed_effects)
+        )
 
     def codes_in(self, new_data: Any) -> list[np.ndarray]:
         """Each new row's level in each set; -1 where a value is missing."""
@@ -100,9 +101,10 @@ def _fixed_effects(sample: Sample, names: tuple[str, ...]) -> FixedEffects:
 
 def _unabsorbed(design: PanelDesign) -> Regressors:
     columns = design.columns._replace(kept=design.columns.kept[1:])
+    padded = design.sample.placement.padded
     values, weights, kept = columns.values, padded(design.sample.weights, 0), []
     if columns.kept:
-        arrays = jax.device_put((padded(values).T, design.groups, weights))
+        arrays = design.sample.placement.put((padded(values).T, design.groups, weights))
         within = np.asarray(absorb_each(*arrays).rest)
         within = within[:, : len(values)].T
         if np.isnan(within).any():

@@ -1,19 +1,18 @@
 """The passage from NumPy to the MM-QR estimator and back."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxqr._estimators import mmqr, mmqr_errors
 from jaxqr._frontend.covariances import Factored, Source
 from jaxqr._frontend.estimation import Change, Estimation
 from jaxqr._frontend.mmqr.design import PanelDesign
 from jaxqr._frontend.options import Options
-from jaxqr._frontend.specification import padded
 from jaxqr._frontend.table import Table
 from jaxqr._inference.influence import Influence
 
@@ -37,15 +36,15 @@ class MMQREstimation(Estimation):
         self._infer(self.fit.estimates, self._linearisation.resolved)
 
     def _problem(self) -> mmqr.Problem:
-        design, weights = self.design, padded(self.sample.weights, 0)
-        arrays = padded(design.columns.values).T, padded(design.y), weights
-        return jax.device_put(mmqr.Problem._make([*arrays, design.groups, self.taus, None]))
+        design, padded = self.design, self.sample.placement.padded
+        arrays = padded(design.columns.values).T, padded(design.y), padded(self.sample.weights, 0)
+        return self.put(mmqr.Problem._make([*arrays, design.groups, self.taus, None]))
 
     def influence(self, independent: bool) -> Influence:
         return mmqr_errors.influence(self.fit.estimates, self._linearisation)
 
     def _resampler(self) -> tuple[Callable[[Array], Any], None]:
-        return partial(mmqr.reweighted_estimates, self._problem()), None
+        return Partial(mmqr.reweighted_estimates, self._problem()), None
 
     def coefficients(self) -> Table:
         """Those of the quantiles."""
@@ -59,4 +58,4 @@ class MMQREstimation(Estimation):
         if self.options.vcov not in ("gls", "iid"):
             return super()._covariances()
         parts = self.fit.estimates, self._linearisation, self.method
-        return Factored(np.asarray(mmqr_errors.gls_root(*parts)))
+        return Factored(np.asarray(mmqr_errors.gls_root(*self.put(parts))))

@@ -2,7 +2,6 @@
 
 from typing import Any, Literal, get_args
 
-import jax
 from numpy.typing import ArrayLike
 
 from jaxqr._estimators.mmqr_errors import InfluenceForm, Method
@@ -14,6 +13,7 @@ from jaxqr._frontend.mmqr.result import MMQRResult, mmqr_result
 from jaxqr._frontend.options import Options, Vcov
 from jaxqr._frontend.sample import callers_names
 from jaxqr._inference.density import Density
+from jaxqr._runtime.staging import in_float64
 
 
 class _OptionsWithGls(Options):
@@ -51,7 +51,7 @@ def mmqr(
     options = _OptionsWithGls(weights, cluster, vcov, density, time, lags, draws, seed, False)
     check_choice("influence", influence, get_args(InfluenceForm))
     taus = quantiles("tau", tau)
-    with jax.enable_x64(True):
+    with in_float64():
         design = panel_design(formula, data, options, callers_names())
         result, notes = mmqr_result(
             MMQREstimation(design, taus, Method(influence, density), options)

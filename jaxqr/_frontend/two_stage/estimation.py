@@ -1,12 +1,12 @@
 """The passage from NumPy to the two-stage estimator and back."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxqr._estimators import two_stage_errors
 from jaxqr._estimators.instrument_strength import conditional_walds
@@ -39,11 +39,13 @@ class TwoStageEstimation(LinearEstimation):
         self.settings = settings
         method, taus, q = settings
         self._problem = Problem._make([method, design.rows(), taus, q, self.sampling, None])
-        problem = jax.device_put(self._problem)
+        problem = self.put(self._problem)
         fit = fit_two_stage(problem)
         found = fit, two_stage_errors.linearise(problem.rows, fit)
         self.fit, self._linearisation = jax.device_get(found)
-        self._infer(two_stage_errors.estimates(*found), two_stage_errors.resolved(*found))
+        self._infer(
+            two_stage_errors.estimates(problem.rows, fit), two_stage_errors.resolved(*found)
+        )
 
     def influence(self, independent: bool) -> Influence:
         return two_stage_errors.influence(self._problem.rows, self.fit, self._linearisation)
@@ -51,8 +53,8 @@ class TwoStageEstimation(LinearEstimation):
     def _resampler(self) -> tuple[Callable[[Array], Any], None]:
         # The choice of q has no effect on the limit, and a draw should not pay for it.
         q = self.fit.q if self._problem.q is None else self._problem.q
-        problem = jax.device_put(self._problem._replace(q=q))
-        return partial(two_stage_errors.reweighted_estimates, problem), None
+        problem = self._problem._replace(q=q)
+        return Partial(two_stage_errors.reweighted_estimates, problem, self.fit), None
 
     def refit(self, change: Change, cell: tuple[int, ...]) -> Table:
         method, taus, q = self.settings
@@ -65,4 +67,6 @@ class TwoStageEstimation(LinearEstimation):
 
     def first_stage_walds(self) -> np.ndarray:
         """The strength of the first stage that was used."""
-        return np.asarray(conditional_walds(self._problem.rows, self.fit.first, self.sampling))
+        return np.asarray(
+            conditional_walds(self.put(self._problem.rows), self.fit.first, self.sampling)
+        )

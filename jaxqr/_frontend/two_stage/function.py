@@ -3,7 +3,6 @@
 import numbers
 from typing import Any, Literal, get_args
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -17,6 +16,7 @@ from jaxqr._frontend.sample import callers_names
 from jaxqr._frontend.two_stage.estimation import Settings, TwoStageEstimation
 from jaxqr._frontend.two_stage.result import TwoStageResult, two_stage_result
 from jaxqr._inference.density import Density
+from jaxqr._runtime.staging import in_float64
 
 
 def two_stage(
@@ -60,7 +60,7 @@ def two_stage(
     taus = quantiles("tau", tau)
     method = Method(first_stage, Method.trim if trim is None else float(trim), options.rule)
     settings = Settings(method, taus, _checked_q(q, taus))
-    with jax.enable_x64(True):
+    with in_float64():
         design = linear_design(formula, data, options, callers_names())
         result, notes = two_stage_result(TwoStageEstimation(design, settings, options))
     warn(notes)

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxqr._solver import resources
+from jaxqr._runtime import resources
 
 Result = TypeVar("Result")
 
 _CPU_BUDGET = 128 * 2**20
 _CPU_CACHE = 2 * 2**20
+_HOST_BATCH_BYTES, _LEAST_HOST_BATCH = 8 * 2**20, 10
 CHUNKS = 16  # to a job's memory
 
 
@@ -43,13 +44,21 @@ def batch_size(cpu_size: int, item_bytes: int) -> int:
     return chunk_size(most, item_bytes)
 
 
+def host_batch(count: int, item_bytes: int) -> int:
+    """How many of `count` fits NumPy takes together: enough to spread Python's share over.
+
+    It does not depend on the cores, which therefore change no digit.
+    """
+    return chunk_size(count, item_bytes, max(_LEAST_HOST_BATCH, _HOST_BATCH_BYTES // item_bytes))
+
+
 def block_size(rows: int, row_bytes: int) -> int:
     """How many rows to take at a time, leaving room for several temporaries of each."""
     return chunk_size(rows, 32 * row_bytes)
 
 
 def map_in_chunks(function: Callable[[Any], Result], items: Any, item_bytes: int) -> Result:
-    """`vmap(function)(items)`, a chunk at a time.
+    """`vmap(function)(items)` in JAX, a chunk at a time.
 
     The last chunk is padded, where `lax.map(batch_size=)` would compile `function` twice.
     """

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
-from jaxqr._solver import resources
+from jaxqr._runtime import resources
 
 Item = TypeVar("Item")
 

@@ -1,6 +1,7 @@
 """Independent items, spread over a CPU's cores or over several devices."""
 
 import functools
+import threading
 from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -10,33 +11,39 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxqr._solver import batching, resources
+from jaxqr._runtime import batching, resources
 
 _AXIS = "items"
 _MOST_THREADS = 8  # Python's share of each step leaves nothing to gain from more
 _COPIES = 8  # of its inputs, that a step may hold
+_LEAST_SHARED = 200_000  # bytes; on shorter arrays NumPy's threads mostly wait for Python's lock
 
 
 def in_threads(
-    function: Callable[[int], Any], count: int, input_bytes: int
+    function: Callable[[int], Any], count: int, input_bytes: int, on_host: bool
 ) -> Generator[Any, None, None]:
     """`function(index)` for each index in turn. XLA alone keeps few cores busy on small arrays."""
 
+    outer = resources.current().abandoned
+    abandoned = outer or threading.Event()
+
     def finish(index: int) -> Any:
         # Loops within an item stay on its thread, and show no bar of their own.
-        with resources.using(resources.given_memory(), resources.Resources((), False, True)):
+        with resources.using(resources.given_memory(), resources.Resources((), False, abandoned)):
             return jax.block_until_ready(function(index))
 
     room = batching.CHUNKS * batching.memory_budget() // (_COPIES * max(1, input_bytes))
     threads = min(count, resources.cores(), _MOST_THREADS, room)
-    if threads < 2 or resources.current().in_item or not batching.on_cpu():
+    light = on_host and input_bytes < _LEAST_SHARED
+    if threads < 2 or light or outer or not batching.on_cpu():
         yield from map(finish, range(count))
         return
     pool = ThreadPoolExecutor(threads, "jaxqr")
     try:
         yield from pool.map(resources.for_another_thread(finish), range(count))
     finally:
-        # After Ctrl-C only the items that have begun are finished.
+        # After Ctrl-C the items that have begun stop at their next step.
+        abandoned.set()
         pool.shutdown(cancel_futures=True)
 
 
@@ -48,8 +55,6 @@ def on_devices(
     everywhere = NamedSharding(Mesh(np.array(devices), (_AXIS,)), PartitionSpec())
 
     def replicated(leaf: Any) -> Array:
-        if isinstance(leaf, Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            return leaf
         return jax.make_array_from_process_local_data(everywhere, np.asarray(leaf), np.shape(leaf))
 
     program = _one_each(function, everywhere.mesh)

@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._estimators.system import Estimator, Row, System
+from jaxqr._estimators.triangular.equations import Equations
+from jaxqr._estimators.triangular.system import Estimator, Row
 from jaxqr._solver.linalg import epsilon
 
 _NEWTON_STEPS = 20
 
 
-def _first_stages(system: System, later: Array, row: Row) -> Array:
+def _first_stages(system: Equations, later: Array, row: Row) -> Array:
     """Each endogenous variable's fitted quantile, less its value."""
     equations = system.split(later)[::-1]
     return jnp.stack([system.structural(i, coef, row) - row.y[i] for i, coef in equations])
@@ -33,7 +34,7 @@ def _unit_shifts(covariance: Array, slopes: Array) -> Array:
 
 
 def _slope_sums(
-    system: System, covariance: Array, coef: Array, later: Array, at: Row, weights: Array
+    system: Equations, covariance: Array, coef: Array, later: Array, at: Row, weights: Array
 ) -> tuple[Row, Array]:
     """The outcome's gradient when the instruments make up for each move in the first stages.
 
@@ -63,7 +64,7 @@ def _misfit_sum(*arguments: Any) -> Array:
     return _slope_sums(*arguments)[0].z
 
 
-def _structural_row(system: System, covariance: Array, later: Array, row: Row) -> Row:
+def _structural_row(system: Equations, covariance: Array, later: Array, row: Row) -> Row:
     """Move the instruments until the first stages give the row's endogenous variables."""
 
     def misses(z: Array) -> Array:
@@ -78,5 +79,5 @@ def _structural_row(system: System, covariance: Array, later: Array, row: Row) -
     return row._replace(z=jnp.where(found, z, jnp.nan))
 
 
-AVERAGE_DERIVATIVE = Estimator(False, _effect_sum, _structural_row)
-OVERIDENTIFICATION = Estimator(False, _misfit_sum, _structural_row)
+AVERAGE_DERIVATIVE = Estimator(False, ("d", "x", "v"), _effect_sum, _structural_row)
+OVERIDENTIFICATION = Estimator(False, ("z",), _misfit_sum, _structural_row)

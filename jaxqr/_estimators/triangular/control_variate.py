@@ -4,11 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._estimators.system import Estimator, Row, System
+from jaxqr._estimators.triangular.equations import Equations
+from jaxqr._estimators.triangular.system import Estimator, Row
 
 
 def _effect_sum(
-    system: System, covariance: Array, coef: Array, later: Array, at: Row, weights: Array
+    system: Equations, covariance: Array, coef: Array, later: Array, at: Row, weights: Array
 ) -> Array:
     """The outcome's gradient with the control variates at zero; `later` enters through `at`."""
     gradient = jax.grad(system.equations[0].quantile, (1, 2))
@@ -17,8 +18,8 @@ def _effect_sum(
     return jnp.hstack([slope @ weights for slope in (*slopes.y[1:], slopes.x, *by_variate[1:])])
 
 
-def _structural_row(system: System, covariance: Array, later: Array, row: Row) -> Row:
+def _structural_row(system: Equations, covariance: Array, later: Array, row: Row) -> Row:
     return row
 
 
-CONTROL_VARIATE = Estimator(True, _effect_sum, _structural_row)
+CONTROL_VARIATE = Estimator(True, ("d", "x", "v"), _effect_sum, _structural_row)

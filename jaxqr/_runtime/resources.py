@@ -4,22 +4,24 @@ import contextlib
 import contextvars
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 _CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 _UNKNOWN_MEMORY = 16 * 2**30
 
 
 class Resources(NamedTuple):
-    """See `jaxqr.resources`; and whether the thread is at work on one item of a loop."""
+    """See `jaxqr.resources`. A thread at work on one item of a loop has that loop's `abandoned`."""
 
     devices: tuple[Any, ...] = ()
     progress: bool | None = None
-    in_item: bool = False
+    abandoned: threading.Event | None = None
 
 
 # The memory shapes programs, so JAX must know of it: a new value then traces them anew.
@@ -50,13 +52,15 @@ def using(memory: int | None, resources: Resources) -> Iterator[None]:
 
 def for_another_thread(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, run under those of this thread's settings that bear on a fit."""
-    config, memory, resources = jax.config.values, given_memory(), current()
+    config, memory, resources = dict(jax.config.values), given_memory(), current()
+    floating_point: Any = np.geterr()
 
     def call(*args: Any) -> Any:
         with (
             jax.enable_x64(config["jax_enable_x64"]),
             jax.default_device(config["jax_default_device"]),
             jax.default_matmul_precision(config["jax_default_matmul_precision"]),
+            np.errstate(**floating_point),
             using(memory, resources),
         ):
             return function(*args)

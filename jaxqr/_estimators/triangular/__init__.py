@@ -1,0 +1,1 @@
+"""Triangular systems: the control variate, the average derivative, and plain regression."""

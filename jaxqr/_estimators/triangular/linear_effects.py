@@ -1,0 +1,173 @@
+"""Chesher's derivatives of a linear system, and their Jacobian for the delta method.
+
+With the outcome's quantile `h = H @ theta` and the first stage `g = Z @ beta`, a row's effect of a
+variable `a`, at `d = g` and `v = 0`, is
+
+    dh/da - (dh/dz @ u) * d(g - d - v)/da,
+
+where `u` is a move of the instruments that raises `g` by one. The control variate has no `z` in `h`,
+and so only the first part. Each effect is thus a sum of entries
+
+    scale * theta[p] * [*u, 1][j] * [*beta, 1][b] * term[m],
+
+in which only the terms depend on the row. `equation_effects` is the same for any functions.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxqr._estimators.triangular.polynomials import (
+    D,
+    Function,
+    Monomial,
+    Polynomial,
+    V,
+    Values,
+    Variable,
+    alone,
+    evaluate,
+    slopes,
+)
+from jaxqr._estimators.triangular.system import Average, Estimator
+from jaxqr._runtime.arrays import namespace
+
+
+def unit_shift(covariance: Array, slope: Array) -> tuple[Array, Array]:
+    """`u`, along `covariance @ slope` so that no one weak slope divides it; and its Jacobian."""
+    gain = slope @ covariance @ slope
+    shift = covariance @ slope / gain
+    return shift, covariance / gain - 2 * shift[:, None] * shift
+
+
+class _Entries(NamedTuple):
+    """Vectors with a member for each entry: its effect, its `scale`, and its four positions."""
+
+    effect: Any
+    scale: Any
+    p: Any
+    j: Any
+    b: Any
+    m: Any
+
+
+class EffectTerms(NamedTuple):
+    """The effects of one model.
+
+    Attributes:
+        count: How many there are.
+        terms: The distinct products of variables in them.
+        moving: The positions of those that depend on `d`.
+        by_d: Their slopes in it.
+        functions: The outcome's functions of `d`, which must have a value at the fitted one.
+    """
+
+    count: int
+    entries: _Entries
+    terms: tuple[Polynomial, ...]
+    moving: np.ndarray
+    by_d: tuple[Polynomial, ...]
+    functions: tuple[Polynomial, ...]
+
+    def at(self, variables: Values, share: Array) -> Array:
+        """The terms, with the axes (..., term, row)."""
+        return _where_counted(self.terms, variables, share)
+
+    def average(
+        self,
+        theta: Array,
+        beta: Array,
+        covariance: Array,
+        variables: Values,
+        share: Array,
+        first: Array | None,
+    ) -> Average:
+        """One column's effects at each row of `theta`. With the columns `first`, their Jacobian."""
+        xp, entries, z_size = namespace(theta), self.entries, len(covariance)
+        means = self.at(variables, share) @ share
+        shift, shift_by_slope = unit_shift(covariance, beta[-z_size:])
+        one = xp.ones(1, beta.dtype)
+        parts = {
+            "p": theta[:, entries.p],
+            "j": xp.concatenate([shift, one])[entries.j],
+            "b": xp.concatenate([beta, one])[entries.b],
+            "m": means[entries.m],
+        }
+
+        def slopes_in(name: str, size: int) -> Array:
+            """The effects' slopes in one of the four vectors: (tau1, effect, position)."""
+            values = xp.ones_like(parts["p"]) * entries.scale.astype(theta.dtype)
+            for other in (other for other in parts if other != name):
+                values = values * parts[other]
+            places = entries.effect * size + getattr(entries, name)
+            return xp.segment_sum(values, places, self.count * size).reshape(-1, self.count, size)
+
+        loadings = slopes_in("m", len(means))
+        effects = loadings @ means
+        defined = xp.isfinite(effects).all(axis=1)
+        if self.functions:
+            # A logarithm has a finite slope even where it has no value.
+            defined &= xp.isfinite(_where_counted(self.functions, variables, share)).all()
+        fitted = xp.isfinite(theta).all(axis=1) & xp.isfinite(beta).all()
+        effects = xp.where((fitted & defined)[:, None], effects, xp.nan)
+        if first is None:
+            return Average(effects, (defined | ~fitted).all(), None)
+
+        through_shift = slopes_in("j", z_size + 1)[..., :-1] @ shift_by_slope
+        by_beta = slopes_in("b", len(beta) + 1)[..., :-1]
+        by_beta += xp.pad(through_shift, ((0, 0), (0, 0), (len(beta) - z_size, 0)))
+        if self.by_d:
+            means_by_beta = (_where_counted(self.by_d, variables, share) * share) @ first.T
+            by_beta += loadings[..., self.moving] @ means_by_beta
+        jacobian = xp.concatenate([slopes_in("p", theta.shape[1]), by_beta], axis=-1)
+        return Average(effects, (defined | ~fitted).all(), jacobian, loadings, means)
+
+
+def _where_counted(columns: tuple[Polynomial, ...], variables: Values, share: Array) -> Array:
+    """A row that is not averaged may have no finite effect."""
+    xp, values = namespace(variables), evaluate(columns, variables)
+    return xp.where(xp.isfinite(values) | (share > 0), values, 0)
+
+
+def effect_terms(
+    outcome: tuple[Polynomial, ...],
+    first: tuple[Polynomial, ...],
+    x_size: int,
+    z_size: int,
+    estimator: Estimator,
+) -> EffectTerms:
+    """Differentiate both equations' columns."""
+    sizes = {"d": 1, "v": 1, "x": x_size, "z": z_size}
+    variables = [Variable(kind, at) for kind in estimator.slopes_in for at in range(sizes[kind])]
+    effects = {variable: at for at, variable in enumerate(variables)}
+    of_first = [(b, *slope) for b, column in enumerate(first) for slope in slopes(column)]
+    of_first += [(len(first), variable, Monomial(-1.0)) for variable in (D, V)]
+
+    found: list[tuple[Variable, int, int, int, Monomial]] = []
+    for p, column in enumerate(outcome):
+        for variable, slope in slopes(column):
+            found.append((variable, p, z_size, len(first), slope))
+            if variable.kind == "z":
+                less = slope.times(Monomial(-1.0))
+                found += [(a, p, variable.member, b, less.times(s)) for b, a, s in of_first]
+
+    terms: dict[Any, tuple[int, Polynomial]] = {}
+    entries = []
+    for variable, p, j, b, monomial in found:
+        if variable in effects and V not in monomial.factors:
+            new = len(terms), (Monomial(1.0, monomial.factors),)
+            m, _ = terms.setdefault(monomial.product, new)
+            entries.append((effects[variable], monomial.scale, p, j, b, m))
+
+    in_d = {m: tuple(s for a, s in slopes(term) if a == D) for m, term in terms.values()}
+    factors = (factor for column in outcome for monomial in column for factor in monomial.factors)
+    functions = (f for f in factors if isinstance(f, Function) and D in f.inputs)
+    return EffectTerms(
+        len(variables),
+        _Entries(*map(np.array, zip(*entries, strict=True))),
+        tuple(term for _, term in terms.values()),
+        np.array([m for m, slope in in_d.items() if slope], int),
+        tuple(filter(None, in_d.values())),
+        tuple(map(alone, dict.fromkeys(functions))),
+    )

@@ -1,0 +1,163 @@
+"""A formula's columns as polynomials in its variables, and in functions of those such as np.log(d).
+
+The product rule gives their derivatives as further polynomials, and `jax.grad` those of each
+function. So a formula needs no program of its own, and a derivative that is zero costs nothing.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import groupby
+from operator import add, mul
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqr._runtime.arrays import namespace, on_host
+from jaxqr._runtime.loops import in_padded_batches
+from jaxqr._runtime.staging import compiled
+
+_BLOCK = 4096  # rows
+
+
+class Variable(NamedTuple):
+    """The endogenous "d", its control variate "v", or one member of "x" or of "z"."""
+
+    kind: str
+    member: int = 0
+
+
+D, V = Variable("d"), Variable("v")
+
+
+class Values(NamedTuple):
+    """The variables, with the rows last. `d` and `v` may have axes before, and `v` may be None."""
+
+    d: Any
+    v: Any
+    x: Array
+    z: Array
+
+    def of(self, variable: Variable) -> Array:
+        found = getattr(self, variable.kind)
+        return found if variable in (D, V) else found[variable.member]
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Function:
+    """A function of some variables; or its first or second derivative.
+
+    Attributes:
+        call: In JAX, from the vector of one row's `inputs` to a number. It compares by value.
+        by: The positions of the inputs in which it has been differentiated.
+    """
+
+    call: Callable[[Array], Array]
+    inputs: tuple[Variable, ...]
+    by: tuple[int, ...] = ()
+
+    def values(self, variables: Values) -> Array:
+        xp = namespace(variables)
+        rows = xp.zeros_like(variables.d)
+        inputs = xp.stack([rows + variables.of(own) for own in self.inputs] or [rows], axis=-1)
+        # Without its inputs' names, one program serves the function wherever it appears.
+        bare, flat = Function(self.call, ()), inputs.reshape(-1, inputs.shape[-1])
+        if on_host(flat):
+            orders = in_padded_batches(_with_derivatives, flat, _BLOCK, bare)
+        else:
+            orders = _with_derivatives(flat, None, bare)
+        return orders[len(self.by)][:, *self.by].reshape(rows.shape)
+
+
+@compiled
+def _with_derivatives(inputs: Array, _: Any, function: Function) -> list[Array]:
+    orders = function.call, jax.grad(function.call), jax.hessian(function.call)
+    return [jnp.asarray(jax.vmap(order)(inputs)) for order in orders]
+
+
+class Monomial(NamedTuple):
+    """A number times a product."""
+
+    scale: float = 1.0
+    factors: tuple[Variable | Function, ...] = ()
+
+    def times(self, other: "Monomial") -> "Monomial":
+        return Monomial(self.scale * other.scale, self.factors + other.factors)
+
+    @property
+    def product(self) -> frozenset[Any]:
+        """The factors in no order, to tell equal products."""
+        return frozenset(Counter(self.factors).items())
+
+
+Polynomial = tuple[Monomial, ...]
+ONE: Polynomial = (Monomial(),)
+
+
+def alone(factor: Variable | Function) -> Polynomial:
+    """The factor as a polynomial."""
+    return (Monomial(1.0, (factor,)),)
+
+
+def each_of(kind: str, members: Iterable[int]) -> tuple[Polynomial, ...]:
+    """Members of "x" or "z" as columns."""
+    return tuple(alone(Variable(kind, member)) for member in members)
+
+
+def product(left: Polynomial, right: Polynomial) -> Polynomial:
+    return tuple(one.times(other) for one in left for other in right)
+
+
+def slopes(polynomial: Polynomial) -> Iterator[tuple[Variable, Monomial]]:
+    """The terms of its derivative in each variable that it depends on."""
+    for scale, factors in polynomial:
+        for at, factor in enumerate(factors):
+            rest = factors[:at] + factors[at + 1 :]
+            if isinstance(factor, Variable):
+                yield factor, Monomial(scale, rest)
+                continue
+            for position, variable in enumerate(factor.inputs):
+                yield variable, Monomial(scale, (*rest, replace(factor, by=(*factor.by, position))))
+
+
+def _member(polynomial: Polynomial) -> Variable | None:
+    """The member of `x` or `z` that it is, if it is one."""
+    match polynomial:
+        case [Monomial(1, [Variable("x" | "z") as variable])]:
+            return variable
+    return None
+
+
+def evaluate(columns: tuple[Polynomial, ...], variables: Values) -> Array:
+    """The columns, with the axes (..., column, row)."""
+    xp, (_, n), known = namespace(variables), variables.x.shape, {}
+
+    def value(factor: Variable | Function) -> Array:
+        if isinstance(factor, Function) and factor not in known:
+            known[factor] = factor.values(variables)
+        return variables.of(factor) if isinstance(factor, Variable) else known[factor]
+
+    def term(monomial: Monomial) -> Array:
+        values = list(map(value, monomial.factors)) or [xp.ones(n, variables.x.dtype)]
+        return reduce(mul, values + [monomial.scale] * (monomial.scale != 1))
+
+    def run(numbered: tuple[int, Polynomial]) -> Any:
+        member = _member(numbered[1])
+        return numbered[0] if member is None else (member.kind, member.member - numbered[0])
+
+    # Consecutive members are one slice, which keeps a program short and spares the host a copy.
+    parts = []
+    for _, group in groupby(enumerate(columns), run):
+        first, *others = (column for _, column in group)
+        if (member := _member(first)) is not None:
+            parts.append(getattr(variables, member.kind)[member.member :][: 1 + len(others)])
+        else:
+            parts.append(reduce(add, map(term, first or (Monomial(0.0),)))[..., None, :])
+    if len(parts) == 1:
+        return parts[0]
+    before = max((part.shape[:-2] for part in parts), key=len)
+    return xp.concatenate([xp.broadcast_to(a, before + a.shape[-2:]) for a in parts], axis=-2)

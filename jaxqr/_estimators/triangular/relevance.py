@@ -1,0 +1,49 @@
+"""How much the instruments move each endogenous variable."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxqr._estimators.triangular.system import Row, Step, System
+from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.staging import staged
+from jaxqr._solver.least_squares import least_squares
+from jaxqr._solver.linalg import epsilon
+
+
+class Relevance(NamedTuple):
+    """A first stage's mean slope in the instruments. The axes start with (column, tau).
+
+    Attributes:
+        slope: The slope.
+        jacobian: Its Jacobian in the equation's coefficients.
+        moves: Whether it differs from zero by more than rounding.
+    """
+
+    slope: Array
+    jacobian: Array
+    moves: Array
+
+
+@staged
+def instrument_covariance(system: System, rows: Row) -> Array:
+    """The covariance of `z` given the controls."""
+    xp = namespace(rows)
+    count = rows.z.shape[1]
+    columns = xp.concatenate([system.controls(rows), rows.z.T])
+    fit = least_squares(xp.where(rows.weight == 0, 0, columns), rows.weight / xp.sum(rows.weight))
+    # The last block of `fit.inverse`, inverted by its factors so that no digits are lost.
+    root = xp.solve_triangular(fit.transform[-count:, -count:], xp.eye(count, dtype=columns.dtype))
+    return root.T @ xp.solve(fit.white_inverse[-count:, -count:], root)
+
+
+@staged
+def relevance(step: Step, rows: Row, coefs: Array, covariance: Array) -> Relevance:
+    """The relevance of the instruments in each of an equation's fits."""
+    y, share = rows.y[step.index], rows.weight / rows.weight.sum()
+    spread = abs(y - y @ share) @ share
+    slope, jacobian = step.system.instrument_slopes(
+        step.index, coefs.reshape(-1, coefs.shape[-1]), rows
+    )
+    moves = (slope @ covariance * slope).sum(axis=1) > epsilon(y) * spread**2
+    return Relevance(*(a.reshape(coefs.shape[:2] + a.shape[1:]) for a in (slope, jacobian, moves)))

@@ -1,0 +1,253 @@
+"""One equation, fitted at all its quantiles for each set of the later equations' coefficients."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from jaxqr._estimators.regression import (
+    Curvature,
+    DensityRule,
+    Regression,
+    curvature,
+    fit_linear,
+    flanking_quantiles,
+    rise,
+)
+from jaxqr._estimators.triangular.equations import Equations
+from jaxqr._estimators.triangular.system import Row, Step
+from jaxqr._runtime.arrays import namespace, on_host
+from jaxqr._runtime.loops import each, in_batches
+from jaxqr._runtime.staging import staged
+from jaxqr._solver.family import solve_reweighted
+from jaxqr._solver.linalg import cross_product, fitted
+from jaxqr._solver.problem import Neighbour, standard_design
+from jaxqr._solver.solution import Solution
+
+# A fitted spread counts as at least this share of the mean one, or a few rows would take over.
+LEAST_SPREAD = 0.25
+_LONGEST_RUN = 10  # columns; the first of each run starts cold, and runs share the cores
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Method:
+    """Whether to weight rows by their density, and how to estimate it for errors, if at all."""
+
+    optimal_weights: bool = False
+    density: DensityRule | None = None
+
+
+class Task(NamedTuple):
+    """An equation and what its fits need."""
+
+    step: Step
+    rows: Row
+    taus: Array
+    start: Array
+    bandwidth: Array | None
+
+
+class Weighting(NamedTuple):
+    """Weights that are inverse to the fitted interquartile range.
+
+    If the shock shifts and scales the outcome, they are in proportion to the density at every
+    quantile. They are far steadier than an estimate at each.
+    """
+
+    quartiles: Array
+    least: Array
+
+
+class Given(NamedTuple):
+    """What an equation's fits take from other fits, in one column or in several."""
+
+    later: Array
+    weighting: Weighting | None
+
+    def weight(self, step: Step, rows: Row) -> Array:
+        """The rows' weights, after any axis of columns."""
+        if self.weighting is None:
+            return rows.weight
+        spread, least = (
+            _spread(step, self.weighting.quartiles, self.later, rows),
+            self.weighting.least,
+        )
+        least = least[..., None]
+        return rows.weight * namespace(spread).where(spread <= least, 1, least / spread)
+
+
+class Linearisation(NamedTuple):
+    """What the errors of an equation's fits need, for each quantile.
+
+    Attributes:
+        curvature: What surrounds the fit.
+        by_later: The Jacobian of its coefficients in those of the later equations.
+        crossings: At how many rows the fitted quantiles are out of order: one count for all.
+    """
+
+    curvature: Curvature
+    by_later: Array
+    crossings: Array
+
+
+class Stage(NamedTuple):
+    """An equation's fits."""
+
+    given: Given
+    solution: Solution
+    linearisation: Linearisation | None
+
+
+def fit_columns(later: Array, method: Method, task: Task, guesses: Array | None) -> Stage:
+    """The stage in each column. On the host, `guesses` of its coefficients save time."""
+    if not on_host(task):
+        return each(_fit_alone, later, method, task)
+    runs = max(-(-len(later) // _LONGEST_RUN), min(2, len(later) // 2), 1)
+    return in_batches(_fit_run, (later, guesses), -(-len(later) // runs), method, task)
+
+
+def _fit_alone(later: Array, method: Method, task: Task) -> Stage:
+    return _fit_stage(later, method, task, None)[0]
+
+
+def _fit_run(columns: tuple[Array, Array | None], method: Method, task: Task) -> Stage:
+    """Each column starts from the one before, whose fitted values are nearly its own."""
+    later, guesses = columns
+    neighbour = None if guesses is None else Neighbour(guesses[0])
+
+    def following(own: Array) -> Stage:
+        nonlocal neighbour
+        stage, neighbour = _fit_stage(own, method, task, neighbour)
+        return stage
+
+    return namespace(later).map(following, later)
+
+
+def _fit_stage(
+    later: Array, method: Method, task: Task, neighbour: Neighbour | None
+) -> tuple[Stage, Neighbour]:
+    """Fit the equation, and if `method` has a density, prepare its errors."""
+    given = Given(later, None)
+    if method.optimal_weights:
+        levels = namespace(later).asarray([0.25, 0.75], later.dtype)
+        quartiles = _solve(levels, task, given, _regression(task, given, task.start)).coef
+        given = Given(later, _weighting(task, later, quartiles))
+    regression = _regression(task, given, task.start)
+    solution = _solve(task.taus, task, given, regression, neighbour)
+    for_next = Neighbour(solution.coef, regression.Xt)
+    if (rule := method.density) is None:
+        return Stage(given, solution, None), for_next
+
+    flanks = None
+    if rule.kind == "nid":
+        levels = flanking_quantiles(task.taus, regression.weights)
+        flanks = each(_solve, levels, task, given, regression).coef
+    linearise = _linearise if task.step.linear else _linearise_each
+    linearisation = linearise(rule, task, given, regression, solution.coef, flanks)
+    return Stage(given, solution, linearisation), for_next
+
+
+def fit_reweighted(task: Task, coefs: Array, multipliers: Array) -> Array:
+    """The exact fits of a last, linear equation under many weightings, which share one design."""
+    nothing = namespace(coefs).zeros(0, coefs.dtype)
+    Xt, y, weights = _regression(task, Given(nothing, None), task.start)
+    return solve_reweighted(standard_design(Xt, weights), y, task.taus, coefs, multipliers)
+
+
+def _solve(
+    taus: Array, task: Task, given: Given, regression: Regression, neighbour: Any = None
+) -> Solution:
+    system, index = task.step.system, task.step.index
+    if task.step.linear:
+        return fit_linear(regression, taus, task.bandwidth, neighbour)
+    assert isinstance(system, Equations)
+    return system.solve(index, taus, task.start, given.later, task.rows, regression.weights)
+
+
+@staged
+def _regression(task: Task, given: Given, coef: Array) -> Regression:
+    step, rows = task.step, task.rows
+    return Regression(*step.tangent(coef, given.later, rows), given.weight(step, rows))
+
+
+def _spread(step: Step, quartiles: Array, later: Array, rows: Row) -> Array:
+    """The fitted interquartile range at each row, after any axis of columns."""
+    if quartiles.ndim == 2:
+        return _spread(step, quartiles[None], later[None], rows)[0]
+    Xt, y = step.system.tangents(step.index, quartiles, later, rows)
+    if step.linear:
+        return fitted(quartiles[:, 1] - quartiles[:, 0], Xt[:, 0])
+    residuals = y - fitted(quartiles, Xt)
+    return residuals[:, 0] - residuals[:, 1]
+
+
+@staged
+def _weighting(task: Task, later: Array, quartiles: Array) -> Weighting:
+    spreads = _spread(task.step, quartiles, later, task.rows)
+    mean = namespace(spreads).average(abs(spreads), weights=task.rows.weight)
+    return Weighting(quartiles, LEAST_SPREAD * mean)
+
+
+def _linearise(
+    rule: DensityRule,
+    task: Task,
+    given: Given,
+    regression: Regression,
+    coefs: Array,
+    flanks: Array | None,
+) -> Linearisation:
+    around, densities = curvature(rule, regression, task.taus, coefs, flanks)
+    by_later = _by_later(task, given, regression.Xt, coefs, around, densities)
+    return Linearisation(around, by_later, _crossings(task, given, regression, coefs, around))
+
+
+@staged
+def _linearise_each(
+    rule: DensityRule, task: Task, given: Given, _: Regression, coefs: Array, flanks: Array | None
+) -> Linearisation:
+    """Each fit of a nonlinear equation has columns of its own."""
+
+    def one(index: Array) -> tuple[Curvature, Array]:
+        regression, alone = _regression(task, given, coefs[index]), index[None]
+        beside = None if flanks is None else flanks[:, alone]
+        around, density = curvature(rule, regression, task.taus[alone], coefs[alone], beside)
+        by_later = _by_later(task, given, regression.Xt, coefs[alone], around, density)
+        return jax.tree.map(lambda leaf: leaf[0], (around, by_later))
+
+    xp = namespace(coefs)
+    around, by_later = xp.map(one, xp.arange(len(coefs)))
+    return Linearisation(around, by_later, _crossings(task, given, None, coefs, around))
+
+
+@staged
+def _by_later(
+    task: Task, given: Given, Xt: Array, coefs: Array, around: Curvature, densities: Array
+) -> Array:
+    """The later coefficients move the fitted value through each control variate."""
+    if not len(given.later):
+        return namespace(coefs).zeros((*coefs.shape, 0), coefs.dtype)
+    links = task.step.system.variate_slopes(task.step.index, coefs, given.later, task.rows)
+    score = sum(cross_product(Xt, moves, densities * slopes) for slopes, moves in links)
+    return -around.bread.inverse @ score
+
+
+@staged
+def _crossings(
+    task: Task, given: Given, regression: Regression | None, coefs: Array, around: Curvature
+) -> Array:
+    """A nonlinear equation has no one `regression`."""
+    xp, resolution, used = namespace(coefs), around.resolution[0], task.rows.weight > 0
+    ordered = coefs[xp.argsort(task.taus)]
+
+    def falls(pair: tuple[Array, Array]) -> Array:
+        # The slopes halfway give a nonlinear model's rise to the third order.
+        Xt = (regression or _regression(task, given, (pair[0] + pair[1]) / 2)).Xt
+        return rise(Xt, *pair, resolution) < 0
+
+    pairs = ordered[:-1], ordered[1:]
+    crossed = (
+        falls(pairs) if regression else xp.map(falls, pairs) if len(coefs) > 1 else ~used[None]
+    )
+    return xp.count_nonzero(crossed.any(axis=0) & used)

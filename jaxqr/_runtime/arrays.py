@@ -1,0 +1,30 @@
+"""One source for two kinds of array.
+
+A function that starts with `xp = namespace(...)` runs at once on NumPy's arrays, which are said to
+be on the host, and is traced or compiled on JAX's. `Array`, in its annotations, stands for either.
+"""
+
+import functools
+import importlib
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def on_host(*trees: Any) -> bool:
+    """Whether these pytrees hold no array of JAX's."""
+    if len(trees) == 1 and type(trees[0]) is np.ndarray:
+        return True
+    return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> Any:
+    """`on_numpy` or `on_jax`: the functions of `jax.numpy`, with loops and linear algebra."""
+    return _module("on_numpy" if on_host(*trees) else "on_jax")
+
+
+@functools.cache
+def _module(name: str) -> Any:
+    # On first use, so that `import jaxqr` does not wait for SciPy.
+    return importlib.import_module(f"jaxqr._runtime.{name}")

@@ -1,0 +1,161 @@
+"""Loops over steps. They bring the threads, the devices, the progress bar and Ctrl-C.
+
+Under a caller's `jit` they are JAX's own loops.
+"""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqr._runtime import batching, resources
+from jaxqr._runtime.arrays import namespace, on_host
+from jaxqr._runtime.progress import watched
+from jaxqr._runtime.staging import is_tracing
+from jaxqr._runtime.workers import in_threads, on_devices
+
+Result = TypeVar("Result")
+
+
+class _Search(Protocol):
+    @property
+    def finished(self) -> Array: ...
+
+
+Search = TypeVar("Search", bound=_Search)
+
+
+def _take(items: Any, index: Any) -> Any:
+    # Here and in `_joined`, NumPy spares a program for each number of items.
+    if is_tracing(items):
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], items)
+    taken = jax.tree.map(lambda leaf: np.asarray(leaf)[index], items)
+    return taken if on_host(items) else jax.device_put(taken)
+
+
+def _joined(results: list[Result], join: Callable[..., Any], host: bool) -> Result:
+    whole = jax.tree.map(lambda *leaves: join(leaves), *results)
+    return whole if host else jax.device_put(whole)
+
+
+def _count(items: Any) -> int:
+    return len(jax.tree.leaves(items)[0])
+
+
+def _bytes(tree: Any) -> int:
+    return sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(tree))
+
+
+def _gathered(
+    function: Callable[[int], Result], count: int, input_bytes: int, host: bool
+) -> list[Result]:
+    if count == 1:
+        return [function(0)]
+    with contextlib.closing(in_threads(function, count, input_bytes, host)) as results:
+        return list(watched(results, count))
+
+
+def each(function: Callable[..., Result], items: Any, *shared: Any) -> Result:
+    """`function(item, *shared)` for each item along the first axis, stacked."""
+    if is_tracing((items, shared)):
+        return lax.map(lambda item: function(item, *shared), items)
+    count, host = _count(items), on_host(items, shared)
+    if count > 1 and resources.current().devices and not host:
+        with contextlib.closing(on_devices(function, items, shared, count)) as spread:
+            return _joined(list(watched(spread, count)), np.stack, host)
+    results = _gathered(lambda at: function(_take(items, at), *shared), count, _bytes(shared), host)
+    return _joined(results, np.stack, host)
+
+
+def in_batches(function: Callable[..., Result], items: Any, size: int, *shared: Any) -> Result:
+    """`function(batch, *shared)` on `size` items at a time, joined along the first axis.
+
+    For JAX's arrays the last batch is padded, so that one program serves any number of items.
+    """
+    count = _count(items)
+    if on_host(items, shared):
+        return _on_host_in_batches(lambda b: function(b, *shared), items, size, _bytes(shared))
+    numbers = np.arange(-(-count // size) * size).reshape(-1, size)
+    results = each(function, _take(items, np.minimum(numbers, count - 1)), *shared)
+    return _take(results, divmod(np.arange(count), size))
+
+
+def map_fits(
+    function: Callable[[Any], Result], items: Any, item_bytes: int, together: bool = False
+) -> Result:
+    """`function` of each item, within a `staged` step.
+
+    JAX takes them by `vmap`, in chunks. The host takes them one by one, or if the function can
+    take a batch along a first axis, `together`.
+    """
+    if not on_host(items):
+        return batching.map_in_chunks(function, items, item_bytes)
+    count, mapped = _count(items), function if together else namespace(items).vmap(function)
+    size = batching.host_batch(count, item_bytes) if together else 1
+    return _on_host_in_batches(mapped, items, size, item_bytes)
+
+
+def _on_host_in_batches(
+    function: Callable[[Any], Result], items: Any, size: int, input_bytes: int
+) -> Result:
+    if (count := _count(items)) <= size:
+        return function(items)
+    batches = np.array_split(np.arange(count), -(-count // size))
+    parts = _gathered(
+        lambda at: function(_take(items, batches[at])), len(batches), input_bytes, True
+    )
+    return _joined(parts, np.concatenate, True)
+
+
+def in_padded_batches(
+    program: Callable[..., Result],
+    items: Any,
+    size: int,
+    *shared: Any,
+    shapes: Sequence[tuple[int, ...]] = (),
+) -> Result:
+    """`program(batch, count, *shared)` on the host's arrays, for a program of one shape.
+
+    The first `count` of a batch's `size` items are real, and the others zero. Each array's items
+    are padded with zeros too, if their `shapes` are given.
+    """
+    leaves, structure = jax.tree.flatten(items)
+    shapes, results = shapes or [leaf.shape[1:] for leaf in leaves], []
+    for first in range(0, len(leaves[0]), size):
+        batch = []
+        for leaf, shape in zip(leaves, shapes, strict=True):
+            part = leaf[first : first + size]
+            batch.append(np.zeros((size, *shape), leaf.dtype))
+            batch[-1][tuple(map(slice, part.shape))] = part
+        found = program(structure.unflatten(batch), np.int32(len(part)), *shared)
+        results.append(_take(found, slice(len(part))))
+    return results[0] if len(results) == 1 else _joined(results, np.concatenate, True)
+
+
+def until(function: Callable[..., Search], state: Search, *shared: Any) -> Search:
+    """Replace `state` by `function(state, *shared)` until its `finished` is true."""
+    if is_tracing((state, shared)):
+        return lax.while_loop(lambda s: ~s.finished, lambda s: function(s, *shared), state)
+    for _ in watched(itertools.count(), None):
+        if state.finished:
+            break
+        state = function(state, *shared)
+    return state
+
+
+def fold(function: Callable[..., Result], state: Result, count: int, *shared: Any) -> Result:
+    """Replace `state` by `function(index, state, *shared)` for each index below `count`."""
+    if is_tracing((state, shared)):
+
+        def step(index: Array, state: Result) -> Result:
+            return function(index, state, *shared)
+
+        return lax.fori_loop(0, count, step, state)
+    for index in watched(range(count), count):
+        state = jax.block_until_ready(function(index, state, *shared))
+    return state

@@ -1,0 +1,55 @@
+"""`jax.numpy`, and the few other functions that `on_numpy` has a twin for."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+fori_loop, while_loop, map, vmap = lax.fori_loop, lax.while_loop, lax.map, jax.vmap
+stop_gradient, top_k, erfc = lax.stop_gradient, lax.top_k, lax.erfc
+cholesky, eigh, inv = jnp.linalg.cholesky, jnp.linalg.eigh, jnp.linalg.inv
+pinv, solve = jnp.linalg.pinv, jnp.linalg.solve
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("ndtr", "ndtri"):
+        return getattr(jax.scipy.special, name)
+    return jax.scipy.linalg.solve_triangular if name == "solve_triangular" else getattr(jnp, name)
+
+
+def while_each(unfinished: Callable[[Any], Array], step: Callable[..., Any], state: Any) -> Any:
+    """`while_loop` for one fit. `step(state, fits)` gets `...` for the fits that go on."""
+    return lax.while_loop(unfinished, lambda state: step(state, ...), state)
+
+
+def take_items(tree: Any, index: Any) -> Any:
+    """Each array at `index` of its first axis."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def with_rows(array: Array, rows: Array, values: Array) -> Array:
+    """A vector with these rows replaced. A row past its end is left out."""
+    return array.at[rows].set(values, mode="drop")
+
+
+def segment_sum(values: Array, segments: Array, count: int, ordered: bool = False) -> Array:
+    """The sums of each of `count` segments of the last axis."""
+    moved = jnp.moveaxis(values, -1, 0)
+    return jnp.moveaxis(jax.ops.segment_sum(moved, segments, count, ordered), 0, -1)
+
+
+def cholesky_solver(matrix: Array) -> Callable[[Array], Array]:
+    """The solution of `matrix @ x = rhs` as a function of `rhs`."""
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return lambda rhs: jax.scipy.linalg.cho_solve((factor, True), rhs)
+
+
+def conjugate_gradients(
+    product: Callable[..., Any], rhs: Any, tolerance: float, steps: int, guess: Callable[..., Any]
+) -> Any:
+    """The tuple of vectors whose `product` is `rhs`; `guess` is the preconditioner."""
+    from jax.scipy.sparse.linalg import cg
+
+    return cg(product, rhs, tol=tolerance, maxiter=steps, M=guess)[0]

@@ -1,0 +1,174 @@
+"""NumPy with the manners of JAX: see `on_jax`. A failed factorisation gives NaN, and no error."""
+
+import builtins
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import special
+from scipy.linalg import lapack
+
+erfc, ndtr, ndtri = special.erfc, special.ndtr, special.ndtri
+
+
+def __getattr__(name: str) -> Any:
+    value = globals()[name] = getattr(np, name)
+    return value
+
+
+def stop_gradient(tree: Any) -> Any:
+    return tree
+
+
+def average(values: np.ndarray, axis: int | None = None, weights: Any = None) -> Any:
+    """The weighted mean along an axis, by default the last."""
+    return np.moveaxis(values, -1 if axis is None else axis, -1) @ weights / weights.sum()
+
+
+def fori_loop(first: int, stop: int, step: Callable[..., Any], state: Any) -> Any:
+    for index in range(first, stop):
+        state = step(index, state)
+    return state
+
+
+def while_loop(unfinished: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
+    while unfinished(state):
+        state = step(state)
+    return state
+
+
+def while_each(unfinished: Callable[[Any], Any], step: Callable[..., Any], state: Any) -> Any:
+    """`while_loop` for the fits along a first axis. `step(state, fits)` gets those that go on."""
+    while (going := unfinished(state)).any():
+        if going.all():
+            state = step(state, ...)
+        else:
+            fits = np.flatnonzero(going)
+            state = replaced(state, fits, step(take_items(state, fits), fits))
+    return state
+
+
+def take_items(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def replaced(tree: Any, index: Any, values: Any) -> Any:
+    """A copy of each array, with `values` at `index` of its first axis."""
+
+    def one(leaf: np.ndarray, value: np.ndarray) -> np.ndarray:
+        copy = leaf.copy()
+        copy[index] = value
+        return copy
+
+    return jax.tree.map(one, tree, values)
+
+
+def vmap(function: Callable[..., Any], in_axes: Any = 0) -> Callable[..., Any]:
+    """A loop over the first axis of each argument whose entry in `in_axes` is 0. Keep it short."""
+
+    def mapped(*arguments: Any) -> Any:
+        axes = in_axes if isinstance(in_axes, tuple) else (in_axes,) * len(arguments)
+        pairs = list(zip(arguments, axes, strict=True))
+        count = len(jax.tree.leaves([tree for tree, axis in pairs if axis == 0])[0])
+        results = [
+            function(*(tree if axis is None else take_items(tree, at) for tree, axis in pairs))
+            for at in range(count)
+        ]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+    return mapped
+
+
+def map(function: Callable[[Any], Any], items: Any) -> Any:
+    return vmap(function)(items)
+
+
+def top_k(values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The largest values along the last axis, in no order, and their positions."""
+    at = np.argpartition(values, -count)[..., -count:]
+    return np.take_along_axis(values, at, -1), at
+
+
+def with_rows(array: np.ndarray, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """As in `on_jax`, for each fit along any first axis. It writes to `array`."""
+    inside = rows < array.shape[-1]
+    array[(*np.nonzero(inside)[:-1], rows[inside])] = values[inside]
+    return array
+
+
+def segment_sum(
+    values: np.ndarray, segments: np.ndarray, count: int, ordered: bool = False
+) -> np.ndarray:
+    if values.ndim == 1:
+        return np.bincount(segments, values, count).astype(values.dtype, copy=False)
+    if not ordered:
+        order = np.argsort(segments, kind="stable")
+        values, segments = values[..., order], segments[order]
+    sums = np.zeros((*values.shape[:-1], count), values.dtype)
+    if len(starts := np.flatnonzero(np.diff(segments, prepend=-1))):
+        sums[..., segments[starts]] = np.add.reduceat(values, starts, axis=-1)
+    return sums
+
+
+def _or_nan(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` of a stack of matrices, with NaN for those at which it fails."""
+
+    @functools.wraps(function)
+    def call(matrix: np.ndarray, *others: np.ndarray) -> Any:
+        # Some of LAPACK's routines never return from a NaN.
+        if np.isfinite(matrix).all():
+            try:
+                return function(matrix, *others)
+            except np.linalg.LinAlgError:
+                pass
+        if matrix.ndim > 2:
+            return vmap(call)(matrix, *others)
+        harmless = np.eye(*matrix.shape, dtype=matrix.dtype)
+        return jax.tree.map(lambda part: part * np.nan, function(harmless, *others))
+
+    return call
+
+
+cholesky, eigh, inv, solve = builtins.map(
+    _or_nan, (np.linalg.cholesky, np.linalg.eigh, np.linalg.inv, np.linalg.solve)
+)
+
+
+@_or_nan
+def pinv(matrix: np.ndarray) -> np.ndarray:
+    return np.linalg.pinv(matrix, 10 * max(matrix.shape[-2:]) * np.finfo(matrix.dtype).eps)
+
+
+def solve_triangular(upper: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+    solution, failed = lapack.get_lapack_funcs("trtrs", (upper, rhs))(upper, rhs)
+    return solution * np.nan if failed else solution
+
+
+def cholesky_solver(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """As in `on_jax`; or for a stack of matrices, with one vector for each."""
+    if matrix.ndim > 2:
+        return lambda rhs: solve(matrix, rhs[..., None])[..., 0]
+    factorise, substitute = lapack.get_lapack_funcs(("potrf", "potrs"), (matrix,))
+    factor, failed = factorise(matrix, lower=True)
+    return lambda rhs: rhs * np.nan if failed else substitute(factor, rhs, lower=True)[0]
+
+
+def conjugate_gradients(
+    product: Callable[..., Any], rhs: Any, tolerance: float, steps: int, guess: Callable[..., Any]
+) -> Any:
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    ends = np.cumsum([len(part) for part in rhs])
+
+    def operator(function: Callable[..., Any]) -> LinearOperator:
+        def flat(vector: np.ndarray) -> np.ndarray:
+            return np.concatenate(function(np.split(vector, ends[:-1])))
+
+        return LinearOperator((ends[-1],) * 2, flat, dtype=rhs[0].dtype)
+
+    joined = np.concatenate(rhs)
+    if np.isfinite(joined).all():
+        joined = cg(operator(product), joined, rtol=tolerance, maxiter=steps, M=operator(guess))[0]
+    return tuple(np.split(joined, ends[:-1]))

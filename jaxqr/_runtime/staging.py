@@ -1,0 +1,127 @@
+"""Two decorators for the steps of a computation, which Python joins together.
+
+| a step that is | on NumPy's arrays | on JAX's | under a caller's `jit` |
+|---|---|---|---|
+| `staged` | runs in NumPy | is a program of its own | is part of the caller's |
+| `compiled` | is a program, and gives NumPy's | the same, and gives JAX's | likewise |
+
+Neither may close over anything: a stored program is found by its function's name and arguments.
+"""
+
+import contextlib
+import functools
+import math
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqr._runtime import batching, programs, resources, workarounds
+from jaxqr._runtime.arrays import on_host
+
+Step = TypeVar("Step", bound=Callable[..., Any])
+
+# This compiles five times as soon, and runs three times as long: milliseconds, on a few rows.
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+_FEW_ROWS, _FEW_NUMBERS = 4096, 2**16
+
+
+class _SerialBlas:
+    """Keeps BLAS to one thread while any fit runs, and then puts it back as it was.
+
+    Its own threads gain nothing on such narrow matrices, and spin on the cores that ours need.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._limit: Any = None
+
+    @functools.cached_property
+    def _libraries(self) -> Any:
+        import scipy.linalg  # noqa: F401  SciPy brings a BLAS of its own.
+        from threadpoolctl import ThreadpoolController
+
+        return ThreadpoolController().select(user_api="blas")
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = self._libraries.limit(limits=1)
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+_SERIAL_BLAS = _SerialBlas()
+
+
+@contextlib.contextmanager
+def in_float64() -> Iterator[None]:
+    """The settings under which the formula functions compute. All are restored afterwards."""
+    with jax.enable_x64(True), _SERIAL_BLAS:
+        yield
+
+
+def is_tracing(arguments: Any) -> bool:
+    """Whether a step on these arguments is part of a caller's program."""
+    if on_host(arguments):
+        return False
+    # Under jit even a constant is traced.
+    leaves = [jnp.logical_not(True), *jax.tree.leaves(arguments)]
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+def _options(arguments: Any, heavy: bool) -> dict[str, Any]:
+    """By the shapes alone, so that a call gives the same numbers whatever the cache holds."""
+    if not batching.on_cpu():
+        return {}
+    shapes = [shape for leaf in jax.tree.leaves(arguments) if (shape := np.shape(leaf))]
+    large = any(max(shape) > _FEW_ROWS or math.prod(shape) > _FEW_NUMBERS for shape in shapes)
+    return workarounds.quick_compiler_options() | ({} if heavy or large else _UNOPTIMISED)
+
+
+def compiled(function: Step, heavy: bool = False, quick: bool = True) -> Step:
+    """A step that is written in JAX.
+
+    Args:
+        heavy: Whether it does far more work than the size of its arguments suggests.
+        quick: Whether to give up a little of its speed to compile much sooner.
+    """
+    nested = jax.jit(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if is_tracing(arguments) or jax.config.values["jax_disable_jit"]:
+            return nested(*arguments)
+        options = _options(arguments, heavy) if quick else {}
+        if not on_host(arguments):
+            return programs.run(function, options, arguments)
+        with jax.enable_x64(True):
+            return jax.tree.map(np.asarray, programs.run(function, options, arguments))
+
+    return cast(Step, call)
+
+
+def staged(function: Step, heavy: bool = False) -> Step:
+    """A step that is written for both kinds of array: see `arrays.namespace`."""
+    program = compiled(function, heavy)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if not on_host(arguments):
+            return program(*arguments)
+        if (abandoned := resources.current().abandoned) and abandoned.is_set():
+            raise CancelledError
+        # As in JAX, a failure shows as NaN.
+        with np.errstate(all="ignore"), _SERIAL_BLAS:
+            return function(*arguments)
+
+    return cast(Step, call)

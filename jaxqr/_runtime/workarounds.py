@@ -1,0 +1,72 @@
+"""Every workaround for JAX, each with the releases that need it."""
+
+import contextlib
+import functools
+import logging
+import os
+import threading
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib.version
+
+_MAPS, _CAP = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+_LOG_LEVEL = threading.Lock()
+
+
+def warn_if_unsafe(jaxlib_version: str) -> None:
+    """Warn of the releases that `pyproject.toml` excludes, since pip can be made to ignore it."""
+    release = jaxlib_version.split(".")[:3]
+    if release[:2] == ["0", "10"] or release == ["0", "11", "0"]:
+        warnings.warn(
+            f"jaxlib {jaxlib_version} can deadlock on a CPU in the batched linear algebra that "
+            "jaxqr uses. Install another release: "
+            "pip install 'jax!=0.10.*,!=0.11.0' 'jaxlib!=0.10.*,!=0.11.0'",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
+def quick_compiler_options() -> dict[str, Any]:
+    """jaxlib 0.9 still has XLA's older CPU code generator, which compiles in half the time."""
+    older = jaxlib.version.__version__.startswith("0.9.")
+    return {"xla_cpu_use_fusion_emitters": False} if older else {}
+
+
+@functools.cache
+def load_lapack() -> None:
+    """All releases load LAPACK as they lower a factorisation. A stored program would crash."""
+    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
+
+
+@contextlib.contextmanager
+def quiet_loading() -> Iterator[None]:
+    """jaxlib 0.9 logs an idle warning from C++ for each program that it loads. Hide it."""
+    with _LOG_LEVEL:
+        # JAX itself sets the variable to 1, which stands for warnings.
+        chosen = os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1") != "1"
+        setting = jax.config.values["jax_logging_level"]
+        if chosen or setting not in (None, "NOTSET") or jaxlib.version.__version__[:4] != "0.9.":
+            yield
+            return
+        levels = {name: logging.getLogger(name).level for name in ("jax", "jaxlib")}
+        jax.config.update("jax_logging_level", "ERROR")
+        try:
+            yield
+        finally:
+            # Only a named level reaches C++, and only "NOTSET" clears Python's.
+            for level in ("WARNING", "NOTSET", setting):
+                jax.config.update("jax_logging_level", level)
+            for name, own in levels.items():
+                logging.getLogger(name).setLevel(own)
+
+
+def near_mapping_cap() -> bool:
+    """All releases crash at Linux's cap on memory mappings, of which a program takes hundreds."""
+    try:
+        return _MAPS.read_bytes().count(b"\n") > 0.6 * int(_CAP.read_text())
+    except (OSError, ValueError):
+        return False
