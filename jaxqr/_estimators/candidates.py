@@ -23,7 +23,7 @@ from jaxqr._solver.losses import check_score
 from jaxqr._solver.problem import Design, standard_design
 from jaxqr._solver.robust import clean_residuals, residual_resolution
 
-_CPU_BATCH = 9
+_CPU_BATCH, _HOST_BATCH = 9, 20
 
 
 class Family(NamedTuple):
@@ -79,7 +79,9 @@ def family_of(rows: Rows, rule: DensityRule, sampling: Sampling) -> Family:
 
 def _batch(family: Family) -> int:
     p, n = family.design.Xt.shape
-    return batch_size(_CPU_BATCH, n * (8 + p) * family.y.dtype.itemsize)
+    return batch_size(
+        _HOST_BATCH if on_host(family) else _CPU_BATCH, n * (8 + p) * family.y.dtype.itemsize
+    )
 
 
 def fit_candidates(family: Family, candidates: Candidate) -> Candidate:
@@ -120,7 +122,7 @@ def _assess(batch: tuple[Candidate, Array | None], family: Family, anywhere: Arr
     xp = namespace(family)
     design, rule, columns, p = family.design, family.rule, family.columns, len(family.Xt)
     white, weights = design.Xt, design.weights
-    informative = informative_weights(white, weights)
+    informative = informative_weights(design, weights)
     gram = gram_function(white, len(batch[0].tau))
 
     def one(fit: Candidate, flanks: Array | None) -> Assessment:

@@ -13,19 +13,29 @@ from jaxqr._runtime.batching import chunk_size
 from jaxqr._runtime.loops import each, map_fits
 from jaxqr._runtime.staging import staged
 from jaxqr._solver.derivatives import Inputs
-from jaxqr._solver.linalg import epsilon, gram_function, whitening
-from jaxqr._solver.problem import Neighbour
-from jaxqr._solver.robust import clean_residuals, residual_resolution
+from jaxqr._solver.linalg import epsilon, gram_function, masked
+from jaxqr._solver.problem import Design, Neighbour, standard_design
+from jaxqr._solver.robust import clean_residuals, residual_resolution, without_rounding
 from jaxqr._solver.solution import Solution
-from jaxqr._solver.solve import fit_quantiles, solve_flat
+from jaxqr._solver.solve import fit_design, solve_flat
 
 
 class Regression(NamedTuple):
-    """A transposed design, an outcome and weights."""
+    """A transposed design, an outcome and weights; and the standard form, if it has been made."""
 
     Xt: Array
     y: Array
     weights: Array
+    design: Design | None = None
+
+    def standardised(self) -> "Regression":
+        """Itself; on the host with the standard form, for its fits and curvature to share."""
+        return self._replace(design=_design(self)) if on_host(self) else self
+
+
+@staged
+def _design(regression: Regression) -> Design:
+    return regression.design or standard_design(regression.Xt, regression.weights)
 
 
 @jax.tree_util.register_static
@@ -64,12 +74,11 @@ def fit_linear(
     regression: Regression, taus: Array, bandwidth: Array | None, neighbour: Neighbour | None = None
 ) -> Solution:
     """The exact fits, or with a `bandwidth` the smoothed ones. A `neighbour` saves the host time."""
-    Xt, y, weights = regression
+    Xt, y, weights, _ = regression
     width = namespace(y).zeros((), y.dtype) if bandwidth is None else bandwidth
-    inputs = Inputs(Xt, y, taus, weights, width)
-    if on_host(inputs):
-        return fit_quantiles(*inputs, exact=bandwidth is None, neighbour=neighbour)
-    return solve_flat(inputs, bandwidth is None)
+    if on_host(regression):
+        return fit_design(_design(regression), y, taus, width, bandwidth is None, neighbour)
+    return solve_flat(Inputs(Xt, y, taus, weights, width), bandwidth is None)
 
 
 @staged
@@ -82,17 +91,13 @@ def flanking_quantiles(taus: Array, weights: Array) -> Array:
 
 def rise(Xt: Array, lower: Array, upper: Array, resolution: Array) -> Array:
     """How far one fit lies above another at each row, rounding aside."""
-    xp = namespace(Xt)
-    distance = (upper - lower) @ Xt
-    rounding = 32 * epsilon(distance) * (xp.abs(upper) @ xp.abs(Xt))
-    return xp.where(xp.abs(distance) > 2 * resolution + rounding, distance, 0)
+    return without_rounding((upper - lower) @ Xt, Xt, upper, 2 * resolution, 32)
 
 
-def informative_weights(white: Array, weights: Array) -> Array:
+def informative_weights(design: Design, weights: Array) -> Array:
     """The weights, but zero for a row of leverage one: every fit passes through it."""
-    xp = namespace(white)
-    leverage = xp.sum(white**2, axis=0) * weights / xp.sum(weights)
-    return xp.where(leverage < 1 - epsilon(white) ** 0.5, weights, 0)
+    leverage = len(design.Xt) * design.reach**2 * weights / weights.sum()
+    return masked(weights, leverage < 1 - epsilon(weights) ** 0.5)
 
 
 @staged
@@ -104,14 +109,11 @@ def curvature(
     `flanks` holds the coefficients at `flanking_quantiles`.
     """
     xp = namespace(regression)
-    Xt, y, weights = regression
-    p, n = Xt.shape
-    resolution = residual_resolution(y, weights)
-    transform, _ = whitening(Xt, weights)
-    white = transform.T @ Xt
-    informative = informative_weights(white, weights)
-    fit_bytes = n * (8 + p) * y.dtype.itemsize
-    gram = gram_function(white, chunk_size(len(taus), fit_bytes))
+    (Xt, y, weights, _), design = regression, _design(regression)
+    resolution, transform = residual_resolution(y, weights), design.transform
+    informative = informative_weights(design, weights)
+    fit_bytes = len(y) * (4 if on_host(y) else 8 + len(Xt)) * y.dtype.itemsize
+    gram = gram_function(design.Xt, chunk_size(len(taus), fit_bytes))
 
     def one(index: Array) -> tuple[Curvature, Array]:
         residual, tau = clean_residuals(Xt, y, coefs[index], resolution), taus[index]
@@ -121,7 +123,7 @@ def curvature(
         else:
             density = kernel_density(rule.kind, residual, weights, tau)
         density = rule.weighted(density, weights, informative)
-        ties = xp.count_nonzero((residual == 0) & (weights > 0), axis=-1)
+        ties = ((residual == 0) & (weights > 0)).sum(-1, dtype=xp.int32)
         shared = (xp.broadcast_to(a, tau.shape + a.shape) for a in (resolution, transform))
         return Curvature(invert(gram(density), transform), ties, *shared), density
 
@@ -136,6 +138,7 @@ def fit_and_curvature(
     neighbour: Neighbour | None = None,
 ) -> tuple[Array, Curvature | None, Array | None]:
     """The coefficients and, with a `rule`, what `curvature` gives, which has no derivative."""
+    regression = regression.standardised()
     coefs, flanks = fit_linear(regression, taus, bandwidth, neighbour).coef, None
     if rule is None:
         return coefs, None, None

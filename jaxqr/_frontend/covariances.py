@@ -25,6 +25,8 @@ class Sandwich:
         sizes: For each influence, those of its arrays.
         taus: The quantile of each estimate whose influence is the stand-in for independent rows,
             and NaN for the others. Scores at two quantiles have a known correlation.
+        root: If given, a matrix with a row for each of those estimates, which stands for all the
+            rows' influence on them.
     """
 
     influences: tuple[Influence, ...]
@@ -32,6 +34,7 @@ class Sandwich:
     sampling: Sampling
     taus: np.ndarray
     placement: Placement
+    root: np.ndarray | None = None
     # Bands and tests tend to ask for one term's covariance several times in a row.
     _last: dict[Any, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
@@ -44,15 +47,22 @@ class Sandwich:
 
     def _compute(self, groups: np.ndarray) -> np.ndarray:
         check_covariances(*groups.shape)
+        typical = np.isfinite(self.taus)
+        if self.root is not None and typical[groups].all():
+            matrices = Factored(self.root)((np.cumsum(typical) - 1)[groups])
+        else:
+            matrices = self._from_rows(groups)
+        odds = (self.taus / (1 - self.taus))[groups]
+        ratio = odds[:, :, None] / odds[:, None, :]
+        return matrices * np.nan_to_num(np.sqrt(np.minimum(ratio, 1 / ratio)), nan=1)
+
+    def _from_rows(self, groups: np.ndarray) -> np.ndarray:
         influences, kept = self._touched(groups)
         at, diagonal = (np.cumsum(kept) - 1)[groups], groups.shape[1] == 1
         with in_float64():
             inputs = self.placement.put((influences, self.sampling, None if diagonal else at))
             matrices = np.asarray(covariance(inputs[0], int(kept.sum()), *inputs[1:]))
-        matrices = matrices[at[:, 0]] if diagonal else matrices
-        odds = (self.taus / (1 - self.taus))[groups]
-        ratio = odds[:, :, None] / odds[:, None, :]
-        return matrices * np.nan_to_num(np.sqrt(np.minimum(ratio, 1 / ratio)), nan=1)
+        return matrices[at[:, 0]] if diagonal else matrices
 
     def _touched(self, groups: np.ndarray) -> tuple[tuple[Influence, ...], np.ndarray]:
         """The influence on the arrays that `groups` reaches, and which estimates those hold."""
@@ -129,4 +139,4 @@ def end_to_end(first: Source, second: Source) -> tuple[Source, int]:
     assert isinstance(second, Sandwich)
     influences, taus = first.influences + second.influences, np.hstack([first.taus, second.taus])
     joined = replace(first, influences=influences, sizes=first.sizes + second.sizes, taus=taus)
-    return joined, len(first.taus)
+    return replace(joined, root=None), len(first.taus)

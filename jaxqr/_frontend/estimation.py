@@ -68,6 +68,10 @@ class Estimation(ABC):
         """See `Sandwich.taus`."""
         return np.full(len(self.estimates), np.nan)
 
+    def _stand_in_root(self) -> np.ndarray | None:
+        """See `Sandwich.root`."""
+        return None
+
     def _infer(self, estimates: Any, resolved: Any) -> None:
         """Both are pytrees of arrays, in the order of the influence."""
         parts, tree = jax.tree.flatten(jax.device_get(estimates))
@@ -101,7 +105,8 @@ class Estimation(ABC):
         taus = self._stand_in_taus() if independent else np.full(len(self.estimates), np.nan)
         sizes = tuple(part.size for part in jax.tree.leaves(self.positions))
         influence = jax.device_get(self.influence(independent))
-        return Sandwich((influence,), (sizes,), self.sampling, taus, self.sample.placement)
+        root = self._stand_in_root() if independent else None
+        return Sandwich((influence,), (sizes,), self.sampling, taus, self.sample.placement, root)
 
     def _resample(self) -> Source:
         clusters, count = self.sample.clusters, self.options.draw_count

@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxqr._estimators.triangular import recursive
-from jaxqr._estimators.triangular.influence import effect_variances, influence
+from jaxqr._estimators.triangular.influence import effect_variances, independent_root, influence
 from jaxqr._estimators.triangular.linear_system import LinearSystem
 from jaxqr._estimators.triangular.recursive import Fit, Problem
 from jaxqr._frontend.estimation import Change, Estimation
@@ -62,6 +62,12 @@ class SystemEstimation(Estimation):
         taus = super()._stand_in_taus()
         taus[self.positions[len(self.grid) - 1]] = list(self.grid.values())[-1][:, None]
         return taus
+
+    def _stand_in_root(self) -> np.ndarray | None:
+        if not self.specification.system.is_linear(len(self.grid) - 1):
+            return None
+        root = np.asarray(independent_root(*self.put((self._problem, self.fit))))
+        return root.reshape(-1, root.shape[-1])
 
     def _resampler(self) -> tuple[Callable[[Array], Any], int]:
         problem, coefs = self._problem, [stage.solution.coef for stage in self.fit.stages]

@@ -33,8 +33,8 @@ def hall_sheather(tau: Array, weights: Array) -> Array:
 def spread(residual: Array, weights: Array, iqr_per_sd: float = 1.349) -> Array:
     """The smaller of the standard deviation and the one that the interquartile range implies."""
     xp, rows, share = namespace(residual), effective_rows(weights), weights / weights.sum()
-    mean = (residual @ share)[..., None]
-    sd = xp.sqrt((residual - mean) ** 2 @ share * rows / (rows - 1))
+    mean = residual.dot(share)[..., None]
+    sd = xp.sqrt(((residual - mean) ** 2).dot(share) * rows / (rows - 1))
     levels, normal = xp.array([[0.25, 0.75], [-_Z_75, _Z_75]], residual.dtype)
     quartiles = weighted_quantiles(residual, weights, levels, mean + sd[..., None] * normal)
     return xp.minimum(sd, (quartiles[..., 1] - quartiles[..., 0]) / iqr_per_sd)

@@ -16,7 +16,7 @@ from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._runtime.loops import in_padded_batches
 from jaxqr._runtime.staging import compiled
 
-_RUN, _RUNS = 256, 64  # consecutive numbers, and how many runs of them the program takes
+_RUN, _RUNS = 256, 256  # consecutive numbers, and how many runs of them the program takes
 
 
 def key_of(seed: int) -> np.ndarray:

@@ -14,9 +14,16 @@ import numpy as np
 
 def on_host(*trees: Any) -> bool:
     """Whether these pytrees hold no array of JAX's."""
-    if len(trees) == 1 and type(trees[0]) is np.ndarray:
+    # Most calls are on arrays themselves, and flattening would cost more than their arithmetic.
+    if all(type(tree) is np.ndarray for tree in trees):
         return True
-    return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
+    kinds = set(map(type, jax.tree.leaves(trees)))
+    return not any(map(_is_of_jax, kinds))
+
+
+@functools.cache
+def _is_of_jax(kind: type) -> bool:
+    return issubclass(kind, jax.Array | jax.core.Tracer)
 
 
 def namespace(*trees: Any) -> Any:

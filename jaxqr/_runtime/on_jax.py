@@ -40,6 +40,11 @@ def segment_sum(values: Array, segments: Array, count: int, ordered: bool = Fals
     return jnp.moveaxis(jax.ops.segment_sum(moved, segments, count, ordered), 0, -1)
 
 
+def triangle(tall: Array) -> Array:
+    """The R of a QR factorisation."""
+    return jnp.linalg.qr(tall, mode="r")
+
+
 def cholesky_solver(matrix: Array) -> Callable[[Array], Array]:
     """The solution of `matrix @ x = rhs` as a function of `rhs`."""
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)

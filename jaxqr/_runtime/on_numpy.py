@@ -24,7 +24,7 @@ def stop_gradient(tree: Any) -> Any:
 
 def average(values: np.ndarray, axis: int | None = None, weights: Any = None) -> Any:
     """The weighted mean along an axis, by default the last."""
-    return np.moveaxis(values, -1 if axis is None else axis, -1) @ weights / weights.sum()
+    return values.swapaxes(-1 if axis is None else axis, -1).dot(weights) / weights.sum()
 
 
 def fori_loop(first: int, stop: int, step: Callable[..., Any], state: Any) -> Any:
@@ -144,6 +144,12 @@ def pinv(matrix: np.ndarray) -> np.ndarray:
 def solve_triangular(upper: np.ndarray, rhs: np.ndarray) -> np.ndarray:
     solution, failed = lapack.get_lapack_funcs("trtrs", (upper, rhs))(upper, rhs)
     return solution * np.nan if failed else solution
+
+
+def triangle(tall: np.ndarray) -> np.ndarray:
+    """As in `on_jax`. It writes to `tall`."""
+    factored = lapack.get_lapack_funcs("geqrf", (tall,))(tall, overwrite_a=True)[0]
+    return np.triu(factored[: tall.shape[1]])
 
 
 def cholesky_solver(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:

@@ -45,6 +45,9 @@ class _SerialBlas:
         import scipy.linalg  # noqa: F401  SciPy brings a BLAS of its own.
         from threadpoolctl import ThreadpoolController
 
+        # Once it has freed so large a block, glibc keeps the memory of smaller ones. It would
+        # otherwise hand back each temporary's pages, and take a fifth of a fit's time to get more.
+        np.empty(30 * 2**20, np.uint8)
         return ThreadpoolController().select(user_api="blas")
 
     def __enter__(self) -> None:
@@ -99,7 +102,7 @@ def compiled(function: Step, heavy: bool = False, quick: bool = True) -> Step:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if is_tracing(arguments) or jax.config.values["jax_disable_jit"]:
+        if is_tracing(arguments) or getattr(jax.config, "jax_disable_jit", False):
             return nested(*arguments)
         options = _options(arguments, heavy) if quick else {}
         if not on_host(arguments):

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._solver.exact import fit_exact
-from jaxqr._solver.problem import Design, Problem, Units, standardise
+from jaxqr._solver.problem import Design, Neighbour, Problem, Units, standardise
 from jaxqr._solver.solution import Status
 
 
@@ -22,12 +22,12 @@ def solve_family(design: Design, ys: Array, taus: Array, starts: Array) -> Array
     def together(function: Callable[..., Any]) -> Callable[..., Any]:
         return function if on_host(ys) else jax.vmap(function)
 
-    def prepare(y: Array) -> tuple[Array, Array, Units, Array]:
-        problem, units, status = standardise(design, y)
+    def prepare(y: Array, start: Array) -> tuple[Array, Array, Units, Array]:
+        problem, units, status = standardise(design, y, Neighbour(start).in_design(design))
         return problem.y, problem.noise, units, status == Status.CONVERGED.value
 
     with jax.default_matmul_precision("highest"):
-        y, noise, units, valid = together(prepare)(ys)
+        y, noise, units, valid = together(prepare)(ys, starts)
         problem = Problem(design.Xt, y, design.weights, design.reach, noise, design.sample)
         valid &= (taus > 0) & (taus < 1)
         starts = together(Units.standard)(units, starts)
@@ -45,7 +45,8 @@ def solve_reweighted(
     """
     xp = namespace(y)
     with jax.default_matmul_precision("highest"):
-        problem, units, status = standardise(design, y)
+        near = Neighbour(starts[len(starts) // 2]).in_design(design)
+        problem, units, status = standardise(design, y, near)
         problem = problem._replace(weights=problem.weights * multipliers)
 
         def at_quantile(pair: tuple[Array, Array]) -> Array:

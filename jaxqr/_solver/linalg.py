@@ -3,10 +3,12 @@
 `Xt` is a design stored transposed, p by n. Under `vmap`, `coef @ Xt` and `Xt @ score` are then
 plain matrix products with the rows as the contiguous axis, about twice as fast on a CPU.
 
-NumPy has no `vmap`, so on the host a batch of fits is a first axis of their own arrays.
+NumPy has no `vmap`, so on the host a batch of fits is a first axis of their own arrays. Sums
+over the rows go through `dot`, since NumPy's `@` keeps Python's lock while it makes a small result.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jax import Array, lax
@@ -25,9 +27,16 @@ def epsilon(array: Array) -> float:
     return float(np.finfo(array.dtype).eps)
 
 
+def masked(values: Array, kept: Array) -> Array:
+    """`values`, but zero at the rows that are not `kept`."""
+    return (
+        values if on_host(kept) and kept.all() else namespace(values, kept).where(kept, values, 0)
+    )
+
+
 def dot(values: Array, others: Array) -> Array:
     """The sum of products along the last axis."""
-    return values @ others if others.ndim == 1 else namespace(others).vecdot(values, others)
+    return values.dot(others) if others.ndim == 1 else namespace(others).vecdot(values, others)
 
 
 def fitted(coef: Array, Xt: Array) -> Array:
@@ -38,8 +47,8 @@ def fitted(coef: Array, Xt: Array) -> Array:
 def column_sums(Xt: Array, values: Array) -> Array:
     """X' values, likewise."""
     if values.ndim == 1:
-        return Xt @ values
-    return values @ Xt.T if Xt.ndim == 2 else (Xt @ values[..., None])[..., 0]
+        return Xt.dot(values)
+    return values.dot(Xt.T) if Xt.ndim == 2 else (Xt @ values[..., None])[..., 0]
 
 
 def gram(Xt: Array, weights: Array) -> Array:
@@ -49,21 +58,21 @@ def gram(Xt: Array, weights: Array) -> Array:
     return sum_rows(lambda weights, Xt: (Xt * weights) @ Xt.T, weights, Xt)
 
 
-def _cross_product_on_host(At: Array, Bt: Array, weights: Array) -> Array:
+def _cross_product_on_host(At: Any, Bt: Any, weights: Any) -> Any:
     """A kernel's weights are mostly zero, so only the other rows are taken."""
     if At.size <= _SHORT_DESIGN:
         return (At * weights[..., None, :]) @ Bt.T
-    if weights.ndim > 1:
-        return namespace(At).stack([_cross_product_on_host(At, Bt, own) for own in weights])
-
-    def of_block(weights: Array, A: Array, B: Array) -> Array:
-        used = (weights != 0).nonzero()[0]
-        if 2 * len(used) < len(weights):
-            weights, A = weights[used], A.take(used, 1, mode="clip")
-            B = A if Bt is At else B.take(used, 1, mode="clip")
-        return (A * weights) @ B.T
-
-    return sum_rows(of_block, weights, At, Bt)
+    flat, used = weights.reshape(-1, weights.shape[-1]), weights != 0
+    if 2 * np.count_nonzero(used) > used.size:
+        sums = [sum_rows(lambda w, A, B: (A * w).dot(B.T), own, At, Bt) for own in flat]
+    else:
+        sums = []
+        for own, is_used in zip(flat, used.reshape(flat.shape), strict=True):
+            rows = is_used.nonzero()[0]
+            A = At.take(rows, 1, mode="clip")
+            B = A if Bt is At else Bt.take(rows, 1, mode="clip")
+            sums.append((A * own[rows]).dot(B.T))
+    return np.reshape(sums, (*weights.shape[:-1], len(At), len(Bt)))
 
 
 def gram_function(Xt: Array, batch: int) -> Callable[[Array], Array]:
@@ -88,7 +97,7 @@ def cross_product(At: Array, Bt: Array, weights: Array) -> Array:
     """A' diag(w) B for each row w of `weights`. In JAX it is one product, as in `gram_function`."""
     if on_host(At, Bt, weights):
         return _cross_product_on_host(At, Bt, weights)
-    batch = len(weights)
+    batch, weights = len(weights), weights.astype(At.dtype)
 
     def of_block(weights: Array, At: Array, Bt: Array) -> Array:
         if len(Bt) > 2 * batch or At.size * len(Bt) * At.dtype.itemsize > memory_budget():
@@ -131,8 +140,8 @@ def triangular_factor(Xt: Array, weights: Array) -> Array:
     xp = namespace(Xt, weights)
 
     def extend(R: Array, _: Array, weights: Array, Xt: Array) -> Array:
-        scaled = xp.where(weights == 0, 0, Xt * xp.sqrt(weights))
-        return xp.linalg.qr(xp.hstack([R.T, scaled]).T, mode="r")
+        scaled = masked(Xt * xp.sqrt(weights), weights != 0)
+        return xp.triangle(xp.concatenate([R.T, scaled], axis=1).T)
 
     start = xp.zeros((len(Xt),) * 2, Xt.dtype)
     return fold_rows(extend, start, weights, Xt, wanted=_serial_rows(len(Xt)))

@@ -18,7 +18,6 @@ from jaxqr._runtime.arrays import namespace
 from jaxqr._solver import across
 from jaxqr._solver.linalg import column_sums, dot, fitted, gram_function, positive_solver
 from jaxqr._solver.line_search import step_length
-from jaxqr._solver.losses import check_score
 from jaxqr._solver.problem import Problem, rough_quantile_fit
 from jaxqr._solver.robust import sample_rows, starting_sample
 from jaxqr._solver.row_blocks import is_one_block, sum_rows
@@ -30,7 +29,6 @@ _FASTEST_SHRINK = 1 / 6
 _SMALLEST_BANDWIDTH = 1e-3
 _HESSIAN_MEMORY = 0.1  # keeps full rank when the band loses all rows of a dummy
 _SETTLED = 0.1
-_NEAR = 0.2  # of a window's rows
 _WARM_BAND = 16  # a cold band holds a quarter of the rows, and a warm one four times the last
 _SAMPLE_BAND = 1 / 8  # of the sample, so that its Hessian is steady
 
@@ -119,19 +117,6 @@ def pilot_function(shared: Problem, band_rows: int, batch: int) -> Callable[...,
         return Pilot(*(part.astype(tau.dtype) for part in _newton(rows, goal, state, batch).pilot))
 
     return pilot
-
-
-def start_as_pilot(problem: Problem, tau: Array, start: Array, size: int) -> tuple[Pilot, Array]:
-    """A start that takes no step; and whether it is so near that a window of `size` may do."""
-    xp, n = namespace(start), problem.Xt.shape[1]
-
-    def score(weights: Array, Xt: Array, y: Array) -> Array:
-        return column_sums(Xt, weights * check_score(y - start @ Xt, tau[..., None]))
-
-    # The columns are white, so this is how many rows lie between the start and the solution.
-    imbalance = xp.linalg.norm(sum_rows(score, problem.weights, problem.Xt, problem.y), axis=-1)
-    bandwidth = rough_quantile_fit(problem, tau)[1] * min(1, size / n)
-    return Pilot(start, bandwidth), xp.isfinite(start).all(-1) & (imbalance < _NEAR * size)
 
 
 def _newton(all_rows: _Rows, goals: _Goal, start: _State, batch: int) -> _State:

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._solver import across
 from jaxqr._solver.linalg import (
     column_sums,
-    cross_product,
     dot,
     epsilon,
     invert_factor,
+    masked,
     triangular_factor,
 )
 from jaxqr._solver.robust import SAMPLE_SIZE, centre_and_spread, sample_rows
@@ -92,13 +92,11 @@ class Neighbour(NamedTuple):
     coef: Array
     Xt: Array | None = None
 
-    def starts(self, problem: Problem, units: Units) -> Array:
-        """The standard coefficients whose fitted values come nearest to the neighbour's."""
+    def in_design(self, design: Design) -> Array:
+        """The coefficients of the white columns whose fitted values come nearest to its own."""
         if self.Xt is None:
-            return units.standard(self.coef)
-        share = problem.weights / problem.weights.sum()
-        white = self.coef @ cross_product(self.Xt, problem.Xt, share[None])[0]
-        return (white - units.centre) / units.y_scale
+            return namespace(design).solve_triangular(design.transform, self.coef.T).T
+        return self.coef @ (self.Xt * (design.weights / design.weights.sum())).dot(design.Xt.T)
 
 
 def standard_design(Xt: Array, weights: Array) -> Design:
@@ -116,20 +114,25 @@ def standard_design(Xt: Array, weights: Array) -> Design:
         [Status.INVALID_WEIGHTS.value, Status.NOT_FINITE.value, Status.RANK_DEFICIENT.value],
         Status.CONVERGED.value,
     )
-    Xt = xp.where(weights > 0, transform.T @ Xt, 0)
+    Xt = masked(transform.T @ Xt, weights > 0)
     reach = xp.maximum(xp.sqrt(xp.mean(Xt * Xt, axis=0)), 1e-3)
     # In a short problem, sorting a full sample would take longer than the fit.
     sample = sample_rows(weights, min(SAMPLE_SIZE, 24 + n // 8))
     return Design(Xt, weights, reach, sample, transform, weight_scale, status)
 
 
-def standardise(design: Design, y: Array) -> tuple[Problem, Units, Array]:
-    """The standard form, the way back, and a status that says if the data can be fitted."""
+def standardise(
+    design: Design, y: Array, near: Array | None = None
+) -> tuple[Problem, Units, Array]:
+    """The standard form, the way back, and a status that says if the data can be fitted.
+
+    On the host, white coefficients that lie `near` a fit stand in for the robust one.
+    """
     xp = namespace(design.Xt)
     Xt, weights, reach, sample, transform, weight_scale, status = design
-    y = xp.where(weights > 0, y, 0)
+    y = masked(y, weights > 0)
     unusable = across.anywhere(~xp.isfinite(y)) & (status != Status.INVALID_WEIGHTS.value)
-    centre, y_scale, noise = _robust_fit(Xt, y, weights, sample)
+    centre, y_scale, noise = _robust_fit(Xt, y, weights, sample, near)
     residual = (y - centre @ Xt) / y_scale[..., None]
     return (
         Problem(Xt, residual, weights, reach, noise / y_scale, sample),
@@ -138,9 +141,16 @@ def standardise(design: Design, y: Array) -> tuple[Problem, Units, Array]:
     )
 
 
-def _robust_fit(Xt: Array, y: Array, weights: Array, sample: Array) -> tuple[Array, Array, Array]:
+def _robust_fit(
+    Xt: Array, y: Array, weights: Array, sample: Array, near: Array | None
+) -> tuple[Array, Array, Array]:
     """Least squares on winsorised residuals: its coefficients, their spread, and y's rounding."""
     xp, share = namespace(y), weights / across.total(weights.sum())
+    if near is not None and on_host(near):
+        noise = epsilon(y) * xp.sqrt(dot(near, near))
+        _, spread = centre_and_spread(y[..., sample] - near @ Xt[:, sample], 16 * noise)
+        if (spread > 0).all():
+            return near, spread, noise
 
     def refit(round_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         coef, _, noise = state

@@ -59,8 +59,22 @@ def residual_resolution(y: Array, weights: Array) -> Array:
 
 def clean_residuals(Xt: Array, y: Array, coef: Array, resolution: Array) -> Array:
     """An exact fit's residuals, with the rows that it passes through at exactly zero."""
-    xp = namespace(Xt, y, coef)
-    residual = y - coef @ Xt
-    rounding = 16 * epsilon(y)
-    limit = (resolution + rounding * xp.abs(y)) + xp.abs(rounding * coef) @ xp.abs(Xt)
-    return xp.where(xp.abs(residual) <= limit, 0, residual)
+    return without_rounding(y - coef @ Xt, Xt, coef, resolution + 16 * epsilon(y) * abs(y), 16)
+
+
+def without_rounding(values: Array, Xt: Array, coef: Array, floor: Array, units: int) -> Array:
+    """Zero for the values within `floor`, and so many `units` of rounding in `coef @ Xt`, of it.
+
+    On the host it writes to `values`.
+    """
+    xp, sizes = namespace(values), abs(units * epsilon(values) * coef)
+    if not on_host(values) or Xt.size > Xt.shape[-2] * Xt.shape[-1] or not values.size:
+        return xp.where(abs(values) <= floor + sizes @ abs(Xt), 0, values)
+    # Few values are under the bound that holds for every row.
+    Xt, floor = Xt.reshape(Xt.shape[-2:]), xp.asarray(floor)
+    bound = floor.max() + (sizes @ xp.maximum(Xt.max(axis=1), -Xt.min(axis=1)))[..., None]
+    at = xp.unravel_index(xp.flatnonzero(~(abs(values) > bound)), values.shape)
+    own = xp.broadcast_to(sizes, (*values.shape[:-1], len(Xt)))[at[:-1]]
+    limit = xp.broadcast_to(floor, values.shape)[at] + (own * abs(Xt[:, at[-1]].T)).sum(-1)
+    values[at] = xp.where(abs(values[at]) <= limit, 0, values[at])
+    return values

@@ -5,6 +5,7 @@ except in a mass of ties, whose fractional duals cost nothing if the fit passes 
 attempt counts only when every row agrees with its dual, so screening never changes the answer.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,7 +23,7 @@ from jaxqr._solver.row_blocks import fold_rows, take_rows
 from jaxqr._solver.solution import Fit
 from jaxqr._solver.windows import solve_window
 
-_WINDOW_STEPS = 25
+WINDOW_STEPS = 25
 _ALL_ROWS_STEPS = 1000
 
 
@@ -32,6 +33,16 @@ class _Window(NamedTuple):
     rows: Array
     merit: Array
     score: Array
+
+
+def window_sizes(n: int, p: int) -> tuple[int, ...]:
+    """The windows to try in turn; none where screening would not pay."""
+    least = 32 + 14 * p
+    if n < 4 * least:
+        return ()
+    # Beside a pass over many rows a wider window costs little, and it forgives a rougher pilot.
+    narrow = int(least * max(1, n / (80 * least)) ** 0.45)
+    return (narrow,) if n < 64 * narrow else (narrow, math.isqrt(narrow * n))
 
 
 def choosing_block(size: int) -> int:
@@ -47,7 +58,7 @@ def fit_all_rows(problem: Problem, tau: Array) -> Fit:
     barrier = 1 + across.mean(xp.abs(y))
     optimum = solve_window(Xt, y, tau, zeros, zeros, barrier, _ALL_ROWS_STEPS)
     loss, gap, misses = across.total(
-        _audit(problem, tau, optimum.coef, optimum.above, optimum.below)
+        audit(problem, tau, optimum.coef, optimum.above, optimum.below)
     )
     # Rows on very different scales can fail the row-by-row test by rounding; the gap still proves.
     proved = (misses == 0) | (gap <= epsilon(y) ** (2 / 3) * loss)
@@ -95,15 +106,15 @@ def fit_window(
     held = share_above(_distance(problem._replace(Xt=Xt, y=y, reach=reach), pilot))
     outside = across.total(score - column_sums(Xt, weights * (held + below)))
     window = Xt * weights[..., None, :], y * weights
-    optimum = solve_window(*window, tau, outside, pilot.coef, pilot.bandwidth / 4, _WINDOW_STEPS)
+    optimum = solve_window(*window, tau, outside, pilot.coef, pilot.bandwidth / 4, WINDOW_STEPS)
 
-    def audit(totals: Array, first: Array, block: Problem) -> Array:
+    def add_audit(totals: Array, first: Array, block: Problem) -> Array:
         at = xp.where(rows >= first, rows - first, n)
         above = share_above(_distance(block, pilot))
         above = xp.with_rows(above, at, xp.minimum(optimum.above, 1))
-        return totals + _audit(block, tau, optimum.coef, above, 1 - above)
+        return totals + audit(block, tau, optimum.coef, above, 1 - above)
 
-    loss, gap, misses = across.total(fold(audit, xp.zeros((3, *tau.shape), tau.dtype)))
+    loss, gap, misses = across.total(fold(add_audit, xp.zeros((3, *tau.shape), tau.dtype)))
     coef = xp.where(optimum.feasible[..., None], optimum.coef, xp.nan)
     return Fit(coef, loss, gap, optimum.iterations, optimum.feasible & (misses == 0))
 
@@ -134,17 +145,22 @@ def _scatter(rows: Array) -> Array:
     return (rows.astype(np.uint32) * np.uint32(2654435761)).astype(np.float32) / 2.0**32
 
 
+def tolerance(problem: Problem, coef: Array) -> Array:
+    """The rounding in a typical row's term of the duality gap."""
+    eps = epsilon(coef)
+    return eps ** (2 / 3) + 32 * (problem.noise + eps * dot(coef, coef) ** 0.5)
+
+
 def _disagree(problem: Problem, coef: Array, gaps: Array) -> Array:
     """The rows whose term in the duality gap is more than rounding."""
-    xp, eps = namespace(coef), epsilon(coef)
-    resolution = eps ** (2 / 3) + 32 * (problem.noise + eps * xp.sqrt(dot(coef, coef)))
+    xp = namespace(coef)
     scale = xp.minimum(problem.weights, 1) / xp.maximum(problem.reach, 1)
-    return ~(gaps * scale <= resolution[..., None])
+    return ~(gaps * scale <= tolerance(problem, coef)[..., None])
 
 
-def _audit(rows: Problem, tau: Array, coef: Array, above: Array, below: Array) -> Array:
+def audit(rows: Problem, tau: Array, coef: Array, above: Array, below: Array) -> Array:
     """The loss, the duality gap, and the weight of the rows that disagree with their duals."""
-    residual = rows.y - coef @ rows.Xt
+    residual = rows.y - fitted(coef, rows.Xt)
     gaps = row_gaps(residual, above, below)
     loss = check_loss(residual, tau[..., None])
     terms = loss, gaps, _disagree(rows, coef, gaps).astype(gaps.dtype)

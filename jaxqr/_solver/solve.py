@@ -15,7 +15,7 @@ from jaxqr._runtime.resources import check_room
 from jaxqr._runtime.staging import compiled
 from jaxqr._solver.derivatives import Inputs, exact_tangents, smoothed_tangents, with_derivatives
 from jaxqr._solver.exact import fit_exact
-from jaxqr._solver.problem import Neighbour, standard_design, standardise
+from jaxqr._solver.problem import Design, Neighbour, standard_design, standardise
 from jaxqr._solver.smoothed import fit_smoothed
 from jaxqr._solver.solution import Solution, Status
 
@@ -123,35 +123,43 @@ def solve_flat(inputs: Inputs, exact: bool) -> Solution:
 
 
 def fit_quantiles(
-    Xt: Array,
+    Xt: Array, y: Array, taus: Array, weights: Array, bandwidth: Array, *, exact: bool
+) -> Solution:
+    """`solve_flat`, without its rules for `vmap` and `grad`."""
+    # A GPU would otherwise round the factors of a float32 product to ten bits.
+    with jax.default_matmul_precision("highest"):
+        return fit_design(standard_design(Xt, weights), y, taus, bandwidth, exact)
+
+
+def fit_design(
+    design: Design,
     y: Array,
     taus: Array,
-    weights: Array,
     bandwidth: Array,
-    *,
     exact: bool,
     neighbour: Neighbour | None = None,
 ) -> Solution:
-    """`solve_flat`, without its rules for `vmap` and `grad`. A `neighbour` bears on the time."""
-    xp = namespace(Xt)
-    # A GPU would otherwise round the factors of a float32 product to ten bits.
-    with jax.default_matmul_precision("highest"):
-        problem, units, status = standardise(standard_design(Xt, weights), y)
-        valid_bandwidth = xp.isfinite(bandwidth) & (bandwidth >= 0)
-        status = xp.where(valid_bandwidth, status, Status.INVALID_BANDWIDTH.value)
-        status = xp.where((taus > 0) & (taus < 1), status, Status.INVALID_TAU.value)
-        valid = status == Status.CONVERGED.value
-        taus = xp.where(valid, taus, xp.nan)
-        if exact:
-            starts = None if neighbour is None else neighbour.starts(problem, units)
-            fit = fit_exact(problem, taus, starts)
-        else:
-            fit = fit_smoothed(problem, taus, bandwidth / units.y_scale)
-        status = xp.where(valid & ~fit.converged, Status.NOT_CONVERGED.value, status)
-        return Solution(
-            coef=xp.where((valid & fit.converged)[:, None], units.coef(fit.coef), xp.nan),
-            loss=xp.where(valid, units.loss(fit.loss), xp.nan),
-            gap=xp.where(valid, units.loss(fit.gap), xp.nan),
-            iterations=fit.iterations,
-            status=status.astype(xp.int32),
-        )
+    """The same on a design in standard form. A `neighbour` bears on the time alone."""
+    xp = namespace(y)
+    white = None if neighbour is None else neighbour.in_design(design)
+    problem, units, status = standardise(
+        design, y, None if white is None else white[len(white) // 2]
+    )
+    valid_bandwidth = xp.isfinite(bandwidth) & (bandwidth >= 0)
+    status = xp.where(valid_bandwidth, status, Status.INVALID_BANDWIDTH.value)
+    status = xp.where((taus > 0) & (taus < 1), status, Status.INVALID_TAU.value)
+    valid = status == Status.CONVERGED.value
+    taus = xp.where(valid, taus, xp.nan)
+    if exact:
+        starts = None if white is None else (white - units.centre) / units.y_scale
+        fit = fit_exact(problem, taus, starts)
+    else:
+        fit = fit_smoothed(problem, taus, bandwidth / units.y_scale)
+    status = xp.where(valid & ~fit.converged, Status.NOT_CONVERGED.value, status)
+    return Solution(
+        coef=xp.where((valid & fit.converged)[:, None], units.coef(fit.coef), xp.nan),
+        loss=xp.where(valid, units.loss(fit.loss), xp.nan),
+        gap=xp.where(valid, units.loss(fit.gap), xp.nan),
+        iterations=fit.iterations,
+        status=status.astype(xp.int32),
+    )

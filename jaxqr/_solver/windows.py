@@ -20,7 +20,7 @@ from jaxqr._solver.interior_point import Optimum, interior_point
 _WIDTHS = 8, 16, 24, 32, 48
 _ROWS_PER_COLUMN = 16
 _LONG = 4  # times the rows, in the window of a long problem
-_BATCH = 16
+_BATCH = 20
 
 
 class _Windows(NamedTuple):
@@ -53,9 +53,11 @@ def solve_window(
     if not on_host(Xt):
         return interior_point(Xt, y, tau, outside, start, barrier, max_steps)
     count, (p, rows) = len(tau), Xt.shape[-2:]
-    shapes = (p, rows), (rows,), (), (p,), (p,), ()
-    given = zip((Xt, y, tau, outside, start, barrier), shapes, strict=True)
-    windows = _Windows(*(np.broadcast_to(array, (count, *shape)) for array, shape in given))
+    if Xt.ndim == 2:
+        Xt = np.broadcast_to(Xt, (count, p, rows))
+    if y.ndim == 1:
+        y, barrier = np.broadcast_to(y, (count, rows)), np.full(count, barrier)
+    windows = _Windows(Xt, y, tau, outside, start, barrier)
     width = _width(p) or 0
     length = max(rows, _ROWS_PER_COLUMN * width)
     if length not in (_ROWS_PER_COLUMN * width, _LONG * _ROWS_PER_COLUMN * width):

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxqr
-from jaxqr._solver.exact import window_sizes
+from jaxqr._solver.screening import window_sizes
 from tests.oracles import check_loss, highs
 from tests.solver.problems import (
     COLUMNS,

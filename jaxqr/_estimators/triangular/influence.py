@@ -14,7 +14,7 @@ from jaxqr._inference.influence import Influence
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import each
 from jaxqr._runtime.staging import staged
-from jaxqr._solver.linalg import cross_product
+from jaxqr._solver.linalg import cross_product, triangular_factor
 from jaxqr._solver.losses import check_score
 from jaxqr._solver.robust import clean_residuals
 
@@ -106,6 +106,20 @@ def _influence(
     return [*parts, on_effects] if fit.average is not None else parts
 
 
+@staged
+def independent_root(problem: Problem, fit: Fit) -> Array:
+    """For a linear last equation on independent rows, a root of each fit's covariance.
+
+    The rows then enter only through their sum of squares, and so through its triangular factor.
+    """
+    stage, step, rows = fit.stages[-1], Step(problem.system, len(fit.stages) - 1), problem.rows
+    assert stage.linearisation is not None
+    Xt, _ = step.tangent(stage.solution.coef[0, 0], stage.given.later[0], rows)
+    factor = triangular_factor(Xt, stage.given.weight(step, rows).ravel() ** 2)
+    taus = problem.taus[-1][:, None, None]
+    return (taus * (1 - taus)) ** 0.5 * stage.linearisation.curvature.bread.inverse[0] @ factor.T
+
+
 def effect_variances(problem: Problem, fit: Fit) -> Array:
     """Those of a linear system's effects on independent rows: (column, tau1, effect).
 
@@ -113,52 +127,53 @@ def effect_variances(problem: Problem, fit: Fit) -> Array:
     """
     rows = problem.rows._replace(share=problem.rows.share / problem.rows.share.sum())
     columns = namespace(rows).arange(len(fit.grid.later))
-    return each(_column_variances, columns, fit, problem.taus, rows)
+    first = _first_stage_scores(fit, problem.taus[1], rows)
+    return each(_column_variances, columns, fit, first, problem.taus[0], rows)
 
 
 @staged
-def _column_variances(column: Array, fit: Fit, taus: tuple[Array, ...], rows: Row) -> Array:
+def _first_stage_scores(fit: Fit, taus: Array, rows: Row) -> _Scores:
+    return _white_scores(Step(fit.grid.system, 1), fit.stages[1], taus, rows)
+
+
+@staged
+def _column_variances(column: Array, fit: Fit, first: _Scores, taus: Array, rows: Row) -> Array:
     """The influence is `score * (a @ own) + b @ shared`, and only the score is a cell's own."""
     xp, system, at = namespace(rows), fit.grid.system, column[None]
-    assert isinstance(system, LinearSystem)
     outcome = xp.take_items(fit.stages[0], at) if system.coupled else fit.stages[0]
-    average = xp.take_items(fit.average, at)
-    first = _at_quantile(fit.stages[1], at)
+    average, of_first = xp.take_items(fit.average, at), fit.stages[1].linearisation
+    assert isinstance(system, LinearSystem)
+    assert of_first is not None
     by_score, by_later = _effect_loadings(outcome, average)
-    assert first.linearisation is not None
-    by_first_score = by_later @ first.linearisation.curvature.bread.inverse
-
-    own, scores, a = _white(Step(system, 0), outcome, taus[0], rows, by_score)
-    Zt, first_scores, b = _white(Step(system, 1), first, taus[1][at], rows, by_first_score)
-    terms = system.centred_terms(fit.grid.later[column], average.mean_terms[0], rows)
-    both = xp.concatenate([own, first_scores * Zt, terms])
+    by_first_score = by_later[0] @ of_first.curvature.bread.inverse[0, column]
+    a, b = _on_white(outcome, by_score[0]), _on_white(fit.stages[1], by_first_score)
     b = xp.concatenate([b, average.loadings[0]], axis=-1)
 
+    own, scores = _white_scores(Step(system, 0), outcome, taus, rows)
+    terms = system.centred_terms(fit.grid.later[column], average.mean_terms[0], rows)
+    both = xp.concatenate([own, first.scores[column] * first.Xt, terms])
+
     # Few rows lie between one quantile's plane and the next, so the sums below each are added up.
-    p, tau, whole = len(own), taus[0][:, None, None], both @ both.T
+    p, tau, whole = len(own), taus[:, None, None], both.dot(both.T)
     steps = xp.diff((scores < 0).astype(xp.int8), axis=0, prepend=xp.int8(0))
-    below = xp.cumsum(cross_product(own, both, steps.astype(own.dtype)), axis=0)
+    below = xp.cumsum(cross_product(own, both, steps), axis=0)
     squared = tau**2 * whole[:p, :p] + (1 - 2 * tau) * below[..., :p]
     crossed = tau * whole[:p, p:] - below[..., p:]
     return xp.sum(a @ squared * a, -1) + xp.sum((2 * a @ crossed + b @ whole[p:, p:]) * b, -1)
 
 
-def _at_quantile(stage: Stage, at: Array) -> Stage:
-    """A stage of one column, at some of its quantiles."""
+def _whitening(stage: Stage) -> Array:
     assert stage.linearisation is not None
-    take = namespace(at).take_items
-    solution, around = take((stage.solution, stage.linearisation.curvature), (slice(None), at))
-    return Stage(stage.given, solution, stage.linearisation._replace(curvature=around))
+    return stage.linearisation.curvature.transform[0, 0]
 
 
-def _white(
-    step: Step, stage: Stage, taus: Array, rows: Row, loadings: Array
-) -> tuple[Array, Array, Array]:
-    """One column's weighted columns, scores and loadings, where sums of squares lose no digits."""
-    assert stage.linearisation is not None
-    (Xt, scores), transform = (
-        _scores(step, stage, taus, rows),
-        stage.linearisation.curvature.transform[0, 0],
-    )
-    flat = namespace(rows).solve_triangular(transform, loadings.reshape(-1, len(transform)).T).T
-    return transform.T @ Xt[0, 0], scores[0], flat.reshape(loadings.shape[1:])
+def _white_scores(step: Step, stage: Stage, taus: Array, rows: Row) -> _Scores:
+    """Those of one column, in the basis in which sums of squares lose no digits."""
+    Xt, scores = _scores(step, stage, taus, rows)
+    return _Scores(_whitening(stage).T @ Xt[0, 0], scores[0])
+
+
+def _on_white(stage: Stage, loadings: Array) -> Array:
+    """Loadings on a stage's score, in that basis."""
+    flat = loadings.reshape(-1, loadings.shape[-1]).T
+    return namespace(flat).solve_triangular(_whitening(stage), flat).T.reshape(loadings.shape)

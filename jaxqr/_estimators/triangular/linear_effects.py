@@ -31,7 +31,7 @@ from jaxqr._estimators.triangular.polynomials import (
     slopes,
 )
 from jaxqr._estimators.triangular.system import Average, Estimator
-from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.arrays import namespace, on_host
 
 
 def unit_shift(covariance: Array, slope: Array) -> tuple[Array, Array]:
@@ -127,6 +127,8 @@ class EffectTerms(NamedTuple):
 def _where_counted(columns: tuple[Polynomial, ...], variables: Values, share: Array) -> Array:
     """A row that is not averaged may have no finite effect."""
     xp, values = namespace(variables), evaluate(columns, variables)
+    if on_host(share) and share.all():
+        return values
     return xp.where(xp.isfinite(values) | (share > 0), values, 0)
 
 

@@ -70,6 +70,7 @@ class LinearSystem(System):
     def tangents(self, index: int, coefs: Array, later: Array, rows: Row) -> tuple[Array, Array]:
         variables = _variables(rows)
         if self.coupled and index == 0:
+            later = later[0] if len(later) == 1 else later
             variables = variables._replace(v=variables.d - later @ self.first_columns(rows))
         Xt = evaluate(self.columns[index], variables)
         return Xt.reshape(-1, 1, *Xt.shape[-2:]), rows.y[index][None, None]

@@ -7,8 +7,7 @@ function. So a formula needs no program of its own, and a derivative that is zer
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import reduce
-from itertools import groupby
+from functools import lru_cache, reduce
 from operator import add, mul
 from typing import Any, NamedTuple
 
@@ -124,12 +123,29 @@ def slopes(polynomial: Polynomial) -> Iterator[tuple[Variable, Monomial]]:
                 yield variable, Monomial(scale, (*rest, replace(factor, by=(*factor.by, position))))
 
 
-def _member(polynomial: Polynomial) -> Variable | None:
-    """The member of `x` or `z` that it is, if it is one."""
-    match polynomial:
-        case [Monomial(1, [Variable("x" | "z") as variable])]:
-            return variable
-    return None
+class _Run(NamedTuple):
+    """Consecutive members of `x` or of `z`."""
+
+    kind: str
+    members: slice
+
+
+@lru_cache(maxsize=64)
+def _runs(columns: tuple[Polynomial, ...]) -> list[_Run | Polynomial]:
+    """One slice for several columns keeps a program short, and spares the host a copy."""
+    runs: list[_Run | Polynomial] = []
+    for column in columns:
+        match runs[-1:], column:
+            case [_Run(kind, members)], [Monomial(1, [Variable() as variable])] if variable == (
+                kind,
+                members.stop,
+            ):
+                runs[-1] = _Run(kind, slice(members.start, members.stop + 1))
+            case _, [Monomial(1, [Variable("x" | "z" as kind, member)])]:
+                runs.append(_Run(kind, slice(member, member + 1)))
+            case _:
+                runs.append(column)
+    return runs
 
 
 def evaluate(columns: tuple[Polynomial, ...], variables: Values) -> Array:
@@ -145,19 +161,15 @@ def evaluate(columns: tuple[Polynomial, ...], variables: Values) -> Array:
         values = list(map(value, monomial.factors)) or [xp.ones(n, variables.x.dtype)]
         return reduce(mul, values + [monomial.scale] * (monomial.scale != 1))
 
-    def run(numbered: tuple[int, Polynomial]) -> Any:
-        member = _member(numbered[1])
-        return numbered[0] if member is None else (member.kind, member.member - numbered[0])
-
-    # Consecutive members are one slice, which keeps a program short and spares the host a copy.
-    parts = []
-    for _, group in groupby(enumerate(columns), run):
-        first, *others = (column for _, column in group)
-        if (member := _member(first)) is not None:
-            parts.append(getattr(variables, member.kind)[member.member :][: 1 + len(others)])
-        else:
-            parts.append(reduce(add, map(term, first or (Monomial(0.0),)))[..., None, :])
+    parts = [
+        getattr(variables, run.kind)[run.members]
+        if isinstance(run, _Run)
+        else reduce(add, map(term, run or (Monomial(0.0),)))[..., None, :]
+        for run in _runs(columns)
+    ]
     if len(parts) == 1:
         return parts[0]
     before = max((part.shape[:-2] for part in parts), key=len)
-    return xp.concatenate([xp.broadcast_to(a, before + a.shape[-2:]) for a in parts], axis=-2)
+    if before:
+        parts = [xp.broadcast_to(part, before + part.shape[-2:]) for part in parts]
+    return xp.concatenate(parts, axis=-2)

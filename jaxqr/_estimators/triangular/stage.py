@@ -134,7 +134,7 @@ def _fit_stage(
         levels = namespace(later).asarray([0.25, 0.75], later.dtype)
         quartiles = _solve(levels, task, given, _regression(task, given, task.start)).coef
         given = Given(later, _weighting(task, later, quartiles))
-    regression = _regression(task, given, task.start)
+    regression = _regression(task, given, task.start).standardised()
     solution = _solve(task.taus, task, given, regression, neighbour)
     for_next = Neighbour(solution.coef, regression.Xt)
     if (rule := method.density) is None:
@@ -152,7 +152,7 @@ def _fit_stage(
 def fit_reweighted(task: Task, coefs: Array, multipliers: Array) -> Array:
     """The exact fits of a last, linear equation under many weightings, which share one design."""
     nothing = namespace(coefs).zeros(0, coefs.dtype)
-    Xt, y, weights = _regression(task, Given(nothing, None), task.start)
+    Xt, y, weights, _ = _regression(task, Given(nothing, None), task.start)
     return solve_reweighted(standard_design(Xt, weights), y, task.taus, coefs, multipliers)
 
 

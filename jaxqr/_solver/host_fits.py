@@ -1,0 +1,99 @@
+"""The exact fit on the host: each attempt takes the fits that are still open, as one batch."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxqr._runtime.loops import map_fits
+from jaxqr._solver.pilot import Pilot, pilot_function
+from jaxqr._solver.problem import Problem
+from jaxqr._solver.robust import SAMPLE_SIZE, sample_rows
+from jaxqr._solver.screening import fit_all_rows, fit_window, window_sizes
+from jaxqr._solver.sign_screening import fit_by_signs
+from jaxqr._solver.solution import Fit
+from jaxqr._solver.windows import compiled_window
+
+_ARRAYS = 4  # of the rows' length, that one fit keeps alive
+
+
+def fit_on_host(problem: Problem, taus: Any, starts: Any) -> Fit:
+    """See `fit_exact`."""
+    p, n = problem.Xt.shape
+    narrow = compiled_window(p, (*window_sizes(n, p), 0)[0])
+    pilot_at = functools.cache(lambda: pilot_function(problem, narrow // 2, 1))
+
+    def batch(fits: np.ndarray) -> Fit:
+        own, tau = problem.of_fit(fits), taus[fits]
+        start = np.full((len(fits), p), np.nan) if starts is None else starts[fits]
+        if np.isnan(start).all():
+            start = _from_sample(own, tau, start)
+        return _fit_batch(own, tau, start, narrow, pilot_at)
+
+    return map_fits(batch, np.arange(len(taus)), 8 * _ARRAYS * n, together=True)
+
+
+def _from_sample(problem: Problem, tau: Any, cold: Any) -> Any:
+    """The pilot of a sample, if the problem is long enough for that to pay."""
+    p, n = problem.Xt.shape
+    size = max(512 + 128 * p, int(n ** (2 / 3)))
+    if n < 3 * size or problem.weights.ndim > 1:
+        return cold
+    at = sample_rows(problem.weights, size)
+    sample = problem._replace(
+        Xt=problem.Xt.take(at, 1),
+        y=problem.y[..., at],
+        weights=np.ones(size),
+        reach=problem.reach[at],
+        sample=np.arange(min(size, SAMPLE_SIZE)),
+    )
+    return pilot_function(sample, size // 12, 1)(sample, tau, None).coef
+
+
+def _fit_batch(
+    problem: Problem, tau: Any, start: Any, narrow: int, pilot_at: Callable[[], Any]
+) -> Fit:
+    n, count = problem.Xt.shape[1], len(tau)
+    loss, gap = np.full((2, count), np.nan)
+    fits: Any = Fit._make([start * np.nan, loss, gap, np.zeros(count, np.int32), tau > np.inf])
+
+    def is_open() -> np.ndarray:
+        return ~fits.converged & np.isfinite(tau)
+
+    def attempt(method: Callable[..., Fit], *own: Any, among: Any = True) -> None:
+        """`own` are the method's further arguments, with a first axis of fits."""
+        if len(at := np.flatnonzero(is_open() & among)):
+            found = method(problem.of_fit(at), tau[at], *(array[at] for array in own))
+            found = found._replace(iterations=found.iterations + fits.iterations[at])
+            for whole, part in zip(fits, found, strict=True):
+                whole[at] = part
+
+    def by_signs(own: Problem, tau: Any, coef: Any, band: Any = None) -> Fit:
+        return fit_by_signs(own, tau, coef, narrow, band)
+
+    def from_near(coef: np.ndarray) -> None:
+        attempt(by_signs, coef, among=np.isfinite(coef).all(axis=1))
+
+    def in_window(size: int) -> Callable[..., Fit]:
+        return lambda own, tau, coef, band, *last: fit_window(
+            own, tau, Pilot(coef, band), size, *last
+        )
+
+    if n <= narrow:
+        attempt(fit_all_rows)
+        return fits
+    from_near(start)
+    # A solution that missed a few rows is a very near start.
+    from_near(fits.coef)
+    if not is_open().any():
+        return fits
+    pilots = pilot_at()(problem, np.where(is_open(), tau, np.nan), start)
+    attempt(by_signs, *pilots)
+    attempt(in_window(narrow), *pilots)
+    if n > 2 * (wide := max(3 * narrow, math.isqrt(narrow * n))):
+        attempt(in_window(wide), *pilots, fits.coef)
+    for index in np.flatnonzero(is_open()):
+        attempt(fit_all_rows, among=np.arange(count) == index)
+    return fits

@@ -1,0 +1,126 @@
+"""`screening` on the host, in few passes, for fits that have no mass of ties.
+
+Each row outside the window then has a dual of 0 or 1, by its side of the start. Arrays have a first
+axis of fits.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from jaxqr._solver.linalg import column_sums, dot, gram, positive_solver
+from jaxqr._solver.problem import Problem
+from jaxqr._solver.row_blocks import take_rows
+from jaxqr._solver.screening import WINDOW_STEPS, audit, tolerance
+from jaxqr._solver.solution import Fit
+from jaxqr._solver.windows import solve_window
+
+# The columns are white, so a score's length counts the rows between a plane and the solution. As a
+# share of the window: where to stop stepping, and beyond what it is not worth solving.
+_NEAR, _TOO_FAR = 0.125, 0.3
+_MAX_STEPS = 6
+_HESSIAN_ROWS = 100  # for each column
+_RIDGE = 0.05  # holds back a dummy that has few rows in the band
+
+
+class _Sides:
+    """The side of each row from a plane.
+
+    Attributes:
+        residual: Each row's.
+        below: Whether that is negative.
+        pull: Its weight if so, and else zero.
+        score: The sum of the rows' scores.
+    """
+
+    def __init__(self, problem: Problem, tau: Any, coef: Any) -> None:
+        self.coef, self.residual = coef, _residuals(problem, coef)
+        self.below = self.residual < 0
+        self.pull = self.below.astype(coef.dtype)
+        self.pull *= problem.weights
+        total = column_sums(problem.Xt, problem.weights)
+        self.score = tau[:, None] * total - column_sums(problem.Xt, self.pull)
+
+    @property
+    def imbalance(self) -> np.ndarray:
+        return np.sqrt(dot(self.score, self.score))
+
+    def update(self, fits: np.ndarray, other: "_Sides", taken: np.ndarray) -> None:
+        """Give `fits` those of `other` that are `taken`."""
+        if len(fits) == len(self.coef) and taken.all():
+            vars(self).update(vars(other))
+            return
+        for name, array in vars(self).items():
+            array[fits[taken]] = getattr(other, name)[taken]
+
+
+def _residuals(problem: Problem, coef: np.ndarray) -> np.ndarray:
+    fitted = coef @ problem.Xt
+    return np.subtract(problem.y, fitted, out=fitted)
+
+
+def fit_by_signs(problem: Problem, tau: Any, start: Any, size: int, band: Any = None) -> Fit:
+    """The interior point on the `size` rows nearest `start`, after a few steps if it is not near.
+
+    A pilot gives its `band`, and takes no steps. A fit that has no chance is not tried.
+    """
+    sides = _Sides(problem, tau, start.copy())
+    if band is None:
+        _approach(problem, tau, sides, size)
+    with np.errstate(divide="ignore"):
+        scale = ((1 / problem.reach) / (problem.weights > 0)).astype(np.float32)
+    distance = sides.residual.astype(np.float32)
+    distance *= scale
+    rows = np.argpartition(np.abs(distance, out=distance), size - 1)[:, :size]
+    edge = np.nan_to_num(take_rows(distance, rows), posinf=0).max(axis=1).astype(float)
+    hopeful = sides.imbalance < _TOO_FAR * size if band is None else edge >= band
+    tau = np.where(hopeful & (edge > 0), tau, np.nan)
+
+    y, reach, weights = (take_rows(a, rows) for a in (problem.y, problem.reach, problem.weights))
+    Xt = problem.Xt.take(rows, 1, mode="clip").swapaxes(0, 1)
+    window = problem._replace(Xt=Xt, y=y, weights=weights, reach=reach)
+    inside = np.arange(len(rows))[:, None], rows
+    outside = sides.score - column_sums(Xt, tau[:, None] * weights - sides.pull[inside])
+    optimum = solve_window(
+        Xt * weights[:, None], y * weights, tau, outside, sides.coef, edge / 8, WINDOW_STEPS
+    )
+
+    loss, gap, misses = audit(window, tau, optimum.coef, optimum.above, optimum.below)
+    residual = _residuals(problem, optimum.coef)
+    residual[inside], sides.below[inside] = 0, False
+    loss += tau * dot(residual, problem.weights) - dot(residual, sides.pull)
+    fit, row = np.divmod(np.flatnonzero((residual < 0) != sides.below), residual.shape[1])
+    gaps, weights = np.abs(residual[fit, row]), np.broadcast_to(problem.weights, residual.shape)
+    crossed = np.bincount(fit, gaps * weights[fit, row], len(tau))
+    scaled = gaps * np.minimum(weights[fit, row], 1) / np.maximum(problem.reach[row], 1)
+    misses += np.bincount(fit, ~(scaled <= tolerance(problem, optimum.coef)[fit]), len(tau))
+    coef = np.where(optimum.feasible[:, None], optimum.coef, np.nan)
+    converged = optimum.feasible & (misses == 0) & np.isfinite(loss)
+    return Fit(coef, loss + crossed, gap + crossed, optimum.iterations, converged)
+
+
+def _approach(problem: Problem, tau: np.ndarray, sides: _Sides, size: int) -> None:
+    """Newton steps that keep their first Hessian, for as long as they gain."""
+    fits = np.flatnonzero(sides.imbalance > _NEAR * size)
+    if not len(fits):
+        return
+    hessian = _hessian(problem.of_fit(fits), tau[fits], sides.residual[fits])
+    for _ in range(_MAX_STEPS):
+        step = positive_solver(hessian)(sides.score[fits])
+        moved = _Sides(problem.of_fit(fits), tau[fits], sides.coef[fits] + step)
+        gained = moved.imbalance < sides.imbalance[fits]
+        going = gained & (moved.imbalance > _NEAR * size)
+        sides.update(fits, moved, gained)
+        if not going.any():
+            return
+        fits, hessian = fits[going], hessian[going]
+
+
+def _hessian(problem: Problem, tau: np.ndarray, residual: np.ndarray) -> Any:
+    """Powell's estimate, by a uniform kernel. It overwrites `residual`."""
+    (p, n), distance = problem.Xt.shape, np.abs(residual, out=residual)
+    share = np.minimum(np.clip(_HESSIAN_ROWS * p / n, 0.03, 0.4), 1.5 * np.minimum(tau, 1 - tau))
+    sample = np.sort(distance[:, problem.sample])
+    width = sample[np.arange(len(tau)), (share * sample.shape[1]).astype(int)][:, None]
+    hessian = gram(problem.Xt, (distance < width) * problem.weights) / (2 * width[..., None])
+    return hessian + _RIDGE * np.eye(p) * hessian.trace(0, 1, 2)[:, None, None] / p
