@@ -73,13 +73,11 @@ class QuantileFit(NamedTuple):
         coef: The coefficients.
         taus: Their quantiles.
         curvature: What surrounds each fit, if asked for.
-        density: The mean density of its residual at zero.
     """
 
     coef: Array
     taus: Array
     curvature: Curvature | None
-    density: Array | None
 
     def at(self, fit: Array) -> "QuantileFit":
         """The fits at one of the quantiles."""
@@ -93,8 +91,8 @@ class QuantileFit(NamedTuple):
 
     def errors(self, Zt: Array, ys: Array) -> Array:
         """As for `MeanFit`, if all rows have one density."""
-        assert self.density is not None
-        return self.scores(Zt, ys) / self.density[..., None]
+        assert self.curvature is not None
+        return self.scores(Zt, ys) / self.curvature.density[..., None]
 
     def influence(self, Zt: Array, ys: Array, loadings: Array) -> Array:
         """As for `MeanFit`."""
@@ -111,16 +109,10 @@ def fit_quantiles(
         y, bandwidth, guess = outcome
         neighbour = None if guess is None else Neighbour(guess)
         regression = Regression(Zt, y, weights)
-        coef, around, densities = fit_and_curvature(regression, taus, bandwidth, rule, neighbour)
-        mean = None if densities is None else _mean_density(densities, weights)
-        return QuantileFit(coef, taus, around, mean)
+        coef, around = fit_and_curvature(regression, taus, bandwidth, rule, neighbour)
+        return QuantileFit(coef, taus, around)
 
     return each(one, (outcomes.ys, outcomes.bandwidths, guesses), outcomes.Zt, outcomes.weights)
-
-
-@staged
-def _mean_density(densities: Array, weights: Array) -> Array:
-    return densities.sum(axis=-1) / weights.sum()
 
 
 def fit_first_stage(

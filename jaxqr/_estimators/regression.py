@@ -1,19 +1,20 @@
 """Quantile regressions on one design, and what inference needs of them. No model enters here."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 from jax import Array
 
-from jaxqr._inference.bread import Bread, invert
+from jaxqr._inference.bread import Bread, invert_and_solve
 from jaxqr._inference.density import Density, difference_density, hall_sheather, kernel_density
 from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._runtime.batching import chunk_size
 from jaxqr._runtime.loops import each, map_fits
 from jaxqr._runtime.staging import staged
 from jaxqr._solver.derivatives import Inputs
-from jaxqr._solver.linalg import epsilon, gram_function, masked
+from jaxqr._solver.linalg import cross_products, epsilon, gram_function, masked
 from jaxqr._solver.problem import Design, Neighbour, standard_design
 from jaxqr._solver.robust import clean_residuals, residual_resolution, without_rounding
 from jaxqr._solver.solution import Solution
@@ -59,12 +60,16 @@ class Curvature(NamedTuple):
     Attributes:
         bread: The inverse Jacobian of its score.
         ties: How many rows the fit passes through.
+        density: The mean of the rows' densities.
+        by_later: The Jacobian of its coefficients in those behind its columns: see `curvature`.
         resolution: The size below which a residual is zero.
         transform: The design's `whitening`.
     """
 
     bread: Bread
     ties: Array
+    density: Array
+    by_later: Array
     resolution: Array
     transform: Array
 
@@ -102,20 +107,27 @@ def informative_weights(design: Design, weights: Array) -> Array:
 
 @staged
 def curvature(
-    rule: DensityRule, regression: Regression, taus: Array, coefs: Array, flanks: Array | None
-) -> tuple[Curvature, Array]:
-    """For each fit, its curvature and each row's weighted density.
+    rule: DensityRule,
+    regression: Regression,
+    taus: Array,
+    coefs: Array,
+    flanks: Array | None,
+    links: Sequence[tuple[Array, Array]] = (),
+) -> Curvature:
+    """That of each fit.
 
-    `flanks` holds the coefficients at `flanking_quantiles`.
+    Args:
+        flanks: The coefficients at `flanking_quantiles`.
+        links: For each variable that was itself estimated, the fitted values' slopes in it
+            (fit, row), and its own in the coefficients that made it (coefficient, row).
     """
-    xp = namespace(regression)
-    (Xt, y, weights, _), design = regression, _design(regression)
-    resolution, transform = residual_resolution(y, weights), design.transform
-    informative = informative_weights(design, weights)
+    xp, (Xt, y, weights, _), design = namespace(regression), regression, _design(regression)
+    resolution, transform, white = residual_resolution(y, weights), design.transform, design.Xt
+    informative, used = informative_weights(design, weights), weights > 0
     fit_bytes = len(y) * (4 if on_host(y) else 8 + len(Xt)) * y.dtype.itemsize
-    gram = gram_function(design.Xt, chunk_size(len(taus), fit_bytes))
+    gram = gram_function(white, chunk_size(len(taus), fit_bytes))
 
-    def one(index: Array) -> tuple[Curvature, Array]:
+    def one(index: Array) -> Curvature:
         residual, tau = clean_residuals(Xt, y, coefs[index], resolution), taus[index]
         if flanks is not None:
             apart = rise(Xt, flanks[0, index], flanks[1, index], resolution)
@@ -123,9 +135,17 @@ def curvature(
         else:
             density = kernel_density(rule.kind, residual, weights, tau)
         density = rule.weighted(density, weights, informative)
-        ties = ((residual == 0) & (weights > 0)).sum(-1, dtype=xp.int32)
+        moves = [(by_later, slopes[index]) for slopes, by_later in links]
+        if on_host(density):
+            matrix, *scores = cross_products(white, density, [(white, None), *moves])
+        else:
+            matrix, scores = gram(density), cross_products(white, density, moves)
+        bread, by_later = invert_and_solve(
+            matrix, transform, -sum(scores) if links else matrix[..., :0]
+        )
+        ties = ((residual == 0) & used).sum(-1, dtype=xp.int32)
         shared = (xp.broadcast_to(a, tau.shape + a.shape) for a in (resolution, transform))
-        return Curvature(invert(gram(density), transform), ties, *shared), density
+        return Curvature(bread, ties, density.sum(-1) / weights.sum(), by_later, *shared)
 
     return map_fits(one, xp.arange(len(taus)), fit_bytes, together=True)
 
@@ -136,14 +156,14 @@ def fit_and_curvature(
     bandwidth: Array | None,
     rule: DensityRule | None,
     neighbour: Neighbour | None = None,
-) -> tuple[Array, Curvature | None, Array | None]:
-    """The coefficients and, with a `rule`, what `curvature` gives, which has no derivative."""
+) -> tuple[Array, Curvature | None]:
+    """The coefficients and, with a `rule`, their `curvature`, which has no derivative."""
     regression = regression.standardised()
     coefs, flanks = fit_linear(regression, taus, bandwidth, neighbour).coef, None
     if rule is None:
-        return coefs, None, None
+        return coefs, None
     if rule.kind == "nid":
         levels = flanking_quantiles(taus, regression.weights)
-        flanks = each(lambda at, shared: fit_linear(shared, at, bandwidth), levels, regression).coef
+        flanks = each(lambda at, own: fit_linear(own, at, bandwidth), levels, regression).coef
     constants = namespace(coefs).stop_gradient((regression, taus, coefs, flanks))
-    return coefs, *curvature(rule, *constants)
+    return coefs, curvature(rule, *constants)

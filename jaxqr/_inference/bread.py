@@ -44,11 +44,17 @@ class Bread(NamedTuple):
 
 def invert(white_gram: Array, transform: Array) -> Bread:
     """The bread, from the Gram matrix of the white columns that `transform` makes."""
+    return invert_and_solve(white_gram, transform, white_gram[..., :0])[0]
+
+
+def invert_and_solve(white_gram: Array, transform: Array, scores: Array) -> tuple[Bread, Array]:
+    """The bread, and the move in the coefficients for each column of the white columns' `scores`."""
     xp = namespace(white_gram)
     values, vectors = xp.eigh(xp.nan_to_num(white_gram))
     unresolved = ~(values > epsilon(values) ** 0.75 * values[..., -1:])
     directions = transform @ vectors
-    inverse = (directions * xp.where(unresolved, 0, 1 / values)[..., None, :]) @ directions.mT
+    scaled = directions * xp.where(unresolved, 0, 1 / values)[..., None, :]
     least = xp.min(values, -1, keepdims=True, where=~unresolved, initial=xp.inf)
     least = xp.where(xp.isfinite(least), least, 1)
-    return Bread(inverse, directions, unresolved, xp.maximum(values, least) ** -0.5)
+    bread = Bread(scaled @ directions.mT, directions, unresolved, xp.maximum(values, least) ** -0.5)
+    return bread, scaled @ (vectors.mT @ scores)

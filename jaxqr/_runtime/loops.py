@@ -17,7 +17,7 @@ from jaxqr._runtime import batching, resources
 from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._runtime.progress import watched
 from jaxqr._runtime.staging import is_tracing
-from jaxqr._runtime.workers import in_threads, on_devices
+from jaxqr._runtime.workers import LEAST_SHARED, in_threads, on_devices
 
 Result = TypeVar("Result")
 
@@ -97,6 +97,9 @@ def map_fits(
         return batching.map_in_chunks(function, items, item_bytes)
     count, mapped = _count(items), function if together else namespace(items).vmap(function)
     size = batching.host_batch(count, item_bytes) if together else 1
+    if resources.current().abandoned is None and item_bytes >= LEAST_SHARED:
+        # No outer loop has the cores, so two batches will.
+        size = min(size, -(-count // 2))
     return _on_host_in_batches(mapped, items, size, item_bytes)
 
 

@@ -16,7 +16,7 @@ from jaxqr._runtime import batching, resources
 _AXIS = "items"
 _MOST_THREADS = 8  # Python's share of each step leaves nothing to gain from more
 _COPIES = 8  # of its inputs, that a step may hold
-_LEAST_SHARED = 200_000  # bytes; on shorter arrays NumPy's threads mostly wait for Python's lock
+LEAST_SHARED = 200_000  # bytes; on shorter arrays NumPy's threads mostly wait for Python's lock
 
 
 def in_threads(
@@ -34,7 +34,7 @@ def in_threads(
 
     room = batching.CHUNKS * batching.memory_budget() // (_COPIES * max(1, input_bytes))
     threads = min(count, resources.cores(), _MOST_THREADS, room)
-    light = on_host and input_bytes < _LEAST_SHARED
+    light = on_host and input_bytes < LEAST_SHARED
     if threads < 2 or light or outer or not batching.on_cpu():
         yield from map(finish, range(count))
         return

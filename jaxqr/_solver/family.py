@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._solver.exact import fit_exact
+from jaxqr._solver.host_fits import fit_draws_on_host
 from jaxqr._solver.problem import Design, Neighbour, Problem, Units, standardise
 from jaxqr._solver.solution import Status
 
@@ -52,6 +53,8 @@ def solve_reweighted(
         def at_quantile(pair: tuple[Array, Array]) -> Array:
             tau, start = pair
             tau = xp.where(status == Status.CONVERGED.value, tau, xp.nan)
+            if on_host(y):
+                return units.coef(fit_draws_on_host(problem, tau, units.standard(start)))
             start = xp.tile(units.standard(start), (len(multipliers), 1))
             fit = fit_exact(problem, xp.full(len(multipliers), tau), start)
             found = fit.converged & ~xp.isnan(tau)

@@ -12,7 +12,7 @@ from jaxqr._solver.pilot import Pilot, pilot_function
 from jaxqr._solver.problem import Problem
 from jaxqr._solver.robust import SAMPLE_SIZE, sample_rows
 from jaxqr._solver.screening import fit_all_rows, fit_window, window_sizes
-from jaxqr._solver.sign_screening import fit_by_signs
+from jaxqr._solver.sign_screening import fit_by_signs, fit_draws
 from jaxqr._solver.solution import Fit
 from jaxqr._solver.windows import compiled_window
 
@@ -22,7 +22,7 @@ _ARRAYS = 4  # of the rows' length, that one fit keeps alive
 def fit_on_host(problem: Problem, taus: Any, starts: Any) -> Fit:
     """See `fit_exact`."""
     p, n = problem.Xt.shape
-    narrow = compiled_window(p, (*window_sizes(n, p), 0)[0])
+    narrow = _narrow_window(problem)
     pilot_at = functools.cache(lambda: pilot_function(problem, narrow // 2, 1))
 
     def batch(fits: np.ndarray) -> Fit:
@@ -33,6 +33,22 @@ def fit_on_host(problem: Problem, taus: Any, starts: Any) -> Fit:
         return _fit_batch(own, tau, start, narrow, pilot_at)
 
     return map_fits(batch, np.arange(len(taus)), 8 * _ARRAYS * n, together=True)
+
+
+def fit_draws_on_host(problem: Problem, tau: Any, start: Any) -> Any:
+    """The coefficients under each row of the problem's weights; NaN where a fit failed."""
+    coefs = np.full((len(problem.weights), len(start)), np.nan)
+    if np.isfinite(tau + start.sum()):
+        coefs = fit_draws(problem, tau, start, _narrow_window(problem))
+    if len(at := np.flatnonzero(np.isnan(coefs[:, 0]))):
+        fit = fit_on_host(problem.of_fit(at), np.full(len(at), tau), np.tile(start, (len(at), 1)))
+        coefs[at] = np.where(fit.converged[:, None], fit.coef, np.nan)
+    return coefs
+
+
+def _narrow_window(problem: Problem) -> int:
+    p, n = problem.Xt.shape
+    return compiled_window(p, (*window_sizes(n, p), 0)[0])
 
 
 def _from_sample(problem: Problem, tau: Any, cold: Any) -> Any:

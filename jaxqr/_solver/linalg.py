@@ -7,7 +7,7 @@ NumPy has no `vmap`, so on the host a batch of fits is a first axis of their own
 over the rows go through `dot`, since NumPy's `@` keeps Python's lock while it makes a small result.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._runtime.batching import map_in_chunks, memory_budget
-from jaxqr._solver.row_blocks import block_rows, fold_rows, sum_rows
+from jaxqr._solver.row_blocks import block_rows, fold_rows, host_blocks, sum_rows
 
 _PRODUCT_BLOCK = 512  # rows whose products fit in a CPU's cache
 _SERIAL_NUMBERS, _SERIAL_COLUMNS = 8192, 48
@@ -54,25 +54,8 @@ def column_sums(Xt: Array, values: Array) -> Array:
 def gram(Xt: Array, weights: Array) -> Array:
     """X' diag(weights) X."""
     if on_host(Xt, weights):
-        return _cross_product_on_host(Xt, Xt, weights)
+        return cross_products(Xt, weights, [(Xt, None)])[0]
     return sum_rows(lambda weights, Xt: (Xt * weights) @ Xt.T, weights, Xt)
-
-
-def _cross_product_on_host(At: Any, Bt: Any, weights: Any) -> Any:
-    """A kernel's weights are mostly zero, so only the other rows are taken."""
-    if At.size <= _SHORT_DESIGN:
-        return (At * weights[..., None, :]) @ Bt.T
-    flat, used = weights.reshape(-1, weights.shape[-1]), weights != 0
-    if 2 * np.count_nonzero(used) > used.size:
-        sums = [sum_rows(lambda w, A, B: (A * w).dot(B.T), own, At, Bt) for own in flat]
-    else:
-        sums = []
-        for own, is_used in zip(flat, used.reshape(flat.shape), strict=True):
-            rows = is_used.nonzero()[0]
-            A = At.take(rows, 1, mode="clip")
-            B = A if Bt is At else Bt.take(rows, 1, mode="clip")
-            sums.append((A * own[rows]).dot(B.T))
-    return np.reshape(sums, (*weights.shape[:-1], len(At), len(Bt)))
 
 
 def gram_function(Xt: Array, batch: int) -> Callable[[Array], Array]:
@@ -93,22 +76,58 @@ def gram_function(Xt: Array, batch: int) -> Callable[[Array], Array]:
     return lambda weights: lax.optimization_barrier(products @ weights)[position]
 
 
-def cross_product(At: Array, Bt: Array, weights: Array) -> Array:
-    """A' diag(w) B for each row w of `weights`. In JAX it is one product, as in `gram_function`."""
-    if on_host(At, Bt, weights):
-        return _cross_product_on_host(At, Bt, weights)
-    batch, weights = len(weights), weights.astype(At.dtype)
+def cross_products(
+    At: Array, weights: Array, others: Sequence[tuple[Array, Array | None]]
+) -> list[Array]:
+    """A' diag(weights * factors) B for each (Bt, factors) of `others`; None stands for ones.
+
+    `weights` and `factors` may have a first axis of fits.
+    """
+    if on_host(At, weights):
+        return _cross_products_on_host(At, weights, others)
+    own = [(Bt, weights if factors is None else weights * factors) for Bt, factors in others]
+    batch = weights.size // weights.shape[-1]
 
     def of_block(weights: Array, At: Array, Bt: Array) -> Array:
         if len(Bt) > 2 * batch or At.size * len(Bt) * At.dtype.itemsize > memory_budget():
             return (At * weights) @ Bt.T
+        # As in `gram_function`.
         products = (At[:, None] * Bt).reshape(-1, len(weights))
         return lax.optimization_barrier(products @ weights).reshape(len(At), len(Bt))
 
-    def one(weights: Array) -> Array:
-        return sum_rows(of_block, weights, At, Bt, wanted=_PRODUCT_BLOCK)
+    def with_one(Bt: Array, weights: Array) -> Array:
+        def one(weights: Array) -> Array:
+            return sum_rows(of_block, weights.astype(At.dtype), At, Bt, wanted=_PRODUCT_BLOCK)
 
-    return map_in_chunks(one, weights, 3 * weights[0].nbytes)
+        return one(weights) if weights.ndim == 1 else map_in_chunks(one, weights, 3 * At[0].nbytes)
+
+    return [with_one(*pair) for pair in own]
+
+
+def _cross_products_on_host(At: Any, weights: Any, others: Sequence[tuple[Any, Any]]) -> list[Any]:
+    """A kernel's weights are mostly zero, so each fit gathers its other rows, once for all."""
+    if At.size <= _SHORT_DESIGN:
+        weighted = At * weights[..., None, :]
+        return [(weighted if f is None else weighted * f[..., None, :]) @ Bt.T for Bt, f in others]
+    sums = [np.zeros((*weights.shape[:-1], len(At), len(Bt)), At.dtype) for Bt, _ in others]
+    for block in host_blocks(At.shape[1]):
+        A = np.ascontiguousarray(At[:, block])
+        Bs = [A if Bt is At else np.ascontiguousarray(Bt[:, block]) for Bt, _ in others]
+        used = weights[..., block] != 0
+        for fit in np.ndindex(weights.shape[:-1]):
+            rows = used[fit].nonzero()[0]
+            rows = rows if 2 * len(rows) < A.shape[1] else None
+            own = _at(A, rows)
+            weighted = own * _at(weights[fit][block], rows)
+            for total, B, (_, factors) in zip(sums, Bs, others, strict=True):
+                right = own if B is A else _at(B, rows)
+                right = right if factors is None else right * _at(factors[fit][block], rows)
+                total[fit] += weighted.dot(right.T)
+    return sums
+
+
+def _at(values: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
+    return values if rows is None else values.take(rows, -1, mode="clip")
 
 
 def gram_copies(n: int, p: int, itemsize: int) -> int:

@@ -30,6 +30,12 @@ def block_rows(n: int, wanted: int = 0) -> int:
     return -(-n // blocks)
 
 
+def host_blocks(n: int, wanted: int = 0) -> list[slice]:
+    """NumPy's blocks, which may be as long as `wanted`."""
+    size = -(-n // -(-n // max(wanted, _HOST_BLOCK)))
+    return [slice(first, first + size) for first in range(0, n, size)]
+
+
 def is_one_block(rows: Array) -> bool:
     """Whether a pass takes all the rows of this array at once."""
     n = rows.shape[-1]
@@ -45,10 +51,8 @@ def fold_rows(
     """
     n = weights.shape[-1]
     if on_host(weights):
-        size = -(-n // -(-n // max(wanted, _HOST_BLOCK)))
-        for first in range(0, n, size):
-            parts = (array[..., first : first + size] for array in (weights, *arrays))
-            state = function(state, first, *parts)
+        for block in host_blocks(n, wanted):
+            state = function(state, block.start, *(a[..., block] for a in (weights, *arrays)))
         return state
     size = block_rows(n, wanted)
     if size == n:

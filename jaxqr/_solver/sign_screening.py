@@ -4,11 +4,12 @@ Each row outside the window then has a dual of 0 or 1, by its side of the start.
 axis of fits.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxqr._solver.linalg import column_sums, dot, gram, positive_solver
+from jaxqr._solver.losses import check_score
 from jaxqr._solver.problem import Problem
 from jaxqr._solver.row_blocks import take_rows
 from jaxqr._solver.screening import WINDOW_STEPS, audit, tolerance
@@ -18,8 +19,9 @@ from jaxqr._solver.windows import solve_window
 # The columns are white, so a score's length counts the rows between a plane and the solution. As a
 # share of the window: where to stop stepping, and beyond what it is not worth solving.
 _NEAR, _TOO_FAR = 0.125, 0.3
-_MAX_STEPS = 6
+_MAX_STEPS = 7
 _HESSIAN_ROWS = 100  # for each column
+_SAMPLING_ERRORS = 12  # across the rows that a bootstrap draw may move past
 _RIDGE = 0.05  # holds back a dummy that has few rows in the band
 
 
@@ -30,16 +32,16 @@ class _Sides:
         residual: Each row's.
         below: Whether that is negative.
         pull: Its weight if so, and else zero.
-        score: The sum of the rows' scores.
+        score: The sum of the rows' scores, and of the `far` ones that the problem leaves out.
     """
 
-    def __init__(self, problem: Problem, tau: Any, coef: Any) -> None:
+    def __init__(self, problem: Problem, tau: Any, coef: Any, far: Any) -> None:
         self.coef, self.residual = coef, _residuals(problem, coef)
         self.below = self.residual < 0
         self.pull = self.below.astype(coef.dtype)
         self.pull *= problem.weights
         total = column_sums(problem.Xt, problem.weights)
-        self.score = tau[:, None] * total - column_sums(problem.Xt, self.pull)
+        self.score = far + tau[:, None] * total - column_sums(problem.Xt, self.pull)
 
     @property
     def imbalance(self) -> np.ndarray:
@@ -59,14 +61,23 @@ def _residuals(problem: Problem, coef: np.ndarray) -> np.ndarray:
     return np.subtract(problem.y, fitted, out=fitted)
 
 
-def fit_by_signs(problem: Problem, tau: Any, start: Any, size: int, band: Any = None) -> Fit:
+class Far(NamedTuple):
+    """What a problem needs of the rows that it leaves out: their score, and the whole Hessian."""
+
+    score: Any
+    hessian: Any
+
+
+def fit_by_signs(
+    problem: Problem, tau: Any, start: Any, size: int, band: Any = None, far: Far | None = None
+) -> Fit:
     """The interior point on the `size` rows nearest `start`, after a few steps if it is not near.
 
     A pilot gives its `band`, and takes no steps. A fit that has no chance is not tried.
     """
-    sides = _Sides(problem, tau, start.copy())
+    sides = _Sides(problem, tau, start.copy(), 0 if far is None else far.score)
     if band is None:
-        _approach(problem, tau, sides, size)
+        _approach(problem, tau, sides, size, far)
     with np.errstate(divide="ignore"):
         scale = ((1 / problem.reach) / (problem.weights > 0)).astype(np.float32)
     distance = sides.residual.astype(np.float32)
@@ -82,7 +93,7 @@ def fit_by_signs(problem: Problem, tau: Any, start: Any, size: int, band: Any = 
     inside = np.arange(len(rows))[:, None], rows
     outside = sides.score - column_sums(Xt, tau[:, None] * weights - sides.pull[inside])
     optimum = solve_window(
-        Xt * weights[:, None], y * weights, tau, outside, sides.coef, edge / 8, WINDOW_STEPS
+        Xt * weights[:, None], y * weights, tau, outside, sides.coef, edge / 32, WINDOW_STEPS
     )
 
     loss, gap, misses = audit(window, tau, optimum.coef, optimum.above, optimum.below)
@@ -99,24 +110,29 @@ def fit_by_signs(problem: Problem, tau: Any, start: Any, size: int, band: Any = 
     return Fit(coef, loss + crossed, gap + crossed, optimum.iterations, converged)
 
 
-def _approach(problem: Problem, tau: np.ndarray, sides: _Sides, size: int) -> None:
-    """Newton steps that keep their first Hessian, for as long as they gain."""
+def _approach(problem: Problem, tau: np.ndarray, sides: _Sides, size: int, far: Far | None) -> None:
+    """Newton steps that keep their first Hessian."""
     fits = np.flatnonzero(sides.imbalance > _NEAR * size)
     if not len(fits):
         return
-    hessian = _hessian(problem.of_fit(fits), tau[fits], sides.residual[fits])
+    if far is None:
+        hessian = rough_hessian(problem.of_fit(fits), tau[fits], sides.residual[fits])
+    else:
+        hessian = far.hessian[fits]
     for _ in range(_MAX_STEPS):
         step = positive_solver(hessian)(sides.score[fits])
-        moved = _Sides(problem.of_fit(fits), tau[fits], sides.coef[fits] + step)
+        coef, held = sides.coef[fits] + step, 0 if far is None else far.score[fits]
+        moved = _Sides(problem.of_fit(fits), tau[fits], coef, held)
         gained = moved.imbalance < sides.imbalance[fits]
-        going = gained & (moved.imbalance > _NEAR * size)
         sides.update(fits, moved, gained)
+        going = sides.imbalance[fits] > _NEAR * size
         if not going.any():
             return
-        fits, hessian = fits[going], hessian[going]
+        # A step that gained nothing went too far.
+        fits, hessian = fits[going], (hessian * np.where(gained, 1, 2)[:, None, None])[going]
 
 
-def _hessian(problem: Problem, tau: np.ndarray, residual: np.ndarray) -> Any:
+def rough_hessian(problem: Problem, tau: np.ndarray, residual: np.ndarray) -> Any:
     """Powell's estimate, by a uniform kernel. It overwrites `residual`."""
     (p, n), distance = problem.Xt.shape, np.abs(residual, out=residual)
     share = np.minimum(np.clip(_HESSIAN_ROWS * p / n, 0.03, 0.4), 1.5 * np.minimum(tau, 1 - tau))
@@ -124,3 +140,38 @@ def _hessian(problem: Problem, tau: np.ndarray, residual: np.ndarray) -> Any:
     width = sample[np.arange(len(tau)), (share * sample.shape[1]).astype(int)][:, None]
     hessian = gram(problem.Xt, (distance < width) * problem.weights) / (2 * width[..., None])
     return hessian + _RIDGE * np.eye(p) * hessian.trace(0, 1, 2)[:, None, None] / p
+
+
+def fit_draws(problem: Problem, tau: Any, start: Any, size: int) -> Any:
+    """The coefficients under each row of random weights about one; NaN where this way fails.
+
+    All lie within sampling error of `start`, so only the rows near it can change sides.
+    """
+    (p, n), draws = problem.Xt.shape, len(problem.weights)
+    count = max(2 * size, int(_SAMPLING_ERRORS * np.sqrt(p * n * tau * (1 - tau))))
+    if 2 * count > n:
+        return np.full((draws, p), np.nan)
+    base = problem._replace(weights=problem.weights.mean(axis=0))
+    residual = problem.y - start @ problem.Xt
+    distance = np.where(base.weights > 0, np.abs(residual) / problem.reach, np.inf)
+    near = np.argpartition(distance, count)[:count]
+    is_far = base.weights > 0
+    is_far[near] = False
+    far_score = column_sums(problem.Xt * (is_far * check_score(residual, tau)), problem.weights)
+    hessian = rough_hessian(base, tau[None], residual[None].copy()).repeat(draws, axis=0)
+
+    inner = problem._replace(
+        Xt=problem.Xt.take(near, 1),
+        y=problem.y[near],
+        weights=problem.weights.take(near, 1),
+        reach=problem.reach[near],
+    )
+    coefs, converged = np.tile(start, (draws, 1)), np.zeros(draws, bool)
+    for _ in range(2):
+        if len(at := np.flatnonzero(~converged & np.isfinite(coefs[:, 0]))):
+            far = Far(far_score[at], hessian[at])
+            fit = fit_by_signs(inner.of_fit(at), np.full(len(at), tau), coefs[at], size, far=far)
+            coefs[at], converged[at] = fit.coef, fit.converged
+    # A far row keeps its side while the plane moves by less than its residual.
+    moves = (coefs - start) @ (problem.Xt * np.where(is_far, 1 / residual, 0))
+    return np.where((converged & (moves.max(axis=1) < 1))[:, None], coefs, np.nan)

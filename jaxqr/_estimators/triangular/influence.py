@@ -14,25 +14,24 @@ from jaxqr._inference.influence import Influence
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import each
 from jaxqr._runtime.staging import staged
-from jaxqr._solver.linalg import cross_product, triangular_factor
-from jaxqr._solver.losses import check_score
+from jaxqr._solver.linalg import cross_products, triangular_factor
 from jaxqr._solver.robust import clean_residuals
 
 
 class _Scores(NamedTuple):
-    """A stage on some rows: its weighted `System.tangents`, and its scores (column, tau, row)."""
+    """A stage on some rows: its weighted `System.tangents`, and which rows are below each fit."""
 
     Xt: Array
-    scores: Array
+    below: Array
 
-    def influence(self, loadings: Array) -> Array:
+    def influence(self, scores: Array, loadings: Array) -> Array:
         """The rows' terms in `loadings @ score`: (column, tau, loading, row)."""
         columns, taus, count, size = loadings.shape
         moves = loadings.reshape(columns, self.Xt.shape[1], -1, size) @ self.Xt
-        return self.scores[:, :, None] * moves.reshape(columns, taus, count, -1)
+        return scores[:, :, None] * moves.reshape(columns, taus, count, -1)
 
 
-def _scores(step: Step, stage: Stage, taus: Array, rows: Row) -> _Scores:
+def _scores(step: Step, stage: Stage, rows: Row) -> _Scores:
     assert stage.linearisation is not None
     coefs, resolution = stage.solution.coef, stage.linearisation.curvature.resolution
     Xt, y = step.system.tangents(step.index, coefs, stage.given.later, rows)
@@ -42,16 +41,17 @@ def _scores(step: Step, stage: Stage, taus: Array, rows: Row) -> _Scores:
     residuals = clean_residuals(
         Xt, y[:, :, None], coefs.reshape(*shape, coefs.shape[-1]), resolution
     )
-    scores = check_score(residuals.reshape(*coefs.shape[:2], -1), taus[:, None])
-    return _Scores(Xt * stage.given.weight(step, rows)[..., None, None, :], scores)
+    below = residuals.reshape(*coefs.shape[:2], -1) < 0
+    return _Scores(Xt * stage.given.weight(step, rows)[..., None, None, :], below)
 
 
 def _effect_loadings(stage: Stage, average: Average) -> tuple[Array, Array]:
     """The effects' Jacobian in the outcome's score, and in the later coefficients by every path."""
     assert stage.linearisation is not None
     assert average.jacobian is not None
-    (around, link, _), size = stage.linearisation, stage.solution.coef.shape[-1]
+    around, size = stage.linearisation.curvature, stage.solution.coef.shape[-1]
     by_outcome, by_later = average.jacobian[..., :size], average.jacobian[..., size:]
+    link = around.by_later
     return by_outcome @ around.bread.inverse, by_later + (by_outcome @ link if link.size else 0)
 
 
@@ -78,16 +78,16 @@ def _influence(
 
     @cache
     def scores(index: int) -> _Scores:
-        return _scores(Step(system, index), fit.stages[index], taus[index], rows)
+        return _scores(Step(system, index), fit.stages[index], rows)
 
     def on_coefs(index: int, typical: Array | bool = False) -> Array:
         linearisation, own = fit.stages[index].linearisation, scores(index)
         assert linearisation is not None
         deviation = xp.sqrt(taus[index] * (1 - taus[index]))[:, None]
-        own = own._replace(scores=xp.where(typical, deviation, own.scores))
-        on = own.influence(linearisation.curvature.bread.inverse)
-        if linearisation.by_later.size:
-            on += _through_later(linearisation.by_later, on_later(index))
+        values = xp.where(typical, deviation, taus[index][:, None] - own.below)
+        on = own.influence(values, linearisation.curvature.bread.inverse)
+        if linearisation.curvature.by_later.size:
+            on += _through_later(linearisation.curvature.by_later, on_later(index))
         return on
 
     @cache
@@ -100,7 +100,11 @@ def _influence(
         assert fit.average is not None
         by_score, by_later = _effect_loadings(fit.stages[0], fit.average)
         on = system.deviations(fit.grid, fit.average, rows._replace(share=rows.share / total_share))
-        return on + scores(0).influence(by_score) + _through_later(by_later, on_later(0))
+        return (
+            on
+            + scores(0).influence(taus[0][:, None] - scores(0).below, by_score)
+            + _through_later(by_later, on_later(0))
+        )
 
     parts = [lambda at=at: on_coefs(at, at == last and independent) for at in range(last + 1)]
     return [*parts, on_effects] if fit.average is not None else parts
@@ -127,17 +131,19 @@ def effect_variances(problem: Problem, fit: Fit) -> Array:
     """
     rows = problem.rows._replace(share=problem.rows.share / problem.rows.share.sum())
     columns = namespace(rows).arange(len(fit.grid.later))
-    first = _first_stage_scores(fit, problem.taus[1], rows)
-    return each(_column_variances, columns, fit, first, problem.taus[0], rows)
+    first = _first_stage_scores(fit, rows)
+    return each(_column_variances, columns, fit, first, problem.taus, rows)
 
 
 @staged
-def _first_stage_scores(fit: Fit, taus: Array, rows: Row) -> _Scores:
-    return _white_scores(Step(fit.grid.system, 1), fit.stages[1], taus, rows)
+def _first_stage_scores(fit: Fit, rows: Row) -> _Scores:
+    return _white_scores(Step(fit.grid.system, 1), fit.stages[1], rows)
 
 
 @staged
-def _column_variances(column: Array, fit: Fit, first: _Scores, taus: Array, rows: Row) -> Array:
+def _column_variances(
+    column: Array, fit: Fit, first: _Scores, taus: tuple[Array, ...], rows: Row
+) -> Array:
     """The influence is `score * (a @ own) + b @ shared`, and only the score is a cell's own."""
     xp, system, at = namespace(rows), fit.grid.system, column[None]
     outcome = xp.take_items(fit.stages[0], at) if system.coupled else fit.stages[0]
@@ -149,14 +155,14 @@ def _column_variances(column: Array, fit: Fit, first: _Scores, taus: Array, rows
     a, b = _on_white(outcome, by_score[0]), _on_white(fit.stages[1], by_first_score)
     b = xp.concatenate([b, average.loadings[0]], axis=-1)
 
-    own, scores = _white_scores(Step(system, 0), outcome, taus, rows)
+    own, is_below = _white_scores(Step(system, 0), outcome, rows)
     terms = system.centred_terms(fit.grid.later[column], average.mean_terms[0], rows)
-    both = xp.concatenate([own, first.scores[column] * first.Xt, terms])
+    both = xp.concatenate([own, (taus[1][column] - first.below[column]) * first.Xt, terms])
 
     # Few rows lie between one quantile's plane and the next, so the sums below each are added up.
-    p, tau, whole = len(own), taus[:, None, None], both.dot(both.T)
-    steps = xp.diff((scores < 0).astype(xp.int8), axis=0, prepend=xp.int8(0))
-    below = xp.cumsum(cross_product(own, both, steps), axis=0)
+    p, tau, whole = len(own), taus[0][:, None, None], both.dot(both.T)
+    steps = xp.diff(is_below.astype(xp.int8), axis=0, prepend=xp.int8(0))
+    below = xp.cumsum(cross_products(own, steps, [(both, None)])[0], axis=0)
     squared = tau**2 * whole[:p, :p] + (1 - 2 * tau) * below[..., :p]
     crossed = tau * whole[:p, p:] - below[..., p:]
     return xp.sum(a @ squared * a, -1) + xp.sum((2 * a @ crossed + b @ whole[p:, p:]) * b, -1)
@@ -167,10 +173,10 @@ def _whitening(stage: Stage) -> Array:
     return stage.linearisation.curvature.transform[0, 0]
 
 
-def _white_scores(step: Step, stage: Stage, taus: Array, rows: Row) -> _Scores:
+def _white_scores(step: Step, stage: Stage, rows: Row) -> _Scores:
     """Those of one column, in the basis in which sums of squares lose no digits."""
-    Xt, scores = _scores(step, stage, taus, rows)
-    return _Scores(_whitening(stage).T @ Xt[0, 0], scores[0])
+    Xt, below = _scores(step, stage, rows)
+    return _Scores(_whitening(stage).T @ Xt[0, 0], below[0])
 
 
 def _on_white(stage: Stage, loadings: Array) -> Array:

@@ -118,13 +118,13 @@ def resolved(fit: Fit) -> list[Array]:
         shape, result = gradient.shape[:-1], xp.ones(gradient.shape[:-1], bool)
         for stage in stages:
             assert stage.linearisation is not None
-            around, by_later, _ = stage.linearisation
+            around = stage.linearisation.curvature
             taus, size = stage.solution.coef.shape[1:]
             columns = len(gradient) if stage is stages[0] else len(gradient) // taus
             gradient = gradient.reshape(columns, taus, -1, gradient.shape[-1])
             own, gradient = gradient[..., :size], gradient[..., size:]
             result &= around.bread.resolves(own).reshape(shape)
-            gradient = gradient + (own @ by_later if by_later.size else 0)
+            gradient = gradient + (own @ around.by_later if around.by_later.size else 0)
         return result
 
     parts = []

@@ -21,7 +21,7 @@ from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._runtime.loops import each, in_batches
 from jaxqr._runtime.staging import staged
 from jaxqr._solver.family import solve_reweighted
-from jaxqr._solver.linalg import cross_product, fitted
+from jaxqr._solver.linalg import fitted
 from jaxqr._solver.problem import Neighbour, standard_design
 from jaxqr._solver.solution import Solution
 
@@ -83,12 +83,10 @@ class Linearisation(NamedTuple):
 
     Attributes:
         curvature: What surrounds the fit.
-        by_later: The Jacobian of its coefficients in those of the later equations.
         crossings: At how many rows the fitted quantiles are out of order: one count for all.
     """
 
     curvature: Curvature
-    by_later: Array
     crossings: Array
 
 
@@ -144,9 +142,13 @@ def _fit_stage(
     if rule.kind == "nid":
         levels = flanking_quantiles(task.taus, regression.weights)
         flanks = each(_solve, levels, task, given, regression).coef
-    linearise = _linearise if task.step.linear else _linearise_each
-    linearisation = linearise(rule, task, given, regression, solution.coef, flanks)
-    return Stage(given, solution, linearisation), for_next
+    if task.step.linear:
+        around = _curvature(rule, task, given, regression, solution.coef, flanks)
+        crossings = _crossings(task, regression.Xt, solution.coef, around)
+    else:
+        around = _nonlinear_curvature(rule, task, given, solution.coef, flanks)
+        crossings = _nonlinear_crossings(task, given, solution.coef, around)
+    return Stage(given, solution, Linearisation(around, crossings)), for_next
 
 
 def fit_reweighted(task: Task, coefs: Array, multipliers: Array) -> Array:
@@ -190,64 +192,60 @@ def _weighting(task: Task, later: Array, quartiles: Array) -> Weighting:
     return Weighting(quartiles, LEAST_SPREAD * mean)
 
 
-def _linearise(
+def _curvature(
     rule: DensityRule,
     task: Task,
     given: Given,
     regression: Regression,
     coefs: Array,
     flanks: Array | None,
-) -> Linearisation:
-    around, densities = curvature(rule, regression, task.taus, coefs, flanks)
-    by_later = _by_later(task, given, regression.Xt, coefs, around, densities)
-    return Linearisation(around, by_later, _crossings(task, given, regression, coefs, around))
+) -> Curvature:
+    links = _links(task, given.later, coefs) if len(given.later) else []
+    return curvature(rule, regression, task.taus, coefs, flanks, links)
 
 
 @staged
-def _linearise_each(
-    rule: DensityRule, task: Task, given: Given, _: Regression, coefs: Array, flanks: Array | None
-) -> Linearisation:
-    """Each fit of a nonlinear equation has columns of its own."""
+def _links(task: Task, later: Array, coefs: Array) -> list[tuple[Array, Array]]:
+    """The later coefficients move the fitted value through each control variate."""
+    return task.step.system.variate_slopes(task.step.index, coefs, later, task.rows)
 
-    def one(index: Array) -> tuple[Curvature, Array]:
+
+@staged
+def _nonlinear_curvature(
+    rule: DensityRule, task: Task, given: Given, coefs: Array, flanks: Array | None
+) -> Curvature:
+    """Each fit has columns of its own."""
+
+    def one(index: Array) -> Curvature:
         regression, alone = _regression(task, given, coefs[index]), index[None]
-        beside = None if flanks is None else flanks[:, alone]
-        around, density = curvature(rule, regression, task.taus[alone], coefs[alone], beside)
-        by_later = _by_later(task, given, regression.Xt, coefs[alone], around, density)
-        return jax.tree.map(lambda leaf: leaf[0], (around, by_later))
+        own, beside = (
+            task._replace(taus=task.taus[alone]),
+            None if flanks is None else flanks[:, alone],
+        )
+        return xp.take_items(_curvature(rule, own, given, regression, coefs[alone], beside), 0)
 
     xp = namespace(coefs)
-    around, by_later = xp.map(one, xp.arange(len(coefs)))
-    return Linearisation(around, by_later, _crossings(task, given, None, coefs, around))
+    return xp.map(one, xp.arange(len(coefs)))
 
 
 @staged
-def _by_later(
-    task: Task, given: Given, Xt: Array, coefs: Array, around: Curvature, densities: Array
-) -> Array:
-    """The later coefficients move the fitted value through each control variate."""
-    if not len(given.later):
-        return namespace(coefs).zeros((*coefs.shape, 0), coefs.dtype)
-    links = task.step.system.variate_slopes(task.step.index, coefs, given.later, task.rows)
-    score = sum(cross_product(Xt, moves, densities * slopes) for slopes, moves in links)
-    return -around.bread.inverse @ score
+def _crossings(task: Task, Xt: Array, coefs: Array, around: Curvature) -> Array:
+    ordered, used = coefs[task.taus.argsort()], task.rows.weight > 0
+    lower, upper = ordered[:-1], ordered[1:]
+    if on_host(Xt):
+        # Only the few rows at which a fit falls need a look at their rounding.
+        rows = ((upper - lower) @ Xt < 0).any(axis=0).nonzero()[0]
+        Xt, used = Xt[:, rows], used[rows]
+    return ((rise(Xt, lower, upper, around.resolution[0]) < 0).any(axis=0) & used).sum()
 
 
 @staged
-def _crossings(
-    task: Task, given: Given, regression: Regression | None, coefs: Array, around: Curvature
-) -> Array:
-    """A nonlinear equation has no one `regression`."""
-    xp, resolution, used = namespace(coefs), around.resolution[0], task.rows.weight > 0
-    ordered = coefs[xp.argsort(task.taus)]
+def _nonlinear_crossings(task: Task, given: Given, coefs: Array, around: Curvature) -> Array:
+    def mark(index: Array, crossed: Array) -> Array:
+        lower, upper = ordered[index], ordered[index + 1]
+        # The slopes halfway give the rise to the third order.
+        Xt = _regression(task, given, (lower + upper) / 2).Xt
+        return crossed | (rise(Xt, lower, upper, around.resolution[0]) < 0)
 
-    def falls(pair: tuple[Array, Array]) -> Array:
-        # The slopes halfway give a nonlinear model's rise to the third order.
-        Xt = (regression or _regression(task, given, (pair[0] + pair[1]) / 2)).Xt
-        return rise(Xt, *pair, resolution) < 0
-
-    pairs = ordered[:-1], ordered[1:]
-    crossed = (
-        falls(pairs) if regression else xp.map(falls, pairs) if len(coefs) > 1 else ~used[None]
-    )
-    return xp.count_nonzero(crossed.any(axis=0) & used)
+    xp, ordered, used = namespace(coefs), coefs[task.taus.argsort()], task.rows.weight > 0
+    return (xp.fori_loop(0, len(coefs) - 1, mark, xp.zeros_like(used)) & used).sum()
