@@ -10,7 +10,12 @@ from benchmarks.speed import report
 from benchmarks.speed.comparison import compare
 from benchmarks.speed.jobs import JOBS
 
-ALONE = {"gradients": report.gradients, "long": report.long_problems, "imports": report.imports}
+ALONE = {
+    "everyday": report.everyday,
+    "gradients": report.gradients,
+    "long": report.long_problems,
+    "imports": report.imports,
+}
 
 
 def main(words: list[str]) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.speed.jobs import Job
 from benchmarks.speed.processes import Run, measure, measure_ours
 
-_FIRST_LIMIT = 90
+_FIRST_LIMIT, _ONLY_LIMIT = 90, 600
 _FOR_SCALE = ("statsmodels", "pyfixest")
 
 
@@ -42,7 +42,8 @@ def compare(job: Job) -> Comparison:
     for peer in job.peers:
         # A method that takes much longer than the best so far need not finish.
         limit = min([_FIRST_LIMIT, *(5 + 1.25 * run.wall for run in right.values())])
-        run = measure(peer, data, _FIRST_LIMIT if peer in _FOR_SCALE else limit)
+        limit = _FIRST_LIMIT if peer in _FOR_SCALE else limit
+        run = measure(peer, data, limit if len(job.peers) > 1 else _ONLY_LIMIT)
         if isinstance(run, str):
             others[peer] = run
         elif job.agree(data, ours.answer, run.answer):

@@ -29,9 +29,9 @@ def simulated(n: int, p: int, skewed: bool, taus: np.ndarray = TAUS) -> Data:
     return {"X": X, "y": X.sum(axis=1) + (1 + X[:, 1]) * rng.lognormal(size=n), "taus": taus}
 
 
-def triangular(n: int, taus: np.ndarray = TAUS) -> Data:
+def triangular(n: int, taus: np.ndarray = TAUS, skewed: bool = True) -> Data:
     """`X` ends with `d` and `z`. The control variate's second stage has 12 columns."""
-    x = simulated(n, 9, skewed=True)["X"]
+    x = simulated(n, 9, skewed)["X"]
     z, own, shock = np.random.default_rng(1).normal(size=(3, n))
     d = 10 + 0.3 * x.sum(axis=1) + z + shock
     y = x.sum(axis=1) + d + (1 + 0.1 * d) * (own + 0.5 * shock)

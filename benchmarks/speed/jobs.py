@@ -75,15 +75,14 @@ def _simulated(n: int, p: int, target: float, taus: np.ndarray = TAUS) -> list[J
     ]
 
 
-SURFACE = Job(
-    "19 x 19 surface with errors, 12,000 x 12",
-    10,
-    partial(sets.triangular, 12_000),
-    ("pfnb loop",),
-    "surface",
-    same_surface,
-    fits=380,
-)
+def _surface(n: int, skewed: bool) -> Job:
+    name, data = (
+        f"19 x 19 surface with errors, {n:,} x 12",
+        partial(sets.triangular, n, TAUS, skewed),
+    )
+    return Job(name, 12, data, ("pfnb loop",), "surface", same_surface, fits=380)
+
+
 JOBS = [
     *_simulated(12_000, 12, 8),
     *_simulated(100_000, 10, 10),
@@ -91,7 +90,9 @@ JOBS = [
     *_simulated(100_000, 10, 3, MEDIAN),
     *_simulated(20_000, 100, 3),
     *(Job(f"19 quantiles, {name}", 4, partial(sets.real, name)) for name in sets.REAL),
-    SURFACE,
+    _surface(12_000, skewed=True),
+    # On so many rows R's pfnb crashes at the rare dummies of the skewed data.
+    _surface(100_000, skewed=False),
     Job(
         "200 bootstrap draws, 12,000 x 12",
         5,

@@ -30,8 +30,8 @@ def measure(
     method: str, data: Data, limit: float, repeat: float = 2.0, cache: str | None = None
 ) -> Run | str:
     """A method's run, repeated for some seconds; or what went wrong within the time limit."""
-    environment = {k: v for k, v in os.environ.items() if not k.endswith("_CACHE_DIR")}
-    environment |= {"JAXQR_CACHE_DIR": cache} if cache else {}
+    environment = {k: v for k, v in os.environ.items() if "CACHE" not in k}
+    environment |= {"JAXQR_CACHE_DIR": cache} if cache else {"JAXQR_NO_CACHE": "1"}
     program = ["Rscript", str(Path(__file__).with_name("peers.R"))]
     if hasattr(methods, method):
         program = [sys.executable, "-m", methods.__name__]

@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.speed import alone
+from benchmarks.speed import everyday as days
 from benchmarks.speed.comparison import Comparison
 from jaxqr._runtime.resources import cores
 
@@ -36,6 +37,16 @@ def machine() -> str:
     r = subprocess.run(["Rscript", "-e", script], check=True, capture_output=True, text=True).stdout
     device = jax.devices()[0].device_kind
     return f"Measured on {cores()} cores, with JAX {jax.__version__} on the {device}, {r}."
+
+
+def everyday() -> str:
+    def row(day: days.Day) -> list[object]:
+        ratio, target = day.ours / day.theirs, days.TARGETS[day.name]
+        name, share = f"{len(days.DAYS[day.name])} fits, {day.name}", f"{ratio:.2f}"
+        shown = share if ratio <= target else f"**{share}**"
+        return [name, _seconds(day.ours), _seconds(day.theirs), shown, target]
+
+    return _table("day | jaxqr | R | share of R's time | target", map(row, days.measure_days()))
 
 
 def warm(found: list[Comparison]) -> str:
