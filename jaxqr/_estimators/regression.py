@@ -20,6 +20,8 @@ from jaxqr._solver.robust import clean_residuals, residual_resolution, without_r
 from jaxqr._solver.solution import Solution
 from jaxqr._solver.solve import fit_design, solve_flat
 
+_standard_design = staged(standard_design)
+
 
 class Regression(NamedTuple):
     """A transposed design, an outcome and weights; and the standard form, if it has been made."""
@@ -34,9 +36,8 @@ class Regression(NamedTuple):
         return self._replace(design=_design(self)) if on_host(self) else self
 
 
-@staged
 def _design(regression: Regression) -> Design:
-    return regression.design or standard_design(regression.Xt, regression.weights)
+    return regression.design or _standard_design(regression.Xt, regression.weights)
 
 
 @jax.tree_util.register_static
@@ -51,7 +52,11 @@ class DensityRule:
         """Each row's weight in the Jacobian of the score."""
         if self.common:
             return weights * namespace(density).average(density, weights=informative)[..., None]
-        return informative * density
+        return (
+            density
+            if on_host(informative, density) and (informative == 1).all()
+            else informative * density
+        )
 
 
 class Curvature(NamedTuple):
@@ -60,6 +65,7 @@ class Curvature(NamedTuple):
     Attributes:
         bread: The inverse Jacobian of its score.
         ties: How many rows the fit passes through.
+        below: The rows whose residual is negative, as packed bits.
         density: The mean of the rows' densities.
         by_later: The Jacobian of its coefficients in those behind its columns: see `curvature`.
         resolution: The size below which a residual is zero.
@@ -68,6 +74,7 @@ class Curvature(NamedTuple):
 
     bread: Bread
     ties: Array
+    below: Array
     density: Array
     by_later: Array
     resolution: Array
@@ -121,7 +128,11 @@ def curvature(
         links: For each variable that was itself estimated, the fitted values' slopes in it
             (fit, row), and its own in the coefficients that made it (coefficient, row).
     """
-    xp, (Xt, y, weights, _), design = namespace(regression), regression, _design(regression)
+    xp, (Xt, y, weights, _), design = (
+        namespace(coefs, regression.y),
+        regression,
+        _design(regression),
+    )
     resolution, transform, white = residual_resolution(y, weights), design.transform, design.Xt
     informative, used = informative_weights(design, weights), weights > 0
     fit_bytes = len(y) * (4 if on_host(y) else 8 + len(Xt)) * y.dtype.itemsize
@@ -134,6 +145,7 @@ def curvature(
             density = difference_density(apart, weights, tau)
         else:
             density = kernel_density(rule.kind, residual, weights, tau)
+        mean = density.dot(informative) / (informative if rule.common else weights).sum()
         density = rule.weighted(density, weights, informative)
         moves = [(by_later, slopes[index]) for slopes, by_later in links]
         if on_host(density):
@@ -143,9 +155,12 @@ def curvature(
         bread, by_later = invert_and_solve(
             matrix, transform, -sum(scores) if links else matrix[..., :0]
         )
-        ties = ((residual == 0) & used).sum(-1, dtype=xp.int32)
+        ties = xp.bitwise_count(xp.packbits((residual == 0) & used, axis=-1)).sum(
+            -1, dtype=xp.int32
+        )
+        below = xp.packbits(residual < 0, axis=-1)
         shared = (xp.broadcast_to(a, tau.shape + a.shape) for a in (resolution, transform))
-        return Curvature(bread, ties, density.sum(-1) / weights.sum(), by_later, *shared)
+        return Curvature(bread, ties, below, mean, by_later, *shared)
 
     return map_fits(one, xp.arange(len(taus)), fit_bytes, together=True)
 

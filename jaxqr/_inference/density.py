@@ -66,8 +66,11 @@ def silverman_density(residual: Array, weights: Array, bound: Array | float = ma
     xp = namespace(residual)
     width = 0.9 * xp.minimum(spread(residual, weights), bound) * effective_rows(weights) ** -0.2
     inverse = 1 / (5**0.5 * width[..., None])
-    kernel = xp.fmax(1 - (residual * inverse) ** 2, 0)
-    return kernel * xp.where(width[..., None] > 0, 0.75 * inverse, 0)
+    kernel = residual * inverse
+    kernel *= kernel
+    kernel = xp.fmax(1 - kernel, 0)
+    kernel *= xp.where(width[..., None] > 0, 0.75 * inverse, 0)
+    return kernel
 
 
 def gaussian_density(

@@ -16,7 +16,7 @@ from jaxqr._runtime import batching, resources
 _AXIS = "items"
 _MOST_THREADS = 8  # Python's share of each step leaves nothing to gain from more
 _COPIES = 8  # of its inputs, that a step may hold
-LEAST_SHARED = 200_000  # bytes; on shorter arrays NumPy's threads mostly wait for Python's lock
+LEAST_SHARED = 300_000  # bytes; on shorter arrays NumPy's threads mostly wait for Python's lock
 
 
 def in_threads(

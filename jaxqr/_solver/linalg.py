@@ -160,7 +160,8 @@ def triangular_factor(Xt: Array, weights: Array) -> Array:
 
     def extend(R: Array, _: Array, weights: Array, Xt: Array) -> Array:
         scaled = masked(Xt * xp.sqrt(weights), weights != 0)
-        return xp.triangle(xp.concatenate([R.T, scaled], axis=1).T)
+        first_on_host = R is start and on_host(scaled) and len(weights) >= len(Xt)
+        return xp.triangle((scaled if first_on_host else xp.concatenate([R.T, scaled], axis=1)).T)
 
     start = xp.zeros((len(Xt),) * 2, Xt.dtype)
     return fold_rows(extend, start, weights, Xt, wanted=_serial_rows(len(Xt)))

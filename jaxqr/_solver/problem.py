@@ -115,7 +115,12 @@ def standard_design(Xt: Array, weights: Array) -> Design:
         Status.CONVERGED.value,
     )
     Xt = masked(transform.T @ Xt, weights > 0)
-    reach = xp.maximum(xp.sqrt(xp.mean(Xt * Xt, axis=0)), 1e-3)
+    reach = xp.maximum(
+        xp.sqrt(
+            xp.einsum("pn,pn->n", Xt, Xt) / len(Xt) if on_host(Xt) else xp.mean(Xt * Xt, axis=0)
+        ),
+        1e-3,
+    )
     # In a short problem, sorting a full sample would take longer than the fit.
     sample = sample_rows(weights, min(SAMPLE_SIZE, 24 + n // 8))
     return Design(Xt, weights, reach, sample, transform, weight_scale, status)

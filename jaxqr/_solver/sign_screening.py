@@ -11,7 +11,6 @@ import numpy as np
 from jaxqr._solver.linalg import column_sums, dot, gram, positive_solver
 from jaxqr._solver.losses import check_score
 from jaxqr._solver.problem import Problem
-from jaxqr._solver.row_blocks import take_rows
 from jaxqr._solver.screening import WINDOW_STEPS, audit, tolerance
 from jaxqr._solver.solution import Fit
 from jaxqr._solver.windows import solve_window
@@ -20,28 +19,32 @@ from jaxqr._solver.windows import solve_window
 # share of the window: where to stop stepping, and beyond what it is not worth solving.
 _NEAR, _TOO_FAR = 0.125, 0.3
 _MAX_STEPS = 7
+_ROW_BITS = 17  # of a float32, which leaves it two digits
 _HESSIAN_ROWS = 100  # for each column
 _SAMPLING_ERRORS = 12  # across the rows that a bootstrap draw may move past
 _RIDGE = 0.05  # holds back a dummy that has few rows in the band
 
 
 class _Sides:
-    """The side of each row from a plane.
+    """The side of each row from a plane. These are only guesses, so float32 will do.
 
     Attributes:
         residual: Each row's.
         below: Whether that is negative.
-        pull: Its weight if so, and else zero.
         score: The sum of the rows' scores, and of the `far` ones that the problem leaves out.
+        y_score: The same sum, of the scores times `y`.
     """
 
     def __init__(self, problem: Problem, tau: Any, coef: Any, far: Any) -> None:
-        self.coef, self.residual = coef, _residuals(problem, coef)
+        Xt, y, weights = problem.Xt, problem.y, problem.weights
+        fitted = coef.astype(np.float32) @ Xt.astype(np.float32)
+        self.coef, self.residual = coef, np.subtract(y.astype(np.float32), fitted, out=fitted)
         self.below = self.residual < 0
-        self.pull = self.below.astype(coef.dtype)
-        self.pull *= problem.weights
-        total = column_sums(problem.Xt, problem.weights)
-        self.score = far + tau[:, None] * total - column_sums(problem.Xt, self.pull)
+        pull = self.below.astype(coef.dtype)
+        if (weights != 1).any():
+            pull *= weights
+        self.score = far + tau[:, None] * column_sums(Xt, weights) - column_sums(Xt, pull)
+        self.y_score = tau * dot(*sorted((weights, y), key=np.ndim, reverse=True)) - dot(pull, y)
 
     @property
     def imbalance(self) -> np.ndarray:
@@ -54,11 +57,6 @@ class _Sides:
             return
         for name, array in vars(self).items():
             array[fits[taken]] = getattr(other, name)[taken]
-
-
-def _residuals(problem: Problem, coef: np.ndarray) -> np.ndarray:
-    fitted = coef @ problem.Xt
-    return np.subtract(problem.y, fitted, out=fitted)
 
 
 class Far(NamedTuple):
@@ -78,36 +76,60 @@ def fit_by_signs(
     sides = _Sides(problem, tau, start.copy(), 0 if far is None else far.score)
     if band is None:
         _approach(problem, tau, sides, size, far)
-    with np.errstate(divide="ignore"):
-        scale = ((1 / problem.reach) / (problem.weights > 0)).astype(np.float32)
-    distance = sides.residual.astype(np.float32)
-    distance *= scale
-    rows = np.argpartition(np.abs(distance, out=distance), size - 1)[:, :size]
-    edge = np.nan_to_num(take_rows(distance, rows), posinf=0).max(axis=1).astype(float)
+    distance = np.abs(sides.residual, out=sides.residual)
+    distance *= ((1 / problem.reach) / (problem.weights > 0)).astype(np.float32)
+    rows = _smallest(distance, size)
+    inside = np.arange(len(rows))[:, None], rows
+    reached = distance[inside]
+    edge = reached.max(axis=1, where=reached < np.inf, initial=0).astype(float)
     hopeful = sides.imbalance < _TOO_FAR * size if band is None else edge >= band
     tau = np.where(hopeful & (edge > 0), tau, np.nan)
 
-    y, reach, weights = (take_rows(a, rows) for a in (problem.y, problem.reach, problem.weights))
+    y, weights = (a[rows] if a.ndim == 1 else a[inside] for a in (problem.y, problem.weights))
     Xt = problem.Xt.take(rows, 1, mode="clip").swapaxes(0, 1)
-    window = problem._replace(Xt=Xt, y=y, weights=weights, reach=reach)
-    inside = np.arange(len(rows))[:, None], rows
-    outside = sides.score - column_sums(Xt, tau[:, None] * weights - sides.pull[inside])
+    window = problem._replace(Xt=Xt, y=y, weights=weights, reach=problem.reach[rows])
+    held = weights * (tau[:, None] - sides.below[inside])
+    outside = sides.score - column_sums(Xt, held)
     optimum = solve_window(
         Xt * weights[:, None], y * weights, tau, outside, sides.coef, edge / 32, WINDOW_STEPS
     )
 
     loss, gap, misses = audit(window, tau, optimum.coef, optimum.above, optimum.below)
-    residual = _residuals(problem, optimum.coef)
-    residual[inside], sides.below[inside] = 0, False
-    loss += tau * dot(residual, problem.weights) - dot(residual, sides.pull)
-    fit, row = np.divmod(np.flatnonzero((residual < 0) != sides.below), residual.shape[1])
-    gaps, weights = np.abs(residual[fit, row]), np.broadcast_to(problem.weights, residual.shape)
-    crossed = np.bincount(fit, gaps * weights[fit, row], len(tau))
-    scaled = gaps * np.minimum(weights[fit, row], 1) / np.maximum(problem.reach[row], 1)
-    misses += np.bincount(fit, ~(scaled <= tolerance(problem, optimum.coef)[fit]), len(tau))
+    # While they keep their sides, the other rows' loss is linear in the coefficients.
+    loss += (
+        sides.y_score
+        - dot(held, y)
+        - dot(outside - (0 if far is None else far.score), optimum.coef)
+    )
+    crossed, missed = _audit_outside(problem, optimum.coef, sides.below, inside)
     coef = np.where(optimum.feasible[:, None], optimum.coef, np.nan)
-    converged = optimum.feasible & (misses == 0) & np.isfinite(loss)
+    converged = optimum.feasible & (misses + missed == 0) & np.isfinite(loss)
     return Fit(coef, loss + crossed, gap + crossed, optimum.iterations, converged)
+
+
+def _smallest(distance: np.ndarray, count: int) -> np.ndarray:
+    """About where each fit's `count` smallest distances are."""
+    n = distance.shape[1]
+    if n > 2**_ROW_BITS:
+        return np.argpartition(distance, count - 1)[:, :count]
+    # With the row's number in its last bits, a key is selected three times as fast as a position.
+    keys = distance.view(np.int32) & -(2**_ROW_BITS)
+    keys |= np.arange(n, dtype=np.int32)
+    keys.partition(count - 1)
+    return keys[:, :count] & (2**_ROW_BITS - 1)
+
+
+def _audit_outside(problem: Problem, coef: Any, below: Any, inside: Any) -> tuple[Any, Any]:
+    """The duality gap of the rows that have changed sides, and how many did by over rounding."""
+    fitted = coef @ problem.Xt
+    changed = (fitted > problem.y) != below
+    changed[inside] = False
+    fit, row = np.divmod(np.flatnonzero(changed), changed.shape[1])
+    y, weights = (a[row] if a.ndim == 1 else a[fit, row] for a in (problem.y, problem.weights))
+    gaps = np.abs(y - fitted[fit, row])
+    scaled = gaps * np.minimum(weights, 1) / np.maximum(problem.reach[row], 1)
+    missed = ~(scaled <= tolerance(problem, coef)[fit])
+    return np.bincount(fit, gaps * weights, len(coef)), np.bincount(fit, missed, len(coef))
 
 
 def _approach(problem: Problem, tau: np.ndarray, sides: _Sides, size: int, far: Far | None) -> None:

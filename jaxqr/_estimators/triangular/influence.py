@@ -15,7 +15,6 @@ from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import each
 from jaxqr._runtime.staging import staged
 from jaxqr._solver.linalg import cross_products, triangular_factor
-from jaxqr._solver.robust import clean_residuals
 
 
 class _Scores(NamedTuple):
@@ -31,17 +30,12 @@ class _Scores(NamedTuple):
         return scores[:, :, None] * moves.reshape(columns, taus, count, -1)
 
 
-def _scores(step: Step, stage: Stage, rows: Row) -> _Scores:
+def _scores(step: Step, stage: Stage, rows: Row, numbers: Array) -> _Scores:
+    """`numbers` are those of the rows in the fit."""
     assert stage.linearisation is not None
-    coefs, resolution = stage.solution.coef, stage.linearisation.curvature.resolution
-    Xt, y = step.system.tangents(step.index, coefs, stage.given.later, rows)
-    shape = len(coefs), Xt.shape[1], -1
-    # A stage's resolution is one for all the quantiles that share their columns.
-    resolution = resolution.reshape(*shape, 1)[:, :, :1]
-    residuals = clean_residuals(
-        Xt, y[:, :, None], coefs.reshape(*shape, coefs.shape[-1]), resolution
-    )
-    below = residuals.reshape(*coefs.shape[:2], -1) < 0
+    Xt, _ = step.system.tangents(step.index, stage.solution.coef, stage.given.later, rows)
+    words = stage.linearisation.curvature.below.take(numbers // 8, -1, mode="clip")
+    below = words & (128 >> numbers % 8).astype(words.dtype) > 0
     return _Scores(Xt * stage.given.weight(step, rows)[..., None, None, :], below)
 
 
@@ -68,17 +62,25 @@ def influence(problem: Problem, fit: Fit, independent: bool) -> Influence:
     deviation, as R and Stata do. That is less noisy.
     """
     total = problem.rows.share.sum()
-    return Influence(problem.rows, Partial(_influence, fit, problem.taus, total, independent))
+    numbers = namespace(total).arange(len(problem.rows.weight))
+    return Influence(
+        (problem.rows, numbers), Partial(_influence, fit, problem.taus, total, independent)
+    )
 
 
 def _influence(
-    fit: Fit, taus: tuple[Array, ...], total_share: Array, independent: Array, rows: Row
+    fit: Fit,
+    taus: tuple[Array, ...],
+    total_share: Array,
+    independent: Array,
+    block: tuple[Row, Array],
 ) -> list[Any]:
+    rows, numbers = block
     xp, system, last = namespace(rows), fit.grid.system, len(fit.stages) - 1
 
     @cache
     def scores(index: int) -> _Scores:
-        return _scores(Step(system, index), fit.stages[index], rows)
+        return _scores(Step(system, index), fit.stages[index], rows, numbers)
 
     def on_coefs(index: int, typical: Array | bool = False) -> Array:
         linearisation, own = fit.stages[index].linearisation, scores(index)
@@ -157,15 +159,18 @@ def _column_variances(
 
     own, is_below = _white_scores(Step(system, 0), outcome, rows)
     terms = system.centred_terms(fit.grid.later[column], average.mean_terms[0], rows)
-    both = xp.concatenate([own, (taus[1][column] - first.below[column]) * first.Xt, terms])
+    shared = xp.concatenate([(taus[1][column] - first.below[column]) * first.Xt, terms])
 
     # Few rows lie between one quantile's plane and the next, so the sums below each are added up.
-    p, tau, whole = len(own), taus[0][:, None, None], both.dot(both.T)
-    steps = xp.diff(is_below.astype(xp.int8), axis=0, prepend=xp.int8(0))
-    below = xp.cumsum(cross_products(own, steps, [(both, None)])[0], axis=0)
-    squared = tau**2 * whole[:p, :p] + (1 - 2 * tau) * below[..., :p]
-    crossed = tau * whole[:p, p:] - below[..., p:]
-    return xp.sum(a @ squared * a, -1) + xp.sum((2 * a @ crossed + b @ whole[p:, p:]) * b, -1)
+    tau, steps = taus[0][:, None, None], xp.diff(is_below.view(xp.int8), axis=0, prepend=xp.int8(0))
+    below = [
+        xp.cumsum(s, axis=0) for s in cross_products(own, steps, [(own, None), (shared, None)])
+    ]
+    squared = tau**2 * own.dot(own.T) + (1 - 2 * tau) * below[0]
+    crossed = tau * own.dot(shared.T) - below[1]
+    return xp.sum(a @ squared * a, -1) + xp.sum(
+        (2 * a @ crossed + b @ shared.dot(shared.T)) * b, -1
+    )
 
 
 def _whitening(stage: Stage) -> Array:
@@ -175,8 +180,14 @@ def _whitening(stage: Stage) -> Array:
 
 def _white_scores(step: Step, stage: Stage, rows: Row) -> _Scores:
     """Those of one column, in the basis in which sums of squares lose no digits."""
-    Xt, below = _scores(step, stage, rows)
-    return _Scores(_whitening(stage).T @ Xt[0, 0], below[0])
+    assert stage.linearisation is not None
+    xp, weights = namespace(rows.weight), stage.given.weight(step, rows).ravel()
+    white = (
+        _whitening(stage).T @ step.tangent(stage.solution.coef[0, 0], stage.given.later[0], rows)[0]
+    )
+    white *= weights
+    below = xp.unpackbits(stage.linearisation.curvature.below[0], axis=-1, count=len(weights))
+    return _Scores(white, below)
 
 
 def _on_white(stage: Stage, loadings: Array) -> Array:
