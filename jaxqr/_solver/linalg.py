@@ -109,25 +109,34 @@ def _cross_products_on_host(At: Any, weights: Any, others: Sequence[tuple[Any, A
     if At.size <= _SHORT_DESIGN:
         weighted = At * weights[..., None, :]
         return [(weighted if f is None else weighted * f[..., None, :]) @ Bt.T for Bt, f in others]
-    sums = [np.zeros((*weights.shape[:-1], len(At), len(Bt)), At.dtype) for Bt, _ in others]
-    for block in host_blocks(At.shape[1]):
-        A = np.ascontiguousarray(At[:, block])
-        Bs = [A if Bt is At else np.ascontiguousarray(Bt[:, block]) for Bt, _ in others]
-        used = weights[..., block] != 0
-        for fit in np.ndindex(weights.shape[:-1]):
-            rows = used[fit].nonzero()[0]
-            rows = rows if 2 * len(rows) < A.shape[1] else None
-            own = _at(A, rows)
-            weighted = own * _at(weights[fit][block], rows)
-            for total, B, (_, factors) in zip(sums, Bs, others, strict=True):
-                right = own if B is A else _at(B, rows)
-                right = right if factors is None else right * _at(factors[fit][block], rows)
-                total[fit] += weighted.dot(right.T)
-    return sums
-
-
-def _at(values: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
-    return values if rows is None else values.take(rows, -1, mode="clip")
+    own = [Bt is At and factors is None for Bt, factors in others]
+    joined = [At, *(Bt for (Bt, _), is_own in zip(others, own, strict=True) if not is_own)]
+    ends = np.cumsum([len(part) for part in joined])
+    parts = iter(map(slice, ends, ends[1:]))
+    places = [slice(len(At)) if is_own else next(parts) for is_own in own]
+    fits, n = weights.size // At.shape[1], At.shape[1]
+    sums = np.zeros((fits, len(At), ends[-1]), At.dtype)
+    for block in host_blocks(n):
+        columns = np.concatenate([part[:, block] for part in joined])
+        # Few and long operations, since threads wait for Python's lock between any two.
+        used, length = np.flatnonzero(weights[..., block] != 0), columns.shape[1]
+        bounds = np.searchsorted(used, np.arange(fits + 1) * length)
+        fit = np.arange(fits).repeat(np.diff(bounds))
+        rows = used - fit * length
+        at = used if length == n else fit * n + rows + block.start
+        scales = weights.take(at).astype(At.dtype, copy=False)
+        further = [
+            (place, f.take(at))
+            for place, (_, f) in zip(places, others, strict=True)
+            if f is not None
+        ]
+        for total, span in zip(sums, map(slice, bounds, bounds[1:]), strict=True):
+            right = columns.take(rows[span], 1, mode="clip")
+            left = right[: len(At)] * scales[span]
+            for place, factors in further:
+                right[place] *= factors[span]
+            total += left.dot(right.T)
+    return [sums[..., place].reshape(*weights.shape[:-1], len(At), -1) for place in places]
 
 
 def gram_copies(n: int, p: int, itemsize: int) -> int:

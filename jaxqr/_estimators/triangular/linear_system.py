@@ -82,9 +82,10 @@ class LinearSystem(System):
     def variate_slopes(
         self, index: int, coefs: Array, later: Array, rows: Row
     ) -> list[tuple[Array, Array]]:
+        # Both are taken in minus the control variate, whose slopes are the first stage's columns.
         positions, columns = self._slopes_in_variate
         return [
-            (coefs[:, positions] @ evaluate(columns, _variables(rows)), -self.first_columns(rows))
+            (-coefs[:, positions] @ evaluate(columns, _variables(rows)), self.first_columns(rows))
         ]
 
     @cached_property
