@@ -1,5 +1,6 @@
 import gc
 import os
+from pathlib import Path
 
 import jax
 import jaxlib
@@ -10,6 +11,8 @@ import pytest
 from jaxqr._runtime.workarounds import near_mapping_cap
 
 matplotlib.use("agg")
+# Not the user's own cache. Entries are named for the source, so an old folder misleads no test.
+os.environ["JAXQR_CACHE_DIR"] = str(Path(__file__).parents[1] / "build" / "compiled" / "tests")
 # Compiling is most of the time, and these cut it to a fifth. Set XLA_FLAGS="" for the real code.
 # A release of XLA that does not know a flag would stop at it.
 FLAGS = ["--xla_backend_optimization_level=0"]

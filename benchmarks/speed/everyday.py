@@ -107,7 +107,7 @@ def _one_round() -> list[Day]:
 def _check(step: Step, ours: np.ndarray, theirs: np.ndarray) -> None:
     """Estimates within a quarter of a standard error, and those within 10% on average.
 
-    Tied data have no unique fit, R's IVQR takes the best of a grid, and each side has its own draws.
+    Tied data have no unique fit, R's IVQR rests on a grid, and each side has its own draws.
     """
     (estimates, errors), (their_estimates, their_errors) = (
         ours.reshape(2, -1),

@@ -111,7 +111,7 @@ def _quantile_error(q: Array, taus: Array, density: Array, rows: _Rows) -> Array
 
 
 def _chained(estimates: Estimates, location: Array, scale: Array, q: Array) -> Array:
-    """The changes in the quantiles' coefficients, from those in the three parts along a last axis."""
+    """Changes in the quantiles' coefficients from those in the three parts, along a last axis."""
     return location + estimates.q[:, None, None] * scale + q[:, None] * estimates.scale[:, None]
 
 

@@ -85,7 +85,7 @@ class Curvature(NamedTuple):
 def fit_linear(
     regression: Regression, taus: Array, bandwidth: Array | None, neighbour: Neighbour | None = None
 ) -> Solution:
-    """The exact fits, or with a `bandwidth` the smoothed ones. A `neighbour` saves the host time."""
+    """The exact fits, or with a `bandwidth` the smoothed ones. A `neighbour` saves time."""
     Xt, y, weights, _ = regression
     width = namespace(y).zeros((), y.dtype) if bandwidth is None else bandwidth
     if on_host(regression):

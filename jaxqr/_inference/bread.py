@@ -48,7 +48,7 @@ def invert(white_gram: Array, transform: Array) -> Bread:
 
 
 def invert_and_solve(white_gram: Array, transform: Array, scores: Array) -> tuple[Bread, Array]:
-    """The bread, and the move in the coefficients for each column of the white columns' `scores`."""
+    """The bread, and the coefficients' move for each column of the white columns' `scores`."""
     xp = namespace(white_gram)
     values, vectors = xp.eigh(xp.nan_to_num(white_gram))
     unresolved = ~(values > epsilon(values) ** 0.75 * values[..., -1:])

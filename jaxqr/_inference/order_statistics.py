@@ -17,7 +17,7 @@ def effective_rows(weights: Array) -> Array:
 
 def order_statistics(values: Array, weights: Array, levels: Array) -> Array:
     """For each level, the smallest value whose cumulative share of the weight reaches it."""
-    xp = namespace(values, weights)
+    xp = namespace(values)
     order = xp.argsort(xp.where(weights > 0, values, xp.inf))
     cumulative = xp.cumsum(weights[order])
     # A level such as 0.1 must not pass its own row by rounding.
@@ -106,14 +106,14 @@ def weighted_quantiles(values: Array, weights: Array, levels: Array, guesses: Ar
 
     `levels` must rise. In JAX, `guesses` near the answers save passes.
     """
-    xp, weights = namespace(values, weights), weights / weights.max()
+    xp, weights = namespace(values), weights / weights.max()
     typical = weights @ weights / weights.sum()
     targets = levels * (weights.sum() - typical)
-    if on_host(values, weights):
+    if on_host(values):
         lower, weight, after = _by_sorting(values, weights, targets)
     else:
         count = jax.vmap(_by_counting, (None, None, 0, 0))
         lower, weight, after = count(values, weights, targets, guesses)
     # `lower` holds the part of one typical weight past the target that its own weight covers.
     spill = xp.clip((targets + typical - weight) / typical, 0, 1)
-    return xp.where((spill > 0) & xp.isfinite(after), lower + spill * (after - lower), lower)
+    return lower + spill * xp.where((spill > 0) & xp.isfinite(after), after - lower, 0)

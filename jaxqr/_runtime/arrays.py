@@ -15,10 +15,9 @@ import numpy as np
 def on_host(*trees: Any) -> bool:
     """Whether these pytrees hold no array of JAX's."""
     # Most calls are on arrays themselves, and flattening would cost more than their arithmetic.
-    if all(type(tree) is np.ndarray for tree in trees):
+    if len(trees) == 1 and type(trees[0]) is np.ndarray:
         return True
-    kinds = set(map(type, jax.tree.leaves(trees)))
-    return not any(map(_is_of_jax, kinds))
+    return not any(map(_is_of_jax, set(map(type, jax.tree.leaves(trees)))))
 
 
 @functools.cache

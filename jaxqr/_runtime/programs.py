@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxqr._runtime import cache, fingerprint, workarounds
@@ -40,7 +41,7 @@ _HOLDING = threading.Lock()
 def run(function: Callable[..., Any], options: dict[str, Any], arguments: tuple[Any, ...]) -> Any:
     """`function(*arguments)`, compiled with these options. It must close over nothing."""
     leaves, structure = jax.tree.flatten(arguments)
-    types = tuple((t.shape, t.dtype.name, t.weak_type) for t in map(jax.typeof, leaves))
+    types = tuple(map(_type_of, leaves))
     places = tuple(leaf.sharding if getattr(leaf, "committed", False) else None for leaf in leaves)
     key = function, structure, types, places, tuple(options.items()), fingerprint.settings()
     with _HOLDING:
@@ -53,6 +54,12 @@ def run(function: Callable[..., Any], options: dict[str, Any], arguments: tuple[
             slot.program = _obtain(function, options, structure, leaves, types, device)
     executable, result_structure = slot.program
     return jax.tree.unflatten(result_structure, executable(*leaves))
+
+
+def _type_of(leaf: Any) -> tuple[Any, ...]:
+    # `jax.typeof` is slow beside a short program. Whether it narrows the dtype is a setting.
+    found = leaf if isinstance(leaf, np.ndarray | np.generic) else jax.typeof(leaf)
+    return found.shape, found.dtype, getattr(found, "weak_type", False)
 
 
 def _make_room() -> None:

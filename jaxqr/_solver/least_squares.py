@@ -37,7 +37,7 @@ class LeastSquares(NamedTuple):
 
 def least_squares(Xt: Array, weights: Array) -> LeastSquares:
     """Factor a transposed design."""
-    xp = namespace(Xt, weights)
+    xp = namespace(Xt)
     transform, full_rank = whitening(Xt, weights)
     transform = xp.where(full_rank, transform, xp.nan)
     white = transform.T @ Xt

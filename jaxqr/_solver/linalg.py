@@ -53,7 +53,7 @@ def column_sums(Xt: Array, values: Array) -> Array:
 
 def gram(Xt: Array, weights: Array) -> Array:
     """X' diag(weights) X."""
-    if on_host(Xt, weights):
+    if on_host(Xt):
         return cross_products(Xt, weights, [(Xt, None)])[0]
     return sum_rows(lambda weights, Xt: (Xt * weights) @ Xt.T, weights, Xt)
 
@@ -83,7 +83,7 @@ def cross_products(
 
     `weights` and `factors` may have a first axis of fits.
     """
-    if on_host(At, weights):
+    if on_host(At):
         return _cross_products_on_host(At, weights, others)
     own = [(Bt, weights if factors is None else weights * factors) for Bt, factors in others]
     batch = weights.size // weights.shape[-1]
@@ -165,7 +165,7 @@ def _serial_rows(columns: int) -> int:
 
 def triangular_factor(Xt: Array, weights: Array) -> Array:
     """An R for which R'R is the weighted sum of squares. A row of no weight may hold anything."""
-    xp = namespace(Xt, weights)
+    xp = namespace(Xt)
 
     def extend(R: Array, _: Array, weights: Array, Xt: Array) -> Array:
         scaled = masked(Xt * xp.sqrt(weights), weights != 0)
@@ -181,7 +181,7 @@ def whitening(Xt: Array, weights: Array) -> tuple[Array, Array]:
 
     T has no derivative: a block of rows can lack a dummy, and its factor's would be NaN.
     """
-    xp = namespace(Xt, weights)
+    xp = namespace(Xt)
     Xt, weights = xp.stop_gradient((Xt, weights))
     return invert_factor(triangular_factor(Xt, weights / xp.sum(weights)), len(weights))
 

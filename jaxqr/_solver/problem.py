@@ -101,7 +101,7 @@ class Neighbour(NamedTuple):
 
 def standard_design(Xt: Array, weights: Array) -> Design:
     """The part of the standard form that every outcome shares."""
-    xp = namespace(Xt, weights)
+    xp = namespace(Xt)
     n = across.count(len(weights))
     total, used = across.total((xp.sum(weights), xp.sum(weights > 0, dtype=Xt.dtype)))
     valid_weights = ~across.anywhere(~(xp.isfinite(weights) & (weights >= 0))) & (used > 0)

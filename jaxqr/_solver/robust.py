@@ -1,5 +1,7 @@
 """Centres and scales that outliers, ties and zero weights cannot upset, without a long sort."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,7 +21,10 @@ def sample_rows(weights: Array, size: int = SAMPLE_SIZE) -> Array:
     Golden-ratio steps cannot fall in with a period of the data, as an even stride can.
     """
     xp = namespace(weights)
-    positions = (np.arange(1, min(size, 2 * across.count(len(weights))) + 1) * _GOLDEN_RATIO) % 1
+    positions: Any = np.arange(1, min(size, 2 * across.count(len(weights))) + 1) * _GOLDEN_RATIO
+    positions -= np.floor(positions)
+    if on_host(weights) and (weights == weights[0]).all():
+        return (positions * len(weights)).astype(int)
     return across.locate(xp.cumsum(weights), xp.asarray(positions, weights.dtype))
 
 
@@ -32,8 +37,8 @@ def starting_sample(n: int, p: int) -> int:
 
 def _ranked(sample: Array, rank: Array | int) -> Array:
     if on_host(sample):
-        at = np.broadcast_to(rank, sample.shape[:-1])[..., None]
-        return namespace(sample).take_along_axis(np.sort(sample), at, -1)[..., 0]
+        ordered: Any = np.sort(sample)
+        return ordered[rank] if sample.ndim == 1 else ordered[np.arange(len(sample)), rank]
     if len(sample) > _COUNTED:
         return jnp.sort(sample)[rank]
     below = (sample < sample[:, None]).astype(sample.dtype) @ jnp.ones_like(sample)
@@ -51,7 +56,7 @@ def centre_and_spread(sample: Array, noise: Array | float = 0.0) -> tuple[Array,
 
 def residual_resolution(y: Array, weights: Array) -> Array:
     """The size below which a residual of `y` is the solver's own rounding."""
-    xp = namespace(y, weights)
+    xp = namespace(y)
     _, spread = centre_and_spread(y[sample_rows(weights)])
     spread = xp.where(spread > 0, spread, xp.average(xp.abs(y), weights=weights))
     return epsilon(y) ** 0.75 * xp.where(spread > 0, spread, 1)

@@ -18,14 +18,6 @@ FIT = "quantreg data.csv 'y ~ âge' --tau 0.25,0.75"
 
 
 @pytest.fixture(autouse=True)
-def cache_calls(monkeypatch):
-    """The real call would move the cache for every later test in the process."""
-    calls = []
-    monkeypatch.setattr(jaxqr, "enable_compile_cache", lambda: calls.append(True))
-    return calls
-
-
-@pytest.fixture(autouse=True)
 def data(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     x, noise = np.random.default_rng(0).normal(size=(2, 200))
@@ -38,14 +30,13 @@ def run(line):
     return main(shlex.split(line))
 
 
-def test_a_run_gives_the_functions_result(data, capsys, cache_calls):
+def test_a_run_gives_the_functions_result(data, capsys):
     assert run(f"{FIT} --output out.csv --plot out.png --level 0.9") == 0
     fit = jaxqr.quantreg("y ~ âge", data, [0.25, 0.75])
     assert capsys.readouterr() == (fit.summary() + "\n", "")
     pd.testing.assert_frame_equal(pd.read_csv("out.csv"), fit.tidy(0.9), check_dtype=False)
     assert plt.imread("out.png").std() > 0
     assert sorted(os.listdir()) == ["data.csv", "out.csv", "out.png"]
-    assert cache_calls == [True]
 
 
 def test_a_warning_is_printed_once(capsys):

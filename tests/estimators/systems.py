@@ -1,5 +1,7 @@
 import jax.numpy as jnp
-from jaxqr._estimators.system import Equation, System
+
+from jaxqr._estimators.triangular.equations import Equation, Equations
+from jaxqr.functional._structural import _system
 
 
 def location_system(estimator, instruments):
@@ -9,6 +11,14 @@ def location_system(estimator, instruments):
         return coef @ jnp.hstack([1.0, row.x, row.y[1], v[1] if estimator.coupled else row.z])
 
     first = Equation(lambda coef, row, v: coef @ jnp.hstack([1.0, row.x, row.z]), 2 + instruments)
-    return System(
+    return Equations(
         (Equation(outcome, 4 if estimator.coupled else 3 + instruments), first), estimator
     )
+
+
+def linear_location_system(estimator, instruments):
+    """The same model as polynomials, which is how a formula gives it."""
+    return _system(estimator, "location", 1, instruments)
+
+
+SYSTEMS = {"functions": location_system, "polynomials": linear_location_system}

@@ -2,20 +2,20 @@
 
 import numpy as np
 import pytest
-from jaxqr._estimators.effects import Grid, average_effects
-from jaxqr._estimators.system import Row
 from numpy.testing import assert_allclose
 
 from jaxqr._estimators.triangular.average_derivative import AVERAGE_DERIVATIVE
 from jaxqr._estimators.triangular.control_variate import CONTROL_VARIATE
 from jaxqr._estimators.triangular.relevance import instrument_covariance
+from jaxqr._estimators.triangular.system import Grid, Row
 from tests.data import triangular
-from tests.estimators.systems import location_system
+from tests.estimators.systems import SYSTEMS
 
 
 @pytest.mark.parametrize("instruments", [["z"], ["z", "z2"]])
 @pytest.mark.parametrize("estimator", [CONTROL_VARIATE, AVERAGE_DERIVATIVE], ids=["CV", "WAD"])
-def test_the_identity(x64, estimator, instruments):
+@pytest.mark.parametrize("kind", SYSTEMS)
+def test_the_identity(x64, estimator, instruments, kind):
     data = triangular(300).assign(z2=lambda t: t.z2 + t.z + t.x)
     y, d, x, z = (data[names].to_numpy() for names in ("y", "d", ["x"], instruments))
     ones = np.ones(300)
@@ -27,10 +27,10 @@ def test_the_identity(x64, estimator, instruments):
 
     beta, fitted = least_squares(d, z)
     theta, _ = least_squares(y, d, d - fitted if estimator.coupled else z)
-    system, rows = location_system(estimator, len(instruments)), Row((y, d), x, z, ones, ones)
+    system, rows = SYSTEMS[kind](estimator, len(instruments)), Row((y, d), x, z, ones, ones)
     grid = Grid(system, instrument_covariance(system, rows), theta[None, None], beta[None])
     _, of_x, of_d = least_squares(y, fitted)[0]
-    effects = average_effects(grid, rows).effects[0, 0]
+    effects = system.average(grid, rows, False).effects[0, 0]
     assert_allclose(effects[0], of_d, rtol=1e-11)
     # Chesher's effect of x holds spare instruments fixed; two-stage least squares lets them follow.
     if estimator.coupled or len(instruments) == 1:

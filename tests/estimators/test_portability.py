@@ -6,16 +6,18 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
-from jaxqr._estimators.system import Row
 
 from jaxqr._estimators.regression import DensityRule
 from jaxqr._estimators.triangular import recursive
 from jaxqr._estimators.triangular.average_derivative import AVERAGE_DERIVATIVE
 from jaxqr._estimators.triangular.control_variate import CONTROL_VARIATE
+from jaxqr._estimators.triangular.influence import effect_variances, influence
+from jaxqr._estimators.triangular.linear_system import LinearSystem
 from jaxqr._estimators.triangular.stage import Method
+from jaxqr._estimators.triangular.system import Row
 from jaxqr._inference.influence import Sampling, covariance
 from jaxqr._runtime import batching
-from tests.estimators.systems import location_system
+from tests.estimators.systems import SYSTEMS
 from tests.functional.models import MODELS
 
 ROWS = 2_900_000
@@ -43,16 +45,19 @@ def surface_with_errors(problem, sampling):
     fit = recursive.fit_system(problem, Method(density=DensityRule()))
     estimates = recursive.estimates(fit)
     each = np.arange(sum(part.size for part in estimates))[:, None]
-    influence = recursive.influence(problem, fit, False)
-    return estimates, covariance((influence,), len(each), sampling, each), recursive.resolved(fit)
+    clustered = covariance((influence(problem, fit, False),), len(each), sampling, each)
+    linear = isinstance(problem.system, LinearSystem)
+    independent = effect_variances(problem, fit) if linear else None
+    return estimates, clustered, independent, recursive.resolved(fit)
 
 
 @pytest.mark.parametrize("estimator", [CONTROL_VARIATE, AVERAGE_DERIVATIVE], ids=["CV", "WAD"])
-def test_the_surface_lowers_for_cuda(estimator):
-    n, system = ROWS, location_system(estimator, instruments=2)
+@pytest.mark.parametrize("kind", SYSTEMS)
+def test_the_surface_lowers_for_cuda(estimator, kind):
+    n, system = ROWS, SYSTEMS[kind](estimator, instruments=2)
     vector, taus = (jax.ShapeDtypeStruct((size,), float) for size in (n, 19))
     x, z = (jax.ShapeDtypeStruct((n, k), float) for k in (1, 2))
-    starts = tuple(np.zeros(equation.size) for equation in system.equations)
+    starts = tuple(np.zeros(size) for size in system.sizes)
     problem = recursive.Problem(
         system, Row((vector, vector), x, z, vector, vector), (taus, taus), starts
     )

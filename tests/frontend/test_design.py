@@ -1,11 +1,11 @@
 """The differentiable columns of a structural model, against formulaic's and finite differences."""
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from jaxqr._estimators.triangular.polynomials import D, Values, Variable, evaluate, slopes
 from jaxqr._frontend.design import structural_design
 from jaxqr._frontend.formula import parse
 from jaxqr._frontend.sample import select_sample
@@ -24,6 +24,10 @@ def design(formula, data=DATA, **caller):
     parsed = parse(formula, with_bracket=True)
     sample = select_sample(parsed.factors(), data, {}, caller)
     return structural_design(parsed, sample)
+
+
+def values_of(model, columns):
+    return evaluate(columns, Values(model.variables.d, None, model.variables.x.T, model.z.T)).T
 
 
 @pytest.mark.parametrize(
@@ -52,9 +56,8 @@ def design(formula, data=DATA, **caller):
 )  # fmt: skip
 def test_columns_and_names(x64, formula, effects, first_stage):
     model = design(formula)
-    d, x = model.variables.d, model.variables.x
-    regressors = jax.jit(jax.vmap(model.regressors))(d, x)
-    first_columns = np.hstack([jax.jit(jax.vmap(model.controls))(x), model.z])
+    regressors = values_of(model, model.regressors)
+    first_columns = np.hstack([values_of(model, model.controls), model.z])
     assert_allclose(regressors, model.outcome.values, atol=1e-12)
     assert_allclose(first_columns, model.first.values, atol=1e-12)
     if effects is not None:
@@ -70,10 +73,12 @@ def test_slopes_see_through_every_term(x64, moved):
     up, down = (
         design(formula, DATA.assign(**{moved: DATA[moved] + s}), **names) for s in (1e-5, -1e-5)
     )
-    slopes = jax.jit(jax.vmap(jax.jacfwd(model.regressors, (0, 1))))
-    by_d, by_x = slopes(model.variables.d, model.variables.x)
+    variable = D if moved == "d" else Variable("x", 0)
+    columns = tuple(
+        tuple(s for v, s in slopes(column) if v == variable) for column in model.regressors
+    )
     expected = (up.outcome.values - down.outcome.values) / 2e-5
-    assert_allclose(by_d if moved == "d" else by_x[..., 0], expected, atol=1e-6)
+    assert_allclose(values_of(model, columns), expected, atol=1e-6)
 
 
 def test_the_same_formula_on_new_data_is_the_same_system(x64):

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxqr._inference.density import hall_sheather, silverman_density
-from jaxqr._inference.order_statistics import weighted_quantile
+from jaxqr._inference.order_statistics import weighted_quantiles
 
 rng = np.random.default_rng(0)
 SAMPLES = {
@@ -16,12 +16,25 @@ SAMPLES = {
 }
 
 
+LEVELS = np.array([0.01, 0.25, 0.5, 0.75, 0.99])
+
+
 @pytest.mark.parametrize("values", SAMPLES.values(), ids=SAMPLES)
-def test_quantiles_by_counting_are_numpys(x64, values):
+@pytest.mark.parametrize(
+    "find", [weighted_quantiles, jax.jit(weighted_quantiles)], ids=["host", "JAX"]
+)
+def test_quantiles_are_numpys(x64, values, find):
     weights = np.resize([3.0, 0.0, 3.0], 501)
-    for level in (0.01, 0.25, 0.5, 0.75, 0.99):
-        found = jax.jit(weighted_quantile)(values, weights, level, 0.0)
-        assert_allclose(found, np.quantile(values[weights > 0], level), rtol=1e-10)
+    found = find(values, weights, LEVELS, 0 * LEVELS)
+    assert_allclose(found, np.quantile(values[weights > 0], LEVELS), rtol=1e-10)
+
+
+@pytest.mark.parametrize("values", SAMPLES.values(), ids=SAMPLES)
+def test_sorting_and_counting_agree_under_unequal_weights(x64, values):
+    arguments = values, np.resize([3.0, 0.0, 0.2, 1.0], 501), LEVELS, 0 * LEVELS
+    assert_allclose(
+        weighted_quantiles(*arguments), jax.jit(weighted_quantiles)(*arguments), rtol=1e-10
+    )
 
 
 def test_silvermans_density_follows_its_formula(x64):

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from jax.tree_util import Partial
@@ -7,7 +8,7 @@ from jaxqr._inference.influence import Influence, Sampling, covariance
 from jaxqr._runtime import batching
 
 ROWS = np.random.default_rng(0).normal(size=(203, 6))
-INFLUENCE = (Influence(ROWS, Partial(lambda row: 2 * row)),)
+INFLUENCE = (Influence(ROWS, Partial(lambda rows: 2 * rows.T)),)
 GROUPS = np.array([[0, 1, 2], [5, 0, 3]])
 CLUSTERS = {
     "scattered": np.random.default_rng(1).integers(0, 17, 203),
@@ -24,9 +25,9 @@ def _budget(request, monkeypatch, x64):
 def assert_sums(sampling, kernel):
     """`kernel` weights each pair of rows."""
     full = 4 * ROWS.T @ kernel @ ROWS
-    assert_allclose(
-        covariance(INFLUENCE, 6, sampling, GROUPS), [full[np.ix_(g, g)] for g in GROUPS]
-    )
+    for influence in (INFLUENCE, jax.device_put(INFLUENCE)):
+        found = covariance(influence, 6, sampling, GROUPS)
+        assert_allclose(found, [full[np.ix_(g, g)] for g in GROUPS])
 
 
 @pytest.mark.parametrize("clusters", CLUSTERS.values(), ids=CLUSTERS)

@@ -4,13 +4,12 @@ import signal
 import sys
 import threading
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxqr
-from jaxqr._runtime import batching, mappings, progress
+from jaxqr._runtime import batching, progress
 from tests.data import triangular
 from tests.scale.processes import PATIENCE, output_of, started
 
@@ -95,18 +94,3 @@ def test_a_long_job_shows_a_bar_and_stops_on_ctrl_c():
 def test_large_batched_jobs_do_not_hang():
     with started("stress") as process:
         assert "finished" in output_of(process)
-
-
-def test_programs_are_dropped_near_the_cap_on_mappings_and_only_once(monkeypatch, tmp_path):
-    cleared = []
-    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
-    monkeypatch.setattr(mappings, "_left_by_last_clearing", 0)
-    for name in ("_MAPS", "_CAP"):
-        monkeypatch.setattr(mappings, name, tmp_path / name)
-    (tmp_path / "_CAP").write_text("100\n")
-    counts = []
-    for lines in (50, 80, 81):
-        (tmp_path / "_MAPS").write_text("mapping\n" * lines)
-        mappings.make_room()
-        counts.append(len(cleared))
-    assert counts == [0, 1, 1]

@@ -5,8 +5,8 @@ variable `a`, at `d = g` and `v = 0`, is
 
     dh/da - (dh/dz @ u) * d(g - d - v)/da,
 
-where `u` is a move of the instruments that raises `g` by one. The control variate has no `z` in `h`,
-and so only the first part. Each effect is thus a sum of entries
+where `u` is a move of the instruments that raises `g` by one. The control variate has no `z` in
+`h`, and so only the first part. Each effect is thus a sum of entries
 
     scale * theta[p] * [*u, 1][j] * [*beta, 1][b] * term[m],
 
@@ -30,15 +30,16 @@ from jaxqr._estimators.triangular.polynomials import (
     evaluate,
     slopes,
 )
-from jaxqr._estimators.triangular.system import Average, Estimator
+from jaxqr._estimators.triangular.system import Average, Estimator, Grid
 from jaxqr._runtime.arrays import namespace, on_host
 
 
 def unit_shift(covariance: Array, slope: Array) -> tuple[Array, Array]:
     """`u`, along `covariance @ slope` so that no one weak slope divides it; and its Jacobian."""
-    gain = slope @ covariance @ slope
-    shift = covariance @ slope / gain
-    return shift, covariance / gain - 2 * shift[:, None] * shift
+    direction = slope @ covariance
+    gain = (direction * slope).sum(axis=-1, keepdims=True)
+    shift = direction / gain
+    return shift, covariance / gain[..., None] - 2 * shift[..., None] * shift[..., None, :]
 
 
 class _Entries(NamedTuple):
@@ -50,6 +51,14 @@ class _Entries(NamedTuple):
     j: Any
     b: Any
     m: Any
+
+
+class Means(NamedTuple):
+    """The mean of each term; the slopes in `beta` of the moving ones; whether `h` has a value."""
+
+    terms: Array
+    by_beta: Array | None
+    defined: Array
 
 
 class EffectTerms(NamedTuple):
@@ -74,54 +83,53 @@ class EffectTerms(NamedTuple):
         """The terms, with the axes (..., term, row)."""
         return _where_counted(self.terms, variables, share)
 
-    def average(
-        self,
-        theta: Array,
-        beta: Array,
-        covariance: Array,
-        variables: Values,
-        share: Array,
-        first: Array | None,
-    ) -> Average:
-        """One column's effects at each row of `theta`. With the columns `first`, their Jacobian."""
-        xp, entries, z_size = namespace(theta), self.entries, len(covariance)
-        means = self.at(variables, share) @ share
-        shift, shift_by_slope = unit_shift(covariance, beta[-z_size:])
-        one = xp.ones(1, beta.dtype)
+    def means(self, variables: Values, share: Array, first: Array | None) -> Means:
+        """In one column. With the columns of the `first` stage, their slopes too."""
+        xp, by_beta = namespace(share), None
+        if first is not None:
+            slopes = _where_counted(self.by_d or ((),), variables, share)[: len(self.by_d)]
+            by_beta = (slopes * share).dot(first.T)
+        # A logarithm has a finite slope even where it has no value.
+        values = _where_counted(self.functions, variables, share) if self.functions else share[:0]
+        return Means(self.at(variables, share).dot(share), by_beta, xp.isfinite(values).all())
+
+    def average(self, grid: Grid, means: Means) -> Average:
+        """The effects in every cell, from each column's means."""
+        (_, covariance, theta, beta), entries = grid, self.entries
+        xp, z_size = namespace(theta), len(covariance)
+        shift, shift_by_slope = unit_shift(covariance, beta[:, -z_size:])
+        one = xp.ones((len(beta), 1), beta.dtype)
         parts = {
-            "p": theta[:, entries.p],
-            "j": xp.concatenate([shift, one])[entries.j],
-            "b": xp.concatenate([beta, one])[entries.b],
-            "m": means[entries.m],
+            "p": theta[..., entries.p],
+            "j": xp.concatenate([shift, one], axis=1)[:, None, entries.j],
+            "b": xp.concatenate([beta, one], axis=1)[:, None, entries.b],
+            "m": means.terms[:, None, entries.m],
         }
 
         def slopes_in(name: str, size: int) -> Array:
-            """The effects' slopes in one of the four vectors: (tau1, effect, position)."""
+            """The effects' slopes in one of the four vectors: (column, tau1, effect, position)."""
             values = xp.ones_like(parts["p"]) * entries.scale.astype(theta.dtype)
             for other in (other for other in parts if other != name):
                 values = values * parts[other]
-            places = entries.effect * size + getattr(entries, name)
-            return xp.segment_sum(values, places, self.count * size).reshape(-1, self.count, size)
+            sums = xp.segment_sum(
+                values, entries.effect * size + getattr(entries, name), self.count * size
+            )
+            return sums.reshape(*theta.shape[:2], self.count, size)
 
-        loadings = slopes_in("m", len(means))
-        effects = loadings @ means
-        defined = xp.isfinite(effects).all(axis=1)
-        if self.functions:
-            # A logarithm has a finite slope even where it has no value.
-            defined &= xp.isfinite(_where_counted(self.functions, variables, share)).all()
-        fitted = xp.isfinite(theta).all(axis=1) & xp.isfinite(beta).all()
-        effects = xp.where((fitted & defined)[:, None], effects, xp.nan)
-        if first is None:
-            return Average(effects, (defined | ~fitted).all(), None)
+        loadings = slopes_in("m", means.terms.shape[1])
+        effects = xp.einsum("ctkm,cm->ctk", loadings, means.terms)
+        defined = xp.isfinite(effects).all(axis=-1) & means.defined[:, None]
+        fitted = xp.isfinite(theta).all(axis=-1) & xp.isfinite(beta).all(axis=1, keepdims=True)
+        effects = xp.where((fitted & defined)[..., None], effects, xp.nan)
+        if means.by_beta is None:
+            return Average(effects, (defined | ~fitted).all(axis=1), None)
 
-        through_shift = slopes_in("j", z_size + 1)[..., :-1] @ shift_by_slope
-        by_beta = slopes_in("b", len(beta) + 1)[..., :-1]
-        by_beta += xp.pad(through_shift, ((0, 0), (0, 0), (len(beta) - z_size, 0)))
-        if self.by_d:
-            means_by_beta = (_where_counted(self.by_d, variables, share) * share) @ first.T
-            by_beta += loadings[..., self.moving] @ means_by_beta
-        jacobian = xp.concatenate([slopes_in("p", theta.shape[1]), by_beta], axis=-1)
-        return Average(effects, (defined | ~fitted).all(), jacobian, loadings, means)
+        through_shift = slopes_in("j", z_size + 1)[..., :-1] @ shift_by_slope[:, None]
+        by_beta = slopes_in("b", beta.shape[1] + 1)[..., :-1]
+        by_beta += loadings[..., self.moving] @ means.by_beta[:, None]
+        parts_of_beta = by_beta[..., :-z_size], by_beta[..., -z_size:] + through_shift
+        jacobian = xp.concatenate([slopes_in("p", theta.shape[-1]), *parts_of_beta], axis=-1)
+        return Average(effects, (defined | ~fitted).all(axis=1), jacobian, loadings, means.terms)
 
 
 def _where_counted(columns: tuple[Polynomial, ...], variables: Values, share: Array) -> Array:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxqr._estimators.triangular.linear_effects import EffectTerms, effect_terms, unit_shift
+from jaxqr._estimators.triangular.linear_effects import EffectTerms, Means, effect_terms, unit_shift
 from jaxqr._estimators.triangular.polynomials import (
     D,
     Polynomial,
@@ -145,12 +145,11 @@ def _average(grid: Grid, rows: Row, with_jacobian: bool) -> Average:
     assert isinstance(system, LinearSystem)
     first = system.first_columns(rows)
 
-    def column(coefs: tuple[Array, Array]) -> Average:
-        at = _variables(rows)._replace(d=coefs[1] @ first)
-        by_first = first if with_jacobian else None
-        return system.effect_terms.average(*coefs, grid.covariance, at, share, by_first)
+    def means(later: Array) -> Means:
+        at = _variables(rows)._replace(d=later @ first)
+        return system.effect_terms.means(at, share, first if with_jacobian else None)
 
-    return namespace(rows).map(column, (grid.outcome, grid.later))
+    return system.effect_terms.average(grid, namespace(rows).map(means, grid.later))
 
 
 @staged

@@ -113,7 +113,7 @@ class System(ABC):
     def variate_slopes(
         self, index: int, coefs: Array, later: Array, rows: Row
     ) -> list[tuple[Array, Array]]:
-        """In one column, for each control variate: each fit's slope in it, and its own in `later`."""
+        """In one column, the `links` of `curvature` through the control variates."""
 
     @abstractmethod
     def controls(self, rows: Row) -> Array:
@@ -129,7 +129,7 @@ class System(ABC):
 
     @abstractmethod
     def deviations(self, grid: Grid, average: Average, rows: Row) -> Array:
-        """Each row's `share` times its own effects less the average: (column, tau1, effect, row)."""
+        """`share` times each row's effects less their average: (column, tau1, effect, row)."""
 
     @abstractmethod
     def structural_quantiles(self, grid: Grid, rows: Row) -> Array:
