@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 import jax
@@ -147,13 +149,14 @@ def curvature(
             density = kernel_density(rule.kind, residual, weights, tau)
         mean = density.dot(informative) / (informative if rule.common else weights).sum()
         density = rule.weighted(density, weights, informative)
-        moves = [(by_later, slopes[index]) for slopes, by_later in links]
+        own = slice(index[0], index[-1] + 1) if on_host(index) else index
+        moves = [(by_later, slopes[own]) for slopes, by_later in links]
         if on_host(density):
             matrix, *scores = cross_products(white, density, [(white, None), *moves])
         else:
             matrix, scores = gram(density), cross_products(white, density, moves)
         bread, by_later = invert_and_solve(
-            matrix, transform, -sum(scores) if links else matrix[..., :0]
+            matrix, transform, -reduce(add, scores) if links else matrix[..., :0]
         )
         ties = xp.bitwise_count(xp.packbits((residual == 0) & used, axis=-1)).sum(
             -1, dtype=xp.int32

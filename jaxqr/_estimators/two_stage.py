@@ -88,7 +88,7 @@ def fit_two_stage(problem: Problem, original: Fit | None = None) -> Fit:
         reduced = fit_quantiles(outcomes, taus, method.density)
     if q is None:
         assert reduced is not None
-        q = _best_q(*xp.stop_gradient((rows, first, reduced)), problem.sampling)
+        q = _best_q(*xp.stop_gradient((rows, first, reduced, problem.sampling)))
     # Quantiles that share their regression are solved together.
     shape = (1, len(taus)) if q.ndim == 0 and first.coef.shape[1] == 1 else (len(taus), 1)
     guesses = None if original is None else original.coef.reshape(*shape, -1)

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.optimize import brentq
 
 from jaxqr._frontend.arguments import check_choice, check_level
 from jaxqr._frontend.diagnostics import warn
@@ -112,6 +111,8 @@ def _checked(sizes: Any) -> np.ndarray:
 
 def _root(target: Target, effect: Callable[[float], float], probe: float) -> float:
     """The effect is nearly linear in the size, so a secant brackets the root at once."""
+    from scipy.optimize import brentq  # Slow to load, and needed only here.
+
     start, size = effect(0.0), probe
     for _ in range(_TRIES):
         end = effect(size)

@@ -167,8 +167,8 @@ def check_enough_rows(rows: int, columns: int) -> None:
 def independent_columns(values: np.ndarray, tolerance: float = _COLLINEAR) -> list[int]:
     """The columns that are not combinations of those before them."""
     size = np.max(np.abs(values), axis=0)
-    columns: Any = (values / np.where(size > 0, size, 1)).T
-    triangle = np.asarray(triangular_factor(columns, np.ones(len(values))))
+    design: Any = (values / np.where(size > 0, size, 1)).T, np.ones(len(values))
+    triangle = np.asarray(triangular_factor(*design))
     basis = np.zeros((len(triangle), 0))
     kept = []
     for index, column in enumerate(triangle.T):

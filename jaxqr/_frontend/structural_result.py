@@ -1,7 +1,6 @@
 """The result of a structural estimator."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -146,7 +145,7 @@ class StructuralResult(Instrumented):
                 if self._structure.as_hybrid is None:
                     raise ValueError("This test needs hybrids: fit by average_derivative.")
                 specification = self._structure.as_hybrid()
-            system = replace(specification.system, estimator=OVERIDENTIFICATION)
+            system = specification.system.with_estimator(OVERIDENTIFICATION)
             arguments = (self._estimation.grid, self._estimation.options)
             misfits = SystemEstimation(specification._replace(system=system), *arguments)
         positions = {name: index for index, name in enumerate(instruments)}

@@ -187,7 +187,7 @@ class Variables:
             return self._parts[factor]
         dummies = model_matrix([Term([factor])], self._sample).values
         rows = np.unique(dummies.argmax(axis=1), return_index=True)[1]
-        contrasts = self._matrix.values[np.ix_(rows, self._columns(factor))]
+        contrasts = self._matrix.values[rows][:, self._columns(factor)]
         coded = np.column_stack([np.ones(len(rows)), contrasts])
         return all_levels(self._parts[factor], np.linalg.lstsq(coded, dummies[rows])[0].round(14))
 

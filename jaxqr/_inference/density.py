@@ -34,7 +34,9 @@ def spread(residual: Array, weights: Array, iqr_per_sd: float = 1.349) -> Array:
     """The smaller of the standard deviation and the one that the interquartile range implies."""
     xp, rows, share = namespace(residual), effective_rows(weights), weights / weights.sum()
     mean = residual.dot(share)[..., None]
-    sd = xp.sqrt(((residual - mean) ** 2).dot(share) * rows / (rows - 1))
+    squares = residual - mean
+    squares *= squares
+    sd = xp.sqrt(squares.dot(share) * rows / (rows - 1))
     levels, normal = xp.array([[0.25, 0.75], [-_Z_75, _Z_75]], residual.dtype)
     quartiles = weighted_quantiles(residual, weights, levels, mean + sd[..., None] * normal)
     return xp.minimum(sd, (quartiles[..., 1] - quartiles[..., 0]) / iqr_per_sd)
@@ -65,11 +67,11 @@ def silverman_density(residual: Array, weights: Array, bound: Array | float = ma
     """Powell's estimate with Epanechnikov's kernel and Silverman's bandwidth, as in Stata."""
     xp = namespace(residual)
     width = 0.9 * xp.minimum(spread(residual, weights), bound) * effective_rows(weights) ** -0.2
-    inverse = 1 / (5**0.5 * width[..., None])
-    kernel = residual * inverse
+    edge = xp.where(width > 0, 5**0.5 * width, xp.inf)[..., None]
+    kernel = residual * (1 / edge)
     kernel *= kernel
-    kernel = xp.fmax(1 - kernel, 0)
-    kernel *= xp.where(width[..., None] > 0, 0.75 * inverse, 0)
+    kernel = xp.overwriting(xp.maximum, 0, xp.overwriting(xp.subtract, 1, kernel))
+    kernel *= 0.75 / edge
     return kernel
 
 

@@ -90,8 +90,8 @@ def _by_sorting(values: Any, weights: Any, targets: Any) -> tuple[Any, ...]:
                 (values[..., rank].copy(), values[..., rank + 1 :].min(-1, initial=np.inf))
             )
             done = rank
-        lower, after = np.moveaxis(found, 0, -1)
-        return lower, ranks + 1, after
+        at_ranks, next_ones = np.moveaxis(np.array(found), 0, -1)
+        return at_ranks, ranks + 1, next_ones
     order = np.argsort(values)
     ordered, cumulative = np.take_along_axis(values, order, -1), np.cumsum(weights[order], -1)
     at = (cumulative[..., None, :] <= targets[:, None]).sum(-1).clip(0, n - 1)

@@ -15,7 +15,7 @@ Result = TypeVar("Result")
 
 _CPU_BUDGET = 128 * 2**20
 _CPU_CACHE = 2 * 2**20
-_HOST_BATCH_BYTES, _LEAST_HOST_BATCH = 12 * 2**20, 5
+_HOST_BATCH_BYTES, _LEAST_HOST_BATCH = 64 * 2**20, 5
 CHUNKS = 16  # to a job's memory
 
 

@@ -19,7 +19,9 @@ from jaxqr._runtime import batching, source
 
 # Their functions are known by name and version. `I`, in a formula, is formulaic's.
 _PACKAGES = "jaxqr", "jax", "builtins", "formulaic"
-_WITHOUT_EFFECT = "cache", "log", "traceback"  # words in the names of JAX's settings
+_WITHOUT_EFFECT = "cache", "log", "traceback", "no_tracing", "guard"
+# Those known now: modules that load later add settings for programs that are not ours.
+_SETTINGS = sorted(n for n in jax.config.values if not any(word in n for word in _WITHOUT_EFFECT))
 _PROCESSOR_FIELDS = {
     *("vendor_id", "cpu family", "model", "model name", "flags"),
     *("CPU implementer", "CPU architecture", "CPU part", "Features", "cpu", "isa", "features"),
@@ -33,13 +35,7 @@ class UnknownValueError(Exception):
 def settings() -> tuple[Any, ...]:
     """All that can change within a process, and shapes a program."""
     values = jax.config.values
-    return batching.memory_budget(), *((name, values[name]) for name in _setting_names(len(values)))
-
-
-@functools.cache
-def _setting_names(count: int) -> list[str]:
-    """Modules add settings as they load, so the list is made anew for each `count` of them."""
-    return sorted(n for n in jax.config.values if not any(word in n for word in _WITHOUT_EFFECT))
+    return batching.memory_budget(), *((name, values[name]) for name in _SETTINGS)
 
 
 def description(function: Callable[..., Any], structure: Any) -> Any:

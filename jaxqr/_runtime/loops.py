@@ -135,7 +135,7 @@ def in_padded_batches(
             part = leaf[first : first + size]
             batch.append(np.zeros((size, *shape), leaf.dtype))
             batch[-1][tuple(map(slice, part.shape))] = part
-        found = program(structure.unflatten(batch), np.int32(len(part)), *shared)
+        found = program(jax.tree.unflatten(structure, batch), np.int32(len(part)), *shared)
         results.append(_take(found, slice(len(part))))
     return results[0] if len(results) == 1 else _joined(results, np.concatenate, True)
 

@@ -29,6 +29,11 @@ def take_items(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def overwriting(function: Callable[..., Array], first: Array, second: Array) -> Array:
+    """`function(first, second)`, which the host writes over `second`."""
+    return function(first, second)
+
+
 def with_rows(array: Array, rows: Array, values: Array) -> Array:
     """A vector with these rows replaced. A row past its end is left out."""
     return array.at[rows].set(values, mode="drop")

@@ -1,6 +1,5 @@
 """NumPy with the manners of JAX: see `on_jax`. A failed factorisation gives NaN, and no error."""
 
-import builtins
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -91,6 +90,10 @@ def top_k(values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return np.take_along_axis(values, at, -1), at
 
 
+def overwriting(function: np.ufunc, first: Any, second: np.ndarray) -> np.ndarray:
+    return function(first, second, out=second)
+
+
 def with_rows(array: np.ndarray, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
     """As in `on_jax`, for each fit along any first axis. It writes to `array`."""
     inside = rows < array.shape[-1]
@@ -131,9 +134,8 @@ def _or_nan(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-cholesky, eigh, inv, solve = builtins.map(
-    _or_nan, (np.linalg.cholesky, np.linalg.eigh, np.linalg.inv, np.linalg.solve)
-)
+cholesky, eigh = _or_nan(np.linalg.cholesky), _or_nan(np.linalg.eigh)
+inv, solve = _or_nan(np.linalg.inv), _or_nan(np.linalg.solve)
 
 
 @_or_nan

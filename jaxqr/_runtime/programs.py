@@ -134,11 +134,11 @@ def _serialised(program: Program) -> bytes | None:
 
 def _load(content: bytes, device: Any) -> Program | None:
     with contextlib.suppress(Exception):  # An entry that does not load is compiled and replaced.
-        parts, result_structure = pickle.loads(content)
+        (payload, in_tree, out_tree), result_structure = pickle.loads(content)
         workarounds.load_lapack()
         with workarounds.quiet_loading():
             executable = serialize_executable.deserialize_and_load(
-                *parts, backend=device.client, execution_devices=[device]
+                payload, in_tree, out_tree, backend=device.client, execution_devices=[device]
             )
         return Program(executable, result_structure)
     return None

@@ -58,13 +58,8 @@ def _from_sample(problem: Problem, tau: Any, cold: Any) -> Any:
     if n < 3 * size or problem.weights.ndim > 1:
         return cold
     at = sample_rows(problem.weights, size)
-    sample = problem._replace(
-        Xt=problem.Xt.take(at, 1),
-        y=problem.y[..., at],
-        weights=np.ones(size),
-        reach=problem.reach[at],
-        sample=np.arange(min(size, SAMPLE_SIZE)),
-    )
+    Xt, y, reach = problem.Xt.take(at, 1), problem.y[..., at], problem.reach[at]
+    sample = Problem._make([Xt, y, np.ones(size), reach, problem.noise, np.arange(SAMPLE_SIZE)])
     return pilot_function(sample, size // 12, 1)(sample, tau, None).coef
 
 

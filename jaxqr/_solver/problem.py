@@ -1,6 +1,6 @@
 """A regression in standard form: white columns, and an outcome centred on a robust fit."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -55,7 +55,7 @@ class Problem(NamedTuple):
     noise: Array
     sample: Array
 
-    def of_fit(self, index: Array) -> "Problem":
+    def of_fit(self, index: Any) -> "Problem":
         """The problem with that fit's outcome or weights alone, or on the host those fits'."""
         if self.weights.ndim > 1:
             return self._replace(weights=self.weights[index])

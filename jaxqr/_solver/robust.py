@@ -64,7 +64,9 @@ def residual_resolution(y: Array, weights: Array) -> Array:
 
 def clean_residuals(Xt: Array, y: Array, coef: Array, resolution: Array) -> Array:
     """An exact fit's residuals, with the rows that it passes through at exactly zero."""
-    return without_rounding(y - coef @ Xt, Xt, coef, resolution + 16 * epsilon(y) * abs(y), 16)
+    xp = namespace(y)
+    residual = xp.overwriting(xp.subtract, y, coef @ Xt)
+    return without_rounding(residual, Xt, coef, resolution + 16 * epsilon(y) * abs(y), 16)
 
 
 def without_rounding(values: Array, Xt: Array, coef: Array, floor: Array, units: int) -> Array:
@@ -78,7 +80,7 @@ def without_rounding(values: Array, Xt: Array, coef: Array, floor: Array, units:
     # Few values are under the bound that holds for every row.
     Xt, floor = Xt.reshape(Xt.shape[-2:]), xp.asarray(floor)
     bound = floor.max() + (sizes @ xp.maximum(Xt.max(axis=1), -Xt.min(axis=1)))[..., None]
-    at = xp.unravel_index(xp.flatnonzero(~(abs(values) > bound)), values.shape)
+    at = xp.unravel_index(xp.flatnonzero((values <= bound) & (values >= -bound)), values.shape)
     own = xp.broadcast_to(sizes, (*values.shape[:-1], len(Xt)))[at[:-1]]
     limit = xp.broadcast_to(floor, values.shape)[at] + (own * abs(Xt[:, at[-1]].T)).sum(-1)
     values[at] = xp.where(abs(values[at]) <= limit, 0, values[at])

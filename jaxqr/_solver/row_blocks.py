@@ -80,7 +80,8 @@ def sum_rows(
         return part if total is None else jax.tree.map(operator.add, total, part)
 
     if host:
-        return fold_rows(add, None, weights, *arrays, wanted=wanted)
+        nothing: Any = None
+        return fold_rows(add, nothing, weights, *arrays, wanted=wanted)
     shapes = jax.eval_shape(function, *(a[..., :1] for a in (weights, *arrays)))
     return fold_rows(add, jax.tree.map(jnp.zeros_like, shapes), weights, *arrays, wanted=wanted)
 

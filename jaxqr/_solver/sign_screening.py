@@ -44,7 +44,7 @@ class _Sides:
         if (weights != 1).any():
             pull *= weights
         self.score = far + tau[:, None] * column_sums(Xt, weights) - column_sums(Xt, pull)
-        self.y_score = tau * dot(*sorted((weights, y), key=np.ndim, reverse=True)) - dot(pull, y)
+        self.y_score = tau * (dot(y, weights) if y.ndim > 1 else dot(weights, y)) - dot(pull, y)
 
     @property
     def imbalance(self) -> np.ndarray:
@@ -104,7 +104,7 @@ def fit_by_signs(
     crossed, missed = _audit_outside(problem, optimum.coef, sides.below, inside)
     coef = np.where(optimum.feasible[:, None], optimum.coef, np.nan)
     converged = optimum.feasible & (misses + missed == 0) & np.isfinite(loss)
-    return Fit(coef, loss + crossed, gap + crossed, optimum.iterations, converged)
+    return Fit._make([coef, loss + crossed, gap + crossed, optimum.iterations, converged])
 
 
 def _smallest(distance: np.ndarray, count: int) -> np.ndarray:

@@ -52,6 +52,11 @@ def solve_window(
     """`interior_point`; on the host, for each of the fits along the first axis of `tau`."""
     if not on_host(Xt):
         return interior_point(Xt, y, tau, outside, start, barrier, max_steps)
+    return _solve_on_host(_Windows(Xt, y, tau, outside, start, barrier), max_steps)
+
+
+def _solve_on_host(windows: _Windows, max_steps: int) -> Optimum:
+    Xt, y, tau, outside, start, barrier = windows
     count, (p, rows) = len(tau), Xt.shape[-2:]
     if Xt.ndim == 2:
         Xt = np.broadcast_to(Xt, (count, p, rows))
@@ -74,7 +79,7 @@ def _solve_batch(windows: _Windows, count: Array, max_steps: Array) -> Optimum:
     """The first `count` windows, in turn. Each stays in a CPU's cache, and waits for no other."""
 
     def add(index: Array, optima: Optimum) -> Optimum:
-        optimum = interior_point(*(part[index] for part in windows), max_steps)
+        optimum = partial(interior_point, max_steps=max_steps)(*(part[index] for part in windows))
         return jax.tree.map(lambda whole, one: whole.at[index].set(one), optima, optimum)
 
     none = jnp.zeros(len(windows.tau), jnp.int32)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -85,7 +86,7 @@ class Equations(System):
         """The fits of an equation that is not linear."""
         return _solve(_Part(self, index), taus, start, later, rows, weights)
 
-    def quantiles(self, index: int, coefs: Array, rows: Row) -> Array:
+    def quantiles(self, index: int, coefs: Any, rows: Row) -> Array:
         """`structural` with the axes (row, fit)."""
         return _quantiles(_Part(self, index), coefs, rows)
 

@@ -65,14 +65,14 @@ class EffectTerms(NamedTuple):
     """The effects of one model.
 
     Attributes:
-        count: How many there are.
+        effects: How many there are.
         terms: The distinct products of variables in them.
         moving: The positions of those that depend on `d`.
         by_d: Their slopes in it.
         functions: The outcome's functions of `d`, which must have a value at the fitted one.
     """
 
-    count: int
+    effects: int
     entries: _Entries
     terms: tuple[Polynomial, ...]
     moving: np.ndarray
@@ -112,9 +112,9 @@ class EffectTerms(NamedTuple):
             for other in (other for other in parts if other != name):
                 values = values * parts[other]
             sums = xp.segment_sum(
-                values, entries.effect * size + getattr(entries, name), self.count * size
+                values, entries.effect * size + getattr(entries, name), self.effects * size
             )
-            return sums.reshape(*theta.shape[:2], self.count, size)
+            return sums.reshape(*theta.shape[:2], self.effects, size)
 
         loadings = slopes_in("m", means.terms.shape[1])
         effects = xp.einsum("ctkm,cm->ctk", loadings, means.terms)

@@ -109,7 +109,8 @@ class LinearSystem(System):
     @cached_property
     def effect_terms(self) -> EffectTerms:
         assert self.estimator is not None
-        return effect_terms(*self.columns, self.x_size, self.z_size, self.estimator)
+        outcome, first = self.columns
+        return effect_terms(outcome, first, self.x_size, self.z_size, self.estimator)
 
     def at_quantiles(self, later: Array, rows: Row) -> Values:
         """The variables with `d` at its fitted quantile, in one column or in several."""

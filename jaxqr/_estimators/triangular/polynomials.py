@@ -158,7 +158,7 @@ def evaluate(columns: tuple[Polynomial, ...], variables: Values) -> Array:
         return variables.of(factor) if isinstance(factor, Variable) else known[factor]
 
     def term(monomial: Monomial) -> Array:
-        values = list(map(value, monomial.factors)) or [xp.ones(n, variables.x.dtype)]
+        values: list[Any] = list(map(value, monomial.factors)) or [xp.ones(n, variables.x.dtype)]
         return reduce(mul, values + [monomial.scale] * (monomial.scale != 1))
 
     parts = [

@@ -23,6 +23,7 @@ from jaxqr._runtime.staging import staged
 from jaxqr._solver.family import solve_reweighted
 from jaxqr._solver.linalg import fitted
 from jaxqr._solver.problem import Neighbour, standard_design
+from jaxqr._solver.row_blocks import host_blocks
 from jaxqr._solver.solution import Solution
 
 # A fitted spread counts as at least this share of the mean one, or a few rows would take over.
@@ -234,7 +235,10 @@ def _crossings(task: Task, Xt: Array, coefs: Array, around: Curvature) -> Array:
     lower, upper = ordered[:-1], ordered[1:]
     if on_host(Xt):
         # Only the few rows at which a fit falls need a look at their rounding.
-        rows = ((upper - lower) @ Xt < 0).any(axis=0).nonzero()[0]
+        falls = (
+            ((upper - lower) @ Xt[:, block] < 0).any(axis=0) for block in host_blocks(len(used))
+        )
+        rows = namespace(Xt).concatenate(list(falls)).nonzero()[0]
         Xt, used = Xt[:, rows], used[rows]
     return ((rise(Xt, lower, upper, around.resolution[0]) < 0).any(axis=0) & used).sum()
 

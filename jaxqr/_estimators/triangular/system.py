@@ -7,8 +7,8 @@ equations, end to end. A column is one choice of quantile for each later equatio
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
@@ -88,6 +88,11 @@ class System(ABC):
     """A model, which is a static pytree. The arrays that it gives have the rows last."""
 
     estimator: Estimator | None
+
+    def with_estimator(self, estimator: Estimator) -> "System":
+        """The same equations, for other effects."""
+        system: Any = self
+        return replace(system, estimator=estimator)
 
     @property
     def coupled(self) -> bool:
