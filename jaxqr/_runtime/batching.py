@@ -95,14 +95,33 @@ def chunked_under_vmap(function: Callable[..., Result], call_bytes: int) -> Call
     return wrapped
 
 
+def flattened_under_vmap(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Make a caller's `vmap` lengthen the first axis, along which `function` takes its problems."""
+    wrapped = custom_vmap(function)
+
+    @wrapped.def_vmap
+    def rule(count: int, is_batched: list[bool], *args: Array) -> tuple[Result, Any]:
+        pairs = zip(args, is_batched, strict=True)
+        full = (arg if own else jnp.broadcast_to(arg, (count, *arg.shape)) for arg, own in pairs)
+        flat = wrapped(*(arg.reshape(-1, *arg.shape[2:]) for arg in full))
+        results = jax.tree.map(lambda leaf: leaf.reshape(count, -1, *leaf.shape[1:]), flat)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return wrapped
+
+
 def redo(
-    function: Callable[[Array], Result], results: Result, pending: Array, item_bytes: int
+    function: Callable[[Array], Result],
+    results: Result,
+    pending: Array,
+    item_bytes: int,
+    cpu_width: int = 1,
 ) -> Result:
     """Replace each pending result by `function(its index)`; the others cost nothing.
 
     This is a loop because `lax.cond` runs both of its branches under `vmap`.
     """
-    width = 1 if on_cpu() else chunk_size(len(pending), item_bytes)
+    width = cpu_width if on_cpu() else chunk_size(len(pending), item_bytes)
 
     def step(state: tuple[Result, Array]) -> tuple[Result, Array]:
         results, pending = state

@@ -10,9 +10,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxqr._runtime.arrays import namespace
-from jaxqr._runtime.batching import chunked_under_vmap
+from jaxqr._runtime.batching import chunked_under_vmap, flattened_under_vmap, map_in_chunks, redo
 from jaxqr._runtime.resources import check_room
 from jaxqr._runtime.staging import compiled
+from jaxqr._solver import simplex
 from jaxqr._solver.derivatives import Inputs, exact_tangents, smoothed_tangents, with_derivatives
 from jaxqr._solver.exact import fit_exact
 from jaxqr._solver.problem import Design, Neighbour, standard_design, standardise
@@ -20,6 +21,7 @@ from jaxqr._solver.smoothed import fit_smoothed
 from jaxqr._solver.solution import Solution, Status
 
 _COPIES = 3  # of X, that a fit holds at least
+_MANY = 128  # short problems, for which the simplex repays its compiling
 
 
 def solve(
@@ -119,7 +121,30 @@ def solve_flat(inputs: Inputs, exact: bool) -> Solution:
         return Solution(jnp.zeros((0, p), inputs.y.dtype), inputs.taus, inputs.taus, none, none)
     call_bytes = n * (4 * p + (16 + p) * len(inputs.taus)) * inputs.y.dtype.itemsize
     fit = chunked_under_vmap(partial(fit_quantiles, exact=exact), call_bytes)
+    if exact and n <= simplex.MOST_ROWS and p <= simplex.MOST_COLUMNS:
+        fit = partial(_as_one_of_many, call_bytes)
     return with_derivatives(fit, exact_tangents if exact else smoothed_tangents)(inputs)
+
+
+def _as_one_of_many(call_bytes: int, *inputs: Array) -> Solution:
+    many = flattened_under_vmap(partial(_fit_many, call_bytes))(*(part[None] for part in inputs))
+    return Solution(*(field[0] for field in many))
+
+
+def _fit_many(call_bytes: int, *problems: Array) -> Solution:
+    """Short problems along a first axis. The interior point takes what the simplex cannot prove."""
+    count = len(problems[0])
+
+    def one(index: Array | int) -> Solution:
+        return fit_quantiles(*(part[index] for part in problems), exact=True)
+
+    if count == 1:
+        return Solution(*(field[None] for field in one(0)))
+    if count < _MANY:
+        return map_in_chunks(one, jnp.arange(count), call_bytes)
+    *fields, proved = simplex.fit_short(*problems[:-1])
+    solution = Solution._make([*fields, jnp.zeros(proved.shape, jnp.int32)])
+    return redo(one, solution, ~proved.all(axis=1), call_bytes, cpu_width=8)
 
 
 def fit_quantiles(
