@@ -107,7 +107,7 @@ def compiled(function: Step, heavy: bool = False, quick: bool = True) -> Step:
         options = _options(arguments, heavy) if quick else {}
         if not on_host(arguments):
             return programs.run(function, options, arguments)
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), jax.default_matmul_precision("highest"):
             return jax.tree.map(np.asarray, programs.run(function, options, arguments))
 
     return cast(Step, call)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._solver.exact import fit_exact
 from jaxqr._solver.host_fits import fit_draws_on_host
-from jaxqr._solver.problem import Design, Neighbour, Problem, Units, standardise
+from jaxqr._solver.problem import Design, Neighbour, Problem, Units, standardise, was_far
 from jaxqr._solver.solution import Status
 
 
@@ -31,8 +31,11 @@ def solve_family(design: Design, ys: Array, taus: Array, starts: Array) -> Array
         y, noise, units, valid = together(prepare)(ys, starts)
         problem = Problem(design.Xt, y, design.weights, design.reach, noise, design.sample)
         valid &= (taus > 0) & (taus < 1)
-        starts = together(Units.standard)(units, starts)
-        fit = fit_exact(problem, xp.where(valid, taus, xp.nan), starts)
+        fit = fit_exact(
+            problem, xp.where(valid, taus, xp.nan), together(Units.standard)(units, starts)
+        )
+        if on_host(ys) and xp.isfinite(starts).all() and was_far(problem, taus, fit.loss):
+            return solve_family(design, ys, taus, starts * xp.nan)
         coefs = together(Units.coef)(units, fit.coef)
     return xp.where((valid & fit.converged)[:, None], coefs, xp.nan)
 

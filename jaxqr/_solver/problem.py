@@ -20,6 +20,7 @@ from jaxqr._solver.solution import Status
 
 _CENTRING_ROUNDS = 3
 _WINSOR_SPREADS = 6.0
+_LEAST_LOSS = 0.05  # in spreads, for each row; that of normal errors is over 2
 
 
 class Design(NamedTuple):
@@ -144,6 +145,11 @@ def standardise(
         Units(transform, centre, y_scale, weight_scale),
         xp.where(unusable, Status.NOT_FINITE.value, status),
     )
+
+
+def was_far(problem: Problem, taus: Array, loss: Array) -> bool:
+    """Whether a fit's loss shows that `near` was not, and so made the tolerances too wide."""
+    return bool((loss < _LEAST_LOSS * taus * (1 - taus) * problem.weights.sum()).any())
 
 
 def _robust_fit(

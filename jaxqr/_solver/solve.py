@@ -16,7 +16,7 @@ from jaxqr._runtime.staging import compiled
 from jaxqr._solver import simplex
 from jaxqr._solver.derivatives import Inputs, exact_tangents, smoothed_tangents, with_derivatives
 from jaxqr._solver.exact import fit_exact
-from jaxqr._solver.problem import Design, Neighbour, standard_design, standardise
+from jaxqr._solver.problem import Design, Neighbour, standard_design, standardise, was_far
 from jaxqr._solver.smoothed import fit_smoothed
 from jaxqr._solver.solution import Solution, Status
 
@@ -164,9 +164,9 @@ def fit_design(
     exact: bool,
     neighbour: Neighbour | None = None,
 ) -> Solution:
-    """The same on a design in standard form. A `neighbour` bears on the time alone."""
+    """The same on a design in standard form. On the host, a `neighbour` saves time."""
     xp = namespace(y)
-    white = None if neighbour is None else neighbour.in_design(design)
+    white = None if neighbour is None or not exact else neighbour.in_design(design)
     problem, units, status = standardise(
         design, y, None if white is None else white[len(white) // 2]
     )
@@ -178,6 +178,8 @@ def fit_design(
     if exact:
         starts = None if white is None else (white - units.centre) / units.y_scale
         fit = fit_exact(problem, taus, starts)
+        if neighbour is not None and was_far(problem, taus, fit.loss):
+            return fit_design(design, y, taus, bandwidth, exact)
     else:
         fit = fit_smoothed(problem, taus, bandwidth / units.y_scale)
     status = xp.where(valid & ~fit.converged, Status.NOT_CONVERGED.value, status)

@@ -74,17 +74,41 @@ def stress():
     print("finished")
 
 
-def cached(power):
-    """Prints whether the solver had to be traced, and a fit whose shapes are the same each time."""
-    from jaxqr._solver import solve
+def days_work(variant):
+    """Every estimator, with weights, clusters and the bootstrap; each variant's sizes differ."""
     from tests.data import triangular
 
-    assert not jax.config.jax_compilation_cache_dir
-    traced, fit_exact = [], solve.fit_exact
-    solve.fit_exact = lambda *arguments: traced.append(True) or fit_exact(*arguments)
-    formula = f"y ~ x + I(d ** {power}) + [d ~ z]"
-    table = jaxqr.control_variate(formula, triangular(200), 0.5, 0.5, model="location").tidy()
-    print(json.dumps([bool(traced), table[["estimate", "std_error"]].to_numpy().tolist()]))
+    data, taus = triangular(1500 + 3700 * variant, variant), np.linspace(0.2, 0.8, 3 + 2 * variant)
+    controls = ["x", "x + w + z2"][variant]
+    plain, bracket = f"y ~ {controls} + d", f"y ~ {controls} + [d ~ z]"
+    fits = [
+        jaxqr.quantreg(plain, data[:90]),
+        jaxqr.quantreg(f"{plain} + g * z + g:x", data, taus, weights="w"),
+        jaxqr.quantreg(plain, data, taus, vcov="bootstrap", draws=20 + variant),
+        jaxqr.control_variate(bracket, data, taus, taus, cluster="school"),
+        jaxqr.control_variate(bracket, data, 0.5, 0.5, vcov="bootstrap", draws=20),
+        jaxqr.average_derivative(bracket, data, taus, taus, weights="w"),
+        jaxqr.ivqr(bracket, data, taus, cluster="school"),
+        jaxqr.ivqr(bracket, data, taus, method="smooth"),
+        jaxqr.two_stage(bracket, data, taus, first_stage="trimmed", vcov="hac"),
+        jaxqr.mmqr(f"{plain} | school + g", data, taus, vcov="bootstrap", draws=20),
+    ]
+    return np.hstack([fit.tidy(uniform=True).conf_high for fit in fits])
+
+
+def day(variant):
+    from tests.compiles import compiles
+
+    with compiles() as names:
+        numbers = days_work(int(variant))
+    print(json.dumps({"compiled": names, "numbers": numbers.tobytes().hex()}))
+
+
+def modules():
+    jaxqr.control_variate(
+        FORMULA, dict(zip("yxdz", np.random.default_rng(0).normal(size=(4, 500)), strict=True))
+    ).summary()
+    print(json.dumps(list(sys.modules)))
 
 
 def endless():

@@ -1,0 +1,108 @@
+"""The exact fit on NumPy's arrays, against HiGHS: cold, from neighbours, and in a bootstrap."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxqr._estimators.regression import Regression, fit_linear
+from jaxqr._runtime.staging import staged
+from jaxqr._solver import host_fits
+from jaxqr._solver.family import solve_family, solve_reweighted
+from jaxqr._solver.problem import Neighbour, standard_design
+from jaxqr._solver.solution import Status
+from tests.oracles import check_loss, highs
+from tests.solver.problems import KINDS, SCREENED, SMALL, TAUS, WIDENED, problem
+
+
+def losses(X, y, weights, coefs, taus=TAUS):
+    return [check_loss(X, y, coef, tau, weights) for coef, tau in zip(coefs, taus, strict=True)]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("n", [SMALL, SCREENED, WIDENED])
+def test_the_loss_is_that_of_highs_from_any_start(n, kind):
+    X, y, weights = problem(kind, n, 1)
+    best = np.array([highs(X, y, tau, weights) for tau in TAUS])
+    least, rng = losses(X, y, weights, best), np.random.default_rng(0)
+    starts = {
+        "cold": None,
+        "the solution": Neighbour(best),
+        "near": Neighbour(best * rng.normal(1, 0.02, best.shape)),
+        "the wrong quantiles": Neighbour(best[::-1]),
+        "far": Neighbour(1e6 * best),
+        "other columns": Neighbour(best, X.T * rng.normal(1, 0.01, n)),
+        "partly failed": Neighbour(np.where(TAUS[:, None] == 0.5, np.nan, best)),
+    }
+    for name, start in starts.items():
+        solution = fit_linear(Regression(X.T, y, weights), TAUS, None, start)
+        assert solution.converged.all(), name
+        assert_allclose(losses(X, y, weights, solution.coef), least, rtol=1e-9, err_msg=name)
+        assert_allclose(solution.loss, least, rtol=1e-8, err_msg=name)
+
+
+@pytest.mark.parametrize("kind", ["normal", "half at zero", "repeated rows"])
+def test_each_outcome_of_a_family_has_the_loss_of_highs_from_a_far_start(kind):
+    X, y, weights = problem(kind, SCREENED, 1)
+    best = np.array([highs(X, y, tau, weights) for tau in TAUS])
+    design, ys = staged(standard_design)(X.T, weights), np.tile(y, (len(TAUS), 1))
+    coefs = staged(solve_family)(design, ys, TAUS, 1e8 * best)
+    assert_allclose(losses(X, y, weights, coefs), losses(X, y, weights, best), rtol=1e-9)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_draw_has_the_loss_of_highs(kind):
+    X, y, weights = problem(kind, WIDENED, 2)
+    taus, factors = TAUS[[0, 2]], np.random.default_rng(0).exponential(size=(3, WIDENED))
+    starts = fit_linear(Regression(X.T, y, weights), taus, None).coef
+    draws = staged(solve_reweighted)(
+        staged(standard_design)(X.T, weights), y, taus, starts, factors
+    )
+    for coefs, own in zip(draws, weights * factors, strict=True):
+        least = losses(X, y, own, [highs(X, y, tau, own) for tau in taus], taus)
+        assert_allclose(losses(X, y, own, coefs, taus), least, rtol=1e-9)
+
+
+def test_a_draw_that_moves_past_the_near_rows_is_fitted_on_all():
+    X, y, weights = problem("normal", WIDENED, 0)
+    tau, factors = np.array([0.5]), np.ones((2, WIDENED))
+    # One far-out row, whose weight is too small to hold the plane back.
+    X[0, 1], weights[0] = 100, 0.02
+    start = fit_linear(Regression(X.T, y, weights), tau, None).coef
+    y[0] = X[0] @ start[0] + 12
+    factors[1] += 2 * (X[:, 1] * (y - X @ start[0]) > 0) * (np.abs(X[:, 1]) < 100)
+    draws = staged(solve_reweighted)(staged(standard_design)(X.T, weights), y, tau, start, factors)
+    assert_allclose(draws[:, 0], [highs(X, y, 0.5, weights * own) for own in factors], atol=1e-9)
+
+
+@pytest.mark.parametrize(("n", "p"), [(300, 1), (3000, 9), (3000, 17), (2500, 60), (40_000, 3)])
+def test_every_width_and_a_long_window(n, p):
+    rng = np.random.default_rng(p)
+    X = np.column_stack([np.ones(n), rng.lognormal(size=(n, p - 1))])
+    y = X.sum(axis=1) + rng.standard_t(3, n)
+    coef = fit_linear(Regression(X.T, y, np.ones(n)), np.array([0.301]), None).coef[0]
+    assert_allclose(coef, highs(X, y, 0.301), atol=1e-9)
+
+
+def test_a_near_start_needs_no_pilot(monkeypatch):
+    X, y, weights = problem("normal", WIDENED, 0)
+    regression = Regression(X.T, y, weights)
+    nearby = fit_linear(regression, TAUS + 0.002, None).coef
+    monkeypatch.setattr(host_fits, "pilot_function", lambda *_: pytest.fail("a pilot ran"))
+    assert fit_linear(regression, TAUS, None, Neighbour(nearby)).converged.all()
+
+
+@pytest.mark.parametrize("n", [SMALL, WIDENED])
+@pytest.mark.parametrize("start", [None, Neighbour(np.ones((len(TAUS), 6)))], ids=["cold", "warm"])
+def test_bad_values_give_a_status(n, start):
+    X, y, weights = problem("normal", n, 0)
+    hole = np.where(np.arange(n) == 3, np.nan, 1)
+    cases = {
+        Status.NOT_FINITE: [(X.T * hole, y, weights), (X.T, y * hole, weights)],
+        Status.INVALID_WEIGHTS: [(X.T, y, weights * hole), (X.T, y, 0 * weights)],
+        Status.RANK_DEFICIENT: [(X.T[[0, 1, 2, 3, 4, 4]], y, weights)],
+    }
+    for status, regressions in cases.items():
+        for arrays in regressions:
+            solution = fit_linear(Regression(*arrays), TAUS, None, start)
+            assert np.all(solution.status == status)
+            assert np.isnan(solution.coef).all()
