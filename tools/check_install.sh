@@ -34,7 +34,6 @@ assert Path(jaxqr.__file__).is_relative_to(sys.prefix)
 assert Path(jaxqr.__file__).with_name("py.typed").exists()
 assert all(getattr(jaxqr, name) for name in jaxqr.__all__)
 
-jaxqr.enable_compile_cache()
 design = jaxqr.simulate.ma_koenker(2000)
 jaxqr.control_variate(design.formula, design.data, model="scale").save("fit.jaxqr")
 table = jaxqr.load("fit.jaxqr").tidy()

@@ -90,21 +90,22 @@ def _obtain(
 ) -> Program:
     folder = None if device is None else cache.folder_in_use()
     if folder is None:
-        lowered, result_structure = _lower(function, structure, leaves)
+        lowered, result_structure = _lower(function, function.__name__, structure, leaves)
         return Program(lowered.compile(options), result_structure)
 
+    label = workarounds.name_unknown_to_jax(function.__name__)
     lowered, known = None, fingerprint.description(function, structure)
     if known is None:
         # The user's own function is known only by what it traces to. A callback is not in that.
-        lowered, result_structure = _lower(function, structure, leaves)
-        text = lowered.as_text()
+        lowered, result_structure = _lower(function, label, structure, leaves)
+        text = lowered.as_text().replace(label, function.__name__)
         known = None if "callback" in text else (text, str(result_structure))
     committed = [getattr(leaf, "committed", False) for leaf in leaves]
     name = known and fingerprint.fingerprint((known, types, committed, options), device)
     if name and (content := cache.read(folder, name)) and (program := _load(content, device)):
         return program
     if lowered is None:
-        lowered, result_structure = _lower(function, structure, leaves)
+        lowered, result_structure = _lower(function, label, structure, leaves)
     program = Program(lowered.compile(options), result_structure)
     # Before its first run: on jaxlib 0.9.2 a program with a sort cannot be serialised after it.
     if name and (content := _serialised(program)):
@@ -112,7 +113,9 @@ def _obtain(
     return program
 
 
-def _lower(function: Callable[..., Any], structure: Any, leaves: list[Any]) -> tuple[Any, Any]:
+def _lower(
+    function: Callable[..., Any], label: str, structure: Any, leaves: list[Any]
+) -> tuple[Any, Any]:
     """The lowered program, and the structure of its result."""
     structures = []
 
@@ -121,7 +124,7 @@ def _lower(function: Callable[..., Any], structure: Any, leaves: list[Any]) -> t
         structures.append(result_structure)
         return results
 
-    flat.__name__ = function.__name__
+    flat.__name__ = label
     return jax.jit(flat).lower(*leaves), structures[0]
 
 

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import logging
 import os
+import secrets
 import threading
 import warnings
 from collections.abc import Iterator
@@ -62,6 +63,15 @@ def quiet_loading() -> Iterator[None]:
                 jax.config.update("jax_logging_level", level)
             for name, own in levels.items():
                 logging.getLogger(name).setLevel(own)
+
+
+def name_unknown_to_jax(name: str) -> str:
+    """A program's name, by which JAX's own cache, if the user has one, cannot serve it.
+
+    In all releases a program from that cache is serialised without its code, and would not run.
+    """
+    in_use = jax.config.values["jax_compilation_cache_dir"]
+    return f"{name}_{secrets.token_hex(8)}" if in_use else name
 
 
 def near_mapping_cap() -> bool:

@@ -104,6 +104,19 @@ def test_a_fit_loads_nothing_that_it_does_not_use(tmp_path):
     assert not loaded & {"matplotlib", "optax", "scipy.optimize", "scipy.stats", "tqdm"}
 
 
+@pytest.mark.slow
+def test_jaxs_own_cache_can_be_on_beside_ours(tmp_path):
+    """The second process finds the program in JAX's cache alone, and the third in what it left."""
+    own = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    for folder in ("first", "second", "second"):
+        with started("modules", env=environment(tmp_path / folder) | own) as process:
+            output_of(process)
+    assert list((tmp_path / "second").iterdir())
+
+
 UPGRADE = """
 import pathlib, sys, numpy as np, jaxqr
 if sys.argv[1:]:

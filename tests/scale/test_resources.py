@@ -78,6 +78,13 @@ def test_the_bar_stays_out_of_a_log_unless_asked_for(monkeypatch, capsys, choice
     assert ("/5" in capsys.readouterr().err) == shown
 
 
+def test_a_surface_counts_its_columns(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_PATIENCE", -1)
+    with jaxqr.resources(progress=True):
+        jaxqr.control_variate("y ~ x + [d ~ z]", triangular(), 0.5, TAUS[:7], vcov="hac")
+    assert "/7" in capsys.readouterr().err
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="it has no SIGINT to send")
 def test_a_long_job_shows_a_bar_and_stops_on_ctrl_c():
     with started("endless") as process:

@@ -63,19 +63,24 @@ def test_each_draw_has_the_loss_of_highs(kind):
 
 
 def test_a_draw_that_moves_past_the_near_rows_is_fitted_on_all():
-    X, y, weights = problem("normal", WIDENED, 0)
-    tau, factors = np.array([0.5]), np.ones((2, WIDENED))
-    # One far-out row, whose weight is too small to hold the plane back.
-    X[0, 1], weights[0] = 100, 0.02
-    start = fit_linear(Regression(X.T, y, weights), tau, None).coef
-    y[0] = X[0] @ start[0] + 12
-    factors[1] += 2 * (X[:, 1] * (y - X @ start[0]) > 0) * (np.abs(X[:, 1]) < 100)
-    draws = staged(solve_reweighted)(staged(standard_design)(X.T, weights), y, tau, start, factors)
-    assert_allclose(draws[:, 0], [highs(X, y, 0.5, weights * own) for own in factors], atol=1e-9)
+    """Where the outcome's spread is wide, the plane moves far and few rows are near it."""
+    rng, tau, ones = np.random.default_rng(0), np.array([0.5]), np.ones(WIDENED)
+    X = np.column_stack([ones, rng.normal(size=(WIDENED, 5))])
+    wide = np.arange(WIDENED) < WIDENED / 2
+    X = np.hstack([X[:, :2] * ~wide[:, None], X * wide[:, None]])
+    y, factors = (
+        np.where(wide, 12, 1) * rng.normal(size=WIDENED),
+        rng.exponential(size=(40, WIDENED)),
+    )
+    start = fit_linear(Regression(X.T, y, ones), tau, None).coef
+    draws = staged(solve_reweighted)(staged(standard_design)(X.T, ones), y, tau, start, factors)
+    cold = [fit_linear(Regression(X.T, y, own), tau, None).coef for own in factors]
+    assert_allclose(draws, cold, atol=1e-9)
 
 
 @pytest.mark.parametrize(("n", "p"), [(300, 1), (3000, 9), (3000, 17), (2500, 60), (40_000, 3)])
-def test_every_width_and_a_long_window(n, p):
+def test_every_width_and_a_long_window(monkeypatch, n, p):
+    monkeypatch.setattr(host_fits, "fit_all_rows", lambda *_: pytest.fail("no window served"))
     rng = np.random.default_rng(p)
     X = np.column_stack([np.ones(n), rng.lognormal(size=(n, p - 1))])
     y = X.sum(axis=1) + rng.standard_t(3, n)

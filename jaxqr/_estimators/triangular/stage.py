@@ -1,5 +1,6 @@
 """One equation, fitted at all its quantiles for each set of the later equations' coefficients."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from jaxqr._estimators.triangular.equations import Equations
 from jaxqr._estimators.triangular.system import Row, Step
 from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._runtime.loops import each, in_batches
+from jaxqr._runtime.progress import meter
 from jaxqr._runtime.staging import staged
 from jaxqr._solver.family import solve_reweighted
 from jaxqr._solver.linalg import fitted
@@ -104,14 +106,17 @@ def fit_columns(later: Array, method: Method, task: Task, guesses: Array | None)
     if not on_host(task):
         return each(_fit_alone, later, method, task)
     runs = max(-(-len(later) // _LONGEST_RUN), min(2, len(later) // 2), 1)
-    return in_batches(_fit_run, (later, guesses), -(-len(later) // runs), method, task)
+    with meter(len(later)) as step:
+        return in_batches(_fit_run, (later, guesses), -(-len(later) // runs), method, task, step)
 
 
 def _fit_alone(later: Array, method: Method, task: Task) -> Stage:
     return _fit_stage(later, method, task, None)[0]
 
 
-def _fit_run(columns: tuple[Array, Array | None], method: Method, task: Task) -> Stage:
+def _fit_run(
+    columns: tuple[Array, Array | None], method: Method, task: Task, step: Callable[[], None]
+) -> Stage:
     """Each column starts from the one before, whose fitted values are nearly its own."""
     later, guesses = columns
     neighbour = None if guesses is None else Neighbour(guesses[0])
@@ -119,6 +124,7 @@ def _fit_run(columns: tuple[Array, Array | None], method: Method, task: Task) ->
     def following(own: Array) -> Stage:
         nonlocal neighbour
         stage, neighbour = _fit_stage(own, method, task, neighbour)
+        step()
         return stage
 
     return namespace(later).map(following, later)
