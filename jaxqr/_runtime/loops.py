@@ -129,7 +129,7 @@ def in_padded_batches(
     """
     leaves, structure = jax.tree.flatten(items)
     shapes, results = shapes or [leaf.shape[1:] for leaf in leaves], []
-    for first in range(0, len(leaves[0]), size):
+    for first in range(0, len(leaves[0]) or 1, size):
         batch = []
         for leaf, shape in zip(leaves, shapes, strict=True):
             part = leaf[first : first + size]

@@ -17,6 +17,7 @@ from jaxqr._solver.solution import Fit
 from jaxqr._solver.windows import compiled_window
 
 _ARRAYS = 4  # of the rows' length, that one fit keeps alive
+_WIDE_STEPS = 200  # a far tail needs many, and would need more on all rows
 
 
 def fit_on_host(problem: Problem, taus: Any, starts: Any) -> Fit:
@@ -28,8 +29,6 @@ def fit_on_host(problem: Problem, taus: Any, starts: Any) -> Fit:
     def batch(fits: np.ndarray) -> Fit:
         own, tau = problem.of_fit(fits), taus[fits]
         start = np.full((len(fits), p), np.nan) if starts is None else starts[fits]
-        if np.isnan(start).all():
-            start = _from_sample(own, tau, start)
         return _fit_batch(own, tau, start, narrow, pilot_at)
 
     return map_fits(batch, np.arange(len(taus)), 8 * _ARRAYS * n, together=True)
@@ -52,21 +51,24 @@ def _narrow_window(problem: Problem) -> int:
 
 
 def _from_sample(problem: Problem, tau: Any, cold: Any) -> Any:
-    """The pilot of a sample, if the problem is long enough for that to pay."""
+    """The pilot of a sample, where the problem is long and the sample's tail not too thin."""
     p, n = problem.Xt.shape
     size = max(512 + 128 * p, int(n ** (2 / 3)))
-    if n < 3 * size or problem.weights.ndim > 1:
+    thick = size * np.minimum(tau, 1 - tau) > 4 * p
+    if n < 3 * size or problem.weights.ndim > 1 or not thick.any():
         return cold
     at = sample_rows(problem.weights, size)
     Xt, y, reach = problem.Xt.take(at, 1), problem.y[..., at], problem.reach[at]
     sample = Problem._make([Xt, y, np.ones(size), reach, problem.noise, np.arange(SAMPLE_SIZE)])
-    return pilot_function(sample, size // 12, 1)(sample, tau, None).coef
+    pilots = pilot_function(sample, size // 12, 1)(sample, np.where(thick, tau, np.nan), None)
+    return np.where(thick[:, None], pilots.coef, np.nan)
 
 
 def _fit_batch(
     problem: Problem, tau: Any, start: Any, narrow: int, pilot_at: Callable[[], Any]
 ) -> Fit:
     n, count = problem.Xt.shape[1], len(tau)
+    wide = max(3 * narrow, math.isqrt(narrow * n))
     loss, gap = np.full((2, count), np.nan)
     fits: Any = Fit._make([start * np.nan, loss, gap, np.zeros(count, np.int32), tau > np.inf])
 
@@ -87,24 +89,25 @@ def _fit_batch(
     def from_near(coef: np.ndarray) -> None:
         attempt(by_signs, coef, among=np.isfinite(coef).all(axis=1))
 
-    def in_window(size: int) -> Callable[..., Fit]:
-        return lambda own, tau, coef, band, *last: fit_window(
-            own, tau, Pilot(coef, band), size, *last
-        )
+    def in_narrow(own: Problem, tau: Any, coef: Any, band: Any) -> Fit:
+        return fit_window(own, tau, Pilot(coef, band), narrow)
+
+    def in_wide(own: Problem, tau: Any, coef: Any, band: Any, last_try: Any) -> Fit:
+        return fit_window(own, tau, Pilot(coef, band), wide, last_try, _WIDE_STEPS)
 
     if n <= narrow:
         attempt(fit_all_rows)
         return fits
-    from_near(start)
+    from_near(_from_sample(problem, tau, start) if np.isnan(start).all() else start)
     # A solution that missed a few rows is a very near start.
     from_near(fits.coef)
     if not is_open().any():
         return fits
     pilots = pilot_at()(problem, np.where(is_open(), tau, np.nan), start)
     attempt(by_signs, *pilots)
-    attempt(in_window(narrow), *pilots)
-    if n > 2 * (wide := max(3 * narrow, math.isqrt(narrow * n))):
-        attempt(in_window(wide), *pilots, fits.coef)
+    attempt(in_narrow, *pilots)
+    if n > 2 * wide:
+        attempt(in_wide, *pilots, fits.coef)
     for index in np.flatnonzero(is_open()):
         attempt(fit_all_rows, among=np.arange(count) == index)
     return fits

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._solver import across
 from jaxqr._solver.linalg import column_sums, dot, fitted, gram_function, positive_solver
 from jaxqr._solver.line_search import step_length
@@ -111,7 +111,11 @@ def pilot_function(shared: Problem, band_rows: int, batch: int) -> Callable[...,
         prior = xp.eye(p, dtype=single) * total[..., None, None] * 0.02
         first = Pilot(coef.astype(single), bandwidth.astype(single))
         state = _State(first, prior, 0 * ones, ones > 0, xp.zeros_like(tau, int), xp.isnan(tau))
-        goal = _Goal(tau.astype(single), band_rows * ones, smallest)
+        band = band_rows * ones
+        if on_host(Xt):
+            # Its windows come in few sizes, and a band wider than the tail would bias the plane.
+            band = xp.minimum(band, xp.maximum(n * xp.minimum(tau, 1 - tau), 4 * p)).astype(single)
+        goal = _Goal(tau.astype(single), band, smallest)
         if sample_size:
             state = _by_sample(rows, goal, state, sample_size, batch)
         return Pilot(*(part.astype(tau.dtype) for part in _newton(rows, goal, state, batch).pilot))

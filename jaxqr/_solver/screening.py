@@ -66,7 +66,12 @@ def fit_all_rows(problem: Problem, tau: Array) -> Fit:
 
 
 def fit_window(
-    problem: Problem, tau: Array, pilot: Pilot, size: int, last_try: Array | None = None
+    problem: Problem,
+    tau: Array,
+    pilot: Pilot,
+    size: int,
+    last_try: Array | None = None,
+    steps: int = WINDOW_STEPS,
 ) -> Fit:
     """The interior point on the `size` rows nearest the pilot, and nearest `last_try` if given.
 
@@ -106,7 +111,7 @@ def fit_window(
     held = share_above(_distance(problem._replace(Xt=Xt, y=y, reach=reach), pilot))
     outside = across.total(score - column_sums(Xt, weights * (held + below)))
     window = Xt * weights[..., None, :], y * weights
-    optimum = solve_window(*window, tau, outside, pilot.coef, pilot.bandwidth / 4, WINDOW_STEPS)
+    optimum = solve_window(*window, tau, outside, pilot.coef, pilot.bandwidth / 4, steps)
 
     def add_audit(totals: Array, first: Array, block: Problem) -> Array:
         at = xp.where(rows >= first, rows - first, n)

@@ -76,8 +76,10 @@ def fit_by_signs(
     sides = _Sides(problem, tau, start.copy(), 0 if far is None else far.score)
     if band is None:
         _approach(problem, tau, sides, size, far)
-    distance = np.abs(sides.residual, out=sides.residual)
+    distance = sides.residual
     distance *= ((1 / problem.reach) / (problem.weights > 0)).astype(np.float32)
+    # Last, so that the NaN at a row of no weight has no sign either, and comes after all others.
+    np.abs(distance, out=distance)
     rows = _smallest(distance, size)
     inside = np.arange(len(rows))[:, None], rows
     reached = distance[inside]

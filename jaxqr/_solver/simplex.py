@@ -1,4 +1,4 @@
-"""Very many short problems at once, by the simplex method (Barrodale and Roberts, 1973).
+"""Very many short problems at once, by the simplex method.
 
 Arrays hold the problems on their last axis and the rows on the one before, so every operation is a
 long vector one. The search runs in float32, and its vertex is then solved for in the data's dtype.
@@ -48,11 +48,10 @@ def _fit_chunk(Xt: Array, y: Array, taus: Array, weights: Array) -> Fit:
 
     def at_quantile(tau: Array) -> Fit:
         basis, pivots = _search(*(part.astype(jnp.float32) for part in (columns, residual, tau)))
-        step, loss, gap, proved = _vertex(columns, residual, tau, basis)
-        # The last row of `transform` makes the residual: it is y less a fit, over `unit`.
-        unit = 1 / transform[-1, -1]
-        coef = unit * (jnp.sum(step[:, None] * transform[:-1, :-1], axis=0) - transform[-1, :-1])
-        return Fit(coef.T, unit * loss, unit * gap, pivots, proved & sound)
+        # The proof takes y itself: one outlier can leave the least-squares residuals no digits.
+        white_coef, loss, gap, proved = _vertex(columns, scaled[-1], tau, basis)
+        coef = jnp.sum(white_coef[:, None] * transform[:-1, :-1], axis=0)
+        return Fit(coef.T, loss, gap, pivots, proved & sound)
 
     return lax.map(at_quantile, taus)
 

@@ -184,3 +184,9 @@ def test_a_first_stage_slope_of_exactly_zero(estimator):
     assert any("not identified at every tau2" in str(warning.message) for warning in caught)
     assert not any("failed" in str(warning.message) for warning in caught)
     assert fit.tidy().estimate.isna().all()
+
+
+@pytest.mark.parametrize("estimator", [control_variate, average_derivative])
+def test_no_new_rows_give_no_predictions(estimator):
+    fit = estimator("y ~ x + I(x**2) + [d ~ z]", triangular(), 0.5, 0.5)
+    assert fit.predict(triangular().head(0)).shape == (0, 1)

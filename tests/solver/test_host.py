@@ -88,8 +88,15 @@ def test_every_width_and_a_long_window(monkeypatch, n, p):
     assert_allclose(coef, highs(X, y, 0.301), atol=1e-9)
 
 
-def test_a_near_start_needs_no_pilot(monkeypatch):
-    X, y, weights = problem("normal", WIDENED, 0)
+def test_a_far_tail_of_a_long_problem_needs_no_fit_on_all_rows(monkeypatch):
+    monkeypatch.setattr(host_fits, "fit_all_rows", lambda *_: pytest.fail("no window served"))
+    X, y, weights = problem("normal", 150_000, 0)
+    assert fit_linear(Regression(X.T, y, weights), np.array([0.001, 0.999]), None).converged.all()
+
+
+@pytest.mark.parametrize("kind", ["normal", "zero weights"])
+def test_a_near_start_needs_no_pilot(monkeypatch, kind):
+    X, y, weights = problem(kind, WIDENED, 0)
     regression = Regression(X.T, y, weights)
     nearby = fit_linear(regression, TAUS + 0.002, None).coef
     monkeypatch.setattr(host_fits, "pilot_function", lambda *_: pytest.fail("a pilot ran"))

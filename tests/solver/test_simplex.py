@@ -60,3 +60,10 @@ def test_a_bad_problem_fails_alone_and_as_it_would_by_itself(x64):
     for at in range(6):
         alone = jaxqr.solve(X[at], y[at], taus[at], weights[at])
         assert_allclose(together.coef[at], alone.coef, atol=1e-10)
+
+
+def test_an_outlier_costs_the_other_rows_no_digits(dtype):
+    y = np.random.default_rng(0).normal(size=(200, 11)).astype(dtype)
+    y[:, 0] = by_precision(dtype, 1e14, 1e7)
+    coef = jax.vmap(lambda y: jaxqr.solve(np.ones((11, 1), dtype), y, 0.5).coef[0])(y)
+    assert_allclose(coef, np.median(y, axis=1), atol=by_precision(dtype, 1e-12, 1e-5))
