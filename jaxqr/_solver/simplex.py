@@ -98,7 +98,8 @@ def _search(columns: Array, residual: Array, tau: Array) -> tuple[Array, Array]:
         slope, side = jnp.sum(chosen * slopes, axis=0), jnp.where(chosen, jnp.sign(pulls), 0)
         move = sum(edges[edge] * side[edge] for edge in range(p))
         steps = jnp.where(residual / move > 0, residual / move, jnp.inf)
-        step = _line_search(*lax.optimization_barrier((steps, jnp.abs(move))), slope)
+        breaks, rises = lax.optimization_barrier((steps, jnp.abs(move)))
+        step = _line_search(breaks, rises, slope)
 
         moving = (slope > 1e-5) & (step < jnp.inf)
         row = jnp.max(jnp.where(steps == step, rows, -1), axis=0)
