@@ -55,4 +55,7 @@ def _batch(numbers: Array, estimate: Callable[[Array], Any], units: Array, key: 
 def _multipliers(numbers: Array, units: Array, key: Array) -> Array:
     """Those of consecutive draws, with the axes (draw, row)."""
     count = int(units.max()) + 1 if on_host(units) else len(units)
-    return random_numbers.exponential(key, numbers[0], len(numbers), count).take(units, axis=1)
+    draws = random_numbers.exponential(key, numbers[0], len(numbers), count)
+    if on_host(units) and np.array_equal(units, np.arange(count)):
+        return draws
+    return draws.take(units, axis=1)

@@ -51,7 +51,7 @@ def _stream(keys: Any, first: Any, count: int) -> Any:
 
 
 def _uniform(bits: Any) -> Any:
-    return (bits >> 12).astype(np.int64) * 2.0**-52
+    return (bits >> 12).view(np.int64) * 2.0**-52
 
 
 def exponential(key: Any, first: Any, draws: int, count: int) -> Array:
@@ -59,7 +59,9 @@ def exponential(key: Any, first: Any, draws: int, count: int) -> Array:
     xp, (folded,) = namespace(key, first), _stream(key[None], first, draws)
     keys = xp.stack([folded >> 32, folded], axis=-1).astype(xp.uint32)
     # One less a uniform number is exact, so the logarithm loses nothing.
-    return -xp.log(1 - _uniform(_stream(keys, 0, count)))
+    numbers = xp.log(xp.overwriting(xp.subtract, 1, _uniform(_stream(keys, 0, count))))
+    numbers *= -1
+    return numbers
 
 
 def normal(key: np.ndarray, count: int) -> np.ndarray:

@@ -36,11 +36,12 @@ def fit_on_host(problem: Problem, taus: Any, starts: Any) -> Fit:
 
 def fit_draws_on_host(problem: Problem, tau: Any, start: Any) -> Any:
     """The coefficients under each row of the problem's weights; NaN where a fit failed."""
-    coefs = np.full((len(problem.weights), len(start)), np.nan)
+    coefs, proved = np.tile(start, (len(problem.weights), 1)), np.zeros(len(problem.weights), bool)
     if np.isfinite(tau + start.sum()):
-        coefs = fit_draws(problem, tau, start, _narrow_window(problem))
-    if len(at := np.flatnonzero(np.isnan(coefs[:, 0]))):
-        fit = fit_on_host(problem.of_fit(at), np.full(len(at), tau), np.tile(start, (len(at), 1)))
+        coefs, proved = fit_draws(problem, tau, start, _narrow_window(problem))
+    if len(at := np.flatnonzero(~proved)):
+        # A fit that missed a few rows is a nearer start than the original one.
+        fit = fit_on_host(problem.of_fit(at), np.full(len(at), tau), coefs[at])
         coefs[at] = np.where(fit.converged[:, None], fit.coef, np.nan)
     return coefs
 

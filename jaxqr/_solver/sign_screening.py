@@ -166,15 +166,15 @@ def rough_hessian(problem: Problem, tau: np.ndarray, residual: np.ndarray) -> An
     return hessian + _RIDGE * np.eye(p) * hessian.trace(0, 1, 2)[:, None, None] / p
 
 
-def fit_draws(problem: Problem, tau: Any, start: Any, size: int) -> Any:
-    """The coefficients under each row of random weights about one; NaN where this way fails.
+def fit_draws(problem: Problem, tau: Any, start: Any, size: int) -> tuple[Any, Any]:
+    """The coefficients under each row of random weights about one, and which are proved optimal.
 
     All lie within sampling error of `start`, so only the rows near it can change sides.
     """
     (p, n), draws = problem.Xt.shape, len(problem.weights)
     count = max(2 * size, int(_SAMPLING_ERRORS * np.sqrt(p * n * tau * (1 - tau))))
     if 2 * count > n:
-        return np.full((draws, p), np.nan)
+        return np.tile(start, (draws, 1)), np.zeros(draws, bool)
     base = problem._replace(weights=problem.weights.mean(axis=0))
     residual = problem.y - start @ problem.Xt
     distance = np.where(base.weights > 0, np.abs(residual) / problem.reach, np.inf)
@@ -198,4 +198,4 @@ def fit_draws(problem: Problem, tau: Any, start: Any, size: int) -> Any:
             coefs[at], converged[at] = fit.coef, fit.converged
     # A far row keeps its side while the plane moves by less than its residual.
     moves = (coefs - start) @ (problem.Xt * np.where(is_far, 1 / residual, 0))
-    return np.where((converged & (moves.max(axis=1) < 1))[:, None], coefs, np.nan)
+    return np.where(np.isfinite(coefs), coefs, start), converged & (moves.max(axis=1) < 1)
