@@ -12,9 +12,10 @@ from jax import Array
 
 from jaxqr._runtime.arrays import namespace
 from jaxqr._solver import across
-from jaxqr._solver.linalg import epsilon, gram, positive_solver
+from jaxqr._solver.linalg import epsilon, gram, positive_solver, with_ridge
 
 _TO_BOUNDARY = 0.99
+_MANY_ROWS = 2048
 
 
 class Optimum(NamedTuple):
@@ -112,7 +113,14 @@ def _mehrotra_step(
     early = level > 64 * epsilon(y) * xp.linalg.norm(coef)
     residual = xp.where(early, y - coef @ Xt, over - under)
     scaling = point.scaling()
-    solve = positive_solver(across.total(gram(Xt, scaling)))
+    matrix, basis = across.total(gram(Xt, scaling)), None
+    if y.dtype.itemsize < 8 and across.count(len(y)) > _MANY_ROWS:
+        # A mass of ties leaves this matrix no digits in float32 for the directions that it does
+        # not span. Formed again from the columns that its own factor whitens, it has them.
+        basis = xp.inv(xp.cholesky(with_ridge(matrix, 256)))
+        Xt, outside = basis @ Xt, basis @ outside
+        matrix = across.total(gram(Xt, scaling))
+    solve = positive_solver(matrix)
 
     def direction(under_target: Array | float, over_target: Array | float) -> _Point:
         pull = residual + under_target / above - over_target / below
@@ -120,6 +128,7 @@ def _mehrotra_step(
         d_above = scaling * (pull - d_coef @ Xt)
         d_over = (over_target + over * d_above) / below - over
         d_under = (under_target - under * d_above) / above - under
+        d_coef = d_coef if basis is None else d_coef @ basis
         return _Point(d_coef, d_above, -d_above, d_over, d_under)
 
     affine = direction(0.0, 0.0)

@@ -149,10 +149,15 @@ def positive_solver(matrix: Array) -> Callable[[Array], Array]:
 
     A ridge at rounding level keeps the factor finite where the minimiser is not unique.
     """
+    return namespace(matrix).cholesky_solver(with_ridge(matrix))
+
+
+def with_ridge(matrix: Array, roundings: float = 4) -> Array:
+    """A positive semi-definite matrix, made definite by a ridge of so many roundings."""
     xp, p = namespace(matrix), matrix.shape[-1]
     diagonal = matrix.diagonal(0, -2, -1)
-    ridge = 4 * epsilon(matrix) * (diagonal + diagonal.sum(-1, keepdims=True) / p)
-    return xp.cholesky_solver(matrix + xp.eye(p, dtype=matrix.dtype) * ridge[..., None, :])
+    ridge = roundings * epsilon(matrix) * (diagonal + diagonal.sum(-1, keepdims=True) / p)
+    return matrix + xp.eye(p, dtype=matrix.dtype) * ridge[..., None, :]
 
 
 def _serial_rows(columns: int) -> int:

@@ -169,3 +169,9 @@ def test_a_useless_pilot_costs_time_and_not_the_answer(x64, monkeypatch):
     solution = jax.jit(lambda inputs: solve_flat(inputs, True))(Inputs(X.T, y, TAUS, weights, 0.0))
     assert_allclose(solution.coef, [highs(X, y, tau) for tau in TAUS], atol=1e-10)
     assert np.all(solution.iterations > jaxqr.solve(X, y, TAUS, weights).iterations)
+
+
+def test_rounding_does_not_undo_a_fit_through_masses_of_ties(dtype):
+    for seed in range(80):
+        X, y, weights = problem("repeated rows", WIDENED, seed, dtype)
+        assert jaxqr.solve(X, y, TAUS, weights).converged.all(), seed
