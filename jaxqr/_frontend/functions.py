@@ -1,6 +1,5 @@
 """Equations that the user writes as JAX functions, and their traced form."""
 
-import hashlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqr._estimators.triangular.system import Row
+from jaxqr._runtime.fingerprint import digest_of_trace
 
 Function = Callable[[Any, Mapping[str, Array]], ArrayLike]
 
@@ -128,23 +128,14 @@ def trace(function: Function, parameters: Parameters, outcome: str) -> Traced:
         values = [one] * len(read)
         program = jax.make_jaxpr(flat)(start, values)
         text = jax.jit(flat, keep_unused=True).lower(start, values).as_text()
+        digest = digest_of_trace(text, program)
     except Exception as error:  # The function is the user's, and may fail in any way.
         raise ValueError(
             f"The function for {outcome!r} cannot be traced: {type(error).__name__}: "
             f"{str(error).partition(chr(10))[0]}. Write it for one row, as f(parameters, row) with "
             "row['column'], using jax.numpy and no Python `if` on values."
         ) from error
-    digest = hashlib.sha256(b"".join([text.encode(), *_constants(program)])).hexdigest()
     return Traced(tuple(read), _is_linear(flat, start, values), digest, program)
-
-
-def _constants(program: Any) -> Iterator[bytes]:
-    """A program's arrays and those of its parts, which newer releases of JAX do not print."""
-    yield from (np.asarray(constant).tobytes() for constant in getattr(program, "consts", ()))
-    for step in program.eqns:
-        for part in jax.tree.leaves(step.params):
-            if hasattr(part, "eqns"):
-                yield from _constants(part)
 
 
 def _is_linear(flat: Callable[..., Array], start: np.ndarray, values: list[Any]) -> bool:

@@ -7,7 +7,7 @@ import os
 import platform
 import subprocess
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -44,6 +44,24 @@ def description(function: Callable[..., Any], structure: Any) -> Any:
         return function.__module__, function.__qualname__, _of_tree(structure)
     except UnknownValueError:
         return None
+
+
+def digest_of_trace(text: str, jaxpr: Any) -> str:
+    """A digest of what a function computes, from its lowered text and its jaxpr."""
+    digest = hashlib.sha256(text.encode())
+    for constant in _constants(jaxpr):
+        digest.update(np.asarray(constant).tobytes())
+    return digest.hexdigest()
+
+
+def _constants(jaxpr: Any) -> Iterator[Any]:
+    """A program's arrays and those of its parts, which newer releases of JAX do not print."""
+    yield from getattr(jaxpr, "consts", ())
+    for step in jaxpr.eqns:
+        yield from (operand.val for operand in step.invars if hasattr(operand, "val"))
+        for part in jax.tree.leaves(step.params):
+            if hasattr(part, "eqns"):
+                yield from _constants(part)
 
 
 def fingerprint(program: Any, device: Any) -> str | None:

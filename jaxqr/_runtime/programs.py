@@ -90,22 +90,25 @@ def _obtain(
 ) -> Program:
     folder = None if device is None else cache.folder_in_use()
     if folder is None:
-        lowered, result_structure = _lower(function, function.__name__, structure, leaves)
-        return Program(lowered.compile(options), result_structure)
+        traced, result_structure = _trace(function, function.__name__, structure, leaves)
+        return Program(traced.lower().compile(options), result_structure)
 
     label = workarounds.name_unknown_to_jax(function.__name__)
     lowered, known = None, fingerprint.description(function, structure)
     if known is None:
         # The user's own function is known only by what it traces to. A callback is not in that.
-        lowered, result_structure = _lower(function, label, structure, leaves)
+        traced, result_structure = _trace(function, label, structure, leaves)
+        lowered = traced.lower()
         text = lowered.as_text().replace(label, function.__name__)
-        known = None if "callback" in text else (text, str(result_structure))
+        if "callback" not in text:
+            known = fingerprint.digest_of_trace(text, traced.jaxpr), str(result_structure)
     committed = [getattr(leaf, "committed", False) for leaf in leaves]
     name = known and fingerprint.fingerprint((known, types, committed, options), device)
     if name and (content := cache.read(folder, name)) and (program := _load(content, device)):
         return program
     if lowered is None:
-        lowered, result_structure = _lower(function, label, structure, leaves)
+        traced, result_structure = _trace(function, label, structure, leaves)
+        lowered = traced.lower()
     program = Program(lowered.compile(options), result_structure)
     # Before its first run: on jaxlib 0.9.2 a program with a sort cannot be serialised after it.
     if name and (content := _serialised(program)):
@@ -113,10 +116,10 @@ def _obtain(
     return program
 
 
-def _lower(
+def _trace(
     function: Callable[..., Any], label: str, structure: Any, leaves: list[Any]
 ) -> tuple[Any, Any]:
-    """The lowered program, and the structure of its result."""
+    """The traced program, and the structure of its result."""
     structures = []
 
     def flat(*leaves: Any) -> list[Any]:
@@ -125,7 +128,7 @@ def _lower(
         return results
 
     flat.__name__ = label
-    return jax.jit(flat).lower(*leaves), structures[0]
+    return jax.jit(flat).trace(*leaves), structures[0]
 
 
 def _serialised(program: Program) -> bytes | None:
