@@ -26,7 +26,7 @@ lint: $(VENV)/.lint
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
 
-# These fits are small and nearly all their time is compiling, so skip the optimiser and keep a cache.
+# The examples on arrays are small and nearly all their time is compiling, so skip the optimiser.
 QUICK = XLA_FLAGS=--xla_backend_optimization_level=0 OPENBLAS_NUM_THREADS=1 \
 	JAXQR_CACHE_DIR="$(CURDIR)/build/compiled/$@"
 
