@@ -6,6 +6,7 @@ import typing as _typing
 import jaxlib.version as _jaxlib_version
 
 from jaxqr._runtime.cache import enable_compile_cache
+from jaxqr._runtime.resources import resources
 from jaxqr._runtime.workarounds import warn_if_unsafe as _warn_if_unsafe
 from jaxqr._solver.solution import Solution, Status
 from jaxqr._solver.solve import solve
@@ -13,22 +14,21 @@ from jaxqr._solver.split import solve_split
 
 if _typing.TYPE_CHECKING:
     from jaxqr import functional, simulate
-    from jaxqr._frontend.comparison import compare
-    from jaxqr._frontend.diagnostics import FitWarning
-    from jaxqr._frontend.direct_effect import DirectEffect
-    from jaxqr._frontend.estimators import average_derivative, control_variate, quantreg
-    from jaxqr._frontend.functions import Equation
-    from jaxqr._frontend.hypotheses import HypothesisTest
-    from jaxqr._frontend.ivqr.function import ivqr
-    from jaxqr._frontend.ivqr.result import IVQRResult
-    from jaxqr._frontend.mmqr.function import mmqr
-    from jaxqr._frontend.mmqr.result import MMQRResult
-    from jaxqr._frontend.model_results import QuantileResult
-    from jaxqr._frontend.resources import resources
-    from jaxqr._frontend.storage.results import load
-    from jaxqr._frontend.structural_result import StructuralResult
-    from jaxqr._frontend.two_stage.function import two_stage
-    from jaxqr._frontend.two_stage.result import TwoStageResult
+    from jaxqr._data.systems.equation import Equation
+    from jaxqr._models.direct_effect import DirectEffect
+    from jaxqr._models.ivqr.function import ivqr
+    from jaxqr._models.ivqr.result import IVQRResult
+    from jaxqr._models.load import load
+    from jaxqr._models.mmqr import MMQRResult, mmqr
+    from jaxqr._models.quantreg import QuantileResult, quantreg
+    from jaxqr._models.structural.functions import average_derivative, control_variate
+    from jaxqr._models.structural.result import StructuralResult
+    from jaxqr._models.two_stage import TwoStageResult, two_stage
+    from jaxqr._results.comparison import compare
+    from jaxqr._results.hypotheses import HypothesisTest
+    from jaxqr._results.warnings import FitWarning
+
+__version__ = "0.1.0"
 
 __all__ = [
     "DirectEffect",
@@ -59,34 +59,33 @@ __all__ = [
 ]
 
 # Loaded on first use, so that a JAX program that needs only `solve` does not wait for pandas.
-_FRONT_END = {
-    "DirectEffect": "direct_effect",
-    "Equation": "functions",
-    "FitWarning": "diagnostics",
-    "HypothesisTest": "hypotheses",
-    "IVQRResult": "ivqr.result",
-    "MMQRResult": "mmqr.result",
-    "QuantileResult": "model_results",
-    "StructuralResult": "structural_result",
-    "TwoStageResult": "two_stage.result",
-    "average_derivative": "estimators",
-    "compare": "comparison",
-    "control_variate": "estimators",
-    "ivqr": "ivqr.function",
-    "load": "storage.results",
-    "mmqr": "mmqr.function",
-    "quantreg": "estimators",
-    "resources": "resources",
-    "two_stage": "two_stage.function",
+_ON_FIRST_USE = {
+    "DirectEffect": "_models.direct_effect",
+    "Equation": "_data.systems.equation",
+    "FitWarning": "_results.warnings",
+    "HypothesisTest": "_results.hypotheses",
+    "IVQRResult": "_models.ivqr.result",
+    "MMQRResult": "_models.mmqr",
+    "QuantileResult": "_models.quantreg",
+    "StructuralResult": "_models.structural.result",
+    "TwoStageResult": "_models.two_stage",
+    "average_derivative": "_models.structural.functions",
+    "compare": "_results.comparison",
+    "control_variate": "_models.structural.functions",
+    "ivqr": "_models.ivqr.function",
+    "load": "_models.load",
+    "mmqr": "_models.mmqr",
+    "quantreg": "_models.quantreg",
+    "two_stage": "_models.two_stage",
 }
 
 
 def __getattr__(name: str) -> _typing.Any:
     if name in ("functional", "simulate"):
         return _importlib.import_module(f"jaxqr.{name}")
-    if name not in _FRONT_END:
+    if name not in _ON_FIRST_USE:
         raise AttributeError(f"module 'jaxqr' has no attribute {name!r}")
-    return getattr(_importlib.import_module(f"jaxqr._frontend.{_FRONT_END[name]}"), name)
+    return getattr(_importlib.import_module(f"jaxqr.{_ON_FIRST_USE[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from jaxqr._frontend.arguments import check_choice, quantiles
+from jaxqr._data.arguments import check_choice, quantiles
 
 __all__ = ["Simulation", "kim_muller", "ma_koenker", "ma_koenker_scale"]
 

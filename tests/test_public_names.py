@@ -10,7 +10,7 @@ from pathlib import Path
 
 import jaxqr
 from jaxqr._cli.flags import _parsers
-from jaxqr._frontend.results import Estimates, Paths
+from jaxqr._results.estimates import Estimates, Paths
 
 LIST = Path(__file__).with_name("public_names.txt")
 # Users get these from results, and never name them.

@@ -16,8 +16,7 @@ from jaxqr._cli.reading.files import read
 from jaxqr._cli.reading.request import Hints, composed
 from jaxqr._cli.reading.uses import COLUMN_OPTIONS, uses_of
 from jaxqr._cli.tables import TABLE_FORMATS
-from jaxqr._cli.wording import reworded, reworded_summary
-from jaxqr._frontend.files import write_whole
+from jaxqr._results.storage.files import write_whole
 
 _FIGURE_FORMATS = (".png", ".pdf", ".svg")
 
@@ -38,15 +37,14 @@ def run(command: Command) -> None:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", UserWarning)
         fit = getattr(jaxqr, command.function)(formula, data, **options)
-        summary = fit.summary()
         # The files come first, so that a closed pipe cannot cost them.
         try:
             write_whole(_files(fit, command))
         finally:
-            print(reworded_summary(summary), flush=True)
+            print(fit.summary(), flush=True)
     for message in dict.fromkeys(str(warning.message) for warning in caught):
-        if message not in summary:
-            print(f"jaxqr: warning: {reworded(message)}", file=sys.stderr)
+        if message not in fit._facts.warnings:
+            print(f"jaxqr: warning: {message}", file=sys.stderr)
 
 
 def _typed(argument: str) -> str:

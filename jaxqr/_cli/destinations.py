@@ -4,7 +4,7 @@ import os
 from collections.abc import Collection
 from pathlib import Path
 
-from jaxqr._frontend.files import draft_beside
+from jaxqr._results.storage.files import draft_beside
 
 
 def check_destination(flag: str, path: Path, suffixes: Collection[str], source: Path) -> None:

@@ -8,11 +8,11 @@ from jaxqr._cli import values
 Flags = dict[str, dict[str, Any]]
 
 
-class Estimator(NamedTuple):
+class Subcommand(NamedTuple):
     purpose: str
     examples: tuple[str, ...]
     model: Flags
-    errors: Flags
+    standard_errors: Flags
 
 
 def _list(text: str) -> dict[str, Any]:
@@ -32,7 +32,7 @@ def _choice(choices: str, text: str) -> dict[str, Any]:
     return {"choices": choices.split(), "help": f"{text} (default: {choices.split()[0]})"}
 
 
-def _errors(vcovs: str = "", densities: str = "silverman ker nid") -> Flags:
+def _standard_errors(vcovs: str = "", densities: str = "silverman ker nid") -> Flags:
     return {
         "cluster": _column("the groups within which rows may be dependent"),
         "vcov": _choice(f"robust iid hac bootstrap {vcovs}", "the kind of standard errors"),
@@ -61,7 +61,7 @@ _STRUCTURAL = {
 _ENGEL = 'budgets.csv "food ~ kids + [spending ~ income]"'
 
 ESTIMATORS = {
-    "quantreg": Estimator(
+    "quantreg": Subcommand(
         "conditional quantiles",
         (
             'wages.csv "np.log(wage) ~ educ + C(region)" --tau 0.1,0.5,0.9',
@@ -76,21 +76,21 @@ ESTIMATORS = {
             },
             **_ALL_WEIGHTS,
         },
-        _errors(),
+        _standard_errors(),
     ),
-    "control-variate": Estimator(
+    "control-variate": Subcommand(
         "a continuous endogenous variable's effect, over the quantiles of both shocks",
         (f"{_ENGEL} --output effects.csv", f"{_ENGEL} --tau2 0.25,0.5,0.75 --plot surface.png"),
         _STRUCTURAL,
-        _errors(),
+        _standard_errors(),
     ),
-    "average-derivative": Estimator(
-        "the effects of control-variate, on weaker assumptions and with more noise",
+    "average-derivative": Subcommand(
+        "the effects of control-variate, on weaker assumptions",
         (f"{_ENGEL} --tau1 0.1,0.5 --tau2 0.5",),
         _STRUCTURAL,
-        _errors(),
+        _standard_errors(),
     ),
-    "ivqr": Estimator(
+    "ivqr": Subcommand(
         "instrumental variable quantile regression; the endogenous variable may be binary",
         ('savings.dta "assets ~ age + [plan ~ eligible]" --tau 0.1:0.9:0.1',),
         {
@@ -109,9 +109,9 @@ ESTIMATORS = {
             "instruments": _choice("projected raw", "fit the endogenous columns on them, or not"),
             **_ALL_WEIGHTS,
         },
-        _errors(),
+        _standard_errors(),
     ),
-    "two-stage": Estimator(
+    "two-stage": Subcommand(
         "two-stage quantile regression",
         (f"{_ENGEL} --first-stage trimmed --q optimal",),
         {
@@ -128,15 +128,18 @@ ESTIMATORS = {
             },
             **_WEIGHTS,
         },
-        _errors(),
+        _standard_errors(),
     ),
-    "mmqr": Estimator(
+    "mmqr": Subcommand(
         "quantiles via moments, with fixed effects",
         ('panel.parquet "wage ~ union | person + year" --tau 0.25,0.75 --cluster person',),
         {**_TAU, **_WEIGHTS},
         {
-            **_errors("gls", "nid silverman ker"),
-            "influence": _choice("exact rowwise mmqreg", "how the moments' errors carry over"),
+            **_standard_errors("gls", "nid silverman ker"),
+            "influence": _choice(
+                "exact rowwise mmqreg",
+                "how the uncertainty of the location and the scale carries over",
+            ),
         },
     ),
 }

@@ -3,13 +3,13 @@
 import argparse
 import re
 from collections.abc import Sequence
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
+from jaxqr import __version__
 from jaxqr._cli import values
 from jaxqr._cli.estimators import ESTIMATORS, Flags
-from jaxqr._cli.wording import flag
+from jaxqr._data.wording import flag
 
 _FILES: Flags = {
     "output": {"type": Path, "metavar": "FILE", "help": "the whole table: .csv, .json or .tex"},
@@ -74,7 +74,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
             [own[0] for own in examples.values()],
         ),
     )
-    parser.add_argument("--version", action="version", version=f"jaxqr {version('jaxqr')}")
+    parser.add_argument("--version", action="version", version=f"jaxqr {__version__}")
     commands = parser.add_subparsers(
         title="estimators", dest="estimator", metavar="ESTIMATOR", required=True, prog="jaxqr"
     )
@@ -91,7 +91,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         command.add_argument("formula", metavar="FORMULA", help="in quotes, as in the examples")
         groups = {
             "the model": estimator.model,
-            "standard errors": estimator.errors,
+            "standard errors": estimator.standard_errors,
             "files to write": _FILES | _BAND,
             "reading FILE, where it does not speak for itself": _READING,
         }
@@ -132,7 +132,7 @@ def parse(arguments: Sequence[str]) -> Command:
         command.error("--level and --uniform apply to --output and --plot. Add one of those.")
     if "date_format" in given and "time" not in given:
         command.error("--date-format applies to the column of --time. Add that.")
-    options = among(estimator.model | estimator.errors)
+    options = among(estimator.model | estimator.standard_errors)
     if len(options.get("grid", ())) == 1:
         options["grid"] = options["grid"][0]
     return Command(

@@ -6,7 +6,8 @@ import sys
 from collections.abc import Sequence
 
 from jaxqr._cli.flags import parse
-from jaxqr._cli.wording import explain
+from jaxqr._data.wording import for_command_line
+from jaxqr._runtime.resources import JobTooLargeError
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -18,7 +19,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # Late, so that --help does not wait for pandas.
         from jaxqr._cli.command import run
 
-        run(flags)
+        with for_command_line():
+            run(flags)
     except KeyboardInterrupt:
         print("jaxqr: interrupted", file=sys.stderr)
         return 130
@@ -30,3 +32,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"jaxqr: error: {explain(error)}", file=sys.stderr)
         return 1
     return 0
+
+
+def explain(error: BaseException) -> str:
+    """One line for any error."""
+    message = " ".join(line.strip() for line in str(error).strip().splitlines()[:2])
+    if isinstance(error, JobTooLargeError):
+        return message
+    # JAX has no class of its own for a device that is out of memory.
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in message:
+        return "Out of memory. Try fewer dummies, quantiles or rows."
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
+    return message if isinstance(error, ValueError) else f"{type(error).__name__}: {message}"

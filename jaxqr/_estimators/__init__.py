@@ -1,1 +1,1 @@
-"""One file for each method: arrays in, estimates and their influence out."""
+"""The mathematics of each estimator: arrays in, estimates and their influence out."""

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxqr._estimators.instrumented import Rows
-from jaxqr._estimators.regression import Curvature, DensityRule, Regression, fit_and_curvature
+from jaxqr._estimators.estimator import Rows
+from jaxqr._estimators.regression import DensityRule, Regression, ScoreJacobian, fit_with_jacobian
 from jaxqr._inference.order_statistics import weighted_quantiles
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import each
@@ -56,14 +56,14 @@ class MeanFit(NamedTuple):
         """Itself, since it has only one fit."""
         return self
 
-    def errors(self, Zt: Array, ys: Array) -> Array:
+    def error_terms(self, Zt: Array, ys: Array) -> Array:
         """A row's influence is its weight, times `inverse @ z`, times this: (outcome, 1, row)."""
         clipped = (ys - self.coef[:, 0] @ Zt).clip(self.limits[:, :1], self.limits[:, 1:])
         return ((clipped - self.centre[:, None]) / self.kept)[:, None]
 
     def influence(self, Zt: Array, ys: Array, loadings: Array) -> Array:
         """That of rows of unit weight on `loadings @ coef`: (outcome, quantile, loading, row)."""
-        return self.errors(Zt, ys)[:, :, None] * (loadings @ self.inverse @ Zt)
+        return self.error_terms(Zt, ys)[:, :, None] * (loadings @ self.inverse @ Zt)
 
 
 class QuantileFit(NamedTuple):
@@ -72,32 +72,32 @@ class QuantileFit(NamedTuple):
     Attributes:
         coef: The coefficients.
         taus: Their quantiles.
-        curvature: What surrounds each fit, if asked for.
+        score_jacobian: What surrounds each fit, if asked for.
     """
 
     coef: Array
     taus: Array
-    curvature: Curvature | None
+    score_jacobian: ScoreJacobian | None
 
     def at(self, fit: Array) -> "QuantileFit":
         """The fits at one of the quantiles."""
         return jax.tree.map(lambda leaf: leaf[:, fit[None]], self)
 
     def scores(self, Zt: Array, ys: Array) -> Array:
-        assert self.curvature is not None
-        resolution = self.curvature.resolution[..., None]
+        assert self.score_jacobian is not None
+        resolution = self.score_jacobian.resolution[..., None]
         residuals = clean_residuals(Zt, ys[:, None], self.coef, resolution)
         return check_score(residuals, self.taus[..., None])
 
-    def errors(self, Zt: Array, ys: Array) -> Array:
+    def error_terms(self, Zt: Array, ys: Array) -> Array:
         """As for `MeanFit`, if all rows have one density."""
-        assert self.curvature is not None
-        return self.scores(Zt, ys) / self.curvature.density[..., None]
+        assert self.score_jacobian is not None
+        return self.scores(Zt, ys) / self.score_jacobian.density[..., None]
 
     def influence(self, Zt: Array, ys: Array, loadings: Array) -> Array:
         """As for `MeanFit`."""
-        assert self.curvature is not None
-        return self.scores(Zt, ys)[:, :, None] * (loadings @ self.curvature.bread.inverse @ Zt)
+        assert self.score_jacobian is not None
+        return self.scores(Zt, ys)[:, :, None] * (loadings @ self.score_jacobian.bread.inverse @ Zt)
 
 
 def fit_quantiles(
@@ -109,8 +109,8 @@ def fit_quantiles(
         y, bandwidth, guess = outcome
         neighbour = None if guess is None else Neighbour(guess)
         regression = Regression(Zt, y, weights)
-        coef, around = fit_and_curvature(regression, taus, bandwidth, rule, neighbour)
-        return QuantileFit(coef, taus, around)
+        coef, jacobian = fit_with_jacobian(regression, taus, bandwidth, rule, neighbour)
+        return QuantileFit(coef, taus, jacobian)
 
     return each(one, (outcomes.ys, outcomes.bandwidths, guesses), outcomes.Zt, outcomes.weights)
 

@@ -2,8 +2,8 @@
 
 from jax import Array
 
+from jaxqr._estimators.estimator import Rows
 from jaxqr._estimators.first_stages import MeanFit, QuantileFit
-from jaxqr._estimators.instrumented import Rows
 from jaxqr._inference.influence import Sampling, covariance_of
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.staging import staged

@@ -61,7 +61,7 @@ class DensityRule:
         )
 
 
-class Curvature(NamedTuple):
+class ScoreJacobian(NamedTuple):
     """What surrounds a fit.
 
     Attributes:
@@ -69,7 +69,7 @@ class Curvature(NamedTuple):
         ties: How many rows the fit passes through.
         below: The rows whose residual is negative, as packed bits.
         density: The mean of the rows' densities.
-        by_later: The Jacobian of its coefficients in those behind its columns: see `curvature`.
+        by_first: The Jacobian of its coefficients in those behind its columns: see `score_jacobian`.
         resolution: The size below which a residual is zero.
         transform: The design's `whitening`.
     """
@@ -78,7 +78,7 @@ class Curvature(NamedTuple):
     ties: Array
     below: Array
     density: Array
-    by_later: Array
+    by_first: Array
     resolution: Array
     transform: Array
 
@@ -96,37 +96,37 @@ def fit_linear(
 
 
 @staged
-def flanking_quantiles(taus: Array, weights: Array) -> Array:
+def nid_quantiles(taus: Array, weights: Array) -> Array:
     """The quantiles just below and just above each, whose fits the `nid` density needs."""
     xp = namespace(taus, weights)
     step = hall_sheather(taus, weights)
     return xp.stack([taus - step, taus + step])
 
 
-def rise(Xt: Array, lower: Array, upper: Array, resolution: Array) -> Array:
+def fitted_difference(Xt: Array, lower: Array, upper: Array, resolution: Array) -> Array:
     """How far one fit lies above another at each row, rounding aside."""
     return without_rounding((upper - lower) @ Xt, Xt, upper, 2 * resolution, 32)
 
 
 def informative_weights(design: Design, weights: Array) -> Array:
     """The weights, but zero for a row of leverage one: every fit passes through it."""
-    leverage = len(design.Xt) * design.reach**2 * weights / weights.sum()
+    leverage = len(design.Xt) * design.root_leverage**2 * weights / weights.sum()
     return masked(weights, leverage < 1 - epsilon(weights) ** 0.5)
 
 
 @staged
-def curvature(
+def score_jacobian(
     rule: DensityRule,
     regression: Regression,
     taus: Array,
     coefs: Array,
-    flanks: Array | None,
+    nid_coefs: Array | None,
     links: Sequence[tuple[Array, Array]] = (),
-) -> Curvature:
+) -> ScoreJacobian:
     """That of each fit.
 
     Args:
-        flanks: The coefficients at `flanking_quantiles`.
+        nid_coefs: The coefficients at `nid_quantiles`.
         links: For each variable that was itself estimated, the fitted values' slopes in it
             (fit, row), and its own in the coefficients that made it (coefficient, row).
     """
@@ -140,22 +140,22 @@ def curvature(
     fit_bytes = len(y) * (4 if on_host(y) else 8 + len(Xt)) * y.dtype.itemsize
     gram = gram_function(white, chunk_size(len(taus), fit_bytes))
 
-    def one(index: Array) -> Curvature:
+    def one(index: Array) -> ScoreJacobian:
         residual, tau = clean_residuals(Xt, y, coefs[index], resolution), taus[index]
-        if flanks is not None:
-            apart = rise(Xt, flanks[0, index], flanks[1, index], resolution)
+        if nid_coefs is not None:
+            apart = fitted_difference(Xt, nid_coefs[0, index], nid_coefs[1, index], resolution)
             density = difference_density(apart, weights, tau)
         else:
             density = kernel_density(rule.kind, residual, weights, tau)
         mean = density.dot(informative) / (informative if rule.common else weights).sum()
         density = rule.weighted(density, weights, informative)
         own = slice(index[0], index[-1] + 1) if on_host(index) else index
-        moves = [(by_later, slopes[own]) for slopes, by_later in links]
+        moves = [(by_first, slopes[own]) for slopes, by_first in links]
         if on_host(density):
             matrix, *scores = cross_products(white, density, [(white, None), *moves])
         else:
             matrix, scores = gram(density), cross_products(white, density, moves)
-        bread, by_later = invert_and_solve(
+        bread, by_first = invert_and_solve(
             matrix, transform, -reduce(add, scores) if links else matrix[..., :0]
         )
         ties = xp.bitwise_count(xp.packbits((residual == 0) & used, axis=-1)).sum(
@@ -163,25 +163,25 @@ def curvature(
         )
         below = xp.packbits(residual < 0, axis=-1)
         shared = (xp.broadcast_to(a, tau.shape + a.shape) for a in (resolution, transform))
-        return Curvature(bread, ties, below, mean, by_later, *shared)
+        return ScoreJacobian(bread, ties, below, mean, by_first, *shared)
 
     return map_fits(one, xp.arange(len(taus)), fit_bytes, together=True)
 
 
-def fit_and_curvature(
+def fit_with_jacobian(
     regression: Regression,
     taus: Array,
     bandwidth: Array | None,
     rule: DensityRule | None,
     neighbour: Neighbour | None = None,
-) -> tuple[Array, Curvature | None]:
-    """The coefficients and, with a `rule`, their `curvature`, which has no derivative."""
+) -> tuple[Array, ScoreJacobian | None]:
+    """The coefficients and, with a `rule`, their `score_jacobian`, which has no derivative."""
     regression = regression.standardised()
-    coefs, flanks = fit_linear(regression, taus, bandwidth, neighbour).coef, None
+    coefs, nid_coefs = fit_linear(regression, taus, bandwidth, neighbour).coef, None
     if rule is None:
         return coefs, None
     if rule.kind == "nid":
-        levels = flanking_quantiles(taus, regression.weights)
-        flanks = each(lambda at, own: fit_linear(own, at, bandwidth), levels, regression).coef
-    constants = namespace(coefs).stop_gradient((regression, taus, coefs, flanks))
-    return coefs, curvature(rule, *constants)
+        levels = nid_quantiles(taus, regression.weights)
+        nid_coefs = each(lambda at, own: fit_linear(own, at, bandwidth), levels, regression).coef
+    constants = namespace(coefs).stop_gradient((regression, taus, coefs, nid_coefs))
+    return coefs, score_jacobian(rule, *constants)

@@ -17,13 +17,13 @@ class Bread(NamedTuple):
     Attributes:
         inverse: The pseudo-inverse, in the coordinates of the coefficients.
         directions: Its eigenvectors as columns, each of equal weight in the design.
-        unresolved: Which of them have no density behind them.
+        singular: Which of them have no density behind them.
         lengths: What they are multiplied by in `root`; an unresolved one gets the longest.
     """
 
     inverse: Array
     directions: Array
-    unresolved: Array
+    singular: Array
     lengths: Array
 
     @property
@@ -31,14 +31,14 @@ class Bread(NamedTuple):
         """A square root of the inverse that has full rank."""
         return self.directions * self.lengths[..., None, :]
 
-    def resolves(self, gradient: Array) -> Array:
+    def is_estimable(self, gradient: Array) -> Array:
         """Whether the estimates with these gradients in the coefficients can have an error.
 
         The axes are those of a batch of breads, then the estimates, then the coefficients.
         """
         xp = namespace(gradient, self.directions)
         loading = (gradient @ self.directions) ** 2
-        lost = xp.sum(xp.where(self.unresolved[..., None, :], loading, 0), axis=-1)
+        lost = xp.sum(xp.where(self.singular[..., None, :], loading, 0), axis=-1)
         return lost <= _NEGLIGIBLE_SHARE * xp.sum(loading, axis=-1)
 
 
@@ -51,10 +51,10 @@ def invert_and_solve(white_gram: Array, transform: Array, scores: Array) -> tupl
     """The bread, and the coefficients' move for each column of the white columns' `scores`."""
     xp = namespace(white_gram)
     values, vectors = xp.eigh(xp.nan_to_num(white_gram))
-    unresolved = ~(values > epsilon(values) ** 0.75 * values[..., -1:])
+    singular = ~(values > epsilon(values) ** 0.75 * values[..., -1:])
     directions = transform @ vectors
-    scaled = directions * xp.where(unresolved, 0, 1 / values)[..., None, :]
-    least = xp.min(values, -1, keepdims=True, where=~unresolved, initial=xp.inf)
+    scaled = directions * xp.where(singular, 0, 1 / values)[..., None, :]
+    least = xp.min(values, -1, keepdims=True, where=~singular, initial=xp.inf)
     least = xp.where(xp.isfinite(least), least, 1)
-    bread = Bread(scaled @ directions.mT, directions, unresolved, xp.maximum(values, least) ** -0.5)
+    bread = Bread(scaled @ directions.mT, directions, singular, xp.maximum(values, least) ** -0.5)
     return bread, scaled @ (vectors.mT @ scores)

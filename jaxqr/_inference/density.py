@@ -86,13 +86,15 @@ def gaussian_density(
     return xp.where(width > 0, normal_density(residual / width) / width, 0)
 
 
-def difference_density(rise: Array, weights: Array, tau: Array) -> Array:
+def difference_density(difference: Array, weights: Array, tau: Array) -> Array:
     """Hendricks and Koenker's estimate, `nid` in R.
 
-    `rise` is each row's fitted value at `tau + hall_sheather(tau)` less that at `tau` minus it.
+    `difference` is each row's fitted value at `tau + hall_sheather(tau)` less that at `tau` minus it.
     """
-    xp = namespace(rise)
+    xp = namespace(difference)
     # R's guard is absolute; capping it keeps an outcome in tiny units from losing its density.
-    guard = xp.minimum(epsilon(rise) ** 0.5, 1e-4 * xp.average(xp.abs(rise), weights=weights))
+    guard = xp.minimum(
+        epsilon(difference) ** 0.5, 1e-4 * xp.average(xp.abs(difference), weights=weights)
+    )
     step, guard = hall_sheather(tau, weights)[..., None], guard[..., None]
-    return xp.where(rise > guard, 2 * step / (rise - guard), 0)
+    return xp.where(difference > guard, 2 * step / (difference - guard), 0)

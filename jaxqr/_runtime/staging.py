@@ -73,6 +73,17 @@ def in_float64() -> Iterator[None]:
         yield
 
 
+def float64(function: Step) -> Step:
+    """`function`, run `in_float64`."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **named: Any) -> Any:
+        with in_float64():
+            return function(*arguments, **named)
+
+    return cast(Step, call)
+
+
 def is_tracing(arguments: Any) -> bool:
     """Whether a step on these arguments is part of a caller's program."""
     if on_host(arguments):

@@ -101,12 +101,12 @@ def exact_tangents(inputs: Inputs, change: Inputs, coefs: Array) -> tuple[Array,
 
     def one(tau: Array, d_tau: Array, coef: Array) -> tuple[Array, Array]:
         residual = map_rows(lambda Xt, y: clean_residuals(Xt, y, coef, resolution), Xt, y)
-        tight = ((residual == 0) & (weights > 0)).astype(y.dtype)
+        basic = ((residual == 0) & (weights > 0)).astype(y.dtype)
         pushed = change.y - coef @ change.Xt
-        pull = (Xt @ (tight * pushed)) @ transform
-        d_white = jnp.linalg.pinv(gram(tight), hermitian=True) @ pull
+        pull = (Xt @ (basic * pushed)) @ transform
+        d_white = jnp.linalg.pinv(gram(basic), hermitian=True) @ pull
         score = check_score(residual, tau)
-        d_loss = (weights * _duals(white, gram, weights, tight, score, tau)) @ pushed
+        d_loss = (weights * _duals(white, gram, weights, basic, score, tau)) @ pushed
         d_loss += (score * residual) @ change.weights + d_tau * (residual @ weights)
         return transform @ d_white, d_loss
 
@@ -117,7 +117,7 @@ def _duals(
     white: Array,
     gram: Callable[[Array], Array],
     weights: Array,
-    tight: Array,
+    basic: Array,
     score: Array,
     tau: Array,
 ) -> Array:
@@ -125,17 +125,17 @@ def _duals(
 
     Where several choices do, it is the one nearest the middle of that range.
     """
-    base = jnp.where(tight > 0, tau - 0.5, score)
+    base = jnp.where(basic > 0, tau - 0.5, score)
     fixed_white, fixed_weights, fixed_base = lax.stop_gradient((white, weights, base))
     mean = jnp.sum(fixed_weights) / jnp.sum(fixed_weights > 0)
 
     def bounded(shift: Array) -> Array:
-        return fixed_weights * (fixed_base + tight * jnp.clip(shift, -0.5, 0.5))
+        return fixed_weights * (fixed_base + basic * jnp.clip(shift, -0.5, 0.5))
 
     def newton(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         shift, _, count = state
         imbalance = fixed_white @ bounded(shift)
-        slope = tight * jnp.where(jnp.abs(shift) < 0.5, 1, 1e-3)
+        slope = basic * jnp.where(jnp.abs(shift) < 0.5, 1, 1e-3)
         direction = positive_solver((fixed_white * (fixed_weights * slope)) @ fixed_white.T)(
             imbalance
         )
@@ -145,9 +145,9 @@ def _duals(
         return shift - length * move, unfinished, count + 1
 
     # With no more tight rows than columns the duals are unique, and need no search.
-    start = (jnp.zeros_like(fixed_base), jnp.sum(tight) > len(white), jnp.array(0))
+    start = (jnp.zeros_like(fixed_base), jnp.sum(basic) > len(white), jnp.array(0))
     shift = lax.while_loop(lambda state: state[1], newton, start)[0]
-    free = tight * (jnp.abs(shift) < 0.5)
-    base += (tight - free) * jnp.sign(shift) / 2
+    free = basic * (jnp.abs(shift) < 0.5)
+    base += (basic - free) * jnp.sign(shift) / 2
     inverse = jnp.linalg.pinv(gram(weights * free), hermitian=True)
     return base - free * ((inverse @ (white @ (weights * base))) @ white)

@@ -12,17 +12,17 @@ from jaxqr._solver import across
 from jaxqr._solver.host_fits import fit_on_host
 from jaxqr._solver.linalg import gram_copies
 from jaxqr._solver.pilot import Pilot, pilot_function
-from jaxqr._solver.problem import Problem
+from jaxqr._solver.problem import StandardProblem
 from jaxqr._solver.row_blocks import block_rows
 from jaxqr._solver.screening import choosing_block, fit_all_rows, fit_window, window_sizes
-from jaxqr._solver.solution import Fit
+from jaxqr._solver.solution import StandardFit
 
 # Arrays that one quantile keeps alive, beside any copy of X: of a block's length, and of n.
 _SCREENED_ARRAYS = 6
 _ALL_ROWS_ARRAYS = 16
 
 
-def fit_exact(problem: Problem, taus: Array, starts: Array | None = None) -> Fit:
+def fit_exact(problem: StandardProblem, taus: Array, starts: Array | None = None) -> StandardFit:
     """Fit each quantile; one that is NaN is skipped. `starts` bear on the time alone."""
     if on_host(problem.Xt):
         return fit_on_host(problem, taus, starts)
@@ -32,7 +32,7 @@ def fit_exact(problem: Problem, taus: Array, starts: Array | None = None) -> Fit
     all_rows_bytes = n * (_ALL_ROWS_ARRAYS + p) * itemsize
     sizes = window_sizes(across.count(n), p)
 
-    def all_rows(index: Array) -> Fit:
+    def all_rows(index: Array) -> StandardFit:
         return fit_all_rows(problem.of_fit(index), taus[index])
 
     if not sizes:
@@ -43,13 +43,13 @@ def fit_exact(problem: Problem, taus: Array, starts: Array | None = None) -> Fit
     screened_bytes = (own_rows + screened) * itemsize + 4 * block_rows(n) * gram_copies(n, p, 4)
     pilot_at = pilot_function(problem, sizes[0] // 2, chunk_size(len(taus), screened_bytes))
 
-    def first_try(index: Array) -> tuple[Pilot, Fit]:
+    def first_try(index: Array) -> tuple[Pilot, StandardFit]:
         own, tau = problem.of_fit(index), taus[index]
         pilot = pilot_at(own, tau, None if starts is None else starts[index])
         return pilot, fit_window(own, tau, pilot, sizes[0])
 
-    def retry(fits: Fit, attempt: Callable[[Array], Fit]) -> Fit:
-        def counted(index: Array) -> Fit:
+    def retry(fits: StandardFit, attempt: Callable[[Array], StandardFit]) -> StandardFit:
+        def counted(index: Array) -> StandardFit:
             fit = attempt(index)
             return fit._replace(iterations=fit.iterations + fits.iterations[index])
 
@@ -57,7 +57,7 @@ def fit_exact(problem: Problem, taus: Array, starts: Array | None = None) -> Fit
 
     pilots, first = map_in_chunks(first_try, fit_numbers, screened_bytes)
 
-    def wider_try(index: Array) -> Fit:
+    def wider_try(index: Array) -> StandardFit:
         pilot = jax.tree.map(lambda part: part[index], pilots)
         return fit_window(problem.of_fit(index), taus[index], pilot, sizes[1], first.coef[index])
 

@@ -9,7 +9,7 @@ from jax import Array
 from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._solver.exact import fit_exact
 from jaxqr._solver.host_fits import fit_draws_on_host
-from jaxqr._solver.problem import Design, Neighbour, Problem, Units, standardise, was_far
+from jaxqr._solver.problem import Design, Neighbour, StandardProblem, Units, standardise, was_far
 from jaxqr._solver.solution import Status
 
 
@@ -29,7 +29,9 @@ def solve_family(design: Design, ys: Array, taus: Array, starts: Array) -> Array
 
     with jax.default_matmul_precision("highest"):
         y, noise, units, valid = together(prepare)(ys, starts)
-        problem = Problem(design.Xt, y, design.weights, design.reach, noise, design.sample)
+        problem = StandardProblem(
+            design.Xt, y, design.weights, design.root_leverage, noise, design.sample
+        )
         valid &= (taus > 0) & (taus < 1)
         fit = fit_exact(
             problem, xp.where(valid, taus, xp.nan), together(Units.standard)(units, starts)

@@ -9,24 +9,24 @@ import numpy as np
 
 from jaxqr._runtime.loops import map_fits
 from jaxqr._solver.pilot import Pilot, pilot_function
-from jaxqr._solver.problem import Problem
+from jaxqr._solver.problem import StandardProblem
 from jaxqr._solver.robust import SAMPLE_SIZE, sample_rows
 from jaxqr._solver.screening import fit_all_rows, fit_window, window_sizes
 from jaxqr._solver.sign_screening import fit_by_signs, fit_draws
-from jaxqr._solver.solution import Fit
+from jaxqr._solver.solution import StandardFit
 from jaxqr._solver.windows import compiled_window
 
 _ARRAYS = 4  # of the rows' length, that one fit keeps alive
 _WIDE_STEPS = 200  # a far tail needs many, and would need more on all rows
 
 
-def fit_on_host(problem: Problem, taus: Any, starts: Any) -> Fit:
+def fit_on_host(problem: StandardProblem, taus: Any, starts: Any) -> StandardFit:
     """See `fit_exact`."""
     p, n = problem.Xt.shape
     narrow = _narrow_window(problem)
     pilot_at = functools.cache(lambda: pilot_function(problem, narrow // 2, 1))
 
-    def batch(fits: np.ndarray) -> Fit:
+    def batch(fits: np.ndarray) -> StandardFit:
         own, tau = problem.of_fit(fits), taus[fits]
         start = np.full((len(fits), p), np.nan) if starts is None else starts[fits]
         return _fit_batch(own, tau, start, narrow, pilot_at)
@@ -34,7 +34,7 @@ def fit_on_host(problem: Problem, taus: Any, starts: Any) -> Fit:
     return map_fits(batch, np.arange(len(taus)), 8 * _ARRAYS * n, together=True)
 
 
-def fit_draws_on_host(problem: Problem, tau: Any, start: Any) -> Any:
+def fit_draws_on_host(problem: StandardProblem, tau: Any, start: Any) -> Any:
     """The coefficients under each row of the problem's weights; NaN where a fit failed."""
     coefs, proved = np.tile(start, (len(problem.weights), 1)), np.zeros(len(problem.weights), bool)
     if np.isfinite(tau + start.sum()):
@@ -46,12 +46,12 @@ def fit_draws_on_host(problem: Problem, tau: Any, start: Any) -> Any:
     return coefs
 
 
-def _narrow_window(problem: Problem) -> int:
+def _narrow_window(problem: StandardProblem) -> int:
     p, n = problem.Xt.shape
     return compiled_window(p, (*window_sizes(n, p), 0)[0])
 
 
-def _from_sample(problem: Problem, tau: Any, cold: Any) -> Any:
+def _from_sample(problem: StandardProblem, tau: Any, cold: Any) -> Any:
     """The pilot of a sample, where the problem is long and the sample's tail not too thin."""
     p, n = problem.Xt.shape
     size = max(512 + 128 * p, int(n ** (2 / 3)))
@@ -59,24 +59,28 @@ def _from_sample(problem: Problem, tau: Any, cold: Any) -> Any:
     if n < 3 * size or problem.weights.ndim > 1 or not thick.any():
         return cold
     at = sample_rows(problem.weights, size)
-    Xt, y, reach = problem.Xt.take(at, 1), problem.y[..., at], problem.reach[at]
-    sample = Problem._make([Xt, y, np.ones(size), reach, problem.noise, np.arange(SAMPLE_SIZE)])
+    Xt, y, root_leverage = problem.Xt.take(at, 1), problem.y[..., at], problem.root_leverage[at]
+    sample = StandardProblem._make(
+        [Xt, y, np.ones(size), root_leverage, problem.noise, np.arange(SAMPLE_SIZE)]
+    )
     pilots = pilot_function(sample, size // 12, 1)(sample, np.where(thick, tau, np.nan), None)
     return np.where(thick[:, None], pilots.coef, np.nan)
 
 
 def _fit_batch(
-    problem: Problem, tau: Any, start: Any, narrow: int, pilot_at: Callable[[], Any]
-) -> Fit:
+    problem: StandardProblem, tau: Any, start: Any, narrow: int, pilot_at: Callable[[], Any]
+) -> StandardFit:
     n, count = problem.Xt.shape[1], len(tau)
     wide = max(3 * narrow, math.isqrt(narrow * n))
     loss, gap = np.full((2, count), np.nan)
-    fits: Any = Fit._make([start * np.nan, loss, gap, np.zeros(count, np.int32), tau > np.inf])
+    fits: Any = StandardFit._make(
+        [start * np.nan, loss, gap, np.zeros(count, np.int32), tau > np.inf]
+    )
 
     def is_open() -> np.ndarray:
         return ~fits.converged & np.isfinite(tau)
 
-    def attempt(method: Callable[..., Fit], *own: Any, among: Any = True) -> None:
+    def attempt(method: Callable[..., StandardFit], *own: Any, among: Any = True) -> None:
         """`own` are the method's further arguments, with a first axis of fits."""
         if len(at := np.flatnonzero(is_open() & among)):
             found = method(problem.of_fit(at), tau[at], *(array[at] for array in own))
@@ -84,16 +88,16 @@ def _fit_batch(
             for whole, part in zip(fits, found, strict=True):
                 whole[at] = part
 
-    def by_signs(own: Problem, tau: Any, coef: Any, band: Any = None) -> Fit:
+    def by_signs(own: StandardProblem, tau: Any, coef: Any, band: Any = None) -> StandardFit:
         return fit_by_signs(own, tau, coef, narrow, band)
 
     def from_near(coef: np.ndarray) -> None:
         attempt(by_signs, coef, among=np.isfinite(coef).all(axis=1))
 
-    def in_narrow(own: Problem, tau: Any, coef: Any, band: Any) -> Fit:
+    def in_narrow(own: StandardProblem, tau: Any, coef: Any, band: Any) -> StandardFit:
         return fit_window(own, tau, Pilot(coef, band), narrow)
 
-    def in_wide(own: Problem, tau: Any, coef: Any, band: Any, last_try: Any) -> Fit:
+    def in_wide(own: StandardProblem, tau: Any, coef: Any, band: Any, last_try: Any) -> StandardFit:
         return fit_window(own, tau, Pilot(coef, band), wide, last_try, _WIDE_STEPS)
 
     if n <= narrow:

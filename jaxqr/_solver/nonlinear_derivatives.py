@@ -86,11 +86,11 @@ def _exact(
     residual, slopes, eps = fixed(zero), jax.jacfwd(fixed)(zero), epsilon(weights)
     constants = lax.stop_gradient((weights, tau))
 
-    def condition(model: Residuals, inputs: tuple[Array, Array], tight: Array, at: Array) -> Array:
+    def condition(model: Residuals, inputs: tuple[Array, Array], basic: Array, at: Array) -> Array:
         """`at` holds the step, and then a combination of `slopes` that gives the duals."""
         values, pull_back = jax.vjp(model, at[:size])
-        scores = jnp.where(tight, slopes @ at[size:], inputs[0] * check_score(residual, inputs[1]))
-        return jnp.concatenate([jnp.where(tight, values, 0) @ slopes, pull_back(scores)[0]])
+        scores = jnp.where(basic, slopes @ at[size:], inputs[0] * check_score(residual, inputs[1]))
+        return jnp.concatenate([jnp.where(basic, values, 0) @ slopes, pull_back(scores)[0]])
 
     # The iterations end near the rows that the fit passes through. Try each number of them.
     distance = jnp.where(weights > 0, jnp.abs(residual), jnp.inf)
@@ -109,7 +109,7 @@ def _exact(
     before = check_loss(residual, constants[1]) @ constants[0]
     best = jnp.argmin(jnp.nan_to_num(losses, nan=jnp.inf))
     polished = losses[best] <= before * (1 + eps**0.75) + resolution
-    tight = distance <= jnp.where(polished, limits[best], resolution)
+    basic = distance <= jnp.where(polished, limits[best], resolution)
     root = jnp.where(polished, roots[best], 0)
-    step = as_root(partial(condition, live, (weights, tau), tight), root)[:size]
+    step = as_root(partial(condition, live, (weights, tau), basic), root)[:size]
     return step, check_score(residual, tau) * live(step)

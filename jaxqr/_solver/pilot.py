@@ -18,7 +18,7 @@ from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._solver import across
 from jaxqr._solver.linalg import column_sums, dot, fitted, gram_function, positive_solver
 from jaxqr._solver.line_search import step_length
-from jaxqr._solver.problem import Problem, rough_quantile_fit
+from jaxqr._solver.problem import StandardProblem, rough_quantile_fit
 from jaxqr._solver.robust import sample_rows, starting_sample
 from jaxqr._solver.row_blocks import is_one_block, sum_rows
 
@@ -84,21 +84,21 @@ def share_above(distance: Array) -> Array:
     return 0.5 + u * (0.75 - 0.25 * (u * u))
 
 
-def pilot_function(shared: Problem, band_rows: int, batch: int) -> Callable[..., Pilot]:
+def pilot_function(shared: StandardProblem, band_rows: int, batch: int) -> Callable[..., Pilot]:
     """The pilot as a function of a fit's problem, quantile and start, for `batch` fits at a time.
 
     A start that is missing or NaN is a cold one.
     """
     xp = namespace(shared.Xt)
     single = xp.float32
-    Xt = shared.Xt.astype(single) * (1 / shared.reach).astype(single)
-    p, n = len(Xt), across.count(len(shared.reach))
+    Xt = shared.Xt.astype(single) * (1 / shared.root_leverage).astype(single)
+    p, n = len(Xt), across.count(len(shared.root_leverage))
     smallest = min(_SMALLEST_BANDWIDTH, band_rows / n / 16)
     sample_size = starting_sample(n, p)
 
-    def pilot(problem: Problem, tau: Array, start: Array | None) -> Pilot:
-        weights = (problem.weights * problem.reach).astype(single)
-        y = (problem.y / problem.reach).astype(single)
+    def pilot(problem: StandardProblem, tau: Array, start: Array | None) -> Pilot:
+        weights = (problem.weights * problem.root_leverage).astype(single)
+        y = (problem.y / problem.root_leverage).astype(single)
         used = problem.weights > 0 if problem.weights.ndim == 1 else problem.weights[0] > 0
         rows = _Rows(weights, Xt, xp.where(used, y.clip(-1e15, 1e15), 1e15))
         coef, bandwidth = rough_quantile_fit(problem, tau)

@@ -24,18 +24,18 @@ _LEAST_LOSS = 0.05  # in spreads, for each row; that of normal errors is over 2
 
 
 class Design(NamedTuple):
-    """The columns and weights of a `Problem`, their part of its `Units`, and a `Status` code."""
+    """The columns and weights of a `StandardProblem`, their part of its `Units`, and a `Status` code."""
 
     Xt: Array
     weights: Array
-    reach: Array
+    root_leverage: Array
     sample: Array
     transform: Array
     weight_scale: Array
     status: Array
 
 
-class Problem(NamedTuple):
+class StandardProblem(NamedTuple):
     """The data as the algorithms see them.
 
     Attributes:
@@ -43,7 +43,7 @@ class Problem(NamedTuple):
         y: Residuals of a robust fit, in units of their spread. Or one such vector for each fit.
         weights: Weights whose positive members have mean one. Or, if `y` is shared, a vector for
             each fit.
-        reach: How far each row's fitted value moves with the coefficients: the root of its
+        root_leverage: How far each row's fitted value moves with the coefficients: the root of its
             leverage, about one for a typical row.
         noise: The rounding error in a typical `y`.
         sample: Rows drawn in proportion to their weights.
@@ -52,11 +52,11 @@ class Problem(NamedTuple):
     Xt: Array
     y: Array
     weights: Array
-    reach: Array
+    root_leverage: Array
     noise: Array
     sample: Array
 
-    def of_fit(self, index: Any) -> "Problem":
+    def of_fit(self, index: Any) -> "StandardProblem":
         """The problem with that fit's outcome or weights alone, or on the host those fits'."""
         if self.weights.ndim > 1:
             return self._replace(weights=self.weights[index])
@@ -116,7 +116,7 @@ def standard_design(Xt: Array, weights: Array) -> Design:
         Status.CONVERGED.value,
     )
     Xt = masked(transform.T @ Xt, weights > 0)
-    reach = xp.maximum(
+    root_leverage = xp.maximum(
         xp.sqrt(
             xp.einsum("pn,pn->n", Xt, Xt) / len(Xt) if on_host(Xt) else xp.mean(Xt * Xt, axis=0)
         ),
@@ -124,30 +124,30 @@ def standard_design(Xt: Array, weights: Array) -> Design:
     )
     # In a short problem, sorting a full sample would take longer than the fit.
     sample = sample_rows(weights, min(SAMPLE_SIZE, 24 + n // 8))
-    return Design(Xt, weights, reach, sample, transform, weight_scale, status)
+    return Design(Xt, weights, root_leverage, sample, transform, weight_scale, status)
 
 
 def standardise(
     design: Design, y: Array, near: Array | None = None
-) -> tuple[Problem, Units, Array]:
+) -> tuple[StandardProblem, Units, Array]:
     """The standard form, the way back, and a status that says if the data can be fitted.
 
     On the host, white coefficients that lie `near` a fit stand in for the robust one.
     """
     xp = namespace(design.Xt)
-    Xt, weights, reach, sample, transform, weight_scale, status = design
+    Xt, weights, root_leverage, sample, transform, weight_scale, status = design
     y = masked(y, weights > 0)
     unusable = across.anywhere(~xp.isfinite(y)) & (status != Status.INVALID_WEIGHTS.value)
     centre, y_scale, noise = _robust_fit(Xt, y, weights, sample, near)
     residual = (y - centre @ Xt) / y_scale[..., None]
     return (
-        Problem(Xt, residual, weights, reach, noise / y_scale, sample),
+        StandardProblem(Xt, residual, weights, root_leverage, noise / y_scale, sample),
         Units(transform, centre, y_scale, weight_scale),
         xp.where(unusable, Status.NOT_FINITE.value, status),
     )
 
 
-def was_far(problem: Problem, taus: Array, loss: Array) -> bool:
+def was_far(problem: StandardProblem, taus: Array, loss: Array) -> bool:
     """Whether a fit's loss shows that `near` was not, and so made the tolerances too wide."""
     return bool((loss < _LEAST_LOSS * taus * (1 - taus) * problem.weights.sum()).any())
 
@@ -180,7 +180,7 @@ def _robust_fit(
     return xp.fori_loop(0, _CENTRING_ROUNDS + 1, refit, (origin, zero, zero))
 
 
-def rough_quantile_fit(problem: Problem, tau: Array) -> tuple[Array, Array]:
+def rough_quantile_fit(problem: StandardProblem, tau: Array) -> tuple[Array, Array]:
     """A start from the sample of `y`: a shift to its quantile, and a bandwidth around it."""
     xp = namespace(problem.y)
     sorted_y = xp.sort(across.take(problem.y, problem.sample))

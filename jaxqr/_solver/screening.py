@@ -18,9 +18,9 @@ from jaxqr._solver.interior_point import row_gaps
 from jaxqr._solver.linalg import column_sums, dot, epsilon, fitted
 from jaxqr._solver.losses import check_loss
 from jaxqr._solver.pilot import Pilot, share_above
-from jaxqr._solver.problem import Problem
+from jaxqr._solver.problem import StandardProblem
 from jaxqr._solver.row_blocks import fold_rows, take_rows
-from jaxqr._solver.solution import Fit
+from jaxqr._solver.solution import StandardFit
 from jaxqr._solver.windows import solve_window
 
 WINDOW_STEPS = 25
@@ -50,7 +50,7 @@ def choosing_block(size: int) -> int:
     return max(16_384, 48 * size)
 
 
-def fit_all_rows(problem: Problem, tau: Array) -> Fit:
+def fit_all_rows(problem: StandardProblem, tau: Array) -> StandardFit:
     """The interior point on every row, from the robust fit."""
     xp = namespace(problem.Xt)
     Xt, y = problem.Xt * problem.weights[..., None, :], problem.y * problem.weights
@@ -62,34 +62,38 @@ def fit_all_rows(problem: Problem, tau: Array) -> Fit:
     )
     # Rows on very different scales can fail the row-by-row test by rounding; the gap still proves.
     proved = (misses == 0) | (gap <= epsilon(y) ** (2 / 3) * loss)
-    return Fit(optimum.coef, loss, gap, optimum.iterations, optimum.feasible & proved)
+    return StandardFit(optimum.coef, loss, gap, optimum.iterations, optimum.feasible & proved)
 
 
 def fit_window(
-    problem: Problem,
+    problem: StandardProblem,
     tau: Array,
     pilot: Pilot,
     size: int,
     last_try: Array | None = None,
     steps: int = WINDOW_STEPS,
-) -> Fit:
+) -> StandardFit:
     """The interior point on the `size` rows nearest the pilot, and nearest `last_try` if given.
 
     If the rows are split, each device has a window of its own.
     """
     xp, (p, n), below = namespace(problem.Xt), problem.Xt.shape, tau[..., None] - 1
 
-    def fold(function: Callable[[Any, Array, Problem], Any], state: Any, wanted: int = 0) -> Any:
+    def fold(
+        function: Callable[[Any, Array, StandardProblem], Any], state: Any, wanted: int = 0
+    ) -> Any:
         def on_block(state: Any, first: Array, weights: Array, *arrays: Array) -> Any:
-            Xt, y, reach = arrays
+            Xt, y, root_leverage = arrays
             return function(
-                state, first, problem._replace(Xt=Xt, y=y, weights=weights, reach=reach)
+                state,
+                first,
+                problem._replace(Xt=Xt, y=y, weights=weights, root_leverage=root_leverage),
             )
 
-        arrays = problem.weights, problem.Xt, problem.y, problem.reach
+        arrays = problem.weights, problem.Xt, problem.y, problem.root_leverage
         return fold_rows(on_block, state, *arrays, wanted=wanted)
 
-    def choose(window: _Window, first: Array, block: Problem) -> _Window:
+    def choose(window: _Window, first: Array, block: StandardProblem) -> _Window:
         distance = _distance(block, pilot)
         above = share_above(distance)
         priority = _priority(block, pilot, first, distance, last_try)
@@ -105,15 +109,17 @@ def fit_window(
     nothing = _Window(*empty, xp.zeros((*tau.shape, p), tau.dtype))
     rows, _, score = fold(choose, nothing, choosing_block(size))
     real = xp.minimum(rows, n - 1)
-    y, reach, weights = (take_rows(a, real) for a in (problem.y, problem.reach, problem.weights))
+    y, root_leverage, weights = (
+        take_rows(a, real) for a in (problem.y, problem.root_leverage, problem.weights)
+    )
     Xt = xp.moveaxis(problem.Xt.take(real, 1, mode="clip"), 0, -2)
     weights = xp.where(rows < n, weights, 0)
-    held = share_above(_distance(problem._replace(Xt=Xt, y=y, reach=reach), pilot))
+    held = share_above(_distance(problem._replace(Xt=Xt, y=y, root_leverage=root_leverage), pilot))
     outside = across.total(score - column_sums(Xt, weights * (held + below)))
     window = Xt * weights[..., None, :], y * weights
     optimum = solve_window(*window, tau, outside, pilot.coef, pilot.bandwidth / 4, steps)
 
-    def add_audit(totals: Array, first: Array, block: Problem) -> Array:
+    def add_audit(totals: Array, first: Array, block: StandardProblem) -> Array:
         at = xp.where(rows >= first, rows - first, n)
         above = share_above(_distance(block, pilot))
         above = xp.with_rows(above, at, xp.minimum(optimum.above, 1))
@@ -121,27 +127,29 @@ def fit_window(
 
     loss, gap, misses = across.total(fold(add_audit, xp.zeros((3, *tau.shape), tau.dtype)))
     coef = xp.where(optimum.feasible[..., None], optimum.coef, xp.nan)
-    return Fit(coef, loss, gap, optimum.iterations, optimum.feasible & (misses == 0))
+    return StandardFit(coef, loss, gap, optimum.iterations, optimum.feasible & (misses == 0))
 
 
-def _distance(rows: Problem, pilot: Pilot) -> Array:
-    return (rows.y - fitted(pilot.coef, rows.Xt)) / (pilot.bandwidth[..., None] * rows.reach)
+def _distance(rows: StandardProblem, pilot: Pilot) -> Array:
+    return (rows.y - fitted(pilot.coef, rows.Xt)) / (
+        pilot.bandwidth[..., None] * rows.root_leverage
+    )
 
 
 def _priority(
-    block: Problem, pilot: Pilot, first: Array, distance: Array, last_try: Array | None
+    block: StandardProblem, pilot: Pilot, first: Array, distance: Array, last_try: Array | None
 ) -> Array:
     """The lower it is, the more a row belongs in the window."""
     xp = namespace(distance)
     # Of more ties than fit, a scattered choice spans the columns; the nearest ones need not.
-    scattered = _scatter(first + xp.arange(distance.shape[-1])) / block.reach / 4
+    scattered = _scatter(first + xp.arange(distance.shape[-1])) / block.root_leverage / 4
     size = xp.abs(distance)
     priority = xp.where(size < 1, scattered, size)
     if last_try is None:
         return priority
     residual, above = block.y - last_try @ block.Xt, share_above(distance)
     missed = _disagree(block, last_try, row_gaps(residual, above, 1 - above))
-    recentred = 1 + xp.abs(residual) / (pilot.bandwidth[..., None] * block.reach)
+    recentred = 1 + xp.abs(residual) / (pilot.bandwidth[..., None] * block.root_leverage)
     return xp.fmin(priority, xp.where(missed, 0, recentred))
 
 
@@ -150,20 +158,20 @@ def _scatter(rows: Array) -> Array:
     return (rows.astype(np.uint32) * np.uint32(2654435761)).astype(np.float32) / 2.0**32
 
 
-def tolerance(problem: Problem, coef: Array) -> Array:
+def tolerance(problem: StandardProblem, coef: Array) -> Array:
     """The rounding in a typical row's term of the duality gap."""
     eps = epsilon(coef)
     return eps ** (2 / 3) + 32 * (problem.noise + eps * dot(coef, coef) ** 0.5)
 
 
-def _disagree(problem: Problem, coef: Array, gaps: Array) -> Array:
+def _disagree(problem: StandardProblem, coef: Array, gaps: Array) -> Array:
     """The rows whose term in the duality gap is more than rounding."""
     xp = namespace(coef)
-    scale = xp.minimum(problem.weights, 1) / xp.maximum(problem.reach, 1)
+    scale = xp.minimum(problem.weights, 1) / xp.maximum(problem.root_leverage, 1)
     return ~(gaps * scale <= tolerance(problem, coef)[..., None])
 
 
-def audit(rows: Problem, tau: Array, coef: Array, above: Array, below: Array) -> Array:
+def audit(rows: StandardProblem, tau: Array, coef: Array, above: Array, below: Array) -> Array:
     """The loss, the duality gap, and the weight of the rows that disagree with their duals."""
     residual = rows.y - fitted(coef, rows.Xt)
     gaps = row_gaps(residual, above, below)

@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxqr._solver.linalg import column_sums, dot, gram, positive_solver
 from jaxqr._solver.losses import check_score
-from jaxqr._solver.problem import Problem
+from jaxqr._solver.problem import StandardProblem
 from jaxqr._solver.screening import WINDOW_STEPS, audit, tolerance
-from jaxqr._solver.solution import Fit
+from jaxqr._solver.solution import StandardFit
 from jaxqr._solver.windows import solve_window
 
 # The columns are white, so a score's length counts the rows between a plane and the solution. As a
@@ -35,7 +35,7 @@ class _Sides:
         y_score: The same sum, of the scores times `y`.
     """
 
-    def __init__(self, problem: Problem, tau: Any, coef: Any, far: Any) -> None:
+    def __init__(self, problem: StandardProblem, tau: Any, coef: Any, far: Any) -> None:
         Xt, y, weights = problem.Xt, problem.y, problem.weights
         fitted = coef.astype(np.float32) @ Xt.astype(np.float32)
         self.coef, self.residual = coef, np.subtract(y.astype(np.float32), fitted, out=fitted)
@@ -67,8 +67,13 @@ class Far(NamedTuple):
 
 
 def fit_by_signs(
-    problem: Problem, tau: Any, start: Any, size: int, band: Any = None, far: Far | None = None
-) -> Fit:
+    problem: StandardProblem,
+    tau: Any,
+    start: Any,
+    size: int,
+    band: Any = None,
+    far: Far | None = None,
+) -> StandardFit:
     """The interior point on the `size` rows nearest `start`, after a few steps if it is not near.
 
     A pilot gives its `band`, and takes no steps. A fit that has no chance is not tried.
@@ -77,7 +82,7 @@ def fit_by_signs(
     if band is None:
         _approach(problem, tau, sides, size, far)
     distance = sides.residual
-    distance *= ((1 / problem.reach) / (problem.weights > 0)).astype(np.float32)
+    distance *= ((1 / problem.root_leverage) / (problem.weights > 0)).astype(np.float32)
     # Last, so that the NaN at a row of no weight has no sign either, and comes after all others.
     np.abs(distance, out=distance)
     rows = _smallest(distance, size)
@@ -89,7 +94,9 @@ def fit_by_signs(
 
     y, weights = (a[rows] if a.ndim == 1 else a[inside] for a in (problem.y, problem.weights))
     Xt = problem.Xt.take(rows, 1, mode="clip").swapaxes(0, 1)
-    window = problem._replace(Xt=Xt, y=y, weights=weights, reach=problem.reach[rows])
+    window = problem._replace(
+        Xt=Xt, y=y, weights=weights, root_leverage=problem.root_leverage[rows]
+    )
     held = weights * (tau[:, None] - sides.below[inside])
     outside = sides.score - column_sums(Xt, held)
     optimum = solve_window(
@@ -106,7 +113,7 @@ def fit_by_signs(
     crossed, missed = _audit_outside(problem, optimum.coef, sides.below, inside)
     coef = np.where(optimum.feasible[:, None], optimum.coef, np.nan)
     converged = optimum.feasible & (misses + missed == 0) & np.isfinite(loss)
-    return Fit._make([coef, loss + crossed, gap + crossed, optimum.iterations, converged])
+    return StandardFit._make([coef, loss + crossed, gap + crossed, optimum.iterations, converged])
 
 
 def _smallest(distance: np.ndarray, count: int) -> np.ndarray:
@@ -121,7 +128,7 @@ def _smallest(distance: np.ndarray, count: int) -> np.ndarray:
     return keys[:, :count] & (2**_ROW_BITS - 1)
 
 
-def _audit_outside(problem: Problem, coef: Any, below: Any, inside: Any) -> tuple[Any, Any]:
+def _audit_outside(problem: StandardProblem, coef: Any, below: Any, inside: Any) -> tuple[Any, Any]:
     """The duality gap of the rows that have changed sides, and how many did by over rounding."""
     fitted = coef @ problem.Xt
     changed = (fitted > problem.y) != below
@@ -129,12 +136,14 @@ def _audit_outside(problem: Problem, coef: Any, below: Any, inside: Any) -> tupl
     fit, row = np.divmod(np.flatnonzero(changed), changed.shape[1])
     y, weights = (a[row] if a.ndim == 1 else a[fit, row] for a in (problem.y, problem.weights))
     gaps = np.abs(y - fitted[fit, row])
-    scaled = gaps * np.minimum(weights, 1) / np.maximum(problem.reach[row], 1)
+    scaled = gaps * np.minimum(weights, 1) / np.maximum(problem.root_leverage[row], 1)
     missed = ~(scaled <= tolerance(problem, coef)[fit])
     return np.bincount(fit, gaps * weights, len(coef)), np.bincount(fit, missed, len(coef))
 
 
-def _approach(problem: Problem, tau: np.ndarray, sides: _Sides, size: int, far: Far | None) -> None:
+def _approach(
+    problem: StandardProblem, tau: np.ndarray, sides: _Sides, size: int, far: Far | None
+) -> None:
     """Newton steps that keep their first Hessian."""
     fits = np.flatnonzero(sides.imbalance > _NEAR * size)
     if not len(fits):
@@ -156,7 +165,7 @@ def _approach(problem: Problem, tau: np.ndarray, sides: _Sides, size: int, far: 
         fits, hessian = fits[going], (hessian * np.where(gained, 1, 2)[:, None, None])[going]
 
 
-def rough_hessian(problem: Problem, tau: np.ndarray, residual: np.ndarray) -> Any:
+def rough_hessian(problem: StandardProblem, tau: np.ndarray, residual: np.ndarray) -> Any:
     """Powell's estimate, by a uniform kernel. It overwrites `residual`."""
     (p, n), distance = problem.Xt.shape, np.abs(residual, out=residual)
     share = np.minimum(np.clip(_HESSIAN_ROWS * p / n, 0.03, 0.4), 1.5 * np.minimum(tau, 1 - tau))
@@ -166,7 +175,7 @@ def rough_hessian(problem: Problem, tau: np.ndarray, residual: np.ndarray) -> An
     return hessian + _RIDGE * np.eye(p) * hessian.trace(0, 1, 2)[:, None, None] / p
 
 
-def fit_draws(problem: Problem, tau: Any, start: Any, size: int) -> tuple[Any, Any]:
+def fit_draws(problem: StandardProblem, tau: Any, start: Any, size: int) -> tuple[Any, Any]:
     """The coefficients under each row of random weights about one, and which are proved optimal.
 
     All lie within sampling error of `start`, so only the rows near it can change sides.
@@ -177,7 +186,7 @@ def fit_draws(problem: Problem, tau: Any, start: Any, size: int) -> tuple[Any, A
         return np.tile(start, (draws, 1)), np.zeros(draws, bool)
     base = problem._replace(weights=problem.weights.mean(axis=0))
     residual = problem.y - start @ problem.Xt
-    distance = np.where(base.weights > 0, np.abs(residual) / problem.reach, np.inf)
+    distance = np.where(base.weights > 0, np.abs(residual) / problem.root_leverage, np.inf)
     near = np.argpartition(distance, count)[:count]
     is_far = base.weights > 0
     is_far[near] = False
@@ -188,7 +197,7 @@ def fit_draws(problem: Problem, tau: Any, start: Any, size: int) -> tuple[Any, A
         Xt=problem.Xt.take(near, 1),
         y=problem.y[near],
         weights=problem.weights.take(near, 1),
-        reach=problem.reach[near],
+        root_leverage=problem.root_leverage[near],
     )
     coefs, converged = np.tile(start, (draws, 1)), np.zeros(draws, bool)
     for _ in range(2):

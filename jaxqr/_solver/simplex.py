@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxqr._runtime.batching import on_cpu
 from jaxqr._solver.linalg import epsilon
 from jaxqr._solver.losses import check_score
-from jaxqr._solver.solution import Fit
+from jaxqr._solver.solution import StandardFit
 
 MOST_ROWS, MOST_COLUMNS = 256, 8
 _CPU_LANES, _ACCELERATOR_LANES = 64, 2**14
@@ -22,17 +22,17 @@ _BISECTIONS = 6
 _LONGEST_STEP = 8.0  # in root mean squares of the least-squares residual
 
 
-def fit_short(Xt: Array, y: Array, taus: Array, weights: Array) -> Fit:
+def fit_short(Xt: Array, y: Array, taus: Array, weights: Array) -> StandardFit:
     """Each problem at each of its quantiles, in the caller's units. All start with their number."""
     count = len(y)
     lanes = min(count, _CPU_LANES if on_cpu() else _ACCELERATOR_LANES)
     index = jnp.minimum(jnp.arange(-(-count // lanes) * lanes), count - 1).reshape(-1, lanes)
 
-    def chunk(at: Array) -> Fit:
+    def chunk(at: Array) -> StandardFit:
         return _fit_chunk(*(jnp.moveaxis(array[at], 0, -1) for array in (Xt, y, taus, weights)))
 
     fits = lax.map(chunk, index)
-    return Fit(
+    return StandardFit(
         *(
             part.swapaxes(1, 2).reshape(-1, *part.shape[1:2], *part.shape[3:])[:count]
             for part in fits
@@ -40,18 +40,18 @@ def fit_short(Xt: Array, y: Array, taus: Array, weights: Array) -> Fit:
     )
 
 
-def _fit_chunk(Xt: Array, y: Array, taus: Array, weights: Array) -> Fit:
+def _fit_chunk(Xt: Array, y: Array, taus: Array, weights: Array) -> StandardFit:
     scaled = jnp.where(weights == 0, 0, jnp.concatenate([Xt, y[None]]) * weights)
     white, transform, sound = _orthogonalise(scaled)
     columns, residual = white[:-1], white[-1]
     sound &= jnp.all(weights >= 0, axis=0)
 
-    def at_quantile(tau: Array) -> Fit:
+    def at_quantile(tau: Array) -> StandardFit:
         basis, pivots = _search(*(part.astype(jnp.float32) for part in (columns, residual, tau)))
         # The proof takes y itself: one outlier can leave the least-squares residuals no digits.
         white_coef, loss, gap, proved = _vertex(columns, scaled[-1], tau, basis)
         coef = jnp.sum(white_coef[:, None] * transform[:-1, :-1], axis=0)
-        return Fit(coef.T, loss, gap, pivots, proved & sound)
+        return StandardFit(coef.T, loss, gap, pivots, proved & sound)
 
     return lax.map(at_quantile, taus)
 

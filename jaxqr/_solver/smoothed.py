@@ -16,10 +16,10 @@ from jaxqr._solver import across
 from jaxqr._solver.linalg import epsilon, gram_copies, gram_function, positive_solver
 from jaxqr._solver.line_search import MAX_CUTS, shortened
 from jaxqr._solver.losses import normal_density, smoothed_score
-from jaxqr._solver.problem import Problem, rough_quantile_fit
+from jaxqr._solver.problem import StandardProblem, rough_quantile_fit
 from jaxqr._solver.robust import sample_rows, starting_sample
 from jaxqr._solver.row_blocks import block_rows, is_one_block, sum_rows
-from jaxqr._solver.solution import Fit
+from jaxqr._solver.solution import StandardFit
 
 _MAX_STEPS = 300
 _SAMPLE_STEPS = 12
@@ -43,7 +43,7 @@ class _State(NamedTuple):
     converged: Array
 
 
-def fit_smoothed(problem: Problem, taus: Array, bandwidth: Array) -> Fit:
+def fit_smoothed(problem: StandardProblem, taus: Array, bandwidth: Array) -> StandardFit:
     """Fit each quantile; one that is NaN is skipped."""
     xp = namespace(problem.y)
     (p, n), itemsize = problem.Xt.shape, problem.y.dtype.itemsize
@@ -54,9 +54,9 @@ def fit_smoothed(problem: Problem, taus: Array, bandwidth: Array) -> Fit:
         at = sample_rows(problem.weights, size)
         weights = xp.ones(size, problem.y.dtype)
         sample = problem._replace(Xt=problem.Xt.take(at, 1), y=problem.y[at], weights=weights)
-    farthest = across.largest(problem.reach) * p**0.5
+    farthest = across.largest(problem.root_leverage) * p**0.5
 
-    def fit(tau: Array) -> Fit:
+    def fit(tau: Array) -> StandardFit:
         coef, wide = rough_quantile_fit(problem, tau)
         state = _start(coef, tau, xp.maximum(wide / 2, bandwidth), damping=1e-2)
         if size:
@@ -67,7 +67,7 @@ def fit_smoothed(problem: Problem, taus: Array, bandwidth: Array) -> Fit:
         # The last step is untried. Only where the loss is flat could it be long enough to harm.
         short = xp.linalg.norm(end.direction) * farthest < bandwidth / 4
         coef = end.coef + xp.where(short, end.direction, 0)
-        return Fit(coef, end.loss, end.decrement / 2, end.steps, end.converged)
+        return StandardFit(coef, end.loss, end.decrement / 2, end.steps, end.converged)
 
     return map_fits(fit, taus, fit_bytes)
 
@@ -80,7 +80,7 @@ def _start(coef: Array, tau: Array, bandwidth: Array, damping: float) -> _State:
 
 
 def _newton(
-    rows: Problem, tau: Array, bandwidth: Array, start: _State, batch: int, rough: bool
+    rows: StandardProblem, tau: Array, bandwidth: Array, start: _State, batch: int, rough: bool
 ) -> _State:
     """One pass over the rows both tests a step and, should it stand, prepares the next."""
     xp = namespace(rows.y)

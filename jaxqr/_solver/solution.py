@@ -63,7 +63,7 @@ class Solution(NamedTuple):
         return self.status == Status.CONVERGED.value
 
 
-class Fit(NamedTuple):
+class StandardFit(NamedTuple):
     """What an algorithm finds for one quantile, in the units of the standardised problem."""
 
     coef: Array

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqr._estimators.instrumented import Rows
+from jaxqr._estimators.estimator import Rows
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

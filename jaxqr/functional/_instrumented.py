@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqr._estimators import ivqr as _ivqr
-from jaxqr._estimators import two_stage as _two_stage
+from jaxqr._estimators.estimator import Rows
 from jaxqr._estimators.first_stages import FirstStage
-from jaxqr._estimators.instrumented import Rows
+from jaxqr._estimators.ivqr.estimator import IVQR, fit_ivqr
 from jaxqr._estimators.regression import DensityRule
+from jaxqr._estimators.two_stage.fit import TwoStageOptions, fit_two_stage
 from jaxqr._inference.influence import Sampling
 from jaxqr.functional._arrays import as_bandwidths, as_quantiles, as_rows, check_choice, precise
 
@@ -74,8 +74,8 @@ def ivqr(
             raise ValueError("bandwidth must be positive. For no smoothing, use method='inverse'.")
     if not smooth:
         rows, taus = _without_derivative((rows, taus))
-    problem = _ivqr.Problem(_ivqr.Method(smooth), rows, taus, _independent(rows), bandwidths=widths)
-    return _split(_ivqr.fit_ivqr(problem).coef, shape, rows, d)
+    fit = fit_ivqr(IVQR(taus, smooth, bandwidths=widths), rows, _independent(rows))
+    return _split(fit.coef, shape, rows, d)
 
 
 @jax.custom_jvp
@@ -124,6 +124,5 @@ def two_stage(
         mix = mix.ravel() if mix.ndim else mix
         taus = jnp.where((mix > 0) | (taus == 0.5), taus, jnp.nan)
     widths = as_bandwidths(bandwidth, 1 + rows.d.shape[1], "y and one for each of d", taus.dtype)
-    method = _two_stage.Method(first_stage, trim, rule)
-    problem = _two_stage.Problem(method, rows, taus, mix, _independent(rows), widths)
-    return _split(_two_stage.fit_two_stage(problem).coef, shape, rows, d)
+    options = TwoStageOptions(taus, mix, first_stage, trim, rule, widths)
+    return _split(fit_two_stage(options, rows, _independent(rows)).coef, shape, rows, d)

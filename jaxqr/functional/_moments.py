@@ -8,7 +8,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqr._estimators.absorb import Groups
-from jaxqr._estimators.mmqr import Problem, fit_mmqr
+from jaxqr._estimators.estimator import Rows
+from jaxqr._estimators.mmqr.fit import fit_mmqr
 from jaxqr.functional._arrays import (
     as_bandwidths,
     as_data,
@@ -61,5 +62,6 @@ def mmqr(
     codes = tuple(jnp.unique(labels, return_inverse=True, size=len(y))[1] for labels in groups)
     widths = as_bandwidths(bandwidth, 1, "all quantiles", y.dtype)
     absorbed, width = Groups(codes, (len(y),) * len(codes)), None if widths is None else widths[0]
-    location, scale, q, coef = fit_mmqr(Problem(X.T, y, weights, absorbed, taus, width)).estimates
+    rows = Rows(y, X[:, :0], X, X[:, :0], weights, groups=absorbed)
+    location, scale, q, coef = fit_mmqr(rows, taus, width).estimates
     return Moments(coef.reshape(*shape, -1), location, scale, q.reshape(shape))

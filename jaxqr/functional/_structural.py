@@ -10,9 +10,9 @@ from jaxqr._estimators.triangular.average_derivative import AVERAGE_DERIVATIVE
 from jaxqr._estimators.triangular.control_variate import CONTROL_VARIATE
 from jaxqr._estimators.triangular.linear_system import LinearSystem, Model, with_shock
 from jaxqr._estimators.triangular.polynomials import ONE, D, alone, each_of
-from jaxqr._estimators.triangular.recursive import Problem, fit_system
-from jaxqr._estimators.triangular.stage import Method
-from jaxqr._estimators.triangular.system import Estimator, Row
+from jaxqr._estimators.triangular.recursive import SystemProblem, fit_system
+from jaxqr._estimators.triangular.stage import StageMethod
+from jaxqr._estimators.triangular.system import EffectRule, Row
 from jaxqr.functional._arrays import (
     as_bandwidths,
     as_quantiles,
@@ -58,7 +58,7 @@ def control_variate(
         bandwidth: 0 for exact fits. Or, to smooth both stages, a positive number or a pair: in the
             units of `y`, and of `d`.
     """
-    method, data = Method(optimal_weights), (y, d, z, x, weights)
+    method, data = StageMethod(optimal_weights), (y, d, z, x, weights)
     return _effects(CONTROL_VARIATE, model, method, data, (tau1, tau2), bandwidth)
 
 
@@ -76,25 +76,25 @@ def average_derivative(
     optimal_weights: bool = False,
 ) -> Effects:
     """`jaxqr.average_derivative` on arrays. The arguments are those of `control_variate`."""
-    method, data = Method(optimal_weights), (y, d, z, x, weights)
+    method, data = StageMethod(optimal_weights), (y, d, z, x, weights)
     return _effects(AVERAGE_DERIVATIVE, model, method, data, (tau1, tau2), bandwidth)
 
 
 @precise
 def _effects(
-    estimator: Estimator, model: Model, method: Method, data: Any, taus: Any, bandwidth: Any
+    effect_rule: EffectRule, model: Model, method: StageMethod, data: Any, taus: Any, bandwidth: Any
 ) -> Effects:
     check_choice("model", model, get_args(Model))
-    y, d, x, z, weights = as_rows(*data)
+    y, d, x, z, weights, *_ = as_rows(*data)
     if d.shape[1] > 1:
         raise ValueError(f"d must be one variable, not {d.shape[1]}. For several, use ivqr.")
-    system = _system(estimator, model, x.shape[1] - 1, z.shape[1])
+    system = _system(effect_rule, model, x.shape[1] - 1, z.shape[1])
     check_enough_rows(len(y), system.sizes[0])
     (tau1, shape1), (tau2, shape2) = (
         as_quantiles(name, tau, y.dtype) for name, tau in zip(("tau1", "tau2"), taus, strict=True)
     )
     widths = as_bandwidths(bandwidth, 2, "y and one for d", y.dtype)
-    problem = Problem(
+    problem = SystemProblem(
         system,
         Row((y, d[:, 0]), x[:, 1:], z, weights, weights),
         (tau1, tau2),
@@ -107,9 +107,11 @@ def _effects(
     return Effects(effects[..., 0], effects[..., 1 : x.shape[1]])
 
 
-def _system(estimator: Estimator, model: Model, x_size: int, z_size: int) -> LinearSystem:
+def _system(effect_rule: EffectRule, model: Model, x_size: int, z_size: int) -> LinearSystem:
     controls = (ONE, *each_of("x", range(x_size)))
     first = controls + each_of("z", range(z_size))
-    columns = with_shock((*controls, alone(D)), model, None if estimator.coupled else first)
+    columns = with_shock(
+        (*controls, alone(D)), model, None if effect_rule.uses_control_variate else first
+    )
     # Many of a hybrid's columns repeat a regressor.
-    return LinearSystem((tuple(dict.fromkeys(columns)), first), x_size, z_size, estimator)
+    return LinearSystem((tuple(dict.fromkeys(columns)), first), x_size, z_size, effect_rule)

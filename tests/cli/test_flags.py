@@ -12,7 +12,7 @@ import jaxqr
 from jaxqr._cli import values
 from jaxqr._cli.estimators import ESTIMATORS
 from jaxqr._cli.flags import parse
-from jaxqr._cli.wording import explain, flag, reworded_summary
+from jaxqr._data.wording import for_command_line
 
 ROOT = Path(__file__).parents[2]
 
@@ -24,7 +24,7 @@ def parsed(line):
 
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_flags_mirror_the_function(name):
-    flags = ESTIMATORS[name].model | ESTIMATORS[name].errors
+    flags = ESTIMATORS[name].model | ESTIMATORS[name].standard_errors
     parameters = inspect.signature(getattr(jaxqr, parsed(name).function)).parameters
     for_equations = {"instruments", "further_taus"} if "tau1" in flags else set()
     assert flags.keys() == parameters.keys() - {"formula", "data"} - for_equations
@@ -97,10 +97,16 @@ def test_bad_flags_get_two_lines(flags, message, capsys):
     assert message in first
 
 
-def test_advice_is_reworded_but_the_users_names_are_not():
-    advice = "trim has no effect on 'two_stage' without first_stage='trimmed'. Use two_stage."
-    assert explain(ValueError(advice)) == (
-        f"--trim has no effect on 'two_stage' without {flag('first_stage')} trimmed. Use two-stage."
-    )
-    summary = "two_stage  1.0\nWarning: try method='smooth'"
-    assert reworded_summary(summary) == "two_stage  1.0\nWarning: try --method smooth"
+def test_advice_names_flags_but_leaves_the_users_names():
+    data = {"two_stage": [1.0, 2.0], "method='a'": [1.0, 2.0]}
+    with for_command_line():
+        with pytest.raises(ValueError, match=r"^--trim has no .* --first-stage trimmed\."):
+            jaxqr.two_stage("y ~ [d ~ z]", data, trim=0.1)
+        with pytest.raises(ValueError, match=r"use control-variate, average-derivative, ivqr or"):
+            jaxqr.quantreg("y ~ [d ~ z]", data)
+        with pytest.raises(
+            ValueError, match=r"^--weights names .* There are: 'two_stage', .method="
+        ):
+            jaxqr.quantreg("two_stage ~ 1", data, weights="w")
+    with pytest.raises(ValueError, match=r"^trim has no .* first_stage='trimmed'\."):
+        jaxqr.two_stage("y ~ [d ~ z]", data, trim=0.1)

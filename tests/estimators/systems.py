@@ -1,6 +1,6 @@
 import jax.numpy as jnp
 
-from jaxqr._estimators.triangular.equations import Equation, Equations
+from jaxqr._estimators.triangular.equations import Equations, RowEquation
 from jaxqr.functional._structural import _system
 
 
@@ -8,11 +8,16 @@ def location_system(estimator, instruments):
     """y on a constant, one x, d, and the control variate or the instruments."""
 
     def outcome(coef, row, v):
-        return coef @ jnp.hstack([1.0, row.x, row.y[1], v[1] if estimator.coupled else row.z])
+        return coef @ jnp.hstack(
+            [1.0, row.x, row.y[1], v[1] if estimator.uses_control_variate else row.z]
+        )
 
-    first = Equation(lambda coef, row, v: coef @ jnp.hstack([1.0, row.x, row.z]), 2 + instruments)
+    first = RowEquation(
+        lambda coef, row, v: coef @ jnp.hstack([1.0, row.x, row.z]), 2 + instruments
+    )
     return Equations(
-        (Equation(outcome, 4 if estimator.coupled else 3 + instruments), first), estimator
+        (RowEquation(outcome, 4 if estimator.uses_control_variate else 3 + instruments), first),
+        estimator,
     )
 
 

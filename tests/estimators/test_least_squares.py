@@ -26,12 +26,12 @@ def test_the_identity(x64, estimator, instruments, kind):
         return coef, X @ coef
 
     beta, fitted = least_squares(d, z)
-    theta, _ = least_squares(y, d, d - fitted if estimator.coupled else z)
+    theta, _ = least_squares(y, d, d - fitted if estimator.uses_control_variate else z)
     system, rows = SYSTEMS[kind](estimator, len(instruments)), Row((y, d), x, z, ones, ones)
     grid = Grid(system, instrument_covariance(system, rows), theta[None, None], beta[None])
     _, of_x, of_d = least_squares(y, fitted)[0]
     effects = system.average(grid, rows, False).effects[0, 0]
     assert_allclose(effects[0], of_d, rtol=1e-11)
     # Chesher's effect of x holds spare instruments fixed; two-stage least squares lets them follow.
-    if estimator.coupled or len(instruments) == 1:
+    if estimator.uses_control_variate or len(instruments) == 1:
         assert_allclose(effects[1], of_x, rtol=1e-11)

@@ -13,7 +13,7 @@ from jaxqr._estimators.triangular.average_derivative import AVERAGE_DERIVATIVE
 from jaxqr._estimators.triangular.control_variate import CONTROL_VARIATE
 from jaxqr._estimators.triangular.influence import effect_variances, influence
 from jaxqr._estimators.triangular.linear_system import LinearSystem
-from jaxqr._estimators.triangular.stage import Method
+from jaxqr._estimators.triangular.stage import StageMethod
 from jaxqr._estimators.triangular.system import Row
 from jaxqr._inference.influence import Sampling, covariance
 from jaxqr._runtime import batching
@@ -42,13 +42,13 @@ def assert_lowers(function, *arguments):
 
 
 def surface_with_errors(problem, sampling):
-    fit = recursive.fit_system(problem, Method(density=DensityRule()))
+    fit = recursive.fit_system(problem, StageMethod(density=DensityRule()))
     estimates = recursive.estimates(fit)
     each = np.arange(sum(part.size for part in estimates))[:, None]
     clustered = covariance((influence(problem, fit, False),), len(each), sampling, each)
     linear = isinstance(problem.system, LinearSystem)
     independent = effect_variances(problem, fit) if linear else None
-    return estimates, clustered, independent, recursive.resolved(fit)
+    return estimates, clustered, independent, recursive.estimable(fit)
 
 
 @pytest.mark.parametrize("estimator", [CONTROL_VARIATE, AVERAGE_DERIVATIVE], ids=["CV", "WAD"])
@@ -58,7 +58,7 @@ def test_the_surface_lowers_for_cuda(estimator, kind):
     vector, taus = (jax.ShapeDtypeStruct((size,), float) for size in (n, 19))
     x, z = (jax.ShapeDtypeStruct((n, k), float) for k in (1, 2))
     starts = tuple(np.zeros(size) for size in system.sizes)
-    problem = recursive.Problem(
+    problem = recursive.SystemProblem(
         system, Row((vector, vector), x, z, vector, vector), (taus, taus), starts
     )
     clusters = Sampling(*[jax.ShapeDtypeStruct((n,), np.int32)] * 2)

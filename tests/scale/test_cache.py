@@ -13,9 +13,9 @@ from jax.tree_util import Partial
 from numpy.testing import assert_allclose
 
 import jaxqr
-from jaxqr._estimators.regression import DensityRule, curvature, fit_linear
-from jaxqr._estimators.triangular.polynomials import Function
-from jaxqr._frontend.expressions import Expression
+from jaxqr._data.systems.expressions import Expression
+from jaxqr._estimators.regression import DensityRule, fit_linear, score_jacobian
+from jaxqr._estimators.triangular.polynomials import Transform
 from jaxqr._runtime import cache, fingerprint, programs, source, workarounds
 from jaxqr._runtime.staging import compiled
 from jaxqr._solver.solution import Solution
@@ -111,7 +111,7 @@ def test_the_numbers_are_the_same_empty_full_or_off(monkeypatch):
 
 
 def function(source="k * _x[0]", k=2):
-    return Function(Expression(source, (("k", k), ("np", jnp))), ())
+    return Transform(Expression(source, (("k", k), ("np", jnp))), ())
 
 
 def test_whatever_shapes_a_program_changes_its_name(monkeypatch):
@@ -124,7 +124,7 @@ def test_whatever_shapes_a_program_changes_its_name(monkeypatch):
             *(ONES, (ONES,), [ONES], (ONES, None), DensityRule(), DensityRule("ker")),
             *(function(), function(k=3), function(k=2.0), function("k + _x[0]")),
         ]
-        found = [name(arguments=given) for given in arguments] + [name(curvature)]
+        found = [name(arguments=given) for given in arguments] + [name(score_jacobian)]
         for setting in (jax.enable_x64(True), jaxqr.resources(memory=4e6)):
             with setting:
                 found.append(name())

@@ -11,15 +11,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._estimators.triangular.equations import Equations
-from jaxqr._estimators.triangular.system import Estimator, Row
+from jaxqr._estimators.triangular.system import EffectRule, Row
 from jaxqr._solver.linalg import epsilon
 
 _NEWTON_STEPS = 20
 
 
-def _first_stages(system: Equations, later: Array, row: Row) -> Array:
+def _first_stages(system: Equations, first_coefs: Array, row: Row) -> Array:
     """Each endogenous variable's fitted quantile, less its value."""
-    equations = system.split(later)[::-1]
+    equations = system.split(first_coefs)[::-1]
     return jnp.stack([system.structural(i, coef, row) - row.y[i] for i, coef in equations])
 
 
@@ -34,7 +34,7 @@ def _unit_shifts(covariance: Array, slopes: Array) -> Array:
 
 
 def _slope_sums(
-    system: Equations, covariance: Array, coef: Array, later: Array, at: Row, weights: Array
+    system: Equations, covariance: Array, coef: Array, first_coefs: Array, at: Row, weights: Array
 ) -> tuple[Row, Array]:
     """The outcome's gradient when the instruments make up for each move in the first stages.
 
@@ -43,7 +43,7 @@ def _slope_sums(
 
     def gradients(row: Row) -> tuple[Row, Row, Array]:
         outcome = jax.grad(lambda row: system.structural(0, coef, row))(row)
-        first = jax.jacrev(lambda row: _first_stages(system, later, row))(row)
+        first = jax.jacrev(lambda row: _first_stages(system, first_coefs, row))(row)
         return outcome, first, _unit_shifts(covariance, first.z) @ outcome.z
 
     def total(direct: Array, moved: Array) -> Array:
@@ -64,11 +64,11 @@ def _misfit_sum(*arguments: Any) -> Array:
     return _slope_sums(*arguments)[0].z
 
 
-def _structural_row(system: Equations, covariance: Array, later: Array, row: Row) -> Row:
+def _structural_row(system: Equations, covariance: Array, first_coefs: Array, row: Row) -> Row:
     """Move the instruments until the first stages give the row's endogenous variables."""
 
     def misses(z: Array) -> Array:
-        return _first_stages(system, later, row._replace(z=z))
+        return _first_stages(system, first_coefs, row._replace(z=z))
 
     def newton(_: Array, z: Array) -> Array:
         return z - misses(z) @ _unit_shifts(covariance, jax.jacrev(misses)(z))
@@ -79,5 +79,5 @@ def _structural_row(system: Equations, covariance: Array, later: Array, row: Row
     return row._replace(z=jnp.where(found, z, jnp.nan))
 
 
-AVERAGE_DERIVATIVE = Estimator(False, ("d", "x", "v"), _effect_sum, _structural_row)
-OVERIDENTIFICATION = Estimator(False, ("z",), _misfit_sum, _structural_row)
+AVERAGE_DERIVATIVE = EffectRule(False, ("d", "x", "v"), _effect_sum, _structural_row)
+OVERIDENTIFICATION = EffectRule(False, ("z",), _misfit_sum, _structural_row)

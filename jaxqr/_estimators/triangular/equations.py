@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._estimators.triangular import equation_effects
-from jaxqr._estimators.triangular.system import Average, Estimator, Grid, Row, System
+from jaxqr._estimators.triangular.system import Average, EffectRule, Grid, Row, System
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.staging import compiled
 from jaxqr._solver.nonlinear import fit_nonlinear
@@ -21,7 +21,7 @@ RowFunction = Callable[[Array, Row, tuple[Array, ...]], Array]
 
 
 @dataclass(frozen=True)
-class Equation:
+class RowEquation:
     """One equation.
 
     Attributes:
@@ -42,8 +42,8 @@ class Equation:
 class Equations(System):
     """The equations, and the estimator if there are several."""
 
-    equations: tuple[Equation, ...]
-    estimator: Estimator | None = None
+    equations: tuple[RowEquation, ...]
+    effect_rule: EffectRule | None = None
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -52,15 +52,17 @@ class Equations(System):
     def is_linear(self, index: int) -> bool:
         return self.equations[index].linear
 
-    def tangents(self, index: int, coefs: Array, later: Array, rows: Row) -> tuple[Array, Array]:
+    def tangents(
+        self, index: int, coefs: Array, first_coefs: Array, rows: Row
+    ) -> tuple[Array, Array]:
         if self.is_linear(index):
             coefs = namespace(coefs).zeros_like(coefs[:, :1])
-        return _tangents(_Part(self, index), coefs, later, rows)
+        return _tangents(_Part(self, index), coefs, first_coefs, rows)
 
     def variate_slopes(
-        self, index: int, coefs: Array, later: Array, rows: Row
+        self, index: int, coefs: Array, first_coefs: Array, rows: Row
     ) -> list[tuple[Array, Array]]:
-        return _variate_slopes(_Part(self, index), coefs, later, rows)
+        return _variate_slopes(_Part(self, index), coefs, first_coefs, rows)
 
     def controls(self, rows: Row) -> Array:
         xp = namespace(rows)
@@ -81,21 +83,21 @@ class Equations(System):
         return equation_effects.structural_quantiles(grid, rows)
 
     def solve(
-        self, index: int, taus: Array, start: Array, later: Array, rows: Row, weights: Array
+        self, index: int, taus: Array, start: Array, first_coefs: Array, rows: Row, weights: Array
     ) -> Solution:
         """The fits of an equation that is not linear."""
-        return _solve(_Part(self, index), taus, start, later, rows, weights)
+        return _solve(_Part(self, index), taus, start, first_coefs, rows, weights)
 
     def quantiles(self, index: int, coefs: Any, rows: Row) -> Array:
         """`structural` with the axes (row, fit)."""
         return _quantiles(_Part(self, index), coefs, rows)
 
-    def split(self, later: Array, index: int = 0) -> list[tuple[int, Array]]:
+    def split(self, first_coefs: Array, index: int = 0) -> list[tuple[int, Array]]:
         """Each equation after `index` with its coefficients, starting from the last."""
         parts, start = [], 0
         for position in range(index + 1, len(self.equations)):
             stop = start + self.equations[position].size
-            parts.append((position, later[start:stop]))
+            parts.append((position, first_coefs[start:stop]))
             start = stop
         return parts[::-1]
 
@@ -103,9 +105,9 @@ class Equations(System):
         """An equation's quantile at one row, with every later shock at its own quantile."""
         return self.equations[index].quantile(coef, row, tuple(map(jnp.zeros_like, row.y)))
 
-    def at_quantiles(self, later: Array, row: Row) -> Row:
+    def at_quantiles(self, first_coefs: Array, row: Row) -> Row:
         """The row with each endogenous variable at its fitted quantile."""
-        for index, coef in self.split(later):
+        for index, coef in self.split(first_coefs):
             row = row._replace(y=_replaced(row.y, index, self.structural(index, coef, row)))
         return row
 
@@ -123,13 +125,15 @@ class _Part:
     index: int
 
     @property
-    def equation(self) -> Equation:
+    def equation(self) -> RowEquation:
         return self.system.equations[self.index]
 
-    def variates(self, later: Array, row: Row) -> tuple[Array, ...]:
+    def variates(self, first_coefs: Array, row: Row) -> tuple[Array, ...]:
         """The control variates of later equations, and zero for the others."""
         v = tuple(map(jnp.zeros_like, row.y))
-        for index, coef in self.system.split(later, self.index) if self.system.coupled else []:
+        for index, coef in (
+            self.system.split(first_coefs, self.index) if self.system.uses_control_variate else []
+        ):
             equation = self.system.equations[index]
             if equation.control is None:
                 v = _replaced(v, index, row.y[index] - equation.quantile(coef, row, v))
@@ -137,27 +141,27 @@ class _Part:
                 v = _replaced(v, index, equation.control(coef, row, v))
         return v
 
-    def fitted(self, coef: Array, later: Array, row: Row) -> Array:
+    def fitted(self, coef: Array, first_coefs: Array, row: Row) -> Array:
         """The fitted quantile."""
-        return self.equation.quantile(coef, row, self.variates(later, row))
+        return self.equation.quantile(coef, row, self.variates(first_coefs, row))
 
 
 @compiled
-def _tangents(part: _Part, coefs: Array, later: Array, rows: Row) -> tuple[Array, Array]:
-    def at_row(coef: Array, later: Array, row: Row) -> tuple[Array, Array]:
-        value, columns = jax.value_and_grad(part.fitted)(coef, later, row)
+def _tangents(part: _Part, coefs: Array, first_coefs: Array, rows: Row) -> tuple[Array, Array]:
+    def at_row(coef: Array, first_coefs: Array, row: Row) -> tuple[Array, Array]:
+        value, columns = jax.value_and_grad(part.fitted)(coef, first_coefs, row)
         return columns, row.y[part.index] - value + (0 if part.equation.linear else coef @ columns)
 
     in_column = jax.vmap(jax.vmap(at_row, (None, None, 0), -1), (0, None, None))
-    return jax.vmap(in_column, (0, 0, None))(coefs, later, rows)
+    return jax.vmap(in_column, (0, 0, None))(coefs, first_coefs, rows)
 
 
 @compiled
 def _variate_slopes(
-    part: _Part, coefs: Array, later: Array, rows: Row
+    part: _Part, coefs: Array, first_coefs: Array, rows: Row
 ) -> list[tuple[Array, Array]]:
-    variates = jax.vmap(part.variates, (None, 0))(later, rows)
-    moves = jax.vmap(jax.jacrev(part.variates), (None, 0), -1)(later, rows)
+    variates = jax.vmap(part.variates, (None, 0))(first_coefs, rows)
+    moves = jax.vmap(jax.jacrev(part.variates), (None, 0), -1)(first_coefs, rows)
     of_fit = jax.vmap(jax.grad(part.equation.quantile, 2), (None, 0, 0))
     slopes = jax.vmap(of_fit, (0, None, None))(coefs, rows, variates)
     return list(zip(slopes, moves, strict=True))[part.index + 1 :]
@@ -174,10 +178,10 @@ def _instrument_slopes(part: _Part, coefs: Array, rows: Row) -> tuple[Array, Arr
 
 @compiled
 def _solve(
-    part: _Part, taus: Array, start: Array, later: Array, rows: Row, weights: Array
+    part: _Part, taus: Array, start: Array, first_coefs: Array, rows: Row, weights: Array
 ) -> Solution:
     def residuals(coef: Array) -> Array:
-        return rows.y[part.index] - jax.vmap(part.fitted, (None, None, 0))(coef, later, rows)
+        return rows.y[part.index] - jax.vmap(part.fitted, (None, None, 0))(coef, first_coefs, rows)
 
     return fit_nonlinear(residuals, weights, taus, start)
 

@@ -7,7 +7,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxqr._estimators.triangular.linear_system import LinearSystem
-from jaxqr._estimators.triangular.recursive import Fit, Problem
+from jaxqr._estimators.triangular.recursive import SystemFit, SystemProblem
 from jaxqr._estimators.triangular.stage import Stage
 from jaxqr._estimators.triangular.system import Average, Row, Step, join
 from jaxqr._inference.influence import Influence
@@ -33,8 +33,8 @@ class _Scores(NamedTuple):
 def _scores(step: Step, stage: Stage, rows: Row, numbers: Array) -> _Scores:
     """`numbers` are those of the rows in the fit."""
     assert stage.linearisation is not None
-    Xt, _ = step.system.tangents(step.index, stage.solution.coef, stage.given.later, rows)
-    words = stage.linearisation.curvature.below.take(numbers // 8, -1, mode="clip")
+    Xt, _ = step.system.tangents(step.index, stage.solution.coef, stage.given.first_coefs, rows)
+    words = stage.linearisation.score_jacobian.below.take(numbers // 8, -1, mode="clip")
     below = words & (128 >> numbers % 8).astype(words.dtype) > 0
     return _Scores(Xt * stage.given.weight(step, rows)[..., None, None, :], below)
 
@@ -43,19 +43,19 @@ def _effect_loadings(stage: Stage, average: Average) -> tuple[Array, Array]:
     """The effects' Jacobian in the outcome's score, and in the later coefficients by every path."""
     assert stage.linearisation is not None
     assert average.jacobian is not None
-    around, size = stage.linearisation.curvature, stage.solution.coef.shape[-1]
-    by_outcome, by_later = average.jacobian[..., :size], average.jacobian[..., size:]
-    link = around.by_later
-    return by_outcome @ around.bread.inverse, by_later + (by_outcome @ link if link.size else 0)
+    jacobian, size = stage.linearisation.score_jacobian, stage.solution.coef.shape[-1]
+    by_outcome, by_first = average.jacobian[..., :size], average.jacobian[..., size:]
+    link = jacobian.by_first
+    return by_outcome @ jacobian.bread.inverse, by_first + (by_outcome @ link if link.size else 0)
 
 
-def _through_later(jacobian: Array, on_later: Array) -> Array:
+def _through_first(jacobian: Array, on_first: Array) -> Array:
     """(column, tau, estimate, later) times (column, later, row)."""
     *cells, size = jacobian.shape
-    return (jacobian.reshape(cells[0], -1, size) @ on_later).reshape(*cells, -1)
+    return (jacobian.reshape(cells[0], -1, size) @ on_first).reshape(*cells, -1)
 
 
-def influence(problem: Problem, fit: Fit, independent: bool) -> Influence:
+def influence(problem: SystemProblem, fit: SystemFit, independent: bool) -> Influence:
     """Each row's influence on the estimates.
 
     For `independent` rows, the last equation's coefficients take the score at its standard
@@ -69,7 +69,7 @@ def influence(problem: Problem, fit: Fit, independent: bool) -> Influence:
 
 
 def _influence(
-    fit: Fit,
+    fit: SystemFit,
     taus: tuple[Array, ...],
     total_share: Array,
     independent: Array,
@@ -82,30 +82,30 @@ def _influence(
     def scores(index: int) -> _Scores:
         return _scores(Step(system, index), fit.stages[index], rows, numbers)
 
-    def on_coefs(index: int, typical: Array | bool = False) -> Array:
+    def on_coefs(index: int, iid_score: Array | bool = False) -> Array:
         linearisation, own = fit.stages[index].linearisation, scores(index)
         assert linearisation is not None
         deviation = xp.sqrt(taus[index] * (1 - taus[index]))[:, None]
-        values = xp.where(typical, deviation, taus[index][:, None] - own.below)
-        on = own.influence(values, linearisation.curvature.bread.inverse)
-        if linearisation.curvature.by_later.size:
-            on += _through_later(linearisation.curvature.by_later, on_later(index))
+        values = xp.where(iid_score, deviation, taus[index][:, None] - own.below)
+        on = own.influence(values, linearisation.score_jacobian.bread.inverse)
+        if linearisation.score_jacobian.by_first.size:
+            on += _through_first(linearisation.score_jacobian.by_first, on_first(index))
         return on
 
     @cache
-    def on_later(index: int) -> Array:
+    def on_first(index: int) -> Array:
         if index == last:
             return xp.zeros((1, 0, len(rows.weight)), rows.weight.dtype)
-        return join(on_coefs(index + 1), on_later(index + 1))
+        return join(on_coefs(index + 1), on_first(index + 1))
 
     def on_effects() -> Array:
         assert fit.average is not None
-        by_score, by_later = _effect_loadings(fit.stages[0], fit.average)
+        by_score, by_first = _effect_loadings(fit.stages[0], fit.average)
         on = system.deviations(fit.grid, fit.average, rows._replace(share=rows.share / total_share))
         return (
             on
             + scores(0).influence(taus[0][:, None] - scores(0).below, by_score)
-            + _through_later(by_later, on_later(0))
+            + _through_first(by_first, on_first(0))
         )
 
     parts = [lambda at=at: on_coefs(at, at == last and independent) for at in range(last + 1)]
@@ -113,52 +113,54 @@ def _influence(
 
 
 @staged
-def independent_root(problem: Problem, fit: Fit) -> Array:
+def independent_root(problem: SystemProblem, fit: SystemFit) -> Array:
     """For a linear last equation on independent rows, a root of each fit's covariance.
 
     The rows then enter only through their sum of squares, and so through its triangular factor.
     """
     stage, step, rows = fit.stages[-1], Step(problem.system, len(fit.stages) - 1), problem.rows
     assert stage.linearisation is not None
-    Xt, _ = step.tangent(stage.solution.coef[0, 0], stage.given.later[0], rows)
+    Xt, _ = step.tangent(stage.solution.coef[0, 0], stage.given.first_coefs[0], rows)
     factor = triangular_factor(Xt, stage.given.weight(step, rows).ravel() ** 2)
     taus = problem.taus[-1][:, None, None]
-    return (taus * (1 - taus)) ** 0.5 * stage.linearisation.curvature.bread.inverse[0] @ factor.T
+    return (
+        (taus * (1 - taus)) ** 0.5 * stage.linearisation.score_jacobian.bread.inverse[0] @ factor.T
+    )
 
 
-def effect_variances(problem: Problem, fit: Fit) -> Array:
+def effect_variances(problem: SystemProblem, fit: SystemFit) -> Array:
     """Those of a linear system's effects on independent rows: (column, tau1, effect).
 
     They are the sums of the squared influence, found from sums of products of the columns.
     """
     rows = problem.rows._replace(share=problem.rows.share / problem.rows.share.sum())
-    columns = namespace(rows).arange(len(fit.grid.later))
+    columns = namespace(rows).arange(len(fit.grid.first_coefs))
     first = _first_stage_scores(fit, rows)
     return each(_column_variances, columns, fit, first, problem.taus, rows)
 
 
 @staged
-def _first_stage_scores(fit: Fit, rows: Row) -> _Scores:
+def _first_stage_scores(fit: SystemFit, rows: Row) -> _Scores:
     return _white_scores(Step(fit.grid.system, 1), fit.stages[1], rows)
 
 
 @staged
 def _column_variances(
-    column: Array, fit: Fit, first: _Scores, taus: tuple[Array, ...], rows: Row
+    column: Array, fit: SystemFit, first: _Scores, taus: tuple[Array, ...], rows: Row
 ) -> Array:
     """The influence is `score * (a @ own) + b @ shared`, and only the score is a cell's own."""
     xp, system, at = namespace(rows), fit.grid.system, column[None]
-    outcome = xp.take_items(fit.stages[0], at) if system.coupled else fit.stages[0]
+    outcome = xp.take_items(fit.stages[0], at) if system.uses_control_variate else fit.stages[0]
     average, of_first = xp.take_items(fit.average, at), fit.stages[1].linearisation
     assert isinstance(system, LinearSystem)
     assert of_first is not None
-    by_score, by_later = _effect_loadings(outcome, average)
-    by_first_score = by_later[0] @ of_first.curvature.bread.inverse[0, column]
+    by_score, by_first = _effect_loadings(outcome, average)
+    by_first_score = by_first[0] @ of_first.score_jacobian.bread.inverse[0, column]
     a, b = _on_white(outcome, by_score[0]), _on_white(fit.stages[1], by_first_score)
     b = xp.concatenate([b, average.loadings[0]], axis=-1)
 
     own, is_below = _white_scores(Step(system, 0), outcome, rows)
-    terms = system.centred_terms(fit.grid.later[column], average.mean_terms[0], rows)
+    terms = system.centred_terms(fit.grid.first_coefs[column], average.mean_terms[0], rows)
     shared = xp.concatenate([(taus[1][column] - first.below[column]) * first.Xt, terms])
 
     # Few rows lie between one quantile's plane and the next, so the sums below each are added up.
@@ -175,7 +177,7 @@ def _column_variances(
 
 def _whitening(stage: Stage) -> Array:
     assert stage.linearisation is not None
-    return stage.linearisation.curvature.transform[0, 0]
+    return stage.linearisation.score_jacobian.transform[0, 0]
 
 
 def _white_scores(step: Step, stage: Stage, rows: Row) -> _Scores:
@@ -183,10 +185,11 @@ def _white_scores(step: Step, stage: Stage, rows: Row) -> _Scores:
     assert stage.linearisation is not None
     xp, weights = namespace(rows.weight), stage.given.weight(step, rows).ravel()
     white = (
-        _whitening(stage).T @ step.tangent(stage.solution.coef[0, 0], stage.given.later[0], rows)[0]
+        _whitening(stage).T
+        @ step.tangent(stage.solution.coef[0, 0], stage.given.first_coefs[0], rows)[0]
     )
     white *= weights
-    below = xp.unpackbits(stage.linearisation.curvature.below[0], axis=-1, count=len(weights))
+    below = xp.unpackbits(stage.linearisation.score_jacobian.below[0], axis=-1, count=len(weights))
     return _Scores(white, below)
 
 

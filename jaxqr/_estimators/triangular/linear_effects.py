@@ -20,9 +20,9 @@ from jax import Array
 
 from jaxqr._estimators.triangular.polynomials import (
     D,
-    Function,
     Monomial,
     Polynomial,
+    Transform,
     V,
     Values,
     Variable,
@@ -30,7 +30,7 @@ from jaxqr._estimators.triangular.polynomials import (
     evaluate,
     slopes,
 )
-from jaxqr._estimators.triangular.system import Average, Estimator, Grid
+from jaxqr._estimators.triangular.system import Average, EffectRule, Grid
 from jaxqr._runtime.arrays import namespace, on_host
 
 
@@ -145,11 +145,11 @@ def effect_terms(
     first: tuple[Polynomial, ...],
     x_size: int,
     z_size: int,
-    estimator: Estimator,
+    effect_rule: EffectRule,
 ) -> EffectTerms:
     """Differentiate both equations' columns."""
     sizes = {"d": 1, "v": 1, "x": x_size, "z": z_size}
-    variables = [Variable(kind, at) for kind in estimator.slopes_in for at in range(sizes[kind])]
+    variables = [Variable(kind, at) for kind in effect_rule.slopes_in for at in range(sizes[kind])]
     effects = {variable: at for at, variable in enumerate(variables)}
     of_first = [(b, *slope) for b, column in enumerate(first) for slope in slopes(column)]
     of_first += [(len(first), variable, Monomial(-1.0)) for variable in (D, V)]
@@ -172,7 +172,7 @@ def effect_terms(
 
     in_d = {m: tuple(s for a, s in slopes(term) if a == D) for m, term in terms.values()}
     factors = (factor for column in outcome for monomial in column for factor in monomial.factors)
-    functions = (f for f in factors if isinstance(f, Function) and D in f.inputs)
+    functions = (f for f in factors if isinstance(f, Transform) and D in f.inputs)
     return EffectTerms(
         len(variables),
         _Entries(*map(np.array, zip(*entries, strict=True))),

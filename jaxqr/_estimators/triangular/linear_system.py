@@ -20,7 +20,7 @@ from jaxqr._estimators.triangular.polynomials import (
     product,
     slopes,
 )
-from jaxqr._estimators.triangular.system import Average, Estimator, Grid, Row, System
+from jaxqr._estimators.triangular.system import Average, EffectRule, Grid, Row, System
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.staging import staged
 
@@ -58,7 +58,7 @@ class LinearSystem(System):
     columns: tuple[Columns, ...]
     x_size: int
     z_size: int
-    estimator: Estimator | None = None
+    effect_rule: EffectRule | None = None
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -67,11 +67,13 @@ class LinearSystem(System):
     def is_linear(self, index: int) -> bool:
         return True
 
-    def tangents(self, index: int, coefs: Array, later: Array, rows: Row) -> tuple[Array, Array]:
+    def tangents(
+        self, index: int, coefs: Array, first_coefs: Array, rows: Row
+    ) -> tuple[Array, Array]:
         variables = _variables(rows)
-        if self.coupled and index == 0:
-            later = later[0] if len(later) == 1 else later
-            variables = variables._replace(v=variables.d - later @ self.first_columns(rows))
+        if self.uses_control_variate and index == 0:
+            first_coefs = first_coefs[0] if len(first_coefs) == 1 else first_coefs
+            variables = variables._replace(v=variables.d - first_coefs @ self.first_columns(rows))
         Xt = evaluate(self.columns[index], variables)
         return Xt.reshape(-1, 1, *Xt.shape[-2:]), rows.y[index][None, None]
 
@@ -80,7 +82,7 @@ class LinearSystem(System):
         return evaluate(self.columns[1], _variables(rows))
 
     def variate_slopes(
-        self, index: int, coefs: Array, later: Array, rows: Row
+        self, index: int, coefs: Array, first_coefs: Array, rows: Row
     ) -> list[tuple[Array, Array]]:
         # Both are taken in minus the control variate, whose slopes are the first stage's columns.
         positions, columns = self._slopes_in_variate
@@ -108,20 +110,20 @@ class LinearSystem(System):
 
     @cached_property
     def effect_terms(self) -> EffectTerms:
-        assert self.estimator is not None
+        assert self.effect_rule is not None
         outcome, first = self.columns
-        return effect_terms(outcome, first, self.x_size, self.z_size, self.estimator)
+        return effect_terms(outcome, first, self.x_size, self.z_size, self.effect_rule)
 
-    def at_quantiles(self, later: Array, rows: Row) -> Values:
+    def at_quantiles(self, first_coefs: Array, rows: Row) -> Values:
         """The variables with `d` at its fitted quantile, in one column or in several."""
-        return _variables(rows)._replace(d=later @ self.first_columns(rows))
+        return _variables(rows)._replace(d=first_coefs @ self.first_columns(rows))
 
     def average(self, grid: Grid, rows: Row, with_jacobian: bool) -> Average:
         return (_linearised_effects if with_jacobian else _average_effects)(grid, rows)
 
-    def centred_terms(self, later: Array, mean_terms: Array, rows: Row) -> Array:
+    def centred_terms(self, first_coefs: Array, mean_terms: Array, rows: Row) -> Array:
         """The terms of the rows' effects, less their mean and times `share`: (..., term, row)."""
-        terms = self.effect_terms.at(self.at_quantiles(later, rows), rows.share)
+        terms = self.effect_terms.at(self.at_quantiles(first_coefs, rows), rows.share)
         return (terms - mean_terms[..., None]) * rows.share
 
     def deviations(self, grid: Grid, average: Average, rows: Row) -> Array:
@@ -129,7 +131,7 @@ class LinearSystem(System):
         assert average.mean_terms is not None
         *cells, terms = average.loadings.shape
         loadings = average.loadings.reshape(cells[0], -1, terms)
-        return (loadings @ self.centred_terms(grid.later, average.mean_terms, rows)).reshape(
+        return (loadings @ self.centred_terms(grid.first_coefs, average.mean_terms, rows)).reshape(
             *cells, -1
         )
 
@@ -146,11 +148,11 @@ def _average(grid: Grid, rows: Row, with_jacobian: bool) -> Average:
     assert isinstance(system, LinearSystem)
     first = system.first_columns(rows)
 
-    def means(later: Array) -> Means:
-        at = _variables(rows)._replace(d=later @ first)
+    def means(first_coefs: Array) -> Means:
+        at = _variables(rows)._replace(d=first_coefs @ first)
         return system.effect_terms.means(at, share, first if with_jacobian else None)
 
-    return system.effect_terms.average(grid, namespace(rows).map(means, grid.later))
+    return system.effect_terms.average(grid, namespace(rows).map(means, grid.first_coefs))
 
 
 @staged
@@ -170,11 +172,11 @@ def _structural_quantiles(grid: Grid, rows: Row) -> Array:
     first = system.first_columns(rows)
 
     def column(coefs: tuple[Array, Array]) -> Array:
-        (outcome, later), at = coefs, variables._replace(v=xp.zeros_like(variables.d))
-        if not system.coupled:
+        (outcome, first_coefs), at = coefs, variables._replace(v=xp.zeros_like(variables.d))
+        if not system.uses_control_variate:
             # Move the instruments until the first stage gives the row's own d.
-            shift = unit_shift(grid.covariance, later[-system.z_size :])[0]
-            at = at._replace(z=at.z + shift[:, None] * (at.d - later @ first))
+            shift = unit_shift(grid.covariance, first_coefs[-system.z_size :])[0]
+            at = at._replace(z=at.z + shift[:, None] * (at.d - first_coefs @ first))
         return outcome @ evaluate(system.columns[0], at)
 
-    return xp.map(column, (grid.outcome, grid.later))
+    return xp.map(column, (grid.outcome, grid.first_coefs))

@@ -47,7 +47,7 @@ class Values(NamedTuple):
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class Function:
+class Transform:
     """A function of some variables; or its first or second derivative.
 
     Attributes:
@@ -64,7 +64,7 @@ class Function:
         rows = xp.zeros_like(variables.d)
         inputs = xp.stack([rows + variables.of(own) for own in self.inputs] or [rows], axis=-1)
         # Without its inputs' names, one program serves the function wherever it appears.
-        bare, flat = Function(self.call, ()), inputs.reshape(-1, inputs.shape[-1])
+        bare, flat = Transform(self.call, ()), inputs.reshape(-1, inputs.shape[-1])
         if on_host(flat):
             orders = in_padded_batches(_with_derivatives, flat, _BLOCK, bare)
         else:
@@ -73,7 +73,7 @@ class Function:
 
 
 @compiled
-def _with_derivatives(inputs: Array, _: Any, function: Function) -> list[Array]:
+def _with_derivatives(inputs: Array, _: Any, function: Transform) -> list[Array]:
     orders = function.call, jax.grad(function.call), jax.hessian(function.call)
     return [jnp.asarray(jax.vmap(order)(inputs)) for order in orders]
 
@@ -82,7 +82,7 @@ class Monomial(NamedTuple):
     """A number times a product."""
 
     scale: float = 1.0
-    factors: tuple[Variable | Function, ...] = ()
+    factors: tuple[Variable | Transform, ...] = ()
 
     def times(self, other: "Monomial") -> "Monomial":
         return Monomial(self.scale * other.scale, self.factors + other.factors)
@@ -97,7 +97,7 @@ Polynomial = tuple[Monomial, ...]
 ONE: Polynomial = (Monomial(),)
 
 
-def alone(factor: Variable | Function) -> Polynomial:
+def alone(factor: Variable | Transform) -> Polynomial:
     """The factor as a polynomial."""
     return (Monomial(1.0, (factor,)),)
 
@@ -152,8 +152,8 @@ def evaluate(columns: tuple[Polynomial, ...], variables: Values) -> Array:
     """The columns, with the axes (..., column, row)."""
     xp, (_, n), known = namespace(variables), variables.x.shape, {}
 
-    def value(factor: Variable | Function) -> Array:
-        if isinstance(factor, Function) and factor not in known:
+    def value(factor: Variable | Transform) -> Array:
+        if isinstance(factor, Transform) and factor not in known:
             known[factor] = factor.values(variables)
         return variables.of(factor) if isinstance(factor, Variable) else known[factor]
 

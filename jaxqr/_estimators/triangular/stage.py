@@ -8,13 +8,13 @@ import jax
 from jax import Array
 
 from jaxqr._estimators.regression import (
-    Curvature,
     DensityRule,
     Regression,
-    curvature,
+    ScoreJacobian,
     fit_linear,
-    flanking_quantiles,
-    rise,
+    fitted_difference,
+    nid_quantiles,
+    score_jacobian,
 )
 from jaxqr._estimators.triangular.equations import Equations
 from jaxqr._estimators.triangular.system import Row, Step
@@ -35,7 +35,7 @@ _LONGEST_RUN = 10  # columns; the first of each run starts cold, and runs share 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class Method:
+class StageMethod:
     """Whether to weight rows by their density, and how to estimate it for errors, if at all."""
 
     optimal_weights: bool = False
@@ -66,7 +66,7 @@ class Weighting(NamedTuple):
 class Given(NamedTuple):
     """What an equation's fits take from other fits, in one column or in several."""
 
-    later: Array
+    first_coefs: Array
     weighting: Weighting | None
 
     def weight(self, step: Step, rows: Row) -> Array:
@@ -74,22 +74,22 @@ class Given(NamedTuple):
         if self.weighting is None:
             return rows.weight
         spread, least = (
-            _spread(step, self.weighting.quartiles, self.later, rows),
+            _spread(step, self.weighting.quartiles, self.first_coefs, rows),
             self.weighting.least,
         )
         least = least[..., None]
         return rows.weight * namespace(spread).where(spread <= least, 1, least / spread)
 
 
-class Linearisation(NamedTuple):
+class StageLinearisation(NamedTuple):
     """What the errors of an equation's fits need, for each quantile.
 
     Attributes:
-        curvature: What surrounds the fit.
+        score_jacobian: What surrounds the fit.
         crossings: At how many rows the fitted quantiles are out of order: one count for all.
     """
 
-    curvature: Curvature
+    score_jacobian: ScoreJacobian
     crossings: Array
 
 
@@ -98,27 +98,31 @@ class Stage(NamedTuple):
 
     given: Given
     solution: Solution
-    linearisation: Linearisation | None
+    linearisation: StageLinearisation | None
 
 
-def fit_columns(later: Array, method: Method, task: Task, guesses: Array | None) -> Stage:
+def fit_columns(
+    first_coefs: Array, method: StageMethod, task: Task, guesses: Array | None
+) -> Stage:
     """The stage in each column. On the host, `guesses` of its coefficients save time."""
     if not on_host(task):
-        return each(_fit_alone, later, method, task)
-    runs = max(-(-len(later) // _LONGEST_RUN), min(2, len(later) // 2), 1)
-    with meter(len(later)) as step:
-        return in_batches(_fit_run, (later, guesses), -(-len(later) // runs), method, task, step)
+        return each(_fit_alone, first_coefs, method, task)
+    runs = max(-(-len(first_coefs) // _LONGEST_RUN), min(2, len(first_coefs) // 2), 1)
+    with meter(len(first_coefs)) as step:
+        return in_batches(
+            _fit_run, (first_coefs, guesses), -(-len(first_coefs) // runs), method, task, step
+        )
 
 
-def _fit_alone(later: Array, method: Method, task: Task) -> Stage:
-    return _fit_stage(later, method, task, None)[0]
+def _fit_alone(first_coefs: Array, method: StageMethod, task: Task) -> Stage:
+    return _fit_stage(first_coefs, method, task, None)[0]
 
 
 def _fit_run(
-    columns: tuple[Array, Array | None], method: Method, task: Task, step: Callable[[], None]
+    columns: tuple[Array, Array | None], method: StageMethod, task: Task, step: Callable[[], None]
 ) -> Stage:
     """Each column starts from the one before, whose fitted values are nearly its own."""
-    later, guesses = columns
+    first_coefs, guesses = columns
     neighbour = None if guesses is None else Neighbour(guesses[0])
 
     def following(own: Array) -> Stage:
@@ -127,35 +131,35 @@ def _fit_run(
         step()
         return stage
 
-    return namespace(later).map(following, later)
+    return namespace(first_coefs).map(following, first_coefs)
 
 
 def _fit_stage(
-    later: Array, method: Method, task: Task, neighbour: Neighbour | None
+    first_coefs: Array, method: StageMethod, task: Task, neighbour: Neighbour | None
 ) -> tuple[Stage, Neighbour]:
     """Fit the equation, and if `method` has a density, prepare its errors."""
-    given = Given(later, None)
+    given = Given(first_coefs, None)
     if method.optimal_weights:
-        levels = namespace(later).asarray([0.25, 0.75], later.dtype)
+        levels = namespace(first_coefs).asarray([0.25, 0.75], first_coefs.dtype)
         quartiles = _solve(levels, task, given, _regression(task, given, task.start)).coef
-        given = Given(later, _weighting(task, later, quartiles))
+        given = Given(first_coefs, _weighting(task, first_coefs, quartiles))
     regression = _regression(task, given, task.start).standardised()
     solution = _solve(task.taus, task, given, regression, neighbour)
     for_next = Neighbour(solution.coef, regression.Xt)
     if (rule := method.density) is None:
         return Stage(given, solution, None), for_next
 
-    flanks = None
+    nid_coefs = None
     if rule.kind == "nid":
-        levels = flanking_quantiles(task.taus, regression.weights)
-        flanks = each(_solve, levels, task, given, regression).coef
+        levels = nid_quantiles(task.taus, regression.weights)
+        nid_coefs = each(_solve, levels, task, given, regression).coef
     if task.step.linear:
-        around = _curvature(rule, task, given, regression, solution.coef, flanks)
-        crossings = _crossings(task, regression.Xt, solution.coef, around)
+        jacobian = _score_jacobian(rule, task, given, regression, solution.coef, nid_coefs)
+        crossings = _crossings(task, regression.Xt, solution.coef, jacobian)
     else:
-        around = _nonlinear_curvature(rule, task, given, solution.coef, flanks)
-        crossings = _nonlinear_crossings(task, given, solution.coef, around)
-    return Stage(given, solution, Linearisation(around, crossings)), for_next
+        jacobian = _nonlinear_score_jacobian(rule, task, given, solution.coef, nid_coefs)
+        crossings = _nonlinear_crossings(task, given, solution.coef, jacobian)
+    return Stage(given, solution, StageLinearisation(jacobian, crossings)), for_next
 
 
 def fit_reweighted(task: Task, coefs: Array, multipliers: Array) -> Array:
@@ -172,20 +176,20 @@ def _solve(
     if task.step.linear:
         return fit_linear(regression, taus, task.bandwidth, neighbour)
     assert isinstance(system, Equations)
-    return system.solve(index, taus, task.start, given.later, task.rows, regression.weights)
+    return system.solve(index, taus, task.start, given.first_coefs, task.rows, regression.weights)
 
 
 @staged
 def _regression(task: Task, given: Given, coef: Array) -> Regression:
     step, rows = task.step, task.rows
-    return Regression(*step.tangent(coef, given.later, rows), given.weight(step, rows))
+    return Regression(*step.tangent(coef, given.first_coefs, rows), given.weight(step, rows))
 
 
-def _spread(step: Step, quartiles: Array, later: Array, rows: Row) -> Array:
+def _spread(step: Step, quartiles: Array, first_coefs: Array, rows: Row) -> Array:
     """The fitted interquartile range at each row, after any axis of columns."""
     if quartiles.ndim == 2:
-        return _spread(step, quartiles[None], later[None], rows)[0]
-    Xt, y = step.system.tangents(step.index, quartiles, later, rows)
+        return _spread(step, quartiles[None], first_coefs[None], rows)[0]
+    Xt, y = step.system.tangents(step.index, quartiles, first_coefs, rows)
     if step.linear:
         return fitted(quartiles[:, 1] - quartiles[:, 0], Xt[:, 0])
     residuals = y - fitted(quartiles, Xt)
@@ -193,50 +197,50 @@ def _spread(step: Step, quartiles: Array, later: Array, rows: Row) -> Array:
 
 
 @staged
-def _weighting(task: Task, later: Array, quartiles: Array) -> Weighting:
-    spreads = _spread(task.step, quartiles, later, task.rows)
+def _weighting(task: Task, first_coefs: Array, quartiles: Array) -> Weighting:
+    spreads = _spread(task.step, quartiles, first_coefs, task.rows)
     mean = namespace(spreads).average(abs(spreads), weights=task.rows.weight)
     return Weighting(quartiles, LEAST_SPREAD * mean)
 
 
-def _curvature(
+def _score_jacobian(
     rule: DensityRule,
     task: Task,
     given: Given,
     regression: Regression,
     coefs: Array,
-    flanks: Array | None,
-) -> Curvature:
-    links = _links(task, given.later, coefs) if len(given.later) else []
-    return curvature(rule, regression, task.taus, coefs, flanks, links)
+    nid_coefs: Array | None,
+) -> ScoreJacobian:
+    links = _links(task, given.first_coefs, coefs) if len(given.first_coefs) else []
+    return score_jacobian(rule, regression, task.taus, coefs, nid_coefs, links)
 
 
 @staged
-def _links(task: Task, later: Array, coefs: Array) -> list[tuple[Array, Array]]:
+def _links(task: Task, first_coefs: Array, coefs: Array) -> list[tuple[Array, Array]]:
     """The later coefficients move the fitted value through each control variate."""
-    return task.step.system.variate_slopes(task.step.index, coefs, later, task.rows)
+    return task.step.system.variate_slopes(task.step.index, coefs, first_coefs, task.rows)
 
 
 @staged
-def _nonlinear_curvature(
-    rule: DensityRule, task: Task, given: Given, coefs: Array, flanks: Array | None
-) -> Curvature:
+def _nonlinear_score_jacobian(
+    rule: DensityRule, task: Task, given: Given, coefs: Array, nid_coefs: Array | None
+) -> ScoreJacobian:
     """Each fit has columns of its own."""
 
-    def one(index: Array) -> Curvature:
+    def one(index: Array) -> ScoreJacobian:
         regression, alone = _regression(task, given, coefs[index]), index[None]
         own, beside = (
             task._replace(taus=task.taus[alone]),
-            None if flanks is None else flanks[:, alone],
+            None if nid_coefs is None else nid_coefs[:, alone],
         )
-        return xp.take_items(_curvature(rule, own, given, regression, coefs[alone], beside), 0)
+        return xp.take_items(_score_jacobian(rule, own, given, regression, coefs[alone], beside), 0)
 
     xp = namespace(coefs)
     return xp.map(one, xp.arange(len(coefs)))
 
 
 @staged
-def _crossings(task: Task, Xt: Array, coefs: Array, around: Curvature) -> Array:
+def _crossings(task: Task, Xt: Array, coefs: Array, jacobian: ScoreJacobian) -> Array:
     ordered, used = coefs[task.taus.argsort()], task.rows.weight > 0
     lower, upper = ordered[:-1], ordered[1:]
     if on_host(Xt):
@@ -246,16 +250,18 @@ def _crossings(task: Task, Xt: Array, coefs: Array, around: Curvature) -> Array:
         )
         rows = namespace(Xt).concatenate(list(falls)).nonzero()[0]
         Xt, used = Xt[:, rows], used[rows]
-    return ((rise(Xt, lower, upper, around.resolution[0]) < 0).any(axis=0) & used).sum()
+    return (
+        (fitted_difference(Xt, lower, upper, jacobian.resolution[0]) < 0).any(axis=0) & used
+    ).sum()
 
 
 @staged
-def _nonlinear_crossings(task: Task, given: Given, coefs: Array, around: Curvature) -> Array:
+def _nonlinear_crossings(task: Task, given: Given, coefs: Array, jacobian: ScoreJacobian) -> Array:
     def mark(index: Array, crossed: Array) -> Array:
         lower, upper = ordered[index], ordered[index + 1]
         # The slopes halfway give the rise to the third order.
         Xt = _regression(task, given, (lower + upper) / 2).Xt
-        return crossed | (rise(Xt, lower, upper, around.resolution[0]) < 0)
+        return crossed | (fitted_difference(Xt, lower, upper, jacobian.resolution[0]) < 0)
 
     xp, ordered, used = namespace(coefs), coefs[task.taus.argsort()], task.rows.weight > 0
     return (xp.fori_loop(0, len(coefs) - 1, mark, xp.zeros_like(used)) & used).sum()

@@ -1,7 +1,7 @@
 """What the fits and their influence need of a recursive system of quantile equations.
 
 Plain quantile regression is a system of one. Equation 0 is the outcome's, and each may depend on
-the left-hand sides of later ones. Wherever `later` appears, it holds the coefficients of all later
+the left-hand sides of later ones. Wherever `first_coefs` appears, it holds the coefficients of all later
 equations, end to end. A column is one choice of quantile for each later equation.
 """
 
@@ -35,11 +35,11 @@ class Row(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Estimator:
+class EffectRule:
     """How the fits of a system become structural effects.
 
     Attributes:
-        coupled: Whether an equation takes the control variates of later ones.
+        uses_control_variate: Whether an equation takes the control variates of later ones.
         slopes_in: The variables in which the effects are slopes, in order: "d" for `y[1:]`, "x",
             "z", and "v" for each later equation's shock, in which exogeneity leaves no slope.
         effect_sum: For `Equations`: (system, instruments' covariance, outcome's coefficients,
@@ -48,7 +48,7 @@ class Estimator:
             which the outcome's equation, with control variates of zero, is the structural quantile.
     """
 
-    coupled: bool
+    uses_control_variate: bool
     slopes_in: tuple[str, ...]
     effect_sum: Callable[..., Array]
     structural_row: Callable[..., Row]
@@ -57,13 +57,13 @@ class Estimator:
 class Grid(NamedTuple):
     """The coefficients behind each cell, and the covariance of `z` given the controls.
 
-    `outcome` has the axes (column, tau1, coefficient), and `later` (column, coefficient).
+    `outcome` has the axes (column, tau1, coefficient), and `first_coefs` (column, coefficient).
     """
 
     system: "System"
     covariance: Array
     outcome: Array
-    later: Array
+    first_coefs: Array
 
 
 class Average(NamedTuple):
@@ -87,16 +87,16 @@ class Average(NamedTuple):
 class System(ABC):
     """A model, which is a static pytree. The arrays that it gives have the rows last."""
 
-    estimator: Estimator | None
+    effect_rule: EffectRule | None
 
-    def with_estimator(self, estimator: Estimator) -> "System":
+    def with_effect_rule(self, effect_rule: EffectRule) -> "System":
         """The same equations, for other effects."""
         system: Any = self
-        return replace(system, estimator=estimator)
+        return replace(system, effect_rule=effect_rule)
 
     @property
-    def coupled(self) -> bool:
-        return self.estimator is not None and self.estimator.coupled
+    def uses_control_variate(self) -> bool:
+        return self.effect_rule is not None and self.effect_rule.uses_control_variate
 
     @property
     @abstractmethod
@@ -108,7 +108,9 @@ class System(ABC):
         """Whether an equation is affine in its coefficients."""
 
     @abstractmethod
-    def tangents(self, index: int, coefs: Array, later: Array, rows: Row) -> tuple[Array, Array]:
+    def tangents(
+        self, index: int, coefs: Array, first_coefs: Array, rows: Row
+    ) -> tuple[Array, Array]:
         """The columns and the outcome of the linear regression that touches an equation at `coefs`.
 
         All three start with the axes (column, tau). A linear equation gives one for every tau.
@@ -116,9 +118,9 @@ class System(ABC):
 
     @abstractmethod
     def variate_slopes(
-        self, index: int, coefs: Array, later: Array, rows: Row
+        self, index: int, coefs: Array, first_coefs: Array, rows: Row
     ) -> list[tuple[Array, Array]]:
-        """In one column, the `links` of `curvature` through the control variates."""
+        """In one column, the `links` of `score_jacobian` through the control variates."""
 
     @abstractmethod
     def controls(self, rows: Row) -> Array:
@@ -153,17 +155,17 @@ class Step:
     def linear(self) -> bool:
         return self.system.is_linear(self.index)
 
-    def tangent(self, coef: Array, later: Array, rows: Row) -> tuple[Array, Array]:
+    def tangent(self, coef: Array, first_coefs: Array, rows: Row) -> tuple[Array, Array]:
         """`System.tangents` for one fit."""
-        Xt, y = self.system.tangents(self.index, coef[None, None], later[None], rows)
+        Xt, y = self.system.tangents(self.index, coef[None, None], first_coefs[None], rows)
         return Xt[0, 0], y[0, 0]
 
 
-def join(own: Array, later: Array) -> Array:
-    """`later` for the equation before: (column, tau, own) and (column, later) as (column, both).
+def join(own: Array, first_coefs: Array) -> Array:
+    """`first_coefs` for the equation before: (column, tau, own) and (column, later) as (column, both).
 
     Any further axes are kept.
     """
-    xp, shape = namespace(own, later), (len(later), own.shape[1])
-    parts = [xp.broadcast_to(a, shape + a.shape[2:]) for a in (own, later[:, None])]
+    xp, shape = namespace(own, first_coefs), (len(first_coefs), own.shape[1])
+    parts = [xp.broadcast_to(a, shape + a.shape[2:]) for a in (own, first_coefs[:, None])]
     return xp.concatenate(parts, axis=2).reshape(shape[0] * shape[1], -1, *own.shape[3:])

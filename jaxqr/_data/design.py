@@ -1,0 +1,95 @@
+"""A model on a sample: the arrays that an estimator takes, and the names that its result shows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxqr._data.arguments import quoted
+from jaxqr._data.formula import parse
+from jaxqr._data.matrices import Regressors, outcome_vector, regressors
+from jaxqr._data.sample import Sample, select_sample
+from jaxqr._estimators.absorb import Groups
+from jaxqr._estimators.estimator import Rows
+from jaxqr._runtime.placement import Placement
+from jaxqr._runtime.staging import float64
+
+
+@dataclass(frozen=True, kw_only=True)
+class Design:
+    """What the driver needs of any model.
+
+    Attributes:
+        description: The model in a few words, such as its formula.
+        sample: The rows that enter the fit.
+        rows: Their variables, not yet padded.
+        outcome: The name of `rows.y`.
+        endogenous: The names of `rows.d`.
+        instruments: The names of `rows.z`.
+        warnings: Those about the model itself, such as its dropped columns.
+    """
+
+    description: str
+    sample: Sample
+    rows: Rows
+    outcome: str
+    endogenous: list[str] = field(default_factory=list)
+    instruments: list[str] = field(default_factory=list)
+    warnings: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearDesign(Design):
+    """A model that is linear in its columns.
+
+    Attributes:
+        columns: Those of `rows.x`, and then those of `rows.d`.
+        order: Their positions, in the order of the formula.
+    """
+
+    columns: Regressors
+    order: list[int]
+
+    @property
+    def terms(self) -> list[str]:
+        """The names of the columns, in the order of the formula."""
+        names = self.columns.names
+        return [names[index] for index in self.order]
+
+    def predict(self, coef: np.ndarray, new_data: Any) -> tuple[np.ndarray, pd.Index]:
+        """The fitted values (rows, fits) from coefficients (fits, terms), and the rows' index."""
+        return self.columns.predict(coef[:, np.argsort(self.order)], new_data)
+
+
+@float64
+def linear_design(formula: Any, data: Any, named: Mapping[str, Any]) -> LinearDesign:
+    """The design of "y ~ x". `named` holds the arguments that name a column, such as `weights`."""
+    parsed = parse(formula, with_bracket=False)
+    sample = select_sample(parsed.factors(), data, named)
+    y, columns = outcome_vector(parsed.outcome, sample), regressors(parsed.terms, sample)
+    return LinearDesign(
+        description=formula,
+        sample=sample,
+        rows=sample.rows(y, columns.values),
+        outcome=str(parsed.outcome),
+        warnings=dropped_columns(columns.dropped),
+        columns=columns,
+        order=list(range(len(columns.kept))),
+    )
+
+
+def padded_rows(rows: Rows, placement: Placement) -> Rows:
+    """The rows at the length of their programs. Those added have no weight."""
+    padded: Any = placement.padded
+    codes, counts = map(padded, rows.groups.codes), map(placement.length, rows.groups.counts)
+    variables = map(padded, (rows.y, rows.d, rows.x, rows.z))
+    weights = padded(rows.weight, 0), padded(rows.share, 0)
+    return Rows._make([*variables, *weights, Groups(tuple(codes), tuple(counts))])
+
+
+def dropped_columns(names: list[str]) -> list[str]:
+    """The warning of these redundant columns, if there are any."""
+    text = f"Dropped {quoted(dict.fromkeys(names))}: constant, or collinear with earlier ones."
+    return [text] * bool(names)

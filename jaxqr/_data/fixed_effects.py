@@ -1,0 +1,128 @@
+"""The columns and the fixed effects of a formula such as `y ~ x | firm + year`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic.parser.types import Factor
+
+from jaxqr._data.arguments import quoted
+from jaxqr._data.design import LinearDesign, dropped_columns, padded_rows
+from jaxqr._data.formula import parse, split_fixed_effects
+from jaxqr._data.frames import as_frame, like
+from jaxqr._data.matrices import (
+    CONSTANT,
+    Regressors,
+    independent_columns,
+    outcome_vector,
+    regressors,
+)
+from jaxqr._data.sample import Sample, formula_columns, select_sample
+from jaxqr._estimators.absorb import Groups, absorb_each
+from jaxqr._runtime.staging import float64
+
+# What conjugate gradients can leave of a column that the fixed effects explain.
+_ABSORBED = 1e-7
+
+
+class FixedEffects(NamedTuple):
+    """One set: the columns whose values make its levels, those levels, and each row's."""
+
+    columns: tuple[str, ...]
+    levels: pd.MultiIndex
+    codes: np.ndarray
+
+    @property
+    def name(self) -> str:
+        return ":".join(self.columns)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PanelDesign(LinearDesign):
+    """A linear model with sets of fixed effects. If it has any, `columns` has no constant."""
+
+    fixed_effects: list[FixedEffects]
+
+    def codes_in(self, new_data: Any) -> list[np.ndarray]:
+        """Each new row's level in each set; -1 where a value is missing."""
+        return [self._codes(each, as_frame(new_data, "new_data")) for each in self.fixed_effects]
+
+    def _codes(self, effects: FixedEffects, data: pd.DataFrame) -> np.ndarray:
+        frame = formula_columns(data, self.sample.scope._replace(columns=effects.columns))
+        complete, codes = frame.notna().all(axis=1).to_numpy(), np.full(len(frame), -1)
+        if complete.any():
+            labels = [like(frame[name][complete], self.sample.frame[name], True) for name in frame]
+            codes[complete] = effects.levels.get_indexer(pd.MultiIndex.from_arrays(labels))
+        if (unknown := complete & (codes < 0)).any():
+            raise ValueError(
+                f"{unknown.sum():,} rows have a level of {effects.name!r} that the model does not "
+                f"know, such as {frame[unknown].iloc[0].tolist()}. Drop those rows."
+            )
+        return codes
+
+
+@float64
+def panel_design(formula: Any, data: Any, named: Mapping[str, Any]) -> PanelDesign:
+    """Build the columns, less those that the fixed effects explain."""
+    model, sets = split_fixed_effects(formula)
+    parsed = parse(model, with_bracket=False)
+    labels = [Factor(f"C(Q({name!r}))", eval_method="python") for names in sets for name in names]
+    sample = select_sample([*parsed.factors(), *labels], data, named)
+    y = outcome_vector(parsed.outcome, sample)
+    terms = [CONSTANT, *(t for t in parsed.terms if t != CONSTANT)] if sets else parsed.terms
+    effects = [_fixed_effects(sample, names) for names in sets]
+    codes: Any = tuple(each.codes for each in effects)
+    groups = Groups(codes, tuple(len(each.levels) for each in effects))
+    columns = regressors(terms, sample)
+    if sets:
+        columns = _unabsorbed(columns, sample, effects, groups)
+    return PanelDesign(
+        description=formula,
+        sample=sample,
+        rows=sample.rows(y, columns.values)._replace(groups=groups),
+        outcome=str(parsed.outcome),
+        warnings=dropped_columns(columns.dropped),
+        columns=columns,
+        order=list(range(len(columns.kept))),
+        fixed_effects=effects,
+    )
+
+
+def _fixed_effects(sample: Sample, names: tuple[str, ...]) -> FixedEffects:
+    if absent := [name for name in names if name not in sample.frame]:
+        raise ValueError(f"The fixed effects {quoted(absent)} must be columns of the data.")
+    codes = sample.frame.groupby(list(names), sort=False, observed=True).ngroup().to_numpy()
+    first_rows = np.unique(codes, return_index=True)[1]
+    levels = pd.MultiIndex.from_frame(sample.frame[list(names)].iloc[first_rows])
+    return FixedEffects(names, levels, codes.astype(np.int32))
+
+
+def _unabsorbed(
+    columns: Regressors, sample: Sample, effects: list[FixedEffects], groups: Groups
+) -> Regressors:
+    """The columns after the constant that vary within the fixed effects."""
+    columns = columns._replace(kept=columns.kept[1:])
+    values, kept = columns.values, []
+    if columns.kept:
+        rows = sample.rows(sample.weights, values)._replace(groups=groups)
+        rows = padded_rows(rows, sample.placement)
+        arrays = sample.placement.put((rows.x.T, rows.groups, rows.weight))
+        within = np.asarray(absorb_each(*arrays).rest)
+        within = within[:, : len(values)].T
+        if np.isnan(within).any():
+            raise ValueError(
+                "The fixed effects could not be absorbed: too few rows link their levels. Use "
+                "fewer sets, or keep to a well-connected part of the data."
+            )
+        varies = within.std(axis=0) > _ABSORBED * values.std(axis=0)
+        kept = independent_columns(within * varies, _ABSORBED)
+    if not kept:
+        raise ValueError(
+            f"No regressor varies within the fixed effects "
+            f"{quoted(each.name for each in effects)}, on these {len(values):,} rows. "
+            "Add one that does, or absorb less."
+        )
+    dropped = [name for index, name in enumerate(columns.names) if index not in kept]
+    return Regressors(columns.matrix, [columns.kept[i] for i in kept], columns.dropped + dropped)

@@ -1,0 +1,111 @@
+"""From whatever holds the data to a pandas frame, in dtypes that formulaic reads rightly."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+
+from jaxqr._data.wording import by_interface
+
+
+def as_frame(data: Any, parameter: str = "data") -> pd.DataFrame:
+    """`data` as a pandas frame."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, Mapping):
+        one_row = all(np.ndim(value) == 0 for value in data.values())
+        return pd.DataFrame([dict(data)] if one_row else dict(data))
+    frame = nw.from_native(data, pass_through=True)
+    if isinstance(frame, nw.DataFrame):
+        columns = {name: _column(frame[name]) for name in frame.columns}
+        return pd.DataFrame(columns, pd.RangeIndex(len(frame)), copy=False)
+    if isinstance(frame, nw.LazyFrame):
+        raise TypeError(f"{parameter} is a lazy frame. Compute it first, as with .collect().")
+    kind = f"{type(data).__module__.partition('.')[0]}.{type(data).__name__}"
+    raise TypeError(
+        f"{parameter} must be a pandas DataFrame, a polars one or a dict of columns, not a {kind}. "
+        "Convert it to one, or for arrays use jaxqr.solve."
+    )
+
+
+def _column(column: nw.Series[Any]) -> Any:
+    dtype = column.dtype
+    if dtype == nw.Enum or dtype == nw.Categorical:
+        # Only an Enum has an order of its own; the others' codes depend on which row came first.
+        levels = list(dtype.categories) if isinstance(dtype, nw.Enum) else None
+        return pd.Categorical(column.cast(nw.String).to_pandas(), levels)
+    if dtype == nw.Int128 or dtype == nw.UInt128 or dtype == nw.Object:
+        # Arrow has none of these.
+        return pd.Series(column.to_list(), dtype=object)
+    if dtype.is_integer() and column.null_count():
+        # As floats, long identifiers would merge and a level 1 would be named 1.0.
+        return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
+    return column.to_pandas()
+
+
+_WRITTEN_NUMBER = r"\s*[-+(]?[$€£]?\s*[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s*[%)]?\s*"
+
+
+def plain(column: pd.Series, is_label: bool = False, is_logical: bool = False) -> pd.Series:
+    """A column with nothing missing, in a dtype that formulaic reads rightly."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories()
+    kind = pd.api.types.infer_dtype(column)
+    if kind == "boolean":
+        # Booleans add as "or".
+        return column.astype(bool if is_label or is_logical else float)
+    if kind == "integer" and is_label:
+        return column.astype(np.int64)
+    if kind in ("integer", "floating", "mixed-integer-float", "decimal"):
+        # Powers of small integer types overflow in silence.
+        return column.astype(float)
+    if kind not in ("string", "mixed", "mixed-integer"):
+        return column
+    text = column.astype(str).astype(object)
+    if not is_label:
+        _refuse_numbers_as_text(text)
+    return text
+
+
+def _refuse_numbers_as_text(text: pd.Series) -> None:
+    """Such a column would turn into one dummy for each value."""
+    counts = text.value_counts(sort=False)
+    values = counts.index.to_series()
+    numeric = values.str.fullmatch(_WRITTEN_NUMBER).astype(bool)
+    if 2 * numeric.sum() <= len(values):
+        return
+    unreadable = values[pd.to_numeric(values, errors="coerce").isna()]
+    example = (values if unreadable.empty else unreadable).iloc[0]
+    raise ValueError(
+        f"The column {text.name!r} holds numbers stored as text, with values such as {example!r}. "
+        f"{convert_to_numbers()}, or write C({text.name}) if these are categories."
+    )
+
+
+def convert_to_numbers() -> str:
+    """The advice for a column that should hold numbers."""
+    return by_interface("Convert it with pd.to_numeric", "Correct it in the file")
+
+
+def like(column: pd.Series, known: pd.Series, is_label: bool) -> pd.Series:
+    """A column of new data, in the dtype that the fit's column had."""
+    if not is_label and known.dtype.kind not in "Ob":
+        column = plain(column)
+        if column.dtype.kind != known.dtype.kind:
+            raise ValueError(
+                f"The column {column.name!r} held {known.dtype} in the fit, but now holds values "
+                f"such as {column.iloc[0]!r}. Convert it."
+            )
+        return column
+    levels = known.drop_duplicates()
+    by_value = {level: position for position, level in enumerate(levels)}
+    codes, values = pd.factorize(column)
+    positions = np.array([by_value.get(v, by_value.get(str(v), -1)) for v in values])
+    if (positions < 0).any():
+        raise ValueError(
+            f"The column {column.name!r} has levels that the model does not know: "
+            f"{', '.join(map(repr, values[positions < 0][:5].tolist()))}. Drop those rows."
+        )
+    return levels.iloc[positions[codes]].set_axis(column.index)

@@ -1,0 +1,128 @@
+"""The bracket of "y ~ x + [d ~ z]": whether it identifies a model, and its linear design."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from formulaic.parser.types import Term
+
+from jaxqr._data.arguments import quoted
+from jaxqr._data.design import LinearDesign, dropped_columns
+from jaxqr._data.formula import Parsed, parse
+from jaxqr._data.matrices import CONSTANT, Regressors, outcome_vector, regressors
+from jaxqr._data.sample import Scope, columns_of, select_sample
+from jaxqr._runtime.staging import float64
+
+
+@float64
+def instrumented_design(formula: Any, data: Any, named: Mapping[str, Any]) -> LinearDesign:
+    """Build the columns, and check that the instruments can identify the model."""
+    parsed = parse(formula, with_bracket=True)
+    sample = select_sample(parsed.factors(), data, named)
+    tainted = _endogenous_variables(parsed, sample.scope)
+    endogenous = [
+        term
+        for term in parsed.terms
+        if term in parsed.endogenous or columns_of(term, sample.scope) & tainted
+    ]
+    controls = [term for term in parsed.terms if term not in endogenous]
+    check_excluded(parsed, controls, tainted, sample.scope)
+
+    y = outcome_vector(parsed.outcome, sample)
+    columns = regressors([*controls, *endogenous], sample)
+    at = {term: columns.positions_of([term]) for term in parsed.terms}
+    names = [columns.names[index] for term in endogenous for index in at[term]]
+    if not names:
+        raise ValueError(
+            f"The endogenous {quoted(parsed.endogenous)} is constant, or collinear with the "
+            "controls, so it has no effect to estimate. Drop the term that repeats it."
+        )
+    constant = [CONSTANT] * (CONSTANT not in controls)
+    first = regressors([*controls, *constant, *parsed.instruments], sample)
+    advice = "Every term that reads an endogenous variable needs one."
+    check_enough_instruments(parsed, first, names, advice)
+    excluded = first.positions_of([*constant, *parsed.instruments])
+    x, d = np.split(columns.values, [-len(names)], axis=1)
+    dropped = columns.dropped + [name for name in first.dropped if name != "Intercept"]
+    return LinearDesign(
+        description=formula,
+        sample=sample,
+        rows=sample.rows(y, x, d, first.values[:, excluded]),
+        outcome=str(parsed.outcome),
+        endogenous=names,
+        instruments=[first.names[index] for index in excluded],
+        warnings=dropped_columns(dropped),
+        columns=columns,
+        order=[index for term in parsed.terms for index in at[term]],
+    )
+
+
+def _endogenous_variables(parsed: Parsed, scope: Scope) -> set[str]:
+    """The columns of the data that make the bracket's terms endogenous: in `d:x`, only `d`."""
+
+    def read_by(terms: Any) -> set[str]:
+        return set().union(*(columns_of(term, scope) for term in terms))
+
+    outside: list[Term] = [term for term in parsed.terms if term not in parsed.endogenous]
+    tainted: set[str] = set()
+    for own in sorted((columns_of(term, scope) for term in parsed.endogenous), key=len):
+        if not own & tainted:
+            suspects = own - read_by(parsed.instruments) or own
+            tainted |= suspects - read_by(outside) or suspects
+    return tainted
+
+
+def check_excluded(
+    parsed: Parsed, controls: list[Term], endogenous: set[str], scope: Scope
+) -> None:
+    """Raise if a variable has two roles. `endogenous` names columns of the data."""
+    if both := [term for term in parsed.instruments if term in controls]:
+        raise ValueError(
+            f"{quoted(both)} is both an instrument and a control. An instrument must stay out of "
+            "the outcome's equation, and the controls join the first stage by themselves: keep it "
+            "in one place."
+        )
+    own = columns_of(parsed.outcome, scope)
+    if own <= endogenous:
+        raise ValueError(
+            f"The outcome {str(parsed.outcome)!r} is also the endogenous variable. Change one."
+        )
+    read = {term: columns_of(term, scope) for term in parsed.instruments}
+    if invalid := [
+        term for term, columns in read.items() if own <= columns or endogenous & columns
+    ]:
+        raise ValueError(
+            f"The instrument {quoted(invalid)} is the outcome, or depends on the endogenous "
+            f"{quoted(sorted(endogenous))}. Use an exogenous variable."
+        )
+
+
+def check_enough_instruments(
+    parsed: Parsed, first: Regressors, endogenous: Sequence[Any], advice: str
+) -> None:
+    """Raise unless the first stage has kept an instrument for each of `endogenous`."""
+    usable = len(first.positions_of(parsed.instruments))
+    if usable >= len(endogenous):
+        return
+    written = {
+        first.matrix.names[i] for t in parsed.instruments for i in first.matrix.columns_of(t)
+    }
+    redundant = [name for name in first.dropped if name in written]
+    reason = (
+        f" ({quoted(redundant)} is constant or collinear with the controls)" if redundant else ""
+    )
+    raise ValueError(
+        f"There are fewer instruments than endogenous terms: {usable} usable in "
+        f"[{quoted(parsed.instruments)}]{reason}, for {len(endogenous)} in "
+        f"[{quoted(endogenous)}]. Add instruments. {advice}"
+    )
+
+
+def check_continuous(name: str, d: np.ndarray) -> None:
+    """Raise if an endogenous variable is binary or constant."""
+    values = len(np.unique(d))
+    if values <= 2:
+        raise ValueError(
+            f"The endogenous variable {name!r} is {'binary' if values == 2 else 'constant'}, and "
+            "this estimator needs a continuous one. For a binary one, use jaxqr.ivqr."
+        )

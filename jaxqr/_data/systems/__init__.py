@@ -1,0 +1,1 @@
+"""Triangular systems of equations, from a formula or from functions."""

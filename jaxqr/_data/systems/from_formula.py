@@ -1,0 +1,117 @@
+"""A system's design from a formula."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxqr._data.design import LinearDesign, dropped_columns
+from jaxqr._data.formula import parse
+from jaxqr._data.matrices import (
+    check_enough_rows,
+    independent_columns,
+)
+from jaxqr._data.sample import Sample, select_sample
+from jaxqr._data.systems.columns import StructuralColumns, structural_columns
+from jaxqr._data.systems.design import EquationNames, Structure, SystemDesign, new_rows
+from jaxqr._data.systems.variables import Reader, kept
+from jaxqr._estimators.estimator import Rows
+from jaxqr._estimators.triangular import polynomials
+from jaxqr._estimators.triangular.average_derivative import AVERAGE_DERIVATIVE
+from jaxqr._estimators.triangular.linear_system import (
+    LinearSystem,
+    Model,
+    by_model,
+    plain_regression,
+    with_shock,
+)
+from jaxqr._estimators.triangular.system import EffectRule
+from jaxqr._runtime.staging import float64
+
+
+def as_system(design: LinearDesign) -> SystemDesign:
+    """The plain regression on a linear design's columns, any endogenous ones among them."""
+    columns = design.columns
+    x = columns.values if design.endogenous else design.rows.x
+    return SystemDesign(
+        description=design.description,
+        sample=design.sample,
+        rows=design.sample.rows(design.rows.y, x),
+        outcome=design.outcome,
+        warnings=design.warnings,
+        system=plain_regression(len(columns.kept)),
+        equations=(_names(design.outcome, columns.names),),
+        predict_last=columns.predict,
+    )
+
+
+@float64
+def structural_design(
+    formula: Any, data: Any, named: Mapping[str, Any], model: Model, effect_rule: EffectRule
+) -> SystemDesign:
+    """The two equations of "y ~ x + [d ~ z]". `named` holds the arguments that name a column."""
+    parsed = parse(formula, with_bracket=True)
+    sample = select_sample(parsed.factors(), data, named)
+    columns = structural_columns(parsed, sample)
+    return _with_shocks(f"{formula} ({model} model)", columns, sample, model, effect_rule)
+
+
+def _with_shocks(
+    description: str,
+    design: StructuralColumns,
+    sample: Sample,
+    model: Model,
+    effect_rule: EffectRule,
+) -> SystemDesign:
+    """Add the columns through which the first stage's shock moves the outcome."""
+    variables, d, count = design.variables, design.treatment, len(design.y)
+    first = design.controls + polynomials.each_of("z", range(design.z.shape[1]))
+    shock = ["control_variate"] if effect_rule.uses_control_variate else [d, *design.first.names]
+    special = {d: f"I({d} ** 2)", "Intercept": d}
+    scaled = [special.get(name, f"{d}:{name}") for name in shock]
+    names = design.outcome.names + [
+        name for part in by_model(model, shock, scaled) for name in part
+    ]
+
+    columns = with_shock(
+        design.regressors, model, None if effect_rule.uses_control_variate else first
+    )
+    if not effect_rule.uses_control_variate:
+        at = polynomials.Values._make([variables.d, None, variables.x.T, design.z.T])
+        distinct = independent_columns(np.asarray(polynomials.evaluate(columns, at)).T)
+        # With no more rows than columns, which of them are redundant cannot be told.
+        check_enough_rows(count, len(distinct) if len(distinct) < count else len(set(names)))
+        columns, names = kept(columns, distinct), [names[index] for index in distinct]
+    check_enough_rows(count, len(names))
+
+    structure = Structure(
+        {variables.names[index]: index for index in design.reported},
+        {d: len(variables.names)},
+        partial(_read, variables.reader, np.average(design.z, 0, sample.weights)),
+        partial(_with_shocks, description, design, sample, model, AVERAGE_DERIVATIVE),
+    )
+    dropped = dropped_columns(design.outcome.dropped + design.first.dropped)
+    return SystemDesign(
+        description=description,
+        sample=sample,
+        rows=sample.rows(design.y, variables.x, variables.d[:, None], design.z),
+        outcome=design.outcome_name,
+        endogenous=[d],
+        instruments=design.first.names[-design.z.shape[1] :],
+        warnings=dropped + variables.notes,
+        system=LinearSystem((columns, first), variables.x.shape[1], design.z.shape[1], effect_rule),
+        equations=(_names(design.outcome_name, names), _names(d, design.first.names)),
+        predict_last=design.first.predict,
+        structure=structure,
+    )
+
+
+def _names(outcome: str, terms: list[str]) -> EquationNames:
+    return EquationNames(outcome, terms, np.zeros(len(terms)))
+
+
+def _read(reader: Reader, mean_z: np.ndarray, new_data: Any) -> tuple[Rows, pd.Index]:
+    d, x, index = reader.read(new_data)
+    return new_rows(d[:, None], x, np.tile(mean_z, (len(d), 1))), index

@@ -1,0 +1,136 @@
+"""The contract between an estimator and the driver that runs it, `_models.driver`.
+
+An estimator is a frozen dataclass of its options, with `fit`, `estimates` and `influence`. The
+driver does the rest: float64, padding, the covariance, resampling, refits and the common warnings.
+The other methods have defaults, which an estimator overrides to save time or to say more.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxqr._estimators.absorb import Groups
+from jaxqr._inference.influence import Influence, Sampling
+from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.staging import staged
+
+# The metadata of an option that shapes the program, and so is no array.
+STATIC = {"static": True}
+_NO_GROUPS = Groups()
+
+
+class Rows(NamedTuple):
+    """The data as every estimator takes them. A row that only pads them has a weight of zero.
+
+    Attributes:
+        y: The outcome, (n,).
+        d: The endogenous columns, (n, k).
+        x: The exogenous columns, (n, p). Those of a linear model hold its constant.
+        z: The instruments, which `x` leaves out, (n, l).
+        weight: Each row's weight in the fits, (n,).
+        share: Its weight in an average of effects, (n,); by default `weight`.
+        groups: Its level in each set of fixed effects.
+    """
+
+    y: Array
+    d: Array
+    x: Array
+    z: Array
+    weight: Array
+    share: Array | None = None
+    groups: Groups = _NO_GROUPS
+
+    @property
+    def regressors(self) -> Array:
+        """`x` and then `d`, (p + k, n): the order of every vector of structural coefficients."""
+        return namespace(self.y).concatenate([self.x.T, self.d.T])
+
+    @property
+    def exogenous(self) -> Array:
+        """`x` and then `z`, (p + l, n)."""
+        return namespace(self.y).concatenate([self.x.T, self.z.T])
+
+    @property
+    def outcomes(self) -> Array:
+        """`y` and then `d`, (1 + k, n)."""
+        return namespace(self.y).concatenate([self.y[None], self.d.T])
+
+
+@staged
+def reweighted(rows: Rows, multipliers: Array) -> Rows:
+    """The rows with their weights multiplied by a bootstrap draw, (n,)."""
+    share = None if rows.share is None else rows.share * multipliers
+    return rows._replace(weight=rows.weight * multipliers, share=share)
+
+
+class Resampler(NamedTuple):
+    """The arguments `estimate` and `draw_bytes` of `bootstrap`."""
+
+    estimate: Callable[[Array], Any]
+    draw_bytes: int | None = None
+
+
+class Estimator(ABC):
+    """A subclass is a frozen dataclass, registered by `jax.tree_util.register_dataclass`.
+
+    Its methods get NumPy's arrays or JAX's, so they compute with `xp = namespace(rows)`.
+    """
+
+    @abstractmethod
+    def fit(self, rows: Rows, sampling: Sampling) -> Any:
+        """Estimate. The fit is a pytree, with whatever the other methods need of it."""
+
+    @abstractmethod
+    def estimates(self, rows: Rows, fit: Any) -> Any:
+        """The fit's estimates, as a pytree of arrays. One that failed is NaN."""
+
+    @abstractmethod
+    def influence(self, rows: Rows, fit: Any, independent: bool) -> Influence:
+        """Each row's term in `estimates - truth`.
+
+        If the rows are `independent`, the estimates that `iid_quantiles` marks take the iid score
+        variance, and so have `sqrt(tau (1 - tau))` in place of each row's score.
+        """
+
+    @property
+    def quantiles(self) -> dict[str, Any]:
+        """The axes of the table of estimates, by name, as in `{"tau": self.taus}`."""
+        return {}
+
+    def in_cell(self, cell: tuple[int, ...], fit: Any) -> "Estimator":
+        """The estimator that refits one cell of those axes, on data near those of `fit`."""
+        return self
+
+    def estimable(self, fit: Any) -> Any:
+        """Booleans like the estimates, for which can have a standard error; None if all can."""
+        return None
+
+    def resampler(self, rows: Rows, sampling: Sampling, fit: Any) -> Resampler:
+        """The way from a bootstrap draw to its estimates; by default a whole `fit`."""
+        return Resampler(Partial(_refitted_estimates, self, rows, sampling))
+
+    def iid_quantiles(self, fit: Any) -> Any:
+        """Like the estimates: the quantile of each that takes the iid score variance, or NaN."""
+        return None
+
+    def iid_root(self, rows: Rows, fit: Any) -> Array | None:
+        """An array (*those estimates, few), whose last axis stands for all rows' influence."""
+        return None
+
+    def last_variances(self, rows: Rows, fit: Any) -> Array | None:
+        """The variances of the last array of estimates on independent rows, by a quicker way."""
+        return None
+
+    def covariance_root(self, fit: Any) -> Array | None:
+        """If the options ask for no sandwich: R, (estimates, any), whose R R' is the covariance."""
+        return None
+
+
+def _refitted_estimates(
+    estimator: Estimator, rows: Rows, sampling: Sampling, multipliers: Array
+) -> Any:
+    rows = reweighted(rows, multipliers)
+    return estimator.estimates(rows, estimator.fit(rows, sampling))

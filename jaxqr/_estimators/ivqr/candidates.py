@@ -1,0 +1,170 @@
+"""Inverse quantile regression at candidate effects (Chernozhukov and Hansen, 2006, 2008).
+
+For a candidate `alpha`, `y - d @ alpha` is fitted on `x` and the instruments. At the true effect
+the instruments' coefficients, `gamma`, are zero.
+"""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxqr._estimators.estimator import Rows
+from jaxqr._estimators.regression import DensityRule, fitted_difference, informative_weights
+from jaxqr._inference.bread import Bread, invert
+from jaxqr._inference.density import difference_density, kernel_density, local_spread
+from jaxqr._inference.influence import Sampling, covariance_of
+from jaxqr._runtime.arrays import namespace, on_host
+from jaxqr._runtime.batching import batch_size
+from jaxqr._runtime.loops import in_batches
+from jaxqr._runtime.staging import staged
+from jaxqr._solver.family import solve_family
+from jaxqr._solver.linalg import gram_function
+from jaxqr._solver.losses import check_score
+from jaxqr._solver.problem import Design, standard_design
+from jaxqr._solver.robust import clean_residuals, residual_resolution
+
+_CPU_BATCH, _HOST_BATCH = 9, 20
+
+
+class Family(NamedTuple):
+    """What the regressions of all candidates share. Arrays hold the rows on their last axis."""
+
+    y: Array
+    Dt: Array
+    Xt: Array
+    Zt: Array
+    design: Design
+    rule: DensityRule
+    sampling: Sampling
+
+    @property
+    def columns(self) -> Array:
+        return namespace(self.Xt).concatenate([self.Xt, self.Zt])
+
+
+class Candidate(NamedTuple):
+    """A quantile and an effect, with the coefficients that start its fit or that the fit found."""
+
+    tau: Array
+    alpha: Array
+    coef: Array
+
+
+class Assessment(NamedTuple):
+    """What surrounds a candidate's fit.
+
+    Attributes:
+        bread: The inverse Jacobian of its score.
+        slopes: Minus the Jacobian of its coefficients in `alpha`.
+        precision: The inverse covariance of `gamma`; NaN if the residuals give no density.
+        wald: The statistic for `gamma = 0`.
+        resolution: The size below which a residual is zero.
+        ties: How many rows the fit passes through.
+    """
+
+    bread: Bread
+    slopes: Array
+    precision: Array
+    wald: Array
+    resolution: Array
+    ties: Array
+
+
+@staged
+def family_of(rows: Rows, rule: DensityRule, sampling: Sampling) -> Family:
+    """Prepare the design, once for all candidates."""
+    design = standard_design(rows.exogenous, rows.weight)
+    return Family(rows.y, rows.d.T, rows.x.T, rows.z.T, design, rule, sampling)
+
+
+def _batch(family: Family) -> int:
+    p, n = family.design.Xt.shape
+    return batch_size(
+        _HOST_BATCH if on_host(family) else _CPU_BATCH, n * (8 + p) * family.y.dtype.itemsize
+    )
+
+
+def fit_candidates(family: Family, candidates: Candidate) -> Candidate:
+    """The candidates with their exact fits. One whose quantile is NaN costs little."""
+    if not on_host(family):
+        return in_batches(_fit, candidates, _batch(family), family)
+    xp, (wanted,) = namespace(family), (candidates.tau > 0).nonzero()
+    unfitted = candidates._replace(coef=xp.full_like(candidates.coef, xp.nan))
+    if not len(wanted):
+        return unfitted
+    fits = in_batches(_fit, xp.take_items(candidates, wanted), _batch(family), family)
+    return xp.replaced(unfitted, wanted, fits)
+
+
+@staged
+def _fit(candidates: Candidate, family: Family) -> Candidate:
+    ys = family.y - candidates.alpha @ family.Dt
+    return candidates._replace(
+        coef=solve_family(family.design, ys, candidates.tau, candidates.coef)
+    )
+
+
+def assess(
+    family: Family, fits: Candidate, nid_coefs: Array | None = None, anywhere: bool = True
+) -> Assessment:
+    """The surroundings of each fit.
+
+    Args:
+        nid_coefs: For the `nid` density, each candidate's coefficients at its two flanking quantiles.
+        anywhere: Whether the candidates may be far from the truth. A discrete `d` then splits the
+            residuals into lumps, which the bandwidth must not span.
+    """
+    return in_batches(_assess, (fits, nid_coefs), _batch(family), family, anywhere)
+
+
+@staged
+def _assess(batch: tuple[Candidate, Array | None], family: Family, anywhere: Array) -> Assessment:
+    xp = namespace(family)
+    design, rule, columns, p = family.design, family.rule, family.columns, len(family.Xt)
+    white, weights = design.Xt, design.weights
+    informative = informative_weights(design, weights)
+    gram = gram_function(white, len(batch[0].tau))
+
+    def one(fit: Candidate, nid_coefs: Array | None) -> Assessment:
+        y = family.y - fit.alpha @ family.Dt
+        resolution = residual_resolution(y, weights)
+        residual = clean_residuals(columns, y, fit.coef, resolution)
+        bound = xp.where(anywhere, local_spread(residual, weights), xp.inf)
+        density = kernel_density(rule.kind, residual, weights, fit.tau, bound)
+        # Only a kernel can tell what d is at the rows near the plane.
+        near = (weights if rule.common else informative) * density
+        bread = invert(gram(near), design.transform)
+        slopes = bread.inverse @ (columns @ (near * family.Dt).T)
+        if nid_coefs is not None:
+            apart = fitted_difference(columns, nid_coefs[0], nid_coefs[1], resolution)
+            density = difference_density(apart, weights, fit.tau)
+        if nid_coefs is not None or rule.common:
+            bread = invert(gram(rule.weighted(density, weights, informative)), design.transform)
+
+        independent = family.sampling.independent
+        score = xp.sqrt(fit.tau * (1 - fit.tau)) if independent else check_score(residual, fit.tau)
+        covariance = covariance_of(bread.inverse[p:] @ columns * (weights * score), family.sampling)
+        known = xp.all(bread.is_estimable(xp.eye(len(columns), dtype=y.dtype)[p:]))
+        precision = xp.where(known, _inverse(covariance), xp.nan)
+        wald = fit.coef[p:] @ precision @ fit.coef[p:]
+        ties = xp.sum((residual == 0) & (weights > 0))
+        return Assessment(bread, slopes, precision, wald, resolution, ties)
+
+    return xp.vmap(one)(*batch)
+
+
+def _inverse(covariance: Array) -> Array:
+    """The inverse, whatever the instruments' units."""
+    xp = namespace(covariance)
+    errors = xp.sqrt(xp.diagonal(covariance))
+    units = xp.outer(errors, errors)
+    return xp.inv(covariance / units) / units
+
+
+def sensitivity(slopes: Array, norm: Array) -> Array:
+    """The Jacobian, in `gamma`, of the `alpha` that minimises `gamma @ norm @ gamma`."""
+    xp = namespace(slopes)
+    by_alpha = slopes[-len(norm) :]
+    if by_alpha.shape[0] == by_alpha.shape[1]:
+        return xp.inv(by_alpha)
+    return xp.solve(by_alpha.T @ norm @ by_alpha, by_alpha.T @ norm)

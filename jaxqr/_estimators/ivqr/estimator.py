@@ -1,0 +1,230 @@
+"""Instrumental variable quantile regression (Chernozhukov and Hansen, 2005), with its influence.
+
+The estimates are the coefficients of `x` and then of `d`, at each quantile.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxqr._estimators.estimator import STATIC, Estimator, Resampler, Rows, reweighted
+from jaxqr._estimators.ivqr.candidates import (
+    Assessment,
+    Candidate,
+    Family,
+    assess,
+    family_of,
+    fit_candidates,
+    sensitivity,
+)
+from jaxqr._estimators.ivqr.search import Found, best_on_grid, search
+from jaxqr._estimators.ivqr.smoothed_equations import solve_smoothed
+from jaxqr._estimators.regression import DensityRule, nid_quantiles
+from jaxqr._estimators.triangular.stage import LEAST_SPREAD
+from jaxqr._estimators.two_stage_least_squares import projected, two_stage_least_squares, winsorised
+from jaxqr._inference.influence import Influence, Sampling
+from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.loops import each
+from jaxqr._runtime.staging import staged
+from jaxqr._solver.losses import check_score
+from jaxqr._solver.robust import clean_residuals
+
+
+class IVQRLinearisation(NamedTuple):
+    """What the errors need, at each quantile.
+
+    Attributes:
+        at: The estimate as a candidate, with nothing on the instruments.
+        assessment: What surrounds it.
+        loading: The Jacobian of the estimates in the score.
+        estimable: Which of them rest on no unknown density.
+    """
+
+    at: Candidate
+    assessment: Assessment
+    loading: Array
+    estimable: Array
+
+
+class IVQRFit(NamedTuple):
+    """The estimates.
+
+    Attributes:
+        rows: The data, with the instruments and the weights that were used.
+        coef: NaN where the search or the equations failed.
+        found: The search's last word, if there was one.
+        bandwidths: Those of the smoothed equations, if they were solved.
+        linearisation: What the standard errors need, if it has been prepared.
+    """
+
+    rows: Rows
+    coef: Array
+    found: Found | None
+    bandwidths: Array | None
+    linearisation: IVQRLinearisation | None = None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class IVQR(Estimator):
+    """The coefficients at which P(y <= x'beta + d'alpha | x, z) = tau, (quantiles, p + k).
+
+    Attributes:
+        taus: The quantiles.
+        smooth: Whether to solve smoothed equations, and not to search among candidates.
+        project: Whether the instruments are the least-squares fits of `d`, and not `z` itself.
+        optimal_weights: Whether to weight each row by its density too.
+        density: How to estimate the residual's density.
+        grid: The candidates, (any, k); by default they are searched for.
+        norm: The matrix in which the instruments' coefficients are measured; by default Wald's.
+        bandwidths: For the smoothed equations, one for each quantile; by default a plug-in.
+    """
+
+    taus: Any
+    smooth: bool = field(default=False, metadata=STATIC)
+    project: bool = field(default=True, metadata=STATIC)
+    optimal_weights: bool = field(default=False, metadata=STATIC)
+    density: DensityRule = field(default_factory=DensityRule)
+    grid: Any = None
+    norm: Any = None
+    bandwidths: Any = None
+
+    def fit(self, rows: Rows, sampling: Sampling) -> IVQRFit:
+        fit = fit_ivqr(self, rows, sampling)
+        return fit._replace(linearisation=_linearise(self, fit, sampling))
+
+    def estimates(self, rows: Rows, fit: IVQRFit) -> Array:
+        return fit.coef
+
+    def influence(self, rows: Rows, fit: IVQRFit, independent: bool) -> Influence:
+        return Influence(fit.rows, Partial(_influence, fit.linearisation, independent))
+
+    @property
+    def quantiles(self) -> dict[str, Any]:
+        return {"tau": self.taus}
+
+    def in_cell(self, cell: tuple[int, ...], fit: IVQRFit) -> "IVQR":
+        # A grid was chosen for the data as they were, so search wherever that is possible.
+        at, grid = list(cell), self.grid if fit.rows.d.shape[1] > 2 else None
+        bandwidths = None if self.bandwidths is None else self.bandwidths[at]
+        return replace(self, taus=self.taus[at], grid=grid, bandwidths=bandwidths)
+
+    def estimable(self, fit: IVQRFit) -> Array:
+        assert fit.linearisation is not None
+        return fit.linearisation.estimable
+
+    def resampler(self, rows: Rows, sampling: Sampling, fit: IVQRFit) -> Resampler:
+        return Resampler(Partial(_reweighted_estimates, self, rows, sampling))
+
+    def iid_quantiles(self, fit: IVQRFit) -> Any:
+        return np.broadcast_to(self.taus[:, None], fit.coef.shape)
+
+
+def fit_ivqr(ivqr: IVQR, rows: Rows, sampling: Sampling) -> IVQRFit:
+    """Estimate at every quantile. `sampling` bears on the covariance in Wald's statistic."""
+    taus = ivqr.taus
+    if ivqr.optimal_weights:
+        rows = _density_weighted(rows, ivqr.density, sampling)
+    if ivqr.project:
+        rows = projected(rows)
+    if ivqr.smooth:
+        coef, bandwidths = solve_smoothed(rows, taus, ivqr.bandwidths)
+        return IVQRFit(rows, coef, None, bandwidths)
+    family = family_of(rows, ivqr.density, sampling)
+    if ivqr.grid is None:
+        found = search(family, taus, two_stage_least_squares(winsorised(rows)), ivqr.norm)
+    else:
+        found = best_on_grid(family, taus, ivqr.grid, ivqr.norm)
+    return IVQRFit(rows, _structural(family, found, ivqr.grid is None), found, None)
+
+
+@staged
+def _structural(family: Family, found: Found, searched: Array | bool) -> Array:
+    xp = namespace(family)
+    coef = xp.concatenate([found.best.coef[:, : len(family.Xt)], found.best.alpha], axis=1)
+    return xp.where((found.on_edge & searched)[:, None], xp.nan, coef)
+
+
+def _density_weighted(raw: Rows, density: DensityRule, sampling: Sampling) -> Rows:
+    """Weights inverse to the fitted interquartile range of the median's structural residual."""
+    xp = namespace(raw)
+    rows = projected(raw)
+    half = xp.full(1, 0.5, rows.y.dtype)
+    family = family_of(rows, density, sampling)
+    quartiles = fit_candidates(family, _at_quartiles(rows, solve_smoothed(rows, half, None).coef))
+    return raw._replace(weight=_over_spread(rows, quartiles.coef))
+
+
+@staged
+def _at_quartiles(rows: Rows, median: Array) -> Candidate:
+    xp = namespace(rows)
+    alphas = xp.tile(median[:, rows.x.shape[1] :], (2, 1))
+    cold = xp.full((2, len(rows.exogenous)), xp.nan, median.dtype)
+    return Candidate(xp.array([0.25, 0.75], median.dtype), alphas, cold)
+
+
+@staged
+def _over_spread(rows: Rows, quartiles: Array) -> Array:
+    xp = namespace(rows)
+    spreads = (quartiles[1] - quartiles[0]) @ rows.exogenous
+    least = LEAST_SPREAD * xp.average(xp.abs(spreads), weights=rows.weight)
+    return rows.weight * xp.where(spreads <= least, 1, least / spreads)
+
+
+def _reweighted_estimates(ivqr: IVQR, rows: Rows, sampling: Sampling, multipliers: Array) -> Array:
+    return fit_ivqr(ivqr, reweighted(rows, multipliers), sampling).coef
+
+
+def _linearise(ivqr: IVQR, fit: IVQRFit, sampling: Sampling) -> IVQRLinearisation:
+    """Prepare the errors."""
+    rule = ivqr.density
+    family, at = family_of(fit.rows, rule, sampling), _as_candidate(fit, ivqr.taus)
+    nid_coefs = None
+    if rule.kind == "nid":
+        levels = nid_quantiles(ivqr.taus, fit.rows.weight)
+        nid_coefs = each(_coefs_at, levels, family, at)
+        nid_coefs = nid_coefs.swapaxes(0, 1)
+    return _linearised(family, at, assess(family, at, nid_coefs, anywhere=False), ivqr.norm)
+
+
+def _coefs_at(taus: Array, family: Family, at: Candidate) -> Array:
+    return fit_candidates(family, at._replace(tau=taus)).coef
+
+
+@staged
+def _as_candidate(fit: IVQRFit, taus: Array) -> Candidate:
+    xp = namespace(fit)
+    beta, alpha = xp.split(fit.coef, [fit.rows.x.shape[1]], axis=1)
+    return Candidate(taus, alpha, xp.pad(beta, ((0, 0), (0, fit.rows.z.shape[1]))))
+
+
+@staged
+def _linearised(
+    family: Family, at: Candidate, assessment: Assessment, norm: Array | None
+) -> IVQRLinearisation:
+    xp = namespace(family)
+    p, size = len(family.Xt), len(family.design.Xt)
+
+    def one(assessment: Assessment) -> tuple[Array, Array]:
+        beta, gamma = xp.split(xp.eye(size, dtype=at.coef.dtype), [p])
+        alpha = (
+            sensitivity(assessment.slopes, assessment.precision if norm is None else norm) @ gamma
+        )
+        by_coef = xp.concatenate([beta - assessment.slopes[:p] @ alpha, alpha])
+        # The family's weights have a mean of one.
+        loading = by_coef @ assessment.bread.inverse / family.design.weight_scale
+        return loading, assessment.bread.is_estimable(by_coef)
+
+    return IVQRLinearisation(at, assessment, *xp.vmap(one)(assessment))
+
+
+def _influence(linearisation: IVQRLinearisation, independent: Array, rows: Rows) -> Array:
+    (tau, alpha, coef), xp, columns = linearisation.at, namespace(rows), rows.exogenous
+    resolution, tau = linearisation.assessment.resolution[:, None], tau[:, None]
+    residual = clean_residuals(columns, rows.y - alpha @ rows.d.T, coef, resolution)
+    score = xp.where(independent, xp.sqrt(tau * (1 - tau)), check_score(residual, tau))
+    return (rows.weight * score)[:, None] * (linearisation.loading @ columns)

@@ -1,0 +1,171 @@
+"""Smoothed estimating equations for IVQR (Kaplan and Sun, 2017).
+
+With a wide bandwidth their root is that of two-stage least squares, but for the constant. Newton's
+method follows it from there to the bandwidth wanted.
+"""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxqr._estimators.estimator import Rows
+from jaxqr._estimators.two_stage_least_squares import two_stage_least_squares, winsorised
+from jaxqr._inference.density import spread
+from jaxqr._inference.order_statistics import effective_rows
+from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.loops import map_fits
+from jaxqr._runtime.staging import staged
+from jaxqr._solver.implicit import as_root
+from jaxqr._solver.linalg import epsilon, whitening
+from jaxqr._solver.losses import normal_density
+
+_NEWTON_STEPS = 25
+_HALVINGS = 6
+_FIRST_SHRINK = 0.4
+_SLOWEST_SHRINK = 0.97
+_PLUG_IN_ROUNDS = 3
+
+
+class Smoothed(NamedTuple):
+    """At each quantile the coefficients, NaN if no root was found, and the bandwidth."""
+
+    coef: Array
+    bandwidth: Array
+
+
+class _Equations(NamedTuple):
+    """White regressors and instruments, an outcome centred and scaled, weights that sum to one."""
+
+    Xt: Array
+    Zt: Array
+    y: Array
+    share: Array
+
+    def moments(self, coef: Array, tau: Array, bandwidth: Array) -> Array:
+        below = ((1 - (self.y - coef @ self.Xt) / bandwidth) / 2).clip(0, 1)
+        return self.Zt @ (self.share * (tau - below))
+
+
+class _Root(NamedTuple):
+    coef: Array
+    bandwidth: Array
+
+
+@staged
+def solve_smoothed(rows: Rows, taus: Array, bandwidths: Array | None) -> Smoothed:
+    """Solve with one instrument for each of `d`. A plug-in bandwidth is a constant to JAX."""
+    xp = namespace(rows)
+    fixed = winsorised(xp.stop_gradient(rows))
+    centre = two_stage_least_squares(fixed).coef
+    residual = fixed.y - centre @ fixed.regressors
+    share = rows.weight / xp.sum(rows.weight)
+    # A perfect fit leaves only rounding, which the equations must not chase.
+    rounding = epsilon(residual) ** 0.5 * xp.average(xp.abs(fixed.y), weights=fixed.weight)
+    unit = xp.average(xp.abs(residual), weights=fixed.weight) + rounding
+    unit = xp.where(unit > 0, unit, 1)
+    to_x, to_z = (whitening(Xt, fixed.weight)[0] for Xt in (fixed.regressors, fixed.exogenous))
+    y = (rows.y - centre @ rows.regressors) / unit
+    equations = _Equations(to_x.T @ rows.regressors, to_z.T @ rows.exogenous, y, share)
+    constants = xp.stop_gradient(equations)
+
+    def one(fit: tuple[Array, Array | None]) -> Smoothed:
+        tau, given = fit
+        root = _continuation(
+            constants, *xp.stop_gradient((tau, given if given is None else given / unit))
+        )
+        bandwidth = root.bandwidth if given is None else given / unit
+        coef = as_root(lambda coef: equations.moments(coef, tau, bandwidth), root.coef)
+        solved = (root.bandwidth <= bandwidth) & (bandwidth > 0) & (tau > 0) & (tau < 1)
+        solved &= xp.isfinite(root.bandwidth)
+        return Smoothed(xp.where(solved, centre + unit * (to_x @ coef), xp.nan), unit * bandwidth)
+
+    return map_fits(one, (taus, bandwidths), y.size * (4 + len(centre)) * y.dtype.itemsize)
+
+
+def _continuation(equations: _Equations, tau: Array, bandwidth: Array | None) -> _Root:
+    xp = namespace(equations.y)
+    start = _Root(xp.zeros_like(equations.Xt[:, 0]), xp.full_like(tau, xp.inf))
+    if bandwidth is not None:
+        return _continue_to(equations, tau, start, bandwidth)
+
+    def update(_: Array, root: _Root) -> _Root:
+        residual = equations.y - root.coef @ equations.Xt
+        return _continue_to(
+            equations, tau, root, _plug_in(residual, equations.share, tau, len(root.coef))
+        )
+
+    return xp.fori_loop(0, _PLUG_IN_ROUNDS, update, start)
+
+
+def _continue_to(equations: _Equations, tau: Array, start: _Root, target: Array) -> _Root:
+    """The root at `target`, or else at the narrowest bandwidth that had one."""
+    xp = namespace(equations.y)
+    widest = 4 * (1 + xp.max(xp.where(equations.share > 0, xp.abs(equations.y), 0)))
+
+    def attempt(state: tuple[_Root, Array, Array]) -> tuple[_Root, Array, Array]:
+        root, shrink, _ = state
+        # The unit of y is the mean residual, so a first bandwidth of a few holds most rows.
+        first = xp.where(shrink <= _FIRST_SHRINK, 4, widest)
+        bandwidth = xp.where(xp.isinf(root.bandwidth), first, shrink * root.bandwidth)
+        bandwidth = xp.maximum(bandwidth, target)
+        coef, solved = _newton(equations, tau, bandwidth, root.coef)
+        root = _Root(xp.where(solved, coef, root.coef), xp.where(solved, bandwidth, root.bandwidth))
+        shrink = xp.where(solved, xp.maximum(shrink**2, _FIRST_SHRINK), xp.sqrt(shrink))
+        return root, shrink, ~(solved & (bandwidth <= target)) & (shrink < _SLOWEST_SHRINK)
+
+    state = (start, xp.full_like(tau, _FIRST_SHRINK), target > 0)
+    return xp.while_loop(lambda state: state[2], attempt, state)[0]
+
+
+def _newton(
+    equations: _Equations, tau: Array, bandwidth: Array, start: Array
+) -> tuple[Array, Array]:
+    xp = namespace(equations.y)
+    Xt, Zt, y, share = equations
+    eps = epsilon(y)
+    tolerance = eps**0.75 + 16 * eps * (1 + xp.linalg.norm(start))
+
+    def misfit(coef: Array) -> Array:
+        return xp.linalg.norm(equations.moments(coef, tau, bandwidth))
+
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        coef, size, count = state
+        distance = xp.abs(y - coef @ Xt)
+        # The second term moves a dummy none of whose rows is in the band. It fades with the misfit.
+        slope = xp.where(distance < bandwidth, 0.5 / bandwidth, (size + eps**0.5) / distance / 16)
+        moments = equations.moments(coef, tau, bandwidth)
+        direction = xp.solve((Zt * (share * slope)) @ Xt.T, moments)
+
+        def halve(search: tuple[Array, Array]) -> tuple[Array, Array]:
+            return search[0] / 2, misfit(coef + search[0] / 2 * direction)
+
+        def too_far(search: tuple[Array, Array]) -> Array:
+            return (search[1] > size) & (search[0] > 0.5**_HALVINGS)
+
+        length, after = xp.while_loop(too_far, halve, (xp.full_like(size, 2), 2 * size))
+        return coef + length * direction, after, count + 1
+
+    first = (start, misfit(start), xp.array(0))
+    coef, size, _ = xp.while_loop(
+        lambda s: (s[1] > tolerance) & (s[2] < _NEWTON_STEPS), step, first
+    )
+    return coef, size <= tolerance
+
+
+def _plug_in(residual: Array, share: Array, tau: Array, columns: int) -> Array:
+    """The least of three rules: Kaplan and Sun's, from kernels or for normal errors; Silverman's.
+
+    Theirs is infinite where the density is flat, as at the median of a symmetric one.
+    """
+    xp = namespace(residual)
+    n, scale, u = effective_rows(share), spread(residual, share), xp.ndtri(tau)
+    scale = xp.where(scale > 0, scale, 1)
+    height = normal_density(u)
+    for_level = 0.776 * scale * (n * height * (u**2 - 1) ** 2) ** -0.2
+    for_slope = scale * (0.423 / (n * height * u**2 * (3 - u**2) ** 2)) ** (1 / 7)
+    level = normal_density(residual / for_level) @ share / for_level
+    slope = (residual * normal_density(residual / for_slope)) @ share / for_slope**3
+    by_kernels = (3 * columns * level / (n * slope**2)) ** (1 / 3)
+    if_normal = scale * (3 * columns / (n * u**2 * height)) ** (1 / 3)
+    rules = xp.stack([by_kernels, if_normal, 1.06 * scale * n**-0.2])
+    return xp.min(xp.where(rules > 0, rules, xp.inf))

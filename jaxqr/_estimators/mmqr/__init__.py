@@ -1,0 +1,1 @@
+"""Quantiles via moments."""

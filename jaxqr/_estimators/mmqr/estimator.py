@@ -1,0 +1,74 @@
+"""Quantiles via moments, as the driver runs it."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxqr._estimators.estimator import STATIC, Estimator, Resampler, Rows, reweighted
+from jaxqr._estimators.mmqr.fit import MMQREstimates, MMQRFit, fit_mmqr
+from jaxqr._estimators.mmqr.influence import (
+    InfluenceRule,
+    MMQRLinearisation,
+    gls_root,
+    linearise_mmqr,
+    mmqr_influence,
+)
+from jaxqr._inference.influence import Influence, Sampling
+from jaxqr._runtime.staging import staged
+
+
+class LinearisedMMQR(NamedTuple):
+    """The fit's own parts, and what its standard errors need."""
+
+    moments: MMQRFit
+    linearisation: MMQRLinearisation
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class MMQR(Estimator):
+    """The location and the scale, (p,); the error's quantiles; the coefficients, (quantiles, p).
+
+    Attributes:
+        taus: The quantiles.
+        rule: The form of the influence, and how to estimate the error's density.
+        gls: Whether the covariance trusts the model, and so is no sandwich.
+    """
+
+    taus: Any
+    rule: InfluenceRule
+    gls: bool = field(default=False, metadata=STATIC)
+
+    def fit(self, rows: Rows, sampling: Sampling) -> LinearisedMMQR:
+        moments = fit_mmqr(rows, self.taus, None)
+        return LinearisedMMQR(moments, linearise_mmqr(rows, self.taus, moments, self.rule))
+
+    def estimates(self, rows: Rows, fit: LinearisedMMQR) -> MMQREstimates:
+        return fit.moments.estimates
+
+    def influence(self, rows: Rows, fit: LinearisedMMQR, independent: bool) -> Influence:
+        return mmqr_influence(fit.moments.estimates, fit.linearisation)
+
+    @property
+    def quantiles(self) -> dict[str, Any]:
+        return {"tau": self.taus}
+
+    def in_cell(self, cell: tuple[int, ...], fit: LinearisedMMQR) -> "MMQR":
+        return replace(self, taus=self.taus[list(cell)])
+
+    def estimable(self, fit: LinearisedMMQR) -> MMQREstimates:
+        return fit.linearisation.estimable
+
+    def resampler(self, rows: Rows, sampling: Sampling, fit: LinearisedMMQR) -> Resampler:
+        return Resampler(Partial(_reweighted_estimates, rows, self.taus))
+
+    def covariance_root(self, fit: LinearisedMMQR) -> Array | None:
+        return gls_root(fit.moments.estimates, fit.linearisation, self.rule) if self.gls else None
+
+
+@staged
+def _reweighted_estimates(rows: Rows, taus: Array, multipliers: Array) -> MMQREstimates:
+    return fit_mmqr(reweighted(rows, multipliers), taus, None).estimates

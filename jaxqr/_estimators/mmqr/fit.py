@@ -1,0 +1,91 @@
+"""Quantiles via moments (Machado and Santos Silva, 2019).
+
+In `y = x'location + (x'scale) e`, with `e` independent of `x`, the quantile's coefficients are
+`location + q scale`, where `q` is that quantile of `e`.
+"""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxqr._estimators.absorb import absorb, absorb_each
+from jaxqr._estimators.estimator import Rows
+from jaxqr._estimators.regression import Regression, fit_linear
+from jaxqr._inference.order_statistics import order_statistics
+from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.staging import staged
+from jaxqr._solver.least_squares import least_squares
+from jaxqr._solver.linalg import epsilon
+
+
+class MMQREstimates(NamedTuple):
+    """Both equations' coefficients; and at each quantile, that of `e` and the coefficients."""
+
+    location: Array
+    scale: Array
+    q: Array
+    coef: Array
+
+
+class MMQRFit(NamedTuple):
+    """The estimates, and the rows as they leave them.
+
+    Attributes:
+        within: The columns, less their fixed effects.
+        residual: That of the location.
+        sigma: The fitted scale.
+        weights: Zero too for a row that has its own dummy or group, and so says nothing of `e`.
+        effects: For each set, the fixed effects of the location and of the scale.
+    """
+
+    estimates: MMQREstimates
+    within: Array
+    residual: Array
+    sigma: Array
+    weights: Array
+    effects: tuple[Array, ...]
+
+    @property
+    def standardised(self) -> Array:
+        """Each row's `e`."""
+        return _over(self.residual, self.sigma)
+
+
+def _over(residual: Array, sigma: Array) -> Array:
+    return residual / namespace(sigma).where(sigma == 0, 1, sigma)
+
+
+@staged
+def fit_mmqr(rows: Rows, taus: Array, bandwidth: Array | None) -> MMQRFit:
+    """Estimate at every quantile. A `bandwidth`, in the units of `e`, smooths its quantiles."""
+    xp, Xt, y, weights, groups = namespace(rows), rows.x.T, rows.y, rows.weight, rows.groups
+    columns = absorb_each(Xt, groups, weights)
+    design = least_squares(columns.rest, weights)
+
+    def regress(outcome: Array) -> tuple[Array, Array, list[Array]]:
+        rest, effects = absorb(outcome, groups, weights)
+        coef, residual = design.coef(rest), rest - design.fitted(rest)
+        own = [part - coef @ of_x for part, of_x in zip(effects, columns.effects, strict=True)]
+        # Rounding has no sign to take the absolute value of.
+        return coef, xp.where(xp.abs(residual) <= rounding, 0, residual), own
+
+    fixed_y, eps = xp.stop_gradient(y), epsilon(y)
+    rounding = 64 * eps * xp.max(xp.where(weights > 0, xp.abs(fixed_y), 0))
+    location, residual, of_location = regress(y)
+    scale, unexplained, of_scale = regress(xp.abs(residual))
+    effects = map(xp.stack, zip(of_location, of_scale, strict=True))
+    sigma = xp.abs(residual) - unexplained
+    # Conjugate gradients leave more than rounding in a row that is fitted perfectly.
+    tiny = rounding + eps**0.6 * xp.average(xp.abs(residual), weights=weights)
+    perfect = (xp.abs(residual) <= tiny) & (xp.abs(sigma) <= tiny)
+    weights = xp.where(perfect & ~xp.all(perfect | (weights == 0)), 0, weights)
+    residual, sigma = (xp.where(perfect, 0, part) for part in (residual, sigma))
+
+    e = _over(residual, sigma)
+    if bandwidth is None:
+        q = order_statistics(e, weights, taus)
+    else:
+        q = fit_linear(Regression(xp.ones_like(e)[None], e, weights), taus, bandwidth).coef[:, 0]
+    q = xp.where((taus > 0) & (taus < 1), q, xp.nan)
+    estimates = MMQREstimates(location, scale, q, location + q[:, None] * scale)
+    return MMQRFit(estimates, columns.rest, residual, sigma, weights, tuple(effects))

@@ -1,0 +1,158 @@
+"""The influence of MM-QR's estimates, and their covariance if the model is trusted (GLS)."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, Literal, NamedTuple
+
+import jax
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxqr._estimators.absorb import absorb
+from jaxqr._estimators.estimator import Rows
+from jaxqr._estimators.mmqr.fit import MMQREstimates, MMQRFit
+from jaxqr._inference.bread import invert
+from jaxqr._inference.density import Density, hall_sheather, kernel_density
+from jaxqr._inference.influence import Influence
+from jaxqr._inference.order_statistics import order_statistics
+from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.staging import staged
+from jaxqr._solver.least_squares import least_squares
+from jaxqr._solver.linalg import gram
+
+InfluenceForm = Literal["exact", "rowwise", "mmqreg"]
+
+_LEAST_SCALE = 0.1  # of the mean one
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class InfluenceRule:
+    """How the two equations' errors reach the quantile of `e`, and how to estimate its density."""
+
+    form: InfluenceForm = "exact"
+    density: Density = "nid"
+
+
+class _Rows(NamedTuple):
+    """Some rows, along a first axis.
+
+    Attributes:
+        direction: How a row of unit weight moves the coefficients, for each unit of its error.
+        scale_error: Its error in the scale's equation, allowing for the location's.
+        leverage: How much those two errors move the quantile of `e`.
+        share: Its weight over the sum of all.
+    """
+
+    direction: Array
+    residual: Array
+    scale_error: Array
+    sigma: Array
+    e: Array
+    leverage: Array
+    share: Array
+
+
+class MMQRLinearisation(NamedTuple):
+    """The rows' parts, the density of `e` at each quantile, and which estimates can have errors."""
+
+    rows: _Rows
+    taus: Array
+    density: Array
+    estimable: MMQREstimates
+
+
+@staged
+def linearise_mmqr(rows: Rows, taus: Array, fit: MMQRFit, rule: InfluenceRule) -> MMQRLinearisation:
+    """Prepare the errors."""
+    xp = namespace(rows)
+    residual, sigma, e = fit.residual, fit.sigma, fit.standardised
+    share = fit.weights / xp.sum(fit.weights)
+    weights = rows.weight / xp.sum(fit.weights)
+    design = least_squares(fit.within, weights)
+    above = (residual >= 0).astype(share.dtype)
+    scale_error = 2 * residual * (above - above @ share) - sigma
+
+    if rule.form == "exact":
+        inverse = xp.where(share > 0, 1 / xp.maximum(sigma, _LEAST_SCALE * (sigma @ share)), 0)
+        rest = absorb(inverse, rows.groups, weights).rest
+        leverage = inverse - rest + design.fitted(rest)
+    elif rule.form == "rowwise":
+        leverage = 1 / xp.where(sigma == 0, 1, sigma)
+    else:
+        leverage = xp.full_like(sigma, 1 / (sigma @ share))
+
+    direction = design.white.T @ (design.white_inverse @ design.transform.T)
+    density = _density(rule.density, e, share, taus, fit.estimates.q)
+    varies = invert(gram(design.white, share * (sigma != 0)), design.transform)
+    slopes = varies.is_estimable(xp.eye(len(fit.within), dtype=share.dtype))
+    known = (density > 0) & xp.isfinite(density)
+    return MMQRLinearisation(
+        _Rows(direction, residual, scale_error, sigma, e, leverage, share),
+        taus,
+        xp.where(known, density, xp.inf),
+        MMQREstimates(slopes, slopes, known, known[:, None] & slopes),
+    )
+
+
+def _density(kind: Density, e: Array, share: Array, taus: Array, q: Array) -> Array:
+    xp = namespace(e)
+    if kind == "nid":
+        step = hall_sheather(taus, share)
+        lower, upper = order_statistics(e, share, xp.stack([taus - step, taus + step]))
+        return 2 * step / (upper - lower)
+    return xp.map(lambda at: kernel_density(kind, e - at[0], share, at[1]) @ share, (q, taus))
+
+
+def _quantile_error(q: Array, taus: Array, density: Array, rows: _Rows) -> Array:
+    """With the axes (quantile, row)."""
+    q, taus, density = q[:, None], taus[:, None], density[:, None]
+    below = namespace(q).where(rows.sigma < 0, rows.e >= q, rows.e <= q)
+    return (taus - below) / density - rows.leverage * (rows.residual + q * rows.scale_error)
+
+
+def _chained(estimates: MMQREstimates, location: Array, scale: Array, q: Array) -> Array:
+    """Changes in the quantiles' coefficients from those in the three parts, along a last axis."""
+    return location + estimates.q[:, None, None] * scale + q[:, None] * estimates.scale[:, None]
+
+
+def mmqr_influence(estimates: MMQREstimates, linearisation: MMQRLinearisation) -> Influence:
+    """Each row's influence."""
+    rows, taus, density, _ = linearisation
+    return Influence(rows, Partial(_influence, estimates, taus, density))
+
+
+def _influence(estimates: MMQREstimates, taus: Array, density: Array, rows: _Rows) -> list[Any]:
+    location, scale = (rows.share * e * rows.direction.T for e in (rows.residual, rows.scale_error))
+    q = cache(lambda: rows.share * _quantile_error(estimates.q, taus, density, rows))
+    return [location, scale, q, lambda: _chained(estimates, location, scale, q())]
+
+
+@staged
+def gls_root(
+    estimates: MMQREstimates, linearisation: MMQRLinearisation, rule: InfluenceRule
+) -> Array:
+    """A matrix whose product with its transpose is the GLS covariance of the flattened estimates.
+
+    Each influence is a loading, which depends on `x`, times an error that does not. A block is the
+    mean product of two errors, times the summed product of their loadings.
+    """
+    xp = namespace(estimates)
+    (rows, taus, density, _), p = linearisation, len(estimates.scale)
+    sigma = xp.where(rows.sigma == 0, 1, rows.sigma)
+    third = sigma if rule.form == "mmqreg" else xp.ones_like(sigma)
+    of_q = _quantile_error(estimates.q, taus, density, rows)
+    errors = xp.concatenate([xp.stack([rows.e, rows.scale_error / sigma]), of_q / third])
+    loadings = rows.share * xp.concatenate([rows.direction.T * rows.sigma, third[None]])
+    error = xp.concatenate([xp.repeat(xp.arange(2), p), 2 + xp.arange(len(taus))])
+    loading = xp.concatenate([xp.tile(xp.arange(p), 2), xp.full(len(taus), p)])
+    covariance = (
+        gram(errors, rows.share)[error][:, error] * (loadings @ loadings.T)[loading][:, loading]
+    )
+
+    size = xp.sqrt(xp.diagonal(covariance))
+    size = xp.where(size > 0, size, 1)
+    values, vectors = xp.eigh(covariance / xp.outer(size, size))
+    root = size[:, None] * vectors * xp.sqrt(xp.maximum(values, 0))
+    coef = _chained(estimates, *xp.split(root, [p, 2 * p]))
+    return xp.concatenate([root, coef.reshape(-1, len(root))])

@@ -1,0 +1,98 @@
+"""A triangular system, as the driver runs it. Plain quantile regression is a system of one."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxqr._estimators.estimator import Estimator, Resampler, Rows
+from jaxqr._estimators.triangular import recursive
+from jaxqr._estimators.triangular.influence import effect_variances, independent_root, influence
+from jaxqr._estimators.triangular.linear_system import LinearSystem
+from jaxqr._estimators.triangular.recursive import SystemFit, SystemProblem
+from jaxqr._estimators.triangular.stage import StageMethod
+from jaxqr._estimators.triangular.system import Row, System
+from jaxqr._inference.influence import Influence, Sampling
+from jaxqr._runtime.staging import staged
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class TriangularSystem(Estimator):
+    """Each equation's coefficients, and then any effects: see `recursive`.
+
+    Attributes:
+        system: The equations, the outcome's first.
+        method: Whether to weight the rows by their density, and how to estimate it.
+        taus: Each equation's quantiles.
+        starts: Each equation's starting coefficients.
+        bandwidths: For smoothed fits, one for each equation.
+    """
+
+    system: System
+    method: StageMethod
+    taus: tuple[Any, ...]
+    starts: tuple[Any, ...]
+    bandwidths: tuple[Any, ...] | None = None
+
+    def fit(self, rows: Rows, sampling: Sampling) -> SystemFit:
+        return recursive.fit_system(self._on(rows), self.method)
+
+    def estimates(self, rows: Rows, fit: SystemFit) -> list[Array]:
+        return recursive.estimates(fit)
+
+    def influence(self, rows: Rows, fit: SystemFit, independent: bool) -> Influence:
+        return influence(self._on(rows), fit, independent)
+
+    @property
+    def quantiles(self) -> dict[str, Any]:
+        if len(self.taus) == 1:
+            return {"tau": self.taus[0]}
+        return {f"tau{number}": taus for number, taus in enumerate(self.taus, start=1)}
+
+    def in_cell(self, cell: tuple[int, ...], fit: SystemFit) -> "TriangularSystem":
+        """A cell with fewer axes is one of the last equations."""
+        cell = (0,) * (len(self.taus) - len(cell)) + cell
+        return replace(self, taus=tuple(t[[at]] for t, at in zip(self.taus, cell, strict=True)))
+
+    def estimable(self, fit: SystemFit) -> list[Array]:
+        return recursive.estimable(fit)
+
+    def resampler(self, rows: Rows, sampling: Sampling, fit: SystemFit) -> Resampler:
+        coefs = [stage.solution.coef for stage in fit.stages]
+        estimate = Partial(recursive.reweighted_estimates, self._on(rows), self.method, coefs)
+        columns = 4 * max(self.system.sizes) + len(self.taus[0])
+        return Resampler(estimate, 8 * len(rows.y) * columns)
+
+    def iid_quantiles(self, fit: SystemFit) -> Any:
+        """Only the last equation is a plain regression."""
+        taus = [np.full(part.shape, np.nan) for part in recursive.estimates(fit)]
+        taus[len(self.taus) - 1][:] = self.taus[-1][:, None]
+        return taus
+
+    def iid_root(self, rows: Rows, fit: SystemFit) -> Array | None:
+        linear = self.system.is_linear(len(self.taus) - 1)
+        return independent_root(self._on(rows), fit) if linear else None
+
+    def last_variances(self, rows: Rows, fit: SystemFit) -> Array | None:
+        built_in = isinstance(self.system, LinearSystem) and fit.average is not None
+        return effect_variances(self._on(rows), fit) if built_in else None
+
+    def _on(self, rows: Rows) -> SystemProblem:
+        return SystemProblem(
+            self.system, by_equation(rows), self.taus, self.starts, self.bandwidths
+        )
+
+
+def by_equation(rows: Rows) -> Row:
+    """The rows with a left-hand side for each equation: `y`, and then each column of `d`."""
+    share = rows.weight if rows.share is None else rows.share
+    return Row((rows.y, *_columns(rows.d)), rows.x, rows.z, rows.weight, share)
+
+
+@staged
+def _columns(d: Array) -> tuple[Array, ...]:
+    return tuple(d.T)

@@ -1,0 +1,60 @@
+"""Two-stage quantile regression, as the driver runs it."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxqr._estimators.estimator import Estimator, Resampler, Rows, reweighted
+from jaxqr._estimators.two_stage.fit import TwoStageFit, TwoStageOptions, fit_two_stage
+from jaxqr._estimators.two_stage.influence import (
+    TwoStageEstimates,
+    corrected_estimates,
+    linearise_two_stage,
+    two_stage_influence,
+    with_known_density,
+)
+from jaxqr._inference.influence import Influence, Sampling
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class TwoStage(TwoStageOptions, Estimator):
+    """The second stage's coefficients, (quantiles, p + k), and the corrected intercepts."""
+
+    def fit(self, rows: Rows, sampling: Sampling) -> TwoStageFit:
+        fit = fit_two_stage(self, rows, sampling)
+        return fit._replace(linearisation=linearise_two_stage(rows, fit))
+
+    def estimates(self, rows: Rows, fit: TwoStageFit) -> TwoStageEstimates:
+        return corrected_estimates(rows, fit)
+
+    def influence(self, rows: Rows, fit: TwoStageFit, independent: bool) -> Influence:
+        return Influence(rows, Partial(two_stage_influence, fit))
+
+    @property
+    def quantiles(self) -> dict[str, Any]:
+        return {"tau": self.taus}
+
+    def in_cell(self, cell: tuple[int, ...], fit: TwoStageFit) -> "TwoStage":
+        q = None if self.q is None else np.asarray(fit.q[cell])
+        return replace(self, taus=self.taus[list(cell)], q=q)
+
+    def estimable(self, fit: TwoStageFit) -> TwoStageEstimates:
+        assert fit.linearisation is not None
+        return with_known_density(fit, fit.linearisation)
+
+    def resampler(self, rows: Rows, sampling: Sampling, fit: TwoStageFit) -> Resampler:
+        # The choice of q has no effect on the limit, and a draw should not pay for it.
+        draw = replace(self, q=fit.q if self.q is None else self.q, density=None)
+        return Resampler(Partial(_reweighted_estimates, draw, rows, sampling, fit))
+
+
+def _reweighted_estimates(
+    draw: TwoStage, rows: Rows, sampling: Sampling, original: TwoStageFit, multipliers: Array
+) -> TwoStageEstimates:
+    rows = reweighted(rows, multipliers)
+    return corrected_estimates(rows, fit_two_stage(draw, rows, sampling, original))

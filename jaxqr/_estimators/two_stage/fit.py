@@ -1,0 +1,189 @@
+"""Two-stage quantile regression (Kim and Muller, 2004, 2018).
+
+The first stage fits `y` and each of `d` on the exogenous columns. The second fits
+`q y + (1 - q) fitted y` on `x` and the fitted `d`.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxqr._estimators.estimator import STATIC, Rows
+from jaxqr._estimators.first_stages import (
+    FirstStage,
+    MeanFit,
+    QuantileFit,
+    fit_first_stage,
+    fit_quantiles,
+    outcomes_of,
+)
+from jaxqr._estimators.regression import DensityRule, Regression, fit_linear
+from jaxqr._inference.influence import Sampling, covariance_of
+from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.loops import each
+from jaxqr._runtime.staging import staged
+from jaxqr._solver.least_squares import least_squares
+from jaxqr._solver.linalg import epsilon
+from jaxqr._solver.problem import Neighbour
+
+LEAST_Q = 0.01
+
+
+@dataclass(frozen=True)
+class TwoStageOptions:
+    """What to fit.
+
+    Attributes:
+        taus: The quantiles.
+        q: One number, one for each quantile, or None for the one of least variance.
+        first_stage: How `y` and `d` are fitted on the exogenous columns.
+        trim: The share of each tail that a trimmed first stage leaves out.
+        density: How to estimate it, if the standard errors or the best `q` need it.
+        bandwidths: To smooth the fits: that of `y`, and then those of `d`.
+    """
+
+    taus: Any
+    q: Any
+    first_stage: FirstStage = field(default="ols", metadata=STATIC)
+    trim: float = field(default=0.25, metadata=STATIC)
+    density: DensityRule | None = None
+    bandwidths: Any = None
+
+
+class TwoStageLinearisation(NamedTuple):
+    """What the errors need.
+
+    Attributes:
+        maps: The `projection` at each quantile.
+        mean: That of the exogenous columns.
+        biases: At each quantile, how far each outcome's first stage lies above its quantile.
+    """
+
+    maps: Array
+    mean: Array
+    biases: Array
+
+
+class TwoStageFit(NamedTuple):
+    """The estimates, and the fits behind them. The outcomes are `y` and then each of `d`.
+
+    Attributes:
+        coef: Those of `x` and then of `d`, at each quantile.
+        q: At each quantile.
+        first: The first stage.
+        reduced: The outcomes' quantile regressions on the exogenous columns, if there is a density.
+        linearisation: What the standard errors need, if it has been prepared.
+    """
+
+    coef: Array
+    q: Array
+    first: MeanFit | QuantileFit
+    reduced: QuantileFit | None
+    linearisation: TwoStageLinearisation | None = None
+
+
+def fit_two_stage(
+    options: TwoStageOptions, rows: Rows, sampling: Sampling, original: TwoStageFit | None = None
+) -> TwoStageFit:
+    """Estimate at every quantile. A bootstrap draw starts from the `original` fit."""
+    xp, taus, q = namespace(rows), options.taus, options.q
+    outcomes = outcomes_of(rows, options.bandwidths)
+    first = fit_first_stage(options.first_stage, outcomes, taus, options.trim, options.density)
+    reduced = None
+    if options.first_stage == "quantile" and isinstance(first, QuantileFit):
+        reduced = first
+    elif original is not None and original.reduced is not None:
+        reduced = fit_quantiles(outcomes, taus, options.density, original.reduced.coef)
+    elif options.density is not None:
+        reduced = fit_quantiles(outcomes, taus, options.density)
+    if q is None:
+        assert reduced is not None
+        q = _best_q(*xp.stop_gradient((rows, first, reduced, sampling)))
+    # Quantiles that share their regression are solved together.
+    shape = (1, len(taus)) if q.ndim == 0 and first.coef.shape[1] == 1 else (len(taus), 1)
+    guesses = None if original is None else original.coef.reshape(*shape, -1)
+    groups = *_groups(first.coef, q, taus.reshape(shape)), guesses
+    coef = each(_second_stage, groups, rows, options.bandwidths).reshape(len(taus), -1)
+    return TwoStageFit(coef, xp.broadcast_to(q, taus.shape), first, reduced)
+
+
+def by_quantile(array: Array, count: int) -> Array:
+    """A first stage's array, with the axes (outcome, quantile, ...) as (quantile, outcome, ...)."""
+    xp = namespace(array)
+    return xp.broadcast_to(array.swapaxes(0, 1), (count, len(array), *array.shape[2:]))
+
+
+@staged
+def _groups(first: Array, q: Array, taus: Array) -> tuple[Array, Array, Array]:
+    xp = namespace(first)
+    return by_quantile(first, len(taus)), xp.broadcast_to(q, len(taus)), taus
+
+
+def _second_stage(group: tuple[Any, ...], rows: Rows, bandwidths: Array | None) -> Array:
+    first, q, taus, guess = group
+    regression, bandwidth = _second_regression(rows, first, q, bandwidths)
+    return fit_linear(regression, taus, bandwidth, None if guess is None else Neighbour(guess)).coef
+
+
+@staged
+def _second_regression(
+    rows: Rows, first: Array, q: Array, bandwidths: Array | None
+) -> tuple[Regression, Array | None]:
+    xp = namespace(rows)
+    fitted = first @ rows.exogenous
+    Xt = xp.concatenate([rows.x.T, fitted[1:]])
+    # The residuals are q times those of y.
+    bandwidth = None if bandwidths is None else xp.abs(q) * bandwidths[0]
+    return Regression(Xt, q * rows.y + (1 - q) * fitted[0], rows.weight), bandwidth
+
+
+def _mixing(rows: Rows, first: Array) -> Array:
+    """The matrix that turns the exogenous columns into the second stage's."""
+    xp = namespace(first)
+    p, size = rows.x.shape[-1], first.shape[-1]
+    return xp.concatenate([xp.eye(p, size, dtype=first.dtype), first[1:]])
+
+
+def projection(rows: Rows, first: Array, directions: Array) -> Array:
+    """From a change in the reduced form of `y` to the change in the second stage's coefficients.
+
+    The columns of `directions` are white in the metric of the density-weighted Gram matrix.
+    """
+    xp = namespace(first)
+    root = xp.inv(directions)
+    columns = _mixing(rows, first) @ root.T
+    return least_squares(columns, xp.ones(len(root), root.dtype)).coef(root.T).T
+
+
+def white_directions(reduced: QuantileFit) -> Array:
+    """For each quantile, a square root of the bread of `y`."""
+    assert reduced.score_jacobian is not None
+    return reduced.score_jacobian.bread.root[0]
+
+
+@staged
+def _best_q(
+    rows: Rows, first: MeanFit | QuantileFit, reduced: QuantileFit, sampling: Sampling
+) -> Array:
+    """The influence on the first effect is `fixed + q * moving`, so its variance is a quadratic."""
+    xp = namespace(rows)
+    Zt, ys, p, count = rows.exogenous, rows.outcomes, rows.x.shape[1], reduced.coef.shape[1]
+    firsts = by_quantile(first.coef, count)
+    maps = xp.vmap(projection, (None, 0, 0))(rows, firsts, white_directions(reduced))
+    # The first stages alone give the effects well enough, and far more steadily than a tail does.
+    effects = xp.einsum("tkm,tm->tk", maps[:, p:], firsts[:, 0])
+
+    def error_terms(fit: MeanFit | QuantileFit) -> Array:
+        if sampling.independent:
+            return by_quantile(fit.error_terms(Zt, ys), count)
+        return by_quantile(fit.influence(Zt, ys, maps[:, p : p + 1])[:, :, 0], count)
+
+    early, own = error_terms(first), error_terms(reduced)
+    fixed = early[:, 0] - xp.sum(early[:, 1:] * effects[..., None], axis=1)
+    values = xp.stack([fixed, own[:, 0] - early[:, 0]], axis=1) * rows.weight
+    moments = xp.vmap(covariance_of, (0, None))(values, sampling)
+    # If the first stage is the quantile regression itself, q changes nothing.
+    matters = moments[:, 1, 1] > epsilon(values) ** 0.5 * moments[:, 0, 0]
+    best = xp.where(matters, -moments[:, 0, 1] / moments[:, 1, 1], 1)
+    return xp.maximum(best, LEAST_Q)

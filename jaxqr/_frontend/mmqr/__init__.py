@@ -1,1 +1,0 @@
-"""Quantiles via moments, from a formula to its result."""

@@ -1,0 +1,1 @@
+"""The public function and the result of each estimator, and the one driver that runs them all."""

@@ -1,0 +1,124 @@
+"""What a user must be told about a fit. Each function yields the warnings that apply."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from jaxqr._data.arguments import quoted
+from jaxqr._data.sample import Sample
+from jaxqr._data.wording import argument, by_interface
+from jaxqr._results.table import Table, ascending
+from jaxqr._results.warnings import where
+from jaxqr._solver.solution import Status
+
+_FEW_CLUSTERS = 30
+_FEW_VALUES = 20
+_FEW_IN_TAIL = 5
+_MANY_TIED = 0.02
+# Neighbouring quantiles cross at a few outlying rows in a correct model too.
+_MANY_CROSSED = 0.05
+_ROUNDING = 1e-10
+
+
+def few_clusters(sample: Sample) -> Iterator[str]:
+    if (count := sample.cluster_count) is not None and count < _FEW_CLUSTERS:
+        yield (
+            f"There are only {count} clusters. With fewer than {_FEW_CLUSTERS}, clustered standard "
+            "errors tend to be too small."
+        )
+
+
+def few_values(name: str, d: np.ndarray) -> Iterator[str]:
+    if (count := len(np.unique(d))) < min(_FEW_VALUES, len(d) / 2):
+        yield (
+            f"The endogenous variable {name!r} takes only {count} distinct values, and this "
+            "estimator assumes a continuous one. For a discrete one, use jaxqr.ivqr."
+        )
+
+
+def thin_tails(name: str, taus: np.ndarray, sample: Sample, columns: int) -> Iterator[str]:
+    rows = sample.weights.sum() ** 2 / (sample.weights**2).sum()
+    in_tail, needed = rows * np.minimum(taus, 1 - taus), max(_FEW_IN_TAIL, columns)
+    if (thin := in_tail.round(9) < needed).any():
+        yield (
+            f"Too few rows lie in the tail at {where({name: taus}, thin)}: about "
+            f"{in_tail.min():.2g}, where {needed} are the least for a usable standard error. Use "
+            "more central quantiles or more data."
+        )
+
+
+def failed_fits(
+    stage: str, grid: dict[str, np.ndarray], status: np.ndarray, linear: bool
+) -> Iterator[str]:
+    advice = "" if linear else " Try another start, and check that every parameter is identified."
+    for code in np.unique(status[status != Status.CONVERGED]):
+        yield (
+            f"{stage} failed at {where(grid, status == code)}, so what rests on it is NaN: "
+            f"{Status(int(code)).message}.{advice}"
+        )
+
+
+def failed_draws(count: int, draws: int) -> Iterator[str]:
+    if count:
+        yield (
+            f"{count:,} of {draws:,} bootstrap draws failed in some cell, and are left out there. "
+            "The standard errors of those cells may be too small; where half of the draws failed, "
+            "they are NaN."
+        )
+
+
+def undefined_terms(grid: dict[str, np.ndarray], undefined: np.ndarray) -> Iterator[str]:
+    if undefined.any():
+        yield (
+            f"The effects are NaN at {where(grid, undefined)}: for some rows the instruments have "
+            "no slope, or the first stage puts the endogenous variable where a term is undefined. "
+            f"Give those rows no {argument('average_weights')}; for a logarithm, write "
+            "[np.log(d) ~ z]."
+        )
+
+
+def missing_standard_errors(table: Table) -> Iterator[str]:
+    missing = np.isfinite(table.estimate) & np.isnan(table.std_error)
+    if missing.any():
+        terms = [term for at, term in enumerate(table.terms) if missing[..., at].any()]
+        yield (
+            f"The standard errors of {quoted(terms)} cannot be estimated at "
+            f"{where(table.grid, missing.any(axis=-1))}, and are NaN: the residuals give no "
+            "density there. The usual causes are an exact fit, a heavily tied outcome, or a level "
+            "with very few rows."
+        )
+
+
+def many_ties(
+    outcome: str, grid: dict[str, np.ndarray], ties: np.ndarray, rows: int, columns: int
+) -> Iterator[str]:
+    tied = ties > 2 * columns + _MANY_TIED * rows
+    if tied.any():
+        yield (
+            f"The fit passes through up to {ties.max():,} of {rows:,} rows at "
+            f"{where(grid, tied)}: {outcome!r} has ties there. The loss is optimal, but standard "
+            "errors assume a continuous variable, so read them with care."
+        )
+
+
+def count_crossings(columns: np.ndarray, table: Table) -> int:
+    """At how many rows a linear model's fitted quantiles are out of order, rounding aside."""
+    coefs = table.estimate[ascending(table.grid["tau"])]
+    crossed = np.zeros(len(columns), bool)
+    for lower, upper in pairwise(coefs[np.isfinite(coefs).all(axis=1)]):
+        crossed |= columns @ (upper - lower) < -_ROUNDING * (np.abs(columns) @ np.abs(upper))
+    return int(crossed.sum())
+
+
+def crossings(outcome: str, count: int, rows: int) -> Iterator[str]:
+    if count > _MANY_CROSSED * rows:
+        yield (
+            f"The fitted quantiles of {outcome!r} cross at {count:,} of {rows:,} rows. The model "
+            "may need more flexible terms, or the grid is too fine for the sample. " + rearranging()
+        )
+
+
+def rearranging() -> str:
+    """The advice for quantiles that cross."""
+    return f"{by_interface('', 'In Python, ')}predict(rearrange=True) puts predictions in order."

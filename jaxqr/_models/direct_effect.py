@@ -1,0 +1,108 @@
+"""What becomes of an effect if an instrument also acts on the outcome directly.
+
+For a direct effect of a given size, the outcome less that size times the instrument meets the
+exclusion restriction again, and is refitted (Conley, Hansen and Rossi, 2012).
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxqr._data.arguments import check_level
+from jaxqr._models.driver import Change
+from jaxqr._models.fragility import Target
+from jaxqr._results.table import pointwise
+from jaxqr._results.warnings import warn
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SHARES = np.linspace(-0.5, 1.5, 9)  # of the size that brings the effect to zero
+_TRIES = 8
+
+
+class DirectEffect:
+    """An effect, refitted for several sizes of an instrument's direct effect on the outcome.
+
+    Attributes:
+        to_zero: The size, for each unit of the instrument, that brings the effect to zero; NaN if
+            none was found.
+    """
+
+    def __init__(self, term: str, instrument: str, curve: pd.DataFrame, to_zero: float) -> None:
+        self._term, self._instrument, self._curve, self.to_zero = term, instrument, curve, to_zero
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """For each `direct_effect`: `estimate`, `std_error`, `conf_low` and `conf_high`."""
+        check_level(level)
+        estimate, half_width = (
+            self._curve.estimate,
+            pointwise(level).critical * self._curve.std_error,
+        )
+        return self._curve.assign(conf_low=estimate - half_width, conf_high=estimate + half_width)
+
+    def plot(self, *, level: float = 0.95, ax: "Axes | None" = None) -> Any:
+        """Draw the effect, with its band, over the direct effect; returns the axes."""
+        from jaxqr._results.curve_plots import plot_direct_effect
+
+        labels = f"Direct effect of {self._instrument}", f"Effect of {self._term}"
+        return plot_direct_effect(self.tidy(level), self.to_zero, labels, ax)
+
+    def __repr__(self) -> str:
+        return (
+            f"The effect of {self._term} is zero if {self._instrument} has a direct effect of "
+            f"{self.to_zero:.4g}.\n{self.tidy().to_string(index=False)}"
+        )
+
+
+def with_direct_effects(target: Target, instrument: str, sizes: Any) -> DirectEffect:
+    """Refit `target` for direct effects of these sizes, or of some around the one that ends it."""
+    design = target.estimation.design
+    y, z = design.rows.y, design.rows.z[:, design.instruments.index(instrument)]
+    given = None if sizes is None else _checked(sizes)
+    refit = cache(lambda size: target.refit(Change(shift=size * z)))
+    probe = 0.25 * float(np.std(y) / (np.std(z) or 1))
+    to_zero = _root(target, lambda size: refit(size)[0], probe)
+    if given is None:
+        given = np.sort(_SHARES * (to_zero if np.isfinite(to_zero) and to_zero else 4 * probe))
+    curve = pd.DataFrame(
+        [(size + 0.0, *refit(float(size))) for size in given],
+        columns=["direct_effect", "estimate", "std_error"],
+    )
+    if np.isnan(to_zero):
+        warn([f"No direct effect of {instrument!r} was found that brings the effect to zero."])
+    if curve.isna().to_numpy().any():
+        warn(["Some refits failed, or gave no standard error, and are NaN."])
+    return DirectEffect(target.term, instrument, curve, to_zero)
+
+
+def _checked(sizes: Any) -> np.ndarray:
+    try:
+        values = np.array(sizes, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if values.ndim > 1 or not values.size or not np.isfinite(values).all():
+        raise ValueError(f"sizes must be a list of finite numbers; got {sizes!r}.")
+    return np.sort(values)
+
+
+def _root(target: Target, effect: Callable[[float], float], probe: float) -> float:
+    """The effect is nearly linear in the size, so a secant brackets the root at once."""
+    from scipy.optimize import brentq  # Slow to load, and needed only here.
+
+    start, size = effect(0.0), probe
+    for _ in range(_TRIES):
+        end = effect(size)
+        if start * end <= 0:
+            precision = 0.001 * target.std_error * abs(size / (start - end))
+            try:
+                return float(brentq(effect, 0.0, size, xtol=precision))
+            except (ValueError, RuntimeError):
+                break
+        if not abs(start - end) > 1e-6 * target.std_error:
+            break
+        size *= 1.25 * start / (start - end)
+    return np.nan

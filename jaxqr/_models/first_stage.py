@@ -1,0 +1,76 @@
+"""How strongly the instruments move an endogenous variable, at each quantile of its equation."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxqr._data.arguments import quoted
+from jaxqr._results.table import Statistics
+from jaxqr._results.warnings import where
+
+_WEAK = 10
+SIGNIFICANCE = 0.05
+
+
+class Strength(NamedTuple):
+    """The test of the instruments' mean slope in one equation.
+
+    Attributes:
+        outcome: The equation's left-hand side.
+        instruments: Those that enter it.
+        grid: The axes of the two arrays.
+        f_statistic: The Wald statistic over their number; NaN if it has no estimate.
+        unidentified: Where the instruments cannot be told from irrelevant ones. An effect divides
+            by their slope, so there it would be noise of any size.
+    """
+
+    outcome: str
+    instruments: list[str]
+    grid: dict[str, np.ndarray]
+    f_statistic: np.ndarray
+    unidentified: np.ndarray
+
+    def warnings(self) -> Iterator[str]:
+        """Warnings of weak and of irrelevant instruments."""
+        names = quoted(self.instruments) or f"anything in the equation for {self.outcome!r}"
+        if (lost := self.unidentified).any():
+            yield (
+                f"The effects are not identified at {where(self.grid, lost)}, and are NaN: the "
+                f"first stage is too weak (F {self.span(lost)}) to tell {names} from an "
+                "irrelevant instrument. Find a stronger one."
+            )
+        if (weak := (self.f_statistic < _WEAK) & ~lost).any():
+            yield (
+                f"The first stage is weak at {where(self.grid, weak)}: for {names}, "
+                f"F {self.span(weak)}, below {_WEAK}. Estimates there can be biased, and their "
+                "intervals too short."
+            )
+
+    def span(self, cells: Any = ...) -> str:
+        """The range of the statistic in some cells, in words."""
+        low, high = (f"{end(self.f_statistic[cells]):,.1f}" for end in (np.min, np.max))
+        return f"= {low}" if low == high else f"= {low} to {high}"
+
+    def text(self) -> str:
+        """The statistic at each of the equation's own quantiles, for a summary."""
+        (name, taus), *others = self.grid.items()
+        least = np.fmin.reduce(self.f_statistic.reshape(len(taus), -1), axis=1)
+        cells = pd.Series(least, taus).groupby(level=0).first()
+        values = [f"{tau:g}: {f:,.1f}" for tau, f in cells.items()]
+        width = max(14, 2 + max(map(len, values)))
+        values = [value.rjust(width) for value in values]
+        lines = ["".join(values[at : at + 5]) for at in range(0, len(values), 5)]
+        scope = f", the least over {', '.join(n for n, _ in others)}" if others else ""
+        return "\n".join([f"First stage of {self.outcome}: F at each {name}{scope}", *lines])
+
+
+def f_statistics(grid: dict[str, np.ndarray], strengths: list[Strength]) -> Statistics:
+    """Each equation's statistics, repeated along the axes of `grid` that they do not depend on."""
+    shape = tuple(map(len, grid.values()))
+    values = [
+        np.broadcast_to(own.f_statistic.reshape([len(own.grid.get(n, [0])) for n in grid]), shape)
+        for own in strengths
+    ]
+    return Statistics(grid, [own.outcome for own in strengths], np.stack(values, axis=-1))

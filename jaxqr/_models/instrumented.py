@@ -1,0 +1,55 @@
+"""What the result of every estimator with instruments offers."""
+
+from typing import ClassVar
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxqr._data.arguments import check_choice
+from jaxqr._models.direct_effect import DirectEffect, with_direct_effects
+from jaxqr._models.result import ModelResult
+from jaxqr._results.storage import older_files
+from jaxqr._results.storage.results import STATISTICS, Field
+from jaxqr._results.table import Statistics
+
+
+class Instrumented(ModelResult):
+    """A result that rests on instruments."""
+
+    _saved: ClassVar[dict[str, Field]] = {
+        "first_stage_f": STATISTICS.or_none()._replace(if_absent=older_files.first_stage_f)
+    }
+    _first_stage_f: Statistics | None
+
+    @property
+    def first_stage_f(self) -> pd.Series:
+        """The instruments' F statistic, by the first stage's quantiles and endogenous variable."""
+        if self._first_stage_f is None:
+            raise ValueError(
+                "The saved file does not hold each F statistic. summary() has what it does hold; "
+                "for the rest, fit the model again."
+            )
+        return self._first_stage_f.series("first_stage_f")
+
+    def direct_effect(
+        self,
+        instrument: str | None = None,
+        *,
+        term: str | None = None,
+        sizes: ArrayLike | None = None,
+        **quantiles: float,
+    ) -> DirectEffect:
+        """How an effect moves if the instrument acts on the outcome directly, by refits.
+
+        Args:
+            instrument: Which, if there are several.
+            term: Whose effect; by default the first endogenous variable's.
+            sizes: The direct effects to try, in the outcome's units for each of the instrument's.
+                By default nine, around the one that brings the effect to zero.
+            quantiles: Which cell, as `tau=0.9`; by default the middle one.
+        """
+        instruments = [name for name in self._estimation.design.instruments if name != "Intercept"]
+        if instrument is None and len(instruments) == 1:
+            (instrument,) = instruments
+        check_choice("instrument", instrument, instruments)
+        return with_direct_effects(self._target(term, quantiles), str(instrument), sizes)

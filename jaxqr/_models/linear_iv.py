@@ -1,0 +1,69 @@
+"""What the results of `ivqr` and `two_stage` share: linear coefficients behind a first stage."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc
+
+from jaxqr._data.design import LinearDesign
+from jaxqr._estimators.instrument_strength import conditional_walds
+from jaxqr._models import diagnostics
+from jaxqr._models.driver import Estimation
+from jaxqr._models.first_stage import SIGNIFICANCE, Strength, f_statistics
+from jaxqr._models.instrumented import Instrumented
+from jaxqr._results.estimates import Paths
+from jaxqr._results.facts import Crossings, Facts, Line
+
+
+class LinearIVResult(Instrumented, Paths):
+    """The coefficients of a linear model with instruments, at some quantiles."""
+
+    def __init__(self, report: "LinearIVReport", facts: Facts) -> None:
+        super().__init__(report.estimation, report.table, facts)
+        self._first_stage_f = f_statistics(report.table.grid, report.strengths)
+
+
+class LinearIVReport:
+    """The table of such a model, and the reasons for its NaNs.
+
+    Attributes:
+        strengths: The first stage's, for each endogenous column.
+        unidentified: The quantiles at which the instruments seem irrelevant.
+        failed: The others that have no estimate.
+    """
+
+    def __init__(self, estimation: Estimation[Any, LinearDesign], first_stage: Any) -> None:
+        """`first_stage` is the fit of `y` and `d` on the exogenous columns."""
+        design, grid = estimation.design, estimation.estimator.quantiles
+        inputs = estimation.put((estimation.rows, first_stage, estimation.sampling))
+        shape = len(grid["tau"]), len(design.endogenous)
+        walds = np.broadcast_to(np.asarray(conditional_walds(*inputs)), shape)
+        df = len(design.instruments) - len(design.endogenous) + 1
+        self.estimation = estimation
+        self.strengths = [
+            Strength(name, design.instruments, grid, wald / df, chdtrc(df, wald) > SIGNIFICANCE)
+            for name, wald in zip(design.endogenous, walds.T, strict=True)
+        ]
+        self.unidentified = np.any([found.unidentified for found in self.strengths], axis=0)
+        self.table = estimation.coefficients(lost=self.unidentified)
+        self.failed = np.isnan(self.table.estimate).any(axis=1) & ~self.unidentified
+
+    def facts(self, title: str, method: str, warnings: Iterable[str], ties: np.ndarray) -> Facts:
+        """With the estimator's own `warnings`. `ties` counts the rows on each quantile's fit."""
+        design, table = self.estimation.design, self.table
+        rows, columns = len(design.rows.y), len(table.terms)
+        crossed = diagnostics.count_crossings(design.columns.values[:, design.order], table)
+        strengths = "; ".join(f"for {found.outcome}, F {found.span()}" for found in self.strengths)
+        lines: list[Line] = [f"Method: {method}", f"First stage: {strengths}"]
+        lines += [Crossings(crossed)] * (len(table.estimate) > 1)
+        known = np.isfinite(table.estimate).all(axis=1)
+        warnings = [
+            *(warning for found in self.strengths for warning in found.warnings()),
+            *diagnostics.thin_tails("tau", table.grid["tau"], design.sample, columns),
+            *diagnostics.many_ties(design.outcome, table.grid, ties * known, rows, columns),
+            *diagnostics.crossings(design.outcome, crossed, rows),
+            *warnings,
+        ]
+        density = self.estimation.options.density
+        return self.estimation.facts(title, table, lines, warnings, density=density)

@@ -1,0 +1,96 @@
+"""The arguments that every estimator takes."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal, get_args
+
+from jaxqr._data.arguments import check_choice, check_count
+from jaxqr._data.sample import Sample
+from jaxqr._data.wording import argument
+from jaxqr._estimators.regression import DensityRule
+from jaxqr._inference.density import Density
+from jaxqr._results.facts import RowsUsed, StandardErrors
+
+Vcov = Literal["robust", "iid", "hac", "bootstrap"]
+
+_DEFAULT_DRAWS = 200
+_FEWEST_DRAWS = 20
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `quantreg` and `control_variate`."""
+
+    vcovs: ClassVar[tuple[str, ...]] = get_args(Vcov)
+
+    weights: str | None = None
+    cluster: str | None = None
+    vcov: str = "robust"
+    density: Density = "silverman"
+    time: str | None = None
+    lags: int | None = None
+    draws: int | None = None
+    seed: int = 0
+    optimal_weights: bool = False
+    average_weights: str | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.vcov, str) and self.vcov.startswith("cluster"):
+            raise ValueError(
+                "For clustered standard errors, leave vcov out and pass cluster='column'."
+            )
+        check_choice("vcov", self.vcov, self.vcovs)
+        check_choice("density", self.density, get_args(Density))
+        if self.cluster is not None and self.vcov not in ("robust", "bootstrap"):
+            raise ValueError(
+                f"{argument('vcov', self.vcov)} cannot go with {argument('cluster')}. Use 'robust' "
+                "or 'bootstrap' with it."
+            )
+        for name, vcov in (("time", "hac"), ("lags", "hac"), ("draws", "bootstrap")):
+            if getattr(self, name) is not None and self.vcov != vcov:
+                raise ValueError(
+                    f"{argument(name)} has no effect without {argument('vcov', vcov)}. Add it."
+                )
+        for name, least in (("lags", 0), ("draws", _FEWEST_DRAWS)):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name), least)
+        check_count("seed", self.seed, 0)
+        if self.optimal_weights not in (True, False):
+            raise ValueError(
+                f"optimal_weights must be True or False; got {self.optimal_weights!r}."
+            )
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        """The arguments that name a column, where given."""
+        names = ("weights", "cluster", "time", "average_weights")
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    @property
+    def rule(self) -> DensityRule:
+        return DensityRule(self.density, self.vcov == "iid")
+
+    @property
+    def draw_count(self) -> int:
+        return _DEFAULT_DRAWS if self.draws is None else int(self.draws)
+
+    def lag_count(self, rows: int) -> int:
+        """The lags of the HAC covariance, or else zero."""
+        if self.vcov != "hac":
+            return 0
+        lags = min(math.ceil(rows ** (1 / 3)), rows - 1) if self.lags is None else int(self.lags)
+        if lags >= rows:
+            raise ValueError(
+                f"{argument('lags')} must be well below the {rows:,} rows; got {lags:,}."
+            )
+        return lags
+
+    def rows_used(self, sample: Sample) -> RowsUsed:
+        """The facts of the rows."""
+        counts = len(sample.frame), sample.missing, sample.weightless
+        return RowsUsed(*counts, self.weights, bool(self.optimal_weights), self.average_weights)
+
+    def standard_errors(self, sample: Sample, choices: dict[str, str]) -> StandardErrors:
+        """The facts of the standard errors."""
+        hac, draws = (self.lag_count(len(sample.frame)), self.time), (self.draw_count, self.seed)
+        return StandardErrors(self.vcov, *hac, *draws, self.cluster, sample.cluster_count, choices)

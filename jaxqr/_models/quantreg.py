@@ -1,0 +1,108 @@
+"""`quantreg`, and its result."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxqr._data.arguments import check_bandwidth, quantiles
+from jaxqr._data.design import linear_design
+from jaxqr._data.systems.equation import Equation
+from jaxqr._data.systems.from_equations import from_equations
+from jaxqr._data.systems.from_formula import as_system
+from jaxqr._inference.density import Density
+from jaxqr._models.driver import estimate
+from jaxqr._models.options import Options, Vcov
+from jaxqr._models.result import ModelResult
+from jaxqr._models.systems import (
+    SystemEstimation,
+    equation_crossings,
+    equation_table,
+    equation_warnings,
+    system_estimator,
+)
+from jaxqr._results.estimates import Paths
+from jaxqr._results.facts import Facts
+from jaxqr._results.storage.results import BY_QUANTILE, Field
+from jaxqr._results.table import Table
+
+
+class QuantileResult(ModelResult, Paths):
+    """Quantile regressions of one equation, as `quantreg` returns them."""
+
+    _kind = "quantreg"
+    _saved: ClassVar[dict[str, Field]] = {"loss": BY_QUANTILE}
+
+    def __init__(self, estimation: SystemEstimation, facts: Facts | None = None) -> None:
+        """A system's last equation. Only a first stage is given its `facts`."""
+        table, last = self._tabulate(estimation), len(estimation.design.equations) - 1
+        if facts is None:
+            widths = estimation.estimator.bandwidths
+            title = f"Quantile regression{f', smoothed by {widths[0]:g}' if widths else ''}"
+            warnings = equation_warnings(estimation, 0, "The fit")
+            facts = estimation.facts(title, table, (), warnings, density=estimation.options.density)
+        super().__init__(estimation, table, facts.with_lines(equation_crossings(estimation, last)))
+        self._loss = estimation.fit.stages[last].solution.loss[0] * estimation.sample.weight_unit
+
+    @staticmethod
+    def _tabulate(estimation: SystemEstimation) -> Table:
+        table = equation_table(estimation, len(estimation.design.equations) - 1)
+        return table._replace(grid={"tau": estimation.estimator.taus[-1]})
+
+    def _predictions(self, new_data: Any) -> tuple[np.ndarray, pd.Index]:
+        return self._estimation.design.predict_last(self._table.estimate, new_data)
+
+    @property
+    def loss(self) -> pd.Series:
+        """The minimised sum of weighted losses at each quantile."""
+        return self._by_quantile(self._loss, "loss")
+
+
+def quantreg(
+    formula: str | Equation,
+    data: Any,
+    tau: ArrayLike = 0.5,
+    *,
+    bandwidth: float = 0.0,
+    weights: str | None = None,
+    cluster: str | None = None,
+    vcov: Vcov = "robust",
+    density: Density = "silverman",
+    time: str | None = None,
+    lags: int | None = None,
+    draws: int | None = None,
+    seed: int = 0,
+    optimal_weights: bool = False,
+) -> QuantileResult:
+    """Quantile regression, in float64.
+
+    Args:
+        formula: As in "y ~ x + C(g) + np.log(w)"; its terms run as Python code. Or an `Equation`,
+            which may be nonlinear in its parameters.
+        data: A pandas DataFrame. Rows that miss a value in use are dropped.
+        tau: One quantile or several, in (0, 1).
+        bandwidth: 0 for the exact fit. Above 0, the standard deviation, in the units of the
+            outcome, of the Gaussian that smooths the check loss.
+        weights: The column of sampling weights.
+        cluster: The column within whose groups the rows may be dependent.
+        vcov: "robust", the sandwich; "iid", with one density for all rows; "hac", for a time
+            series; or "bootstrap".
+        density: How to estimate the residual's density: "silverman", "ker" or "nid".
+        time: For "hac", the column that orders the rows; by default they are in order.
+        lags: For "hac"; by default the cube root of the number of rows.
+        draws: For "bootstrap"; by default 200.
+        seed: For the bootstrap, and for the result's uniform bands and sup tests.
+        optimal_weights: Whether to weight each row by an estimate of its density too.
+    """
+    options = Options(weights, cluster, vcov, density, time, lags, draws, seed, optimal_weights)
+    check_bandwidth(bandwidth)
+    taus = quantiles("tau", tau)
+    if isinstance(formula, Equation):
+        design = from_equations([formula], data, options.columns)
+    else:
+        design = as_system(linear_design(formula, data, options.columns))
+    if bandwidth and not design.system.is_linear(0):
+        raise ValueError("A model nonlinear in its parameters takes no bandwidth. Leave it out.")
+    estimator = system_estimator(design, [taus], options, bandwidth)
+    return estimate(estimator, design, options, QuantileResult)

@@ -1,0 +1,122 @@
+"""What the result of every estimator offers beyond its table."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxqr._data.arguments import check_level
+from jaxqr._models.driver import Estimation
+from jaxqr._models.fragility import Target, fewest_removals, unit_influence
+from jaxqr._results.estimates import Estimates
+from jaxqr._results.facts import Facts
+from jaxqr._results.table import Table
+from jaxqr._runtime.staging import in_float64
+
+
+class _FromData:
+    """The default of an attribute that a fit sets, and a loaded result lacks."""
+
+    def __get__(self, result: Any, owner: type | None = None) -> Any:
+        if result is None:
+            return self
+        raise ValueError(
+            "This needs the data, which a saved result does not hold. Fit the model again."
+        )
+
+
+_FROM_DATA: Any = _FromData()
+
+
+class ModelResult(Estimates):
+    """The estimates of a whole model, which can predict and be refitted."""
+
+    _estimation: Estimation[Any, Any] = _FROM_DATA
+
+    def __init__(self, estimation: Estimation[Any, Any], table: Table, facts: Facts) -> None:
+        super().__init__(table, facts)
+        self._estimation = estimation
+
+    @staticmethod
+    def _tabulate(estimation: Estimation[Any, Any]) -> Table:
+        """The table of a refit. This and `_predictions` suit any linear design."""
+        return estimation.coefficients()
+
+    def _predictions(self, new_data: Any) -> tuple[np.ndarray, pd.Index]:
+        """The predictions, (rows, *grid), and the rows' index."""
+        coef = self._table.estimate.reshape(-1, len(self._table.terms))
+        return self._estimation.design.predict(coef, new_data)
+
+    def predict(self, new_data: Any = None, *, rearrange: bool = False) -> pd.DataFrame:
+        """The outcome's quantiles at each row, with one column for each cell of the grid.
+
+        Args:
+            new_data: A data frame; by default the rows of the fit. A row with a missing value
+                gives NaN.
+            rearrange: Whether to sort each row's predictions so that they rise with `tau`, or
+                with `tau1`.
+        """
+        sample = self._estimation.sample
+        with in_float64():
+            values, index = self._predictions(sample.frame if new_data is None else new_data)
+        if not self._table.grid:
+            return pd.DataFrame(values, index, [self._facts.outcome])
+        cells = self._table.cells()
+        taus = next(iter(self._table.grid.values()))
+        values = values.reshape(len(index), len(taus), len(cells) // len(taus))
+        if rearrange:
+            values = np.dstack([_in_order(part, taus) for part in np.moveaxis(values, -1, 0)])
+        columns = cells.set_index(list(cells)).index
+        return pd.DataFrame(values.reshape(len(index), len(cells)), index, columns)
+
+    def influence(self, term: str | None = None, **quantiles: float) -> pd.Series:
+        """How much of an estimate each row accounts for, or with `cluster=` each cluster.
+
+        To first order, removing some lowers the estimate by the sum of theirs.
+
+        Args:
+            term: Which; by default the first endogenous variable, or else the first slope.
+            quantiles: Which cell, as `tau=0.9` or `tau1=0.1`; by default the middle one.
+        """
+        return unit_influence(self._target(term, quantiles))
+
+    def fragility(
+        self, term: str | None = None, *, level: float = 0.95, **quantiles: float
+    ) -> pd.DataFrame:
+        """The fewest rows, or clusters, found whose removal changes a sign or a significance.
+
+        They go in the order of their `influence`, whose arguments these are. A smaller set may
+        exist.
+
+        Returns:
+            For "sign" and "significance": the `count` and the `share` removed; the refit's
+            `estimate`, `std_error` and `p_value`; and the labels `removed`.
+        """
+        check_level(level)
+        return fewest_removals(self._target(term, quantiles), level)
+
+    def _target(self, term: str | None, quantiles: dict[str, float]) -> Target:
+        """The estimate that a user names; a quantile left out is the middle one."""
+        estimation, table = self._estimation, self._table
+        if term is None:
+            slopes = [name for name in table.terms if name != "Intercept"]
+            endogenous = [name for name in estimation.design.endogenous if name in table.terms]
+            term = (*endogenous, *slopes, *table.terms)[0]
+        cell = table.cell(quantiles)
+        at = (*cell, table.terms.index(table.select([term], {}).terms[0]))
+        if np.isnan(table.std_error[at]):
+            raise ValueError(
+                f"{term!r} has no standard error there: see the warnings in summary(). Choose "
+                "another term or quantile."
+            )
+        numbers = int(table.joint.positions[at]), table.estimate[at], table.std_error[at]
+        return Target(estimation, self._tabulate, term, cell, *numbers)
+
+
+def _in_order(values: np.ndarray, taus: np.ndarray) -> np.ndarray:
+    """Sort each row over the distinct quantiles whose fit did not fail."""
+    fitted = np.flatnonzero(~np.isnan(values).all(axis=0))
+    _, first, repeat = np.unique(taus[fitted], return_index=True, return_inverse=True)
+    ordered = values.copy()
+    ordered[:, fitted] = np.sort(values[:, fitted[first]], axis=1)[:, repeat]
+    return ordered

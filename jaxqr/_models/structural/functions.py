@@ -1,0 +1,133 @@
+"""`control_variate` and `average_derivative`."""
+
+from collections.abc import Sequence
+from typing import Any, get_args
+
+from numpy.typing import ArrayLike
+
+from jaxqr._data.arguments import check_choice, quantiles
+from jaxqr._data.systems.equation import Equation
+from jaxqr._data.systems.from_equations import from_equations
+from jaxqr._data.systems.from_formula import structural_design
+from jaxqr._estimators.triangular.average_derivative import AVERAGE_DERIVATIVE
+from jaxqr._estimators.triangular.control_variate import CONTROL_VARIATE
+from jaxqr._estimators.triangular.linear_system import Model
+from jaxqr._estimators.triangular.system import EffectRule
+from jaxqr._inference.density import Density
+from jaxqr._models.driver import estimate
+from jaxqr._models.options import Options, Vcov
+from jaxqr._models.structural.result import StructuralResult
+from jaxqr._models.systems import system_estimator
+
+_DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+
+
+def control_variate(
+    formula: str | Sequence[Equation],
+    data: Any,
+    tau1: ArrayLike = _DECILES,
+    tau2: ArrayLike = _DECILES,
+    *,
+    model: Model | None = None,
+    weights: str | None = None,
+    cluster: str | None = None,
+    vcov: Vcov = "robust",
+    density: Density = "silverman",
+    time: str | None = None,
+    lags: int | None = None,
+    draws: int | None = None,
+    seed: int = 0,
+    optimal_weights: bool = False,
+    average_weights: str | None = None,
+    instruments: str | Sequence[str] | None = None,
+    **further_taus: ArrayLike,
+) -> StructuralResult:
+    """Structural quantile effects, with each later equation's residual as a control.
+
+    The standard errors cover every stage. Arguments not listed here are those of `quantreg`.
+
+    Args:
+        formula: As in "y ~ x + [d ~ z]": `d` is endogenous and continuous, `z` its instrument.
+            Or a list of two or more `Equation`s, the outcome's first.
+        tau1: Quantiles of the outcome's own shock.
+        tau2: Quantiles of the endogenous variable's shock.
+        model: For a formula, whether the shocks shift the outcome ("location"), enter in
+            proportion to `d` ("scale"), or both ("location-scale", the default).
+        average_weights: The column by which, times `weights`, the rows' effects are averaged.
+        instruments: For equations, the instruments' columns; by default those that the outcome's
+            function does not read.
+        further_taus: `tau3` and so on, for a third and later equation; by default the median.
+    """
+    shared = (weights, cluster, vcov, density, time, lags, draws, seed, optimal_weights)
+    options, taus = Options(*shared, average_weights), {"tau1": tau1, "tau2": tau2, **further_taus}
+    return _structural(CONTROL_VARIATE, formula, data, taus, model, instruments, options)
+
+
+def average_derivative(
+    formula: str | Sequence[Equation],
+    data: Any,
+    tau1: ArrayLike = _DECILES,
+    tau2: ArrayLike = _DECILES,
+    *,
+    model: Model | None = None,
+    weights: str | None = None,
+    cluster: str | None = None,
+    vcov: Vcov = "robust",
+    density: Density = "silverman",
+    time: str | None = None,
+    lags: int | None = None,
+    draws: int | None = None,
+    seed: int = 0,
+    optimal_weights: bool = False,
+    average_weights: str | None = None,
+    instruments: str | Sequence[str] | None = None,
+    **further_taus: ArrayLike,
+) -> StructuralResult:
+    """Structural quantile effects, by Chesher's derivatives averaged over the rows.
+
+    It assumes less than `control_variate`, whose arguments it takes. Its equations
+    are hybrids, which read the instruments in place of control variates, so `instruments` must
+    name them.
+    """
+    shared = (weights, cluster, vcov, density, time, lags, draws, seed, optimal_weights)
+    options, taus = Options(*shared, average_weights), {"tau1": tau1, "tau2": tau2, **further_taus}
+    return _structural(AVERAGE_DERIVATIVE, formula, data, taus, model, instruments, options)
+
+
+def _structural(
+    effect_rule: EffectRule,
+    formula: Any,
+    data: Any,
+    taus: dict[str, ArrayLike],
+    model: Model | None,
+    instruments: Any,
+    options: Options,
+) -> StructuralResult:
+    by_functions = isinstance(formula, list | tuple | Equation)
+    if by_functions:
+        _check_equations(formula, model)
+    elif instruments is not None:
+        raise ValueError("A formula names its instruments in the bracket. Leave instruments out.")
+    else:
+        model = "location-scale" if model is None else model
+        check_choice("model", model, get_args(Model))
+    names = [f"tau{number + 1}" for number in range(len(formula) if by_functions else 2)]
+    for name in taus.keys() - names:
+        raise TypeError(f"Unexpected argument {name!r}. The quantiles are {', '.join(names)}.")
+    grid = [quantiles(name, taus.get(name, 0.5)) for name in names]
+    if model is None:
+        design = from_equations(formula, data, options.columns, effect_rule, instruments)
+    else:
+        design = structural_design(formula, data, options.columns, model, effect_rule)
+    return estimate(system_estimator(design, grid, options), design, options, StructuralResult)
+
+
+def _check_equations(equations: Any, model: Model | None) -> None:
+    listed = not isinstance(equations, Equation) and len(equations) > 1
+    if not listed or not all(isinstance(equation, Equation) for equation in equations):
+        raise TypeError(
+            "A system is a list of two or more jaxqr.Equation: the outcome's, and then one for "
+            "each endogenous variable."
+        )
+    if model is not None:
+        raise ValueError("Equations say for themselves how the shocks enter. Leave model out.")

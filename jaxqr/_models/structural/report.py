@@ -1,0 +1,131 @@
+"""The effects of a fitted system, less the cells that a first stage leaves unidentified."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtrc
+
+from jaxqr._data.systems.design import Structure, SystemDesign
+from jaxqr._models import diagnostics
+from jaxqr._models.first_stage import SIGNIFICANCE, Strength
+from jaxqr._models.quantreg import QuantileResult
+from jaxqr._models.systems import (
+    SystemEstimation,
+    effects_table,
+    equation_table,
+    equation_warnings,
+    over_grid,
+)
+from jaxqr._results.estimates import Estimates
+from jaxqr._results.table import Table
+
+
+class StructuralReport:
+    """A system's table, and its account of itself.
+
+    Attributes:
+        strengths: Those of the instruments, in each equation after the first.
+        table: The effects.
+        facts: Without the crossings, which each equation has of its own.
+    """
+
+    def __init__(self, estimation: SystemEstimation) -> None:
+        design, count = estimation.design, len(estimation.design.equations)
+        self._estimation = estimation
+        self.strengths = [_strength(estimation, index) for index in range(1, count)]
+        self.table = effects_table(estimation, structure_of(design).effects, _lost(self.strengths))
+        # Only control variates carry the trouble of later equations into an equation's own fits.
+        carried = design.system.uses_control_variate
+        self._spoilt = [
+            _lost(self.strengths[index:]) | _failed_after(estimation, index)
+            if carried and index < count - 1
+            else np.False_
+            for index in range(count)
+        ]
+        title, density = "Weighted average derivative", estimation.options.density
+        title = "Control variate" if carried else title
+        self.facts = estimation.facts(title, self.table, (), self._warnings(), density=density)
+
+    def _warnings(self) -> Iterator[str]:
+        estimation, design = self._estimation, self._estimation.design
+        for name, d in zip(design.endogenous, design.rows.d.T, strict=True):
+            yield from diagnostics.few_values(name, d)
+        for found in self.strengths:
+            yield from found.warnings()
+        grid, defined = first_stage_grid(self.table), estimation.fit.average.defined
+        yield from diagnostics.undefined_terms(grid, over_grid(grid, ~defined[None]))
+        for index, names in enumerate(design.equations):
+            name = f"The fit of {names.outcome!r}"
+            yield from equation_warnings(estimation, index, name, self._spoilt[index])
+
+    def stages(self) -> dict[str, Estimates]:
+        """Each equation's own result, by the name of its left-hand side."""
+        estimation, stages = self._estimation, {}
+        for index, (outcome, *_) in enumerate(estimation.design.equations):
+            facts = replace(self.facts, title=f"The equation for {outcome}", outcome=outcome)
+            stages[outcome] = (
+                Estimates(equation_table(estimation, index, self._spoilt[index]), facts)
+                if index < len(self._spoilt) - 1
+                else QuantileResult(estimation, facts)
+            )
+        return stages
+
+
+def structure_of(design: SystemDesign) -> Structure:
+    """That of a system of several equations."""
+    assert design.structure is not None
+    return design.structure
+
+
+def first_stage_grid(table: Table) -> dict[str, np.ndarray]:
+    """The quantiles of all equations except the outcome's."""
+    return dict(list(table.grid.items())[1:])
+
+
+def _strength(estimation: SystemEstimation, index: int) -> Strength:
+    """Test the instruments in an equation after the first."""
+    design, table = estimation.design, equation_table(estimation, index)
+    cells = table.estimate.shape[:-1]
+    slope, jacobian, moves = (
+        over_grid(table.grid, part).reshape(-1, *part.shape[2:])
+        for part in estimation.fit.relevance[index - 1]
+    )
+    used = np.nan_to_num(jacobian).any(axis=(0, 2))
+    groups = np.arange(table.estimate.size).reshape(len(slope), -1)
+    unknown = np.isnan(table.std_error).reshape(groups.shape)
+    wald, rank = np.full(len(slope), np.nan), np.ones(len(slope))
+    for at, covariance in enumerate(np.nan_to_num(table.covariance(groups))):
+        gradient = jacobian[at, used]
+        block = gradient @ covariance @ gradient.T
+        error = np.sqrt(np.diagonal(block))
+        if used.any() and np.all(error > 0) and not gradient[:, unknown[at]].any():
+            z = slope[at, used] / error
+            variances, directions = np.linalg.eigh(block / np.outer(error, error))
+            distinct = variances > 1e-12
+            wald[at] = np.sum((z @ directions[:, distinct]) ** 2 / variances[distinct])
+            rank[at] = distinct.sum()
+    wald[~moves & np.isfinite(table.estimate).all(axis=-1).ravel()] = 0
+    f_statistic, p_value = (a.reshape(cells) for a in (wald / rank, chdtrc(rank, wald)))
+    names = [name for name, enters in zip(design.instruments, used, strict=True) if enters]
+    outcome = design.equations[index].outcome
+    return Strength(outcome, names, table.grid, f_statistic, p_value > SIGNIFICANCE)
+
+
+def _lost(strengths: list[Strength]) -> np.ndarray:
+    """Where any of these consecutive equations is unidentified, with an axis for each."""
+    return _on_common_axes([found.unidentified for found in strengths])
+
+
+def _on_common_axes(masks: list[np.ndarray]) -> np.ndarray:
+    lost = np.zeros((), bool)
+    for remaining, mask in enumerate(masks[::-1], start=1):
+        lost = lost | mask.reshape(mask.shape + (1,) * (remaining - mask.ndim))
+    return lost
+
+
+def _failed_after(estimation: SystemEstimation, index: int) -> np.ndarray:
+    later = range(index + 1, len(estimation.design.equations))
+    return _on_common_axes(
+        [np.isnan(equation_table(estimation, i).estimate[..., 0]) for i in later]
+    )

@@ -1,0 +1,237 @@
+"""The result of a structural estimator."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxqr._data.arguments import check_choice
+from jaxqr._data.design import padded_rows
+from jaxqr._data.systems.design import Structure
+from jaxqr._estimators.triangular.average_derivative import OVERIDENTIFICATION
+from jaxqr._estimators.triangular.estimator import by_equation
+from jaxqr._models.driver import Estimation
+from jaxqr._models.first_stage import f_statistics
+from jaxqr._models.instrumented import Instrumented
+from jaxqr._models.quantreg import QuantileResult
+from jaxqr._models.structural.report import StructuralReport, first_stage_grid, structure_of
+from jaxqr._models.systems import (
+    SystemEstimation,
+    effects_table,
+    equation_crossings,
+    over_grid,
+    system_estimator,
+)
+from jaxqr._results import hypotheses
+from jaxqr._results.estimates import Estimates, Paths, band
+from jaxqr._results.facts import Facts
+from jaxqr._results.hypotheses import HypothesisTest
+from jaxqr._results.storage.results import TABLE, TEXTS, Field, results_by_outcome
+from jaxqr._results.summary import Block, cell_text, surface_text
+from jaxqr._results.table import Table, averaged, difference
+from jaxqr._results.warnings import warn
+from jaxqr._runtime.staging import in_float64
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class StructuralResult(Instrumented):
+    """Structural effects over the quantiles of the shocks.
+
+    `predict` gives the structural quantile: the outcome at each row's regressors, with the shocks
+    held at `tau1`, `tau2` and so on.
+    """
+
+    _kind = "structural"
+    _saved: ClassVar[dict[str, Field]] = {
+        "stages": results_by_outcome(Estimates, QuantileResult),
+        "strengths": TEXTS,
+        "shock_slopes": TABLE,
+        **Instrumented._saved,
+    }
+
+    def __init__(self, estimation: SystemEstimation) -> None:
+        self._report = report = StructuralReport(estimation)
+        facts = report.facts.with_lines(equation_crossings(estimation, 0))
+        super().__init__(estimation, report.table, facts)
+        self._first_stage_f = f_statistics(first_stage_grid(report.table), report.strengths)
+        self._strengths = [found.text() for found in report.strengths]
+        self._first_stage_outcomes = estimation.design.endogenous
+
+    @staticmethod
+    def _tabulate(estimation: SystemEstimation) -> Table:
+        return effects_table(estimation, structure_of(estimation.design).effects)
+
+    def _predictions(self, new_data: Any) -> tuple[np.ndarray, pd.Index]:
+        estimation = self._estimation
+        new, index = self._structure.read(new_data)
+        rows = by_equation(padded_rows(new, estimation.sample.placement))
+        inputs = estimation.put((estimation.fit.grid, rows))
+        values = np.asarray(estimation.design.system.structural_quantiles(*inputs))
+        by_cell = np.moveaxis(over_grid(self._table.grid, values[..., : len(index)]), -1, 0)
+        return np.where(np.isnan(self._table.estimate).all(-1), np.nan, by_cell), index
+
+    @cached_property
+    def _stages(self) -> dict[str, Any]:
+        """Made on first use, since their standard errors cost as much as those of the effects."""
+        return self._report.stages()
+
+    @cached_property
+    def _first_stage_outcomes(self) -> list[str]:
+        """For a loaded result; a fit sets them."""
+        return list(self._stages)[1:]
+
+    @property
+    def stages(self) -> dict[str, Estimates]:
+        """Each equation's own regressions, by the name of its left-hand side."""
+        return dict(self._stages)
+
+    @property
+    def first_stage(self) -> QuantileResult:
+        """The regressions of the last equation; their `tau` is that equation's."""
+        return list(self._stages.values())[-1]
+
+    @property
+    def second_stage(self) -> Estimates:
+        """The regressions of the outcome."""
+        return next(iter(self._stages.values()))
+
+    @property
+    def _structure(self) -> Structure:
+        return structure_of(self._estimation.design)
+
+    @property
+    def _endogenous(self) -> list[str]:
+        """Those of the endogenous variables that have an effect."""
+        return [name for name in self._first_stage_outcomes if name in self._table.terms]
+
+    def _blocks(self) -> list[Block | str]:
+        several = self._table.estimate[..., 0].size > 1
+        surfaces = [
+            surface_text(self._table.select([name], {})) for name in self._endogenous * several
+        ]
+        return [*surfaces, cell_text(self._table), *self._strengths]
+
+    def mean_quantile_effect(self) -> Paths:
+        """The effects at each `tau1`, averaged over the other quantiles of the grid."""
+        return Paths(*self._mean("Mean quantile effect", 1))
+
+    def mean_effect(self) -> Estimates:
+        """The effects averaged over the whole grid."""
+        return Estimates(*self._mean("Mean effect", 0))
+
+    def _mean(self, title: str, kept: int) -> tuple[Table, Facts]:
+        spans = list(self._table.grid.items())[kept:]
+        over = " and ".join(f"{name} from {t.min():g} to {t.max():g}" for name, t in spans)
+        mean = averaged(self._table, kept)
+        warning = (
+            "A mean, or its standard error, is NaN where that of any cell is. Refit without those "
+            "cells."
+        )
+        warnings = [warning] * bool(np.isnan(mean.std_error).any())
+        warn(warnings)
+        return mean, self._facts.derived(title, [f"A trimmed average, over {over}"], warnings)
+
+    def test_exogeneity(self) -> HypothesisTest:
+        """Test that the outcome does not move with a first stage's shock, by cell and overall."""
+        table = self._shock_slopes
+        return hypotheses.all_zero(f"{', '.join(table.terms)}: exogenous in every cell", table)
+
+    @cached_property
+    def _shock_slopes(self) -> Table:
+        lost = np.isnan(self._table.estimate[..., 0])
+        return effects_table(self._estimation, self._structure.shocks, lost)
+
+    def test_specification(self, other: "StructuralResult") -> HypothesisTest:
+        """Test that another estimator, on the same rows, grid and options, has the same effects.
+
+        Between `control_variate` and `average_derivative` this tests the former's assumptions.
+        """
+        names = self._endogenous
+        _check_comparable(self, other, names)
+        ours, theirs = self._table.select(names, {}), other._table.select(names, {})
+        gap = difference(ours, theirs, ours.joint.source, theirs.joint.source)
+        return hypotheses.all_zero("both fits have the same effect in every cell", gap)
+
+    def test_overidentification(self) -> HypothesisTest:
+        """Test that every instrument gives the same effect, in each cell and overall."""
+        design, options = self._estimation.design, self._estimation.options
+        instruments, df = design.instruments, len(design.instruments) - len(design.endogenous)
+        if df == 0:
+            raise ValueError("The test needs more instruments than endogenous variables. Add one.")
+        if design.system.uses_control_variate:
+            if self._structure.as_hybrid is None:
+                raise ValueError("This test needs hybrids: fit by average_derivative.")
+            with in_float64():
+                design = self._structure.as_hybrid()
+        design = replace(design, system=design.system.with_effect_rule(OVERIDENTIFICATION))
+        estimator = system_estimator(design, self._table.grid.values(), options)
+        positions = {name: index for index, name in enumerate(instruments)}
+        lost = np.isnan(self._table.estimate[..., 0])
+        table = effects_table(Estimation(estimator, design, options), positions, lost)
+        hypothesis = f"{', '.join(instruments)}: the same effect in every cell"
+        return hypotheses.all_zero(hypothesis, table, df)
+
+    def plot(
+        self,
+        term: str | None = None,
+        *,
+        kind: Literal["both", "surface", "slices", "means"] = "both",
+        tau2: ArrayLike | None = None,
+        level: float = 0.95,
+        uniform: bool = False,
+        ax: "Axes | Sequence[Axes] | None" = None,
+    ) -> Any:
+        """Draw an effect over `tau1` and `tau2`, with any further quantile at its middle value.
+
+        Args:
+            term: Whose effect to draw; by default the first endogenous variable's.
+            kind: The "surface", its "slices" over `tau1` with bands, or "both". Or "means": the
+                mean effect, the mean quantile effect and the surface.
+            tau2: Where to slice, among the fit's `tau2`. By default in three places beside the
+                surface, or five alone.
+            level: The bands' confidence level.
+            uniform: Whether the bands hold over the whole grid at once.
+            ax: Matplotlib axes to draw on, one for each panel; the surface needs
+                `projection="3d"`.
+
+        Returns:
+            The axes: one, or an array of several.
+        """
+        from jaxqr._results.plots import plot_effect, plot_means
+
+        check_choice("kind", kind, ["both", "surface", "slices", "means"])
+        table = self._table.select([self._table.terms[0] if term is None else term], {})
+        label = f"Effect of {table.terms[0]} on {self._facts.outcome}"
+        if kind == "means":
+            means = [averaged(table, kept) for kept in (0, 1)]
+            return plot_means(table, [(m, band(m, level, uniform)) for m in means], label, ax)
+        return plot_effect(table, band(table, level, uniform), label, kind, tau2, ax)
+
+
+def _check_comparable(fit: StructuralResult, other: Any, names: list[str]) -> None:
+    def basis(result: StructuralResult) -> list[Any]:
+        rows, sample = result._estimation.design.rows, result._estimation.sample
+        variables = rows.y, rows.d, rows.weight, rows.share
+        return [*variables, sample.clusters, sample.time_order, *result._table.grid.values()]
+
+    def covariance_options(result: StructuralResult) -> tuple[Any, ...]:
+        options = result._estimation.options
+        return options.vcov, options.lag_count(result.nobs), options.draw_count, options.seed
+
+    if not (
+        isinstance(other, StructuralResult)
+        and other._endogenous == names
+        and covariance_options(fit) == covariance_options(other)
+        and len(basis(fit)) == len(basis(other))
+        and all(map(np.array_equal, basis(fit), basis(other)))
+    ):
+        raise ValueError(
+            "The other fit must be a structural one of the same outcome and endogenous variables, "
+            "with the same rows, weights, clusters, quantiles, vcov and seed. Refit it so."
+        )

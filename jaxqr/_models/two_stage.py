@@ -1,0 +1,155 @@
+"""`two_stage`, and its result."""
+
+import numbers
+from collections.abc import Iterator
+from typing import Any, ClassVar, Literal, get_args
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxqr._data.arguments import check_choice, for_each_quantile, quantiles
+from jaxqr._data.design import LinearDesign
+from jaxqr._data.instruments import instrumented_design
+from jaxqr._data.wording import argument
+from jaxqr._estimators.first_stages import FirstStage
+from jaxqr._estimators.two_stage.estimator import TwoStage
+from jaxqr._estimators.two_stage.fit import LEAST_Q
+from jaxqr._inference.density import Density
+from jaxqr._models import diagnostics
+from jaxqr._models.driver import Estimation, estimate
+from jaxqr._models.linear_iv import LinearIVReport, LinearIVResult
+from jaxqr._models.options import Options, Vcov
+from jaxqr._results.estimates import Paths
+from jaxqr._results.storage.results import BY_QUANTILE, TABLE, Field
+from jaxqr._results.summary import Block, coefficients_text, span
+from jaxqr._results.table import Table
+from jaxqr._results.warnings import warn, where
+
+
+class TwoStageResult(LinearIVResult):
+    """The second stage's coefficients. `tidy` and `predict` have the intercept as it was fitted."""
+
+    _kind = "two_stage"
+    _saved: ClassVar[dict[str, Field]] = {
+        "q": BY_QUANTILE,
+        "corrected": TABLE.or_none(),
+        **LinearIVResult._saved,
+    }
+
+    def __init__(self, estimation: Estimation[TwoStage, LinearDesign]) -> None:
+        estimator, fit = estimation.estimator, estimation.fit
+        report, first = LinearIVReport(estimation, fit.first), estimator.first_stage
+        trim, optimal = f" at {estimator.trim:g}" * (first == "trimmed"), estimator.q is None
+        method = f"first stage {first}{trim}; {'optimal ' * optimal}q = {span(fit.q)}"
+        title, ties = "Two-stage quantile regression", fit.reduced.score_jacobian.ties[0]
+        super().__init__(report, report.facts(title, method, _warnings(report), ties))
+        table, self._q = report.table, fit.q
+        self._corrected: Table | None = None
+        if "Intercept" in table.terms:
+            positions = estimation.positions.corrected[:, None]
+            self._corrected = estimation.table(
+                table.grid, ["Intercept"], positions, report.unidentified
+            )
+
+    @property
+    def q(self) -> pd.Series:
+        """The weight of the outcome itself in the second stage, at each quantile."""
+        return self._by_quantile(self._q, "q")
+
+    def corrected_intercept(self) -> Paths:
+        """The intercept, less the bias that a first stage away from `tau` puts in it."""
+        if self._corrected is None:
+            raise ValueError("The model has no intercept to correct. Refit it with one.")
+        warnings = list(diagnostics.missing_standard_errors(self._corrected))
+        warn(warnings)
+        return Paths(self._corrected, self._facts.derived("Corrected intercept", (), warnings))
+
+    def _blocks(self) -> list[Block | str]:
+        if self._corrected is None:
+            return super()._blocks()
+        corrected = coefficients_text(self._corrected, "Corrected for the first stage's bias")
+        return [*super()._blocks(), corrected]
+
+
+def two_stage(
+    formula: str,
+    data: Any,
+    tau: ArrayLike = 0.5,
+    *,
+    first_stage: FirstStage = "ols",
+    q: ArrayLike | Literal["optimal"] = 1.0,
+    trim: float | None = None,
+    weights: str | None = None,
+    cluster: str | None = None,
+    vcov: Vcov = "robust",
+    density: Density = "silverman",
+    time: str | None = None,
+    lags: int | None = None,
+    draws: int | None = None,
+    seed: int = 0,
+) -> TwoStageResult:
+    """Two-stage quantile regression (Kim and Muller), with standard errors that cover both stages.
+
+    The slopes are consistent if the errors are independent of the exogenous variables. If `d`
+    changes the outcome's spread, they are biased away from the median. Arguments not listed here
+    are those of `quantreg`.
+
+    Args:
+        formula: As in "y ~ x + [d ~ z1 + z2]". There may be several of `d`.
+        first_stage: How `y` and `d` are fitted on the exogenous variables: by least squares
+            ("ols"), trimmed least squares, at the median, or at each `tau` ("quantile").
+        q: The second stage's outcome is `q y + (1 - q) fitted y`. A positive number, or one for
+            each quantile; at the median, any number. "optimal" takes the one of least variance for
+            the first endogenous column.
+        trim: For "trimmed", the share left out in each tail; by default 0.25.
+    """
+    options = Options(weights, cluster, vcov, density, time, lags, draws, seed, False)
+    check_choice("first_stage", first_stage, get_args(FirstStage))
+    if trim is not None and first_stage != "trimmed":
+        raise ValueError(
+            f"{argument('trim')} has no effect without {argument('first_stage', 'trimmed')}. Add it."
+        )
+    if trim is not None and not (isinstance(trim, numbers.Real) and 0 < float(trim) < 0.5):
+        raise ValueError(f"{argument('trim')} must lie strictly between 0 and 0.5; got {trim!r}.")
+    taus = quantiles("tau", tau)
+    share = TwoStage.trim if trim is None else float(trim)
+    estimator = TwoStage(taus, _checked_q(q, taus), first_stage, share, options.rule)
+    design = instrumented_design(formula, data, options.columns)
+    return estimate(estimator, design, options, TwoStageResult)
+
+
+def _checked_q(q: Any, taus: np.ndarray) -> np.ndarray | None:
+    if isinstance(q, str):
+        if q != "optimal":
+            raise ValueError(f"{argument('q')} must be a number or 'optimal'; got {q!r}.")
+        return None
+    values = for_each_quantile("q", q, taus)
+    if (invalid := (values <= 0) & (taus != 0.5)).any():
+        raise ValueError(
+            f"{argument('q')} must be positive, except at the median; got "
+            f"{values[invalid][0]:g} at tau = {taus[invalid][0]:g}."
+        )
+    # One number lets the quantiles share their regression.
+    return values if np.ptp(values) else np.asarray(values[0])
+
+
+def _warnings(report: LinearIVReport) -> Iterator[str]:
+    estimation, grid, design = report.estimation, report.table.grid, report.estimation.design
+    if report.failed.any():
+        yield (
+            f"The estimates are NaN at {where(grid, report.failed)}: a stage could not be fitted. "
+            "The usual causes are a tied variable, or a level with very few rows, that leaves "
+            "nothing to trim or no density for the optimal q. "
+            f"Try {argument('first_stage', 'ols')} and {argument('q', 1)}."
+        )
+    if estimation.estimator.q is None and (floored := estimation.fit.q <= LEAST_Q).any():
+        yield (
+            f"The estimate of the optimal q is below {LEAST_Q} at {where(grid, floored)}, so "
+            f"{LEAST_Q} is used. The slopes there are nearly those of the first stages alone."
+        )
+    if "Intercept" not in design.terms and "Intercept" in design.instruments:
+        yield (
+            "The model has no intercept to take up the first stage's bias, so the slopes carry it. "
+            "Add one."
+        )

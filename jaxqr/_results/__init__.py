@@ -1,0 +1,1 @@
+"""Tables of estimates, with their tests, summaries, plots and files. It knows no estimator."""

@@ -1,0 +1,142 @@
+"""Where a result's covariances come from. None is stored whole: each is made when asked for.
+
+A source maps `groups`, an array of positions among its estimates, to a matrix for each row.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from jaxqr._data.memory import check_covariances
+from jaxqr._inference.influence import Influence, Sampling, covariance, restricted
+from jaxqr._runtime.placement import Placement
+from jaxqr._runtime.staging import in_float64
+
+Source = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    """From the rows' influence.
+
+    Attributes:
+        sizes: For each influence, those of its arrays.
+        taus: The quantile of each estimate whose influence is the stand-in for independent rows,
+            and NaN for the others. Scores at two quantiles have a known correlation.
+        root: If given, a matrix with a row for each of those estimates, which stands for all the
+            rows' influence on them.
+    """
+
+    influences: tuple[Influence, ...]
+    sizes: tuple[tuple[int, ...], ...]
+    sampling: Sampling
+    taus: np.ndarray
+    placement: Placement
+    root: np.ndarray | None = None
+    # Bands and tests tend to ask for one term's covariance several times in a row.
+    _last: dict[Any, np.ndarray] = field(default_factory=dict, init=False, repr=False)
+
+    def __call__(self, groups: np.ndarray) -> np.ndarray:
+        key = (groups.shape, groups.tobytes())
+        if (matrices := self._last.get(key)) is None:
+            self._last.clear()
+            matrices = self._last[key] = self._compute(groups)
+        return matrices
+
+    def _compute(self, groups: np.ndarray) -> np.ndarray:
+        check_covariances(*groups.shape)
+        iid = np.isfinite(self.taus)
+        if self.root is not None and iid[groups].all():
+            matrices = Factored(self.root)((np.cumsum(iid) - 1)[groups])
+        else:
+            matrices = self._from_rows(groups)
+        odds = (self.taus / (1 - self.taus))[groups]
+        ratio = odds[:, :, None] / odds[:, None, :]
+        return matrices * np.nan_to_num(np.sqrt(np.minimum(ratio, 1 / ratio)), nan=1)
+
+    def _from_rows(self, groups: np.ndarray) -> np.ndarray:
+        influences, kept = self._touched(groups)
+        at, diagonal = (np.cumsum(kept) - 1)[groups], groups.shape[1] == 1
+        with in_float64():
+            inputs = self.placement.put((influences, self.sampling, None if diagonal else at))
+            matrices = np.asarray(covariance(inputs[0], int(kept.sum()), *inputs[1:]))
+        return matrices[at[:, 0]] if diagonal else matrices
+
+    def _touched(self, groups: np.ndarray) -> tuple[tuple[Influence, ...], np.ndarray]:
+        """The influence on the arrays that `groups` reaches, and which estimates those hold."""
+        sizes = np.concatenate(self.sizes)
+        reached = np.isin(np.arange(len(sizes)), np.searchsorted(sizes.cumsum(), groups, "right"))
+        by_influence = np.split(reached, np.cumsum([len(own) for own in self.sizes]))
+        influences = tuple(
+            restricted(influence, tuple(np.flatnonzero(parts).tolist()))
+            for influence, parts in zip(self.influences, by_influence, strict=False)
+            if parts.any()
+        )
+        return influences, np.repeat(reached, sizes)
+
+
+@dataclass(frozen=True)
+class Resampled:
+    """From bootstrap draws.
+
+    Each estimate leaves out the draws that failed for it, and has no covariance if half did.
+    """
+
+    draws: np.ndarray
+
+    def __call__(self, groups: np.ndarray) -> np.ndarray:
+        check_covariances(*groups.shape)
+        values = np.moveaxis(self.draws[:, groups], 0, -1)
+        good = np.isfinite(values)
+        count = good.sum(axis=-1, keepdims=True)
+        count = np.where(2 * count > len(self.draws), count, np.nan)
+        mean = np.where(good, values, 0).sum(axis=-1, keepdims=True) / count
+        units = np.where(good, values - mean, 0) / np.sqrt(count - 1)
+        return units @ units.swapaxes(1, 2)
+
+
+@dataclass(frozen=True)
+class Combined:
+    """Of weighted sums: estimate `i` is `weights[i]` times the `parent`'s at `positions[i]`."""
+
+    parent: Source
+    positions: np.ndarray
+    weights: np.ndarray
+
+    def __call__(self, groups: np.ndarray) -> np.ndarray:
+        (count, width), parts = groups.shape, self.positions[groups]
+        weights = np.broadcast_to(self.weights, self.positions.shape)[groups]
+        distinct, inverse = np.unique(parts, return_inverse=True)
+        at: np.ndarray
+        if len(distinct) ** 2 < count * parts[0].size ** 2:
+            # The sums share many parts, so one matrix of those is the less work.
+            parts, at = distinct[None], inverse.reshape(parts.shape)
+        else:
+            parts, at = parts.reshape(count, -1), np.arange(parts[0].size).reshape(width, -1)
+        loadings = np.zeros((count, width, parts.shape[1]))
+        np.add.at(loadings, (*np.indices(groups.shape)[..., None], at), weights)
+        # Callers mask what rests on an unknown error, and it must not spread to the others.
+        return loadings @ np.nan_to_num(self.parent(parts)) @ loadings.swapaxes(1, 2)
+
+
+@dataclass(frozen=True)
+class Factored:
+    """From a matrix whose product with its transpose is the covariance."""
+
+    root: np.ndarray
+
+    def __call__(self, groups: np.ndarray) -> np.ndarray:
+        return self.root[groups] @ self.root[groups].swapaxes(1, 2)
+
+
+def end_to_end(first: Source, second: Source) -> tuple[Source, int]:
+    """One source for two fits to the same rows, and where the second's estimates begin."""
+    if isinstance(first, Resampled) and isinstance(second, Resampled):
+        return Resampled(np.hstack([first.draws, second.draws])), first.draws.shape[1]
+    assert isinstance(first, Sandwich)
+    assert isinstance(second, Sandwich)
+    influences, taus = first.influences + second.influences, np.hstack([first.taus, second.taus])
+    joined = replace(first, influences=influences, sizes=first.sizes + second.sizes, taus=taus)
+    return replace(joined, root=None), len(first.taus)

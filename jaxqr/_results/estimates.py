@@ -1,0 +1,252 @@
+"""What every table of estimates offers."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxqr._data.arguments import check_choice, check_level
+from jaxqr._results import derived, hypotheses
+from jaxqr._results.facts import Facts
+from jaxqr._results.hypotheses import HypothesisTest, deviations
+from jaxqr._results.regression_tables import TableColumn
+from jaxqr._results.restrictions import restriction_matrix
+from jaxqr._results.storage.results import Field, save_result
+from jaxqr._results.summary import Block, coefficients_text, summary_html, summary_text
+from jaxqr._results.table import Band, Table, pointwise
+from jaxqr._results.warnings import warn
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Names = str | Sequence[str] | None
+
+
+class Summary(str):
+    """Text that shows as itself at a prompt and in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def band(table: Table, level: float, uniform: bool) -> Band:
+    """The confidence band of each term."""
+    check_level(level)
+    if uniform:
+        return Band(level, True, hypotheses.uniform_critical_values(table, level))
+    return pointwise(level)
+
+
+class Estimates(TableColumn):
+    """Estimates over a grid of quantiles, with their joint covariance."""
+
+    # A subclass declares its name in a file, and what it saves beyond the table and the facts.
+    _kind: ClassVar[str] = "estimates"
+    _saved: ClassVar[dict[str, Field]] = {}
+
+    def __init__(self, table: Table, facts: Facts) -> None:
+        self._table, self._facts = table, facts
+
+    @classmethod
+    def _restore(cls, table: Table, facts: Facts, **saved: Any) -> Self:
+        """A result from what it saves. Its constructor may need the data."""
+        result = cls.__new__(cls)
+        Estimates.__init__(result, table, facts)
+        vars(result).update({f"_{key}": value for key, value in saved.items()})
+        return result
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in the fit: those with nothing missing and a positive weight."""
+        return self._facts.nobs
+
+    def tidy(self, level: float = 0.95, *, uniform: bool = False) -> pd.DataFrame:
+        """One row for each quantile and term.
+
+        Args:
+            level: The intervals' confidence level.
+            uniform: Whether each term's intervals hold at all quantiles at once.
+        """
+        table = self._table
+        return table.tidy(band(table, level, uniform))
+
+    def coef(self) -> pd.Series:
+        """The estimates, indexed by the quantiles and then the term."""
+        return pd.Series(self._table.estimate.flatten(), self._table.labels(), name="estimate")
+
+    def se(self) -> pd.Series:
+        """The standard errors, indexed as `coef` is."""
+        return pd.Series(self._table.std_error.flatten(), self._table.labels(), name="std_error")
+
+    def confint(self, level: float = 0.95) -> pd.DataFrame:
+        """The two ends of each confidence interval, indexed as `coef` is."""
+        ends = self._table.interval(band(self._table, level, uniform=False))
+        names = [f"{50 * (1 + sign * level):.10g}%" for sign in (-1, 1)]
+        return pd.DataFrame(np.stack(ends, -1).reshape(-1, 2), self._table.labels(), names)
+
+    def summary(self) -> str:
+        """The fit as text, at up to five quantiles, with any warnings."""
+        return Summary(summary_text(self._facts, self._blocks()))
+
+    def _blocks(self) -> list[Block | str]:
+        return [coefficients_text(self._table)]
+
+    def __repr__(self) -> str:
+        grid = "".join(f", {len(taus)} {name}" for name, taus in self._table.grid.items())
+        return f"<{self._facts.title}; {self.nobs:,} rows{grid}. See .summary() and .tidy().>"
+
+    def _repr_html_(self) -> str:
+        return summary_html(self._facts, self._blocks())
+
+    def to_list(self) -> list["Estimates"]:
+        """The estimates in each cell of the grid; maketables makes a column of each."""
+        table, terms = self._table, range(len(self._table.terms))
+        cells = np.ndindex(table.estimate.shape[:-1])
+        return [Estimates(table.take(terms, [[at] for at in cell]), self._facts) for cell in cells]
+
+    def save(self, path: str | os.PathLike[str], *, full_covariance: bool = False) -> None:
+        """Write the result, without the data, to one file for `jaxqr.load`.
+
+        Args:
+            path: The file, which is replaced whole or not at all.
+            full_covariance: Whether even a table of over 1,000 estimates keeps the covariances of
+                different terms at different quantiles. They take 4 bytes times its size squared.
+        """
+        save_result(self, path, full_covariance)
+
+    def covariance(self, terms: Names = None, **quantiles: ArrayLike) -> pd.DataFrame:
+        """The joint covariance of the estimates, in the order of `tidy`.
+
+        Args:
+            terms: Which; by default all.
+            quantiles: Which cells, as `tau=[0.1, 0.9]` or `tau1=0.5`; by default all.
+        """
+        table = self._table.select(terms, quantiles)
+        labels = table.tidy(pointwise(0.95)).set_index(["term", *table.grid]).index
+        return pd.DataFrame(table.covariance(np.arange(len(labels))[None])[0], labels, labels)
+
+    def wald(self, restrictions: Any, value: ArrayLike = 0.0) -> HypothesisTest:
+        """The Wald test of linear restrictions, within or across quantiles.
+
+        Args:
+            restrictions: An equation in the terms, or a list of them. `x@0.1` is `x` at that
+                quantile, and `d@(0.1, 0.5)` in that cell; a bare `x` stands for each in turn. Or a
+                matrix, with a column for each row of `tidy()`.
+            value: For a matrix, what it times the estimates is under the hypothesis.
+        """
+        matrix, values = restriction_matrix(self._table, restrictions, value)
+        words = np.ravel(restrictions)
+        text = "; ".join(words) if words.dtype.kind == "U" else "the given restrictions hold"
+        return hypotheses.wald(text, self._table, matrix, values)
+
+    def test_equal(self, terms: Names = None, *, over: Names = None) -> HypothesisTest:
+        """The Wald test that terms do not vary with the quantile. On a fine grid, use `sup_test`.
+
+        Args:
+            terms: Which; by default all but `Intercept`.
+            over: Along which axes of the grid, as "tau1"; by default all.
+        """
+        slopes = [term for term in self._table.terms if term != "Intercept"]
+        table = self._table.select(slopes if terms is None else terms, {})
+        matrix, axes = deviations(table, over)
+        text = f"{', '.join(table.terms)}: the same at every {' and '.join(axes)}"
+        unknown = np.isnan(table.std_error)
+        if not unknown.all():
+            hypotheses.warn_left_out(table, unknown.any(axis=-1))
+            matrix = matrix[~unknown.ravel()]
+        return hypotheses.wald(text, table, matrix, 0.0)
+
+    def sup_test(
+        self,
+        term: str,
+        null: Literal["zero", "constant", "nonnegative", "nonpositive"] = "zero",
+        *,
+        over: Names = None,
+    ) -> HypothesisTest:
+        """Test a statement about one term at all quantiles, by its largest t statistic.
+
+        Args:
+            term: Which.
+            null: That it is everywhere zero; or constant; or, for dominance, of one sign.
+            over: For "constant", along which axes of the grid, as "tau1"; by default all.
+        """
+        check_choice("null", null, ["zero", "constant", "nonnegative", "nonpositive"])
+        table = self._table.select([term], {})
+        matrix, axes = np.eye(table.estimate.size), list(table.grid)
+        if null == "constant":
+            matrix, axes = deviations(table, over)
+        elif over is not None:
+            raise ValueError("over goes only with null='constant'. Leave it out.")
+        sign = -1 if null == "nonpositive" else 1
+        found = hypotheses.contrasts(table, sign * matrix, np.arange(len(matrix)), 0.0)
+        scope = f" {'over' if null == 'constant' else 'at every'} {' and '.join(axes)}" * bool(axes)
+        one_sided = null.startswith("non")
+        return hypotheses.sup_test(f"{term} is {null}{scope}", table, found, one_sided=one_sided)
+
+    def slope(self, over: str | None = None) -> "Estimates":
+        """How fast each estimate changes with a quantile, between its neighbours on the grid.
+
+        Args:
+            over: Which quantile, as "tau2"; by default the first.
+        """
+        if not self._table.grid:
+            raise ValueError("These estimates do not depend on a quantile, so they have no slope.")
+        over = next(iter(self._table.grid)) if over is None else over
+        check_choice("over", over, self._table.grid)
+        return self._derived(f"Slope in {over}", derived.slope(self._table, over))
+
+    def delta(self, function: Callable[[dict[str, Any]], Any]) -> "Estimates":
+        """A function of the estimates, with its errors by the delta method.
+
+        Args:
+            function: Written with `jax.numpy`. It takes a dict with an array over the quantiles
+                for each term, and returns a number, an array, or a dict of them. If every array
+                has the shape of the grid, the result keeps the quantiles.
+        """
+        return self._derived("Delta method", derived.delta(self._table, function))
+
+    def _derived(self, title: str, table: Table) -> "Estimates":
+        warning = (
+            "Some standard errors are NaN: they rest on an estimate that has none, or the function "
+            "has no derivative there."
+        )
+        warnings = [warning] * bool(np.isnan(table.std_error).any())
+        warn(warnings)
+        facts = self._facts.derived(title, warnings=warnings)
+        return (Paths if len(table.grid) == 1 else Estimates)(table, facts)
+
+
+class Paths(Estimates):
+    """Estimates over one axis of quantiles."""
+
+    _kind = "paths"
+
+    def plot(
+        self,
+        terms: Names = None,
+        *,
+        level: float = 0.95,
+        uniform: bool = False,
+        ax: "Axes | Sequence[Axes] | None" = None,
+    ) -> Any:
+        """Draw each term over the quantiles, with a band.
+
+        Args:
+            terms: Which to draw; by default all.
+            level: The band's confidence level.
+            uniform: Whether the band holds at all quantiles at once.
+            ax: Matplotlib axes to draw on, one for each term.
+
+        Returns:
+            The axes: one, or an array of several.
+        """
+        from jaxqr._results.plots import plot_paths
+
+        table = self._table.select(terms, {})
+        return plot_paths(table, band(table, level, uniform), ax)
+
+    def _by_quantile(self, values: Any, name: str) -> pd.Series:
+        return pd.Series(np.array(values), pd.Index(self._table.grid["tau"], name="tau"), name=name)

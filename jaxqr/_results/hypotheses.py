@@ -1,0 +1,225 @@
+"""Wald tests, sup tests and uniform bands, from estimates and their joint covariance."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, chdtri
+
+from jaxqr._data.arguments import check_choice
+from jaxqr._inference.multiplier import extremes
+from jaxqr._results.table import Table, ascending
+from jaxqr._results.warnings import warn, where
+from jaxqr._runtime.staging import in_float64
+
+# A contrast with less than this share of its parts' variance is zero by construction.
+_DEGENERATE = 1e-10
+_BY_CONSTRUCTION = (
+    "In this model the hypothesis holds by construction, so there is nothing to test. With one "
+    "instrument, for example, both estimators of a location model give the same effect."
+)
+
+
+@dataclass(frozen=True)
+class HypothesisTest:
+    """The outcome of a test.
+
+    Attributes:
+        hypothesis: The null hypothesis, in words.
+        method: The statistic, in words.
+        statistic: Its value.
+        p_value: The chance of a larger one under the null hypothesis.
+        critical_value: The value above which the test rejects at 5%.
+        df: The degrees of freedom of a Wald test; of each cell, for a sup test.
+        cells: For a sup test, each cell's own `statistic` and `p_value`.
+    """
+
+    hypothesis: str
+    method: str
+    statistic: float
+    p_value: float
+    critical_value: float
+    df: int
+    cells: pd.DataFrame | None = field(default=None, compare=False)
+
+    def __repr__(self) -> str:
+        p_value = "< 0.0001" if self.p_value < 1e-4 else f"= {self.p_value:.4f}"
+        return (
+            f"H0: {self.hypothesis}\n{self.method} = {self.statistic:.3f}, p {p_value} "
+            f"(5% critical value {self.critical_value:.3f})"
+        )
+
+
+class Contrasts(NamedTuple):
+    """Values that are zero under a hypothesis, in units of their parts' standard errors."""
+
+    values: np.ndarray
+    covariance: np.ndarray
+
+
+def contrasts(
+    table: Table, matrix: np.ndarray, at: np.ndarray, value: float | np.ndarray
+) -> Contrasts:
+    """`matrix @ estimates - value`, for the estimates of the flattened table that `at` lists.
+
+    A row that rests on an estimate without an error is NaN.
+    """
+    errors = table.std_error.ravel()[at]
+    unknown = (matrix != 0) @ np.isnan(errors)
+    scale = np.sqrt(matrix**2 @ np.nan_to_num(errors) ** 2)
+    scale = np.where(scale > 0, scale, 1)
+    values = (matrix @ np.nan_to_num(table.estimate.ravel()[at]) - value) / scale
+    scaled = matrix / scale[:, None]
+    covariance = scaled @ np.nan_to_num(table.covariance(at[None])[0]) @ scaled.T
+    return Contrasts(np.where(unknown, np.nan, values), covariance)
+
+
+def _check_units(restrictions: int, table: Table) -> None:
+    if restrictions >= table.joint.units:
+        raise ValueError(
+            f"{restrictions} restrictions cannot be tested with a covariance from "
+            f"{table.joint.units} clusters or draws. Test fewer, or use sup_test."
+        )
+
+
+def _warn_if_nearly_singular(table: Table, at: np.ndarray, least_variance: float) -> None:
+    """The linearisation leaves out a share of about 1/sqrt(n) of an estimate's variance.
+
+    Cells that share a tau1 can differ by less than that.
+    """
+    later_axes = np.unravel_index(at, table.estimate.shape)[1:-1]
+    if any(map(np.ptp, later_axes)) and least_variance < table.joint.units**-0.5:
+        note = (
+            "This Wald test compares estimates at several tau2 that move almost as one, so its "
+            "p-value is unreliable. Use sup_test, or keep to one tau2, or test "
+            "mean_quantile_effect()."
+        )
+        warn([note])
+
+
+def wald(
+    hypothesis: str, table: Table, matrix: np.ndarray, value: float | np.ndarray
+) -> HypothesisTest:
+    """The test that `matrix` times the flattened estimates is `value`."""
+    at = np.flatnonzero(matrix.any(axis=0))
+    if len(at) == 0:
+        raise ValueError("The restrictions involve no estimate. Name terms, and two or more cells.")
+    _check_units(int(np.linalg.matrix_rank(matrix[:, at])), table)
+    values, covariance = contrasts(table, matrix[:, at], at, value)
+    if np.isnan(values).any():
+        raise ValueError(
+            "The restrictions involve an estimate that has no standard error: see the warnings in "
+            "summary(). Leave those terms or quantiles out."
+        )
+    variances, directions = np.linalg.eigh(covariance)
+    df = int(np.sum(variances > _DEGENERATE))
+    if df == 0:
+        raise ValueError(_BY_CONSTRUCTION)
+    _warn_if_nearly_singular(table, at, variances[-df])
+    statistic = float(np.sum((values @ directions) ** 2 / np.maximum(variances, _DEGENERATE)))
+    p_value, critical = float(chdtrc(df, statistic)), float(chdtri(df, 0.05))
+    return HypothesisTest(hypothesis, f"Wald chi2({df})", statistic, p_value, critical, df)
+
+
+def _standardised(
+    found: Contrasts, cells: int, df: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each cell as `df` independent standard normals; which cells can be; their correlation."""
+    values = found.values.reshape(cells, -1)
+    width = values.shape[1]
+    covariance = found.covariance.reshape(cells, width, cells, width)
+    variances, directions = np.linalg.eigh(np.einsum("aiaj->aij", covariance))
+    variances, directions = variances[:, -df:], directions[:, :, -df:]
+    usable = np.isfinite(values).all(axis=1) & (variances[:, 0] > _DEGENERATE)
+    whiten = directions[usable] / np.sqrt(variances[usable, None, :])
+    # eigh's signs are arbitrary, and a one-sided test needs the contrast's own.
+    whiten *= np.where(whiten[:, :1] < 0, -1, 1)
+    kept = covariance[usable][:, :, usable]
+    correlation = np.einsum("aik,aibj,bjl->akbl", whiten, kept, whiten, optimize=True)
+    return np.einsum("ai,aik->ak", values[usable], whiten), usable, correlation
+
+
+def _null_draws(correlation: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    with in_float64():
+        return extremes(correlation, seed)
+
+
+def warn_left_out(table: Table, cells: np.ndarray) -> None:
+    """Tell the user of the cells that a test cannot use, if any."""
+    if cells.any():
+        warn([f"The test leaves out {where(table.grid, cells)}, for lack of standard errors."])
+
+
+def sup_test(
+    hypothesis: str, table: Table, found: Contrasts, df: int = 1, one_sided: bool = False
+) -> HypothesisTest:
+    """The test of `df` restrictions in every cell of the table's grid, by the largest statistic.
+
+    A `one_sided` test rejects for negative contrasts only.
+    """
+    _check_units(df, table)
+    shape = table.estimate.shape[:-1]
+    z, usable, correlation = _standardised(found, int(np.prod(shape)), df)
+    unknown = np.isnan(found.values).reshape(*shape, -1).any(axis=-1)
+    if not usable.any():
+        no_errors = "No cell has the standard errors for this test: see the warnings in summary()."
+        raise ValueError(no_errors if unknown.any() else _BY_CONSTRUCTION)
+    warn_left_out(table, unknown)
+
+    largest, longest = _null_draws(correlation, table.joint.seed)
+    own, p_values = np.full((2, len(usable)), np.nan)
+    own[usable] = z[:, 0] if df == 1 else np.sum(z**2, axis=1)
+    p_values[usable] = chdtrc(df, np.sum(z**2, axis=1))
+    if one_sided:
+        p_values = np.where(own < 0, p_values / 2, 1 - p_values / 2)
+        method, statistic, draws = "max -t", max(np.nanmax(-own), 0), np.maximum(largest, 0)
+    elif df == 1:
+        method, statistic, draws = "max |t|", np.nanmax(np.abs(own)), np.sqrt(longest)
+    else:
+        method, statistic, draws = f"max Wald chi2({df})", np.nanmax(own), longest
+    return HypothesisTest(
+        hypothesis,
+        f"{method} over {usable.sum()} cell{'s' * int(usable.sum() > 1)}",
+        float(statistic),
+        float((1 + np.sum(draws >= statistic)) / (1 + len(draws))),
+        float(np.quantile(draws, 0.95)),
+        df,
+        table.cells().assign(statistic=own, p_value=p_values),
+    )
+
+
+def all_zero(hypothesis: str, table: Table, df: int | None = None) -> HypothesisTest:
+    """The test that every term is zero in every cell; by default they are all free."""
+    size = table.estimate.size
+    found = contrasts(table, np.eye(size), np.arange(size), 0.0)
+    return sup_test(hypothesis, table, found, len(table.terms) if df is None else df)
+
+
+def uniform_critical_values(table: Table, level: float) -> np.ndarray:
+    """For each term, how many standard errors cover it in every cell at once."""
+    groups = np.arange(table.estimate.size).reshape(-1, len(table.terms)).T
+    critical = np.full(len(table.terms), np.nan)
+    for term, covariance in enumerate(table.covariance(groups)):
+        errors = np.sqrt(np.diagonal(covariance))
+        # A cell without an error adds nothing to the maximum, and the shape stays the same.
+        correlation = np.nan_to_num(covariance / np.outer(errors, errors))
+        longest = _null_draws(correlation[:, None, :, None], table.joint.seed)[1]
+        critical[term] = max(np.quantile(longest, level), chdtri(1, 1 - level)) ** 0.5
+    return critical
+
+
+def deviations(table: Table, over: str | Sequence[str] | None) -> tuple[np.ndarray, list[str]]:
+    """The matrix that takes from each estimate the mean of the known ones along some axes."""
+    names = list(table.grid) if over is None else [over] if isinstance(over, str) else list(over)
+    for name in names:
+        check_choice("over", name, table.grid)
+    if all(len(ascending(table.grid[name])) < 2 for name in names):
+        raise ValueError("A test of equality needs two or more quantiles. Fit more of them.")
+    index = np.indices(table.estimate.shape).reshape(table.estimate.ndim, -1)
+    held = index[[name not in names for name in (*table.grid, "term")]]
+    peers = np.all(held[:, :, None] == held[:, None, :], axis=0) & ~np.isnan(
+        table.std_error.ravel()
+    )
+    return np.eye(len(peers)) - peers / np.maximum(peers.sum(axis=1, keepdims=True), 1), names

@@ -1,0 +1,114 @@
+"""A summary, as text and as HTML. Names come from the data, and must stay text."""
+
+import math
+from html import escape
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxqr._data.wording import by_interface
+from jaxqr._results.facts import Facts
+from jaxqr._results.table import Table, a_few, pointwise
+
+
+class Block(NamedTuple):
+    """A table of numbers that are already text."""
+
+    title: str
+    cells: pd.DataFrame
+
+    def __str__(self) -> str:
+        widths = [1 + max(map(len, [str(name), *column])) for name, column in self.cells.items()]
+        return f"{self.title}:\n{self.cells.to_string(col_space=widths)}"
+
+
+def cell_text(table: Table, title: str = "Estimates") -> Block:
+    """Every term's row of `tidy` in the middle cell."""
+    cell, at = table.held(0)
+    rows = cell.tidy(pointwise(0.95)).set_index("term").rename_axis(None)
+    cells = rows.map(_number)
+    for name, places in (("statistic", 2), ("p_value", 3)):
+        cells[name] = ["NaN" if math.isnan(v) else f"{v:.{places}f}" for v in rows[name]]
+    return Block(f"{title}{at}, with 95% intervals", cells)
+
+
+def coefficients_text(table: Table, title: str = "Estimates") -> Block:
+    """Every term at a few quantiles of the first axis."""
+    if not table.grid or len(a_few(next(iter(table.grid.values())))) == 1:
+        return cell_text(table, title)
+    path, at = table.held(1)
+    shown, (columns,) = _abridged(path)
+    body = _matrix(shown.estimate.T.tolist(), shown.std_error.T.tolist(), shown.terms, columns)
+    return Block(f"{title}{at} (standard errors){_hint(table, shown)}", body)
+
+
+def surface_text(table: Table) -> Block:
+    """The table's one term at a few quantiles of the first two axes."""
+    surface, at = table.held(2)
+    shown, (rows, columns) = _abridged(surface)
+    body = _matrix(shown.estimate[..., 0].tolist(), shown.std_error[..., 0].tolist(), rows, columns)
+    return Block(f"Effect of {table.terms[0]}{at} (standard errors){_hint(table, shown)}", body)
+
+
+def span(values: Any) -> str:
+    """The range of some numbers, in words."""
+    low, high = (_number(end.reduce(values), 3) for end in (np.fmin, np.fmax))
+    return low if low == high else f"{low} to {high}"
+
+
+def _abridged(table: Table) -> tuple[Table, list[list[str]]]:
+    shown = table.take(range(len(table.terms)), [a_few(taus) for taus in table.grid.values()])
+    return shown, [[f"{name}={tau:g}" for tau in taus] for name, taus in shown.grid.items()]
+
+
+def _hint(table: Table, shown: Table) -> str:
+    whole = by_interface("tidy()", "--output")
+    return f"; {whole} has every quantile" if shown.estimate.size < table.estimate.size else ""
+
+
+def _matrix(
+    estimates: list[list[float]], errors: list[list[float]], rows: list[str], columns: list[str]
+) -> pd.DataFrame:
+    lines, index = [], []
+    for name, values, below in zip(rows, estimates, errors, strict=True):
+        lines += [[f"{_number(v)} " for v in values], [f"({_number(e, 3)})" for e in below]]
+        index += [name, ""]
+    return pd.DataFrame(lines, index, [f"{name} " for name in columns])
+
+
+def _number(value: float, digits: int = 4) -> str:
+    if math.isnan(value):
+        return "NaN"
+    return f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value:#.{digits}g}"
+
+
+# Or else a notebook reads what lies between two dollar signs as mathematics.
+_NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
+
+
+def summary_text(facts: Facts, blocks: list[Block | str]) -> str:
+    """The title and the facts, the blocks, and the warnings."""
+    head = "\n".join([facts.title, *map(str, facts.lines)])
+    return "\n\n".join([head, *map(str, blocks), *(f"Warning: {w}" for w in facts.warnings)])
+
+
+def summary_html(facts: Facts, blocks: list[Block | str]) -> str:
+    """What `summary_text` says, in the same order."""
+    lines = [escape(str(line)) for line in facts.lines]
+    head = "<br>".join([f"<strong>{escape(facts.title)}</strong>", *lines])
+    warnings = [f"<p><strong>Warning:</strong> {escape(text)}</p>" for text in facts.warnings]
+    parts = [f"<p>{head}</p>", *map(_block, blocks), *warnings]
+    return "\n".join([f'<div class="{_NO_MATHEMATICS}">', *parts, "</div>"])
+
+
+def _block(block: Block | str) -> str:
+    if isinstance(block, str):
+        return f"<pre>{escape(block)}</pre>"
+    head = "".join(f"<th>{escape(name.strip())}</th>" for name in ["", *block.cells.columns])
+    rows = [
+        f"<tr><th>{escape(name)}</th>{''.join(f'<td>{escape(c.strip())}</td>' for c in cells)}</tr>"
+        for name, *cells in block.cells.itertuples()
+    ]
+    table = ["<table>", f"<thead><tr>{head}</tr></thead>", "<tbody>", *rows, "</tbody>", "</table>"]
+    return "\n".join([f"<p>{escape(block.title)}</p>", *table])

@@ -1,0 +1,233 @@
+"""Estimates over a grid of quantiles."""
+
+from collections.abc import Mapping, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.special import ndtr, ndtri
+
+from jaxqr._data.arguments import check_choice, nearest_name, quantiles
+from jaxqr._results.covariances import Combined, Source, end_to_end
+
+_FAVOURITES = (0.1, 0.25, 0.5, 0.75, 0.9)
+
+
+class JointCovariance(NamedTuple):
+    """The way to the joint covariance of a table's estimates.
+
+    Attributes:
+        source: The covariances of a longer vector.
+        positions: Where each estimate is in that vector.
+        units: How many independent rows, clusters or draws they rest on.
+        seed: For simulated critical values.
+    """
+
+    source: Source
+    positions: np.ndarray
+    units: int
+    seed: int
+
+
+class Band(NamedTuple):
+    """A confidence band: how many standard errors it reaches, for all terms or for each."""
+
+    level: float
+    uniform: bool
+    critical: np.ndarray
+
+
+def pointwise(level: float) -> Band:
+    """The band of normal intervals."""
+    return Band(level, False, ndtri((1 + level) / 2))
+
+
+class Table(NamedTuple):
+    """The arrays have one axis for each quantile in `grid`, and a last one for the terms."""
+
+    grid: dict[str, np.ndarray]
+    terms: list[str]
+    estimate: np.ndarray
+    std_error: np.ndarray
+    joint: JointCovariance
+
+    def covariance(self, groups: np.ndarray) -> np.ndarray:
+        """A matrix for each row of `groups`, which lists flat positions; NaN as `std_error` is."""
+        known = ~np.isnan(self.std_error.ravel()[groups])
+        matrices = self.joint.source(self.joint.positions.ravel()[groups])
+        return np.where(known[:, :, None] & known[:, None, :], matrices, np.nan)
+
+    def take(self, terms: ArrayLike, cells: Sequence[ArrayLike | None] = ()) -> "Table":
+        """The terms at these positions, and along each of the first axes the cells at those."""
+        chosen = [np.arange(len(taus)) for taus in self.grid.values()]
+        for axis, positions in enumerate(cells):
+            chosen[axis] = chosen[axis] if positions is None else np.asarray(positions)
+        index = np.ix_(*chosen, np.asarray(terms))
+        return Table(
+            {name: taus[at] for (name, taus), at in zip(self.grid.items(), chosen, strict=True)},
+            [self.terms[at] for at in np.asarray(terms)],
+            self.estimate[index],
+            self.std_error[index],
+            self.joint._replace(positions=self.joint.positions[index]),
+        )
+
+    def select(self, terms: str | Sequence[str] | None, taus: Mapping[str, ArrayLike]) -> "Table":
+        """The part that a user names."""
+        names = self.terms if terms is None else [terms] if isinstance(terms, str) else list(terms)
+        if not names:
+            raise ValueError(f"No term is named. Name at least one of {self.terms}.")
+        for name in (name for name in names if name not in self.terms):
+            raise ValueError(f"The fit has no term {name!r}. {nearest_name(str(name), self.terms)}")
+        for name in taus:
+            check_choice("A quantile's name", name, self.grid)
+        cells = [position_of(n, taus[n], t) if n in taus else None for n, t in self.grid.items()]
+        return self.take([self.terms.index(name) for name in names], cells)
+
+    def cell(self, taus: Mapping[str, ArrayLike]) -> tuple[int, ...]:
+        """The one cell that a user names, in the middle of any axis that is left out."""
+        for name, tau in taus.items():
+            check_choice("A quantile's name", name, self.grid)
+            if np.size(tau) != 1:
+                raise ValueError(f"{name} must be one quantile here; got {tau!r}.")
+        return tuple(
+            int((position_of(name, taus[name], own) if name in taus else a_few(own, 1))[0])
+            for name, own in self.grid.items()
+        )
+
+    def held(self, free: int) -> tuple["Table", str]:
+        """The first `free` axes, with the others at their middle value; and those, in words."""
+        fixed = {name: taus[a_few(taus, 1)] for name, taus in list(self.grid.items())[free:]}
+        table = self.select(None, fixed)
+        shape = (*table.estimate.shape[:free], len(self.terms))
+        joint = table.joint._replace(positions=table.joint.positions.reshape(shape))
+        grid = dict(list(self.grid.items())[:free])
+        words = ", ".join(f"{name} = {tau:g}" for name, (tau,) in fixed.items())
+        arrays = (table.estimate.reshape(shape), table.std_error.reshape(shape))
+        return Table(grid, self.terms, *arrays, joint), words and f" at {words}"
+
+    def cells(self) -> pd.DataFrame:
+        """The quantiles of each cell."""
+        axes = np.meshgrid(*self.grid.values(), indexing="ij")
+        return pd.DataFrame({name: a.ravel() for name, a in zip(self.grid, axes, strict=True)})
+
+    def labels(self) -> pd.Index:
+        """The quantiles and the term of each estimate, in the order of `tidy`."""
+        return labels(self.grid, self.terms)
+
+    def interval(self, band: Band) -> tuple[np.ndarray, np.ndarray]:
+        """The band's two edges."""
+        half_width = band.critical * self.std_error
+        return self.estimate - half_width, self.estimate + half_width
+
+    def tidy(self, band: Band) -> pd.DataFrame:
+        """One row for each cell and term."""
+        *cells, terms = np.meshgrid(*self.grid.values(), self.terms, indexing="ij")
+        low, high = self.interval(band)
+        statistic = self.estimate / self.std_error
+        columns = {
+            "term": terms,
+            **dict(zip(self.grid, cells, strict=True)),
+            "estimate": self.estimate,
+            "std_error": self.std_error,
+            "statistic": statistic,
+            "p_value": 2 * ndtr(-np.abs(statistic)),
+            "conf_low": low,
+            "conf_high": high,
+        }
+        return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+
+
+class Statistics(NamedTuple):
+    """Numbers that have no standard errors, with the axes of a `Table`."""
+
+    grid: dict[str, np.ndarray]
+    terms: list[str]
+    values: np.ndarray
+
+    def series(self, name: str) -> pd.Series:
+        """The numbers, indexed by the quantiles and then the term."""
+        return pd.Series(self.values.flatten(), labels(self.grid, self.terms), name=name)
+
+
+def labels(grid: dict[str, np.ndarray], terms: list[str]) -> pd.Index:
+    """An index with a level for each axis of the grid, and a last one for the terms."""
+    if not grid:
+        return pd.Index(terms, name="term")
+    return pd.MultiIndex.from_product([*map(list, grid.values()), terms], names=[*grid, "term"])
+
+
+def combined(
+    table: Table, grid: dict[str, np.ndarray], terms: list[str], parts: np.ndarray, weights: Any
+) -> Table:
+    """Weighted sums of the table's estimates: those at the flat positions `parts`, last axis."""
+    shape, weights = parts.shape[:-1], np.broadcast_to(weights, parts.shape)
+    parts, weights = (array.reshape(-1, array.shape[-1]) for array in (parts, weights))
+    source = Combined(table.joint.source, table.joint.positions.ravel()[parts], weights)
+    positions = np.arange(len(parts))
+    known = ~(np.isnan(table.std_error.ravel()[parts]) & (weights != 0)).any(axis=1)
+    variance = source(positions[:, None]).ravel()
+    return Table(
+        grid,
+        terms,
+        np.sum(table.estimate.ravel()[parts] * weights, axis=1).reshape(shape),
+        np.sqrt(np.where(known & (variance > 0), variance, np.nan)).reshape(shape),
+        table.joint._replace(source=source, positions=positions.reshape(shape)),
+    )
+
+
+def averaged(table: Table, kept: int) -> Table:
+    """The average over all axes but the first `kept`, each quantile weighted by its spacing."""
+    axes = list(table.grid.items())
+    weights = reduce(np.multiply.outer, (_spacing(taus) for _, taus in axes[kept:])).ravel()
+    flat = np.moveaxis(np.arange(table.estimate.size).reshape(table.estimate.shape), -1, kept)
+    parts = flat.reshape(*flat.shape[: kept + 1], -1)
+    return combined(table, dict(axes[:kept]), table.terms, parts, weights)
+
+
+def difference(ours: Table, theirs: Table, our_source: Source, their_source: Source) -> Table:
+    """One fit's estimates less another's, on the same rows and grid, for a test."""
+    source, offset = end_to_end(our_source, their_source)
+    pairs = np.stack([ours.joint.positions.ravel(), offset + theirs.joint.positions.ravel()], 1)
+    joint = ours.joint._replace(
+        source=Combined(source, pairs, np.array([1.0, -1.0])),
+        positions=np.arange(len(pairs)).reshape(ours.estimate.shape),
+    )
+    # These only set the scale, against which a difference can be zero by construction.
+    scale = np.hypot(ours.std_error, theirs.std_error)
+    return Table(ours.grid, ours.terms, ours.estimate - theirs.estimate, scale, joint)
+
+
+def _spacing(taus: np.ndarray) -> np.ndarray:
+    """Each quantile's share of the range: halfway to each neighbour, and as far at the ends."""
+    distinct, repeat, counts = np.unique(taus, return_inverse=True, return_counts=True)
+    edges = np.pad(distinct, 1, mode="reflect", reflect_type="odd")
+    widths = np.diff(np.clip((edges[:-1] + edges[1:]) / 2, 0, 1)) if len(distinct) > 1 else 1.0
+    weights = (widths / counts)[repeat]
+    return weights / weights.sum()
+
+
+def position_of(name: str, wanted: ArrayLike, taus: np.ndarray) -> np.ndarray:
+    """Where some quantiles are among a fit's."""
+    matches = np.isclose(quantiles(name, wanted)[:, None], taus, rtol=0, atol=1e-9)
+    if not matches.any(axis=1).all():
+        raise ValueError(f"{name} must be among the fit's: {taus.tolist()}; got {wanted!r}.")
+    return matches.argmax(axis=1)
+
+
+def ascending(taus: np.ndarray) -> np.ndarray:
+    """The positions of the distinct quantiles, from the lowest to the highest."""
+    return np.unique(taus, return_index=True)[1]
+
+
+def a_few(taus: np.ndarray, count: int = 5) -> np.ndarray:
+    """The positions of at most `count` quantiles that stand for all; `count` is 1, 3 or 5."""
+    order = ascending(taus)
+    if len(order) <= count:
+        return order
+    favourites = {1: _FAVOURITES[2:3], 3: _FAVOURITES[::2], 5: _FAVOURITES}[count]
+    if len(found := order[np.isin(taus[order], favourites)]) == count:
+        return found
+    shares = np.linspace(0, 1, count) if count > 1 else np.array([0.5])
+    return order[np.round(shares * (len(order) - 1)).astype(int)]

@@ -1,0 +1,35 @@
+"""The warning that a fit gives, and the words for where on its grid a warning applies."""
+
+import inspect
+import warnings
+from collections.abc import Iterable
+
+import numpy as np
+
+
+class FitWarning(UserWarning):
+    """Something about a fit that bears on its numbers. `summary()` repeats it."""
+
+
+def warn(notes: Iterable[str]) -> None:
+    """Warn at the line that called into jaxqr."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxqr."):
+        frame, level = frame.f_back, level + 1
+    for note in notes:
+        warnings.warn(note, FitWarning, stacklevel=level)
+
+
+def where(grid: dict[str, np.ndarray], cells: np.ndarray) -> str:
+    """The marked cells of a grid, in words."""
+    if cells.size > 1 and cells.all():
+        return f"every {' and '.join(grid)}"
+    taus = list(grid.values())
+    points = [
+        ", ".join(f"{t[i]:g}" for t, i in zip(taus, at, strict=True)) for at in np.argwhere(cells)
+    ]
+    name = ", ".join(grid)
+    if len(grid) > 1:
+        name, points = f"({name})", [f"({point})" for point in points]
+    more = f" and {len(points) - 6} more" if len(points) > 6 else ""
+    return f"{name} = {', '.join(points[:6])}{more}"
