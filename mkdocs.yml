@@ -14,6 +14,12 @@ nav:
       - Inference: inference.md
       - Saving results: storage.md
       - The command line: command-line.md
+  - Worked examples:
+      - Engel's law: notebooks/engel_curve.md
+      - Retirement plans: notebooks/retirement_plans.md
+      - Unions and wages: notebooks/wage_panel.md
+      - Two simulations: notebooks/two_simulations.md
+      - Sensitivity: notebooks/sensitivity.md
   - In JAX:
       - The solver: solver.md
       - Derivatives: derivatives.md
@@ -33,14 +39,23 @@ validation:
 
 theme:
   name: material
+  custom_dir: tools/site/theme
   font: false
   features: [navigation.sections, content.code.copy]
 
+extra_css: [manual.css]
+extra: {generator: false}
+
 markdown_extensions:
+  - pymdownx.arithmatex: {generic: true, inline_syntax: [dollar], block_syntax: [dollar]}
   - pymdownx.superfences
   - toc: {permalink: true}
 
-hooks: [tools/repository_links.py]
+hooks:
+  - tools/site/run_examples.py
+  - tools/site/notebook_pages.py
+  - tools/site/repository_links.py
+  - tools/site/mathematics.py
 
 plugins:
   - search
