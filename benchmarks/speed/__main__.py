@@ -32,7 +32,7 @@ def main(words: list[str]) -> None:
     for job in (job for job in JOBS if wanted(job.name)):
         try:
             found.append(compare(job))
-            print(f"{job.name}: {found[-1].ratio:.1f}", flush=True)
+            print(f"{job.name}: {found[-1].ratio:.1f} (target {job.target})", flush=True)
         except FileNotFoundError as error:
             if "assets2" not in str(error):
                 raise

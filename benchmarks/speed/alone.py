@@ -31,17 +31,17 @@ def _is_optimal(data: Data, coef: np.ndarray, tau: float) -> bool:
 
 def long_problems() -> Iterator[tuple[str, int, Run]]:
     """Each job's name, its rows, and its run."""
-    for n in (100_000, 1_000_000, 10_000_000):
-        run = measure_ours("solve", data := sets.simulated(n, 10, skewed=False))
-        fits = zip(run.answer.reshape(len(TAUS), -1), TAUS, strict=True)
-        _require([_is_optimal(data, *fit) for fit in fits], f"{n:,} rows")
-        yield "19 quantiles, 10 normal columns", n, run
+    n = 10_000_000  # The same job on fewer rows is timed beside R.
+    run = measure_ours("solve", data := sets.simulated(n, 10, skewed=False))
+    fits = zip(run.answer.reshape(len(TAUS), -1), TAUS, strict=True)
+    _require([_is_optimal(data, *fit) for fit in fits], f"{n:,} rows")
+    yield "19 quantiles, 10 normal columns", n, run
 
     run = measure_ours("surface", sets.triangular(1_000_000, DECILES))
     effects, errors = run.answer.reshape(9, 9, 2, -1)[..., -1].transpose(2, 0, 1)
     truth = 1 + 0.1 * (norm.ppf(DECILES) + 0.5 * norm.ppf(DECILES)[:, None])
     _require(np.abs(effects - truth) < 4 * errors, "the surface")
-    yield "9 x 9 surface with errors, 12 columns", 1_000_000, run
+    yield "9 x 9 surface with standard errors, 12 columns", 1_000_000, run
 
     run = measure_ours("panel", sets.panel(1_000_000, 100_000))
     _require(np.abs(run.answer - 1) < 0.01, "the panel")

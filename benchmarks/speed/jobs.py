@@ -77,7 +77,7 @@ def _simulated(n: int, p: int, target: float, taus: np.ndarray = TAUS) -> list[J
 
 def _surface(n: int, skewed: bool) -> Job:
     name, data = (
-        f"19 x 19 surface with errors, {n:,} x 12",
+        f"19 x 19 surface with standard errors, {n:,} x 12",
         partial(sets.triangular, n, TAUS, skewed),
     )
     return Job(name, 12, data, ("pfnb loop",), "surface", same_surface, fits=380)

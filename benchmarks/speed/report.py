@@ -22,10 +22,6 @@ def _seconds(value: float) -> str:
     return f"{number:.3g} {unit}"
 
 
-def _ratio(value: float, met: bool) -> str:
-    return f"{value:.1f}" if met else f"**{value:.1f}**"
-
-
 def _table(header: str, rows: Iterable[Sequence[object]]) -> str:
     lines = [header, *(" | ".join(map(str, row)) for row in rows)]
     lines = [f"| {line} |" for line in lines]
@@ -41,30 +37,29 @@ def machine() -> str:
 
 def everyday() -> str:
     def row(day: days.Day) -> list[object]:
-        ratio, target = day.ours / day.theirs, days.TARGETS[day.name]
-        name, share = f"{len(days.DAYS[day.name])} fits, {day.name}", f"{ratio:.2f}"
-        shown = share if ratio <= target else f"**{share}**"
-        return [name, _seconds(day.ours), _seconds(day.theirs), shown, target]
+        name, share = f"{len(days.DAYS[day.name])} fits, {day.name}", day.ours / day.theirs
+        print(f"{name}: {share:.2f} (target {days.TARGETS[day.name]})", flush=True)
+        return [name, _seconds(day.ours), _seconds(day.theirs), f"{share:.2f}"]
 
-    return _table("day | jaxqr | R | share of R's time | target", map(row, days.measure_days()))
+    return _table("Job | jaxqr | R | Share of R's time", map(row, days.measure_days()))
 
 
 def warm(found: list[Comparison]) -> str:
     def row(c: Comparison) -> list[object]:
         times = map(_seconds, (c.floor, c.ours.wall))
-        ratio = _ratio(c.ratio, c.ratio >= c.job.target)
-        return [c.job.name, *times, f"{_seconds(c.theirs.wall)}, `{c.peer}`", ratio, c.job.target]
+        return [c.job.name, *times, f"{_seconds(c.theirs.wall)}, `{c.peer}`", f"{c.ratio:.1f}"]
 
-    return _table("job | one pass | jaxqr | best peer | ratio | target", map(row, found))
+    return _table("Job | One pass | jaxqr | Best alternative | Ratio", map(row, found))
 
 
 def costs(found: list[Comparison]) -> str:
+    # The peers compile nothing, and a slow one runs only once, so its first call is its warm time.
     def row(c: Comparison) -> list[object]:
-        firsts = map(_seconds, (c.ours.first, c.cached_first, c.theirs.first))
+        firsts = map(_seconds, (c.ours.first, c.cached_first))
         cpu = f"{_seconds(c.ours.cpu)}, {_seconds(c.theirs.cpu)}"
         return [c.job.name, *firsts, cpu, f"{c.ours.mebibytes:,.0f}, {c.theirs.mebibytes:,.0f}"]
 
-    header = "job | first call | with the cache | the peer's | warm CPU time | peak MiB"
+    header = "Job | First call | First call with the cache | Warm CPU time | Peak memory, MiB"
     return _table(header, map(row, found))
 
 
@@ -72,7 +67,7 @@ def others(found: list[Comparison]) -> str:
     def row(c: Comparison) -> list[object]:
         return [c.job.name, "; ".join(f"`{peer}` {fate}" for peer, fate in c.others.items())]
 
-    return _table("job | the other peers", (row(c) for c in found if c.others))
+    return _table("Job | Other methods", (row(c) for c in found if c.others))
 
 
 def long_problems() -> str:
@@ -80,15 +75,13 @@ def long_problems() -> str:
         [name, f"{n:,}", _seconds(run.wall), f"{1e6 * run.wall / n:.2f}", f"{run.mebibytes:,.0f}"]
         for name, n, run in alone.long_problems()
     )
-    return _table("job | rows | warm | µs for each row | peak MiB", rows)
+    return _table("Job | Rows | Warm time | µs per row | Peak memory, MiB", rows)
 
 
 def gradients() -> str:
-    rows = (
-        [name, _seconds(a.wall), _seconds(b.wall), _ratio(b.wall / a.wall, b.wall <= 2 * a.wall)]
-        for name, a, b in alone.gradients()
-    )
-    return _table("fit | value | value and gradient | ratio", rows)
+    # Only the ratio, since the warm table has the time of each fit.
+    rows = ([name, f"{both.wall / fit.wall:.1f}"] for name, fit, both in alone.gradients())
+    return _table("Fit | Time with the gradient, as a multiple", rows)
 
 
 def imports() -> str:
@@ -97,17 +90,15 @@ def imports() -> str:
 
 
 def chart(found: list[Comparison]) -> None:
-    """Write the ratios, beside their targets, to a picture by the page."""
-    figure = Figure(figsize=(8, 0.3 * len(found) + 1.2), layout="constrained")
+    """Write the ratios to a picture by the page."""
+    figure = Figure(figsize=(8, 0.3 * len(found) + 0.8), layout="constrained")
     ax, places = figure.subplots(), np.arange(len(found))
-    ax.barh(places, [c.ratio - 1 for c in found], 0.6, 1, color="#56B4E9", label="measured")
-    targets = [c.job.target for c in found]
-    ax.plot(targets, places, "|", color="black", markersize=12, markeredgewidth=2, label="target")
+    ax.barh(places, [c.ratio - 1 for c in found], 0.6, 1, color="#56B4E9")
     ax.set_yticks(places, [c.job.name for c in found])
-    ax.set(xscale="log", xlabel="times as fast as the best peer, warm", ylim=(len(found), -1))
+    ax.set(xscale="log", xlabel="Times as fast as the best alternative", ylim=(len(found), -1))
     ax.set_xticks(ticks := [1, 2, 5, 10, 20, 50], map(str, ticks))
-    ax.secondary_yaxis("right").set_yticks(places, [f"{c.ratio:.1f}" for c in found])
-    figure.legend(loc="outside upper right", ncols=2, frameon=False)
+    ax.grid(axis="x", color="0.85")
+    ax.set_axisbelow(True)
     figure.savefig(PAGE.with_suffix(".png"), dpi=110, metadata={"Software": None})
 
 
