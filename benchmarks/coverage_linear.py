@@ -54,7 +54,7 @@ def one_draw(design: str, seed: int) -> dict[str, dict[str, float]]:
         )
         found[f"ivqr, {method}"] = coverage(fit, "treated", effect)
     irrelevant = jaxqr.ivqr("of_d ~ x + [d ~ noise]", data, TAUS, grid=[0.0], **options)
-    # The confidence set holds the truth just if the test does not reject it.
+    # The confidence set holds the truth if and only if the test does not reject it.
     for name, result, truth in (("strong", fit, effect), ("irrelevant", irrelevant, [1, 1, 1])):
         inside = [result.test_effect(value).p_value[at] >= 0.05 for at, value in enumerate(truth)]
         found[f"ivqr, the set, {name} instruments"] = {"interval": np.mean(inside)}
