@@ -20,6 +20,12 @@ class Simulation(NamedTuple):
         data: The outcome `y`, the endogenous `d`, the control `x`, and the instruments.
         formula: The model, for the structural estimators.
         effect: `effect(tau1, tau2)`, the true effect of `d`; its arguments broadcast.
+
+    Examples:
+        >>> from jaxqr import simulate
+        >>> data, formula, effect = simulate.ma_koenker(50)
+        >>> data.shape, formula, float(effect(0.5, 0.5))
+        ((50, 4), 'y ~ x + [d ~ z]', 4.0)
     """
 
     data: pd.DataFrame
@@ -44,6 +50,12 @@ def ma_koenker(n: int = 100, seed: int = 0) -> Simulation:
 
     `y = 3 + 4x + (4 + 5 (e1 + 3 e2)) d` and `d = 1 + 2x + 3z + e2`, where `x` is Student's t with 3
     degrees of freedom, `z` is N(15, 2^2), `e1` is N(0, 1) and `e2` is N(0, 0.5^2).
+
+    Examples:
+        >>> from jaxqr import simulate
+        >>> taus = [0.1, 0.5, 0.9]
+        >>> simulate.ma_koenker().effect(taus, taus).round(2).tolist()
+        [-12.02, 4.0, 20.02]
     """
     rng = np.random.default_rng(seed)
     x, z, shock = rng.standard_t(3, n), rng.normal(15, 2, n), rng.normal(0, 0.5, n)
@@ -56,6 +68,12 @@ def ma_koenker_scale(n: int = 1000, seed: int = 0) -> Simulation:
     As `ma_koenker`, but `d = 10 + 2x + 3z + z e2`, with `x` uniform on (0, 2) and `z` on (1, 5):
     numbers of our choosing that keep `d` positive. The formula is then only an approximation;
     the true model needs `jaxqr.Equation`s.
+
+    Examples:
+        >>> from jaxqr import simulate
+        >>> data = simulate.ma_koenker_scale(200).data
+        >>> data.shape, bool((data.d > 0).all())
+        ((200, 4), True)
     """
     rng = np.random.default_rng(seed)
     x, z, shock = rng.uniform(0, 2, n), rng.uniform(1, 5, n), rng.normal(0, 0.5, n)
@@ -73,6 +91,12 @@ def kim_muller(
 
     `y = 1 + 0.2x + 0.5d + u1` and `d = 1 + 0.7y + 0.4 z1 - 0.2 z2 + u2`. The two errors of the
     reduced form are transforms of normals with correlation -0.1, and have `tau` quantiles of 0.
+
+    Examples:
+        >>> from jaxqr import simulate
+        >>> sample = simulate.kim_muller(errors="lognormal", tau=0.9)
+        >>> sample.formula, float(sample.effect(0.9, 0.5))
+        ('y ~ x + [d ~ z1 + z2]', 0.5)
     """
     laws = {"normal": stats.norm, "t3": stats.t(3), "lognormal": stats.lognorm(1)}
     check_choice("errors", errors, laws)

@@ -27,22 +27,30 @@ class Groups:
         return cls(tuple(codes), counts)
 
     def sums(self, values: Array) -> tuple[Array, ...]:
+        """For each set, the sum of `values`, (n,), within each level, (levels,)."""
         pairs = zip(self.codes, self.counts, strict=True)
         return tuple(namespace(values).segment_sum(values, codes, count) for codes, count in pairs)
 
     def at_rows(self, effects: tuple[Array, ...]) -> Array | int:
+        """The sum over the sets of each row's effect, (n,); 0 if there is no set."""
         return sum(effect[codes] for effect, codes in zip(effects, self.codes, strict=True))
 
 
 class Absorbed(NamedTuple):
-    """What the fixed effects leave of a variable, NaN if they did not converge; and the effects."""
+    """A variable's residual, (n,), and each set's fixed effects, (levels,).
+
+    The residual, `rest`, is NaN if the iterations did not converge.
+    """
 
     rest: Array
     effects: tuple[Array, ...]
 
 
 def absorb(values: Array, groups: Groups, weights: Array) -> Absorbed:
-    """One set takes one pass. Several take conjugate gradients on the normal equations."""
+    """The weighted least-squares fit of `values`, (n,), on the fixed effects.
+
+    One set takes one pass. Several take conjugate gradients on the normal equations.
+    """
     xp = namespace(values)
     if not groups.codes:
         return Absorbed(values, ())
@@ -75,7 +83,7 @@ def absorb(values: Array, groups: Groups, weights: Array) -> Absorbed:
 
 @staged
 def absorb_each(columns: Array, groups: Groups, weights: Array) -> Absorbed:
-    """`absorb` for each of the variables along the first axis."""
+    """`absorb` for each of the variables in `columns`, (variables, n)."""
     xp = namespace(columns)
     if not groups.codes:
         return Absorbed(columns, ())

@@ -105,11 +105,11 @@ class Estimator(ABC):
         return self
 
     def estimable(self, fit: Any) -> Any:
-        """Booleans like the estimates, for which can have a standard error; None if all can."""
+        """Which estimates have a standard error, as booleans in their shape; None if all do."""
         return None
 
     def resampler(self, rows: Rows, sampling: Sampling, fit: Any) -> Resampler:
-        """The way from a bootstrap draw to its estimates; by default a whole `fit`."""
+        """The function from a bootstrap draw to its estimates; by default it repeats `fit`."""
         return Resampler(Partial(_refitted_estimates, self, rows, sampling))
 
     def iid_quantiles(self, fit: Any) -> Any:
@@ -117,7 +117,11 @@ class Estimator(ABC):
         return None
 
     def iid_root(self, rows: Rows, fit: Any) -> Array | None:
-        """An array (*those estimates, few), whose last axis stands for all rows' influence."""
+        """R, (..., few), whose R R' replaces the sum over the rows of their squared influence.
+
+        The leading axes are those of the estimates that `iid_quantiles` marks. With None, the rows'
+        influence is used.
+        """
         return None
 
     def last_variances(self, rows: Rows, fit: Any) -> Array | None:

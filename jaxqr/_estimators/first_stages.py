@@ -21,7 +21,14 @@ FirstStage = Literal["ols", "trimmed", "median", "quantile"]
 
 
 class Outcomes(NamedTuple):
-    """The exogenous columns, the outcomes along a first axis, and a bandwidth for each."""
+    """The data of the first stage.
+
+    Attributes:
+        Zt: The exogenous columns, `x` and then `z`, (p + l, n).
+        ys: The outcomes, `y` and then each of `d`, (1 + k, n).
+        weights: The rows' weights, (n,).
+        bandwidths: For smoothed fits, one for each outcome, (1 + k,).
+    """
 
     Zt: Array
     ys: Array
@@ -39,11 +46,11 @@ class MeanFit(NamedTuple):
     """Least squares, or trimmed least squares, of each outcome.
 
     Attributes:
-        coef: With the axes (outcome, 1, column).
-        inverse: That of the weighted Gram matrix.
-        limits: Where each outcome's residuals are winsorised.
-        centre: Their mean then.
-        kept: The share of the rows between the limits.
+        coef: The coefficients, (outcomes, 1, p + l).
+        inverse: (Z'W Z)^-1 on all rows, (p + l, p + l).
+        limits: Where each outcome's residuals are winsorised, (outcomes, 2); infinite if untrimmed.
+        centre: The mean of the winsorised residuals, (outcomes,).
+        kept: The share of the rows between the limits, 1 - 2 trim.
     """
 
     coef: Array
@@ -57,22 +64,25 @@ class MeanFit(NamedTuple):
         return self
 
     def error_terms(self, Zt: Array, ys: Array) -> Array:
-        """A row's influence is its weight, times `inverse @ z`, times this: (outcome, 1, row)."""
+        """u = (winsorised residual - centre) / kept, (outcomes, 1, n).
+
+        Row i's influence on the coefficients is (Z'W Z)^-1 w_i Z_i u_i.
+        """
         clipped = (ys - self.coef[:, 0] @ Zt).clip(self.limits[:, :1], self.limits[:, 1:])
         return ((clipped - self.centre[:, None]) / self.kept)[:, None]
 
     def influence(self, Zt: Array, ys: Array, loadings: Array) -> Array:
-        """That of rows of unit weight on `loadings @ coef`: (outcome, quantile, loading, row)."""
+        """The influence at unit weight on m estimates `loadings @ coef`, (outcomes, any, m, n)."""
         return self.error_terms(Zt, ys)[:, :, None] * (loadings @ self.inverse @ Zt)
 
 
 class QuantileFit(NamedTuple):
-    """Quantile regressions of each outcome. Arrays have the axes (outcome, quantile, ...).
+    """Quantile regressions of each outcome.
 
     Attributes:
-        coef: The coefficients.
-        taus: Their quantiles.
-        score_jacobian: What surrounds each fit, if asked for.
+        coef: The coefficients, (outcomes, quantiles, p + l).
+        taus: Their quantiles, (outcomes, quantiles).
+        score_jacobian: The bread and the density of each fit, if they were asked for.
     """
 
     coef: Array
@@ -84,13 +94,14 @@ class QuantileFit(NamedTuple):
         return jax.tree.map(lambda leaf: leaf[:, fit[None]], self)
 
     def scores(self, Zt: Array, ys: Array) -> Array:
+        """psi of each residual, (outcomes, quantiles, n)."""
         assert self.score_jacobian is not None
         resolution = self.score_jacobian.resolution[..., None]
         residuals = clean_residuals(Zt, ys[:, None], self.coef, resolution)
         return check_score(residuals, self.taus[..., None])
 
     def error_terms(self, Zt: Array, ys: Array) -> Array:
-        """As for `MeanFit`, if all rows have one density."""
+        """psi / f, (outcomes, quantiles, n): the u of `MeanFit` if all rows share one density."""
         assert self.score_jacobian is not None
         return self.scores(Zt, ys) / self.score_jacobian.density[..., None]
 
@@ -103,7 +114,10 @@ class QuantileFit(NamedTuple):
 def fit_quantiles(
     outcomes: Outcomes, taus: Array, rule: DensityRule | None, guesses: Array | None = None
 ) -> QuantileFit:
-    """Each outcome at each quantile; with a `rule`, ready for errors. `guesses` save time."""
+    """Each outcome at each of `taus`. With a `rule`, the score's Jacobian is estimated too.
+
+    `guesses`, (outcomes, quantiles, p + l), are warm starts.
+    """
 
     def one(outcome: tuple[Any, ...], Zt: Array, weights: Array) -> QuantileFit:
         y, bandwidth, guess = outcome

@@ -12,10 +12,10 @@ from jaxqr._solver.linalg import epsilon, whitening
 
 @staged
 def conditional_walds(rows: Rows, first: MeanFit | QuantileFit, sampling: Sampling) -> Array:
-    """For each fit of the first stage and each of `d`, the instruments' robust Wald statistic.
+    """The instruments' robust Wald statistic in each first-stage fit of each of `d`, (fits, k).
 
-    With several of `d` it tests what the others leave unexplained (Sanderson and Windmeijer, 2016),
-    and has `len(z) - len(d) + 1` degrees of freedom.
+    With several endogenous variables it tests what the others leave unexplained (Sanderson and
+    Windmeijer, 2016). It has l - k + 1 degrees of freedom.
     """
     xp = namespace(rows)
     p, k = rows.x.shape[1], rows.d.shape[1]

@@ -1,4 +1,8 @@
-"""Quantile regressions on one design, and what inference needs of them. No model enters here."""
+"""Quantile regressions on one design, and what inference needs of them. No model enters here.
+
+In this file p counts all the columns of the design. With J = sum_i w_i f_i x_i x_i', row i's
+influence on a fit is J^-1 w_i x_i psi(r_i).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -26,7 +30,7 @@ _standard_design = staged(standard_design)
 
 
 class Regression(NamedTuple):
-    """A transposed design, an outcome and weights; and the standard form, if it has been made."""
+    """`Xt`, (p, n), `y` and `weights`, (n,), and the design's standard form if it has been made."""
 
     Xt: Array
     y: Array
@@ -34,7 +38,7 @@ class Regression(NamedTuple):
     design: Design | None = None
 
     def standardised(self) -> "Regression":
-        """Itself; on the host with the standard form, for its fits and curvature to share."""
+        """On the host, a copy with the standard form, which the fits and their Jacobians share."""
         return self._replace(design=_design(self)) if on_host(self) else self
 
 
@@ -51,7 +55,7 @@ class DensityRule:
     common: bool = False
 
     def weighted(self, density: Array, weights: Array, informative: Array) -> Array:
-        """Each row's weight in the Jacobian of the score."""
+        """w_i f_i, each row's weight in J, (..., n). See `informative_weights`."""
         if self.common:
             return weights * namespace(density).average(density, weights=informative)[..., None]
         return (
@@ -62,16 +66,17 @@ class DensityRule:
 
 
 class ScoreJacobian(NamedTuple):
-    """What surrounds a fit.
+    """The sandwich's bread for one fit, and what else its influence needs.
 
     Attributes:
-        bread: The inverse Jacobian of its score.
+        bread: J^-1, the inverse Jacobian of the score.
         ties: How many rows the fit passes through.
-        below: The rows whose residual is negative, as packed bits.
-        density: The mean of the rows' densities.
-        by_first: The Jacobian of its coefficients in those behind its columns: see `score_jacobian`.
+        below: Which rows have a negative residual, as packed bits, (ceil(n / 8),).
+        density: The weighted mean of the rows' densities.
+        by_first: The Jacobian of the coefficients in m first-stage coefficients, (p, m): see
+            `score_jacobian`. Without generated regressors, m is zero.
         resolution: The size below which a residual is zero.
-        transform: The design's `whitening`.
+        transform: The design's `whitening`, (p, p).
     """
 
     bread: Bread
@@ -87,7 +92,10 @@ class ScoreJacobian(NamedTuple):
 def fit_linear(
     regression: Regression, taus: Array, bandwidth: Array | None, neighbour: Neighbour | None = None
 ) -> Solution:
-    """The exact fits, or with a `bandwidth` the smoothed ones. A `neighbour` saves time."""
+    """The exact fits at `taus`, or with a `bandwidth` the smoothed ones: (quantiles, p).
+
+    On the host, a `neighbour` is a warm start.
+    """
     Xt, y, weights, _ = regression
     width = namespace(y).zeros((), y.dtype) if bandwidth is None else bandwidth
     if on_host(regression):
@@ -97,14 +105,14 @@ def fit_linear(
 
 @staged
 def nid_quantiles(taus: Array, weights: Array) -> Array:
-    """The quantiles just below and just above each, whose fits the `nid` density needs."""
+    """The quantiles tau - b and tau + b, (2, quantiles), whose fits the `nid` density needs."""
     xp = namespace(taus, weights)
     step = hall_sheather(taus, weights)
     return xp.stack([taus - step, taus + step])
 
 
 def fitted_difference(Xt: Array, lower: Array, upper: Array, resolution: Array) -> Array:
-    """How far one fit lies above another at each row, rounding aside."""
+    """`(upper - lower) @ Xt`, (..., n), with differences at rounding level set to zero."""
     return without_rounding((upper - lower) @ Xt, Xt, upper, 2 * resolution, 32)
 
 
@@ -121,14 +129,18 @@ def score_jacobian(
     taus: Array,
     coefs: Array,
     nid_coefs: Array | None,
-    links: Sequence[tuple[Array, Array]] = (),
+    generated: Sequence[tuple[Array, Array]] = (),
 ) -> ScoreJacobian:
-    """That of each fit.
+    """The `ScoreJacobian` of each fit in `coefs`, (quantiles, p), along a first axis.
+
+    A generated regressor v, such as a control variate, depends on m first-stage coefficients beta.
+    Each such v adds this to `by_first`:
+
+        -J^-1 sum_i w_i f_i x_i (d fitted_i / d v_i) (d v_i / d beta)'
 
     Args:
-        nid_coefs: The coefficients at `nid_quantiles`.
-        links: For each variable that was itself estimated, the fitted values' slopes in it
-            (fit, row), and its own in the coefficients that made it (coefficient, row).
+        nid_coefs: For the `nid` density, the coefficients at `nid_quantiles`, (2, quantiles, p).
+        generated: For each v, the pair d fitted / d v, (quantiles, n), and d v / d beta, (m, n).
     """
     xp, (Xt, y, weights, _), design = (
         namespace(coefs, regression.y),
@@ -143,20 +155,20 @@ def score_jacobian(
     def one(index: Array) -> ScoreJacobian:
         residual, tau = clean_residuals(Xt, y, coefs[index], resolution), taus[index]
         if nid_coefs is not None:
-            apart = fitted_difference(Xt, nid_coefs[0, index], nid_coefs[1, index], resolution)
-            density = difference_density(apart, weights, tau)
+            difference = fitted_difference(Xt, nid_coefs[0, index], nid_coefs[1, index], resolution)
+            density = difference_density(difference, weights, tau)
         else:
             density = kernel_density(rule.kind, residual, weights, tau)
         mean = density.dot(informative) / (informative if rule.common else weights).sum()
         density = rule.weighted(density, weights, informative)
         own = slice(index[0], index[-1] + 1) if on_host(index) else index
-        moves = [(by_first, slopes[own]) for slopes, by_first in links]
+        moves = [(by_first, slopes[own]) for slopes, by_first in generated]
         if on_host(density):
             matrix, *scores = cross_products(white, density, [(white, None), *moves])
         else:
             matrix, scores = gram(density), cross_products(white, density, moves)
         bread, by_first = invert_and_solve(
-            matrix, transform, -reduce(add, scores) if links else matrix[..., :0]
+            matrix, transform, -reduce(add, scores) if generated else matrix[..., :0]
         )
         ties = xp.bitwise_count(xp.packbits((residual == 0) & used, axis=-1)).sum(
             -1, dtype=xp.int32

@@ -16,12 +16,12 @@ _WINSORISING_ROUNDS = 4
 
 @staged
 def projected(rows: Rows) -> Rows:
-    """The rows with one instrument for each of `d`: its projection on all exogenous columns."""
+    """The rows with `z` replaced by the least-squares fit of `d` on `x` and `z`, (n, k)."""
     return rows._replace(z=least_squares(rows.exogenous, rows.weight).fitted(rows.d.T).T)
 
 
 class TwoStageLeastSquares(NamedTuple):
-    """The coefficients, and the covariance that those of `d` have if the errors are iid."""
+    """The coefficients, (p + k,), and the covariance of those of `d` under iid errors, (k, k)."""
 
     coef: Array
     covariance: Array
@@ -29,7 +29,7 @@ class TwoStageLeastSquares(NamedTuple):
 
 @staged
 def two_stage_least_squares(rows: Rows) -> TwoStageLeastSquares:
-    """The estimator of the mean effect."""
+    """Weighted least squares of `y` on `x` and the `projected` `d`."""
     share, p = rows.weight / rows.weight.sum(), rows.x.shape[1]
     second = least_squares(projected(rows).exogenous, share)
     coef = second.coef(rows.y)
@@ -39,7 +39,7 @@ def two_stage_least_squares(rows: Rows) -> TwoStageLeastSquares:
 
 @staged
 def winsorised(rows: Rows) -> Rows:
-    """The rows with their outlying outcomes winsorised, so that least squares can start a search."""
+    """The rows with outliers in `y` winsorised, so that least squares can start a search."""
     xp = namespace(rows)
     sample = sample_rows(rows.weight)
     second = least_squares(projected(rows).exogenous, rows.weight)

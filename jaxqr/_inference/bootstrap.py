@@ -20,12 +20,15 @@ _CPU_BATCH = 25
 def bootstrap(
     estimate: Callable[[Array], Any], units: Any, seed: int, draws: int, draw_bytes: int | None
 ) -> Any:
-    """`estimate(multipliers)` for each draw of exponential multipliers, one for each unit.
+    """`estimate(multipliers)` for each bootstrap draw, stacked along a first axis of `draws`.
+
+    A draw gives each unit a standard exponential multiplier, which all its rows share.
 
     Args:
-        estimate: A pytree, as a `jax.tree_util.Partial` is, from the rows' multipliers to arrays.
-            With `draw_bytes`, both have a first axis of draws.
-        units: Each row's cluster, or else its own number.
+        estimate: A function from the rows' multipliers, (n,), to a pytree of arrays. It must be a
+            pytree itself, as a `jax.tree_util.Partial` is. With `draw_bytes`, its argument and its
+            results have a first axis of draws.
+        units: Each row's cluster, numbered from zero, or else its own number, (n,).
         draw_bytes: The memory that one draw takes in a batch. With None the draws run one by one,
             on the programs that the fit itself has compiled.
     """
@@ -53,7 +56,7 @@ def _batch(numbers: Array, estimate: Callable[[Array], Any], units: Array, key: 
 
 @staged
 def _multipliers(numbers: Array, units: Array, key: Array) -> Array:
-    """Those of consecutive draws, with the axes (draw, row)."""
+    """The multipliers of consecutive draws, (draws, n)."""
     count = int(units.max()) + 1 if on_host(units) else len(units)
     draws = random_numbers.exponential(key, numbers[0], len(numbers), count)
     if on_host(units) and np.array_equal(units, np.arange(count)):

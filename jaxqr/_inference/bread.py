@@ -1,4 +1,9 @@
-"""The inverse of a fit's density-weighted Gram matrix, and what it cannot resolve."""
+"""The bread of the sandwich covariance: the inverse of J = X' diag(w f) X.
+
+Here w holds the weights and f the densities of the residual at zero. J is singular if the estimated
+density is zero at every row that bears on some coefficient, as can happen to a rare dummy. An
+estimate that depends on such a direction is not estimable: it has no standard error.
+"""
 
 from typing import NamedTuple
 
@@ -7,18 +12,19 @@ from jax import Array
 from jaxqr._runtime.arrays import namespace
 from jaxqr._solver.linalg import epsilon
 
-# An estimate that owes less of its variance than this to unresolved directions keeps its error.
+# An estimate keeps its standard error if at most this share of it lies in singular directions.
 _NEGLIGIBLE_SHARE = 0.01
 
 
 class Bread(NamedTuple):
-    """The inverse, on the directions in which the data say something about the density.
+    """The pseudo-inverse of J, with its eigenvectors. Any leading axes are a batch of fits.
 
     Attributes:
-        inverse: The pseudo-inverse, in the coordinates of the coefficients.
-        directions: Its eigenvectors as columns, each of equal weight in the design.
-        singular: Which of them have no density behind them.
-        lengths: What they are multiplied by in `root`; an unresolved one gets the longest.
+        inverse: The pseudo-inverse, in the coordinates of the coefficients, (p, p).
+        directions: T V, (p, p), where T whitens the design and V holds the eigenvectors of T'J T.
+        singular: Which eigenvalues are zero up to rounding, (p,).
+        lengths: The eigenvalues to the power -1/2, (p,). A singular direction takes the largest of
+            the other lengths.
     """
 
     inverse: Array
@@ -28,13 +34,13 @@ class Bread(NamedTuple):
 
     @property
     def root(self) -> Array:
-        """A square root of the inverse that has full rank."""
+        """A full-rank R, (p, p), for which R R' is `inverse` if no direction is singular."""
         return self.directions * self.lengths[..., None, :]
 
     def is_estimable(self, gradient: Array) -> Array:
-        """Whether the estimates with these gradients in the coefficients can have an error.
+        """Whether each of m estimates has a standard error, (..., m).
 
-        The axes are those of a batch of breads, then the estimates, then the coefficients.
+        `gradient`, (..., m, p), holds their gradients in the coefficients.
         """
         xp = namespace(gradient, self.directions)
         loading = (gradient @ self.directions) ** 2
@@ -43,12 +49,12 @@ class Bread(NamedTuple):
 
 
 def invert(white_gram: Array, transform: Array) -> Bread:
-    """The bread, from the Gram matrix of the white columns that `transform` makes."""
+    """The bread, from `white_gram` = T'J T, (..., p, p), and `transform` = T, (p, p)."""
     return invert_and_solve(white_gram, transform, white_gram[..., :0])[0]
 
 
 def invert_and_solve(white_gram: Array, transform: Array, scores: Array) -> tuple[Bread, Array]:
-    """The bread, and the coefficients' move for each column of the white columns' `scores`."""
+    """`invert`, and also J^-1 S, (..., p, m), from `scores` = T'S, (..., p, m)."""
     xp = namespace(white_gram)
     values, vectors = xp.eigh(xp.nan_to_num(white_gram))
     singular = ~(values > epsilon(values) ** 0.75 * values[..., -1:])

@@ -1,6 +1,8 @@
-"""Estimates of each row's density of the residual at zero. Zero stands for "unknown".
+"""Estimates of f_i, the conditional density of row i's residual at zero.
 
-On the host, residuals and quantiles may have a first axis of fits.
+Residuals, weights and densities have the shape (n,), and `tau` is a scalar. On NumPy arrays,
+residuals and `tau` may have a first axis of fits. In the formulas n is Kish's effective sample
+size. A density that cannot be estimated is zero.
 """
 
 import math
@@ -21,7 +23,12 @@ _LUMP_MARGIN = 2.5
 
 
 def hall_sheather(tau: Array, weights: Array) -> Array:
-    """Hall and Sheather's bandwidth, halved until `tau` plus or minus it lies in (0, 1)."""
+    """Hall and Sheather's bandwidth b, with the shape of `tau`.
+
+        b = (Phi^-1(0.975)^2 * 1.5 phi(u)^2 / (2 u^2 + 1) / n)^(1/3),  u = Phi^-1(tau)
+
+    It is then halved until tau - b and tau + b both lie in (0, 1).
+    """
     xp = namespace(tau, weights)
     u = xp.ndtri(tau)
     shape = 1.5 * normal_density(u) ** 2 / (2 * u**2 + 1)
@@ -31,7 +38,7 @@ def hall_sheather(tau: Array, weights: Array) -> Array:
 
 
 def spread(residual: Array, weights: Array, iqr_per_sd: float = 1.349) -> Array:
-    """The smaller of the standard deviation and the one that the interquartile range implies."""
+    """The weighted min(sd, IQR / iqr_per_sd) of the residuals, along their last axis."""
     xp, rows, share = namespace(residual), effective_rows(weights), weights / weights.sum()
     mean = residual.dot(share)[..., None]
     squares = residual - mean
@@ -43,10 +50,11 @@ def spread(residual: Array, weights: Array, iqr_per_sd: float = 1.349) -> Array:
 
 
 def local_spread(residual: Array, weights: Array) -> Array:
-    """A bound on the spread that a bandwidth should follow, from the residuals nearest zero.
+    """An upper bound on the `spread` in a bandwidth, from the residuals nearest zero.
 
-    It is about three standard deviations of a normal, so it binds only on residuals that lie in
-    separate lumps. A bandwidth that spanned the lumps would make the density far too low.
+    It is 2.5 Q(a) / a, where Q is the quantile function of |r| and a = n^(-1/5). For normal
+    residuals that is about three standard deviations, so it binds only if they have separate modes.
+    A bandwidth that spanned the modes would make the density far too low.
     """
     xp, share, distance = namespace(residual), effective_rows(weights) ** -0.2, abs(residual)
     guess = share * xp.average(distance, weights=weights)
@@ -57,14 +65,18 @@ def local_spread(residual: Array, weights: Array) -> Array:
 def kernel_density(
     kind: Density, residual: Array, weights: Array, tau: Array, bound: Array | float = math.inf
 ) -> Array:
-    """Powell's estimate, with a spread of at most `bound`; Silverman's unless `kind` is "ker"."""
+    """`gaussian_density` if `kind` is "ker", and otherwise `silverman_density`."""
     if kind == "ker":
         return gaussian_density(residual, weights, tau, bound)
     return silverman_density(residual, weights, bound)
 
 
 def silverman_density(residual: Array, weights: Array, bound: Array | float = math.inf) -> Array:
-    """Powell's estimate with Epanechnikov's kernel and Silverman's bandwidth, as in Stata."""
+    """Powell's estimate with Epanechnikov's kernel and Silverman's bandwidth, as in Stata.
+
+    f_i = K(r_i / c) / c,  K(u) = 3 / (4 sqrt(5)) * max(1 - u^2 / 5, 0)
+    c = 0.9 min(sd, IQR / 1.349, bound) n^(-1/5)
+    """
     xp = namespace(residual)
     width = 0.9 * xp.minimum(spread(residual, weights), bound) * effective_rows(weights) ** -0.2
     edge = xp.where(width > 0, 5**0.5 * width, xp.inf)[..., None]
@@ -78,7 +90,13 @@ def silverman_density(residual: Array, weights: Array, bound: Array | float = ma
 def gaussian_density(
     residual: Array, weights: Array, tau: Array, bound: Array | float = math.inf
 ) -> Array:
-    """Powell's estimate with a Gaussian kernel: `ker` in R."""
+    """Powell's estimate with a Gaussian kernel: `ker` in R.
+
+        f_i = phi(r_i / c) / c
+        c = (Phi^-1(tau + b) - Phi^-1(tau - b)) min(sd, IQR / 1.34, bound)
+
+    Here b is `hall_sheather(tau)`.
+    """
     xp = namespace(residual)
     step = hall_sheather(tau, weights)
     scale = xp.minimum(spread(residual, weights, 1.34), bound)
@@ -87,9 +105,10 @@ def gaussian_density(
 
 
 def difference_density(difference: Array, weights: Array, tau: Array) -> Array:
-    """Hendricks and Koenker's estimate, `nid` in R.
+    """Hendricks and Koenker's estimate, `nid` in R: f_i = 2 b / (difference_i - guard).
 
-    `difference` is each row's fitted value at `tau + hall_sheather(tau)` less that at `tau` minus it.
+    `difference` holds x_i'(beta(tau + b) - beta(tau - b)), where b is `hall_sheather(tau)`. The
+    guard is at most sqrt(eps), and f_i is zero where the difference does not exceed it.
     """
     xp = namespace(difference)
     # R's guard is absolute; capping it keeps an outcome in tiny units from losing its density.

@@ -1,8 +1,9 @@
 """From influence to covariance: the one place that knows how the rows were sampled.
 
-A row's influence is its term in `estimate - truth`. Every covariance is a sum of outer products
-over units: rows, sums over clusters, or sums over moving windows. Rows are taken in blocks, so the
-influence of all rows on all estimates is never in memory.
+Row i's influence is its term in `estimate - truth ~ sum_i infl_i`. Every covariance is
+`sum_g u_g u_g'`, where a unit u_g is one row's influence, the sum over a cluster, or a scaled sum
+over a moving window (HAC). Rows are taken in blocks, so the influence of all rows on all estimates
+is never in memory.
 """
 
 from collections.abc import Callable
@@ -27,10 +28,11 @@ class Influence(NamedTuple):
     """The influence of each row on a vector of estimates.
 
     Attributes:
-        rows: The data: a pytree of arrays whose first axis is the rows.
-        of_rows: Some rows' influence: arrays with those rows as their last axis, whose other axes,
-            flattened and joined, match the estimates. One that is dear may be given as a function
-            that makes it. `of_rows` must be a pytree too, as a `jax.tree_util.Partial` is.
+        rows: The data: a pytree of arrays of the shape (n, ...).
+        of_rows: A function from m of those rows to their influence: arrays of the shape (..., m),
+            whose other axes, flattened and concatenated, match the estimates. An expensive array
+            may be returned as a function that computes it. `of_rows` must be a pytree too, as a
+            `jax.tree_util.Partial` is.
     """
 
     rows: Any
@@ -43,8 +45,8 @@ class Sampling:
     """How the rows depend on each other.
 
     Attributes:
-        order: The rows, sorted by cluster or by time.
-        clusters: The cluster of each row in that order, numbered from zero.
+        order: The rows, sorted by cluster or by time, (n,).
+        clusters: The cluster of each row in that order, numbered from zero, (n,).
         lags: How many neighbours in that order get a weight, by Bartlett's kernel.
     """
 
@@ -63,7 +65,7 @@ class _Parts(tuple[int, ...]):
 
 
 def restricted(influence: Influence, parts: tuple[int, ...]) -> Influence:
-    """The influence on some of its arrays of estimates. The others then cost nothing."""
+    """The influence on the arrays of estimates at positions `parts`. The others cost nothing."""
     return Influence(influence.rows, Partial(_only, influence.of_rows, _Parts(parts)))
 
 
@@ -75,10 +77,11 @@ def _only(of_rows: Callable[[Any], Any], parts: _Parts, rows: Any) -> list[Any]:
 def covariance(
     influences: tuple[Influence, ...], size: int, sampling: Sampling, groups: ArrayLike | None
 ) -> Array:
-    """A covariance matrix for each row of `groups`, which lists positions among the estimates.
+    """The covariance matrix of each group of estimates, (count, width, width).
 
-    The estimates are those of all `influences`, end to end, and number `size`. Without `groups`,
-    each is a group of its own.
+    The estimates are those of all `influences`, concatenated, and there are `size` of them. Each
+    row of `groups`, (count, width), lists positions among them. With None, each estimate is a group
+    of its own, and the result is (size, 1, 1).
     """
     count, width = (size, 1) if groups is None else np.shape(groups)
     lags, dtype = max(sampling.lags, 1), jax.tree.leaves(influences[0].rows)[0].dtype
@@ -95,7 +98,7 @@ def covariance(
 
 
 def on_one_estimate(influence: Influence, size: int, position: int) -> Array:
-    """Every row's influence on the estimate at `position`, among `size`."""
+    """Every row's influence on the estimate at `position` among `size`, (n,)."""
     rows = len(jax.tree.leaves(influence.rows)[0])
     order, block = np.arange(rows), block_size(rows + 1, 8 * size)
     blocks = np.arange(-(-rows // block) * block).reshape(-1, block)
@@ -108,7 +111,7 @@ def _one_estimate(at: Array, influence: Influence, order: Array, position: Array
 
 
 def covariance_of(values: Array, sampling: Sampling) -> Array:
-    """The covariance of a few estimates, from every row's influence on them as columns."""
+    """The covariance of a few estimates, (m, m), from every row's influence on them, (m, n)."""
     xp = namespace(values, sampling)
     if sampling.independent:
         return values @ values.T
@@ -192,7 +195,7 @@ def _cluster_sums(rows: Array, held: Array, clusters: Array, at: Array) -> tuple
         for i in (at, at - 1)
     )
     segment = xp.cumsum(ids != previous)
-    # The host's shapes may follow the data.
+    # NumPy's shapes may depend on the data, and JAX's may not.
     slots = int(segment[-1]) + 1 if on_host(rows) else len(at) + 1
     sums = xp.segment_sum(rows, segment, slots, ordered=True)
     sums = xp.concatenate([sums[..., :1] + held, sums[..., 1:]], axis=-1)

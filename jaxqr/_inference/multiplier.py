@@ -1,7 +1,7 @@
 """The distribution of the largest of many statistics, by the multiplier bootstrap.
 
 With Gaussian multipliers, the sum of multiplier times influence over the units is exactly normal
-with the estimated covariance. The draws are made from that, which spares a pass over the data
+with the estimated covariance. The draws are made from that, which saves a pass over the data
 for each.
 """
 
@@ -13,9 +13,10 @@ _DRAWS = 10_000
 
 
 def extremes(correlation: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Draws of the largest component, and of the largest squared length of a cell.
+    """Draws of max u[c, j] and of max_c sum_j u[c, j]^2, each (draws,), for a normal array u.
 
-    `correlation` has the axes (cell, component, cell, component), and may be singular.
+    u has mean zero and the given `correlation`, (cell, component, cell, component), which may be
+    singular.
     """
     cells, width = correlation.shape[:2]
     values, vectors = np.linalg.eigh(correlation.reshape(cells * width, -1))

@@ -11,12 +11,15 @@ from jaxqr._runtime.arrays import namespace, on_host
 
 
 def effective_rows(weights: Array) -> Array:
-    """Kish's effective sample size: the number of rows if their weights are equal."""
+    """Kish's effective sample size, sum(w)^2 / sum(w^2), which is n for equal weights."""
     return weights.sum() ** 2 / (weights @ weights)
 
 
 def order_statistics(values: Array, weights: Array, levels: Array) -> Array:
-    """For each level, the smallest value whose cumulative share of the weight reaches it."""
+    """For each level, the smallest value whose cumulative share of the weight reaches it.
+
+    `values` and `weights` are (n,). The result has the shape of `levels`.
+    """
     xp = namespace(values)
     order = xp.argsort(xp.where(weights > 0, values, xp.inf))
     cumulative = xp.cumsum(weights[order])
@@ -75,7 +78,7 @@ def _by_counting(values: Array, weights: Array, target: Array, guess: Array) -> 
 
 
 def _by_sorting(values: Any, weights: Any, targets: Any) -> tuple[Any, ...]:
-    """The same on the host, for each of `targets` along a last axis."""
+    """`_by_counting` for NumPy arrays, with a last axis of `targets`."""
     if not (used := weights > 0).all():
         values, weights = values.compress(used, -1), weights[used]
     n = len(weights)
@@ -102,9 +105,13 @@ def _by_sorting(values: Any, weights: Any, targets: Any) -> tuple[Any, ...]:
 
 
 def weighted_quantiles(values: Array, weights: Array, levels: Array, guesses: Array) -> Array:
-    """The quantiles that interpolate as R and NumPy do, extended to weights, along a last axis.
+    """Quantiles that interpolate as R's and NumPy's do, extended to weights, (..., m).
 
-    `levels` must rise. In JAX, `guesses` near the answers save passes.
+    Args:
+        values: The data, (n,). NumPy arrays may have a first axis of fits.
+        weights: Their weights, (n,).
+        levels: Increasing probabilities, (m,).
+        guesses: Approximate answers, (m,), which save passes over the data in JAX.
     """
     xp, weights = namespace(values), weights / weights.max()
     typical = weights @ weights / weights.sum()

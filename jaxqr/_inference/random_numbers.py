@@ -55,7 +55,7 @@ def _uniform(bits: Any) -> Any:
 
 
 def exponential(key: Any, first: Any, draws: int, count: int) -> Array:
-    """`jax.random.exponential(fold_in(key, draw), count)` for so many `draws` from `first`."""
+    """`jax.random.exponential(fold_in(key, draw), count)` from draw `first` on, (draws, count)."""
     xp, (folded,) = namespace(key, first), _stream(key[None], first, draws)
     keys = xp.stack([folded >> 32, folded], axis=-1).astype(xp.uint32)
     # One less a uniform number is exact, so the logarithm loses nothing.

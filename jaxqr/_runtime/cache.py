@@ -31,11 +31,16 @@ def enable_compile_cache(folder: str | os.PathLike[str] | None = None) -> Path |
     JAX's settings nor your own programs are touched.
 
     Args:
-        folder: By default `$JAXQR_CACHE_DIR`, or else `jaxqr` in the user's cache folder.
+        folder: By default the environment variable `JAXQR_CACHE_DIR`, or else `jaxqr` in the
+            user's cache folder.
 
     Returns:
         The folder. None if the cache is switched off, or if the folder cannot be written, or can
         be by other users; nothing has then changed.
+
+    Examples:
+        >>> import jaxqr
+        >>> folder = jaxqr.enable_compile_cache("~/jaxqr-programs")  # doctest: +SKIP
     """
     global _chosen
     path = _usable(folder)

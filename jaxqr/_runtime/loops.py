@@ -31,7 +31,7 @@ Search = TypeVar("Search", bound=_Search)
 
 
 def _take(items: Any, index: Any) -> Any:
-    # Here and in `_joined`, NumPy spares a program for each number of items.
+    # Here and in `_joined`, NumPy avoids compiling a program for each number of items.
     if is_tracing(items):
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], items)
     taken = jax.tree.map(lambda leaf: np.asarray(leaf)[index], items)

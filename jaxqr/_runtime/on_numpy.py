@@ -1,4 +1,4 @@
-"""NumPy with the manners of JAX: see `on_jax`. A failed factorisation gives NaN, and no error."""
+"""NumPy with JAX's interface: see `on_jax`. A failed factorisation gives NaN, and no error."""
 
 import functools
 from collections.abc import Callable

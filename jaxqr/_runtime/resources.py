@@ -48,7 +48,7 @@ def given_memory() -> int | None:
 
 @contextlib.contextmanager
 def using(memory: int | None, resources: Resources) -> Iterator[None]:
-    """Set both, in this thread."""
+    """Set the memory limit and the other resources, in this thread."""
     token = _others.set(resources)
     try:
         with _memory(memory):
@@ -88,7 +88,7 @@ def check_room(size: float, job: str, cure: str = "use fewer rows or columns") -
 
 
 def cores() -> int:
-    """Those on which this process may run."""
+    """The number of cores on which this process may run."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -118,9 +118,16 @@ def resources(
     Args:
         memory: The bytes that a job's arrays may take, as in `4e9`. Chunks are sized to it, and a
             job that cannot fit raises `MemoryError` before it starts. By default the device's.
-        devices: Those over which to spread a job's cells, draws and candidates, as in
+        devices: The devices over which to spread a job's cells, draws and candidates, as in
             `jax.devices()`. With several processes, each must make the same calls on the same data.
         progress: Whether long loops show a bar. By default they do in a terminal or a notebook.
+
+    Examples:
+        >>> import jaxqr
+        >>> with jaxqr.resources(memory=4e9, progress=False):
+        ...     solution = jaxqr.solve([[1.0], [1.0], [1.0]], [1.0, 2.0, 7.0], 0.5)
+        >>> bool(solution.converged)
+        True
     """
     now = current()
     if memory is not None and not (

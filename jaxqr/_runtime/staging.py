@@ -25,7 +25,7 @@ from jaxqr._runtime.arrays import on_host
 
 Step = TypeVar("Step", bound=Callable[..., Any])
 
-# This compiles five times as soon, and runs three times as long: milliseconds, on a few rows.
+# This compiles five times as fast, and runs three times as long: milliseconds, on a few rows.
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 _FEW_ROWS, _FEW_NUMBERS = 4096, 2**16
 

@@ -17,7 +17,10 @@ from jaxqr._solver.solution import Solution
 
 
 class Inputs(NamedTuple):
-    """What a fit is a function of, or tangents of the same."""
+    """A fit's arguments, or their tangents.
+
+    `Xt` is (p, n), `y` and `weights` are (n,), `taus` is (quantiles,), and `bandwidth` is a scalar.
+    """
 
     Xt: Array
     y: Array
@@ -55,7 +58,7 @@ def with_derivatives(
 
 
 def _harmless(values: Array, weights: Array) -> Array:
-    """A row of no weight may hold anything, but its plain values give the slope in its weight."""
+    """Zero for huge or NaN values in rows of zero weight. The rest give the slope in the weight."""
     plain = jnp.abs(values) < float(jnp.finfo(values.dtype).max) ** 0.25
     return jnp.where(plain | (weights > 0), values, 0)
 
@@ -71,7 +74,12 @@ def _white_basis(inputs: Inputs) -> tuple[Array, Callable[[Array], Array]]:
 
 
 def smoothed_tangents(inputs: Inputs, change: Inputs, coefs: Array) -> tuple[Array, Array]:
-    """The implicit function theorem on the score, and the envelope theorem on the loss."""
+    """The tangents of smoothed fits' `coefs`, (quantiles, p), and of their loss, (quantiles,).
+
+    With the score g = sum_i w_i x_i loss'(r_i) and H = sum_i w_i loss''(r_i) x_i x_i', the implicit
+    function theorem gives d coef = H^-1 dg, where dg holds `coef` fixed. By the envelope theorem
+    the loss's tangent holds it fixed too.
+    """
     transform, gram = _white_basis(inputs)
 
     def one(index: Array, coef: Array) -> tuple[Array, Array]:
@@ -89,10 +97,14 @@ def smoothed_tangents(inputs: Inputs, change: Inputs, coefs: Array) -> tuple[Arr
 
 
 def exact_tangents(inputs: Inputs, change: Inputs, coefs: Array) -> tuple[Array, Array]:
-    """The plane follows the rows that it passes through.
+    """The tangents of exact fits' `coefs`, (quantiles, p), and of their loss, (quantiles,).
 
-    Through more than p rows it follows them by least squares; through fewer (the minimiser is
-    then a set) it moves as little as it can. The loss follows the dual.
+    The fit keeps passing through its basic observations B, whose residuals are zero:
+
+        d coef = pinv(X_B) (dy_B - dX_B coef)
+
+    With more than p of them it follows them by least squares. With fewer the minimiser is a set,
+    and it moves as little as it can. The loss's tangent in X and y comes from the duals.
     """
     transform, gram = _white_basis(inputs)
     Xt, y, _, weights, _ = inputs
@@ -121,7 +133,7 @@ def _duals(
     score: Array,
     tau: Array,
 ) -> Array:
-    """The scores, with those of the tight rows set within [tau - 1, tau] so that all balance.
+    """The scores psi, with the basic observations' set in [tau - 1, tau] so that X'W psi = 0.
 
     Where several choices do, it is the one nearest the middle of that range.
     """
@@ -144,7 +156,7 @@ def _duals(
         unfinished = (decrement > mean * epsilon(shift) ** 0.75) & (count < _DUAL_STEPS)
         return shift - length * move, unfinished, count + 1
 
-    # With no more tight rows than columns the duals are unique, and need no search.
+    # With no more basic observations than columns the duals are unique, and need no search.
     start = (jnp.zeros_like(fixed_base), jnp.sum(basic) > len(white), jnp.array(0))
     shift = lax.while_loop(lambda state: state[1], newton, start)[0]
     free = basic * (jnp.abs(shift) < 0.5)

@@ -23,7 +23,10 @@ _ALL_ROWS_ARRAYS = 16
 
 
 def fit_exact(problem: StandardProblem, taus: Array, starts: Array | None = None) -> StandardFit:
-    """Fit each quantile; one that is NaN is skipped. `starts` bear on the time alone."""
+    """The exact fit at each of `taus`, (fits,). A quantile that is NaN is skipped.
+
+    `starts`, (fits, p), holds warm starts in standard units. They affect only the running time.
+    """
     if on_host(problem.Xt):
         return fit_on_host(problem, taus, starts)
     p, n = problem.Xt.shape

@@ -14,9 +14,10 @@ from jaxqr._solver.solution import Status
 
 
 def solve_family(design: Design, ys: Array, taus: Array, starts: Array) -> Array:
-    """The coefficients of each fit; NaN if it failed, or if its quantile is NaN.
+    """The coefficients, (fits, p), for the outcomes `ys`, (fits, n), at `taus`, (fits,).
 
-    A start that is NaN is a cold one. The fits are not differentiable.
+    They are NaN if a fit failed or its quantile is NaN, and they are not differentiable. `starts`,
+    (fits, p), holds warm starts, or NaN for a cold one.
     """
     xp = namespace(ys)
 
@@ -45,9 +46,10 @@ def solve_family(design: Design, ys: Array, taus: Array, starts: Array) -> Array
 def solve_reweighted(
     design: Design, y: Array, taus: Array, starts: Array, multipliers: Array
 ) -> Array:
-    """The coefficients (draw, quantile, column), with the weights times each row of `multipliers`.
+    """The coefficients, (draws, quantiles, p), with the weights times each row of `multipliers`.
 
-    These must be positive and about one: the design then keeps its rank, and stays nearly white.
+    The multipliers, (draws, n), must be positive and about one: the design then keeps its rank, and
+    stays nearly white. `starts`, (quantiles, p), holds the fits under the original weights.
     """
     xp = namespace(y)
     with jax.default_matmul_precision("highest"):

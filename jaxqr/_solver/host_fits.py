@@ -1,4 +1,4 @@
-"""The exact fit on the host: each attempt takes the fits that are still open, as one batch."""
+"""The exact fit on the host: each attempt takes the fits not yet solved, as one batch."""
 
 import functools
 import math
@@ -21,7 +21,7 @@ _WIDE_STEPS = 200  # a far tail needs many, and would need more on all rows
 
 
 def fit_on_host(problem: StandardProblem, taus: Any, starts: Any) -> StandardFit:
-    """See `fit_exact`."""
+    """`fit_exact` on NumPy arrays."""
     p, n = problem.Xt.shape
     narrow = _narrow_window(problem)
     pilot_at = functools.cache(lambda: pilot_function(problem, narrow // 2, 1))
@@ -35,7 +35,10 @@ def fit_on_host(problem: StandardProblem, taus: Any, starts: Any) -> StandardFit
 
 
 def fit_draws_on_host(problem: StandardProblem, tau: Any, start: Any) -> Any:
-    """The coefficients under each row of the problem's weights; NaN where a fit failed."""
+    """The coefficients, (draws, p), under each row of the problem's weights, (draws, n).
+
+    All fits are at one quantile, and begin at `start`, (p,). One that failed is NaN.
+    """
     coefs, proved = np.tile(start, (len(problem.weights), 1)), np.zeros(len(problem.weights), bool)
     if np.isfinite(tau + start.sum()):
         coefs, proved = fit_draws(problem, tau, start, _narrow_window(problem))

@@ -10,10 +10,10 @@ from jaxqr._runtime.arrays import on_host
 
 
 def as_root(condition: Callable[[Array], Array], root: Array) -> Array:
-    """`root`, differentiable to any order in whatever `condition` closes over.
+    """`root`, (p,), differentiable to any order in whatever `condition` closes over.
 
-    The condition should be well scaled. Where its Jacobian is singular, the root moves as little
-    as it can.
+    If F(root, a) = 0, then d root = -pinv(dF/d root) (dF/da) da. The condition F should be well
+    scaled. Where its Jacobian is singular, the tangent is the one of least norm.
     """
     if on_host(root):
         return root

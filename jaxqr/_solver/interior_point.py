@@ -1,9 +1,15 @@
-"""Mehrotra's primal-dual interior point for the quantile regression linear program.
+"""Mehrotra's primal-dual interior point method for the quantile regression linear program.
 
-With the rows scaled by their weights, a fit is optimal when `y - X coef = over - under` and
-`X'(above - (1 - tau)) + outside = 0`, where the duals `above + below = 1`, all four vectors are
-non-negative, and `above * under = below * over = 0`. `outside` is the score of the rows that
-screening has left out.
+With the rows scaled by their weights, a fit is optimal when
+
+    y - X coef = over - under                (primal feasibility)
+    X'(above - (1 - tau)) + outside = 0      (dual feasibility)
+    above + below = 1
+    above * under = below * over = 0         (complementary slackness)
+
+and all four vectors are non-negative. `over` and `under` are the positive and negative parts of the
+residuals. The dual `above` is 1 at a row above the fit and 0 at a row below it. `outside` is the
+score, sum_i x_i psi_i, of the rows that screening has left out.
 """
 
 from typing import NamedTuple
@@ -19,7 +25,7 @@ _MANY_ROWS = 2048
 
 
 class Optimum(NamedTuple):
-    """The coefficients and the duals; `feasible` if these meet the dual's constraint."""
+    """The coefficients, (p,), the duals, each (n,), and whether the duals are `feasible`."""
 
     coef: Array
     above: Array
@@ -70,7 +76,17 @@ def interior_point(
     barrier: Array,
     max_steps: Array | int,
 ) -> Optimum:
-    """Solve from the coefficients `start`, which are off by about `barrier` at a typical row."""
+    """Solve the linear program at one quantile.
+
+    Args:
+        Xt: The design, with each row of the data multiplied by its weight, (p, n).
+        y: The outcome, multiplied likewise, (n,).
+        tau: The quantile. With NaN no step is taken.
+        outside: The score of the rows that are left out, (p,).
+        start: The coefficients to start from, (p,).
+        barrier: The first barrier parameter: about the error of `start` in a typical fitted value.
+        max_steps: The most iterations to take.
+    """
     xp = namespace(Xt)
     target = epsilon(y) ** 0.8 / 16
 
@@ -144,12 +160,15 @@ def _mehrotra_step(
 
 
 def row_gaps(residual: Array, above: Array, below: Array) -> Array:
-    """Each row's term in the duality gap. None is negative, so their sum loses no digits."""
+    """Each row's term in the duality gap, max(r * below, -r * above).
+
+    No term is negative, so their sum loses no digits.
+    """
     return namespace(residual).maximum(residual * below, -residual * above)
 
 
 def _to_vertex(Xt: Array, y: Array, point: _Point) -> Array:
-    """Pass exactly through the rows that are tight at the optimum, if that loses nothing.
+    """Pass exactly through the basic observations, unless that widens the duality gap.
 
     Their scaling dwarfs all others, so one weighted least-squares step lands on the vertex. Where
     the minimiser is a set, the step ends inside that set.

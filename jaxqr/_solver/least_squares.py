@@ -9,12 +9,13 @@ from jaxqr._solver.linalg import gram, positive_solver, whitening
 
 
 class LeastSquares(NamedTuple):
-    """A design, ready for any outcome. Everything is NaN if its columns are collinear.
+    """A factored design, ready for any outcome. The results are NaN if its columns are collinear.
 
     Attributes:
-        white: The columns in a basis in which the normal equations lose no digits.
-        transform: From coefficients in that basis to the caller's.
-        white_inverse: The inverse of the white columns' weighted Gram matrix.
+        white: (X T)', (p, n), in which basis the normal equations lose no digits.
+        transform: T, (p, p), which maps coefficients in that basis to the caller's.
+        white_inverse: (T'X'W X T)^-1, (p, p).
+        weights: The diagonal of W, (n,).
     """
 
     white: Array
@@ -23,20 +24,21 @@ class LeastSquares(NamedTuple):
     weights: Array
 
     def coef(self, outcomes: Array) -> Array:
-        """The coefficients of one outcome, or of several along a first axis."""
+        """(X'W X)^-1 X'W y, (..., p), for `outcomes` of the shape (..., n)."""
         return (self.weights * outcomes) @ self.white.T @ self.white_inverse @ self.transform.T
 
     def fitted(self, outcomes: Array) -> Array:
+        """The fitted values, with the shape of `outcomes`."""
         return (self.weights * outcomes) @ self.white.T @ self.white_inverse @ self.white
 
     @property
     def inverse(self) -> Array:
-        """The inverse of the caller's weighted Gram matrix."""
+        """(X'W X)^-1, (p, p)."""
         return self.transform @ self.white_inverse @ self.transform.T
 
 
 def least_squares(Xt: Array, weights: Array) -> LeastSquares:
-    """Factor a transposed design."""
+    """Factor the design `Xt`, (p, n), under `weights`, (n,)."""
     xp = namespace(Xt)
     transform, full_rank = whitening(Xt, weights)
     transform = xp.where(full_rank, transform, xp.nan)

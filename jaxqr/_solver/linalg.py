@@ -1,6 +1,6 @@
 """The few matrix operations that every algorithm shares.
 
-`Xt` is a design stored transposed, p by n. Under `vmap`, `coef @ Xt` and `Xt @ score` are then
+`Xt` is a design stored transposed, (p, n). Under `vmap`, `coef @ Xt` and `Xt @ score` are then
 plain matrix products with the rows as the contiguous axis, about twice as fast on a CPU.
 
 NumPy has no `vmap`, so on the host a batch of fits is a first axis of their own arrays. Sums
@@ -40,19 +40,19 @@ def dot(values: Array, others: Array) -> Array:
 
 
 def fitted(coef: Array, Xt: Array) -> Array:
-    """X coef, for a design that the fits share or one for each."""
+    """X coef, (..., n). `Xt` is (p, n) if the fits share it, and otherwise (..., p, n)."""
     return coef @ Xt if Xt.ndim == 2 else (coef[..., None, :] @ Xt)[..., 0, :]
 
 
 def column_sums(Xt: Array, values: Array) -> Array:
-    """X' values, likewise."""
+    """X' values, (..., p), for `values` of the shape (..., n) and `Xt` as in `fitted`."""
     if values.ndim == 1:
         return Xt.dot(values)
     return values.dot(Xt.T) if Xt.ndim == 2 else (Xt @ values[..., None])[..., 0]
 
 
 def gram(Xt: Array, weights: Array) -> Array:
-    """X' diag(weights) X."""
+    """X' diag(weights) X, (p, p). On the host, `weights` may have a first axis of fits."""
     if on_host(Xt):
         return cross_products(Xt, weights, [(Xt, None)])[0]
     return sum_rows(lambda weights, Xt: (Xt * weights) @ Xt.T, weights, Xt)
@@ -81,7 +81,8 @@ def cross_products(
 ) -> list[Array]:
     """A' diag(weights * factors) B for each (Bt, factors) of `others`; None stands for ones.
 
-    `weights` and `factors` may have a first axis of fits.
+    `At` is (p, n), `Bt` is (m, n), and the product is (p, m). `weights` and `factors` are (n,), or
+    (fits, n) for a product for each fit.
     """
     if on_host(At):
         return _cross_products_on_host(At, weights, others)
@@ -153,7 +154,7 @@ def positive_solver(matrix: Array) -> Callable[[Array], Array]:
 
 
 def with_ridge(matrix: Array, roundings: float = 4) -> Array:
-    """A positive semi-definite matrix, made definite by a ridge of so many roundings."""
+    """A positive semi-definite matrix, made definite by a relative ridge of `roundings` eps."""
     xp, p = namespace(matrix), matrix.shape[-1]
     diagonal = matrix.diagonal(0, -2, -1)
     ridge = roundings * epsilon(matrix) * (diagonal + diagonal.sum(-1, keepdims=True) / p)
@@ -169,7 +170,7 @@ def _serial_rows(columns: int) -> int:
 
 
 def triangular_factor(Xt: Array, weights: Array) -> Array:
-    """An R for which R'R is the weighted sum of squares. A row of no weight may hold anything."""
+    """An upper triangular R, (p, p), with R'R = X'W X. A row of zero weight may hold anything."""
     xp = namespace(Xt)
 
     def extend(R: Array, _: Array, weights: Array, Xt: Array) -> Array:
@@ -182,7 +183,7 @@ def triangular_factor(Xt: Array, weights: Array) -> Array:
 
 
 def whitening(Xt: Array, weights: Array) -> tuple[Array, Array]:
-    """A matrix T that makes the weighted mean square of X @ T the identity, and if one exists.
+    """An upper triangular T, (p, p), with T'X'W X T = sum(w) I, and whether X has full rank.
 
     T has no derivative: a block of rows can lack a dummy, and its factor's would be NaN.
     """

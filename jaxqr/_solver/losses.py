@@ -8,12 +8,12 @@ from jaxqr._runtime.arrays import namespace
 
 
 def check_score(residual: Array, tau: Array) -> Array:
-    """The check loss's slope; a zero residual counts as positive."""
+    """The check loss's slope, psi(r) = tau - 1(r < 0)."""
     return tau - (residual < 0).astype(residual.dtype)
 
 
 def check_loss(residual: Array, tau: Array) -> Array:
-    """The loss whose minimiser is the `tau` quantile."""
+    """The check loss, rho(r) = r (tau - 1(r < 0))."""
     return residual * check_score(residual, tau)
 
 
@@ -23,17 +23,17 @@ def normal_density(x: Array) -> Array:
 
 
 def smoothed_score(residual: Array, tau: Array, bandwidth: Array) -> Array:
-    """The smoothed loss's first derivative."""
+    """The smoothed loss's first derivative, tau - Phi(-r / h)."""
     # On a CPU, XLA vectorises erfc in float64, and not erf.
     return tau - 0.5 * namespace(residual).erfc(residual / (math.sqrt(2) * bandwidth))
 
 
 def smoothed_curvature(residual: Array, bandwidth: Array) -> Array:
-    """The smoothed loss's second derivative."""
+    """The smoothed loss's second derivative, phi(r / h) / h."""
     return normal_density(residual / bandwidth) / bandwidth
 
 
 def smoothed_loss(residual: Array, tau: Array, bandwidth: Array) -> Array:
-    """The check loss convolved with a Gaussian whose standard deviation is `bandwidth`."""
+    """The check loss convolved with N(0, h^2): r (tau - Phi(-r / h)) + h phi(r / h)."""
     score = smoothed_score(residual, tau, bandwidth)
     return residual * score + bandwidth * normal_density(residual / bandwidth)

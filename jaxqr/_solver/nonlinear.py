@@ -31,9 +31,10 @@ _TRUST = 0.4
 def fit_nonlinear(
     residuals: Residuals, weights: Array, taus: Array, start: Array, bandwidth: Array | None = None
 ) -> Solution:
-    """A local minimum from `start` at each quantile, of the smoothed loss if there is a bandwidth.
+    """A local minimum of sum_i w_i rho(r_i(coef)) at each of `taus`, from `start`, (p,).
 
-    Its `gap` is the most that the model, linearised there, could still gain.
+    `residuals` maps coefficients, (p,), to r, (n,). With a `bandwidth`, rho is the smoothed loss.
+    The solution's `gap` is the most by which the linearised model could still lower the loss.
     """
 
     def used(coef: Array) -> Array:
@@ -41,7 +42,7 @@ def fit_nonlinear(
 
     def fit(tau: Array) -> Solution:
         def smooth(round_: Array, coef: Array) -> Array:
-            # From afar, an extreme quantile's loss favours a curve that misses all the data.
+            # From a poor start, an extreme quantile's loss favours a curve that misses the data.
             level = jnp.where(round_ < _SMOOTHED_ROUNDS // 2, 0.5, tau)
             return _smoothed_descent(used, weights, level, coef)
 

@@ -25,7 +25,10 @@ _NEWTON_STEPS = 5
 def fit_differentiable(
     residuals: Residuals, weights: Array, taus: Array, start: Array, bandwidth: Array | None
 ) -> Solution:
-    """`fit_nonlinear`, polished to the last digit and differentiable in all that it reads."""
+    """`fit_nonlinear`, refined by Newton steps, and differentiable in its data and options.
+
+    That includes whatever `residuals` closes over.
+    """
     closed, closure = jax.closure_convert(residuals, start)
 
     def live(coef: Array) -> Array:

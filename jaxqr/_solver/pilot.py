@@ -1,12 +1,17 @@
-"""A cheap smoothed fit that tells which rows lie near the exact one.
+"""The pilot: a cheap smoothed fit that tells which rows lie near the exact one.
 
-Newton steps in float32 on the check loss convolved with an Epanechnikov kernel. Each row's
-bandwidth is in proportion to its reach, so rare dummies and far-out rows stay in play. The
-bandwidth shrinks until only a given number of rows lie inside it; a mass of ties never leaves,
-and takes it to a floor.
+It takes Newton steps in float32 on the check loss convolved with an Epanechnikov kernel, and so
+roughly solves
 
-A long problem is first solved on a sample, whose Hessian then serves for steps on all rows. Only
-where those do not settle, as with ties or very rare dummies, does it need Hessians of its own.
+    sum_i w_i x_i (share_above(r_i / (h l_i)) - (1 - tau)) = 0.
+
+Row i's bandwidth is h times its root leverage l_i, which keeps rare dummies and high-leverage rows
+in the band |r_i| < h l_i. h shrinks until the band holds a given number of rows. A mass of tied
+rows never leaves the band, and takes h down to a floor.
+
+A long problem is first solved on a sample, whose Hessian starts quasi-Newton steps on all rows.
+Hessians on all rows are needed only if those steps do not converge, as with ties or very rare
+dummies.
 """
 
 from collections.abc import Callable
@@ -34,21 +39,21 @@ _SAMPLE_BAND = 1 / 8  # of the sample, so that its Hessian is steady
 
 
 class Pilot(NamedTuple):
-    """A plane, and the bandwidth around it at a row of unit reach."""
+    """The coefficients, (p,), and the bandwidth at a row whose root leverage is one."""
 
     coef: Array
     bandwidth: Array
 
 
 class _Rows(NamedTuple):
-    """Rows divided by their reach and weighted up again, which leaves one bandwidth for all."""
+    """Rows divided by their root leverage, and weights times it, so one bandwidth serves all."""
 
     weights: Array
     Xt: Array
     y: Array
 
     def of(self, fits: Any) -> "_Rows":
-        """Those of some of a batch's fits."""
+        """The rows of the given fits of a batch."""
         weights, y = (own[fits] if own.ndim > 1 else own for own in (self.weights, self.y))
         return _Rows(weights, self.Xt, y)
 
@@ -61,7 +66,7 @@ class _Goal(NamedTuple):
     smallest: float
 
     def of(self, fits: Any) -> "_Goal":
-        """That of some of a batch's fits."""
+        """The goal of the given fits of a batch."""
         return _Goal(self.tau[fits], self.band_rows[fits], self.smallest)
 
     def reached(self, bandwidth: Array, inside: Array, imbalance: Array) -> Array:
@@ -79,15 +84,19 @@ class _State(NamedTuple):
 
 
 def share_above(distance: Array) -> Array:
-    """The smoothed dual of a row `distance` bandwidths above the plane: 0 or 1 outside the band."""
+    """The smoothed dual of a row `distance` bandwidths above the plane.
+
+    It is the integral of Epanechnikov's kernel, 1/2 + 3u/4 - u^3/4, with u clipped to [-1, 1].
+    """
     u = distance.clip(-1, 1)
     return 0.5 + u * (0.75 - 0.25 * (u * u))
 
 
 def pilot_function(shared: StandardProblem, band_rows: int, batch: int) -> Callable[..., Pilot]:
-    """The pilot as a function of a fit's problem, quantile and start, for `batch` fits at a time.
+    """A function `pilot(problem, tau, start)` for problems with the design of `shared`.
 
-    A start that is missing or NaN is a cold one.
+    `start`, (p,), is a warm start, or None or NaN for a cold one. The band ends with about
+    `band_rows` rows. `batch` is the number of fits over which the function will be vmapped.
     """
     xp = namespace(shared.Xt)
     single = xp.float32
@@ -259,7 +268,7 @@ def _by_sample(all_rows: _Rows, goals: _Goal, start: _State, size: int, batch: i
 
 
 def _bfgs(inverse: Array, move: Array, change: Array) -> Array:
-    """An inverse Hessian that has learnt from a move, and the slope's change along it."""
+    """The BFGS update of an inverse Hessian, from a step and the gradient's change over it."""
     xp, curvature = namespace(move), move @ change
     scaled = xp.where(curvature > 0, move / curvature, 0)
     turn = xp.eye(len(move), dtype=move.dtype) - xp.outer(scaled, change)

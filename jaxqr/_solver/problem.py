@@ -1,4 +1,8 @@
-"""A regression in standard form: white columns, and an outcome centred on a robust fit."""
+"""A regression in standard form: white columns, and an outcome centred on a robust fit.
+
+The design becomes X T, whose weighted mean of x x' is the identity. The outcome becomes (y - X T
+centre) / y_scale. The algorithms' tolerances then hold in any units.
+"""
 
 from typing import Any, NamedTuple
 
@@ -24,7 +28,10 @@ _LEAST_LOSS = 0.05  # in spreads, for each row; that of normal errors is over 2
 
 
 class Design(NamedTuple):
-    """The columns and weights of a `StandardProblem`, their part of its `Units`, and a `Status` code."""
+    """The part of the standard form that does not depend on the outcome.
+
+    The fields are those of `StandardProblem` and `Units`, and a `Status` code.
+    """
 
     Xt: Array
     weights: Array
@@ -39,14 +46,14 @@ class StandardProblem(NamedTuple):
     """The data as the algorithms see them.
 
     Attributes:
-        Xt: Columns whose weighted mean square is the identity.
-        y: Residuals of a robust fit, in units of their spread. Or one such vector for each fit.
-        weights: Weights whose positive members have mean one. Or, if `y` is shared, a vector for
-            each fit.
-        root_leverage: How far each row's fitted value moves with the coefficients: the root of its
-            leverage, about one for a typical row.
-        noise: The rounding error in a typical `y`.
-        sample: Rows drawn in proportion to their weights.
+        Xt: The white design, (p, n).
+        y: The residuals of a robust fit, in units of their spread, (n,) or (fits, n).
+        weights: Weights whose positive members have mean one, (n,). If the fits share `y`, they may
+            be (fits, n).
+        root_leverage: sqrt(x_i'x_i / p) in the white design, (n,). It measures how far a row's
+            fitted value moves with the coefficients, and is about one at a typical row.
+        noise: The rounding error in a typical `y`: a scalar, or (fits,).
+        sample: The numbers of a few rows, drawn in proportion to their weights.
     """
 
     Xt: Array
@@ -66,7 +73,14 @@ class StandardProblem(NamedTuple):
 
 
 class Units(NamedTuple):
-    """The way back from the standard form."""
+    """The map from the standard form to the caller's units.
+
+    Attributes:
+        transform: The upper triangular T that whitens the design, (p, p).
+        centre: The robust fit's coefficients on the white design, (p,).
+        y_scale: The spread of its residuals.
+        weight_scale: The mean of the positive weights.
+    """
 
     transform: Array
     centre: Array
@@ -74,7 +88,7 @@ class Units(NamedTuple):
     weight_scale: Array
 
     def coef(self, standard: Array) -> Array:
-        """Coefficients of the caller's columns."""
+        """The coefficients of the caller's columns, T (centre + y_scale * standard), (..., p)."""
         return (self.centre + self.y_scale[..., None] * standard) @ self.transform.T
 
     def standard(self, coef: Array) -> Array:
@@ -88,7 +102,7 @@ class Units(NamedTuple):
 
 
 class Neighbour(NamedTuple):
-    """The fits of a similar problem at the same quantiles, and its columns if they differ."""
+    """A warm start: a similar problem's `coef`, (quantiles, p), and its `Xt` if that differs."""
 
     coef: Array
     Xt: Array | None = None
@@ -101,7 +115,7 @@ class Neighbour(NamedTuple):
 
 
 def standard_design(Xt: Array, weights: Array) -> Design:
-    """The part of the standard form that every outcome shares."""
+    """Whiten the design `Xt`, (p, n), under `weights`, (n,), and check both."""
     xp = namespace(Xt)
     n = across.count(len(weights))
     total, used = across.total((xp.sum(weights), xp.sum(weights > 0, dtype=Xt.dtype)))
@@ -130,9 +144,10 @@ def standard_design(Xt: Array, weights: Array) -> Design:
 def standardise(
     design: Design, y: Array, near: Array | None = None
 ) -> tuple[StandardProblem, Units, Array]:
-    """The standard form, the way back, and a status that says if the data can be fitted.
+    """The standard form of `y`, (n,), its units, and a status that says if it can be fitted.
 
-    On the host, white coefficients that lie `near` a fit stand in for the robust one.
+    On the host, coefficients of the white design that lie `near` a fit, (p,), replace the robust
+    fit as the centre.
     """
     xp = namespace(design.Xt)
     Xt, weights, root_leverage, sample, transform, weight_scale, status = design
@@ -148,7 +163,7 @@ def standardise(
 
 
 def was_far(problem: StandardProblem, taus: Array, loss: Array) -> bool:
-    """Whether a fit's loss shows that `near` was not, and so made the tolerances too wide."""
+    """Whether the loss is so small that `near` was a poor centre, and the tolerances too wide."""
     return bool((loss < _LEAST_LOSS * taus * (1 - taus) * problem.weights.sum()).any())
 
 
@@ -181,7 +196,10 @@ def _robust_fit(
 
 
 def rough_quantile_fit(problem: StandardProblem, tau: Array) -> tuple[Array, Array]:
-    """A start from the sample of `y`: a shift to its quantile, and a bandwidth around it."""
+    """A cold start: coefficients, (p,), that shift the plane towards `tau`, and a bandwidth.
+
+    Both come from the order statistics of `y` in the problem's sample.
+    """
     xp = namespace(problem.y)
     sorted_y = xp.sort(across.take(problem.y, problem.sample))
     size = sorted_y.shape[-1]

@@ -29,7 +29,7 @@ def sample_rows(weights: Array, size: int = SAMPLE_SIZE) -> Array:
 
 
 def starting_sample(n: int, p: int) -> int:
-    """The rows on which to solve a problem first; none if it is too short for that to pay."""
+    """The size of a sample on which to solve a problem first; zero if that would not pay."""
     size = 4096 + 400 * p
     # Split rows stay on their devices.
     return size if n >= 4 * size and not across.is_split() else 0
@@ -63,16 +63,16 @@ def residual_resolution(y: Array, weights: Array) -> Array:
 
 
 def clean_residuals(Xt: Array, y: Array, coef: Array, resolution: Array) -> Array:
-    """An exact fit's residuals, with the rows that it passes through at exactly zero."""
+    """`y - coef @ Xt`, (..., n), with the basic observations' residuals at exactly zero."""
     xp = namespace(y)
     residual = xp.overwriting(xp.subtract, y, coef @ Xt)
     return without_rounding(residual, Xt, coef, resolution + 16 * epsilon(y) * abs(y), 16)
 
 
 def without_rounding(values: Array, Xt: Array, coef: Array, floor: Array, units: int) -> Array:
-    """Zero for the values within `floor`, and so many `units` of rounding in `coef @ Xt`, of it.
+    """`values`, (..., n), set to zero where |value| <= floor + units * eps * |coef| @ |Xt|.
 
-    On the host it writes to `values`.
+    On the host it may overwrite `values`.
     """
     xp, sizes = namespace(values), abs(units * epsilon(values) * coef)
     if not on_host(values) or Xt.size > Xt.shape[-2] * Xt.shape[-1] or not values.size:

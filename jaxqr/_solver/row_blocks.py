@@ -96,5 +96,5 @@ def map_rows(function: Callable[..., Array], *arrays: Array) -> Array:
 
 
 def take_rows(values: Array, rows: Array) -> Array:
-    """Each fit's `rows` of a vector that the fits share, or of its own."""
+    """Each fit's `rows` of `values`, which is (n,) if the fits share it, or else (fits, n)."""
     return values[rows] if values.ndim == 1 else namespace(values).take_along_axis(values, rows, -1)

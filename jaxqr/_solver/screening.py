@@ -46,7 +46,7 @@ def window_sizes(n: int, p: int) -> tuple[int, ...]:
 
 
 def choosing_block(size: int) -> int:
-    """The rows that compete at a time for a window of this size, whose sorting is dear."""
+    """The rows that compete at a time for a window of this size, whose sorting is expensive."""
     return max(16_384, 48 * size)
 
 
@@ -76,6 +76,14 @@ def fit_window(
     """The interior point on the `size` rows nearest the pilot, and nearest `last_try` if given.
 
     If the rows are split, each device has a window of its own.
+
+    The other rows enter through their score, `outside = sum_i w_i x_i (a_i - (1 - tau))`, where a_i
+    is the pilot's dual. The fit has `converged` only if all n rows then agree with their duals.
+
+    Args:
+        tau: The quantile: a scalar, or on the host (fits,).
+        last_try: The coefficients from an attempt that failed, (p,) or (fits, p).
+        steps: The most interior-point iterations to take.
     """
     xp, (p, n), below = namespace(problem.Xt), problem.Xt.shape, tau[..., None] - 1
 
@@ -172,7 +180,10 @@ def _disagree(problem: StandardProblem, coef: Array, gaps: Array) -> Array:
 
 
 def audit(rows: StandardProblem, tau: Array, coef: Array, above: Array, below: Array) -> Array:
-    """The loss, the duality gap, and the weight of the rows that disagree with their duals."""
+    """The loss, the duality gap, and the weight of the rows that disagree with their duals.
+
+    The three are stacked along a first axis. `coef` is (..., p), and the duals are (..., n).
+    """
     residual = rows.y - fitted(coef, rows.Xt)
     gaps = row_gaps(residual, above, below)
     loss = check_loss(residual, tau[..., None])

@@ -29,7 +29,7 @@ class _Sides:
     """The side of each row from a plane. These are only guesses, so float32 will do.
 
     Attributes:
-        residual: Each row's.
+        residual: Each row's residual, (fits, n).
         below: Whether that is negative.
         score: The sum of the rows' scores, and of the `far` ones that the problem leaves out.
         y_score: The same sum, of the scores times `y`.
@@ -60,7 +60,7 @@ class _Sides:
 
 
 class Far(NamedTuple):
-    """What a problem needs of the rows that it leaves out: their score, and the whole Hessian."""
+    """The score of the rows that a problem leaves out, (fits, p), and the Hessian of all rows."""
 
     score: Any
     hessian: Any
@@ -74,9 +74,10 @@ def fit_by_signs(
     band: Any = None,
     far: Far | None = None,
 ) -> StandardFit:
-    """The interior point on the `size` rows nearest `start`, after a few steps if it is not near.
+    """The interior point on the `size` rows nearest `start`, (fits, p), at `tau`, (fits,).
 
-    A pilot gives its `band`, and takes no steps. A fit that has no chance is not tried.
+    A start that is not near the solution first takes a few Newton steps, unless it is a pilot with
+    the bandwidth `band`, (fits,). A fit whose window is plainly too small is skipped.
     """
     sides = _Sides(problem, tau, start.copy(), 0 if far is None else far.score)
     if band is None:
@@ -166,7 +167,7 @@ def _approach(
 
 
 def rough_hessian(problem: StandardProblem, tau: np.ndarray, residual: np.ndarray) -> Any:
-    """Powell's estimate, by a uniform kernel. It overwrites `residual`."""
+    """Powell's X' diag(w f) X by a uniform kernel, (fits, p, p). It overwrites `residual`."""
     (p, n), distance = problem.Xt.shape, np.abs(residual, out=residual)
     share = np.minimum(np.clip(_HESSIAN_ROWS * p / n, 0.03, 0.4), 1.5 * np.minimum(tau, 1 - tau))
     sample = np.sort(distance[:, problem.sample])
@@ -176,9 +177,10 @@ def rough_hessian(problem: StandardProblem, tau: np.ndarray, residual: np.ndarra
 
 
 def fit_draws(problem: StandardProblem, tau: Any, start: Any, size: int) -> tuple[Any, Any]:
-    """The coefficients under each row of random weights about one, and which are proved optimal.
+    """The coefficients of each bootstrap draw, (draws, p), and which are proved optimal.
 
-    All lie within sampling error of `start`, so only the rows near it can change sides.
+    The problem's weights, (draws, n), are random and about one. Every solution then lies within
+    sampling error of `start`, (p,), so only the rows near it can change sides.
     """
     (p, n), draws = problem.Xt.shape, len(problem.weights)
     count = max(2 * size, int(_SAMPLING_ERRORS * np.sqrt(p * n * tau * (1 - tau))))

@@ -23,7 +23,11 @@ _LONGEST_STEP = 8.0  # in root mean squares of the least-squares residual
 
 
 def fit_short(Xt: Array, y: Array, taus: Array, weights: Array) -> StandardFit:
-    """Each problem at each of its quantiles, in the caller's units. All start with their number."""
+    """Each problem at each of its quantiles, in the caller's units.
+
+    `Xt` is (problems, p, n), `y` and `weights` are (problems, n), and `taus` is
+    (problems, quantiles). The result's fields start with the axes of `taus`.
+    """
     count = len(y)
     lanes = min(count, _CPU_LANES if on_cpu() else _ACCELERATOR_LANES)
     index = jnp.minimum(jnp.arange(-(-count // lanes) * lanes), count - 1).reshape(-1, lanes)
@@ -57,7 +61,7 @@ def _fit_chunk(Xt: Array, y: Array, taus: Array, weights: Array) -> StandardFit:
 
 
 def _orthogonalise(columns: Array) -> tuple[Array, Array, Array]:
-    """White columns by Gram and Schmidt, each in the given ones, and whether digits were kept."""
+    """Gram-Schmidt: the white columns, the transform, and whether it is well conditioned."""
     (size, n, lanes), order = columns.shape, jnp.arange(len(columns))[:, None]
     lengths = jnp.sqrt(jnp.sum(columns * columns, axis=1))
 

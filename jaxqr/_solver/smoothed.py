@@ -2,6 +2,11 @@
 
 A narrow bandwidth is reached through wider ones, since Newton's method sees only the rows
 within a few bandwidths of the current plane. A long problem starts from the fit to a sample.
+
+With r = y - X coef and bandwidth h, a step is H^-1 g, where
+
+    g = sum_i w_i x_i (tau - Phi(-r_i / h))
+    H = sum_i w_i x_i x_i' (phi(r_i / h) / h + damping / max(|r_i|, h))
 """
 
 from typing import NamedTuple
@@ -29,7 +34,7 @@ _SAMPLE_RIDGE = 1e-3  # holds still the coefficient of a dummy that the sample h
 
 
 class _State(NamedTuple):
-    """The step from `coef`, of which the share `length` is yet to be tried."""
+    """The iterate `coef`, and the step `length * direction` that is to be tried next."""
 
     coef: Array
     direction: Array
@@ -44,7 +49,10 @@ class _State(NamedTuple):
 
 
 def fit_smoothed(problem: StandardProblem, taus: Array, bandwidth: Array) -> StandardFit:
-    """Fit each quantile; one that is NaN is skipped."""
+    """The smoothed fit at each of `taus`, (fits,). A quantile that is NaN is skipped.
+
+    `bandwidth` is a scalar in the units of `problem.y`.
+    """
     xp = namespace(problem.y)
     (p, n), itemsize = problem.Xt.shape, problem.y.dtype.itemsize
     size = starting_sample(n, p)
@@ -82,7 +90,7 @@ def _start(coef: Array, tau: Array, bandwidth: Array, damping: float) -> _State:
 def _newton(
     rows: StandardProblem, tau: Array, bandwidth: Array, start: _State, batch: int, rough: bool
 ) -> _State:
-    """One pass over the rows both tests a step and, should it stand, prepares the next."""
+    """One pass over the rows both tests a step and, if it is accepted, prepares the next."""
     xp = namespace(rows.y)
     p, eps, total_weight = len(rows.Xt), epsilon(tau), across.total(xp.sum(rows.weights))
     whole = gram_function(rows.Xt, batch) if is_one_block(rows.y) else None

@@ -7,7 +7,15 @@ from jax import Array
 
 
 class Status(enum.IntEnum):
-    """How a fit ended. `Status(int(code)).message` names the cause and the cure."""
+    """How a fit ended. `Status(int(code)).message` names the cause and the remedy.
+
+    Examples:
+        >>> import jaxqr
+        >>> collinear = [[1.0, 2.0], [1.0, 2.0], [1.0, 2.0]]
+        >>> solution = jaxqr.solve(collinear, [1.0, 2.0, 3.0], 0.5)
+        >>> jaxqr.Status(int(solution.status)).name
+        'RANK_DEFICIENT'
+    """
 
     CONVERGED = 0
     NOT_CONVERGED = 1
@@ -19,7 +27,13 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
-        """The cause and the cure, in words."""
+        """The cause and the remedy, in words.
+
+        Examples:
+            >>> import jaxqr
+            >>> jaxqr.Status.INVALID_TAU.message
+            'tau must lie strictly between 0 and 1'
+        """
         return _MESSAGES[self]
 
 
@@ -49,6 +63,13 @@ class Solution(NamedTuple):
             squared Newton decrement of a smoothed one.
         iterations: Interior-point iterations over all attempts, or Newton steps.
         status: A `Status` code.
+
+    Examples:
+        >>> import jaxqr
+        >>> constant = [[1.0], [1.0], [1.0]]
+        >>> solution = jaxqr.solve(constant, [1.0, 2.0, 7.0], 0.5)
+        >>> round(float(solution.coef[0]), 3), round(float(solution.loss), 3)
+        (2.0, 3.0)
     """
 
     coef: Array
@@ -59,12 +80,22 @@ class Solution(NamedTuple):
 
     @property
     def converged(self) -> Array:
-        """Whether each fit was proved optimal."""
+        """Whether each fit was proved optimal.
+
+        Examples:
+            >>> import jaxqr
+            >>> constant = [[1.0], [1.0], [1.0]]
+            >>> jaxqr.solve(constant, [1.0, 2.0, 7.0], [0.5, 1.5]).converged.tolist()
+            [True, False]
+        """
         return self.status == Status.CONVERGED.value
 
 
 class StandardFit(NamedTuple):
-    """What an algorithm finds for one quantile, in the units of the standardised problem."""
+    """What an algorithm finds for one quantile, in the units of the standardised problem.
+
+    `coef` is (p,), and the other fields are scalars as in `Solution`. A batch adds a first axis.
+    """
 
     coef: Array
     loss: Array

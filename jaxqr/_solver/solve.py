@@ -33,11 +33,13 @@ def solve(
 ) -> Solution:
     """Linear quantile regression on arrays; works under `jit`, `vmap` and `grad`.
 
+    It minimises `sum(weights * rho(y - X @ coef))`, where `rho(r) = r * (tau - (r < 0))`.
+
     Args:
-        X: The design, n by p. No constant is added.
-        y: The outcome, of length n. The fit runs in the common dtype of `X` and `y`.
+        X: The design, (n, p). No constant is added.
+        y: The outcome, (n,). The fit runs in the common dtype of `X` and `y`.
         tau: Quantiles in (0, 1), in an array of any shape.
-        weights: Non-negative row weights. A row of zero weight is ignored, whatever it holds.
+        weights: Non-negative row weights, (n,). A row of zero weight is ignored, whatever it holds.
         bandwidth: 0 for the exact fit. Above 0, the standard deviation, in the units of `y`, of
             the Gaussian that smooths the check loss.
 
@@ -48,6 +50,16 @@ def solve(
     Raises:
         ValueError: If the shapes do not fit together.
         MemoryError: If the fit cannot have the memory that it needs.
+
+    Examples:
+        The median line passes through four of these points, and ignores the outlier.
+
+        >>> import jax.numpy as jnp
+        >>> import jaxqr
+        >>> X = jnp.column_stack([jnp.ones(5), jnp.arange(5.0)])
+        >>> y = jnp.array([1.0, 3.0, 50.0, 7.0, 9.0])
+        >>> [round(float(b), 2) for b in jaxqr.solve(X, y, 0.5).coef]
+        [1.0, 2.0]
     """
     X, y = jnp.asarray(X), jnp.asarray(y)
     weights = None if weights is None else jnp.asarray(weights)
@@ -56,7 +68,7 @@ def solve(
     # A traced program may be meant for a larger machine.
     if not isinstance(X, jax.core.Tracer):
         check_room(_COPIES * X.nbytes, f"A fit of {len(X):,} rows and {X.shape[1]:,} columns")
-    # A bandwidth that is known now spares compiling both algorithms.
+    # A bandwidth that is known now saves compiling both algorithms.
     exact = None if isinstance(bandwidth, jax.core.Tracer) else bool(np.asarray(bandwidth) == 0)
     return _solve(X, y, jnp.asarray(tau), weights, bandwidth, _Known(exact))
 
@@ -114,7 +126,10 @@ def _solve(
 
 
 def solve_flat(inputs: Inputs, exact: bool) -> Solution:
-    """`solve` for a vector of quantiles and a transposed design, all of one dtype."""
+    """`solve` for a vector of quantiles and a transposed design, all of one dtype.
+
+    The solution's `coef` is (quantiles, p). If `exact`, the bandwidth is not used in the fit.
+    """
     p, n = inputs.Xt.shape
     if inputs.taus.size == 0:
         none = jnp.zeros(0, jnp.int32)
@@ -164,7 +179,7 @@ def fit_design(
     exact: bool,
     neighbour: Neighbour | None = None,
 ) -> Solution:
-    """The same on a design in standard form. On the host, a `neighbour` saves time."""
+    """`fit_quantiles` on a design in standard form. On the host, a `neighbour` is a warm start."""
     xp = namespace(y)
     white = None if neighbour is None or not exact else neighbour.in_design(design)
     problem, units, status = standardise(

@@ -31,6 +31,14 @@ def solve_split(
 
     Raises:
         ValueError: If the shapes do not fit together, or the processes ask for different fits.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxqr
+        >>> X = np.column_stack([np.ones(5), np.arange(5.0)])
+        >>> y = np.array([1.0, 3.0, 50.0, 7.0, 9.0])
+        >>> [round(float(b), 2) for b in jaxqr.solve_split(X, y, 0.5).coef]
+        [1.0, 2.0]
     """
     if any(
         isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((X, y, tau, weights, bandwidth))
@@ -62,7 +70,7 @@ def _rows_for_each_device(
         check_shapes(X, y, weights, bandwidth)
         if taus.size == 0:
             raise ValueError("tau is empty. Give at least one quantile.")
-        # Python's hash of numbers is the same in every process, but for NaN.
+        # Python's hash of numbers is the same in every process, except for NaN.
         asked = np.nan_to_num([X.shape[1], dtype.itemsize, bandwidth, *taus.ravel()])
         own = [len(X), -(-len(X) // len(mesh.local_devices)), hash(tuple(asked)) % 2**31]
     except ValueError:

@@ -39,7 +39,7 @@ def _width(p: int) -> int | None:
 
 
 def compiled_window(p: int, wanted: int) -> int:
-    """The rows of a window of `p` columns: near those `wanted`, and if possible a program's."""
+    """A window size near `wanted` for `p` columns; if possible, one that has a shared program."""
     short = _ROWS_PER_COLUMN * (_width(p) or p)
     if wanted <= 1.5 * short:
         return short
@@ -49,7 +49,11 @@ def compiled_window(p: int, wanted: int) -> int:
 def solve_window(
     Xt: Array, y: Array, tau: Array, outside: Array, start: Array, barrier: Array, max_steps: int
 ) -> Optimum:
-    """`interior_point`; on the host, for each of the fits along the first axis of `tau`."""
+    """`interior_point`; on the host, for a batch of fits.
+
+    There `tau` is (fits,), and `outside` and `start` are (fits, p). `Xt` is (p, rows) if the fits
+    share it, and otherwise (fits, p, rows); `y` and `barrier` likewise.
+    """
     if not on_host(Xt):
         return interior_point(Xt, y, tau, outside, start, barrier, max_steps)
     return _solve_on_host(_Windows(Xt, y, tau, outside, start, barrier), max_steps)

@@ -16,7 +16,7 @@ Result = TypeVar("Result")
 
 
 def precise(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """A GPU would otherwise round the factors of a float32 product to ten bits."""
+    """`function` with matrix products at full precision. A GPU would round float32 to ten bits."""
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:

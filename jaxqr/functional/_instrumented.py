@@ -17,12 +17,20 @@ from jaxqr.functional._arrays import as_bandwidths, as_quantiles, as_rows, check
 
 
 class Coefficients(NamedTuple):
-    """A linear model's coefficients, NaN where the fit failed. Each starts with the axes of `tau`.
+    """A linear model's coefficients, NaN where the fit failed.
 
     Attributes:
-        d: Those of the endogenous columns: along one more axis, unless `d` was a vector.
-        x: Those of the exogenous ones, along one more axis.
-        intercept: That of the constant.
+        d: The coefficients of the k endogenous variables, with the shape `tau.shape + (k,)`, or
+            `tau.shape` if `d` was a vector.
+        x: The coefficients of the p exogenous variables, with the shape `tau.shape + (p,)`.
+        intercept: The intercept, with the shape of `tau`.
+
+    Examples:
+        >>> from jaxqr import functional, simulate
+        >>> data = simulate.kim_muller(200).data
+        >>> fit = functional.two_stage(data.y, data.d, data[["z1", "z2"]], data.x, [0.25, 0.75])
+        >>> fit.d.shape, fit.x.shape, fit.intercept.shape
+        ((2,), (2, 1), (2,))
     """
 
     d: Array
@@ -55,12 +63,23 @@ def ivqr(
     """`jaxqr.ivqr` of "y ~ x + [d ~ z]", on arrays. Only `method="smooth"` has derivatives.
 
     Args:
-        y: The outcome.
-        d: The endogenous variables: a vector, or a matrix with a column for each.
-        z: The instruments, likewise.
-        x: The exogenous variables, without a constant: one is added.
+        y: The outcome, (n,).
+        d: The endogenous variables, (n,) or (n, k).
+        z: The instruments, (n,) or (n, l), with l at least k.
+        x: The exogenous variables, (n,) or (n, p), without a constant: one is added.
         bandwidth: For "smooth": one, or one for each quantile. Derivatives hold the default
             plug-in fixed.
+
+    Examples:
+        The true effect of `d` is 2.
+
+        >>> import numpy as np
+        >>> from jaxqr import functional
+        >>> z, shock, noise = np.random.default_rng(0).normal(size=(3, 200))
+        >>> d = 3 * z + shock
+        >>> fit = functional.ivqr(1 + 2 * d + shock + noise, d, z, method="smooth")
+        >>> round(float(fit.d))
+        2
     """
     check_choice("method", method, ["inverse", "smooth"])
     rows, smooth = as_rows(y, d, z, x, weights), method == "smooth"
@@ -108,6 +127,16 @@ def two_stage(
         q: One number, one for each quantile, or "optimal", which derivatives hold fixed.
         bandwidth: 0 for exact fits. Or, to smooth every quantile fit and the trimming, a positive
             number; or one in the units of `y` and then one for each of `d`.
+
+    Examples:
+        The true effect of `d` is 2.
+
+        >>> import numpy as np
+        >>> from jaxqr import functional
+        >>> z, shock, noise = np.random.default_rng(0).normal(size=(3, 200))
+        >>> d = 3 * z + shock
+        >>> round(float(functional.two_stage(1 + 2 * d + shock + noise, d, z).d))
+        2
     """
     check_choice("first_stage", first_stage, get_args(FirstStage))
     if not 0 < trim < 0.5:

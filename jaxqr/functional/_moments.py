@@ -24,9 +24,17 @@ class Moments(NamedTuple):
 
     Attributes:
         coef: `location + q * scale`, with the shape `tau.shape + (p,)`.
-        location: The coefficients of the mean.
-        scale: Those of the mean absolute residual.
+        location: The coefficients of the mean, (p,).
+        scale: The coefficients of the mean absolute residual, (p,).
         q: The quantiles of the residual over its scale, with the shape of `tau`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxqr import functional
+        >>> X = np.column_stack([np.ones(6), [0.0, 0.0, 0.0, 1.0, 1.0, 1.0]])
+        >>> fit = functional.mmqr(X, np.array([0.0, 1.0, 2.0, 0.0, 3.0, 6.0]), 0.9)
+        >>> bool(np.allclose(fit.coef, fit.location + fit.q * fit.scale))
+        True
     """
 
     coef: Array
@@ -48,9 +56,20 @@ def mmqr(
     """`jaxqr.mmqr` on arrays.
 
     Args:
-        X: The design. As in `jaxqr.solve`, no constant is added; with `groups` it must hold none.
-        groups: A list with, for each set of fixed effects, a vector of each row's integer label.
-        bandwidth: Above 0 it smooths `q`, in whose units it is: the residuals' mean size is one.
+        X: The design, (n, p). As in `jaxqr.solve`, no constant is added; with `groups` it must hold
+            none.
+        y: The outcome, (n,).
+        groups: A list with, for each set of fixed effects, the rows' integer labels, (n,).
+        bandwidth: Above 0 it smooths `q`. It is in the units of the standardised residuals, whose
+            mean absolute value is about one.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxqr import functional
+        >>> X = np.column_stack([np.ones(6), [0.0, 0.0, 0.0, 1.0, 1.0, 1.0]])
+        >>> fit = functional.mmqr(X, np.array([0.0, 1.0, 2.0, 0.0, 3.0, 6.0]), 0.9)
+        >>> [round(float(b), 2) for b in fit.coef]
+        [2.0, 4.0]
     """
     y, weights, (X,) = as_data(y, weights, X=X)
     check_enough_rows(*X.shape)

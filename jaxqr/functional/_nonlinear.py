@@ -31,9 +31,20 @@ def nonlinear(
     `model` closes over. As under `jax.jit`, each new function compiles anew.
 
     Args:
-        model: `model(coef, *args)` gives every row's fitted quantile.
-        start: The vector of coefficients to start from.
+        model: `model(coef, *args)` gives every row's fitted quantile, (n,).
+        start: The coefficients to start from, (p,).
         args: Arrays, or pytrees of them.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from jaxqr import functional
+        >>> def growth(coef, x):
+        ...     return jnp.exp(coef[0] * x)
+        >>> x = jnp.linspace(0.0, 2.0, 21)
+        >>> y = jnp.exp(0.5 * x).at[10].add(5.0)  # one outlier
+        >>> fit = functional.nonlinear(growth, jnp.array([0.1]), y, args=(x,))
+        >>> round(float(fit.coef[0]), 2)
+        0.5
     """
     y, weights, _ = as_data(y, weights)
     start = jnp.asarray(start, y.dtype)

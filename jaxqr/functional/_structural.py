@@ -27,8 +27,17 @@ class Effects(NamedTuple):
     """Structural effects, NaN where a fit failed or the instruments have no slope.
 
     Attributes:
-        d: That of the endogenous variable, with the shape `tau1.shape + tau2.shape`.
-        x: Those of the exogenous ones, along one more axis.
+        d: The effect of the endogenous variable, with the shape `tau1.shape + tau2.shape`.
+        x: The effects of the p exogenous variables, with the shape `d.shape + (p,)`.
+
+    Examples:
+        >>> from jaxqr import functional, simulate
+        >>> data = simulate.ma_koenker(200).data
+        >>> effects = functional.control_variate(
+        ...     data.y, data.d, data.z, data.x, tau1=[0.25, 0.5, 0.75], tau2=[0.4, 0.6]
+        ... )
+        >>> effects.d.shape, effects.x.shape
+        ((3, 2), (3, 2, 1))
     """
 
     d: Array
@@ -51,12 +60,23 @@ def control_variate(
     """`jaxqr.control_variate` of "y ~ x + [d ~ z]", on arrays.
 
     Args:
-        y: The outcome.
-        d: The one endogenous variable.
-        z: The instruments: a vector, or a matrix with a column for each.
-        x: The exogenous variables, without a constant: one is added.
+        y: The outcome, (n,).
+        d: The one endogenous variable, (n,).
+        z: The instruments, (n,) or (n, l).
+        x: The exogenous variables, (n,) or (n, p), without a constant: one is added.
         bandwidth: 0 for exact fits. Or, to smooth both stages, a positive number or a pair: in the
             units of `y`, and of `d`.
+
+    Examples:
+        The true effect of `d` is 2.
+
+        >>> import numpy as np
+        >>> from jaxqr import functional
+        >>> z, shock, noise = np.random.default_rng(0).normal(size=(3, 200))
+        >>> d = 3 * z + shock
+        >>> y = 1 + 2 * d + shock + noise
+        >>> round(float(functional.control_variate(y, d, z, model="location").d))
+        2
     """
     method, data = StageMethod(optimal_weights), (y, d, z, x, weights)
     return _effects(CONTROL_VARIATE, model, method, data, (tau1, tau2), bandwidth)
@@ -75,7 +95,19 @@ def average_derivative(
     bandwidth: Any = 0.0,
     optimal_weights: bool = False,
 ) -> Effects:
-    """`jaxqr.average_derivative` on arrays. The arguments are those of `control_variate`."""
+    """`jaxqr.average_derivative` on arrays. The arguments are those of `control_variate`.
+
+    Examples:
+        The true effect of `d` is 2.
+
+        >>> import numpy as np
+        >>> from jaxqr import functional
+        >>> z, shock, noise = np.random.default_rng(0).normal(size=(3, 200))
+        >>> d = 3 * z + shock
+        >>> y = 1 + 2 * d + shock + noise
+        >>> round(float(functional.average_derivative(y, d, z, model="location").d))
+        2
+    """
     method, data = StageMethod(optimal_weights), (y, d, z, x, weights)
     return _effects(AVERAGE_DERIVATIVE, model, method, data, (tau1, tau2), bandwidth)
 

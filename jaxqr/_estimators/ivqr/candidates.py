@@ -2,6 +2,8 @@
 
 For a candidate `alpha`, `y - d @ alpha` is fitted on `x` and the instruments. At the true effect
 the instruments' coefficients, `gamma`, are zero.
+
+In the formulas, Psi = [x, z] is the design and J = sum_i w_i f_i Psi_i Psi_i'.
 """
 
 from typing import NamedTuple
@@ -27,7 +29,15 @@ _CPU_BATCH, _HOST_BATCH = 9, 20
 
 
 class Family(NamedTuple):
-    """What the regressions of all candidates share. Arrays hold the rows on their last axis."""
+    """What the regressions of all candidates share.
+
+    Attributes:
+        y: The outcome, (n,).
+        Dt: The endogenous variables, (k, n).
+        Xt: The exogenous variables, (p, n).
+        Zt: The instruments, (l, n).
+        design: Psi in standard form.
+    """
 
     y: Array
     Dt: Array
@@ -39,11 +49,15 @@ class Family(NamedTuple):
 
     @property
     def columns(self) -> Array:
+        """Psi, transposed, (p + l, n)."""
         return namespace(self.Xt).concatenate([self.Xt, self.Zt])
 
 
 class Candidate(NamedTuple):
-    """A quantile and an effect, with the coefficients that start its fit or that the fit found."""
+    """A quantile, an effect `alpha`, (k,), and the coefficients of Psi, (p + l,).
+
+    `coef` is the start of a fit, or its result. A batch of candidates adds a first axis.
+    """
 
     tau: Array
     alpha: Array
@@ -51,13 +65,14 @@ class Candidate(NamedTuple):
 
 
 class Assessment(NamedTuple):
-    """What surrounds a candidate's fit.
+    """The covariance of a candidate's fit, and its sensitivity to `alpha`.
 
     Attributes:
-        bread: The inverse Jacobian of its score.
-        slopes: Minus the Jacobian of its coefficients in `alpha`.
-        precision: The inverse covariance of `gamma`; NaN if the residuals give no density.
-        wald: The statistic for `gamma = 0`.
+        bread: J^-1, the inverse Jacobian of the score.
+        slopes: Minus the Jacobian of the coefficients in `alpha`, J^-1 sum_i w_i f_i Psi_i d_i',
+            (p + l, k). It always uses a kernel estimate of f.
+        precision: The inverse covariance of `gamma`, (l, l); NaN if `gamma` is not estimable.
+        wald: The statistic for `gamma = 0`, which is `gamma @ precision @ gamma`.
         resolution: The size below which a residual is zero.
         ties: How many rows the fit passes through.
     """
@@ -107,12 +122,13 @@ def _fit(candidates: Candidate, family: Family) -> Candidate:
 def assess(
     family: Family, fits: Candidate, nid_coefs: Array | None = None, anywhere: bool = True
 ) -> Assessment:
-    """The surroundings of each fit.
+    """The `Assessment` of each fit, along a first axis.
 
     Args:
-        nid_coefs: For the `nid` density, each candidate's coefficients at its two flanking quantiles.
-        anywhere: Whether the candidates may be far from the truth. A discrete `d` then splits the
-            residuals into lumps, which the bandwidth must not span.
+        nid_coefs: For the `nid` density, each candidate's coefficients at tau - b and tau + b,
+            (fits, 2, p + l).
+        anywhere: Whether the candidates may be far from the truth. A discrete `d` then gives the
+            residuals separate modes, which the bandwidth must not span.
     """
     return in_batches(_assess, (fits, nid_coefs), _batch(family), family, anywhere)
 
@@ -136,8 +152,8 @@ def _assess(batch: tuple[Candidate, Array | None], family: Family, anywhere: Arr
         bread = invert(gram(near), design.transform)
         slopes = bread.inverse @ (columns @ (near * family.Dt).T)
         if nid_coefs is not None:
-            apart = fitted_difference(columns, nid_coefs[0], nid_coefs[1], resolution)
-            density = difference_density(apart, weights, fit.tau)
+            difference = fitted_difference(columns, nid_coefs[0], nid_coefs[1], resolution)
+            density = difference_density(difference, weights, fit.tau)
         if nid_coefs is not None or rule.common:
             bread = invert(gram(rule.weighted(density, weights, informative)), design.transform)
 
@@ -156,13 +172,17 @@ def _assess(batch: tuple[Candidate, Array | None], family: Family, anywhere: Arr
 def _inverse(covariance: Array) -> Array:
     """The inverse, whatever the instruments' units."""
     xp = namespace(covariance)
-    errors = xp.sqrt(xp.diagonal(covariance))
-    units = xp.outer(errors, errors)
+    deviations = xp.sqrt(xp.diagonal(covariance))
+    units = xp.outer(deviations, deviations)
     return xp.inv(covariance / units) / units
 
 
 def sensitivity(slopes: Array, norm: Array) -> Array:
-    """The Jacobian, in `gamma`, of the `alpha` that minimises `gamma @ norm @ gamma`."""
+    """The matrix that maps `gamma` to the Gauss-Newton step in `alpha`, (k, l).
+
+    It is (G'A G)^-1 G'A, where A is `norm`, (l, l), and G is the last l rows of
+    `Assessment.slopes`. If l = k, that is G^-1.
+    """
     xp = namespace(slopes)
     by_alpha = slopes[-len(norm) :]
     if by_alpha.shape[0] == by_alpha.shape[1]:

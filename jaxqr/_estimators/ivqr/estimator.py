@@ -1,6 +1,11 @@
 """Instrumental variable quantile regression (Chernozhukov and Hansen, 2005), with its influence.
 
 The estimates are the coefficients of `x` and then of `d`, at each quantile.
+
+With e = y - x'beta - d'alpha and Psi = [x, z], row i's influence is `L w_i Psi_i psi(e_i)`. With
+exact identification and a kernel density at each row, L is the inverse of
+`sum_i w_i f_i Psi_i [x_i, d_i]'`. Overidentifying instruments are combined by
+`candidates.sensitivity`.
 """
 
 from dataclasses import dataclass, field, replace
@@ -35,13 +40,13 @@ from jaxqr._solver.robust import clean_residuals
 
 
 class IVQRLinearisation(NamedTuple):
-    """What the errors need, at each quantile.
+    """What the standard errors need, at each quantile.
 
     Attributes:
-        at: The estimate as a candidate, with nothing on the instruments.
-        assessment: What surrounds it.
-        loading: The Jacobian of the estimates in the score.
-        estimable: Which of them rest on no unknown density.
+        at: The estimate as a candidate, with `gamma` set to zero.
+        assessment: That candidate's bread and slopes.
+        loading: L, the Jacobian of the estimates in the score, (quantiles, p + k, p + l).
+        estimable: Which estimates have a standard error, (quantiles, p + k).
     """
 
     at: Candidate
@@ -55,9 +60,9 @@ class IVQRFit(NamedTuple):
 
     Attributes:
         rows: The data, with the instruments and the weights that were used.
-        coef: NaN where the search or the equations failed.
-        found: The search's last word, if there was one.
-        bandwidths: Those of the smoothed equations, if they were solved.
+        coef: The coefficients, (quantiles, p + k); NaN where the search or the equations failed.
+        found: The best candidates, unless the smoothed equations were solved.
+        bandwidths: The bandwidths of the smoothed equations, (quantiles,), if they were solved.
         linearisation: What the standard errors need, if it has been prepared.
     """
 
@@ -80,7 +85,7 @@ class IVQR(Estimator):
         optimal_weights: Whether to weight each row by its density too.
         density: How to estimate the residual's density.
         grid: The candidates, (any, k); by default they are searched for.
-        norm: The matrix in which the instruments' coefficients are measured; by default Wald's.
+        norm: A in the objective gamma'A gamma, (l, l); by default gamma's inverse covariance.
         bandwidths: For the smoothed equations, one for each quantile; by default a plug-in.
     """
 
@@ -180,7 +185,7 @@ def _reweighted_estimates(ivqr: IVQR, rows: Rows, sampling: Sampling, multiplier
 
 
 def _linearise(ivqr: IVQR, fit: IVQRFit, sampling: Sampling) -> IVQRLinearisation:
-    """Prepare the errors."""
+    """Estimate the densities and the loadings that the standard errors need."""
     rule = ivqr.density
     family, at = family_of(fit.rows, rule, sampling), _as_candidate(fit, ivqr.taus)
     nid_coefs = None

@@ -50,7 +50,11 @@ class _State(NamedTuple):
 
 
 def search(family: Family, taus: Array, start: TwoStageLeastSquares, norm: Array | None) -> Found:
-    """Search from `start`, in steps of its standard errors. The default `norm` is Wald's."""
+    """The best candidate at each of `taus`, for one or two endogenous variables.
+
+    The search begins at `start`, in steps of its standard errors. `norm` is (l, l), or None for the
+    inverse covariance of `gamma`, which makes the objective a Wald statistic.
+    """
     state, axes = _first_state(family, taus, start)
     best = fit_candidates(family, state.found.best)
     state = state._replace(found=state.found._replace(best=best))
@@ -193,7 +197,7 @@ def _sign_change(fits: Candidate, count: int) -> tuple[Array, Candidate, Array]:
 
 
 def best_on_grid(family: Family, taus: Array, grid: Array, norm: Array | None) -> Found:
-    """The best of the given candidates, which are the rows of `grid`."""
+    """At each of `taus`, the best of the candidates in `grid`, (candidates, k)."""
     middles = fit_candidates(family, _middles(family, taus, grid))
     fits = fit_candidates(family, _from_middles(middles, assess(family, middles), grid))
     walds = assess(family, fits).wald if norm is None else None
@@ -233,7 +237,7 @@ def _grid_winners(
 
 @staged
 def misses(fits: Candidate, assessment: Assessment, norm: Array | None) -> Array:
-    """How far a Gauss-Newton step would still move each effect."""
+    """The Gauss-Newton step that would still be added to each fit's `alpha`, (fits, k)."""
     xp = namespace(fits, assessment)
 
     def one(coef: Array, assessment: Assessment) -> Array:

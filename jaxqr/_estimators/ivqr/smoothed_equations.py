@@ -1,7 +1,11 @@
 """Smoothed estimating equations for IVQR (Kaplan and Sun, 2017).
 
-With a wide bandwidth their root is that of two-stage least squares, but for the constant. Newton's
-method follows it from there to the bandwidth wanted.
+With e = y - x'beta - d'alpha and Psi = [x, z], they are
+
+    sum_i w_i Psi_i (tau - G(e_i / h)) = 0,  G(u) = clip((1 - u) / 2, 0, 1).
+
+At a wide bandwidth h their root is that of two-stage least squares, except for the intercept.
+Newton's method follows the root from there as h shrinks to the bandwidth wanted (continuation).
 """
 
 from typing import NamedTuple
@@ -27,7 +31,7 @@ _PLUG_IN_ROUNDS = 3
 
 
 class Smoothed(NamedTuple):
-    """At each quantile the coefficients, NaN if no root was found, and the bandwidth."""
+    """The coefficients, (quantiles, p + k), NaN without a root; the bandwidths, (quantiles,)."""
 
     coef: Array
     bandwidth: Array
@@ -53,7 +57,11 @@ class _Root(NamedTuple):
 
 @staged
 def solve_smoothed(rows: Rows, taus: Array, bandwidths: Array | None) -> Smoothed:
-    """Solve with one instrument for each of `d`. A plug-in bandwidth is a constant to JAX."""
+    """Solve the equations at each of `taus`. There must be one instrument for each of `d`.
+
+    `bandwidths`, (quantiles,), are in the units of `y`. With None a plug-in rule chooses them, and
+    derivatives hold them fixed.
+    """
     xp = namespace(rows)
     fixed = winsorised(xp.stop_gradient(rows))
     centre = two_stage_least_squares(fixed).coef
@@ -104,7 +112,7 @@ def _continue_to(equations: _Equations, tau: Array, start: _Root, target: Array)
 
     def attempt(state: tuple[_Root, Array, Array]) -> tuple[_Root, Array, Array]:
         root, shrink, _ = state
-        # The unit of y is the mean residual, so a first bandwidth of a few holds most rows.
+        # The unit of y is the mean absolute residual, so a bandwidth of a few holds most rows.
         first = xp.where(shrink <= _FIRST_SHRINK, 4, widest)
         bandwidth = xp.where(xp.isinf(root.bandwidth), first, shrink * root.bandwidth)
         bandwidth = xp.maximum(bandwidth, target)

@@ -19,7 +19,14 @@ from jaxqr._solver.linalg import epsilon
 
 
 class MMQREstimates(NamedTuple):
-    """Both equations' coefficients; and at each quantile, that of `e` and the coefficients."""
+    """MM-QR's estimates.
+
+    Attributes:
+        location: The least-squares coefficients of `y`, (p,). Their residual is R.
+        scale: The least-squares coefficients of |R|, (p,). Their fitted value is sigma.
+        q: The quantiles of e = R / sigma, (quantiles,).
+        coef: `location + q scale`, (quantiles, p).
+    """
 
     location: Array
     scale: Array
@@ -28,14 +35,15 @@ class MMQREstimates(NamedTuple):
 
 
 class MMQRFit(NamedTuple):
-    """The estimates, and the rows as they leave them.
+    """The estimates, and the values at each row that inference needs.
 
     Attributes:
-        within: The columns, less their fixed effects.
-        residual: That of the location.
-        sigma: The fitted scale.
-        weights: Zero too for a row that has its own dummy or group, and so says nothing of `e`.
-        effects: For each set, the fixed effects of the location and of the scale.
+        within: The columns, less their fixed effects, (p, n).
+        residual: The location's residual R, (n,).
+        sigma: The fitted scale, including its fixed effects, (n,).
+        weights: The weights, (n,), but zero for a row that is fitted perfectly by its own dummy or
+            group, and so says nothing of `e`.
+        effects: For each set, the fixed effects of the location and of the scale, (2, levels).
     """
 
     estimates: MMQREstimates
@@ -47,7 +55,7 @@ class MMQRFit(NamedTuple):
 
     @property
     def standardised(self) -> Array:
-        """Each row's `e`."""
+        """e = R / sigma, (n,)."""
         return _over(self.residual, self.sigma)
 
 

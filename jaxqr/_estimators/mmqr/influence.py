@@ -1,4 +1,15 @@
-"""The influence of MM-QR's estimates, and their covariance if the model is trusted (GLS)."""
+"""The influence of MM-QR's estimates, and their covariance if the model is trusted (GLS).
+
+In the notation of `MMQREstimates`, with weights w that sum to one and Q = (X'W X)^-1:
+
+    u_i = 2 R_i (1(R_i >= 0) - P(R >= 0)) - sigma_i
+    infl_i(location) = Q x_i w_i R_i
+    infl_i(scale) = Q x_i w_i u_i
+    infl_i(q) = w_i ((tau - 1(R_i <= q sigma_i)) / f - c_i (R_i + q u_i))
+    infl_i(coef) = infl_i(location) + q infl_i(scale) + scale infl_i(q)
+
+Here f is the density of e at q, and `InfluenceRule` chooses c.
+"""
 
 from dataclasses import dataclass
 from functools import cache
@@ -28,20 +39,27 @@ _LEAST_SCALE = 0.1  # of the mean one
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class InfluenceRule:
-    """How the two equations' errors reach the quantile of `e`, and how to estimate its density."""
+    """The choices in the influence of `q`.
+
+    Attributes:
+        form: With "exact", c is the least-squares fit of 1 / sigma on `x` and the fixed effects,
+            with sigma at least a tenth of its mean. With "rowwise" it is 1 / sigma, and with
+            "mmqreg" it is 1 / mean(sigma).
+        density: How to estimate f.
+    """
 
     form: InfluenceForm = "exact"
     density: Density = "nid"
 
 
 class _Rows(NamedTuple):
-    """Some rows, along a first axis.
+    """The rows' parts of the influence, each (n,) except for `direction`.
 
     Attributes:
-        direction: How a row of unit weight moves the coefficients, for each unit of its error.
-        scale_error: Its error in the scale's equation, allowing for the location's.
-        leverage: How much those two errors move the quantile of `e`.
-        share: Its weight over the sum of all.
+        direction: Q x_i, (n, p).
+        scale_error: u_i, the error in the scale's equation, allowing for the estimated location.
+        leverage: c_i, by which the two equations' errors move the quantile of `e`.
+        share: w_i.
     """
 
     direction: Array
@@ -54,7 +72,7 @@ class _Rows(NamedTuple):
 
 
 class MMQRLinearisation(NamedTuple):
-    """The rows' parts, the density of `e` at each quantile, and which estimates can have errors."""
+    """The rows' parts, the density of `e` at each quantile, and which estimates are estimable."""
 
     rows: _Rows
     taus: Array
@@ -64,7 +82,7 @@ class MMQRLinearisation(NamedTuple):
 
 @staged
 def linearise_mmqr(rows: Rows, taus: Array, fit: MMQRFit, rule: InfluenceRule) -> MMQRLinearisation:
-    """Prepare the errors."""
+    """Compute the parts of the influence. A density that cannot be estimated becomes infinite."""
     xp = namespace(rows)
     residual, sigma, e = fit.residual, fit.sigma, fit.standardised
     share = fit.weights / xp.sum(fit.weights)
@@ -105,7 +123,7 @@ def _density(kind: Density, e: Array, share: Array, taus: Array, q: Array) -> Ar
 
 
 def _quantile_error(q: Array, taus: Array, density: Array, rows: _Rows) -> Array:
-    """With the axes (quantile, row)."""
+    """The influence of `q` at unit weight, (quantiles, n)."""
     q, taus, density = q[:, None], taus[:, None], density[:, None]
     below = namespace(q).where(rows.sigma < 0, rows.e >= q, rows.e <= q)
     return (taus - below) / density - rows.leverage * (rows.residual + q * rows.scale_error)
@@ -117,7 +135,7 @@ def _chained(estimates: MMQREstimates, location: Array, scale: Array, q: Array) 
 
 
 def mmqr_influence(estimates: MMQREstimates, linearisation: MMQRLinearisation) -> Influence:
-    """Each row's influence."""
+    """Each row's influence on the four arrays of `MMQREstimates`, in their order."""
     rows, taus, density, _ = linearisation
     return Influence(rows, Partial(_influence, estimates, taus, density))
 

@@ -1,7 +1,16 @@
 """The weighted average derivative estimator (Chesher, 2003; Ma and Koenker, 2006).
 
-Each equation is a hybrid: a quantile given the later left-hand sides, `x` and `z`. A structural
-effect moves one variable, and with it the instruments by just what keeps every shock in place.
+Each equation is a hybrid: a conditional quantile given `x`, `z` and the left-hand sides of the
+equations after it. A structural effect moves one variable, and moves the instruments with it by the
+amount that holds every first-stage shock fixed. With the hybrid h1(d, x, z), one first stage
+h2(x, z), and S for the covariance of `z` given the controls:
+
+    r = (dh1/dz)'u,  u = S (dh2/dz) / ((dh2/dz)'S (dh2/dz))
+    effect of d = dh1/dd + r
+    effect of x = dh1/dx - r dh2/dx
+
+Each is taken at d = h2(x, z), and averaged over the rows. With one instrument, Chesher's ratio r is
+(dh1/dz) / (dh2/dz). Its average is returned too, for the test of exogeneity.
 """
 
 from typing import Any
@@ -60,7 +69,7 @@ def _effect_sum(*arguments: Any) -> Array:
 
 
 def _misfit_sum(*arguments: Any) -> Array:
-    """What is left of the slopes in `z`: zero just if every instrument gives the same effect."""
+    """The sum of dh1/dz - r dh2/dz: zero if and only if all instruments give the same effect."""
     return _slope_sums(*arguments)[0].z
 
 

@@ -1,4 +1,7 @@
-"""The effects of `Equations`, and the delta method's terms, by automatic differentiation."""
+"""The effects of `Equations`, and the delta method's terms, by automatic differentiation.
+
+"Column" means a grid column here: see `system`.
+"""
 
 from functools import partial
 from typing import Any
@@ -26,7 +29,7 @@ def _equations(grid: Grid) -> Any:
 
 def _average(grid: Grid, rows: Row, with_jacobian: bool) -> Average:
     system, share = _equations(grid), rows.share / jnp.sum(rows.share)
-    # A row that is not averaged may have no finite effect, so another stands in for it.
+    # A row that is not averaged may have no finite effect, so another row replaces it.
     counted = jnp.where(share > 0, jnp.arange(len(share)), jnp.argmax(share))
     rows = jax.tree.map(lambda leaf: leaf[counted], rows)
 
@@ -58,8 +61,8 @@ def _jacobian(
 ) -> Array:
     by_outcome = jax.jacrev(partial(_effect_sum, grid))(coef, first_coefs, at, share)
     by_first = jax.jacfwd(partial(_effect_sum, grid), 1)(coef, first_coefs, at, share)
-    # `first_coefs` also moves each row's endogenous variables. Taking that link of the chain as a sum
-    # weighted by their slopes makes it a matrix product, and not a pass for each coefficient.
+    # `first_coefs` also moves each row's endogenous variables. As a sum weighted by their slopes,
+    # that term of the chain rule is one matrix product, and not a pass for each coefficient.
     slopes = jax.vmap(jax.jacrev(_equations(grid).at_quantiles), (None, 0), -1)(first_coefs, rows).y
     for index in range(1, len(slopes)):
 

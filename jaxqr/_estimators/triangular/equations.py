@@ -102,7 +102,7 @@ class Equations(System):
         return parts[::-1]
 
     def structural(self, index: int, coef: Array, row: Row) -> Array:
-        """An equation's quantile at one row, with every later shock at its own quantile."""
+        """An equation's quantile at one row, with every first-stage shock at its own quantile."""
         return self.equations[index].quantile(coef, row, tuple(map(jnp.zeros_like, row.y)))
 
     def at_quantiles(self, first_coefs: Array, row: Row) -> Row:
@@ -129,7 +129,7 @@ class _Part:
         return self.system.equations[self.index]
 
     def variates(self, first_coefs: Array, row: Row) -> tuple[Array, ...]:
-        """The control variates of later equations, and zero for the others."""
+        """The control variates of the equations after this one, and zero for the others."""
         v = tuple(map(jnp.zeros_like, row.y))
         for index, coef in (
             self.system.split(first_coefs, self.index) if self.system.uses_control_variate else []

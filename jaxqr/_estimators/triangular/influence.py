@@ -1,4 +1,15 @@
-"""Each row's influence on a fitted system, and the variances of its effects."""
+"""Each row's influence on a fitted system, and the variances of its effects.
+
+For an equation with the coefficients theta and the first-stage coefficients beta, and for an
+average effect pi whose value at row i is pi_i:
+
+    infl_i(theta) = J^-1 w_i x_i psi(r_i) + (d theta / d beta) infl_i(beta)
+    infl_i(pi) = (d pi / d theta) infl_i(theta) + (d pi / d beta) infl_i(beta)
+                 + share_i (pi_i - pi)
+
+Here d theta / d beta is `ScoreJacobian.by_first`, which is absent without a control variate, and
+the shares sum to one. "Column" means a grid column: see `system`.
+"""
 
 from functools import cache
 from typing import Any, NamedTuple
@@ -31,7 +42,7 @@ class _Scores(NamedTuple):
 
 
 def _scores(step: Step, stage: Stage, rows: Row, numbers: Array) -> _Scores:
-    """`numbers` are those of the rows in the fit."""
+    """The stage on `rows`, whose positions in the fitted data are `numbers`."""
     assert stage.linearisation is not None
     Xt, _ = step.system.tangents(step.index, stage.solution.coef, stage.given.first_coefs, rows)
     words = stage.linearisation.score_jacobian.below.take(numbers // 8, -1, mode="clip")
@@ -40,26 +51,26 @@ def _scores(step: Step, stage: Stage, rows: Row, numbers: Array) -> _Scores:
 
 
 def _effect_loadings(stage: Stage, average: Average) -> tuple[Array, Array]:
-    """The effects' Jacobian in the outcome's score, and in the later coefficients by every path."""
+    """The effects' Jacobian in the outcome's score, and their total one in the first stages."""
     assert stage.linearisation is not None
     assert average.jacobian is not None
     jacobian, size = stage.linearisation.score_jacobian, stage.solution.coef.shape[-1]
     by_outcome, by_first = average.jacobian[..., :size], average.jacobian[..., size:]
-    link = jacobian.by_first
-    return by_outcome @ jacobian.bread.inverse, by_first + (by_outcome @ link if link.size else 0)
+    path = jacobian.by_first
+    return by_outcome @ jacobian.bread.inverse, by_first + (by_outcome @ path if path.size else 0)
 
 
 def _through_first(jacobian: Array, on_first: Array) -> Array:
-    """(column, tau, estimate, later) times (column, later, row)."""
+    """(column, tau, estimate, m) times (column, m, row)."""
     *cells, size = jacobian.shape
     return (jacobian.reshape(cells[0], -1, size) @ on_first).reshape(*cells, -1)
 
 
 def influence(problem: SystemProblem, fit: SystemFit, independent: bool) -> Influence:
-    """Each row's influence on the estimates.
+    """Each row's influence on `recursive.estimates`.
 
-    For `independent` rows, the last equation's coefficients take the score at its standard
-    deviation, as R and Stata do. That is less noisy.
+    For `independent` rows, the last equation's coefficients have sqrt(tau (1 - tau)) in place of
+    each score. That is the iid score variance, which R and Stata use too, and it is less noisy.
     """
     total = problem.rows.share.sum()
     numbers = namespace(total).arange(len(problem.rows.weight))
@@ -114,9 +125,9 @@ def _influence(
 
 @staged
 def independent_root(problem: SystemProblem, fit: SystemFit) -> Array:
-    """For a linear last equation on independent rows, a root of each fit's covariance.
+    """For a linear last equation on independent rows, a root of each covariance, (tau, p, p).
 
-    The rows then enter only through their sum of squares, and so through its triangular factor.
+    It is sqrt(tau (1 - tau)) J^-1 R', where R'R = sum_i w_i^2 x_i x_i'.
     """
     stage, step, rows = fit.stages[-1], Step(problem.system, len(fit.stages) - 1), problem.rows
     assert stage.linearisation is not None
@@ -129,9 +140,9 @@ def independent_root(problem: SystemProblem, fit: SystemFit) -> Array:
 
 
 def effect_variances(problem: SystemProblem, fit: SystemFit) -> Array:
-    """Those of a linear system's effects on independent rows: (column, tau1, effect).
+    """The variances of a linear system's effects on independent rows, (column, tau1, effect).
 
-    They are the sums of the squared influence, found from sums of products of the columns.
+    They are the sums of the squared influence, computed from cross products of the designs.
     """
     rows = problem.rows._replace(share=problem.rows.share / problem.rows.share.sum())
     columns = namespace(rows).arange(len(fit.grid.first_coefs))
@@ -181,7 +192,7 @@ def _whitening(stage: Stage) -> Array:
 
 
 def _white_scores(step: Step, stage: Stage, rows: Row) -> _Scores:
-    """Those of one column, in the basis in which sums of squares lose no digits."""
+    """The `_Scores` of one grid column, in the white basis, which keeps the most digits."""
     assert stage.linearisation is not None
     xp, weights = namespace(rows.weight), stage.given.weight(step, rows).ravel()
     white = (

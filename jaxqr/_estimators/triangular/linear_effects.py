@@ -11,6 +11,8 @@ where `u` is a move of the instruments that raises `g` by one. The control varia
     scale * theta[p] * [*u, 1][j] * [*beta, 1][b] * term[m],
 
 in which only the terms depend on the row. `equation_effects` is the same for any functions.
+
+In shapes, "column" is a grid column: see `system`. An equation's columns are design columns.
 """
 
 from typing import Any, NamedTuple
@@ -35,7 +37,11 @@ from jaxqr._runtime.arrays import namespace, on_host
 
 
 def unit_shift(covariance: Array, slope: Array) -> tuple[Array, Array]:
-    """`u`, along `covariance @ slope` so that no one weak slope divides it; and its Jacobian."""
+    """u = S g / (g'S g), (..., l), and its Jacobian in g, (..., l, l).
+
+    S is the `covariance` of `z`, (l, l), and g the first stage's `slope` in `z`, (..., l). Along S
+    g no single weak slope is a divisor.
+    """
     direction = slope @ covariance
     gain = (direction * slope).sum(axis=-1, keepdims=True)
     shift = direction / gain
@@ -54,7 +60,13 @@ class _Entries(NamedTuple):
 
 
 class Means(NamedTuple):
-    """The mean of each term; the slopes in `beta` of the moving ones; whether `h` has a value."""
+    """The averages over the rows in one grid column.
+
+    Attributes:
+        terms: The mean of each term, (term,).
+        by_beta: The Jacobian in `beta` of the means that depend on `d`, (moving, len(beta)).
+        defined: Whether `h` has a value at every row.
+    """
 
     terms: Array
     by_beta: Array | None
@@ -84,7 +96,7 @@ class EffectTerms(NamedTuple):
         return _where_counted(self.terms, variables, share)
 
     def means(self, variables: Values, share: Array, first: Array | None) -> Means:
-        """In one column. With the columns of the `first` stage, their slopes too."""
+        """The means in one grid column; given the `first` stage's design, their Jacobian too."""
         xp, by_beta = namespace(share), None
         if first is not None:
             slopes = _where_counted(self.by_d or ((),), variables, share)[: len(self.by_d)]
@@ -94,7 +106,7 @@ class EffectTerms(NamedTuple):
         return Means(self.at(variables, share).dot(share), by_beta, xp.isfinite(values).all())
 
     def average(self, grid: Grid, means: Means) -> Average:
-        """The effects in every cell, from each column's means."""
+        """The effects in every cell, from each grid column's means."""
         (_, covariance, theta, beta), entries = grid, self.entries
         xp, z_size = namespace(theta), len(covariance)
         shift, shift_by_slope = unit_shift(covariance, beta[:, -z_size:])
@@ -133,7 +145,7 @@ class EffectTerms(NamedTuple):
 
 
 def _where_counted(columns: tuple[Polynomial, ...], variables: Values, share: Array) -> Array:
-    """A row that is not averaged may have no finite effect."""
+    """`evaluate`, with zero for a value that is not finite at a row that is not averaged."""
     xp, values = namespace(variables), evaluate(columns, variables)
     if on_host(share) and share.all():
         return values
@@ -147,7 +159,7 @@ def effect_terms(
     z_size: int,
     effect_rule: EffectRule,
 ) -> EffectTerms:
-    """Differentiate both equations' columns."""
+    """Differentiate both equations' design columns, and collect the entries of each effect."""
     sizes = {"d": 1, "v": 1, "x": x_size, "z": z_size}
     variables = [Variable(kind, at) for kind in effect_rule.slopes_in for at in range(sizes[kind])]
     effects = {variable: at for at, variable in enumerate(variables)}

@@ -1,4 +1,8 @@
-"""The built-in models: one equation or two, each a combination of a formula's columns."""
+"""The built-in models: one equation or two, each a combination of a formula's columns.
+
+A column in this file is a design column, unless it is called a grid column or is an axis in a
+shape: see `system`.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -38,7 +42,7 @@ def with_shock(regressors: Columns, model: Model, first: Columns | None) -> Colu
     """The outcome's regressors, and the columns through which the second shock moves it.
 
     A hybrid takes the `first` stage's columns: the shock is a combination of them and `d`, so these
-    enter as it does. Without them, the control variate stands for the shock.
+    enter as it does. Without them, the control variate takes the shock's place.
     """
     shock = (alone(V),) if first is None else (alone(D), *first)
     scaled = tuple(product(alone(D), column) for column in shock)
@@ -78,7 +82,7 @@ class LinearSystem(System):
         return Xt.reshape(-1, 1, *Xt.shape[-2:]), rows.y[index][None, None]
 
     def first_columns(self, rows: Row) -> Array:
-        """Those of the first stage."""
+        """The first stage's design, (m, n)."""
         return evaluate(self.columns[1], _variables(rows))
 
     def variate_slopes(
@@ -115,7 +119,7 @@ class LinearSystem(System):
         return effect_terms(outcome, first, self.x_size, self.z_size, self.effect_rule)
 
     def at_quantiles(self, first_coefs: Array, rows: Row) -> Values:
-        """The variables with `d` at its fitted quantile, in one column or in several."""
+        """The variables with `d` at its fitted quantile, in one grid column or in several."""
         return _variables(rows)._replace(d=first_coefs @ self.first_columns(rows))
 
     def average(self, grid: Grid, rows: Row, with_jacobian: bool) -> Average:

@@ -2,6 +2,8 @@
 
 The product rule gives their derivatives as further polynomials, and `jax.grad` those of each
 function. So a formula needs no program of its own, and a derivative that is zero costs nothing.
+
+A column in this file is always a design column.
 """
 
 from collections import Counter
@@ -132,7 +134,7 @@ class _Run(NamedTuple):
 
 @lru_cache(maxsize=64)
 def _runs(columns: tuple[Polynomial, ...]) -> list[_Run | Polynomial]:
-    """One slice for several columns keeps a program short, and spares the host a copy."""
+    """One slice for several columns keeps a program short, and saves the host a copy."""
     runs: list[_Run | Polynomial] = []
     for column in columns:
         match runs[-1:], column:

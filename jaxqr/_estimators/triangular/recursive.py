@@ -1,10 +1,10 @@
-"""A whole system: fitted from its last equation to its first.
+"""A whole system, fitted from its last equation to its first.
 
-In the columns, the last equation's quantile varies slowest. An equation without control variates
-is fitted in one column, which stands for all.
+"Column" means a grid column here: see `system`. Across them, the last equation's quantile varies
+slowest. An equation without control variates is fitted in one grid column, which serves for all.
 
-The estimates are each equation's coefficients (column, tau, coefficient), and then the
-effects (column, tau1, variable).
+The estimates are each equation's coefficients, (column, tau, p), and then the effects,
+(column, tau1, effect).
 """
 
 from typing import NamedTuple
@@ -33,8 +33,8 @@ class SystemFit(NamedTuple):
     """A fitted system.
 
     Attributes:
-        stages: Each equation's fits, by column.
-        relevance: That of the instruments in each equation after the first.
+        stages: Each equation's fits, by grid column.
+        relevance: The instruments' relevance in each first stage.
         grid: The coefficients behind each cell.
         average: The effects, if there are several equations.
     """
@@ -48,7 +48,7 @@ class SystemFit(NamedTuple):
 def fit_system(
     problem: SystemProblem, method: StageMethod, guesses: list[Array] | None = None
 ) -> SystemFit:
-    """Fit every equation, and average the effects. `guesses` of the coefficients save time."""
+    """Fit every equation, and average the effects. `guesses` are warm starts."""
     system, rows = problem.system, problem.rows
     structural = system.effect_rule is not None
     nothing = namespace(rows).asarray(np.zeros((1, 0), rows.weight.dtype))
@@ -96,9 +96,10 @@ def estimates(fit: SystemFit) -> list[Array]:
 def reweighted_estimates(
     problem: SystemProblem, method: StageMethod, coefs: list[Array], multipliers: Array
 ) -> list[Array]:
-    """The estimates with the weights times each row of `multipliers`, every stage redone.
+    """The `estimates` of each bootstrap draw, along a first axis, with every stage refitted.
 
-    `coefs`, those of the fit's own equations, bear on the time alone.
+    The weights are multiplied by each row of `multipliers`, (draws, n). `coefs`, the original
+    coefficients of each equation, are only warm starts.
     """
     system, rows, (taus, *first_taus), (start, *_), bandwidths = problem
     plain = system.is_linear(0) and bandwidths is None and not method.optimal_weights
@@ -117,7 +118,7 @@ def reweighted_estimates(
 
 @staged
 def estimable(fit: SystemFit) -> list[Array]:
-    """Which estimates can have a standard error: those that rest on no unknown density."""
+    """Which of the `estimates` have a standard error, as booleans in their shape."""
     xp = namespace(fit)
 
     def through(stages: tuple[Stage, ...], gradient: Array) -> Array:

@@ -1,4 +1,7 @@
-"""How much the instruments move each endogenous variable."""
+"""How much the instruments move each endogenous variable.
+
+In shapes, "column" is a grid column: see `system`.
+"""
 
 from typing import NamedTuple
 
@@ -12,12 +15,12 @@ from jaxqr._solver.linalg import epsilon
 
 
 class Relevance(NamedTuple):
-    """A first stage's mean slope in the instruments. The axes start with (column, tau).
+    """A first stage's mean slope in the instruments, in each grid column and at each quantile.
 
     Attributes:
-        slope: The slope.
-        jacobian: Its Jacobian in the equation's coefficients.
-        moves: Whether it differs from zero by more than rounding.
+        slope: The slope, (column, tau, l).
+        jacobian: Its Jacobian in the equation's p coefficients, (column, tau, l, p).
+        moves: Whether it differs from zero by more than rounding, (column, tau).
     """
 
     slope: Array
@@ -27,7 +30,7 @@ class Relevance(NamedTuple):
 
 @staged
 def instrument_covariance(system: System, rows: Row) -> Array:
-    """The covariance of `z` given the controls."""
+    """The weighted covariance of the least-squares residuals of `z` on the controls, (l, l)."""
     xp = namespace(rows)
     count = rows.z.shape[1]
     columns = xp.concatenate([system.controls(rows), rows.z.T])
@@ -39,7 +42,7 @@ def instrument_covariance(system: System, rows: Row) -> Array:
 
 @staged
 def relevance(step: Step, rows: Row, coefs: Array, covariance: Array) -> Relevance:
-    """The relevance of the instruments in each of an equation's fits."""
+    """The instruments' relevance in each of an equation's fits, `coefs`, (column, tau, p)."""
     y, share = rows.y[step.index], rows.weight / rows.weight.sum()
     spread = abs(y - y @ share) @ share
     slope, jacobian = step.system.instrument_slopes(

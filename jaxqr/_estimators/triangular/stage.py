@@ -1,4 +1,7 @@
-"""One equation, fitted at all its quantiles for each set of the later equations' coefficients."""
+"""One equation, fitted at all its quantiles for each set of first-stage coefficients.
+
+"Column" means a grid column here: see `system`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -36,7 +39,7 @@ _LONGEST_RUN = 10  # columns; the first of each run starts cold, and runs share 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class StageMethod:
-    """Whether to weight rows by their density, and how to estimate it for errors, if at all."""
+    """Whether to weight rows by their density, and the density rule for any standard errors."""
 
     optimal_weights: bool = False
     density: DensityRule | None = None
@@ -57,6 +60,10 @@ class Weighting(NamedTuple):
 
     If the shock shifts and scales the outcome, they are in proportion to the density at every
     quantile. They are far steadier than an estimate at each.
+
+    Attributes:
+        quartiles: The coefficients at 0.25 and 0.75, (2, p).
+        least: The floor on the fitted range.
     """
 
     quartiles: Array
@@ -64,13 +71,13 @@ class Weighting(NamedTuple):
 
 
 class Given(NamedTuple):
-    """What an equation's fits take from other fits, in one column or in several."""
+    """What an equation's fits take from other fits, in one grid column or in several."""
 
     first_coefs: Array
     weighting: Weighting | None
 
     def weight(self, step: Step, rows: Row) -> Array:
-        """The rows' weights, after any axis of columns."""
+        """The rows' weights, (n,); with a `weighting` in several grid columns, (column, n)."""
         if self.weighting is None:
             return rows.weight
         spread, least = (
@@ -82,11 +89,11 @@ class Given(NamedTuple):
 
 
 class StageLinearisation(NamedTuple):
-    """What the errors of an equation's fits need, for each quantile.
+    """What the standard errors of an equation's fits need.
 
     Attributes:
-        score_jacobian: What surrounds the fit.
-        crossings: At how many rows the fitted quantiles are out of order: one count for all.
+        score_jacobian: The bread and the density at each quantile.
+        crossings: The number of rows at which any two of the fitted quantiles cross.
     """
 
     score_jacobian: ScoreJacobian
@@ -104,7 +111,10 @@ class Stage(NamedTuple):
 def fit_columns(
     first_coefs: Array, method: StageMethod, task: Task, guesses: Array | None
 ) -> Stage:
-    """The stage in each column. On the host, `guesses` of its coefficients save time."""
+    """The stage in each grid column of `first_coefs`, (column, m), along a first axis.
+
+    Its coefficients are (column, tau, p). On the host, `guesses` of them are warm starts.
+    """
     if not on_host(task):
         return each(_fit_alone, first_coefs, method, task)
     runs = max(-(-len(first_coefs) // _LONGEST_RUN), min(2, len(first_coefs) // 2), 1)
@@ -137,7 +147,7 @@ def _fit_run(
 def _fit_stage(
     first_coefs: Array, method: StageMethod, task: Task, neighbour: Neighbour | None
 ) -> tuple[Stage, Neighbour]:
-    """Fit the equation, and if `method` has a density, prepare its errors."""
+    """Fit the equation, and if `method` has a density, estimate the score's Jacobian."""
     given = Given(first_coefs, None)
     if method.optimal_weights:
         levels = namespace(first_coefs).asarray([0.25, 0.75], first_coefs.dtype)
@@ -163,7 +173,10 @@ def _fit_stage(
 
 
 def fit_reweighted(task: Task, coefs: Array, multipliers: Array) -> Array:
-    """The exact fits of a last, linear equation under many weightings, which share one design."""
+    """The exact fits of a linear last equation in each bootstrap draw, (draws, tau, p).
+
+    `coefs`, (tau, p), holds the original fits, and `multipliers` is (draws, n).
+    """
     nothing = namespace(coefs).zeros(0, coefs.dtype)
     Xt, y, weights, _ = _regression(task, Given(nothing, None), task.start)
     return solve_reweighted(standard_design(Xt, weights), y, task.taus, coefs, multipliers)
@@ -186,7 +199,7 @@ def _regression(task: Task, given: Given, coef: Array) -> Regression:
 
 
 def _spread(step: Step, quartiles: Array, first_coefs: Array, rows: Row) -> Array:
-    """The fitted interquartile range at each row, after any axis of columns."""
+    """The fitted interquartile range at each row, (n,) or (column, n)."""
     if quartiles.ndim == 2:
         return _spread(step, quartiles[None], first_coefs[None], rows)[0]
     Xt, y = step.system.tangents(step.index, quartiles, first_coefs, rows)
@@ -211,13 +224,17 @@ def _score_jacobian(
     coefs: Array,
     nid_coefs: Array | None,
 ) -> ScoreJacobian:
-    links = _links(task, given.first_coefs, coefs) if len(given.first_coefs) else []
-    return score_jacobian(rule, regression, task.taus, coefs, nid_coefs, links)
+    generated = (
+        _generated_regressors(task, given.first_coefs, coefs) if len(given.first_coefs) else []
+    )
+    return score_jacobian(rule, regression, task.taus, coefs, nid_coefs, generated)
 
 
 @staged
-def _links(task: Task, first_coefs: Array, coefs: Array) -> list[tuple[Array, Array]]:
-    """The later coefficients move the fitted value through each control variate."""
+def _generated_regressors(
+    task: Task, first_coefs: Array, coefs: Array
+) -> list[tuple[Array, Array]]:
+    """The first-stage coefficients move the fitted value through each control variate."""
     return task.step.system.variate_slopes(task.step.index, coefs, first_coefs, task.rows)
 
 
@@ -225,7 +242,7 @@ def _links(task: Task, first_coefs: Array, coefs: Array) -> list[tuple[Array, Ar
 def _nonlinear_score_jacobian(
     rule: DensityRule, task: Task, given: Given, coefs: Array, nid_coefs: Array | None
 ) -> ScoreJacobian:
-    """Each fit has columns of its own."""
+    """Each fit has its own linearised design."""
 
     def one(index: Array) -> ScoreJacobian:
         regression, alone = _regression(task, given, coefs[index]), index[None]
@@ -259,7 +276,7 @@ def _crossings(task: Task, Xt: Array, coefs: Array, jacobian: ScoreJacobian) -> 
 def _nonlinear_crossings(task: Task, given: Given, coefs: Array, jacobian: ScoreJacobian) -> Array:
     def mark(index: Array, crossed: Array) -> Array:
         lower, upper = ordered[index], ordered[index + 1]
-        # The slopes halfway give the rise to the third order.
+        # The gradient halfway gives the fits' difference, with an error of third order.
         Xt = _regression(task, given, (lower + upper) / 2).Xt
         return crossed | (fitted_difference(Xt, lower, upper, jacobian.resolution[0]) < 0)
 

@@ -1,8 +1,12 @@
 """What the fits and their influence need of a recursive system of quantile equations.
 
-Plain quantile regression is a system of one. Equation 0 is the outcome's, and each may depend on
-the left-hand sides of later ones. Wherever `first_coefs` appears, it holds the coefficients of all later
-equations, end to end. A column is one choice of quantile for each later equation.
+Equation 0 is the outcome's, and plain quantile regression is a system of that one. The others are
+first stages. An equation may depend on the left-hand sides of the equations after it, and its
+`first_coefs` are their m coefficients, concatenated.
+
+A grid column is one choice of quantile for each of those equations: with two equations, one tau2. A
+cell is a grid column and a quantile tau1 of the outcome. In shapes, "column" is a grid column and p
+is an equation's number of coefficients. A matrix's columns are called design columns.
 """
 
 from abc import ABC, abstractmethod
@@ -17,12 +21,12 @@ from jaxqr._runtime.arrays import namespace
 
 
 class Row(NamedTuple):
-    """One row of the data, or several along a first axis.
+    """One row of the data, or n rows along a first axis.
 
     Attributes:
-        y: Each equation's left-hand side.
-        x: The exogenous variables of the outcome's equation.
-        z: The instruments.
+        y: Each equation's left-hand side, a scalar.
+        x: The exogenous variables of the outcome's equation, a vector.
+        z: The instruments, (l,).
         weight: The row's weight in the fits.
         share: Its weight in the average of the effects.
     """
@@ -39,13 +43,15 @@ class EffectRule:
     """How the fits of a system become structural effects.
 
     Attributes:
-        uses_control_variate: Whether an equation takes the control variates of later ones.
-        slopes_in: The variables in which the effects are slopes, in order: "d" for `y[1:]`, "x",
-            "z", and "v" for each later equation's shock, in which exogeneity leaves no slope.
-        effect_sum: For `Equations`: (system, instruments' covariance, outcome's coefficients,
-            later, rows, weights) -> the weighted sum of the rows' effects.
-        structural_row: For `Equations`: (system, instruments' covariance, later, row) -> the row at
-            which the outcome's equation, with control variates of zero, is the structural quantile.
+        uses_control_variate: Whether an equation takes the control variates of its first stages.
+        slopes_in: The variables in which the effects are derivatives, in order: "d" for `y[1:]`,
+            "x", "z", and "v" for each first-stage shock, whose effect is zero under exogeneity.
+        effect_sum: For `Equations`, a function of (system, covariance of `z`, outcome's
+            coefficients, first_coefs, rows, weights). It gives the weighted sum of the rows'
+            effects, (effect,).
+        structural_row: For `Equations`, a function of (system, covariance of `z`, first_coefs,
+            row). It gives the row at which the outcome's equation, with control variates of zero,
+            is the structural quantile.
     """
 
     uses_control_variate: bool
@@ -55,9 +61,12 @@ class EffectRule:
 
 
 class Grid(NamedTuple):
-    """The coefficients behind each cell, and the covariance of `z` given the controls.
+    """The coefficients behind each cell.
 
-    `outcome` has the axes (column, tau1, coefficient), and `first_coefs` (column, coefficient).
+    Attributes:
+        covariance: The covariance of `z` given the controls, (l, l).
+        outcome: The outcome's coefficients, (column, tau1, p).
+        first_coefs: The first-stage coefficients, (column, m).
     """
 
     system: "System"
@@ -67,14 +76,17 @@ class Grid(NamedTuple):
 
 
 class Average(NamedTuple):
-    """The effects, with the axes (column, tau1, effect).
+    """The structural effects, averaged over the rows.
 
     Attributes:
-        effects: NaN where a fit behind them failed, or where they are not `defined`.
-        defined: In which columns the outcome and its effects have a value at every row.
-        jacobian: In the outcome's coefficients and then the later ones, if asked for.
-        loadings: With a `jacobian`, in a linear system: a row's effects are these times its terms.
-        mean_terms: The mean of those terms, in each column.
+        effects: The averages, (column, tau1, effect); NaN where a fit behind them failed, or where
+            they are not defined.
+        defined: Whether the outcome and its effects have a value at every row, (column,).
+        jacobian: The effects' Jacobian in the outcome's and then the first-stage coefficients,
+            (column, tau1, effect, p + m), if it was asked for.
+        loadings: With a `jacobian`, in a linear system, (column, tau1, effect, term). A row's
+            effects are these times its terms: see `linear_effects`.
+        mean_terms: The mean of those terms, (column, term).
     """
 
     effects: Array
@@ -111,24 +123,29 @@ class System(ABC):
     def tangents(
         self, index: int, coefs: Array, first_coefs: Array, rows: Row
     ) -> tuple[Array, Array]:
-        """The columns and the outcome of the linear regression that touches an equation at `coefs`.
+        """The design and the outcome of equation `index`, linearised at `coefs`.
 
-        All three start with the axes (column, tau). A linear equation gives one for every tau.
+        `coefs` is (column, tau, p) and `first_coefs` is (column, m). The design is
+        (column, tau, p, n), and the outcome (column, tau, n). An axis along which they do not vary,
+        such as tau in a linear equation, may have length one.
         """
 
     @abstractmethod
     def variate_slopes(
         self, index: int, coefs: Array, first_coefs: Array, rows: Row
     ) -> list[tuple[Array, Array]]:
-        """In one column, the `links` of `score_jacobian` through the control variates."""
+        """The argument `generated` of `score_jacobian`, in one grid column.
+
+        `coefs` is (tau, p) and `first_coefs` is (m,).
+        """
 
     @abstractmethod
     def controls(self, rows: Row) -> Array:
-        """The first stage's columns, other than the instruments."""
+        """The first stage's design columns other than the instruments, (controls, n)."""
 
     @abstractmethod
     def instrument_slopes(self, index: int, coefs: Array, rows: Row) -> tuple[Array, Array]:
-        """For each row of `coefs`, an equation's mean slope in `z`, and its Jacobian in them."""
+        """An equation's mean slope in `z`, (fits, l), and its Jacobian in `coefs`, (fits, l, p)."""
 
     @abstractmethod
     def average(self, grid: Grid, rows: Row, with_jacobian: bool) -> Average:
@@ -162,9 +179,9 @@ class Step:
 
 
 def join(own: Array, first_coefs: Array) -> Array:
-    """`first_coefs` for the equation before: (column, tau, own) and (column, later) as (column, both).
+    """The `first_coefs` of the equation before this one, (column * tau, p + m).
 
-    Any further axes are kept.
+    `own` is (column, tau, p) and `first_coefs` is (column, m). Any further axes are kept.
     """
     xp, shape = namespace(own, first_coefs), (len(first_coefs), own.shape[1])
     parts = [xp.broadcast_to(a, shape + a.shape[2:]) for a in (own, first_coefs[:, None])]

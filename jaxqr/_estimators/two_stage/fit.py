@@ -2,6 +2,9 @@
 
 The first stage fits `y` and each of `d` on the exogenous columns. The second fits
 `q y + (1 - q) fitted y` on `x` and the fitted `d`.
+
+In the formulas, Z = [x, z], and H is the matrix for which [x, fitted d] = Z H. The reduced form is
+the quantile regression of `y` on Z at tau, and Q = sum_i w_i f_i Z_i Z_i' is its score's Jacobian.
 """
 
 from dataclasses import dataclass, field
@@ -39,7 +42,7 @@ class TwoStageOptions:
         q: One number, one for each quantile, or None for the one of least variance.
         first_stage: How `y` and `d` are fitted on the exogenous columns.
         trim: The share of each tail that a trimmed first stage leaves out.
-        density: How to estimate it, if the standard errors or the best `q` need it.
+        density: How to estimate the density, if the standard errors or the best `q` need it.
         bandwidths: To smooth the fits: that of `y`, and then those of `d`.
     """
 
@@ -52,12 +55,13 @@ class TwoStageOptions:
 
 
 class TwoStageLinearisation(NamedTuple):
-    """What the errors need.
+    """What the standard errors need.
 
     Attributes:
-        maps: The `projection` at each quantile.
-        mean: That of the exogenous columns.
-        biases: At each quantile, how far each outcome's first stage lies above its quantile.
+        maps: The `projection` at each quantile, (quantiles, p + k, p + l).
+        mean: The weighted mean of Z, (p + l,).
+        biases: How far each outcome's first stage lies above its fitted quantile, on average,
+            (quantiles, 1 + k).
     """
 
     maps: Array
@@ -69,8 +73,8 @@ class TwoStageFit(NamedTuple):
     """The estimates, and the fits behind them. The outcomes are `y` and then each of `d`.
 
     Attributes:
-        coef: Those of `x` and then of `d`, at each quantile.
-        q: At each quantile.
+        coef: The coefficients of `x` and then of `d`, (quantiles, p + k).
+        q: The weight on `y`, (quantiles,).
         first: The first stage.
         reduced: The outcomes' quantile regressions on the exogenous columns, if there is a density.
         linearisation: What the standard errors need, if it has been prepared.
@@ -139,16 +143,18 @@ def _second_regression(
 
 
 def _mixing(rows: Rows, first: Array) -> Array:
-    """The matrix that turns the exogenous columns into the second stage's."""
+    """H', (p + k, p + l)."""
     xp = namespace(first)
     p, size = rows.x.shape[-1], first.shape[-1]
     return xp.concatenate([xp.eye(p, size, dtype=first.dtype), first[1:]])
 
 
 def projection(rows: Rows, first: Array, directions: Array) -> Array:
-    """From a change in the reduced form of `y` to the change in the second stage's coefficients.
+    """(H'Q H)^-1 H'Q, (p + k, p + l): the second stage's Jacobian in the reduced form.
 
-    The columns of `directions` are white in the metric of the density-weighted Gram matrix.
+    Args:
+        first: The first-stage coefficients of `y` and of each of `d`, (1 + k, p + l).
+        directions: An R with R R' = Q^-1, (p + l, p + l).
     """
     xp = namespace(first)
     root = xp.inv(directions)
@@ -157,7 +163,7 @@ def projection(rows: Rows, first: Array, directions: Array) -> Array:
 
 
 def white_directions(reduced: QuantileFit) -> Array:
-    """For each quantile, a square root of the bread of `y`."""
+    """For each quantile, an R with R R' = Q^-1, (quantiles, p + l, p + l)."""
     assert reduced.score_jacobian is not None
     return reduced.score_jacobian.bread.root[0]
 

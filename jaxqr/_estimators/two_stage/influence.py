@@ -18,7 +18,7 @@ from jaxqr._runtime.staging import staged
 
 
 class TwoStageEstimates(NamedTuple):
-    """At each quantile, the coefficients, and the intercept less the first stages' bias in it."""
+    """The coefficients, (quantiles, p + k), and the bias-corrected intercept, (quantiles,)."""
 
     coef: Array
     corrected: Array
@@ -26,7 +26,7 @@ class TwoStageEstimates(NamedTuple):
 
 @staged
 def linearise_two_stage(rows: Rows, fit: TwoStageFit) -> TwoStageLinearisation:
-    """Prepare the errors."""
+    """Compute the projections and the intercept's biases. The fit must have its reduced form."""
     assert fit.reduced is not None
     firsts = by_quantile(fit.first.coef, len(fit.q))
     maps = namespace(rows).vmap(projection, (None, 0, 0))(
@@ -42,7 +42,7 @@ def _biases(rows: Rows, fit: TwoStageFit) -> tuple[Array, Array]:
 
 
 def _shares(fit: TwoStageFit) -> Array:
-    """With what factor each outcome's first stage enters the second stage's residual."""
+    """[1 - q, -alpha], (quantiles, 1 + k): each first stage's factor in the second's residual."""
     xp = namespace(fit)
     k = len(fit.first.coef) - 1
     return xp.concatenate([1 - fit.q[:, None], -fit.coef[:, -k:]], axis=1)
@@ -50,7 +50,10 @@ def _shares(fit: TwoStageFit) -> Array:
 
 @staged
 def corrected_estimates(rows: Rows, fit: TwoStageFit) -> TwoStageEstimates:
-    """The correction takes the first of `x` for the constant."""
+    """The estimates, with the intercept corrected by -(1 - q) B_y + alpha'B_d.
+
+    The B are `TwoStageLinearisation.biases`. The first column of `x` must be the constant.
+    """
     return TwoStageEstimates(
         fit.coef, fit.coef[:, 0] - (_shares(fit) * _biases(rows, fit)[1]).sum(1)
     )
@@ -58,7 +61,7 @@ def corrected_estimates(rows: Rows, fit: TwoStageFit) -> TwoStageEstimates:
 
 @staged
 def with_known_density(fit: TwoStageFit, linearisation: TwoStageLinearisation) -> TwoStageEstimates:
-    """Which estimates rest on no unknown density."""
+    """Which estimates have a standard error, as booleans in their shape."""
     xp = namespace(fit)
 
     def by_outcome(stage: QuantileFit) -> Array:
@@ -76,10 +79,11 @@ def with_known_density(fit: TwoStageFit, linearisation: TwoStageLinearisation) -
 
 
 def two_stage_influence(fit: TwoStageFit, rows: Rows) -> TwoStageEstimates:
-    """Each row's influence through both stages, along a last axis.
+    """Each row's influence through both stages: (quantiles, p + k, n) and (quantiles, n).
 
-    It is `maps @ (q infl(reduced form of y) + (1 - q) infl(first stage of y) - infl(first stage of
-    d) @ alpha)`, where `alpha` holds the effects of `d`.
+    With pi and Pi for the first stages of `y` and `d`, and alpha for the effects of `d`:
+
+        infl(coef) = maps @ (q infl(reduced form) + (1 - q) infl(pi) - infl(Pi) @ alpha)
     """
     assert fit.linearisation is not None
     assert fit.reduced is not None
