@@ -6,6 +6,7 @@ Later releases keep every line of it working. To add to it: python -m tests.test
 import dataclasses
 import enum
 import inspect
+from importlib.metadata import version
 from pathlib import Path
 
 import jaxqr
@@ -64,7 +65,8 @@ def flags():
 
 def public():
     unnamed = [line for name, cls in UNNAMED.items() for line in members(name, cls)]
-    return [*names(jaxqr), *unnamed, *flags()]
+    release = ["jaxqr.__version__"] * hasattr(jaxqr, "__version__")
+    return [*release, *names(jaxqr), *unnamed, *flags()]
 
 
 def test_the_public_surface_is_the_listed_one():
@@ -74,6 +76,29 @@ def test_the_public_surface_is_the_listed_one():
 def test_the_reference_has_every_name():
     page = (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8").splitlines()
     assert not [name for name in jaxqr.__all__ if f"::: jaxqr.{name}" not in page]
+
+
+def documented(name, value):
+    """Each public thing's docstring, with those of a class's own and inherited members."""
+    if inspect.ismodule(value):
+        for key in value.__all__:
+            yield from documented(f"{name}.{key}", getattr(value, key))
+        return
+    yield name, value.__doc__
+    for base in (b for b in getattr(value, "__mro__", ()) if b.__module__.startswith("jaxqr.")):
+        for key, member in vars(base).items():
+            if not key.startswith("_") and (inspect.isfunction(member) or type(member) is property):
+                yield f"{name}.{key}", member.__doc__
+
+
+def test_every_public_docstring_has_an_example():
+    assert not [name for name, text in documented("jaxqr", jaxqr) if ">>>" not in (text or "")]
+
+
+def test_the_version_is_the_same_everywhere():
+    citation = (Path(__file__).parents[1] / "CITATION.cff").read_text("utf-8").splitlines()
+    assert f"version: {jaxqr.__version__}" in citation
+    assert jaxqr.__version__ == version("jaxqr")
 
 
 if __name__ == "__main__":

@@ -38,7 +38,7 @@ def check_design(rows: int, columns: int, cure: str = "") -> None:
 
 
 def check_grid(cells: int, columns: int) -> None:
-    """Raise unless the matrices behind every cell's errors fit."""
+    """Raise unless the matrices behind every cell's standard errors fit."""
     job = f"A grid of {cells:,} cells with {columns:,} columns"
     check_room(_CELL_MATRICES * _NUMBER * cells * columns**2, job, "fit fewer quantiles at a time")
 

@@ -30,13 +30,28 @@ class DirectEffect:
     Attributes:
         to_zero: The size, for each unit of the instrument, that brings the effect to zero; NaN if
             none was found.
+
+    Examples:
+        >>> import jaxqr
+        >>> data = jaxqr.simulate.kim_muller(2000).data
+        >>> fit = jaxqr.two_stage("y ~ x + [d ~ z1 + z2]", data, [0.25, 0.75])
+        >>> round(fit.direct_effect("z1").to_zero, 1)
+        0.4
     """
 
     def __init__(self, term: str, instrument: str, curve: pd.DataFrame, to_zero: float) -> None:
         self._term, self._instrument, self._curve, self.to_zero = term, instrument, curve, to_zero
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """For each `direct_effect`: `estimate`, `std_error`, `conf_low` and `conf_high`."""
+        """For each `direct_effect`: `estimate`, `std_error`, `conf_low` and `conf_high`.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.kim_muller(2000).data
+            >>> fit = jaxqr.two_stage("y ~ x + [d ~ z1 + z2]", data, [0.25, 0.75])
+            >>> fit.direct_effect("z1", sizes=[0, 0.2]).tidy().estimate.round(1).tolist()
+            [0.6, 0.3]
+        """
         check_level(level)
         estimate, half_width = (
             self._curve.estimate,
@@ -45,7 +60,15 @@ class DirectEffect:
         return self._curve.assign(conf_low=estimate - half_width, conf_high=estimate + half_width)
 
     def plot(self, *, level: float = 0.95, ax: "Axes | None" = None) -> Any:
-        """Draw the effect, with its band, over the direct effect; returns the axes."""
+        """Draw the effect, with its band, over the direct effect; returns the axes.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.kim_muller(2000).data
+            >>> fit = jaxqr.two_stage("y ~ x + [d ~ z1 + z2]", data, [0.25, 0.75])
+            >>> fit.direct_effect("z1").plot().get_xlabel()
+            'Direct effect of z1'
+        """
         from jaxqr._results.curve_plots import plot_direct_effect
 
         labels = f"Direct effect of {self._instrument}", f"Effect of {self._term}"

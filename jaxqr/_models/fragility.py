@@ -59,8 +59,8 @@ def fewest_removals(target: Target, level: float) -> pd.DataFrame:
     sign = math.copysign(1, target.estimate)
     margin = abs(target.estimate) - critical * target.std_error
 
-    def other_significance(estimate: float, error: float) -> bool:
-        now = sign * estimate - critical * error
+    def other_significance(estimate: float, std_error: float) -> bool:
+        now = sign * estimate - critical * std_error
         return bool(now <= 0 if margin > 0 else now > 0)
 
     goals: dict[str, tuple[float, Callable[[float, float], bool]]] = {
@@ -69,11 +69,11 @@ def fewest_removals(target: Target, level: float) -> pd.DataFrame:
     }
     rows = {name: _fewest(target, influence, *goal) for name, goal in goals.items()}
     if lost := [name for name, row in rows.items() if not row["removed"]]:
-        note = (
+        warning = (
             f"No removal of up to {_LARGEST_SHARE:.0%} of the sample was found that changes the "
             f"{' or the '.join(lost)}, so that row is NaN."
         )
-        warn([note])
+        warn([warning])
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("changes")
 
 
@@ -101,12 +101,12 @@ def _fewest(
     while count - too_few > max(1, _PRECISION * count):
         middle = (too_few + count) // 2
         too_few, count = (too_few, middle) if reached(*without(middle)) else (middle, count)
-    estimate, error = without(count)
+    estimate, std_error = without(count)
     return {
         "count": count,
         "share": count / len(order),
         "estimate": estimate,
-        "std_error": error,
-        "p_value": 2 * ndtr(-abs(estimate / error)),
+        "std_error": std_error,
+        "p_value": 2 * ndtr(-abs(estimate / std_error)),
         "removed": influence.index[order[:count]].tolist(),
     }

@@ -23,7 +23,15 @@ class Instrumented(ModelResult):
 
     @property
     def first_stage_f(self) -> pd.Series:
-        """The instruments' F statistic, by the first stage's quantiles and endogenous variable."""
+        """The instruments' F statistic, by the first stage's quantiles and endogenous variable.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.kim_muller(2000).data
+            >>> fit = jaxqr.ivqr("y ~ x + [d ~ z1 + z2]", data, [0.25, 0.75])
+            >>> fit.first_stage_f.round().tolist()
+            [405.0, 405.0]
+        """
         if self._first_stage_f is None:
             raise ValueError(
                 "The saved file does not hold each F statistic. summary() has what it does hold; "
@@ -47,6 +55,13 @@ class Instrumented(ModelResult):
             sizes: The direct effects to try, in the outcome's units for each of the instrument's.
                 By default nine, around the one that brings the effect to zero.
             quantiles: Which cell, as `tau=0.9`; by default the middle one.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.kim_muller(2000).data
+            >>> fit = jaxqr.two_stage("y ~ x + [d ~ z1 + z2]", data, [0.25, 0.75])
+            >>> round(fit.direct_effect("z1").to_zero, 1)
+            0.4
         """
         instruments = [name for name in self._estimation.design.instruments if name != "Intercept"]
         if instrument is None and len(instruments) == 1:

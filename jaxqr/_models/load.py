@@ -19,5 +19,15 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Returns:
         A result of the same class. What needs the data, as `predict` does, raises a ValueError.
+
+    Examples:
+        >>> import jaxqr, tempfile
+        >>> data = jaxqr.simulate.ma_koenker(2000).data
+        >>> fit = jaxqr.quantreg("y ~ x + d", data, [0.25, 0.75])
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(f"{folder}/fit.jaxqr")
+        ...     again = jaxqr.load(f"{folder}/fit.jaxqr")
+        >>> again.coef().equals(fit.coef())
+        True
     """
     return load_result(path, KINDS)

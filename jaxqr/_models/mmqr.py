@@ -28,7 +28,15 @@ _SHORT_PANEL = 10
 
 
 class MMQRResult(ModelResult, Paths):
-    """The coefficients at each quantile: `location + q * scale`."""
+    """The coefficients at each quantile: `location + q * scale`.
+
+    Examples:
+        >>> import jaxqr
+        >>> data = jaxqr.simulate.kim_muller(2000).data
+        >>> fit = jaxqr.mmqr("y ~ x + d", data, [0.25, 0.75])
+        >>> fit.coef()[0.25].round(1).to_dict()
+        {'Intercept': 1.7, 'x': 0.3, 'd': 0.1}
+    """
 
     _kind = "mmqr"
     _saved: ClassVar[dict[str, Field]] = {
@@ -60,23 +68,54 @@ class MMQRResult(ModelResult, Paths):
 
     @property
     def location(self) -> Estimates:
-        """The equation of the mean."""
+        """The equation of the mean.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.kim_muller(2000).data
+            >>> fit = jaxqr.mmqr("y ~ x + d", data, [0.25, 0.75])
+            >>> fit.location.coef().round(1).to_dict()
+            {'Intercept': 2.4, 'x': 0.3, 'd': 0.1}
+        """
         return Estimates(self._location, self._facts.derived("Location"))
 
     @property
     def scale(self) -> Estimates:
-        """The equation of the mean absolute residual."""
+        """The equation of the mean absolute residual.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.kim_muller(2000).data
+            >>> fit = jaxqr.mmqr("y ~ x + d", data, [0.25, 0.75])
+            >>> round(float(fit.scale.coef()["Intercept"]), 1)
+            0.9
+        """
         return Estimates(self._scale, self._facts.derived("Scale"))
 
     @property
     def error_quantiles(self) -> Paths:
-        """The quantiles `q` of the residual over its scale."""
+        """The quantiles `q` of the residual over its scale.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.kim_muller(2000).data
+            >>> fit = jaxqr.mmqr("y ~ x + d", data, [0.25, 0.75])
+            >>> fit.error_quantiles.coef().round(1).tolist()
+            [-0.8, 0.9]
+        """
         return Paths(self._error, self._facts.derived("Quantiles of the error"))
 
     def joint_covariance(self) -> pd.DataFrame:
         """The covariance of all estimates, by `equation`, `term` and `tau`.
 
         The equations are "location", "scale", "error" and "quantile".
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.kim_muller(2000).data
+            >>> fit = jaxqr.mmqr("y ~ x + d", data, [0.25, 0.75])
+            >>> fit.joint_covariance().shape
+            (14, 14)
         """
         if self._joint is None:
             raise ValueError(
@@ -126,6 +165,13 @@ def mmqr(
         vcov: As for `quantreg`; or "gls", which trusts the model. "iid" means the same.
         density: That of the standardised residual: by a difference of its quantiles ("nid"), or by
             a kernel.
+
+    Examples:
+        >>> import jaxqr
+        >>> data = jaxqr.simulate.kim_muller(2000).data.assign(firm=list(range(20)) * 100)
+        >>> fit = jaxqr.mmqr("y ~ x + d | firm", data, [0.25, 0.75])
+        >>> fit.coef()[0.25].round(1).to_dict()
+        {'x': 0.3, 'd': 0.1}
     """
     options = _OptionsWithGls(weights, cluster, vcov, density, time, lags, draws, seed, False)
     check_choice("influence", influence, get_args(InfluenceForm))

@@ -29,7 +29,15 @@ from jaxqr._results.table import Table
 
 
 class QuantileResult(ModelResult, Paths):
-    """Quantile regressions of one equation, as `quantreg` returns them."""
+    """Quantile regressions of one equation, as `quantreg` returns them.
+
+    Examples:
+        >>> import jaxqr
+        >>> data = jaxqr.simulate.ma_koenker(2000).data
+        >>> fit = jaxqr.quantreg("y ~ x + d", data, [0.25, 0.75])
+        >>> fit
+        <Quantile regression: y ~ x + d; 2,000 rows, 2 tau. See .summary() and .tidy().>
+    """
 
     _kind = "quantreg"
     _saved: ClassVar[dict[str, Field]] = {"loss": BY_QUANTILE}
@@ -55,7 +63,15 @@ class QuantileResult(ModelResult, Paths):
 
     @property
     def loss(self) -> pd.Series:
-        """The minimised sum of weighted losses at each quantile."""
+        """The minimised sum of weighted losses at each quantile.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.ma_koenker(2000).data
+            >>> fit = jaxqr.quantreg("y ~ x + d", data, [0.25, 0.75])
+            >>> fit.loss.round().to_dict()
+            {0.25: 261496.0, 0.75: 255025.0}
+        """
         return self._by_quantile(self._loss, "loss")
 
 
@@ -94,6 +110,13 @@ def quantreg(
         draws: For "bootstrap"; by default 200.
         seed: For the bootstrap, and for the result's uniform bands and sup tests.
         optimal_weights: Whether to weight each row by an estimate of its density too.
+
+    Examples:
+        >>> import jaxqr
+        >>> data = jaxqr.simulate.ma_koenker(2000).data
+        >>> fit = jaxqr.quantreg("y ~ x + d", data, [0.25, 0.75])
+        >>> fit.coef().xs("d", level="term").round(1).to_dict()
+        {0.25: 3.7, 0.75: 15.1}
     """
     options = Options(weights, cluster, vcov, density, time, lags, draws, seed, optimal_weights)
     check_bandwidth(bandwidth)

@@ -55,6 +55,13 @@ class ModelResult(Estimates):
                 gives NaN.
             rearrange: Whether to sort each row's predictions so that they rise with `tau`, or
                 with `tau1`.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.ma_koenker(2000).data
+            >>> fit = jaxqr.quantreg("y ~ x + d", data, [0.25, 0.75])
+            >>> fit.predict({"x": 0.0, "d": 40.0}).round().to_dict("list")
+            {0.25: [-87.0], 0.75: [388.0]}
         """
         sample = self._estimation.sample
         with in_float64():
@@ -77,6 +84,13 @@ class ModelResult(Estimates):
         Args:
             term: Which; by default the first endogenous variable, or else the first slope.
             quantiles: Which cell, as `tau=0.9` or `tau1=0.1`; by default the middle one.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.ma_koenker(2000).data
+            >>> fit = jaxqr.quantreg("y ~ x + d", data, [0.25, 0.75])
+            >>> fit.influence("d", tau=0.75).shape
+            (2000,)
         """
         return unit_influence(self._target(term, quantiles))
 
@@ -91,6 +105,13 @@ class ModelResult(Estimates):
         Returns:
             For "sign" and "significance": the `count` and the `share` removed; the refit's
             `estimate`, `std_error` and `p_value`; and the labels `removed`.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.kim_muller(2000).data
+            >>> fit = jaxqr.ivqr("y ~ x + [d ~ z1 + z2]", data, [0.25, 0.75])
+            >>> fit.fragility("d", tau=0.75).index.tolist()
+            ['sign', 'significance']
         """
         check_level(level)
         return fewest_removals(self._target(term, quantiles), level)

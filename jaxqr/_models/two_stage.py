@@ -28,7 +28,15 @@ from jaxqr._results.warnings import warn, where
 
 
 class TwoStageResult(LinearIVResult):
-    """The second stage's coefficients. `tidy` and `predict` have the intercept as it was fitted."""
+    """The second stage's coefficients. `tidy` and `predict` have the intercept as it was fitted.
+
+    Examples:
+        >>> import jaxqr
+        >>> data = jaxqr.simulate.kim_muller(2000).data
+        >>> fit = jaxqr.two_stage("y ~ x + [d ~ z1 + z2]", data, [0.25, 0.75])
+        >>> fit.coef()[0.25].round(1).to_dict()
+        {'Intercept': 0.2, 'x': 0.2, 'd': 0.6}
+    """
 
     _kind = "two_stage"
     _saved: ClassVar[dict[str, Field]] = {
@@ -54,11 +62,27 @@ class TwoStageResult(LinearIVResult):
 
     @property
     def q(self) -> pd.Series:
-        """The weight of the outcome itself in the second stage, at each quantile."""
+        """The weight of the outcome itself in the second stage, at each quantile.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.kim_muller(2000).data
+            >>> fit = jaxqr.two_stage("y ~ x + [d ~ z1 + z2]", data, [0.25, 0.75])
+            >>> fit.q.to_dict()
+            {0.25: 1.0, 0.75: 1.0}
+        """
         return self._by_quantile(self._q, "q")
 
     def corrected_intercept(self) -> Paths:
-        """The intercept, less the bias that a first stage away from `tau` puts in it."""
+        """The intercept, less the bias that a first stage away from `tau` puts in it.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.kim_muller(2000).data
+            >>> fit = jaxqr.two_stage("y ~ x + [d ~ z1 + z2]", data, [0.25, 0.75])
+            >>> fit.corrected_intercept().coef().round(1).tolist()
+            [0.6, 1.6]
+        """
         if self._corrected is None:
             raise ValueError("The model has no intercept to correct. Refit it with one.")
         warnings = list(diagnostics.missing_standard_errors(self._corrected))
@@ -103,12 +127,20 @@ def two_stage(
             each quantile; at the median, any number. "optimal" takes the one of least variance for
             the first endogenous column.
         trim: For "trimmed", the share left out in each tail; by default 0.25.
+
+    Examples:
+        >>> import jaxqr
+        >>> data = jaxqr.simulate.kim_muller(2000).data
+        >>> fit = jaxqr.two_stage("y ~ x + [d ~ z1 + z2]", data, [0.25, 0.75])
+        >>> fit.coef().xs("d", level="term").round(1).to_dict()
+        {0.25: 0.6, 0.75: 0.5}
     """
     options = Options(weights, cluster, vcov, density, time, lags, draws, seed, False)
     check_choice("first_stage", first_stage, get_args(FirstStage))
     if trim is not None and first_stage != "trimmed":
         raise ValueError(
-            f"{argument('trim')} has no effect without {argument('first_stage', 'trimmed')}. Add it."
+            f"{argument('trim')} has no effect without {argument('first_stage', 'trimmed')}. "
+            "Add it."
         )
     if trim is not None and not (isinstance(trim, numbers.Real) and 0 < float(trim) < 0.5):
         raise ValueError(f"{argument('trim')} must lie strictly between 0 and 0.5; got {trim!r}.")

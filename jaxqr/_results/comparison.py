@@ -41,6 +41,14 @@ def compare(
 
     Returns:
         The axes: one, or an array of several.
+
+    Examples:
+        >>> import jaxqr
+        >>> data = jaxqr.simulate.kim_muller(2000).data
+        >>> fit = jaxqr.ivqr("y ~ x + [d ~ z1 + z2]", data, [0.25, 0.75])
+        >>> plain = jaxqr.quantreg("y ~ x + d", data, [0.25, 0.75])
+        >>> jaxqr.compare({"IVQR": fit, "Plain": plain}, "d").get_title()
+        'd'
     """
     from jaxqr._results import plots
 

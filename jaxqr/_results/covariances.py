@@ -23,7 +23,7 @@ class Sandwich:
 
     Attributes:
         sizes: For each influence, those of its arrays.
-        taus: The quantile of each estimate whose influence is the stand-in for independent rows,
+        taus: The quantile of each estimate whose influence takes the iid score variance,
             and NaN for the others. Scores at two quantiles have a known correlation.
         root: If given, a matrix with a row for each of those estimates, which stands for all the
             rows' influence on them.
@@ -117,7 +117,7 @@ class Combined:
             parts, at = parts.reshape(count, -1), np.arange(parts[0].size).reshape(width, -1)
         loadings = np.zeros((count, width, parts.shape[1]))
         np.add.at(loadings, (*np.indices(groups.shape)[..., None], at), weights)
-        # Callers mask what rests on an unknown error, and it must not spread to the others.
+        # Callers mask what rests on an unknown variance, and it must not spread to the others.
         return loadings @ np.nan_to_num(self.parent(parts)) @ loadings.swapaxes(1, 2)
 
 

@@ -1,4 +1,4 @@
-"""New estimates that are functions of a table's, with their errors by the delta method."""
+"""New estimates that are functions of a table's, with standard errors by the delta method."""
 
 from collections.abc import Callable, Mapping
 from typing import Any

@@ -41,7 +41,15 @@ def band(table: Table, level: float, uniform: bool) -> Band:
 
 
 class Estimates(TableColumn):
-    """Estimates over a grid of quantiles, with their joint covariance."""
+    """Estimates over a grid of quantiles, with their joint covariance.
+
+    Examples:
+        >>> import jaxqr
+        >>> data = jaxqr.simulate.ma_koenker(2000).data
+        >>> fit = jaxqr.control_variate("y ~ x + [d ~ z]", data, model="scale")
+        >>> fit.mean_effect().coef().index.tolist()
+        ['d', 'x']
+    """
 
     # A subclass declares its name in a file, and what it saves beyond the table and the facts.
     _kind: ClassVar[str] = "estimates"
@@ -60,7 +68,15 @@ class Estimates(TableColumn):
 
     @property
     def nobs(self) -> int:
-        """The number of rows in the fit: those with nothing missing and a positive weight."""
+        """The number of rows in the fit: those with nothing missing and a positive weight.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.ma_koenker(2000).data
+            >>> fit = jaxqr.quantreg("y ~ x + d", data, [0.25, 0.75])
+            >>> fit.nobs
+            2000
+        """
         return self._facts.nobs
 
     def tidy(self, level: float = 0.95, *, uniform: bool = False) -> pd.DataFrame:
@@ -69,26 +85,65 @@ class Estimates(TableColumn):
         Args:
             level: The intervals' confidence level.
             uniform: Whether each term's intervals hold at all quantiles at once.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.ma_koenker(2000).data
+            >>> fit = jaxqr.quantreg("y ~ x + d", data, [0.25, 0.75])
+            >>> fit.tidy().query("term == 'd'").set_index("tau").estimate.round(1).to_dict()
+            {0.25: 3.7, 0.75: 15.1}
         """
         table = self._table
         return table.tidy(band(table, level, uniform))
 
     def coef(self) -> pd.Series:
-        """The estimates, indexed by the quantiles and then the term."""
+        """The estimates, indexed by the quantiles and then the term.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.ma_koenker(2000).data
+            >>> fit = jaxqr.quantreg("y ~ x + d", data, [0.25, 0.75])
+            >>> fit.coef()[0.25].round(1).to_dict()
+            {'Intercept': -235.6, 'x': -0.2, 'd': 3.7}
+        """
         return pd.Series(self._table.estimate.flatten(), self._table.labels(), name="estimate")
 
     def se(self) -> pd.Series:
-        """The standard errors, indexed as `coef` is."""
+        """The standard errors, indexed as `coef` is.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.ma_koenker(2000).data
+            >>> fit = jaxqr.quantreg("y ~ x + d", data, [0.25, 0.75])
+            >>> fit.se()[0.25].round(1).to_dict()
+            {'Intercept': 82.0, 'x': 10.1, 'd': 1.8}
+        """
         return pd.Series(self._table.std_error.flatten(), self._table.labels(), name="std_error")
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
-        """The two ends of each confidence interval, indexed as `coef` is."""
+        """The two ends of each confidence interval, indexed as `coef` is.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.ma_koenker(2000).data
+            >>> fit = jaxqr.quantreg("y ~ x + d", data, [0.25, 0.75])
+            >>> fit.confint(0.9).loc[(0.25, "d")].round(1).to_dict()
+            {'5%': 0.7, '95%': 6.7}
+        """
         ends = self._table.interval(band(self._table, level, uniform=False))
         names = [f"{50 * (1 + sign * level):.10g}%" for sign in (-1, 1)]
         return pd.DataFrame(np.stack(ends, -1).reshape(-1, 2), self._table.labels(), names)
 
     def summary(self) -> str:
-        """The fit as text, at up to five quantiles, with any warnings."""
+        """The fit as text, at up to five quantiles, with any warnings.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.ma_koenker(2000).data
+            >>> fit = jaxqr.quantreg("y ~ x + d", data, [0.25, 0.75])
+            >>> fit.summary().splitlines()[:2]
+            ['Quantile regression: y ~ x + d', 'Rows: 2,000']
+        """
         return Summary(summary_text(self._facts, self._blocks()))
 
     def _blocks(self) -> list[Block | str]:
@@ -102,7 +157,15 @@ class Estimates(TableColumn):
         return summary_html(self._facts, self._blocks())
 
     def to_list(self) -> list["Estimates"]:
-        """The estimates in each cell of the grid; maketables makes a column of each."""
+        """The estimates in each cell of the grid; maketables makes a column of each.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.ma_koenker(2000).data
+            >>> fit = jaxqr.quantreg("y ~ x + d", data, [0.25, 0.75])
+            >>> len(fit.to_list())
+            2
+        """
         table, terms = self._table, range(len(self._table.terms))
         cells = np.ndindex(table.estimate.shape[:-1])
         return [Estimates(table.take(terms, [[at] for at in cell]), self._facts) for cell in cells]
@@ -114,6 +177,16 @@ class Estimates(TableColumn):
             path: The file, which is replaced whole or not at all.
             full_covariance: Whether even a table of over 1,000 estimates keeps the covariances of
                 different terms at different quantiles. They take 4 bytes times its size squared.
+
+        Examples:
+            >>> import jaxqr, tempfile
+            >>> data = jaxqr.simulate.ma_koenker(2000).data
+            >>> fit = jaxqr.quantreg("y ~ x + d", data, [0.25, 0.75])
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     fit.save(f"{folder}/fit.jaxqr")
+            ...     again = jaxqr.load(f"{folder}/fit.jaxqr")
+            >>> again.coef().equals(fit.coef())
+            True
         """
         save_result(self, path, full_covariance)
 
@@ -123,6 +196,13 @@ class Estimates(TableColumn):
         Args:
             terms: Which; by default all.
             quantiles: Which cells, as `tau=[0.1, 0.9]` or `tau1=0.5`; by default all.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.ma_koenker(2000).data
+            >>> fit = jaxqr.quantreg("y ~ x + d", data, [0.25, 0.75])
+            >>> fit.covariance("d").to_numpy().round(2).tolist()
+            [[3.35, 1.09], [1.09, 3.21]]
         """
         table = self._table.select(terms, quantiles)
         labels = table.tidy(pointwise(0.95)).set_index(["term", *table.grid]).index
@@ -136,6 +216,13 @@ class Estimates(TableColumn):
                 quantile, and `d@(0.1, 0.5)` in that cell; a bare `x` stands for each in turn. Or a
                 matrix, with a column for each row of `tidy()`.
             value: For a matrix, what it times the estimates is under the hypothesis.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.ma_koenker(2000).data
+            >>> fit = jaxqr.quantreg("y ~ x + d", data, [0.25, 0.75])
+            >>> round(fit.wald("d@0.25 = d@0.75").statistic)
+            29
         """
         matrix, values = restriction_matrix(self._table, restrictions, value)
         words = np.ravel(restrictions)
@@ -148,6 +235,13 @@ class Estimates(TableColumn):
         Args:
             terms: Which; by default all but `Intercept`.
             over: Along which axes of the grid, as "tau1"; by default all.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.ma_koenker(2000).data
+            >>> fit = jaxqr.quantreg("y ~ x + d", data, [0.25, 0.75])
+            >>> fit.test_equal().p_value < 0.05
+            True
         """
         slopes = [term for term in self._table.terms if term != "Intercept"]
         table = self._table.select(slopes if terms is None else terms, {})
@@ -172,6 +266,13 @@ class Estimates(TableColumn):
             term: Which.
             null: That it is everywhere zero; or constant; or, for dominance, of one sign.
             over: For "constant", along which axes of the grid, as "tau1"; by default all.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.ma_koenker(2000).data
+            >>> fit = jaxqr.control_variate("y ~ x + [d ~ z]", data, model="scale")
+            >>> fit.sup_test("d", "constant", over="tau1").p_value < 0.05
+            True
         """
         check_choice("null", null, ["zero", "constant", "nonnegative", "nonpositive"])
         table = self._table.select([term], {})
@@ -191,6 +292,13 @@ class Estimates(TableColumn):
 
         Args:
             over: Which quantile, as "tau2"; by default the first.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.ma_koenker(2000).data
+            >>> fit = jaxqr.quantreg("y ~ x + d", data, [0.25, 0.75])
+            >>> fit.slope().coef()[0.25].round().to_dict()
+            {'Intercept': 41.0, 'x': 8.0, 'd': 23.0}
         """
         if not self._table.grid:
             raise ValueError("These estimates do not depend on a quantile, so they have no slope.")
@@ -199,12 +307,20 @@ class Estimates(TableColumn):
         return self._derived(f"Slope in {over}", derived.slope(self._table, over))
 
     def delta(self, function: Callable[[dict[str, Any]], Any]) -> "Estimates":
-        """A function of the estimates, with its errors by the delta method.
+        """A function of the estimates, with standard errors by the delta method.
 
         Args:
             function: Written with `jax.numpy`. It takes a dict with an array over the quantiles
                 for each term, and returns a number, an array, or a dict of them. If every array
                 has the shape of the grid, the result keeps the quantiles.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.ma_koenker(2000).data
+            >>> fit = jaxqr.quantreg("y ~ x + d", data, [0.25, 0.75])
+            >>> spread = fit.delta(lambda b: {"IQR": b["d"][1] - b["d"][0]})
+            >>> spread.coef().round(1).to_dict()
+            {'IQR': 11.4}
         """
         return self._derived("Delta method", derived.delta(self._table, function))
 
@@ -242,6 +358,13 @@ class Paths(Estimates):
 
         Returns:
             The axes: one, or an array of several.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.ma_koenker(2000).data
+            >>> fit = jaxqr.quantreg("y ~ x + d", data, [0.25, 0.75])
+            >>> fit.plot("d", uniform=True).get_title()
+            'd'
         """
         from jaxqr._results.plots import plot_paths
 

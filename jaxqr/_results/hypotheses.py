@@ -34,6 +34,14 @@ class HypothesisTest:
         critical_value: The value above which the test rejects at 5%.
         df: The degrees of freedom of a Wald test; of each cell, for a sup test.
         cells: For a sup test, each cell's own `statistic` and `p_value`.
+
+    Examples:
+        >>> import jaxqr
+        >>> data = jaxqr.simulate.ma_koenker(2000).data
+        >>> fit = jaxqr.quantreg("y ~ x + d", data, [0.25, 0.75])
+        >>> test = fit.wald("d@0.25 = d@0.75")
+        >>> test.df, round(test.critical_value, 2)
+        (1, 3.84)
     """
 
     hypothesis: str
@@ -64,11 +72,11 @@ def contrasts(
 ) -> Contrasts:
     """`matrix @ estimates - value`, for the estimates of the flattened table that `at` lists.
 
-    A row that rests on an estimate without an error is NaN.
+    A row that rests on an estimate without a standard error is NaN.
     """
-    errors = table.std_error.ravel()[at]
-    unknown = (matrix != 0) @ np.isnan(errors)
-    scale = np.sqrt(matrix**2 @ np.nan_to_num(errors) ** 2)
+    std_errors = table.std_error.ravel()[at]
+    unknown = (matrix != 0) @ np.isnan(std_errors)
+    scale = np.sqrt(matrix**2 @ np.nan_to_num(std_errors) ** 2)
     scale = np.where(scale > 0, scale, 1)
     values = (matrix @ np.nan_to_num(table.estimate.ravel()[at]) - value) / scale
     scaled = matrix / scale[:, None]
@@ -91,12 +99,11 @@ def _warn_if_nearly_singular(table: Table, at: np.ndarray, least_variance: float
     """
     later_axes = np.unravel_index(at, table.estimate.shape)[1:-1]
     if any(map(np.ptp, later_axes)) and least_variance < table.joint.units**-0.5:
-        note = (
+        warning = (
             "This Wald test compares estimates at several tau2 that move almost as one, so its "
-            "p-value is unreliable. Use sup_test, or keep to one tau2, or test "
-            "mean_quantile_effect()."
+            "p-value is unreliable. Keep to one tau2, or test mean_quantile_effect()."
         )
-        warn([note])
+        warn([warning])
 
 
 def wald(
@@ -202,9 +209,9 @@ def uniform_critical_values(table: Table, level: float) -> np.ndarray:
     groups = np.arange(table.estimate.size).reshape(-1, len(table.terms)).T
     critical = np.full(len(table.terms), np.nan)
     for term, covariance in enumerate(table.covariance(groups)):
-        errors = np.sqrt(np.diagonal(covariance))
-        # A cell without an error adds nothing to the maximum, and the shape stays the same.
-        correlation = np.nan_to_num(covariance / np.outer(errors, errors))
+        std_errors = np.sqrt(np.diagonal(covariance))
+        # A cell without a standard error adds nothing to the maximum, and keeps the shape.
+        correlation = np.nan_to_num(covariance / np.outer(std_errors, std_errors))
         longest = _null_draws(correlation[:, None, :, None], table.joint.seed)[1]
         critical[term] = max(np.quantile(longest, level), chdtri(1, 1 - level)) ** 0.5
     return critical

@@ -216,10 +216,10 @@ def _draw_surface(ax: Any, table: Table, title: str) -> None:
     if np.isfinite(effect[:-1, :-1] + effect[1:, :-1] + effect[:-1, 1:] + effect[1:, 1:]).any():
         style = {"cmap": "viridis", "edgecolor": (1, 1, 1, 0.45), "linewidth": 0.25}
         ax.plot_surface(*grid, effect, rstride=1, cstride=1, **style)
-        errors = table.std_error[np.isfinite(table.std_error)]
-        if errors.size:
+        std_errors = table.std_error[np.isfinite(table.std_error)]
+        if std_errors.size:
             # Stretched to the whole box, mere noise would look like mountains.
-            margin = 2 * np.median(errors)
+            margin = 2 * np.median(std_errors)
             ax.set_zlim(np.nanmin(effect) - margin, np.nanmax(effect) + margin)
     ax.view_init(elev=24, azim=_from_lowest_corner(effect))
     ax.set(xlim=(0, 1), ylim=(0, 1), xticks=_TICKS[::2], yticks=_TICKS[::2])

@@ -68,10 +68,10 @@ def _hint(table: Table, shown: Table) -> str:
 
 
 def _matrix(
-    estimates: list[list[float]], errors: list[list[float]], rows: list[str], columns: list[str]
+    estimates: list[list[float]], std_errors: list[list[float]], rows: list[str], columns: list[str]
 ) -> pd.DataFrame:
     lines, index = [], []
-    for name, values, below in zip(rows, estimates, errors, strict=True):
+    for name, values, below in zip(rows, estimates, std_errors, strict=True):
         lines += [[f"{_number(v)} " for v in values], [f"({_number(e, 3)})" for e in below]]
         index += [name, ""]
     return pd.DataFrame(lines, index, [f"{name} " for name in columns])

@@ -8,16 +8,25 @@ import numpy as np
 
 
 class FitWarning(UserWarning):
-    """Something about a fit that bears on its numbers. `summary()` repeats it."""
+    """Something about a fit that bears on its numbers. `summary()` repeats it.
+
+    Examples:
+        >>> import jaxqr, warnings
+        >>> data = jaxqr.simulate.kim_muller(2000).data
+        >>> with warnings.catch_warnings(action="ignore", category=jaxqr.FitWarning):
+        ...     fit = jaxqr.quantreg("y ~ x + I(2 * x)", data)
+        >>> fit.summary().splitlines()[-1]
+        "Warning: Dropped 'I(2 * x)': constant, or collinear with earlier ones."
+    """
 
 
-def warn(notes: Iterable[str]) -> None:
+def warn(messages: Iterable[str]) -> None:
     """Warn at the line that called into jaxqr."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxqr."):
         frame, level = frame.f_back, level + 1
-    for note in notes:
-        warnings.warn(note, FitWarning, stacklevel=level)
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=level)
 
 
 def where(grid: dict[str, np.ndarray], cells: np.ndarray) -> str:

@@ -80,7 +80,7 @@ def _rows_for_each_device(
     if np.any(requests != own[2]):
         raise ValueError(
             "The processes differ in their columns, dtype, tau or bandwidth, or one has arrays "
-            "that do not fit together. Give each the same, but for its own rows."
+            "that do not fit together. Give each the same, except for its own rows."
         )
     check_row_count(sum(map(int, rows)), X.shape[1])
     return int(lengths.max())

@@ -31,6 +31,13 @@ class Equation:
             `quantile` gets them in the same form.
         control: For `control_variate`, if the shock is not additive: `control(parameters, row)`,
             the equation's shock less that shock's quantile. By default the residual.
+
+    Examples:
+        >>> import jaxqr
+        >>> data = jaxqr.simulate.ma_koenker_scale(2000).data
+        >>> line = jaxqr.Equation("d", lambda p, row: p["a"] + p["b"] * row["z"], {"a": 0, "b": 0})
+        >>> jaxqr.quantreg(line, data).coef()[0.5].round().to_dict()
+        {'a': 12.0, 'b': 3.0}
     """
 
     outcome: str

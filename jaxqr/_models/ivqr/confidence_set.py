@@ -43,10 +43,12 @@ class Scale(NamedTuple):
     farthest: float
 
 
-def scale_of(estimate: float, error: float, natural: float) -> Scale:
+def scale_of(estimate: float, std_error: float, natural: float) -> Scale:
     """`natural` is the outcome's spread over the regressor's."""
     centre = estimate if np.isfinite(estimate) else 0.0
-    return Scale(centre, float(np.fmin(error, natural / 4)), _FARTHEST * (natural + abs(centre)))
+    return Scale(
+        centre, float(np.fmin(std_error, natural / 4)), _FARTHEST * (natural + abs(centre))
+    )
 
 
 def _line(scale: Scale) -> np.ndarray:

@@ -55,6 +55,13 @@ def ivqr(
             ("projected"), or the instruments as they are ("raw").
         norm: For "inverse", the matrix A of the objective g'Ag, where g holds the instruments'
             coefficients. By default the inverse of their covariance.
+
+    Examples:
+        >>> import jaxqr
+        >>> data = jaxqr.simulate.kim_muller(2000).data
+        >>> fit = jaxqr.ivqr("y ~ x + [d ~ z1 + z2]", data, [0.25, 0.75])
+        >>> fit.coef().xs("d", level="term").round(1).to_dict()
+        {0.25: 0.6, 0.75: 0.5}
     """
     options = Options(weights, cluster, vcov, density, time, lags, draws, seed, optimal_weights)
     check_choice("method", method, ["inverse", "smooth"])

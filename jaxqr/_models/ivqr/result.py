@@ -39,7 +39,15 @@ _PLOTTED = 81
 
 
 class IVQRResult(LinearIVResult):
-    """The structural quantile function's coefficients. `predict` needs no instruments."""
+    """The structural quantile function's coefficients. `predict` needs no instruments.
+
+    Examples:
+        >>> import jaxqr
+        >>> data = jaxqr.simulate.kim_muller(2000).data
+        >>> fit = jaxqr.ivqr("y ~ x + [d ~ z1 + z2]", data, [0.25, 0.75])
+        >>> fit.predict({"x": 0.0, "d": 1.0}).shape
+        (1, 2)
+    """
 
     _kind = "ivqr"
     _saved: ClassVar[dict[str, Field]] = {
@@ -65,13 +73,29 @@ class IVQRResult(LinearIVResult):
 
     @property
     def bandwidth(self) -> pd.Series | None:
-        """For `method="smooth"`, the bandwidth at each quantile."""
+        """For `method="smooth"`, the bandwidth at each quantile.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.kim_muller(2000).data
+            >>> fit = jaxqr.ivqr("y ~ x + [d ~ z1 + z2]", data, method="smooth")
+            >>> fit.bandwidth.round(1).to_dict()
+            {0.5: 0.3}
+        """
         widths = self._bandwidths
         return None if widths is None else self._by_quantile(widths, "bandwidth")
 
     @property
     def two_stage_least_squares(self) -> pd.Series:
-        """The coefficients of the mean, for comparison."""
+        """The coefficients of the mean, for comparison.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.kim_muller(2000).data
+            >>> fit = jaxqr.ivqr("y ~ x + [d ~ z1 + z2]", data, [0.25, 0.75])
+            >>> fit.two_stage_least_squares.round(1).to_dict()
+            {'Intercept': 1.0, 'x': 0.2, 'd': 0.5}
+        """
         terms = pd.Index(self._table.terms, name="term")
         return pd.Series(self._least_squares.copy(), terms, name="estimate")
 
@@ -83,6 +107,13 @@ class IVQRResult(LinearIVResult):
 
         Returns:
             `tau`, the Wald `statistic` of the instruments, its `df` and its `p_value`.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.kim_muller(2000).data
+            >>> fit = jaxqr.ivqr("y ~ x + [d ~ z1 + z2]", data, [0.25, 0.75])
+            >>> (fit.test_effect(0).p_value < 0.05).tolist()
+            [True, True]
         """
         names, taus = self._endogenous, self._table.grid["tau"]
         try:
@@ -104,6 +135,13 @@ class IVQRResult(LinearIVResult):
         Returns:
             A row for each interval: `term`, `tau`, `conf_low` and `conf_high`. An end can be
             infinite. An empty set, which speaks against the instruments, is one row of NaN.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.kim_muller(2000).data
+            >>> fit = jaxqr.ivqr("y ~ x + [d ~ z1 + z2]", data, [0.25, 0.75])
+            >>> fit.confidence_set().columns.tolist()
+            ['term', 'tau', 'conf_low', 'conf_high']
         """
         taus = self._table.grid["tau"]
         sets = [self._set(at, level) for at in range(len(taus))]
@@ -149,6 +187,13 @@ class IVQRResult(LinearIVResult):
 
         Args:
             terms: Which; by default the endogenous ones.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.kim_muller(2000).data
+            >>> fit = jaxqr.ivqr("y ~ x + [d ~ z1 + z2]", data, [0.25, 0.75])
+            >>> fit.test_exogeneity().p_value < 0.05
+            True
         """
         ours = self._table.select(self._endogenous if terms is None else terms, {})
         design, options = as_system(self._design), self._estimation.options
@@ -169,6 +214,13 @@ class IVQRResult(LinearIVResult):
 
         Returns:
             Each test's `statistic`, 5% `critical_value` and `p_value`.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.kim_muller(2000).data
+            >>> fit = jaxqr.ivqr("y ~ x + [d ~ z1 + z2]", data, [0.25, 0.75])
+            >>> fit.process_tests().index.tolist()
+            ['no effect', 'constant effect', 'dominance', 'exogeneity']
         """
         term = self._endogenous[0] if term is None else term
         if len(ascending(self._table.grid["tau"])) < 2:
@@ -194,6 +246,13 @@ class IVQRResult(LinearIVResult):
         """Draw effects over the quantiles, with a band and the line of two-stage least squares.
 
         The arguments are those of `QuantileResult.plot`, but `terms` defaults to the endogenous.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.kim_muller(2000).data
+            >>> fit = jaxqr.ivqr("y ~ x + [d ~ z1 + z2]", data, [0.25, 0.75])
+            >>> fit.plot().get_title()
+            'd'
         """
         from jaxqr._results.plots import draw_levels
 
@@ -211,6 +270,13 @@ class IVQRResult(LinearIVResult):
             tau: One of the fit's quantiles; by default the middle one.
             level: The set's confidence level.
             ax: Matplotlib axes to draw on.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.kim_muller(2000).data
+            >>> fit = jaxqr.ivqr("y ~ x + [d ~ z1 + z2]", data, [0.25, 0.75])
+            >>> fit.plot_wald(0.75).get_ylabel()
+            'Wald statistic'
         """
         from jaxqr._results.curve_plots import plot_wald
 

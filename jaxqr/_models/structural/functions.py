@@ -42,7 +42,7 @@ def control_variate(
     instruments: str | Sequence[str] | None = None,
     **further_taus: ArrayLike,
 ) -> StructuralResult:
-    """Structural quantile effects, with each later equation's residual as a control.
+    """Structural quantile effects, with the first stage's residual as a control function.
 
     The standard errors cover every stage. Arguments not listed here are those of `quantreg`.
 
@@ -57,6 +57,17 @@ def control_variate(
         instruments: For equations, the instruments' columns; by default those that the outcome's
             function does not read.
         further_taus: `tau3` and so on, for a third and later equation; by default the median.
+
+    Examples:
+        >>> import jaxqr
+        >>> data = jaxqr.simulate.ma_koenker(2000).data
+        >>> fit = jaxqr.control_variate("y ~ x + [d ~ z]", data, model="scale")
+        >>> fit.coef().xs("d", level="term").unstack().iloc[::4, ::4].round().astype(int)
+        tau2  0.1  0.5  0.9
+        tau1
+        0.1   -12   -1   10
+        0.5    -6    4   15
+        0.9     0   10   21
     """
     shared = (weights, cluster, vcov, density, time, lags, draws, seed, optimal_weights)
     options, taus = Options(*shared, average_weights), {"tau1": tau1, "tau2": tau2, **further_taus}
@@ -88,6 +99,13 @@ def average_derivative(
     It assumes less than `control_variate`, whose arguments it takes. Its equations
     are hybrids, which read the instruments in place of control variates, so `instruments` must
     name them.
+
+    Examples:
+        >>> import jaxqr
+        >>> data = jaxqr.simulate.ma_koenker(2000).data
+        >>> fit = jaxqr.average_derivative("y ~ x + [d ~ z]", data, 0.9, 0.9, model="scale")
+        >>> round(fit.coef()[0.9, 0.9, "d"])
+        22
     """
     shared = (weights, cluster, vcov, density, time, lags, draws, seed, optimal_weights)
     options, taus = Options(*shared, average_weights), {"tau1": tau1, "tau2": tau2, **further_taus}

@@ -98,10 +98,10 @@ def _strength(estimation: SystemEstimation, index: int) -> Strength:
     for at, covariance in enumerate(np.nan_to_num(table.covariance(groups))):
         gradient = jacobian[at, used]
         block = gradient @ covariance @ gradient.T
-        error = np.sqrt(np.diagonal(block))
-        if used.any() and np.all(error > 0) and not gradient[:, unknown[at]].any():
-            z = slope[at, used] / error
-            variances, directions = np.linalg.eigh(block / np.outer(error, error))
+        std_error = np.sqrt(np.diagonal(block))
+        if used.any() and np.all(std_error > 0) and not gradient[:, unknown[at]].any():
+            z = slope[at, used] / std_error
+            variances, directions = np.linalg.eigh(block / np.outer(std_error, std_error))
             distinct = variances > 1e-12
             wald[at] = np.sum((z @ directions[:, distinct]) ** 2 / variances[distinct])
             rank[at] = distinct.sum()

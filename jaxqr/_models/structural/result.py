@@ -45,6 +45,13 @@ class StructuralResult(Instrumented):
 
     `predict` gives the structural quantile: the outcome at each row's regressors, with the shocks
     held at `tau1`, `tau2` and so on.
+
+    Examples:
+        >>> import jaxqr
+        >>> data = jaxqr.simulate.ma_koenker(2000).data
+        >>> fit = jaxqr.control_variate("y ~ x + [d ~ z]", data, model="scale")
+        >>> fit.predict({"x": 0.0, "d": 40.0}).shape
+        (1, 81)
     """
 
     _kind = "structural"
@@ -88,17 +95,41 @@ class StructuralResult(Instrumented):
 
     @property
     def stages(self) -> dict[str, Estimates]:
-        """Each equation's own regressions, by the name of its left-hand side."""
+        """Each equation's own regressions, by the name of its left-hand side.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.ma_koenker(2000).data
+            >>> fit = jaxqr.control_variate("y ~ x + [d ~ z]", data, model="scale")
+            >>> list(fit.stages)
+            ['y', 'd']
+        """
         return dict(self._stages)
 
     @property
     def first_stage(self) -> QuantileResult:
-        """The regressions of the last equation; their `tau` is that equation's."""
+        """The regressions of the last equation; their `tau` is that equation's.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.ma_koenker(2000).data
+            >>> fit = jaxqr.control_variate("y ~ x + [d ~ z]", data, model="scale")
+            >>> fit.first_stage.coef()[0.5].round().to_dict()
+            {'Intercept': 1.0, 'x': 2.0, 'z': 3.0}
+        """
         return list(self._stages.values())[-1]
 
     @property
     def second_stage(self) -> Estimates:
-        """The regressions of the outcome."""
+        """The regressions of the outcome.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.ma_koenker(2000).data
+            >>> fit = jaxqr.control_variate("y ~ x + [d ~ z]", data, model="scale")
+            >>> fit.second_stage.coef()[0.5, 0.5].index.tolist()
+            ['Intercept', 'x', 'd', 'd:control_variate']
+        """
         return next(iter(self._stages.values()))
 
     @property
@@ -118,11 +149,27 @@ class StructuralResult(Instrumented):
         return [*surfaces, cell_text(self._table), *self._strengths]
 
     def mean_quantile_effect(self) -> Paths:
-        """The effects at each `tau1`, averaged over the other quantiles of the grid."""
+        """The effects at each `tau1`, averaged over the other quantiles of the grid.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.ma_koenker(2000).data
+            >>> fit = jaxqr.control_variate("y ~ x + [d ~ z]", data, model="scale")
+            >>> round(fit.mean_quantile_effect().coef()[0.9, "d"])
+            10
+        """
         return Paths(*self._mean("Mean quantile effect", 1))
 
     def mean_effect(self) -> Estimates:
-        """The effects averaged over the whole grid."""
+        """The effects averaged over the whole grid.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.ma_koenker(2000).data
+            >>> fit = jaxqr.control_variate("y ~ x + [d ~ z]", data, model="scale")
+            >>> round(fit.mean_effect().coef()["d"])
+            5
+        """
         return Estimates(*self._mean("Mean effect", 0))
 
     def _mean(self, title: str, kept: int) -> tuple[Table, Facts]:
@@ -138,7 +185,15 @@ class StructuralResult(Instrumented):
         return mean, self._facts.derived(title, [f"A trimmed average, over {over}"], warnings)
 
     def test_exogeneity(self) -> HypothesisTest:
-        """Test that the outcome does not move with a first stage's shock, by cell and overall."""
+        """Test that the outcome does not move with a first stage's shock, by cell and overall.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.ma_koenker(2000).data
+            >>> fit = jaxqr.control_variate("y ~ x + [d ~ z]", data, model="scale")
+            >>> fit.test_exogeneity().p_value < 0.05
+            True
+        """
         table = self._shock_slopes
         return hypotheses.all_zero(f"{', '.join(table.terms)}: exogenous in every cell", table)
 
@@ -151,6 +206,14 @@ class StructuralResult(Instrumented):
         """Test that another estimator, on the same rows, grid and options, has the same effects.
 
         Between `control_variate` and `average_derivative` this tests the former's assumptions.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.ma_koenker(2000).data
+            >>> fit = jaxqr.control_variate("y ~ x + [d ~ z]", data, model="scale")
+            >>> other = jaxqr.average_derivative("y ~ x + [d ~ z]", data, model="scale")
+            >>> len(fit.test_specification(other).cells)
+            81
         """
         names = self._endogenous
         _check_comparable(self, other, names)
@@ -159,7 +222,15 @@ class StructuralResult(Instrumented):
         return hypotheses.all_zero("both fits have the same effect in every cell", gap)
 
     def test_overidentification(self) -> HypothesisTest:
-        """Test that every instrument gives the same effect, in each cell and overall."""
+        """Test that every instrument gives the same effect, in each cell and overall.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.kim_muller(2000).data
+            >>> fit = jaxqr.control_variate("y ~ x + [d ~ z1 + z2]", data, 0.5, 0.5)
+            >>> fit.test_overidentification().df
+            1
+        """
         design, options = self._estimation.design, self._estimation.options
         instruments, df = design.instruments, len(design.instruments) - len(design.endogenous)
         if df == 0:
@@ -202,6 +273,13 @@ class StructuralResult(Instrumented):
 
         Returns:
             The axes: one, or an array of several.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.ma_koenker(2000).data
+            >>> fit = jaxqr.control_variate("y ~ x + [d ~ z]", data, model="scale")
+            >>> len(fit.plot(tau2=[0.1, 0.9]))
+            3
         """
         from jaxqr._results.plots import plot_effect, plot_means
 

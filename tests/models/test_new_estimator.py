@@ -1,0 +1,75 @@
+"""What the driver gives an estimator of two files, against the textbook's formulas."""
+
+from pathlib import Path
+
+import jax
+import maketables
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+
+import jaxqr
+from jaxqr._models import load
+from tests.data import triangular
+from tests.new_estimator.model import LeastSquaresResult, least_squares
+
+DATA, MODEL = triangular(), "y ~ x + d"
+X, Y, W = np.column_stack([np.ones(len(DATA)), DATA.x, DATA.d]), DATA.y.values, DATA.w.values
+COEF = np.linalg.lstsq(X * W[:, None] ** 0.5, Y * W**0.5)[0]
+INFLUENCE = np.linalg.solve(X.T * W @ X, X.T * W * (Y - X @ COEF))
+
+
+@pytest.mark.parametrize("padded", [False, True])
+@pytest.mark.parametrize("cluster", [None, "school"])
+def test_it_gets_weights_and_the_sandwich(cluster, padded):
+    with jaxqr.resources(devices=jax.devices()[:1] if padded else None):
+        fit = least_squares(MODEL, DATA, weights="w", cluster=cluster)
+    units = np.array([np.bincount(DATA.school, row) for row in INFLUENCE]) if cluster else INFLUENCE
+    assert_allclose(fit.coef(), COEF, rtol=1e-9)
+    assert_allclose(fit.covariance(), units @ units.T, rtol=1e-8)
+    assert_allclose(fit.influence("d").sort_index(), units[2], atol=1e-12)
+
+
+def test_it_gets_the_bootstrap_by_row_and_by_cluster():
+    copies = DATA.assign(row=DATA.index).loc[DATA.index.repeat(4)]
+    options = {"weights": "w", "vcov": "bootstrap", "draws": 800}
+    by_row, by_cluster = (least_squares(MODEL, copies, cluster=c, **options) for c in (None, "row"))
+    # Four times the simulation error of a standard deviation from 800 draws.
+    assert_allclose(by_cluster.se(), np.linalg.norm(INFLUENCE, axis=1), rtol=0.1)
+    assert_allclose(by_row.se(), np.linalg.norm(INFLUENCE, axis=1) / 2, rtol=0.1)
+
+
+def test_it_gets_predictions_and_refits():
+    fit = least_squares(MODEL, DATA, weights="w")
+    assert_allclose(fit.predict(DATA[:5]).y, X[:5] @ COEF)
+    found = least_squares("y ~ z2", DATA).fragility().loc["sign"]
+    rest = DATA.drop(found.removed)
+    assert_allclose(found.estimate, np.polyfit(rest.z2, rest.y, 1)[0])
+
+
+def test_it_gets_the_common_warnings():
+    with pytest.warns(jaxqr.FitWarning) as caught:
+        fit = least_squares("y ~ x + I(2 * x)", DATA, cluster="g")
+    assert [str(warning.message)[:14] for warning in caught] == ["Dropped 'I(2 *", "There are only"]
+    assert fit.summary().count("Warning: ") == 2
+
+
+def test_it_gets_tables_and_files(tmp_path, monkeypatch):
+    monkeypatch.setattr(load, "KINDS", (*load.KINDS, LeastSquaresResult))
+    fit = least_squares(MODEL, DATA, weights="w", cluster="school")
+    fit.save(tmp_path / "fit")
+    loaded = jaxqr.load(tmp_path / "fit")
+    assert type(loaded) is LeastSquaresResult
+    assert loaded.summary() == fit.summary()
+    assert_frame_equal(loaded.covariance(), fit.covariance())
+    table = maketables.ETable([loaded], model_stats=["se_type"]).make(type="tex")
+    assert f"{COEF[2]:.3f}" in table
+    assert "clustered by school" in table
+
+
+@pytest.mark.parametrize("name", ["estimator", "model"])
+def test_the_recipe_shows_these_files(name):
+    root = Path(__file__).parents[2]
+    source = (root / "tests" / "new_estimator" / f"{name}.py").read_text("utf-8")
+    assert source.split("\n\n\n", 1)[1] in (root / "docs" / "contributing.md").read_text("utf-8")
