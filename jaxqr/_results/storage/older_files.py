@@ -28,6 +28,8 @@ def first_stage_f(entry: dict[str, Any], table: Table) -> Statistics | None:
         return None
     (text,), taus = texts(entry["strengths"]), table.grid["tau2"]
     found = dict(re.findall(rf"(\S+): ({_NUMBER})", text.rpartition("F at each tau2")[2]))
+    if not all(f"{tau:g}" in found for tau in taus):
+        return None
     values = np.array([[_number(found[f"{tau:g}"])] for tau in taus])
     return Statistics({"tau2": taus}, [checked(entry["stages"][1]["outcome"], str)], values)
 
