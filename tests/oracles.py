@@ -1,4 +1,4 @@
-"""Answers from outside jaxqr: HiGHS for exact fits, and SciPy for smoothed ones."""
+"""Answers from outside jaxqr: HiGHS for exact fits, SciPy for smoothed ones, and formulas."""
 
 import numpy as np
 from scipy.optimize import linprog, minimize
@@ -59,3 +59,27 @@ def smoothed(X, y, tau, bandwidth, weights=None):
     for _ in range(2):
         coef = coef - np.linalg.solve(hessian(coef), loss(coef)[1])
     return bandwidth * back(coef), bandwidth * loss(coef)[0]
+
+
+def hall_sheather(tau, rows):
+    u = norm.ppf(tau)
+    return (norm.ppf(0.975) ** 2 * 1.5 * norm.pdf(u) ** 2 / (2 * u**2 + 1) / rows) ** (1 / 3)
+
+
+def silverman(e):
+    """Each residual's term in the density at zero, by Epanechnikov's kernel."""
+    width = 0.9 * min(e.std(ddof=1), np.subtract(*np.quantile(e, [0.75, 0.25])) / 1.349)
+    width *= len(e) ** -0.2
+    return np.maximum(1 - (e / width) ** 2 / 5, 0) * 0.75 / 5**0.5 / width
+
+
+def gaussian(e, tau):
+    """The same as `summary.rq` has it with se="ker"."""
+    step = hall_sheather(tau, len(e))
+    spread = min(e.std(ddof=1), np.subtract(*np.quantile(e, [0.75, 0.25])) / 1.34)
+    return norm.pdf(e, scale=spread * (norm.ppf(tau + step) - norm.ppf(tau - step)))
+
+
+def bartlett(rows, lags):
+    """Newey and West's weight for each pair of rows."""
+    return np.maximum(1 - np.abs(np.subtract.outer(*[np.arange(rows)] * 2)) / (lags + 1), 0)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import norm
 
 from benchmarks import coverage_linear, coverage_study
 from jaxqr import simulate
@@ -46,7 +47,28 @@ def test_a_small_coverage_study(design):
 
 
 @pytest.mark.slow
-def test_a_small_coverage_study_of_the_linear_estimators():
+def test_a_small_coverage_study_of_the_linear_estimators(monkeypatch):
+    """Wide intervals cover too, so their width is held against the spread of the estimates.
+
+    In 30 draws, a right interval seems 1.7 times too wide once in 2,000 runs.
+    """
+    seen, coverage = [], coverage_linear.coverage
+
+    def recording(fit, term, truth):
+        usual, band = (fit.tidy(uniform=on).set_index("term").loc[term] for on in (False, True))
+        seen.append([usual.estimate, *(t.conf_high - t.conf_low for t in (usual, band))])
+        return coverage(fit, term, truth)
+
+    monkeypatch.setattr(coverage_linear, "coverage", recording)
     table = coverage_linear.study("clustered", draws=30)
     assert table["interval"].min() >= 85
     assert table["uniform band"].min() >= 80
+    taus = len(coverage_study.TAUS)
+    # Each has the axes (draw, estimator, quantile).
+    estimate, interval, band = np.moveaxis(np.reshape(seen, (30, -1, 3, taus)), 2, 0)
+    assert estimate.shape[1] == table["uniform band"].count() > 0
+    excess = interval.mean(axis=0) / (2 * norm.ppf(0.975) * estimate.std(axis=0, ddof=1))
+    assert excess.mean(axis=1).max() < 1.7
+    assert excess.mean() < 1.3
+    bonferroni = norm.ppf(1 - 0.025 / taus) / norm.ppf(0.975)
+    assert np.all(band / interval < 1.05 * bonferroni)

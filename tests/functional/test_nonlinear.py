@@ -47,4 +47,6 @@ def test_a_minimum_that_passes_through_no_row():
 def test_a_linear_model_gives_what_solve_gives():
     design = np.column_stack([np.ones(120), X])
     found = functional.nonlinear(lambda coef: design @ coef, [0.0, 0.0], Y, [0.2, 0.7])
-    assert_allclose(joined(found), joined(jaxqr.solve(design, Y, [0.2, 0.7])), rtol=1e-9)
+    assert_allclose(
+        joined(found), joined(jaxqr.solve(design, Y, [0.2, 0.7])), rtol=1e-9, equal_nan=False
+    )

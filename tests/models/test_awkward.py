@@ -2,6 +2,7 @@
 
 import warnings
 from functools import partial
+from itertools import combinations
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose
 import jaxqr
 from jaxqr._data.instruments import instrumented_design
 from tests.data import treated
+from tests.oracles import bartlett, check_loss, highs
 
 TAUS = [0.25, 0.5, 0.75]
 DATA = treated()
@@ -38,7 +40,10 @@ def instrumented(request):
 
 
 def numbers(fit):
-    return fit.tidy().set_index(["tau", "term"]).sort_index()[["estimate", "std_error"]]
+    """All finite, since `assert_allclose` takes two NaNs for equal."""
+    table = fit.tidy().set_index(["tau", "term"]).sort_index()[["estimate", "std_error"]]
+    assert np.isfinite(table).all(axis=None)
+    return table
 
 
 def with_notes(estimator, *args, **kwargs):
@@ -86,16 +91,57 @@ def test_a_level_with_one_row(estimator):
     assert "errors of 'x' cannot be estimated" in notes
 
 
+def assert_is_a_root(fit, y, X, Z):
+    """Where the search may stop, the instrument's coefficient changes sign or is zero."""
+    for tau, table in fit.tidy().groupby("tau"):
+        (*beta, alpha), reach = table.estimate, 0.011 * table.std_error.iloc[2]
+        coefs = [highs(Z, y - (alpha + step) * X[:, 2], tau) for step in (-reach, 0, reach)]
+        gammas = np.round(coefs, 9)[:, 2]
+        assert gammas.min() <= 0 <= gammas.max()
+        assert_allclose(beta, coefs[1][:2], atol=reach)
+
+
+def assert_solves_the_smoothed_equations(fit, y, X, Z):
+    for tau, table in fit.tidy().groupby("tau"):
+        e = (y - X @ table.estimate) / fit.bandwidth[tau]
+        assert_allclose(Z.T @ (tau - np.clip((1 - e) / 2, 0, 1)), 0, atol=1e-7)
+
+
+def assert_has_the_least_loss(fit, y, X, Z):
+    fitted = Z @ np.linalg.lstsq(Z, X)[0]
+    for tau, table in fit.tidy().groupby("tau"):
+        least = check_loss(fitted, y, highs(fitted, y, tau), tau)
+        assert check_loss(fitted, y, table.estimate, tau) == pytest.approx(least, rel=1e-9)
+
+
+def assert_has_the_moments(fit, y, X, Z):
+    location = np.linalg.lstsq(X, y)[0]
+    scale = np.linalg.lstsq(X, np.abs(y - X @ location))[0]
+    q = np.quantile((y - X @ location) / (X @ scale), TAUS, method="inverted_cdf")
+    assert_allclose(fit.tidy().estimate, np.ravel(location + np.outer(q, scale)), atol=1e-9)
+
+
 @pytest.mark.parametrize(
     "tied", [np.round, lambda y: np.maximum(y - 1, 0)], ids=["whole", "half at zero"]
 )
-def test_ties_give_numbers_or_reasons(estimator, tied):
-    data = DATA.assign(dosed=tied(DATA.y), dose=DATA.d, x=DATA.x > 0, z=DATA.z > 0)
-    fit, notes = with_notes(estimator, MODEL, data, TAUS)
-    table = fit.tidy()
-    assert (table.estimate.dropna().abs() < 10).all()
-    assert np.isfinite(table.estimate[-3:]).all()
-    assert table.std_error.notna().all() or "NaN" in notes
+@pytest.mark.parametrize(
+    ("name", "assert_right"),
+    [
+        ("inverse", assert_is_a_root),
+        ("smooth", assert_solves_the_smoothed_equations),
+        ("two_stage", assert_has_the_least_loss),
+        ("mmqr", assert_has_the_moments),
+    ],
+)
+def test_ties_give_numbers_or_reasons(name, assert_right, tied):
+    data = DATA.assign(dosed=tied(DATA.y), dose=DATA.d, x=DATA.x > 0, z=DATA.z > 0, one=1)
+    fit, notes = with_notes(WITH_INSTRUMENTS.get(name, without_bracket), MODEL, data, TAUS)
+    assert np.isfinite(fit.tidy().estimate).all()
+    X, Z = (data[["one", "x", last]].to_numpy(float) for last in ("dose", "z"))
+    assert_right(fit, data.dosed.to_numpy(), X, Z)
+    assert fit.tidy().std_error.notna().all() or "cannot be estimated" in notes
+    if name in ("inverse", "two_stage"):
+        assert "'dosed' has ties" in notes
 
 
 def test_each_row_carries_its_own_quantile(estimator):
@@ -126,6 +172,37 @@ def test_weights_and_missing_values(estimator):
     assert fit.nobs == 1500
     assert "5 dropped for missing values; 1 dropped for zero weight" in fit.summary()
     assert fit.predict(messy).index.equals(messy.index)
+
+
+def test_clusters_and_lags_sum_the_influence_of_the_rows(estimator):
+    """Both fits allow for dependence, and so take the scores as they are."""
+    data = DATA.assign(row=DATA.index, day=np.random.default_rng(0).permutation(1500))
+    by_row, by_school, in_time = (
+        estimator(MODEL, data, TAUS, **options)
+        for options in (
+            {"cluster": "row"},
+            {"cluster": "school"},
+            {"vcov": "hac", "time": "day", "lags": 30},
+        )
+    )
+    rows = np.array([by_row.influence("dose", tau=tau) for tau in TAUS])
+    for fit, kernel in [
+        (by_school, np.equal.outer(*[data.school.to_numpy()] * 2)),
+        (in_time, bartlett(1500, 30)[np.ix_(data.day, data.day)]),
+    ]:
+        found = numbers(fit).std_error.xs("dose", level="term")
+        # The search's end depends a little on the standard errors.
+        rtol = 1e-3 if estimator is jaxqr.ivqr else 1e-8
+        assert_allclose(found, np.sqrt(np.diag(rows @ kernel @ rows.T)), rtol=rtol)
+
+
+def test_each_density_gives_errors_of_its_own(estimator):
+    errors = [
+        numbers(estimator(MODEL, DATA, TAUS, density=density)).std_error
+        for density in ("silverman", "ker", "nid")
+    ]
+    for one, other in combinations(errors, 2):
+        assert 0.001 < np.abs(one / other - 1).max() < 0.3
 
 
 def test_few_clusters_warn(estimator):

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import jaxqr
 from tests.data import treated
 from tests.models.test_awkward import WITH_INSTRUMENTS, with_notes, without_bracket
+from tests.oracles import highs
 
 TAUS = [0.25, 0.5, 0.75]
 DATA = treated()
@@ -32,7 +33,10 @@ def structural(request):
 
 
 def numbers(fit):
-    return fit.tidy()[["estimate", "std_error"]].to_numpy()
+    """All finite, since `assert_allclose` takes two NaNs for equal."""
+    values = fit.tidy()[["estimate", "std_error"]].to_numpy()
+    assert np.isfinite(values).all()
+    return values
 
 
 def effect(fit):
@@ -43,6 +47,19 @@ def repeated_and_weighted():
     """Both have about 1,500 rows, the second thanks to rows of negligible weight."""
     weighted = DATA.assign(w=np.where(DATA.index < 740, DATA.w, 1e-13))
     return DATA.loc[DATA.index[:740].repeat(DATA.w[:740])], weighted
+
+
+def effect_by_highs(name, data, tau1, tau2):
+    """That of dose in the default model, whose derivatives are linear in the columns."""
+    X, d, z = data.assign(one=1)[["one", "x", "z2", "noise"]].to_numpy(float), data.dose, data.z
+    Z = np.column_stack([X, z])
+    first = highs(Z, d, tau2)
+    at = np.mean(Z @ first)
+    if name == "control_variate":
+        v = d - Z @ first
+        return highs(np.column_stack([d, X, v, d * v]), data.dosed, tau1)[0]
+    coef = highs(np.column_stack([Z, d**2, Z * d.to_numpy()[:, None]]), data.dosed, tau1)
+    return 2 * at * coef[5] + Z.mean(axis=0) @ coef[6:] + (coef[4] + at * coef[10]) / first[4]
 
 
 class TestStructural:
@@ -71,10 +88,14 @@ class TestStructural:
         assert "errors of 'noise' cannot be estimated" in notes
 
     @pytest.mark.parametrize("tied", [np.round, lambda y: np.maximum(y - 1, 0)])
-    def test_ties_give_numbers_or_reasons(self, structural, tied):
-        fit, notes = with_notes(structural, DATA.assign(dosed=tied(DATA.y), x=DATA.x > 0))
+    @pytest.mark.parametrize("name", ["control_variate", "average_derivative"])
+    def test_ties_give_numbers_or_reasons(self, name, tied):
+        data = DATA.assign(dosed=tied(DATA.y), x=DATA.x > 0)
+        fit, notes = with_notes(getattr(jaxqr, name), MODEL, data, TAUS, TAUS)
+        wanted = [effect_by_highs(name, data, tau1, tau2) for tau1 in TAUS for tau2 in TAUS]
+        assert_allclose(effect(fit).estimate, wanted, rtol=1e-6, atol=1e-9)
         assert (fit.tidy().estimate.abs() < 10).all()
-        assert fit.tidy().std_error.notna().all() or "NaN" in notes
+        assert fit.tidy().std_error.notna().all() or "cannot be estimated" in notes
 
     def test_each_row_carries_its_own_quantile(self, structural):
         mixed, ordered = structural(DATA, tau1=[0.75, 0.25, 0.75]), structural(DATA)
@@ -122,8 +143,11 @@ class TestStructural:
     def test_crossing_quantiles_are_counted_and_can_be_put_in_order(self, structural):
         fit, notes = with_notes(structural, DATA, tau1=[0.499, 0.5, 0.501])
         assert re.search(r"'dosed' cross at [\d,]+ of 1,500 rows", notes)
-        ordered = fit.predict(rearrange=True).to_numpy().reshape(1500, 3, 3)
-        assert (np.diff(ordered, axis=1) >= 0).all()
+        plain, ordered = (
+            fit.predict(rearrange=on).to_numpy().reshape(1500, 3, 3) for on in (False, True)
+        )
+        assert not np.array_equal(ordered, plain)
+        assert np.array_equal(ordered, np.sort(plain, axis=1))
 
 
 @pytest.mark.parametrize("name", LINEAR)
@@ -152,7 +176,20 @@ def test_crossing_quantiles_are_counted_and_can_be_put_in_order(name):
     fit, notes = with_notes(LINEAR[name], SMALL, DATA, [0.499, 0.5, 0.501])
     crossed = (np.diff(fit.predict()) < -1e-9).any(axis=1).sum()
     assert f"cross at {crossed:,} of 1,500 rows" in notes
-    assert (np.diff(fit.predict(rearrange=True)) >= 0).all()
+    assert np.array_equal(fit.predict(rearrange=True), np.sort(fit.predict()))
+
+
+@pytest.mark.parametrize("name", WITH_INSTRUMENTS)
+def test_a_summary_counts_the_crossings_of_two_or_more_quantiles(name):
+    """The spread is zero at x = -1, so straight quantiles must cross at some rows beyond it."""
+    data = DATA.assign(dosed=np.maximum(DATA.x + 1, 0.01) * DATA.noise)
+    line, counts = "Rows at which the fitted quantiles cross", []
+    for rows, taus in [(DATA, [0.25, 0.75]), (data, [0.25, 0.75]), (data, [0.9, 0.1, 0.5])]:
+        fit, _ = with_notes(LINEAR[name], SMALL, rows, taus)
+        counts.append((np.diff(fit.predict()[sorted(taus)]) < 0).any(axis=1).sum())
+        assert f"{line}: {counts[-1]:,}" in fit.summary().splitlines()
+    assert counts[0] == 0 < min(counts[1:])
+    assert line not in LINEAR[name](SMALL, DATA, 0.5).summary()
 
 
 def test_a_constant_on_four_rows_by_moments():

@@ -71,10 +71,14 @@ def test_nonlinear_errors_match_the_spread_over_samples():
 
 def test_a_start_that_leads_past_a_pole_fails_aloud():
     """From here nlrq returns, in silence, losses 5 to 48 times the least."""
-    with pytest.warns(FitWarning, match="Try another start"):
+    with pytest.warns(FitWarning, match="Try another start") as caught:
         fit = quantreg(Equation("y3", SATURATION.quantile, [1, 1]), curves(), TAUS)
     found = fit.predict().notna().all()
+    assert found.any(), "a quantile that fails must not take the others with it"
     assert_allclose(fit.loss[found], quantreg(SATURATION, curves(), TAUS).loss[found])
+    failed = found.index[~found]
+    assert f"failed at tau = {', '.join(map(str, failed))}, so" in str(caught[0].message)
+    assert fit.tidy().estimate.isna().equals(fit.tidy().tau.isin(failed))
 
 
 def test_parameters_that_the_data_cannot_tell_apart_fail_aloud():

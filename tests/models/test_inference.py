@@ -201,6 +201,7 @@ class TestStructural:
         drawn = control_variate(SYSTEM, data, *GRID, vcov="bootstrap", draws=100)
         ratio = drawn.tidy().std_error / control_variate(SYSTEM, data, *GRID).tidy().std_error
         assert_allclose(ratio, 1, atol=0.25)
+        assert np.all(np.abs(ratio - 1) > 1e-9), "these are the sandwich's own errors"
         assert_allclose(np.diag(drawn.covariance()) ** 0.5, drawn.tidy().std_error)
 
 

@@ -6,7 +6,7 @@ from scipy.stats import norm
 
 import jaxqr
 from tests.data import treated
-from tests.oracles import highs
+from tests.oracles import bartlett, gaussian, hall_sheather, highs, silverman
 
 TAUS = np.array([0.25, 0.5, 0.75])
 DATA = treated()
@@ -72,10 +72,7 @@ def test_the_smoothed_equations_hold_and_give_the_sandwich_of_the_paper():
     for tau, table in fit.tidy().groupby("tau"):
         e = DATA.y.to_numpy() - X @ table.estimate
         assert_allclose(Z.T @ (tau - np.clip((1 - e / 0.3) / 2, 0, 1)), 0, atol=1e-7)
-        width = 0.9 * min(e.std(ddof=1), np.subtract(*np.quantile(e, [0.75, 0.25])) / 1.349)
-        width *= len(e) ** -0.2
-        density = np.maximum(1 - (e / width) ** 2 / 5, 0) * 0.75 / 5**0.5 / width
-        rows = (Z * (tau - (e < 0))[:, None]) @ np.linalg.inv((Z.T * density) @ X).T
+        rows = (Z * (tau - (e < 0))[:, None]) @ np.linalg.inv((Z.T * silverman(e)) @ X).T
         sums = np.array([rows[DATA.school == school].sum(axis=0) for school in range(60)])
         assert_allclose(table.std_error, np.sqrt(np.sum(sums**2, axis=0)), rtol=1e-8)
 
@@ -123,12 +120,33 @@ def test_two_endogenous_columns():
     assert (effects(coarse, "dose").estimate == 2).all()
 
 
+def sandwich(coef, tau, density="silverman", vcov="robust"):
+    """The standard errors of Chernozhukov and Hansen (2006)."""
+    X, Z = (DATA.assign(one=1)[["one", "x", name]].to_numpy() for name in ("d", "z"))
+    e = (DATA.y.to_numpy() - X @ coef).round(10)
+    f = gaussian(e, tau) if density == "ker" else silverman(e)
+    if density == "nid":
+        # This density is given x and z alone, so a kernel supplies the mean of d near the plane.
+        X = Z @ np.linalg.solve((Z.T * f) @ Z, (Z.T * f) @ X)
+        step, rest = hall_sheather(tau, len(e)), DATA.y - coef.iloc[2] * DATA.d
+        f = 2 * step / (Z @ (highs(Z, rest, tau + step) - highs(Z, rest, tau - step)))
+    loadings = np.linalg.solve((Z.T * f) @ X, Z.T)
+    if vcov == "robust":
+        return np.sqrt(tau * (1 - tau) * np.sum(loadings**2, axis=1))
+    rows = loadings * (tau - (e < 0))
+    return np.sqrt(np.diag(rows @ bartlett(len(e), lags=12) @ rows.T))
+
+
 @pytest.mark.parametrize(
     "options", [{"density": "nid"}, {"density": "ker"}, {"vcov": "hac"}], ids=str
 )
 def test_every_covariance_agrees_on_independent_rows(fit, options):
     other = jaxqr.ivqr(MODEL, DATA, TAUS, **options)
     assert_allclose(other.tidy().std_error, fit.tidy().std_error, rtol=0.3)
+    wanted = [
+        sandwich(table.estimate, tau, **options) for tau, table in other.tidy().groupby("tau")
+    ]
+    assert_allclose(other.tidy().std_error, np.ravel(wanted), rtol=1e-6)
 
 
 @pytest.mark.slow
@@ -139,6 +157,7 @@ def test_the_bootstrap_agrees_with_the_sandwich():
         / jaxqr.ivqr(MODEL, data, TAUS).tidy().std_error
         for data in (treated(seed=seed) for seed in range(4))
     ]
+    assert np.all(np.abs(np.subtract(ratios, 1)) > 1e-9), "these are the sandwich's own errors"
     assert_allclose(np.mean(ratios, axis=0), 1, atol=0.2)
     by_term = np.reshape(ratios, (len(ratios), len(TAUS), -1)).mean(axis=(0, 1))
     assert_allclose(by_term, 1, atol=0.3 / 3**0.5)

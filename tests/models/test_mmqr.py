@@ -6,14 +6,15 @@ from scipy.stats import norm
 
 import jaxqr
 from tests.data import panel
+from tests.oracles import gaussian, hall_sheather
 
 TAUS = np.array([0.25, 0.5, 0.75])
 DATA = panel()
 MODEL = "y ~ x + x2 | firm + year"
 
 
-def by_dummies(form):
-    """The estimates, predictions and influence of the paper, on a dense matrix."""
+def by_dummies(form, density="nid", vcov="robust"):
+    """The estimates, predictions and joint covariance of the paper, on a dense matrix."""
     dummies = pd.get_dummies(DATA[["firm", "year"]].astype(str), drop_first=True).assign(one=1)
     X, y = np.hstack([DATA[["x", "x2"]], dummies]).astype(float), DATA.y.to_numpy()
     n, fit = len(y), np.linalg.pinv(X)
@@ -24,26 +25,35 @@ def by_dummies(form):
     def quantile(levels):
         return np.sort(e)[np.ceil(n * levels - 1e-9).astype(int) - 1]
 
-    q, u = quantile(TAUS), norm.ppf(TAUS)
-    b = (norm.ppf(0.975) ** 2 * 1.5 * norm.pdf(u) ** 2 / (2 * u**2 + 1) / n) ** (1 / 3)
-    density = 2 * b / (quantile(TAUS + b) - quantile(TAUS - b))
+    q, b = quantile(TAUS), hall_sheather(TAUS, n)
+    f = 2 * b / (quantile(TAUS + b) - quantile(TAUS - b))
+    if density == "ker":
+        f = np.array([gaussian(e - at, tau).mean() for at, tau in zip(q, TAUS, strict=True)])
     V = 2 * R * ((R >= 0) - np.mean(R >= 0)) - sigma
     floored = 1 / np.maximum(sigma, sigma.mean() / 10)
     c = {"exact": X @ fit @ floored, "rowwise": 1 / sigma, "mmqreg": 1 / sigma.mean()}[form]
-    on_q = ((TAUS[:, None] - (e <= q[:, None])) / density[:, None] - c * (R + q[:, None] * V)) / n
+    on_q = ((TAUS[:, None] - (e <= q[:, None])) / f[:, None] - c * (R + q[:, None] * V)) / n
+    # Each influence is a function of x times an error, and GLS averages the two apart.
+    of_x = np.vstack([fit[:2] * sigma, fit[:2] * sigma, np.ones_like(on_q)])
+    errors = np.vstack([e, e, V / sigma, V / sigma, on_q])
+    rows = of_x * errors
+    parts = (of_x @ of_x.T) * (errors @ errors.T) / n if vcov == "gls" else rows @ rows.T
     location, scale = fit[:2] @ y, fit[:2] @ np.abs(R)
-    on_coef = fit[:2] * (R + q[:, None, None] * V) + scale[:, None] * on_q[:, None]
-    rows = np.vstack([fit[:2] * R, fit[:2] * V, on_q, *on_coef])
-    return location + q[:, None] * scale, (y - R)[:, None] + sigma[:, None] * q, rows
+    unit = np.eye(len(parts))
+    on_coef = unit[:2] + q[:, None, None] * unit[2:4] + scale[:, None] * unit[4:, None]
+    chain = np.vstack([unit, *on_coef])
+    predictions = (y - R)[:, None] + sigma[:, None] * q
+    return location + q[:, None] * scale, predictions, chain @ parts @ chain.T
 
 
 @pytest.mark.parametrize("form", ["exact", "rowwise", "mmqreg"])
 def test_absorbing_equals_the_dummies(form):
-    fit, (coef, predictions, rows) = jaxqr.mmqr(MODEL, DATA, TAUS, influence=form), by_dummies(form)
+    fit = jaxqr.mmqr(MODEL, DATA, TAUS, influence=form)
+    coef, predictions, wanted = by_dummies(form)
     assert_allclose(fit.tidy().estimate, coef.ravel(), rtol=1e-9)
     assert_allclose(fit.predict(), predictions, atol=1e-8)
     covariance = fit.joint_covariance()
-    assert_allclose(covariance, rows @ rows.T, rtol=1e-6, atol=1e-12)
+    assert_allclose(covariance, wanted, rtol=1e-6, atol=1e-12)
     parts = [fit.location, fit.scale, fit.error_quantiles, fit]
     errors = np.hstack([part.tidy().std_error for part in parts])
     assert_allclose(errors**2, np.diagonal(covariance))
@@ -59,6 +69,12 @@ def test_every_covariance_agrees_where_the_model_holds(options):
     slopes = other.tidy(uniform=True).query("term == 'x'")
     assert (1 + norm.ppf(TAUS) / 2 - slopes.estimate).abs().max() < 3 * slopes.std_error.min()
     assert other.scale.wald("x = 0").p_value < 0.001 < other.scale.wald("x2 = 0").p_value
+    if options == {"vcov": "bootstrap"}:
+        again = jaxqr.mmqr(MODEL, DATA, TAUS, **options, seed=1)
+        assert np.all(np.abs(again.tidy().std_error / other.tidy().std_error - 1) > 1e-6)
+    else:
+        wanted = by_dummies("exact", **options)[2]
+        assert_allclose(other.joint_covariance(), wanted, rtol=1e-6, atol=1e-12)
 
 
 def test_whole_weights_are_repeated_rows():
@@ -103,7 +119,7 @@ def test_a_scale_below_zero_is_counted_and_predictions_can_be_put_in_order():
         fit = jaxqr.mmqr(MODEL, data, TAUS)
     crossed = np.sum(np.diff(fit.predict(), axis=1).min(axis=1) < 0)
     assert f"at {crossed} of 1,500 rows" in str(caught[0].message)
-    assert np.all(np.diff(fit.predict(rearrange=True), axis=1) >= 0)
+    assert np.array_equal(fit.predict(rearrange=True), np.sort(fit.predict()))
 
 
 def test_a_short_panel_warns():
@@ -115,7 +131,7 @@ def test_a_short_panel_warns():
 @pytest.mark.parametrize(
     ("formula", "arguments", "message"),
     [
-        ("y ~ x |", {}, "After one '|'"),
+        ("y ~ x |", {}, r"After one '\|' come the columns"),
         ("y ~ x | firm | year", {}, "After one"),
         ("y ~ x | firm^year", {}, "region:year"),
         ("y ~ x | np.log(firm)", {}, "columns whose fixed effects"),

@@ -37,6 +37,8 @@ def test_a_device_gives_the_hosts_answer(name):
     on_host = FITS[name]()
     with jaxqr.resources(devices=jax.devices()):
         on_device = FITS[name]()
+    # Warnings are off here, and two NaNs compare as equal.
+    assert np.isfinite(on_host.tidy().std_error).all()
     pd.testing.assert_frame_equal(on_device.tidy(), on_host.tidy(), rtol=1e-7)
     assert_allclose(on_device.predict(), on_host.predict(), rtol=1e-7)
     assert_allclose(on_device.influence(), on_host.influence(), rtol=1e-6, atol=1e-10)
@@ -48,7 +50,9 @@ def test_the_variances_from_sums_of_products_are_those_of_the_influence(estimato
     data = triangular(rows).assign(counted=lambda t: 1.0 * (t.x > -1))
     taus = [0.7, 0.2, 0.5]
     fit = estimator(CURVED, data, taus, TAUS, weights="w", average_weights="counted")
-    assert_allclose(fit.tidy().std_error ** 2, np.diagonal(fit.covariance()), rtol=1e-9)
+    assert_allclose(
+        fit.tidy().std_error ** 2, np.diagonal(fit.covariance()), rtol=1e-9, equal_nan=False
+    )
 
 
 # The two weigh several instruments alike only if the controls are the variables themselves.
@@ -78,4 +82,5 @@ def test_the_product_rule_gives_what_jax_gives_for_the_same_functions(
     by_jax = jaxqr.average_derivative(equations, data, TAUS, TAUS, instruments=instruments)
     formula = f"y ~ {controls} + np.log(d) + [d ~ {' + '.join(instruments)}]"
     by_rule = jaxqr.average_derivative(formula, data, TAUS, TAUS, model="scale")
+    assert np.isfinite(by_rule.tidy().std_error).all()
     pd.testing.assert_frame_equal(by_rule.tidy(), by_jax.tidy(), rtol=1e-6)

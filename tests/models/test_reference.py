@@ -10,8 +10,13 @@ from tests.data import expected, real
 
 def beside(reference, fit, keys):
     both = reference.merge(fit.tidy(), on=[*keys, "term"], suffixes=("_r", ""))
-    assert len(both) == len(reference)
+    assert len(both) == len(reference) > 0
     return both
+
+
+def where_unique(both):
+    assert both["unique"].any()
+    return both[both["unique"]]
 
 
 @pytest.mark.parametrize("density", ["ker", "nid"])
@@ -22,9 +27,20 @@ def test_quantreg(name, density):
     fit = jaxqr.quantreg(formula, real(name), taus, density=density)
     both = beside(reference, fit, ["tau"])
     assert_allclose(fit.loss[both.tau], both.loss, rtol=1e-9)
-    unique = both[both["unique"]]
+    unique = where_unique(both)
     assert_allclose(unique.estimate, unique.estimate_r, rtol=1e-6)
     assert_allclose(unique.std_error, unique[f"se_{density}"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["expendshares", "401ksubs"])
+def test_weighted_quantreg(name):
+    reference = expected("weighted").query("data == @name")
+    formula, weights = reference.iloc[0][["formula", "weights"]]
+    fit = jaxqr.quantreg(formula, real(name), reference.tau.unique(), weights=weights)
+    both = beside(reference, fit, ["tau"])
+    assert_allclose(fit.loss[both.tau], both.loss, rtol=1e-9)
+    unique = where_unique(both)
+    assert_allclose(unique.estimate, unique.estimate_r, rtol=1e-6)
 
 
 def test_smoothed():
@@ -44,7 +60,7 @@ def test_surfaces(name, estimator):
     grid = reference.tau1.unique(), reference.tau2.unique()
     fit = getattr(jaxqr, estimator)(formula, real(name), *grid, cluster=cluster or None)
     both = beside(reference, fit, ["tau1", "tau2"])
-    unique = both[both["unique"]]
+    unique = where_unique(both)
     assert_allclose(unique.estimate, unique.estimate_r, rtol=1e-6)
     assert np.median(np.abs(both.std_error / both.std_error_r - 1)) < 0.1
     assert_allclose(unique.std_error, unique.std_error_r, rtol=0.01)

@@ -64,7 +64,9 @@ def test_the_search_and_the_process_tests():
 
 @pytest.mark.parametrize("name", ["expendshares", "engel95"])
 def test_two_stage(name):
-    for case in expected("two_stage").query("data == @name").itertuples():
+    cases = expected("two_stage").query("data == @name")
+    assert len(cases) > 0
+    for case in cases.itertuples():
         fit = jaxqr.two_stage(
             case.formula, real(name), case.tau, first_stage=case.first_stage, q=case.q
         )

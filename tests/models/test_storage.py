@@ -3,7 +3,8 @@
 import io
 import json
 import zipfile
-from functools import cache
+from functools import cache, reduce
+from operator import getitem
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -97,9 +98,37 @@ def test_files_of_version_1_still_open(kind):
     assert_allclose(rows[["estimate", "std_error"]], wanted[["estimate", "std_error"]], rtol=1e-12)
     assert_allclose(loaded.covariance("dose").sum(), wanted.summed_covariance, rtol=1e-9)
     assert "Rows: 1,500" in loaded.summary()
-    assert type(loaded) is type(fitted(kind))
-    shapes = [[part.shape for part in ATTACHED[kind](fit)] for fit in (loaded, fitted(kind))]
-    assert shapes[0] == shapes[1]
+    assert_same(kind, loaded, fitted(kind), 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("kind", "keys", "read"),
+    [
+        ("quantreg", ["loss"], lambda fit: fit.loss),
+        ("ivqr", ["bandwidths"], lambda fit: fit.bandwidth),
+        ("ivqr", ["least_squares"], lambda fit: fit.two_stage_least_squares),
+        ("two_stage", ["q"], lambda fit: fit.q),
+        ("structural", ["stages", 1, "loss"], lambda fit: fit.first_stage.loss),
+        (
+            "structural",
+            ["stages", 0, "table", "estimate"],
+            lambda fit: fit.second_stage.tidy().estimate,
+        ),
+        ("mmqr", ["scale", "std_error"], lambda fit: fit.scale.tidy().std_error),
+    ],
+)
+def test_files_of_version_1_give_the_arrays_that_they_hold(kind, keys, read):
+    path = VERSION_1 / f"{kind}.jaxqr"
+    with zipfile.ZipFile(path) as archive:
+        name = reduce(getitem, keys, json.loads(archive.read("result.json"))["result"])
+        wanted = np.load(io.BytesIO(archive.read(name)))
+    assert np.array_equal(read(jaxqr.load(path)), wanted.ravel())
+
+
+def test_each_quantile_keeps_its_own_q(tmp_path):
+    """In the other files q is 1 throughout."""
+    fit = jaxqr.two_stage(MODEL, DATA, TAUS, q=[0.3, 1.5, 0.8])
+    assert reloaded(fit, tmp_path / "a").q.to_dict() == {0.25: 0.3, 0.5: 1.5, 0.75: 0.8}
 
 
 def test_blocks_of_version_1_still_open():

@@ -5,18 +5,12 @@ from scipy.stats import norm
 
 import jaxqr
 from tests.data import real, treated
-from tests.oracles import highs
+from tests.oracles import highs, silverman
 
 TAUS = np.array([0.25, 0.5, 0.75])
 DATA = treated()
 MODEL = "dosed ~ x + [dose ~ z + z2]"
 Z = DATA.assign(one=1)[["one", "x", "z", "z2"]].to_numpy()
-
-
-def silverman(e):
-    width = 0.9 * min(e.std(ddof=1), np.subtract(*np.quantile(e, [0.75, 0.25])) / 1.349)
-    width *= len(e) ** -0.2
-    return np.maximum(1 - (e / width) ** 2 / 5, 0) * 0.75 / 5**0.5 / width
 
 
 def reduced_form(y, tau):
@@ -78,8 +72,27 @@ def test_a_q_below_the_floor_is_raised_and_told():
     assert fit.q[0.95] == 0.01
 
 
+@pytest.mark.filterwarnings("ignore:.*cross at")
 def test_q_changes_nothing_when_the_first_stage_is_the_quantile():
-    assert (jaxqr.two_stage(MODEL, DATA, TAUS, first_stage="quantile", q="optimal").q == 1).all()
+    """With one instrument, every q gives the ratio of the two reduced forms."""
+    wanted = []
+    for tau in TAUS:
+        of_y, of_d = (highs(Z[:, :3], DATA[name], tau) for name in ("dosed", "dose"))
+        effect = of_y[2] / of_d[2]
+        wanted += [*(of_y - effect * of_d)[:2], effect]
+    fits = [
+        jaxqr.two_stage("dosed ~ x + [dose ~ z]", DATA, TAUS, first_stage="quantile", q=q)
+        for q in (1, 0.3, 2.5, "optimal")
+    ]
+    for fit in fits:
+        assert_allclose(fit.tidy().estimate, wanted, rtol=1e-8)
+        assert_allclose(fit.tidy().std_error / fits[0].tidy().std_error, 1, rtol=1e-8)
+    # With two instruments it changes nothing in the limit, so there is no best q to estimate.
+    best, plain = (
+        jaxqr.two_stage(MODEL, DATA, TAUS, first_stage="quantile", q=q) for q in ("optimal", 1)
+    )
+    assert best.q.tolist() == fits[-1].q.tolist() == [1, 1, 1]
+    assert_allclose(best.tidy().estimate / plain.tidy().estimate, 1, rtol=1e-8)
 
 
 @pytest.mark.parametrize("first_stage", ["ols", "trimmed", "median", "quantile"])
@@ -92,11 +105,30 @@ def test_the_errors_agree_with_the_bootstrap_and_the_intercept_is_corrected(firs
         for f in (fit, resampled)
     )
     assert_allclose(ours, theirs, rtol=0.3)
+    assert np.all(np.abs(ours / theirs - 1) > 1e-9), "these are the sandwich's own errors"
     # The reduced forms' errors have the variances 7.4 and 1.
     truth, corrected = 1 + (7.4**0.5 - 2) * norm.ppf(TAUS), fit.corrected_intercept().tidy()
     assert np.all(np.abs(corrected.estimate - truth) < 3 * corrected.std_error)
     raw = fit.tidy().estimate[::3].to_numpy()
     assert (np.abs(raw - truth).max() > 0.5) == (first_stage != "quantile")
+
+
+@pytest.mark.parametrize(
+    ("model", "tau", "message", "lost"),
+    [
+        ("dosed ~ x + [dose ~ noise]", TAUS, "not identified at every tau", True),
+        (MODEL, 0.999, "Too few rows lie in the tail", False),
+    ],
+)
+def test_the_corrected_intercept_keeps_the_warnings_of_its_fit(model, tau, message, lost):
+    with pytest.warns(jaxqr.FitWarning) as caught:
+        fit = jaxqr.two_stage(model, DATA, tau)
+    corrected = fit.corrected_intercept()
+    assert (corrected.tidy().estimate.isna() == lost).all()
+    text = " ".join(corrected.summary().split())
+    assert message in text
+    for warning in caught:
+        assert text.count(f"Warning: {warning.message}") == 1
 
 
 def test_at_the_median_a_negative_q_is_valid():
