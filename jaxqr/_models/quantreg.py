@@ -51,7 +51,8 @@ class QuantileResult(ModelResult, Paths):
             warnings = equation_warnings(estimation, 0, "The fit")
             facts = estimation.facts(title, table, (), warnings, density=estimation.options.density)
         super().__init__(estimation, table, facts.with_lines(equation_crossings(estimation, last)))
-        self._loss = estimation.fit.stages[last].solution.loss[0] * estimation.sample.weight_unit
+        loss = estimation.fit.stages[last].solution.loss[0] * estimation.sample.weight_unit
+        self._loss = np.where(np.isnan(table.estimate).any(axis=1), np.nan, loss)
 
     @staticmethod
     def _tabulate(estimation: SystemEstimation) -> Table:
@@ -63,7 +64,7 @@ class QuantileResult(ModelResult, Paths):
 
     @property
     def loss(self) -> pd.Series:
-        """The minimised sum of weighted losses at each quantile.
+        """The minimised sum of weighted losses at each quantile; NaN where the fit failed.
 
         Examples:
             >>> import jaxqr

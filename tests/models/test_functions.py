@@ -79,6 +79,7 @@ def test_a_start_that_leads_past_a_pole_fails_aloud():
     failed = found.index[~found]
     assert f"failed at tau = {', '.join(map(str, failed))}, so" in str(caught[0].message)
     assert fit.tidy().estimate.isna().equals(fit.tidy().tau.isin(failed))
+    assert fit.loss[failed].isna().all()
 
 
 def test_parameters_that_the_data_cannot_tell_apart_fail_aloud():
