@@ -30,6 +30,15 @@ _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 _FEW_ROWS, _FEW_NUMBERS = 4096, 2**16
 
 
+@functools.cache
+def _keep_freed_memory() -> None:
+    """Once it has freed so large a block, glibc keeps the memory of smaller ones.
+
+    It would otherwise hand back each temporary's pages, and take a fifth of a fit's time for more.
+    """
+    np.empty(30 * 2**20, np.uint8)
+
+
 class _SerialBlas:
     """Keeps BLAS to one thread while any fit runs, and then puts it back as it was.
 
@@ -45,9 +54,7 @@ class _SerialBlas:
         import scipy.linalg  # noqa: F401  SciPy brings a BLAS of its own.
         from threadpoolctl import ThreadpoolController
 
-        # Once it has freed so large a block, glibc keeps the memory of smaller ones. It would
-        # otherwise hand back each temporary's pages, and take a fifth of a fit's time to get more.
-        np.empty(30 * 2**20, np.uint8)
+        _keep_freed_memory()
         return ThreadpoolController().select(user_api="blas")
 
     def __enter__(self) -> None:
@@ -115,6 +122,7 @@ def compiled(function: Step, heavy: bool = False, quick: bool = True) -> Step:
     def call(*arguments: Any) -> Any:
         if is_tracing(arguments) or getattr(jax.config, "jax_disable_jit", False):
             return nested(*arguments)
+        _keep_freed_memory()
         options = _options(arguments, heavy) if quick else {}
         if not on_host(arguments):
             return programs.run(function, options, arguments)
