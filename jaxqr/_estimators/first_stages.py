@@ -13,7 +13,7 @@ from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import each
 from jaxqr._runtime.staging import staged
 from jaxqr._solver.least_squares import least_squares
-from jaxqr._solver.losses import check_score
+from jaxqr._solver.losses import symmetric_score
 from jaxqr._solver.problem import Neighbour
 from jaxqr._solver.robust import clean_residuals, residual_resolution
 
@@ -47,14 +47,14 @@ class MeanFit(NamedTuple):
 
     Attributes:
         coef: The coefficients, (outcomes, 1, p + l).
-        inverse: (Z'W Z)^-1 on all rows, (p + l, p + l).
+        root: An R with R R' = (Z'W Z)^-1 on all rows, (p + l, p + l).
         limits: Where each outcome's residuals are winsorised, (outcomes, 2); infinite if untrimmed.
         centre: The mean of the winsorised residuals, (outcomes,).
         kept: The share of the rows between the limits, 1 - 2 trim.
     """
 
     coef: Array
-    inverse: Array
+    root: Array
     limits: Array
     centre: Array
     kept: Array
@@ -73,7 +73,7 @@ class MeanFit(NamedTuple):
 
     def influence(self, Zt: Array, ys: Array, loadings: Array) -> Array:
         """The influence at unit weight on m estimates `loadings @ coef`, (outcomes, any, m, n)."""
-        return self.error_terms(Zt, ys)[:, :, None] * (loadings @ self.inverse @ Zt)
+        return self.error_terms(Zt, ys)[:, :, None] * (loadings @ self.root @ self.root.T @ Zt)
 
 
 class QuantileFit(NamedTuple):
@@ -98,7 +98,7 @@ class QuantileFit(NamedTuple):
         assert self.score_jacobian is not None
         resolution = self.score_jacobian.resolution[..., None]
         residuals = clean_residuals(Zt, ys[:, None], self.coef, resolution)
-        return check_score(residuals, self.taus[..., None])
+        return symmetric_score(residuals, self.taus[..., None])
 
     def error_terms(self, Zt: Array, ys: Array) -> Array:
         """psi / f, (outcomes, quantiles, n): the u of `MeanFit` if all rows share one density."""
@@ -108,7 +108,7 @@ class QuantileFit(NamedTuple):
     def influence(self, Zt: Array, ys: Array, loadings: Array) -> Array:
         """As for `MeanFit`."""
         assert self.score_jacobian is not None
-        return self.scores(Zt, ys)[:, :, None] * (loadings @ self.score_jacobian.bread.inverse @ Zt)
+        return self.scores(Zt, ys)[:, :, None] * (self.score_jacobian.bread.loadings(loadings) @ Zt)
 
 
 def fit_quantiles(
@@ -150,7 +150,7 @@ def _least_squares(outcomes: Outcomes) -> MeanFit:
     design = least_squares(Zt, weights)
     limits = xp.tile(xp.array([-xp.inf, xp.inf], ys.dtype), (len(ys), 1))
     zeros = xp.zeros(len(ys), ys.dtype)
-    return MeanFit(design.coef(ys)[:, None], design.inverse, limits, zeros, xp.ones((), ys.dtype))
+    return MeanFit(design.coef(ys)[:, None], design.root, limits, zeros, xp.ones((), ys.dtype))
 
 
 @staged
@@ -175,4 +175,4 @@ def _trimmed(outcomes: Outcomes, planes: Array, levels: Array) -> MeanFit:
         return coef[None], limits, xp.average(xp.clip(residual, *limits), weights=weights)
 
     coef, limits, centre = xp.map(lambda parts: one(*parts), (ys, planes, bandwidths))
-    return MeanFit(coef, least_squares(Zt, weights).inverse, limits, centre, levels[1] - levels[0])
+    return MeanFit(coef, least_squares(Zt, weights).root, limits, centre, levels[1] - levels[0])

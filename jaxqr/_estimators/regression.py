@@ -72,6 +72,7 @@ class ScoreJacobian(NamedTuple):
         bread: J^-1, the inverse Jacobian of the score.
         ties: How many rows the fit passes through.
         below: Which rows have a negative residual, as packed bits, (ceil(n / 8),).
+        basic: Which have a residual of zero, likewise.
         density: The weighted mean of the rows' densities.
         by_first: The Jacobian of the coefficients in m first-stage coefficients, (p, m): see
             `score_jacobian`. Without generated regressors, m is zero.
@@ -82,6 +83,7 @@ class ScoreJacobian(NamedTuple):
     bread: Bread
     ties: Array
     below: Array
+    basic: Array
     density: Array
     by_first: Array
     resolution: Array
@@ -170,12 +172,11 @@ def score_jacobian(
         bread, by_first = invert_and_solve(
             matrix, transform, -reduce(add, scores) if generated else matrix[..., :0]
         )
-        ties = xp.bitwise_count(xp.packbits((residual == 0) & used, axis=-1)).sum(
-            -1, dtype=xp.int32
-        )
+        basic = xp.packbits((residual == 0) & used, axis=-1)
+        ties = xp.bitwise_count(basic).sum(-1, dtype=xp.int32)
         below = xp.packbits(residual < 0, axis=-1)
         shared = (xp.broadcast_to(a, tau.shape + a.shape) for a in (resolution, transform))
-        return ScoreJacobian(bread, ties, below, mean, by_first, *shared)
+        return ScoreJacobian(bread, ties, below, basic, mean, by_first, *shared)
 
     return map_fits(one, xp.arange(len(taus)), fit_bytes, together=True)
 

@@ -17,25 +17,43 @@ _NEGLIGIBLE_SHARE = 0.01
 
 
 class Bread(NamedTuple):
-    """The pseudo-inverse of J, with its eigenvectors. Any leading axes are a batch of fits.
+    """The pseudo-inverse of J, by its eigenvectors. Any leading axes are a batch of fits.
+
+    It is applied factor by factor. As one matrix it would lose twice as many digits to nearly
+    collinear columns, such as the powers of a calendar year.
 
     Attributes:
-        inverse: The pseudo-inverse, in the coordinates of the coefficients, (p, p).
         directions: T V, (p, p), where T whitens the design and V holds the eigenvectors of T'J T.
         singular: Which eigenvalues are zero up to rounding, (p,).
         lengths: The eigenvalues to the power -1/2, (p,). A singular direction takes the largest of
             the other lengths.
     """
 
-    inverse: Array
     directions: Array
     singular: Array
     lengths: Array
 
     @property
     def root(self) -> Array:
-        """A full-rank R, (p, p), for which R R' is `inverse` if no direction is singular."""
+        """A full-rank R, (p, p), for which R R' is J^-1 if no direction is singular."""
         return self.directions * self.lengths[..., None, :]
+
+    @property
+    def _scaled(self) -> Array:
+        return self.directions * (~self.singular * self.lengths**2)[..., None, :]
+
+    @property
+    def inverse(self) -> Array:
+        """J^-1, (..., p, p): only for the coefficients themselves, and no combination of them."""
+        return self._scaled @ self.directions.mT
+
+    def loadings(self, gradient: Array) -> Array:
+        """`gradient @ J^-1`, (..., m, p): how m estimates move with the score."""
+        return gradient @ self._scaled @ self.directions.mT
+
+    def solve(self, scores: Array) -> Array:
+        """`J^-1 @ scores`, (..., p, m)."""
+        return self._scaled @ (self.directions.mT @ scores)
 
     def is_estimable(self, gradient: Array) -> Array:
         """Whether each of m estimates has a standard error, (..., m).
@@ -59,8 +77,7 @@ def invert_and_solve(white_gram: Array, transform: Array, scores: Array) -> tupl
     values, vectors = xp.eigh(xp.nan_to_num(white_gram))
     singular = ~(values > epsilon(values) ** 0.75 * values[..., -1:])
     directions = transform @ vectors
-    scaled = directions * xp.where(singular, 0, 1 / values)[..., None, :]
     least = xp.min(values, -1, keepdims=True, where=~singular, initial=xp.inf)
     least = xp.where(xp.isfinite(least), least, 1)
-    bread = Bread(scaled @ directions.mT, directions, singular, xp.maximum(values, least) ** -0.5)
-    return bread, scaled @ (vectors.mT @ scores)
+    bread = Bread(directions, singular, xp.maximum(values, least) ** -0.5)
+    return bread, bread._scaled @ (vectors.mT @ scores)

@@ -16,16 +16,21 @@ def effective_rows(weights: Array) -> Array:
 
 
 def order_statistics(values: Array, weights: Array, levels: Array) -> Array:
-    """For each level, the smallest value whose cumulative share of the weight reaches it.
+    """For each level, the smallest value whose cumulative share of the weight exceeds it.
 
-    `values` and `weights` are (n,). The result has the shape of `levels`.
+    Where a share equals the level, it is midway to the next value, as the usual median is, so that
+    the quantiles of -values mirror these. `values` and `weights` are (n,). The result has the shape
+    of `levels`.
     """
     xp = namespace(values)
     order = xp.argsort(xp.where(weights > 0, values, xp.inf))
-    cumulative = xp.cumsum(weights[order])
-    # A level such as 0.1 must not pass its own row by rounding.
-    targets = levels * cumulative[-1] * (1 - 8 * xp.finfo(weights.dtype).eps)
-    return values[order[xp.searchsorted(cumulative, targets).clip(0, len(order) - 1)]]
+    # Equal weights then add up without rounding.
+    cumulative = xp.cumsum(weights[order] / xp.max(weights))
+    # Rounding must not decide whether a level such as 0.1 equals a share.
+    slack = 8 * xp.finfo(weights.dtype).eps
+    targets = xp.stack([levels - slack, levels + slack]) * cumulative[-1]
+    at = xp.searchsorted(cumulative, targets).clip(0, xp.sum(weights > 0) - 1)
+    return values[order[at]].mean(axis=0)
 
 
 class _Bracket(NamedTuple):
@@ -70,42 +75,55 @@ def _first_past(values: Array, weights: Array, target: Array, guess: Array) -> A
     return lax.while_loop(lambda bracket: bracket.low < bracket.high, narrow, start).high
 
 
-def _by_counting(values: Array, weights: Array, target: Array, guess: Array) -> tuple[Array, ...]:
-    """The smallest value whose cumulative weight exceeds `target`, that weight, and the next."""
-    lower = _first_past(values, weights, target, guess)
-    weight, _, after = _split(values, weights, lower)
-    return lower, weight, after
+def _by_selection(values: Any, targets: Any) -> tuple[Any, Any]:
+    """For NumPy arrays with equal weights: the value at each target's rank, and the next one."""
+    values, found, done = values.copy(), [], 0
+    # One rank at a time is the quickest.
+    for rank in targets.astype(int):
+        values[..., done:].partition(rank - done)
+        after = values[..., min(rank + 1, values.shape[-1] - 1) :].min(-1)
+        found.append((values[..., rank].copy(), after))
+        done = rank
+    at_ranks, next_ones = np.moveaxis(np.array(found), 0, -1)
+    return at_ranks, next_ones
 
 
-def _by_sorting(values: Any, weights: Any, targets: Any) -> tuple[Any, ...]:
-    """`_by_counting` for NumPy arrays, with a last axis of `targets`."""
+def _by_sorting(values: Any, weights: Any, targets: Any, width: Any) -> Any:
+    """`weighted_quantiles` for NumPy arrays: see there for `targets` and `width`."""
     if not (used := weights > 0).all():
         values, weights = values.compress(used, -1), weights[used]
-    n = len(weights)
-    if n == 0 or not np.isfinite(targets).all():
-        return (np.full((*values.shape[:-1], len(targets)), np.nan),) * 3
+    if len(weights) == 0 or not np.isfinite(targets).all():
+        return np.full((*values.shape[:-1], len(targets)), np.nan)
     if weights.min() == 1:
-        # Equal weights need only a selection, and one rank at a time is the quickest.
-        ranks, values, found, done = targets.astype(int), values.copy(), [], 0
-        for rank in ranks:
-            values[..., done:].partition(rank - done)
-            found.append(
-                (values[..., rank].copy(), values[..., rank + 1 :].min(-1, initial=np.inf))
-            )
-            done = rank
-        at_ranks, next_ones = np.moveaxis(np.array(found), 0, -1)
-        return at_ranks, ranks + 1, next_ones
+        lower, upper = _by_selection(values, targets)
+        return lower + targets % 1 * (upper - lower)
     order = np.argsort(values)
     ordered, cumulative = np.take_along_axis(values, order, -1), np.cumsum(weights[order], -1)
-    at = (cumulative[..., None, :] <= targets[:, None]).sum(-1).clip(0, n - 1)
-    lower = np.take_along_axis(ordered, at, -1)
-    last = (ordered[..., None, :] <= lower[..., None]).sum(-1) - 1
-    after = np.where(last + 1 < n, np.take_along_axis(ordered, (last + 1) % n, -1), np.inf)
-    return lower, np.take_along_axis(cumulative, last, -1), after
+    means = []
+    for target in targets:
+        ends = ((cumulative <= end).sum(-1) for end in (target, target + width))
+        near = slice(next(ends).min().clip(max=len(weights) - 1), next(ends).max() + 1)
+        # Each step of the quantile function counts for the share of the window beyond it.
+        beyond = ((target + width - cumulative[..., near][..., :-1]) / width).clip(0, 1)
+        means.append(ordered[..., near.start] + (beyond * np.diff(ordered[..., near])).sum(-1))
+    return np.stack(means, axis=-1)
+
+
+def _by_counting(values: Array, weights: Array, target: Array, width: Array, guess: Array) -> Array:
+    """`_by_sorting` for one target, in JAX."""
+    lower = _first_past(values, weights, target, guess)
+    upper = _first_past(values, weights, target + width, _split(values, weights, lower)[2])
+    inside = jnp.where((values > lower) & (values < upper), weights, 0)
+    beyond = target + width - _split(values, weights, lower)[0] - inside.sum()
+    between = inside @ jnp.where(inside > 0, values - lower, 0)
+    return lower + (between + beyond.clip(0, width) * (upper - lower)) / width
 
 
 def weighted_quantiles(values: Array, weights: Array, levels: Array, guesses: Array) -> Array:
     """Quantiles that interpolate as R's and NumPy's do, extended to weights, (..., m).
+
+    Each is the mean of the quantile function over a window of cumulative weight. The window has the
+    `width` of a typical weight, and starts at the `target` of level * (total weight - width).
 
     Args:
         values: The data, (n,). NumPy arrays may have a first axis of fits.
@@ -113,14 +131,11 @@ def weighted_quantiles(values: Array, weights: Array, levels: Array, guesses: Ar
         levels: Increasing probabilities, (m,).
         guesses: Approximate answers, (m,), which save passes over the data in JAX.
     """
-    xp, weights = namespace(values), weights / weights.max()
-    typical = weights @ weights / weights.sum()
-    targets = levels * (weights.sum() - typical)
+    weights = weights / weights.max()
+    width = weights @ weights / weights.sum()
+    targets = levels * (weights.sum() - width)
     if on_host(values):
-        lower, weight, after = _by_sorting(values, weights, targets)
-    else:
-        count = jax.vmap(_by_counting, (None, None, 0, 0))
-        lower, weight, after = count(values, weights, targets, guesses)
-    # `lower` holds the part of one typical weight past the target that its own weight covers.
-    spill = xp.clip((targets + typical - weight) / typical, 0, 1)
-    return lower + spill * xp.where((spill > 0) & xp.isfinite(after), after - lower, 0)
+        return _by_sorting(values, weights, targets, width)
+    return jax.vmap(_by_counting, (None, None, 0, None, 0))(
+        values, weights, targets, width, guesses
+    )

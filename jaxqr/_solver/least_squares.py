@@ -32,6 +32,11 @@ class LeastSquares(NamedTuple):
         return (self.weights * outcomes) @ self.white.T @ self.white_inverse @ self.white
 
     @property
+    def root(self) -> Array:
+        """An R with R R' = (X'W X)^-1, (p, p). Products with it keep more digits."""
+        return self.transform @ namespace(self.white).cholesky(self.white_inverse)
+
+    @property
     def inverse(self) -> Array:
         """(X'W X)^-1, (p, p)."""
         return self.transform @ self.white_inverse @ self.transform.T

@@ -12,6 +12,14 @@ def check_score(residual: Array, tau: Array) -> Array:
     return tau - (residual < 0).astype(residual.dtype)
 
 
+def symmetric_score(residual: Array, tau: Array) -> Array:
+    """psi(r) for standard errors: at r = 0 it is tau - 1/2, the mean of the loss's two slopes.
+
+    Either slope alone would give the fit of -y at 1 - tau other standard errors than that of y.
+    """
+    return tau - (1 - namespace(residual).sign(residual)) / 2
+
+
 def check_loss(residual: Array, tau: Array) -> Array:
     """The check loss, rho(r) = r (tau - 1(r < 0))."""
     return residual * check_score(residual, tau)

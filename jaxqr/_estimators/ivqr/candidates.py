@@ -21,7 +21,7 @@ from jaxqr._runtime.loops import in_batches
 from jaxqr._runtime.staging import staged
 from jaxqr._solver.family import solve_family
 from jaxqr._solver.linalg import gram_function
-from jaxqr._solver.losses import check_score
+from jaxqr._solver.losses import symmetric_score
 from jaxqr._solver.problem import Design, standard_design
 from jaxqr._solver.robust import clean_residuals, residual_resolution
 
@@ -150,7 +150,7 @@ def _assess(batch: tuple[Candidate, Array | None], family: Family, anywhere: Arr
         # Only a kernel can tell what d is at the rows near the plane.
         near = (weights if rule.common else informative) * density
         bread = invert(gram(near), design.transform)
-        slopes = bread.inverse @ (columns @ (near * family.Dt).T)
+        slopes = bread.solve(columns @ (near * family.Dt).T)
         if nid_coefs is not None:
             difference = fitted_difference(columns, nid_coefs[0], nid_coefs[1], resolution)
             density = difference_density(difference, weights, fit.tau)
@@ -158,7 +158,9 @@ def _assess(batch: tuple[Candidate, Array | None], family: Family, anywhere: Arr
             bread = invert(gram(rule.weighted(density, weights, informative)), design.transform)
 
         independent = family.sampling.independent
-        score = xp.sqrt(fit.tau * (1 - fit.tau)) if independent else check_score(residual, fit.tau)
+        score = (
+            xp.sqrt(fit.tau * (1 - fit.tau)) if independent else symmetric_score(residual, fit.tau)
+        )
         covariance = covariance_of(bread.inverse[p:] @ columns * (weights * score), family.sampling)
         known = xp.all(bread.is_estimable(xp.eye(len(columns), dtype=y.dtype)[p:]))
         precision = xp.where(known, _inverse(covariance), xp.nan)

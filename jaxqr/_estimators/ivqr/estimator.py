@@ -35,7 +35,8 @@ from jaxqr._inference.influence import Influence, Sampling
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import each
 from jaxqr._runtime.staging import staged
-from jaxqr._solver.losses import check_score
+from jaxqr._solver.least_squares import least_squares
+from jaxqr._solver.losses import symmetric_score
 from jaxqr._solver.robust import clean_residuals
 
 
@@ -188,6 +189,9 @@ def _linearise(ivqr: IVQR, fit: IVQRFit, sampling: Sampling) -> IVQRLinearisatio
     """Estimate the densities and the loadings that the standard errors need."""
     rule = ivqr.density
     family, at = family_of(fit.rows, rule, sampling), _as_candidate(fit, ivqr.taus)
+    # On a grid Stata takes the residuals as they are, and its standard errors are matched.
+    if fit.found is not None and (ivqr.grid is None or not ivqr.project):
+        at = _recentred(fit.rows, at, fit.found.best.coef)
     nid_coefs = None
     if rule.kind == "nid":
         levels = nid_quantiles(ivqr.taus, fit.rows.weight)
@@ -208,6 +212,16 @@ def _as_candidate(fit: IVQRFit, taus: Array) -> Candidate:
 
 
 @staged
+def _recentred(rows: Rows, at: Candidate, coef: Array) -> Candidate:
+    """Give to `beta` what `x` explains of z'gamma, or the residuals would move with z's origin."""
+    xp, p = namespace(rows), rows.x.shape[1]
+    if not p:
+        return at
+    moved = least_squares(rows.x.T, rows.weight).coef(coef[:, p:] @ rows.z.T)
+    return at._replace(coef=at.coef + xp.pad(moved, ((0, 0), (0, rows.z.shape[1]))))
+
+
+@staged
 def _linearised(
     family: Family, at: Candidate, assessment: Assessment, norm: Array | None
 ) -> IVQRLinearisation:
@@ -221,7 +235,7 @@ def _linearised(
         )
         by_coef = xp.concatenate([beta - assessment.slopes[:p] @ alpha, alpha])
         # The family's weights have a mean of one.
-        loading = by_coef @ assessment.bread.inverse / family.design.weight_scale
+        loading = assessment.bread.loadings(by_coef) / family.design.weight_scale
         return loading, assessment.bread.is_estimable(by_coef)
 
     return IVQRLinearisation(at, assessment, *xp.vmap(one)(assessment))
@@ -231,5 +245,5 @@ def _influence(linearisation: IVQRLinearisation, independent: Array, rows: Rows)
     (tau, alpha, coef), xp, columns = linearisation.at, namespace(rows), rows.exogenous
     resolution, tau = linearisation.assessment.resolution[:, None], tau[:, None]
     residual = clean_residuals(columns, rows.y - alpha @ rows.d.T, coef, resolution)
-    score = xp.where(independent, xp.sqrt(tau * (1 - tau)), check_score(residual, tau))
+    score = xp.where(independent, xp.sqrt(tau * (1 - tau)), symmetric_score(residual, tau))
     return (rows.weight * score)[:, None] * (linearisation.loading @ columns)

@@ -8,7 +8,7 @@ In the notation of `MMQREstimates`, with weights w that sum to one and Q = (X'W 
     infl_i(q) = w_i ((tau - 1(R_i <= q sigma_i)) / f - c_i (R_i + q u_i))
     infl_i(coef) = infl_i(location) + q infl_i(scale) + scale infl_i(q)
 
-Here f is the density of e at q, and `InfluenceRule` chooses c.
+Here f is the density of e at q, and `InfluenceRule` chooses c. An indicator is 1/2 at equality.
 """
 
 from dataclasses import dataclass
@@ -30,6 +30,7 @@ from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.staging import staged
 from jaxqr._solver.least_squares import least_squares
 from jaxqr._solver.linalg import gram
+from jaxqr._solver.losses import symmetric_score
 
 InfluenceForm = Literal["exact", "rowwise", "mmqreg"]
 
@@ -88,7 +89,7 @@ def linearise_mmqr(rows: Rows, taus: Array, fit: MMQRFit, rule: InfluenceRule) -
     share = fit.weights / xp.sum(fit.weights)
     weights = rows.weight / xp.sum(fit.weights)
     design = least_squares(fit.within, weights)
-    above = (residual >= 0).astype(share.dtype)
+    above = (1 + xp.sign(residual)) / 2
     scale_error = 2 * residual * (above - above @ share) - sigma
 
     if rule.form == "exact":
@@ -125,8 +126,10 @@ def _density(kind: Density, e: Array, share: Array, taus: Array, q: Array) -> Ar
 def _quantile_error(q: Array, taus: Array, density: Array, rows: _Rows) -> Array:
     """The influence of `q` at unit weight, (quantiles, n)."""
     q, taus, density = q[:, None], taus[:, None], density[:, None]
-    below = namespace(q).where(rows.sigma < 0, rows.e >= q, rows.e <= q)
-    return (taus - below) / density - rows.leverage * (rows.residual + q * rows.scale_error)
+    side = namespace(q).where(rows.sigma < 0, q - rows.e, rows.e - q)
+    return symmetric_score(side, taus) / density - rows.leverage * (
+        rows.residual + q * rows.scale_error
+    )
 
 
 def _chained(estimates: MMQREstimates, location: Array, scale: Array, q: Array) -> Array:

@@ -29,10 +29,15 @@ from jaxqr._solver.linalg import cross_products, triangular_factor
 
 
 class _Scores(NamedTuple):
-    """A stage on some rows: its weighted `System.tangents`, and which rows are below each fit."""
+    """A stage on some rows: its weighted `System.tangents`, and those below and on each fit."""
 
     Xt: Array
     below: Array
+    basic: Array
+
+    def values(self, taus: Array) -> Array:
+        """The `symmetric_score` of each row in the fits at `taus`: (..., tau, row)."""
+        return taus[:, None] - self.below - self.basic * taus.dtype.type(0.5)
 
     def influence(self, scores: Array, loadings: Array) -> Array:
         """The rows' terms in `loadings @ score`: (column, tau, loading, row)."""
@@ -45,9 +50,11 @@ def _scores(step: Step, stage: Stage, rows: Row, numbers: Array) -> _Scores:
     """The stage on `rows`, whose positions in the fitted data are `numbers`."""
     assert stage.linearisation is not None
     Xt, _ = step.system.tangents(step.index, stage.solution.coef, stage.given.first_coefs, rows)
-    words = stage.linearisation.score_jacobian.below.take(numbers // 8, -1, mode="clip")
-    below = words & (128 >> numbers % 8).astype(words.dtype) > 0
-    return _Scores(Xt * stage.given.weight(step, rows)[..., None, None, :], below)
+    jacobian, bit = stage.linearisation.score_jacobian, (128 >> numbers % 8).astype("uint8")
+    sides = (
+        a.take(numbers // 8, -1, mode="clip") & bit > 0 for a in (jacobian.below, jacobian.basic)
+    )
+    return _Scores(Xt * stage.given.weight(step, rows)[..., None, None, :], *sides)
 
 
 def _effect_loadings(stage: Stage, average: Average) -> tuple[Array, Array]:
@@ -57,7 +64,7 @@ def _effect_loadings(stage: Stage, average: Average) -> tuple[Array, Array]:
     jacobian, size = stage.linearisation.score_jacobian, stage.solution.coef.shape[-1]
     by_outcome, by_first = average.jacobian[..., :size], average.jacobian[..., size:]
     path = jacobian.by_first
-    return by_outcome @ jacobian.bread.inverse, by_first + (by_outcome @ path if path.size else 0)
+    return jacobian.bread.loadings(by_outcome), by_first + (by_outcome @ path if path.size else 0)
 
 
 def _through_first(jacobian: Array, on_first: Array) -> Array:
@@ -97,8 +104,8 @@ def _influence(
         linearisation, own = fit.stages[index].linearisation, scores(index)
         assert linearisation is not None
         deviation = xp.sqrt(taus[index] * (1 - taus[index]))[:, None]
-        values = xp.where(iid_score, deviation, taus[index][:, None] - own.below)
-        on = own.influence(values, linearisation.score_jacobian.bread.inverse)
+        values = xp.where(iid_score, deviation, own.values(taus[index]))
+        on = values[:, :, None] * linearisation.score_jacobian.bread.solve(own.Xt)
         if linearisation.score_jacobian.by_first.size:
             on += _through_first(linearisation.score_jacobian.by_first, on_first(index))
         return on
@@ -115,7 +122,7 @@ def _influence(
         on = system.deviations(fit.grid, fit.average, rows._replace(share=rows.share / total_share))
         return (
             on
-            + scores(0).influence(taus[0][:, None] - scores(0).below, by_score)
+            + scores(0).influence(scores(0).values(taus[0]), by_score)
             + _through_first(by_first, on_first(0))
         )
 
@@ -166,21 +173,22 @@ def _column_variances(
     assert isinstance(system, LinearSystem)
     assert of_first is not None
     by_score, by_first = _effect_loadings(outcome, average)
-    by_first_score = by_first[0] @ of_first.score_jacobian.bread.inverse[0, column]
+    by_first_score = xp.take_items(of_first.score_jacobian.bread, (0, column)).loadings(by_first[0])
     a, b = _on_white(outcome, by_score[0]), _on_white(fit.stages[1], by_first_score)
     b = xp.concatenate([b, average.loadings[0]], axis=-1)
 
-    own, is_below = _white_scores(Step(system, 0), outcome, rows)
+    own, is_below, is_basic = _white_scores(Step(system, 0), outcome, rows)
     terms = system.centred_terms(fit.grid.first_coefs[column], average.mean_terms[0], rows)
-    shared = xp.concatenate([(taus[1][column] - first.below[column]) * first.Xt, terms])
+    of_column = _Scores(first.Xt, first.below[column], first.basic[column])
+    shared = xp.concatenate([of_column.values(taus[1][at]) * first.Xt, terms])
 
     # Few rows lie between one quantile's plane and the next, so the sums below each are added up.
     tau, steps = taus[0][:, None, None], xp.diff(is_below.view(xp.int8), axis=0, prepend=xp.int8(0))
-    below = [
-        xp.cumsum(s, axis=0) for s in cross_products(own, steps, [(own, None), (shared, None)])
-    ]
-    squared = tau**2 * own.dot(own.T) + (1 - 2 * tau) * below[0]
-    crossed = tau * own.dot(shared.T) - below[1]
+    pairs = [(own, None), (shared, None)]
+    below = [xp.cumsum(s, axis=0) for s in cross_products(own, steps, pairs)]
+    basic = cross_products(own, is_basic, pairs)
+    squared = tau**2 * own.dot(own.T) + (1 - 2 * tau) * below[0] + (0.25 - tau) * basic[0]
+    crossed = tau * own.dot(shared.T) - below[1] - basic[1] / 2
     return xp.sum(a @ squared * a, -1) + xp.sum(
         (2 * a @ crossed + b @ shared.dot(shared.T)) * b, -1
     )
@@ -200,8 +208,11 @@ def _white_scores(step: Step, stage: Stage, rows: Row) -> _Scores:
         @ step.tangent(stage.solution.coef[0, 0], stage.given.first_coefs[0], rows)[0]
     )
     white *= weights
-    below = xp.unpackbits(stage.linearisation.score_jacobian.below[0], axis=-1, count=len(weights))
-    return _Scores(white, below)
+    jacobian = stage.linearisation.score_jacobian
+    sides = (
+        xp.unpackbits(a[0], axis=-1, count=len(weights)) for a in (jacobian.below, jacobian.basic)
+    )
+    return _Scores(white, *sides)
 
 
 def _on_white(stage: Stage, loadings: Array) -> Array:
