@@ -14,7 +14,7 @@ from jaxqr._cli.destinations import check_destination
 from jaxqr._cli.flags import Command
 from jaxqr._cli.reading.files import read
 from jaxqr._cli.reading.request import Hints, composed
-from jaxqr._cli.reading.uses import COLUMN_OPTIONS, uses_of
+from jaxqr._cli.reading.uses import COLUMN_OPTIONS, between_commas, uses_of
 from jaxqr._cli.tables import TABLE_FORMATS
 from jaxqr._results.storage.files import write_whole
 
@@ -29,9 +29,14 @@ def run(command: Command) -> None:
         check_destination("--plot", command.plot, _FIGURE_FORMATS, command.file)
     formula, options = _typed(command.formula), dict(command.options)
     options |= {name: _typed(options[name]).strip() for name in COLUMN_OPTIONS if name in options}
+    if "cluster" in options:
+        options["cluster"] = [_typed(text).strip() for text in options["cluster"]]
     data, notes = read(command.file, uses_of(formula, options), Hints(**command.reading))
     for note in notes:
         print(f"jaxqr: note: {note}", file=sys.stderr)
+    if "cluster" in options:
+        ways = ([text] if text in data else between_commas(text) for text in options["cluster"])
+        options["cluster"] = [name for names in ways for name in names]
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")

@@ -34,8 +34,13 @@ def _choice(choices: str, text: str) -> dict[str, Any]:
 
 def _standard_errors(vcovs: str = "", densities: str = "silverman ker nid") -> Flags:
     return {
-        "cluster": _column("the groups within which rows may be dependent"),
-        "vcov": _choice(f"robust iid hac bootstrap {vcovs}", "the kind of standard errors"),
+        "cluster": {
+            **_column("the groups within which rows may be dependent; for two ways, as firm,year"),
+            "action": "append",
+        },
+        "vcov": _choice(
+            f"robust iid hac bootstrap jackknife {vcovs}", "the kind of standard errors"
+        ),
         "density": _choice(densities, "how to estimate the residual's density"),
         "time": _column("for hac, what orders the rows (default: the file's order)"),
         "lags": _count("for hac (default: the cube root of the number of rows)"),
@@ -55,6 +60,7 @@ _STRUCTURAL = {
     ),
     "tau2": _list("quantiles of the endogenous variable's shock (default: 0.1:0.9:0.1)"),
     "model": _choice("location-scale location scale", "how the shocks enter the outcome"),
+    "control": _choice("residual scaled", "the first stage's shock: scaled, if its spread moves"),
     **_ALL_WEIGHTS,
     "average_weights": _column("weights for averaging the rows' effects"),
 }
@@ -116,7 +122,11 @@ ESTIMATORS = {
         (f"{_ENGEL} --first-stage trimmed --q optimal",),
         {
             **_TAU,
-            "first_stage": _choice("ols trimmed median quantile", "how to fit the first stage"),
+            "first_stage": {
+                "type": values.first_stage,
+                "metavar": "{ols,trimmed,median,quantile,NUMBER}",
+                "help": "how to fit the first stage, or at which one quantile (default: ols)",
+            },
             "q": {
                 **_list("the outcome's weight against its fit, or 'optimal' (default: 1)"),
                 "type": values.numbers_or_optimal,

@@ -30,6 +30,7 @@ _LATEX_HEADINGS = {
     "p_value": "$p$",
     "conf_low": "lower",
     "conf_high": "upper",
+    "weak_first_stage": "first stage",
 }
 
 
@@ -63,6 +64,8 @@ def _latex(table: pd.DataFrame) -> str:
 def _latex_cell(column: str, value: Any) -> str:
     if column == "term":
         return str(value).translate(_LATEX_ESCAPES)
+    if column == "weak_first_stage":
+        return "weak" if value else ""
     if math.isnan(value):
         return "--"
     if math.isinf(value):

@@ -39,6 +39,18 @@ def numbers_or_optimal(text: str) -> list[float] | str:
     return text if text == "optimal" else numbers(text)
 
 
+def first_stage(text: str) -> str | float:
+    """A name, or one quantile."""
+    if text in ("ols", "trimmed", "median", "quantile"):
+        return text
+    try:
+        return level(text)
+    except ArgumentTypeError:
+        raise ArgumentTypeError(
+            f"expected ols, trimmed, median, quantile or a number between 0 and 1; got {text!r}"
+        ) from None
+
+
 def matrix(text: str) -> list[list[float]]:
     """Rows between semicolons."""
     return [numbers(row) for row in text.split(";")]

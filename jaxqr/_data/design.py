@@ -26,6 +26,7 @@ class Design:
         sample: The rows that enter the fit.
         rows: Their variables, not yet padded.
         outcome: The name of `rows.y`.
+        controls: The names of `rows.x`.
         endogenous: The names of `rows.d`.
         instruments: The names of `rows.z`.
         warnings: Those about the model itself, such as its dropped columns.
@@ -35,6 +36,7 @@ class Design:
     sample: Sample
     rows: Rows
     outcome: str
+    controls: list[str]
     endogenous: list[str] = field(default_factory=list)
     instruments: list[str] = field(default_factory=list)
     warnings: list[str]
@@ -74,6 +76,7 @@ def linear_design(formula: Any, data: Any, named: Mapping[str, Any]) -> LinearDe
         sample=sample,
         rows=sample.rows(y, columns.values),
         outcome=str(parsed.outcome),
+        controls=columns.names,
         warnings=dropped_columns(columns.dropped),
         columns=columns,
         order=list(range(len(columns.kept))),

@@ -83,6 +83,7 @@ def panel_design(formula: Any, data: Any, named: Mapping[str, Any]) -> PanelDesi
         sample=sample,
         rows=sample.rows(y, columns.values)._replace(groups=groups),
         outcome=str(parsed.outcome),
+        controls=columns.names,
         warnings=dropped_columns(columns.dropped),
         columns=columns,
         order=list(range(len(columns.kept))),

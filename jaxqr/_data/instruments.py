@@ -49,6 +49,7 @@ def instrumented_design(formula: Any, data: Any, named: Mapping[str, Any]) -> Li
         sample=sample,
         rows=sample.rows(y, x, d, first.values[:, excluded]),
         outcome=str(parsed.outcome),
+        controls=columns.names[: -len(names)],
         endogenous=names,
         instruments=[first.names[index] for index in excluded],
         warnings=dropped_columns(dropped),

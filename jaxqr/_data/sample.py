@@ -14,6 +14,7 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
 from jaxqr._data.arguments import nearest_name
+from jaxqr._data.clusters import Clustering, clusterings
 from jaxqr._data.formula import factors_of, free_names, is_lookup, syntax_tree
 from jaxqr._data.frames import as_frame, plain
 from jaxqr._data.wording import argument, by_interface, flag
@@ -47,8 +48,7 @@ class Sample(NamedTuple):
         weights: Positive, with a largest value of one.
         weight_unit: What the user's weights were divided by.
         shares: Each row's weight in the average of the effects.
-        clusters: Each row's cluster, numbered from zero.
-        cluster_names: What the data calls each.
+        clusters: The ways in which the rows are clustered: none, one or two.
         time_order: The rows from the earliest to the latest.
         missing: How many rows were dropped for missing values.
         weightless: How many others were dropped for their zero weight.
@@ -60,17 +60,11 @@ class Sample(NamedTuple):
     weights: np.ndarray
     weight_unit: float
     shares: np.ndarray
-    clusters: np.ndarray | None
-    cluster_names: pd.Index | None
+    clusters: tuple[Clustering, ...]
     time_order: np.ndarray | None
     missing: int
     weightless: int
     placement: Placement
-
-    @property
-    def cluster_count(self) -> int | None:
-        """How many clusters there are, if the rows are clustered."""
-        return None if self.cluster_names is None else len(self.cluster_names)
 
     def rows(self, y: Any, x: Any, d: Any = None, z: Any = None) -> Rows:
         """These variables with the sample's weights. `d` and `z` may have no columns."""
@@ -209,13 +203,16 @@ def _weights(column: pd.Series) -> np.ndarray:
 def select_sample(factors: Iterable[Factor], data: Any, named: Mapping[str, Any]) -> Sample:
     """Drop the rows that miss any value in use, or have no weight.
 
-    `named` holds the arguments that name a column, such as `weights`.
+    `named` holds the arguments that name a column, such as `weights`; `cluster` names a tuple.
     """
     data = as_frame(data)
     scope = resolve_names(factors, data, callers_names())
     frame = formula_columns(data, scope)
-    extras = {parameter: _named_column(data, name, parameter) for parameter, name in named.items()}
-    absent = pd.concat([frame, *extras.values()], axis=1).isna()
+    extras = {
+        key: _named_column(data, name, key) for key, name in named.items() if key != "cluster"
+    }
+    ways = [_named_column(data, name, "cluster") for name in named.get("cluster", ())]
+    absent = pd.concat([frame, *extras.values(), *ways], axis=1).isna()
     complete = np.flatnonzero(~absent.any(axis=1))
     row_weights = np.ones(len(complete))
     if "weights" in extras and len(complete):
@@ -230,24 +227,18 @@ def select_sample(factors: Iterable[Factor], data: Any, named: Mapping[str, Any]
             "many complete rows as it has coefficients."
         )
     unit = float(row_weights.max())
-    readers: dict[str, Any] = {
-        "average_weights": _shares,
-        "cluster": _clusters,
-        "time": _time_order,
-    }
-    shares, clusters, order = (
+    readers: dict[str, Any] = {"average_weights": _shares, "time": _time_order}
+    shares, order = (
         read(extras[parameter].iloc[used]) if parameter in extras else None
         for parameter, read in readers.items()
     )
-    codes, names = clusters or (None, None)
     return Sample(
         _typed(frame.iloc[used], scope).set_axis(data.index[used]),
         scope,
         row_weights / unit,
         unit,
         row_weights / unit * (1 if shares is None else shares),
-        codes,
-        names,
+        clusterings([way.iloc[used] for way in ways]),
         order,
         missing,
         weightless,
@@ -275,13 +266,3 @@ def _time_order(column: pd.Series) -> np.ndarray:
             f"{argument('cluster')}."
         )
     return np.asarray(column.argsort())
-
-
-def _clusters(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
-    codes, names = pd.factorize(column)
-    if len(names) == 1:
-        raise ValueError(
-            f"The cluster column {column.name!r} has only one cluster, from which no standard "
-            f"error can be estimated. Cluster at a finer level, or leave {argument('cluster')} out."
-        )
-    return codes.astype(np.int32), pd.Index(names, name=column.name)

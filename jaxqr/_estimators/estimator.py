@@ -6,7 +6,6 @@ The other methods have defaults, which an estimator overrides to save time or to
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -14,6 +13,7 @@ from jax.tree_util import Partial
 
 from jaxqr._estimators.absorb import Groups
 from jaxqr._inference.influence import Influence, Sampling
+from jaxqr._inference.resampling import Resampler
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.staging import staged
 
@@ -61,16 +61,9 @@ class Rows(NamedTuple):
 
 @staged
 def reweighted(rows: Rows, multipliers: Array) -> Rows:
-    """The rows with their weights multiplied by a bootstrap draw, (n,)."""
+    """The rows with their weights multiplied by a draw's multipliers, (n,)."""
     share = None if rows.share is None else rows.share * multipliers
     return rows._replace(weight=rows.weight * multipliers, share=share)
-
-
-class Resampler(NamedTuple):
-    """The arguments `estimate` and `draw_bytes` of `bootstrap`."""
-
-    estimate: Callable[[Array], Any]
-    draw_bytes: int | None = None
 
 
 class Estimator(ABC):
@@ -109,7 +102,7 @@ class Estimator(ABC):
         return None
 
     def resampler(self, rows: Rows, sampling: Sampling, fit: Any) -> Resampler:
-        """The function from a bootstrap draw to its estimates; by default it repeats `fit`."""
+        """The function from a draw's multipliers to its estimates; by default it repeats `fit`."""
         return Resampler(Partial(_refitted_estimates, self, rows, sampling))
 
     def iid_quantiles(self, fit: Any) -> Any:

@@ -1,6 +1,7 @@
 """The first stages of two-stage quantile regression: several outcomes on the exogenous columns."""
 
-from typing import Any, Literal, NamedTuple
+import numbers
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax
 import numpy as np
@@ -17,7 +18,15 @@ from jaxqr._solver.losses import symmetric_score
 from jaxqr._solver.problem import Neighbour
 from jaxqr._solver.robust import clean_residuals, residual_resolution
 
-FirstStage = Literal["ols", "trimmed", "median", "quantile"]
+NamedFirstStage = Literal["ols", "trimmed", "median", "quantile"]
+FirstStage = NamedFirstStage | float
+
+
+def is_first_stage(value: Any) -> bool:
+    """Whether it is one of the names, or a quantile."""
+    if isinstance(value, str):
+        return value in get_args(NamedFirstStage)
+    return isinstance(value, numbers.Real) and 0 < float(value) < 1
 
 
 class Outcomes(NamedTuple):
@@ -140,7 +149,9 @@ def fit_first_stage(
     if kind == "trimmed":
         levels = xp.asarray(np.array([trim, 1 - trim], dtype))
         return _trimmed(outcomes, fit_quantiles(outcomes, levels, None).coef, levels)
-    return fit_quantiles(outcomes, taus if kind == "quantile" else xp.full(1, 0.5, dtype), rule)
+    if kind != "quantile":
+        taus = xp.full(1, 0.5 if kind == "median" else kind, dtype)
+    return fit_quantiles(outcomes, taus, rule)
 
 
 @staged

@@ -7,7 +7,7 @@ is never in memory.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jaxqr._inference.two_way import CAUTIOUS_FLOOR, shortfall
 from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._runtime.batching import block_size, memory_budget
 from jaxqr._runtime.loops import each, fold
@@ -48,11 +49,13 @@ class Sampling:
         order: The rows, sorted by cluster or by time, (n,).
         clusters: The cluster of each row in that order, numbered from zero, (n,).
         lags: How many neighbours in that order get a weight, by Bartlett's kernel.
+        crossed: For two-way clusters, the samplings by the second way and by the intersection.
     """
 
     order: ArrayLike
     clusters: ArrayLike | None = None
     lags: int = field(default=0, metadata={"static": True})
+    crossed: tuple["Sampling", ...] = ()
 
     @property
     def independent(self) -> bool:
@@ -81,7 +84,7 @@ def covariance(
 
     The estimates are those of all `influences`, concatenated, and there are `size` of them. Each
     row of `groups`, (count, width), lists positions among them. With None, each estimate is a group
-    of its own, and the result is (size, 1, 1).
+    of its own, and the result is (size, 1, 1). Of two-way clusters it takes only the first way.
     """
     count, width = (size, 1) if groups is None else np.shape(groups)
     lags, dtype = max(sampling.lags, 1), jax.tree.leaves(influences[0].rows)[0].dtype
@@ -115,6 +118,10 @@ def covariance_of(values: Array, sampling: Sampling) -> Array:
     xp = namespace(values, sampling)
     if sampling.independent:
         return values @ values.T
+    if sampling.crossed:
+        ways = replace(sampling, crossed=()), *sampling.crossed
+        first, second, both = (covariance_of(values, way) for way in ways)
+        return first + second - both + shortfall(first + second, both, CAUTIOUS_FLOOR)
     width, rows, lags = *values.shape, max(sampling.lags, 1)
     at = xp.arange(rows + lags)
     ordered = values[:, xp.take(sampling.order, at, mode="clip")]

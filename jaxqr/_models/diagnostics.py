@@ -12,21 +12,12 @@ from jaxqr._results.table import Table, ascending
 from jaxqr._results.warnings import where
 from jaxqr._solver.solution import Status
 
-_FEW_CLUSTERS = 30
 _FEW_VALUES = 20
 _FEW_IN_TAIL = 5
 _MANY_TIED = 0.02
 # Neighbouring quantiles cross at a few outlying rows in a correct model too.
 _MANY_CROSSED = 0.05
 _ROUNDING = 1e-10
-
-
-def few_clusters(sample: Sample) -> Iterator[str]:
-    if (count := sample.cluster_count) is not None and count < _FEW_CLUSTERS:
-        yield (
-            f"There are only {count} clusters. With fewer than {_FEW_CLUSTERS}, clustered standard "
-            "errors tend to be too small."
-        )
 
 
 def few_values(name: str, d: np.ndarray) -> Iterator[str]:
@@ -59,8 +50,13 @@ def failed_fits(
         )
 
 
-def failed_draws(count: int, draws: int) -> Iterator[str]:
-    if count:
+def failed_refits(count: int, draws: int, jackknife: bool) -> Iterator[str]:
+    if count and jackknife:
+        yield (
+            f"The fit failed in some cell without {count:,} of the {draws:,} clusters, so the "
+            f"standard errors there are NaN. Try {argument('vcov', 'bootstrap')}."
+        )
+    elif count:
         yield (
             f"{count:,} of {draws:,} bootstrap draws failed in some cell, and are left out there. "
             "The standard errors of those cells may be too small; where half of the draws failed, "
@@ -78,7 +74,8 @@ def undefined_terms(grid: dict[str, np.ndarray], undefined: np.ndarray) -> Itera
         )
 
 
-def missing_standard_errors(table: Table) -> Iterator[str]:
+def missing_standard_errors(table: Table, two_way: bool = False) -> Iterator[str]:
+    or_negative = f" Or else the two-way variance is negative: use {argument('vcov', 'jackknife')}."
     missing = np.isfinite(table.estimate) & np.isnan(table.std_error)
     if missing.any():
         terms = [term for at, term in enumerate(table.terms) if missing[..., at].any()]
@@ -86,7 +83,7 @@ def missing_standard_errors(table: Table) -> Iterator[str]:
             f"The standard errors of {quoted(terms)} cannot be estimated at "
             f"{where(table.grid, missing.any(axis=-1))}, and are NaN: the residuals give no "
             "density there. The usual causes are an exact fit, a heavily tied outcome, or a level "
-            "with very few rows."
+            "with very few rows." + or_negative * two_way
         )
 
 

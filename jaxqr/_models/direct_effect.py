@@ -14,7 +14,7 @@ import pandas as pd
 from jaxqr._data.arguments import check_level
 from jaxqr._models.driver import Change
 from jaxqr._models.fragility import Target
-from jaxqr._results.table import pointwise
+from jaxqr._results.distributions import critical_t
 from jaxqr._results.warnings import warn
 
 if TYPE_CHECKING:
@@ -39,8 +39,11 @@ class DirectEffect:
         0.4
     """
 
-    def __init__(self, term: str, instrument: str, curve: pd.DataFrame, to_zero: float) -> None:
-        self._term, self._instrument, self._curve, self.to_zero = term, instrument, curve, to_zero
+    def __init__(
+        self, target: Target, instrument: str, curve: pd.DataFrame, to_zero: float
+    ) -> None:
+        self._term, self._df, self._instrument = target.term, target.df, instrument
+        self._curve, self.to_zero = curve, to_zero
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """For each `direct_effect`: `estimate`, `std_error`, `conf_low` and `conf_high`.
@@ -55,7 +58,7 @@ class DirectEffect:
         check_level(level)
         estimate, half_width = (
             self._curve.estimate,
-            pointwise(level).critical * self._curve.std_error,
+            critical_t(level, self._df) * self._curve.std_error,
         )
         return self._curve.assign(conf_low=estimate - half_width, conf_high=estimate + half_width)
 
@@ -99,7 +102,7 @@ def with_direct_effects(target: Target, instrument: str, sizes: Any) -> DirectEf
         warn([f"No direct effect of {instrument!r} was found that brings the effect to zero."])
     if curve.isna().to_numpy().any():
         warn(["Some refits failed, or gave no standard error, and are NaN."])
-    return DirectEffect(target.term, instrument, curve, to_zero)
+    return DirectEffect(target, instrument, curve, to_zero)
 
 
 def _checked(sizes: Any) -> np.ndarray:

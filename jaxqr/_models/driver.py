@@ -1,20 +1,22 @@
 """The one driver. It runs any `Estimator` on any `Design`, and gives the estimates a covariance."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from jaxqr._data.design import Design, LinearDesign, padded_rows
-from jaxqr._data.sample import Sample
 from jaxqr._estimators.estimator import Estimator, reweighted
-from jaxqr._inference.bootstrap import bootstrap
-from jaxqr._inference.influence import Sampling, on_one_estimate
+from jaxqr._inference.influence import on_one_estimate
 from jaxqr._models import diagnostics
+from jaxqr._models.degrees_of_freedom import band_df, interval_df
+from jaxqr._models.few_clusters import ClusterSupport, lone_terms_warning
 from jaxqr._models.options import Options
-from jaxqr._results.covariances import Factored, Resampled, Sandwich, Source
+from jaxqr._models.sources import Sources, as_vector, sampling_of
+from jaxqr._results.covariances import Factored, Sandwich, Source
 from jaxqr._results.estimates import Estimates
 from jaxqr._results.facts import Facts, Line
 from jaxqr._results.table import JointCovariance, Table
@@ -54,7 +56,6 @@ class Estimation(Generic[EstimatorT, DesignT]):
         estimates: Its arrays of estimates, flattened and end to end.
         positions: Where each lies in that vector, in the form of the estimator's own estimates.
         source: The vector's covariances.
-        failed_draws: How many bootstrap draws lost an estimate that the fit itself has.
     """
 
     @float64
@@ -62,54 +63,48 @@ class Estimation(Generic[EstimatorT, DesignT]):
         self.estimator, self.design, self.options = estimator, design, options
         self.sample, self.put = design.sample, design.sample.placement.put
         self.rows = padded_rows(design.rows, self.sample.placement)
-        self.sampling = _sampling(self.sample, options.lag_count(len(self.sample.frame)))
+        self.sampling = sampling_of(self.sample, options.lag_count(len(self.sample.frame)))
 
         placed, rows, sampling = self.put((estimator, self.rows, self.sampling))
         fit = placed.fit(rows, sampling)
         self.fit: Any = jax.device_get(fit)
         estimates = jax.device_get(placed.estimates(rows, fit))
-        self.estimates, self.positions = _vector(estimates), _positions(estimates)
+        self.estimates, self.positions = as_vector(estimates), _positions(estimates)
         estimable = placed.estimable(fit)
-        self._estimable = np.isfinite(self.estimates) if estimable is None else _vector(estimable)
+        self._estimable = np.isfinite(self.estimates) if estimable is None else as_vector(estimable)
 
-        self.failed_draws, self._variances = 0, np.full(len(self.estimates), -np.inf)
-        if options.vcov == "bootstrap":
-            self.source = self._resampled()
-        elif (root := placed.covariance_root(fit)) is not None:
-            self.source = Factored(np.asarray(root))
-        else:
-            independent = self.sampling.independent
-            self.source = self._sandwich(independent)
-            if independent and (variances := placed.last_variances(rows, fit)) is not None:
-                self._variances[jax.tree.leaves(self.positions)[-1]] = variances
-
-    def _sandwich(self, independent: bool) -> Source:
-        estimator, taus, root = self.estimator, np.full(len(self.estimates), np.nan), None
-        if independent and (marked := estimator.iid_quantiles(self.fit)) is not None:
-            taus = _vector(marked)
-            if (
-                found := self.put(estimator).iid_root(*self.put((self.rows, self.fit)))
-            ) is not None:
-                root = np.asarray(found).reshape(-1, found.shape[-1])
-        sizes = tuple(part.size for part in jax.tree.leaves(self.positions))
-        influence = jax.device_get(estimator.influence(self.rows, self.fit, independent))
-        return Sandwich((influence,), (sizes,), self.sampling, taus, self.sample.placement, root)
-
-    def _resampled(self) -> Source:
-        clusters, count = self.sample.clusters, self.options.draw_count
-        rows = np.arange(len(self.rows.y))
-        units = rows if clusters is None else self.sample.placement.padded(clusters)
-        of_draw, draw_bytes = self.estimator.resampler(self.rows, self.sampling, self.fit)
-        parts = bootstrap(self.put(of_draw), units, self.options.seed, count, draw_bytes)
-        draws = np.hstack(
-            [np.reshape(p, (count, -1)) for p in jax.device_get(jax.tree.leaves(parts))]
+        fitted = estimator, self.sample, self.rows, self.sampling, self.fit
+        self._sources = Sources(*fitted, self.estimates, self.positions)
+        self._variances = np.full(len(self.estimates), -np.inf)
+        independent = self.sampling.independent and options.vcov != "bootstrap"
+        root = placed.covariance_root(fit)
+        self.source: Source = (
+            self._sources.chosen(options, independent)
+            if root is None
+            else Factored(np.asarray(root))
         )
-        self.failed_draws = int((np.isnan(draws) & np.isfinite(self.estimates)).any(axis=1).sum())
-        return Resampled(draws)
+        if independent and (variances := placed.last_variances(rows, fit)) is not None:
+            self._variances[jax.tree.leaves(self.positions)[-1]] = variances
+
+    @cached_property
+    def _supports(self) -> list[ClusterSupport]:
+        return [ClusterSupport(self.design, way) for way in self.sample.clusters]
+
+    @cached_property
+    def _lone_terms(self) -> list[str]:
+        """Those whose jackknife would leave out the very error that matters."""
+        supports = self._supports if self.options.vcov == "jackknife" else []
+        return list(dict.fromkeys(name for own in supports for name in own.lone_terms()))
+
+    def _is_lone(self, terms: list[str]) -> np.ndarray:
+        """Every estimate rests on the effects of the endogenous variables."""
+        lone = set(self._lone_terms)
+        return np.array([term in lone for term in terms]) | bool(lone & {*self.design.endogenous})
 
     def joint_source(self) -> Source:
         """Covariances that can be joined to another fit's, so without the iid score variance."""
-        return self.source if isinstance(self.source, Resampled) else self._sandwich(False)
+        has_iid_scores = isinstance(self.source, Sandwich) and self.sampling.independent
+        return self._sources.chosen(self.options, False) if has_iid_scores else self.source
 
     def std_errors(self, positions: np.ndarray) -> np.ndarray:
         """NaN where they cannot be estimated. Each is computed when it is first asked for."""
@@ -142,11 +137,13 @@ class Estimation(Generic[EstimatorT, DesignT]):
     ) -> Table:
         """The estimates at these positions, (*grid, terms), NaN in the `lost` cells."""
         values = np.where(np.expand_dims(lost, -1), np.nan, self.estimates[positions])
-        std_error = np.where(np.isnan(values), np.nan, self.std_errors(positions))
-        units = self.sample.cluster_count or len(self.sample.frame)
-        if self.options.vcov == "bootstrap":
-            units = min(units, self.options.draw_count)
-        joint = JointCovariance(self.source, positions, units, self.options.seed)
+        lone = self._is_lone(terms)
+        std_error = np.where(np.isnan(values) | lone, np.nan, self.std_errors(positions))
+        sample, options = self.sample, self.options
+        counts = [len(sample.frame), *(way.count for way in sample.clusters)]
+        units = min(counts + [options.draw_count] * (options.vcov == "bootstrap"))
+        degrees = interval_df(sample, options), band_df(sample, options, grid)
+        joint = JointCovariance(self.source, positions, units, options.seed, *degrees)
         return Table(grid, terms, values, std_error, joint)
 
     def coefficients(self, positions: np.ndarray | None = None, lost: Any = False) -> Table:
@@ -178,12 +175,21 @@ class Estimation(Generic[EstimatorT, DesignT]):
             lines=(options.rows_used(sample), standard_errors, *lines),
             warnings=(
                 *self.design.warnings,
-                *diagnostics.few_clusters(sample),
-                *diagnostics.failed_draws(self.failed_draws, options.draw_count),
-                *diagnostics.missing_standard_errors(table),
+                *self._covariance_warnings(table),
                 *warnings,
             ),
         )
+
+    def _covariance_warnings(self, table: Table) -> Iterator[str]:
+        jackknife, lone, sources = self.options.vcov == "jackknife", self._lone_terms, self._sources
+        for support in self._supports:
+            yield from support.warnings(jackknife, lone)
+        yield from lone_terms_warning(lone)
+        yield from diagnostics.failed_refits(sources.failed, sources.refits, jackknife)
+        explained = self._is_lone(table.terms)
+        if not explained.all() and not (jackknife and sources.failed):
+            others = table.take(np.flatnonzero(~explained))
+            yield from diagnostics.missing_standard_errors(others, len(self.sample.clusters) == 2)
 
 
 def _positions(estimates: Any) -> Any:
@@ -192,18 +198,3 @@ def _positions(estimates: Any) -> Any:
     pairs = zip(parts, ends, strict=True)
     positions = [np.arange(end - part.size, end).reshape(part.shape) for part, end in pairs]
     return jax.tree.unflatten(tree, positions)
-
-
-def _vector(arrays: Any) -> np.ndarray:
-    return np.concatenate([np.ravel(np.asarray(array)) for array in jax.tree.leaves(arrays)])
-
-
-def _sampling(sample: Sample, lags: int) -> Sampling:
-    padded = sample.placement.padded
-    order, clusters = np.arange(sample.placement.length(len(sample.frame))), None
-    if sample.clusters is not None:
-        order = np.argsort(padded(sample.clusters), kind="stable")
-        clusters = padded(sample.clusters)[order]
-    elif sample.time_order is not None:
-        order[: len(sample.time_order)] = sample.time_order
-    return Sampling(order, clusters, lags)

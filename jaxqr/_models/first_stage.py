@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxqr._data.arguments import quoted
+from jaxqr._data.wording import by_interface
 from jaxqr._results.table import Statistics
 from jaxqr._results.warnings import where
 
 _WEAK = 10
-SIGNIFICANCE = 0.05
 
 
 class Strength(NamedTuple):
@@ -22,8 +22,7 @@ class Strength(NamedTuple):
         instruments: Those that enter it.
         grid: The axes of the two arrays.
         f_statistic: The Wald statistic over their number; NaN if it has no estimate.
-        unidentified: Where the instruments cannot be told from irrelevant ones. An effect divides
-            by their slope, so there it would be noise of any size.
+        unidentified: Where their slope is zero, rounding aside. An effect divides by it.
     """
 
     outcome: str
@@ -32,20 +31,27 @@ class Strength(NamedTuple):
     f_statistic: np.ndarray
     unidentified: np.ndarray
 
+    @property
+    def weak(self) -> np.ndarray:
+        """Where the effects have a value, but one that is in doubt."""
+        return (self.f_statistic < _WEAK) & ~self.unidentified
+
     def warnings(self) -> Iterator[str]:
         """Warnings of weak and of irrelevant instruments."""
         names = quoted(self.instruments) or f"anything in the equation for {self.outcome!r}"
         if (lost := self.unidentified).any():
             yield (
                 f"The effects are not identified at {where(self.grid, lost)}, and are NaN: the "
-                f"first stage is too weak (F {self.span(lost)}) to tell {names} from an "
-                "irrelevant instrument. Find a stronger one."
+                f"first stage has a slope of exactly zero in {names}, as it can with a discrete "
+                f"{self.outcome!r}. Use other quantiles or another instrument."
             )
-        if (weak := (self.f_statistic < _WEAK) & ~lost).any():
+        if (weak := self.weak).any():
             yield (
                 f"The first stage is weak at {where(self.grid, weak)}: for {names}, "
-                f"F {self.span(weak)}, below {_WEAK}. Estimates there can be biased, and their "
-                "intervals too short."
+                f"F {self.span(weak)}, below {_WEAK}. The estimates there are marked: they can be "
+                "biased, and their intervals too short. "
+                f"{by_interface('The', 'In Python, the')} confidence_set() of an ivqr fit keeps "
+                "its level however weak the instruments are."
             )
 
     def span(self, cells: Any = ...) -> str:

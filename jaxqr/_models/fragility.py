@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
 
 from jaxqr._models.driver import Change, Estimation
+from jaxqr._results.distributions import critical_t, p_value_of_t
 from jaxqr._results.table import Table
 from jaxqr._results.warnings import warn
 
@@ -29,6 +29,7 @@ class Target(NamedTuple):
         tabulate: The table that holds it, from any estimation of the same model.
         cell: Where it is on that table's grid.
         position: Where it is among the estimation's estimates.
+        df: The degrees of freedom of its t statistic.
     """
 
     estimation: Estimation[Any, Any]
@@ -38,6 +39,7 @@ class Target(NamedTuple):
     position: int
     estimate: float
     std_error: float
+    df: float
 
     def refit(self, change: Change) -> tuple[float, float]:
         """The estimate and its standard error on changed data."""
@@ -46,16 +48,17 @@ class Target(NamedTuple):
 
 
 def unit_influence(target: Target) -> pd.Series:
-    """Each row's influence, or the sum of each cluster's."""
+    """Each row's influence, or the sum of each cluster's; of two ways, by the first."""
     sample, values = target.estimation.sample, target.estimation.influence_on(target.position)
-    if sample.clusters is None:
+    if not sample.clusters:
         return pd.Series(values, sample.frame.index, name="influence")
-    return pd.Series(np.bincount(sample.clusters, values), sample.cluster_names, name="influence")
+    way = sample.clusters[0]
+    return pd.Series(np.bincount(way.codes, values), way.names, name="influence")
 
 
 def fewest_removals(target: Target, level: float) -> pd.DataFrame:
     """For the sign and for the significance, the fewest units found whose removal changes it."""
-    influence, critical = unit_influence(target), float(ndtri((1 + level) / 2))
+    influence, critical = unit_influence(target), float(critical_t(level, target.df))
     sign = math.copysign(1, target.estimate)
     margin = abs(target.estimate) - critical * target.std_error
 
@@ -89,7 +92,7 @@ def _fewest(
     def without(count: int) -> tuple[float, float]:
         keep = np.ones(len(order))
         keep[order[:count]] = 0
-        return target.refit(Change(keep=keep if clusters is None else keep[clusters]))
+        return target.refit(Change(keep=keep[clusters[0].codes] if clusters else keep))
 
     enough = np.cumsum(pulls[order[:most]]) > abs(distance)
     too_few, count = 0, 1 + int(enough.argmax()) if enough.any() else max(1, most // 8)
@@ -107,6 +110,6 @@ def _fewest(
         "share": count / len(order),
         "estimate": estimate,
         "std_error": std_error,
-        "p_value": 2 * ndtr(-abs(estimate / std_error)),
+        "p_value": p_value_of_t(estimate / std_error, target.df),
         "removed": influence.index[order[:count]].tolist(),
     }

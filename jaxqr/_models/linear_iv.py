@@ -4,16 +4,17 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc
 
 from jaxqr._data.design import LinearDesign
 from jaxqr._estimators.instrument_strength import conditional_walds
 from jaxqr._models import diagnostics
 from jaxqr._models.driver import Estimation
-from jaxqr._models.first_stage import SIGNIFICANCE, Strength, f_statistics
+from jaxqr._models.first_stage import Strength, f_statistics
 from jaxqr._models.instrumented import Instrumented
 from jaxqr._results.estimates import Paths
 from jaxqr._results.facts import Crossings, Facts, Line
+
+_NO_SLOPE = 1e-10  # a Wald statistic that is only rounding
 
 
 class LinearIVResult(Instrumented, Paths):
@@ -29,7 +30,8 @@ class LinearIVReport:
 
     Attributes:
         strengths: The first stage's, for each endogenous column.
-        unidentified: The quantiles at which the instruments seem irrelevant.
+        unidentified: The quantiles at which the instruments have no slope.
+        weak: The others at which the first stage is weak.
         failed: The others that have no estimate.
     """
 
@@ -42,11 +44,12 @@ class LinearIVReport:
         df = len(design.instruments) - len(design.endogenous) + 1
         self.estimation = estimation
         self.strengths = [
-            Strength(name, design.instruments, grid, wald / df, chdtrc(df, wald) > SIGNIFICANCE)
+            Strength(name, design.instruments, grid, wald / df, wald < _NO_SLOPE)
             for name, wald in zip(design.endogenous, walds.T, strict=True)
         ]
         self.unidentified = np.any([found.unidentified for found in self.strengths], axis=0)
-        self.table = estimation.coefficients(lost=self.unidentified)
+        self.weak = np.any([found.weak for found in self.strengths], axis=0)
+        self.table = estimation.coefficients(lost=self.unidentified).marked(self.weak)
         self.failed = np.isnan(self.table.estimate).any(axis=1) & ~self.unidentified
 
     def facts(self, title: str, method: str, warnings: Iterable[str], ties: np.ndarray) -> Facts:

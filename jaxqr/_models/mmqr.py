@@ -15,13 +15,13 @@ from jaxqr._estimators.mmqr.influence import InfluenceForm, InfluenceRule
 from jaxqr._inference.density import Density
 from jaxqr._models import diagnostics
 from jaxqr._models.driver import Estimation, estimate
-from jaxqr._models.options import Options, Vcov
+from jaxqr._models.options import Cluster, Options, Vcov
 from jaxqr._models.result import ModelResult
 from jaxqr._results.estimates import Estimates, Paths
 from jaxqr._results.facts import Facts
 from jaxqr._results.storage.results import TABLE, TABLE_IF_SMALL, Field
 from jaxqr._results.summary import Block, coefficients_text
-from jaxqr._results.table import Table, pointwise
+from jaxqr._results.table import Table
 
 MMQREstimation = Estimation[MMQR, PanelDesign]
 _SHORT_PANEL = 10
@@ -124,7 +124,7 @@ class MMQRResult(ModelResult, Paths):
             )
         tables = {"location": self._location, "scale": self._scale, "error": self._error}
         tables["quantile"] = self._table
-        parts = [t.tidy(pointwise(0.95)).assign(equation=name) for name, t in tables.items()]
+        parts = [t.tidy(t.pointwise()).assign(equation=name) for name, t in tables.items()]
         labels = pd.MultiIndex.from_frame(pd.concat(parts)[["equation", "term", "tau"]])
         return pd.DataFrame(self._joint.covariance(np.arange(len(labels))[None])[0], labels, labels)
 
@@ -144,7 +144,7 @@ def mmqr(
     *,
     influence: InfluenceForm = "exact",
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: Cluster = None,
     vcov: Vcov | Literal["gls"] = "robust",
     density: Density = "nid",
     time: str | None = None,

@@ -1,6 +1,7 @@
 """The arguments that every estimator takes."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, get_args
 
@@ -11,7 +12,8 @@ from jaxqr._estimators.regression import DensityRule
 from jaxqr._inference.density import Density
 from jaxqr._results.facts import RowsUsed, StandardErrors
 
-Vcov = Literal["robust", "iid", "hac", "bootstrap"]
+Vcov = Literal["robust", "iid", "hac", "bootstrap", "jackknife"]
+Cluster = str | Sequence[str] | None
 
 _DEFAULT_DRAWS = 200
 _FEWEST_DRAWS = 20
@@ -24,7 +26,7 @@ class Options:
     vcovs: ClassVar[tuple[str, ...]] = get_args(Vcov)
 
     weights: str | None = None
-    cluster: str | None = None
+    cluster: Cluster = None
     vcov: str = "robust"
     density: Density = "silverman"
     time: str | None = None
@@ -41,11 +43,7 @@ class Options:
             )
         check_choice("vcov", self.vcov, self.vcovs)
         check_choice("density", self.density, get_args(Density))
-        if self.cluster is not None and self.vcov not in ("robust", "bootstrap"):
-            raise ValueError(
-                f"{argument('vcov', self.vcov)} cannot go with {argument('cluster')}. Use 'robust' "
-                "or 'bootstrap' with it."
-            )
+        self._check_clusters()
         for name, vcov in (("time", "hac"), ("lags", "hac"), ("draws", "bootstrap")):
             if getattr(self, name) is not None and self.vcov != vcov:
                 raise ValueError(
@@ -60,11 +58,37 @@ class Options:
                 f"optimal_weights must be True or False; got {self.optimal_weights!r}."
             )
 
+    def _check_clusters(self) -> None:
+        ways = self._cluster_columns
+        if self.cluster is not None and not 0 < len(ways) <= 2:
+            raise ValueError(
+                f"{argument('cluster')} must name one column, or two for two-way clusters; got "
+                f"{len(ways):,} values. Add the clusters to the data as a column, and name that."
+            )
+        if ways and self.vcov not in ("robust", "bootstrap", "jackknife"):
+            raise ValueError(
+                f"{argument('vcov', self.vcov)} cannot go with {argument('cluster')}. Use "
+                "'robust', 'jackknife' or 'bootstrap' with it."
+            )
+        if not ways and self.vcov == "jackknife":
+            raise ValueError(
+                f"{argument('vcov', 'jackknife')} needs {argument('cluster')}: for quantiles, "
+                f"leaving out single rows is not consistent. Add it, or use "
+                f"{argument('vcov', 'bootstrap')}."
+            )
+
+    @property
+    def _cluster_columns(self) -> tuple[Any, ...]:
+        if isinstance(self.cluster, list | tuple):
+            return tuple(self.cluster)
+        return () if self.cluster is None else (self.cluster,)
+
     @property
     def columns(self) -> dict[str, Any]:
         """The arguments that name a column, where given."""
-        names = ("weights", "cluster", "time", "average_weights")
-        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        names = ("weights", "time", "average_weights")
+        given = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        return {**given, "cluster": self._cluster_columns}
 
     @property
     def rule(self) -> DensityRule:
@@ -93,4 +117,5 @@ class Options:
     def standard_errors(self, sample: Sample, choices: dict[str, str]) -> StandardErrors:
         """The facts of the standard errors."""
         hac, draws = (self.lag_count(len(sample.frame)), self.time), (self.draw_count, self.seed)
-        return StandardErrors(self.vcov, *hac, *draws, self.cluster, sample.cluster_count, choices)
+        clusters = {str(way.names.name): way.count for way in sample.clusters}
+        return StandardErrors(self.vcov, *hac, *draws, clusters, choices)

@@ -13,7 +13,7 @@ from jaxqr._data.systems.from_equations import from_equations
 from jaxqr._data.systems.from_formula import as_system
 from jaxqr._inference.density import Density
 from jaxqr._models.driver import estimate
-from jaxqr._models.options import Options, Vcov
+from jaxqr._models.options import Cluster, Options, Vcov
 from jaxqr._models.result import ModelResult
 from jaxqr._models.systems import (
     SystemEstimation,
@@ -83,7 +83,7 @@ def quantreg(
     *,
     bandwidth: float = 0.0,
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: Cluster = None,
     vcov: Vcov = "robust",
     density: Density = "silverman",
     time: str | None = None,
@@ -102,9 +102,9 @@ def quantreg(
         bandwidth: 0 for the exact fit. Above 0, the standard deviation, in the units of the
             outcome, of the Gaussian that smooths the check loss.
         weights: The column of sampling weights.
-        cluster: The column within whose groups the rows may be dependent.
+        cluster: The column within whose groups the rows may be dependent; or a list of two.
         vcov: "robust", the sandwich; "iid", with one density for all rows; "hac", for a time
-            series; or "bootstrap".
+            series; "bootstrap"; or "jackknife", for few or unequal clusters.
         density: How to estimate the residual's density: "silverman", "ker" or "nid".
         time: For "hac", the column that orders the rows; by default they are in order.
         lags: For "hac"; by default the cube root of the number of rows.

@@ -24,7 +24,11 @@ SystemEstimation = Estimation[TriangularSystem, SystemDesign]
 
 
 def system_estimator(
-    design: SystemDesign, taus: Iterable[np.ndarray], options: Options, bandwidth: float = 0.0
+    design: SystemDesign,
+    taus: Iterable[np.ndarray],
+    options: Options,
+    bandwidth: float = 0.0,
+    quartiles: bool = False,
 ) -> TriangularSystem:
     """The estimator at each equation's quantiles. Raises if the job cannot fit in memory."""
     taus, system = tuple(taus), design.system
@@ -33,7 +37,7 @@ def system_estimator(
     check_grid(math.prod(map(len, fitted)), max(system.sizes))
     return TriangularSystem(
         system,
-        StageMethod(bool(options.optimal_weights), options.rule),
+        StageMethod(bool(options.optimal_weights), options.rule, quartiles),
         taus,
         tuple(equation.start for equation in design.equations),
         (np.float64(bandwidth),) * len(taus) if bandwidth else None,
@@ -81,7 +85,7 @@ def equation_warnings(
     grid, stage = equation_grid(estimation, index), estimation.fit.stages[index]
     rows, columns = len(sample.frame), len(names.terms)
     status = np.where(spoilt, Status.CONVERGED, over_grid(grid, stage.solution.status))
-    ties = np.where(spoilt, 0, over_grid(grid, stage.linearisation.score_jacobian.ties))
+    ties = np.where(spoilt, 0, over_grid(grid, stage.score_jacobian.ties))
     yield from diagnostics.thin_tails(*next(iter(grid.items())), sample, columns)
     yield from diagnostics.failed_fits(
         name, grid, status, estimation.design.system.is_linear(index)

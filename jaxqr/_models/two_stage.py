@@ -2,24 +2,24 @@
 
 import numbers
 from collections.abc import Iterator
-from typing import Any, ClassVar, Literal, get_args
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxqr._data.arguments import check_choice, for_each_quantile, quantiles
+from jaxqr._data.arguments import for_each_quantile, quantiles
 from jaxqr._data.design import LinearDesign
 from jaxqr._data.instruments import instrumented_design
 from jaxqr._data.wording import argument
-from jaxqr._estimators.first_stages import FirstStage
+from jaxqr._estimators.first_stages import FirstStage, is_first_stage
 from jaxqr._estimators.two_stage.estimator import TwoStage
 from jaxqr._estimators.two_stage.fit import LEAST_Q
 from jaxqr._inference.density import Density
 from jaxqr._models import diagnostics
 from jaxqr._models.driver import Estimation, estimate
 from jaxqr._models.linear_iv import LinearIVReport, LinearIVResult
-from jaxqr._models.options import Options, Vcov
+from jaxqr._models.options import Cluster, Options, Vcov
 from jaxqr._results.estimates import Paths
 from jaxqr._results.storage.results import BY_QUANTILE, TABLE, Field
 from jaxqr._results.summary import Block, coefficients_text, span
@@ -49,7 +49,8 @@ class TwoStageResult(LinearIVResult):
         estimator, fit = estimation.estimator, estimation.fit
         report, first = LinearIVReport(estimation, fit.first), estimator.first_stage
         trim, optimal = f" at {estimator.trim:g}" * (first == "trimmed"), estimator.q is None
-        method = f"first stage {first}{trim}; {'optimal ' * optimal}q = {span(fit.q)}"
+        name = first if isinstance(first, str) else f"at the quantile {first:g}"
+        method = f"first stage {name}{trim}; {'optimal ' * optimal}q = {span(fit.q)}"
         title, ties = "Two-stage quantile regression", fit.reduced.score_jacobian.ties[0]
         super().__init__(report, report.facts(title, method, _warnings(report), ties))
         table, self._q = report.table, fit.q
@@ -58,7 +59,7 @@ class TwoStageResult(LinearIVResult):
             positions = estimation.positions.corrected[:, None]
             self._corrected = estimation.table(
                 table.grid, ["Intercept"], positions, report.unidentified
-            )
+            ).marked(report.weak)
 
     @property
     def q(self) -> pd.Series:
@@ -105,7 +106,7 @@ def two_stage(
     q: ArrayLike | Literal["optimal"] = 1.0,
     trim: float | None = None,
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: Cluster = None,
     vcov: Vcov = "robust",
     density: Density = "silverman",
     time: str | None = None,
@@ -122,7 +123,8 @@ def two_stage(
     Args:
         formula: As in "y ~ x + [d ~ z1 + z2]". There may be several of `d`.
         first_stage: How `y` and `d` are fitted on the exogenous variables: by least squares
-            ("ols"), trimmed least squares, at the median, or at each `tau` ("quantile").
+            ("ols"), trimmed least squares, at the median, at each `tau` ("quantile"), or at any one
+            quantile, as in `first_stage=0.25`.
         q: The second stage's outcome is `q y + (1 - q) fitted y`. A positive number, or one for
             each quantile; at the median, any number. "optimal" takes the one of least variance for
             the first endogenous column.
@@ -136,7 +138,12 @@ def two_stage(
         {0.25: 0.6, 0.75: 0.5}
     """
     options = Options(weights, cluster, vcov, density, time, lags, draws, seed, False)
-    check_choice("first_stage", first_stage, get_args(FirstStage))
+    if not is_first_stage(first_stage):
+        raise ValueError(
+            f"{argument('first_stage')} must be 'ols', 'trimmed', 'median' or 'quantile', or one "
+            f"quantile strictly between 0 and 1; got {first_stage!r}."
+        )
+    first_stage = first_stage if isinstance(first_stage, str) else float(first_stage)
     if trim is not None and first_stage != "trimmed":
         raise ValueError(
             f"{argument('trim')} has no effect without {argument('first_stage', 'trimmed')}. "

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxqr._data.memory import check_covariances
 from jaxqr._inference.influence import Influence, Sampling, covariance, restricted
+from jaxqr._inference.two_way import shortfall
 from jaxqr._runtime.placement import Placement
 from jaxqr._runtime.staging import in_float64
 
@@ -131,10 +132,51 @@ class Factored:
         return self.root[groups] @ self.root[groups].swapaxes(1, 2)
 
 
+@dataclass(frozen=True)
+class TwoWay:
+    """From the covariances by two ways of clustering and by their intersection.
+
+    Each cell's own matrix is raised to the `floor` of `shortfall`. The rest stays as it is, so that
+    no standard error depends on the grid.
+
+    Attributes:
+        cells: For each array of estimates, its consecutive positions as (cells, terms).
+    """
+
+    parts: tuple[Source, ...]
+    cells: tuple[np.ndarray, ...]
+    floor: float
+    _shortfalls: dict[int, np.ndarray] = field(default_factory=dict, init=False, repr=False)
+
+    def __call__(self, groups: np.ndarray) -> np.ndarray:
+        first, second, both = (part(groups) for part in self.parts)
+        matrices = first + second - both
+        for index, positions in enumerate(self.cells):
+            if (inside := (groups >= positions[0, 0]) & (groups <= positions[-1, -1])).any():
+                cell, term = np.divmod(inside * (groups - positions[0, 0]), positions.shape[1])
+                same = (cell[..., None] == cell[:, None]) & inside[..., None] & inside[:, None]
+                lacking = self._shortfall(index)[cell[..., None], term[..., None], term[:, None]]
+                matrices += np.where(same, lacking, 0)
+        return matrices
+
+    def _shortfall(self, index: int) -> np.ndarray:
+        if index not in self._shortfalls:
+            parts: list[Any] = [part(self.cells[index]) for part in self.parts]
+            first, second, both = parts
+            self._shortfalls[index] = np.asarray(shortfall(first + second, both, self.floor))
+        return self._shortfalls[index]
+
+
 def end_to_end(first: Source, second: Source) -> tuple[Source, int]:
     """One source for two fits to the same rows, and where the second's estimates begin."""
     if isinstance(first, Resampled) and isinstance(second, Resampled):
         return Resampled(np.hstack([first.draws, second.draws])), first.draws.shape[1]
+    if isinstance(first, Factored) and isinstance(second, Factored):
+        return Factored(np.vstack([first.root, second.root])), len(first.root)
+    if isinstance(first, TwoWay) and isinstance(second, TwoWay):
+        parts, (offset, *_) = zip(*map(end_to_end, first.parts, second.parts), strict=True)
+        cells = (*first.cells, *(offset + positions for positions in second.cells))
+        return TwoWay(parts, cells, first.floor), offset
     assert isinstance(first, Sandwich)
     assert isinstance(second, Sandwich)
     influences, taus = first.influences + second.influences, np.hstack([first.taus, second.taus])

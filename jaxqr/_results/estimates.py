@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxqr._data.arguments import check_choice, check_level
+from jaxqr._inference.two_way import semidefinite
 from jaxqr._results import derived, hypotheses
 from jaxqr._results.facts import Facts
 from jaxqr._results.hypotheses import HypothesisTest, deviations
@@ -16,7 +17,7 @@ from jaxqr._results.regression_tables import TableColumn
 from jaxqr._results.restrictions import restriction_matrix
 from jaxqr._results.storage.results import Field, save_result
 from jaxqr._results.summary import Block, coefficients_text, summary_html, summary_text
-from jaxqr._results.table import Band, Table, pointwise
+from jaxqr._results.table import Band, Table
 from jaxqr._results.warnings import warn
 
 if TYPE_CHECKING:
@@ -36,8 +37,9 @@ def band(table: Table, level: float, uniform: bool) -> Band:
     """The confidence band of each term."""
     check_level(level)
     if uniform:
+        hypotheses.warn_left_out("band", table, np.isnan(table.std_error).all(axis=-1))
         return Band(level, True, hypotheses.uniform_critical_values(table, level))
-    return pointwise(level)
+    return table.pointwise(level)
 
 
 class Estimates(TableColumn):
@@ -81,6 +83,8 @@ class Estimates(TableColumn):
 
     def tidy(self, level: float = 0.95, *, uniform: bool = False) -> pd.DataFrame:
         """One row for each quantile and term.
+
+        With instruments, the last column marks the estimates whose first stage is weak.
 
         Args:
             level: The intervals' confidence level.
@@ -205,8 +209,9 @@ class Estimates(TableColumn):
             [[3.35, 1.09], [1.09, 3.21]]
         """
         table = self._table.select(terms, quantiles)
-        labels = table.tidy(pointwise(0.95)).set_index(["term", *table.grid]).index
-        return pd.DataFrame(table.covariance(np.arange(len(labels))[None])[0], labels, labels)
+        labels = table.tidy(table.pointwise()).set_index(["term", *table.grid]).index
+        matrix = table.covariance(np.arange(len(labels))[None])[0]
+        return pd.DataFrame(semidefinite(matrix), labels, labels)
 
     def wald(self, restrictions: Any, value: ArrayLike = 0.0) -> HypothesisTest:
         """The Wald test of linear restrictions, within or across quantiles.
@@ -249,7 +254,7 @@ class Estimates(TableColumn):
         text = f"{', '.join(table.terms)}: the same at every {' and '.join(axes)}"
         unknown = np.isnan(table.std_error)
         if not unknown.all():
-            hypotheses.warn_left_out(table, unknown.any(axis=-1))
+            hypotheses.warn_left_out("test", table, unknown.any(axis=-1))
             matrix = matrix[~unknown.ravel()]
         return hypotheses.wald(text, table, matrix, 0.0)
 

@@ -31,6 +31,7 @@ class StandardErrors(NamedTuple):
     """The options behind the standard errors. Those of other kinds than `vcov` mean nothing.
 
     Attributes:
+        clusters: How many there are, by the name of their column.
         choices: What a sandwich was free to choose, such as its density, by name.
     """
 
@@ -39,8 +40,7 @@ class StandardErrors(NamedTuple):
     time: str | None
     draws: int
     seed: int
-    cluster: str | None
-    clusters: int | None
+    clusters: dict[str, int]
     choices: dict[str, str]
 
     @property
@@ -50,12 +50,11 @@ class StandardErrors(NamedTuple):
             "hac": f"HAC, {self.lags} lags in the order of {self.time or 'the rows'}",
             "bootstrap": f"bootstrap, {self.draws:,} draws with seed {self.seed}",
         }.get(self.vcov, self.vcov)
-        if self.cluster is not None:
-            kind += f", clustered by {self.cluster} ({self.clusters:,} clusters)"
-        return kind
+        ways = [f"{name} ({count:,} clusters)" for name, count in self.clusters.items()]
+        return f"{kind}, clustered by {' and '.join(ways)}" if ways else kind
 
     def __str__(self) -> str:
-        choices = {} if self.vcov == "bootstrap" else self.choices
+        choices = {} if self.vcov in ("bootstrap", "jackknife") else self.choices
         return "; ".join([f"Standard errors: {self.kind}", *map(": ".join, choices.items())])
 
 

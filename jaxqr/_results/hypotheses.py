@@ -1,21 +1,28 @@
 """Wald tests, sup tests and uniform bands, from estimates and their joint covariance."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, chdtri
 
 from jaxqr._data.arguments import check_choice
 from jaxqr._inference.multiplier import extremes
+from jaxqr._inference.two_way import semidefinite
+from jaxqr._results.distributions import critical_wald, from_chi2, p_value_of_wald, to_chi2
 from jaxqr._results.table import Table, ascending
 from jaxqr._results.warnings import warn, where
 from jaxqr._runtime.staging import in_float64
 
 # A contrast with less than this share of its parts' variance is zero by construction.
 _DEGENERATE = 1e-10
+_NEGATIVE = -1e-7  # a variance, in the same units, that rounding cannot explain
+_INDEFINITE = (
+    "With two-way clusters, the estimated variance of some of these restrictions is negative. Test "
+    "fewer, or use sup_test."
+)
 _BY_CONSTRUCTION = (
     "In this model the hypothesis holds by construction, so there is nothing to test. With one "
     "instrument, for example, both estimators of a location model give the same effect."
@@ -53,11 +60,15 @@ class HypothesisTest:
     cells: pd.DataFrame | None = field(default=None, compare=False)
 
     def __repr__(self) -> str:
-        p_value = "< 0.0001" if self.p_value < 1e-4 else f"= {self.p_value:.4f}"
         return (
-            f"H0: {self.hypothesis}\n{self.method} = {self.statistic:.3f}, p {p_value} "
+            f"H0: {self.hypothesis}\n{self.method} = {self.statistic:.3f}, {p_text(self.p_value)} "
             f"(5% critical value {self.critical_value:.3f})"
         )
+
+
+def p_text(p_value: float) -> str:
+    """A p-value in words."""
+    return "p < 0.0001" if p_value < 1e-4 else f"p = {p_value:.4f}"
 
 
 class Contrasts(NamedTuple):
@@ -121,13 +132,49 @@ def wald(
             "summary(). Leave those terms or quantiles out."
         )
     variances, directions = np.linalg.eigh(covariance)
+    if variances[0] < _NEGATIVE:
+        raise ValueError(_INDEFINITE)
     df = int(np.sum(variances > _DEGENERATE))
     if df == 0:
         raise ValueError(_BY_CONSTRUCTION)
     _warn_if_nearly_singular(table, at, variances[-df])
     statistic = float(np.sum((values @ directions) ** 2 / np.maximum(variances, _DEGENERATE)))
-    p_value, critical = float(chdtrc(df, statistic)), float(chdtri(df, 0.05))
-    return HypothesisTest(hypothesis, f"Wald chi2({df})", statistic, p_value, critical, df)
+    return _wald_test(hypothesis, statistic, df, table.joint.df)
+
+
+def _wald_test(hypothesis: str, statistic: float, restrictions: int, df: float) -> HypothesisTest:
+    p_value = float(p_value_of_wald(statistic, restrictions, df))
+    critical = float(critical_wald(0.05, restrictions, df))
+    return HypothesisTest(
+        hypothesis, _wald_name(restrictions, df), statistic, p_value, critical, restrictions
+    )
+
+
+def _wald_name(restrictions: int, df: float) -> str:
+    return f"Wald chi2({restrictions})" if math.isinf(df) else f"Wald T2({restrictions}, {df:.0f})"
+
+
+def equal_at_two(hypothesis: str, table: Table) -> HypothesisTest | None:
+    """The test that every term is the same in the table's two cells; None if none can differ.
+
+    It is Wald's, unless there are too few clusters or draws to invert the covariance. It then takes
+    the largest t statistic, with Bonferroni's bound.
+    """
+    count, joint = len(table.terms), table.joint
+    matrix, df = np.kron([-1.0, 1.0], np.eye(count)), min(joint.df, joint.units - 1)
+    values, covariance = contrasts(table, matrix, np.arange(2 * count), 0.0)
+    variances, directions = np.linalg.eigh(covariance)
+    if 2 * count <= joint.units and variances[0] > _NEGATIVE:
+        kept = variances > _DEGENERATE
+        statistic = float(np.sum((values @ directions[:, kept]) ** 2 / variances[kept]))
+        return _wald_test(hypothesis, statistic, int(kept.sum()), df) if kept.any() else None
+    if not (kept := np.diagonal(covariance) > _DEGENERATE).any():
+        return None
+    largest = np.max(values[kept] ** 2 / np.diagonal(covariance)[kept])
+    p_value = min(1.0, float(kept.sum() * p_value_of_wald(largest, 1, df)))
+    critical = float(critical_wald(0.05 / kept.sum(), 1, df)) ** 0.5
+    method = f"max |t| over {kept.sum()} terms"
+    return HypothesisTest(hypothesis, method, float(largest**0.5), p_value, critical, 1)
 
 
 def _standardised(
@@ -149,14 +196,21 @@ def _standardised(
 
 
 def _null_draws(correlation: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    size = correlation.shape[0] * correlation.shape[1]
     with in_float64():
-        return extremes(correlation, seed)
+        valid = semidefinite(correlation.reshape(size, size)).reshape(correlation.shape)
+        return extremes(valid, seed)
 
 
-def warn_left_out(table: Table, cells: np.ndarray) -> None:
-    """Tell the user of the cells that a test cannot use, if any."""
-    if cells.any():
-        warn([f"The test leaves out {where(table.grid, cells)}, for lack of standard errors."])
+def _band_df(table: Table, cells: int) -> float:
+    """Over one cell, a band is an interval."""
+    return table.joint.band_df if cells > 1 else table.joint.df
+
+
+def warn_left_out(what: str, table: Table, cells: np.ndarray) -> None:
+    """Tell the user of the cells that a test or a band cannot use, if it has others."""
+    if cells.any() and not cells.all():
+        warn([f"The {what} leaves out {where(table.grid, cells)}, for lack of standard errors."])
 
 
 def sup_test(
@@ -169,29 +223,33 @@ def sup_test(
     _check_units(df, table)
     shape = table.estimate.shape[:-1]
     z, usable, correlation = _standardised(found, int(np.prod(shape)), df)
-    unknown = np.isnan(found.values).reshape(*shape, -1).any(axis=-1)
+    unknown = np.isnan(found.values) | (np.diagonal(found.covariance) < _NEGATIVE)
+    unknown = unknown.reshape(*shape, -1).any(axis=-1) & ~usable.reshape(shape)
     if not usable.any():
         no_errors = "No cell has the standard errors for this test: see the warnings in summary()."
         raise ValueError(no_errors if unknown.any() else _BY_CONSTRUCTION)
-    warn_left_out(table, unknown)
+    warn_left_out("test", table, unknown)
 
     largest, longest = _null_draws(correlation, table.joint.seed)
     own, p_values = np.full((2, len(usable)), np.nan)
     own[usable] = z[:, 0] if df == 1 else np.sum(z**2, axis=1)
-    p_values[usable] = chdtrc(df, np.sum(z**2, axis=1))
+    p_values[usable] = p_value_of_wald(np.sum(z**2, axis=1), df, table.joint.df)
     if one_sided:
         p_values = np.where(own < 0, p_values / 2, 1 - p_values / 2)
-        method, statistic, draws = "max -t", max(np.nanmax(-own), 0), np.maximum(largest, 0)
+        method, statistic, draws = "max -t", max(np.nanmax(-own), 0), np.maximum(largest, 0) ** 2
     elif df == 1:
-        method, statistic, draws = "max |t|", np.nanmax(np.abs(own)), np.sqrt(longest)
+        method, statistic, draws = "max |t|", np.nanmax(np.abs(own)), longest
     else:
         method, statistic, draws = f"max Wald chi2({df})", np.nanmax(own), longest
+    # The draws are chi-squared, and each cell's statistic is taken there by its own p-value.
+    band_df, power = _band_df(table, usable.sum()), 2 if df == 1 else 1
+    exceeding = np.sum(draws >= to_chi2(statistic**power, df, band_df))
     return HypothesisTest(
         hypothesis,
         f"{method} over {usable.sum()} cell{'s' * int(usable.sum() > 1)}",
         float(statistic),
-        float((1 + np.sum(draws >= statistic)) / (1 + len(draws))),
-        float(np.quantile(draws, 0.95)),
+        float((1 + exceeding) / (1 + len(draws))),
+        float(from_chi2(np.quantile(draws, 0.95), df, band_df) ** (1 / power)),
         df,
         table.cells().assign(statistic=own, p_value=p_values),
     )
@@ -213,7 +271,8 @@ def uniform_critical_values(table: Table, level: float) -> np.ndarray:
         # A cell without a standard error adds nothing to the maximum, and keeps the shape.
         correlation = np.nan_to_num(covariance / np.outer(std_errors, std_errors))
         longest = _null_draws(correlation[:, None, :, None], table.joint.seed)[1]
-        critical[term] = max(np.quantile(longest, level), chdtri(1, 1 - level)) ** 0.5
+        normal = max(np.quantile(longest, level), critical_wald(1 - level, 1, math.inf))
+        critical[term] = from_chi2(normal, 1, _band_df(table, np.isfinite(std_errors).sum())) ** 0.5
     return critical
 
 

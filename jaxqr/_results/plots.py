@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize, to_rgba
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
@@ -31,6 +32,7 @@ STYLES = (
 )
 COLOUR, SECOND_COLOUR = STYLES[0].colour, STYLES[1].colour
 SHADE = 0.17
+_DOUBT = "0.8"
 _PANEL = (2.6, 2.5)  # inches
 ALONE = (4.6, 3.2)  # a figure of one panel
 _SURFACE_WIDTH = 1.9  # in panels
@@ -102,8 +104,8 @@ def plot_means(table: Table, means: list[tuple[Table, Band]], label: str, ax: An
     axes = effect_axes([False, False, True]) if ax is None else given_axes(ax, 3)
     titles = ["Mean effect", "Mean quantile effect"]
     for panel, title, (mean, band) in zip(axes, titles, means, strict=False):
-        curves = band_curves(mean, band).reshape(3, -1)
-        draw_band(panel, tau1, np.broadcast_to(curves, (3, len(tau1))))
+        curves = band_curves(mean, band).reshape(4, -1)
+        draw_band(panel, tau1, np.broadcast_to(curves, (4, len(tau1))))
         panel.set_xlabel(TAU1)
         panel.set_title(title, fontsize="medium")
     axes[0].lines[0].set_marker("")
@@ -113,7 +115,7 @@ def plot_means(table: Table, means: list[tuple[Table, Band]], label: str, ax: An
 
 
 def band_curves(table: Table, band: Band) -> np.ndarray:
-    return np.stack([table.estimate, *table.interval(band)])
+    return np.stack([table.estimate, *table.interval(band), table.is_weak])
 
 
 def band_name(band: Band) -> str:
@@ -163,12 +165,12 @@ def effect_axes(is_3d: list[bool]) -> list[Any]:
 def draw_band(
     ax: Axes, taus: np.ndarray, curves: np.ndarray, number: int = 0, count: int = 1
 ) -> Any:
-    """`curves` are the estimate and its interval's ends; returns the line.
+    """`curves` are the estimate, its interval's ends, and where it is weak; returns the line.
 
     It is the fit `number`, of `count` that share the panel.
     """
     order = ascending(taus)
-    taus, (estimate, low, high) = taus[order], curves[:, order]
+    taus, (estimate, low, high, weak) = taus[order], curves[:, order]
     style = STYLES[number]
     if len(taus) == 1:
         taus = taus + _APART * (number - (count - 1) / 2)
@@ -183,6 +185,8 @@ def draw_band(
     (line,) = ax.plot(
         taus, estimate, linewidth=1.5, markersize=2.5 if len(taus) > 9 else 3.5, **look
     )
+    if weak.any():
+        _mark_weak(ax, taus, estimate, weak > 0, style)
     # A band has no width at a quantile with no neighbour.
     known = np.pad(np.isfinite(low), 1)
     alone = known[1:-1] & ~known[:-2] & ~known[2:]
@@ -194,6 +198,22 @@ def draw_band(
     ax.set(xlim=(0, 1), xticks=_TICKS)
     tidy_up(ax)
     return line
+
+
+def _mark_weak(ax: Axes, taus: np.ndarray, estimate: np.ndarray, weak: Any, style: Style) -> None:
+    """Hollow markers on a hatched ground, which reaches halfway to each neighbour."""
+    edges = np.concatenate([taus[:1] - _APART, (taus[1:] + taus[:-1]) / 2, taus[-1:] + _APART])
+    for start, stop in edges[np.flatnonzero(np.diff(np.pad(weak, 1)))].reshape(-1, 2):
+        ax.axvspan(start, stop, fill=False, hatch="///", edgecolor=_DOUBT, linewidth=0, zorder=0.5)
+    hollow: Any = {"facecolor": "white", "edgecolor": style.colour, "marker": style.marker}
+    ax.scatter(taus[weak], estimate[weak], 22, zorder=3, **hollow)
+    _note_weak(ax.text, "hatched", ax)
+
+
+def _note_weak(write: Any, look: str, ax: Axes) -> None:
+    text, box = f"{look}: weak first stage", {"facecolor": "white", "linewidth": 0, "pad": 1}
+    if all(other.get_text() != text for other in ax.texts):
+        write(0.02, 0.98, text, transform=ax.transAxes, va="top", fontsize="x-small", bbox=box)
 
 
 def tidy_up(ax: Axes) -> None:
@@ -214,8 +234,11 @@ def _draw_surface(ax: Any, table: Table, title: str) -> None:
     ax.set_title(title, fontsize="medium", parse_math=False)
     grid = np.meshgrid(tau1[rows], tau2[columns], indexing="ij")
     if np.isfinite(effect[:-1, :-1] + effect[1:, :-1] + effect[:-1, 1:] + effect[1:, 1:]).any():
-        style = {"cmap": "viridis", "edgecolor": (1, 1, 1, 0.45), "linewidth": 0.25}
-        ax.plot_surface(*grid, effect, rstride=1, cstride=1, **style)
+        if (weak := table.is_weak[np.ix_(rows, columns)][..., 0]).any():
+            _draw_doubtful(ax, grid, effect, weak)
+        else:
+            style = {"cmap": "viridis", "edgecolor": (1, 1, 1, 0.45), "linewidth": 0.25}
+            ax.plot_surface(*grid, effect, rstride=1, cstride=1, **style)
         std_errors = table.std_error[np.isfinite(table.std_error)]
         if std_errors.size:
             # Stretched to the whole box, mere noise would look like mountains.
@@ -232,6 +255,20 @@ def _draw_surface(ax: Any, table: Table, title: str) -> None:
     ax.grid(False)
     for axis in (ax.xaxis, ax.yaxis, ax.zaxis):
         axis.pane.set(facecolor="0.96", edgecolor="0.75")
+
+
+def _draw_doubtful(ax: Any, grid: Any, effect: np.ndarray, weak: np.ndarray) -> None:
+    """A surface that is grey wherever it touches a weak cell."""
+
+    def corners(values: np.ndarray) -> np.ndarray:
+        return np.stack([values[:-1, :-1], values[1:, :-1], values[:-1, 1:], values[1:, 1:]])
+
+    heights, grey = np.ma.masked_invalid(corners(effect).mean(axis=0)), corners(weak).any(axis=0)
+    colours = plt.get_cmap("viridis")(Normalize()(np.ma.masked_where(grey, heights)))
+    colours[grey] = to_rgba(_DOUBT, 0.6)
+    surface = ax.plot_surface(*grid, effect, rstride=1, cstride=1, facecolors=colours, shade=False)
+    surface.set(edgecolor="0.6", linewidth=0.25)
+    _note_weak(ax.text2D, "grey", ax)
 
 
 def _from_lowest_corner(effect: np.ndarray) -> float:

@@ -1,6 +1,7 @@
 """A summary, as text and as HTML. Names come from the data, and must stay text."""
 
 import math
+from collections.abc import Callable
 from html import escape
 from typing import Any, NamedTuple
 
@@ -9,7 +10,9 @@ import pandas as pd
 
 from jaxqr._data.wording import by_interface
 from jaxqr._results.facts import Facts
-from jaxqr._results.table import Table, a_few, pointwise
+from jaxqr._results.table import WEAK_COLUMN, Table, a_few
+
+_WEAK_MARK = "?"
 
 
 class Block(NamedTuple):
@@ -26,11 +29,12 @@ class Block(NamedTuple):
 def cell_text(table: Table, title: str = "Estimates") -> Block:
     """Every term's row of `tidy` in the middle cell."""
     cell, at = table.held(0)
-    rows = cell.tidy(pointwise(0.95)).set_index("term").rename_axis(None)
-    cells = rows.map(_number)
+    rows = cell.tidy(cell.pointwise()).set_index("term").rename_axis(None)
+    cells = rows.drop(columns=WEAK_COLUMN, errors="ignore").map(_number)
+    cells["estimate"] += np.where(cell.is_weak, _WEAK_MARK, "")
     for name, places in (("statistic", 2), ("p_value", 3)):
         cells[name] = ["NaN" if math.isnan(v) else f"{v:.{places}f}" for v in rows[name]]
-    return Block(f"{title}{at}, with 95% intervals", cells)
+    return Block(f"{title}{at}, with 95% intervals{_key(cell)}", cells)
 
 
 def coefficients_text(table: Table, title: str = "Estimates") -> Block:
@@ -39,16 +43,18 @@ def coefficients_text(table: Table, title: str = "Estimates") -> Block:
         return cell_text(table, title)
     path, at = table.held(1)
     shown, (columns,) = _abridged(path)
-    body = _matrix(shown.estimate.T.tolist(), shown.std_error.T.tolist(), shown.terms, columns)
-    return Block(f"{title}{at} (standard errors){_hint(table, shown)}", body)
+    body = _matrix(shown, np.transpose, shown.terms, columns)
+    return Block(f"{title}{at} (standard errors){_key(shown)}{_hint(table, shown)}", body)
 
 
 def surface_text(table: Table) -> Block:
     """The table's one term at a few quantiles of the first two axes."""
     surface, at = table.held(2)
     shown, (rows, columns) = _abridged(surface)
-    body = _matrix(shown.estimate[..., 0].tolist(), shown.std_error[..., 0].tolist(), rows, columns)
-    return Block(f"Effect of {table.terms[0]}{at} (standard errors){_hint(table, shown)}", body)
+    body = _matrix(shown, lambda array: array[..., 0], rows, columns)
+    return Block(
+        f"Effect of {table.terms[0]}{at} (standard errors){_key(shown)}{_hint(table, shown)}", body
+    )
 
 
 def span(values: Any) -> str:
@@ -67,12 +73,18 @@ def _hint(table: Table, shown: Table) -> str:
     return f"; {whole} has every quantile" if shown.estimate.size < table.estimate.size else ""
 
 
+def _key(shown: Table) -> str:
+    return f"; {_WEAK_MARK} marks a weak first stage" * bool(shown.is_weak.any())
+
+
 def _matrix(
-    estimates: list[list[float]], std_errors: list[list[float]], rows: list[str], columns: list[str]
+    table: Table, laid_out: Callable[[Any], np.ndarray], rows: list[str], columns: list[str]
 ) -> pd.DataFrame:
     lines, index = [], []
-    for name, values, below in zip(rows, estimates, std_errors, strict=True):
-        lines += [[f"{_number(v)} " for v in values], [f"({_number(e, 3)})" for e in below]]
+    arrays = table.estimate, np.where(table.is_weak, _WEAK_MARK, " "), table.std_error
+    for name, values, marks, below in zip(rows, *map(laid_out, arrays), strict=True):
+        lines.append([f"{_number(v)}{mark}" for v, mark in zip(values, marks, strict=True)])
+        lines.append([f"({_number(e, 3)})" for e in below])
         index += [name, ""]
     return pd.DataFrame(lines, index, [f"{name} " for name in columns])
 

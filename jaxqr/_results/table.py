@@ -1,17 +1,19 @@
 """Estimates over a grid of quantiles."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import ndtr, ndtri
 
 from jaxqr._data.arguments import check_choice, nearest_name, quantiles
 from jaxqr._results.covariances import Combined, Source, end_to_end
+from jaxqr._results.distributions import critical_t, p_value_of_t
 
+WEAK_COLUMN = "weak_first_stage"
 _FAVOURITES = (0.1, 0.25, 0.5, 0.75, 0.9)
 
 
@@ -23,12 +25,16 @@ class JointCovariance(NamedTuple):
         positions: Where each estimate is in that vector.
         units: How many independent rows, clusters or draws they rest on.
         seed: For simulated critical values.
+        df: The degrees of freedom of intervals and Wald tests.
+        band_df: Those of uniform bands and sup tests, which noise in a standard error upsets more.
     """
 
     source: Source
     positions: np.ndarray
     units: int
     seed: int
+    df: float = math.inf
+    band_df: float = math.inf
 
 
 class Band(NamedTuple):
@@ -39,19 +45,38 @@ class Band(NamedTuple):
     critical: np.ndarray
 
 
-def pointwise(level: float) -> Band:
-    """The band of normal intervals."""
-    return Band(level, False, ndtri((1 + level) / 2))
-
-
 class Table(NamedTuple):
-    """The arrays have one axis for each quantile in `grid`, and a last one for the terms."""
+    """The arrays have one axis for each quantile in `grid`, and a last one for the terms.
+
+    In a model with instruments, `weak` marks the estimates that rest on a weak first stage.
+    """
 
     grid: dict[str, np.ndarray]
     terms: list[str]
     estimate: np.ndarray
     std_error: np.ndarray
     joint: JointCovariance
+    weak: np.ndarray | None = None
+
+    def marked(self, weak: Any) -> "Table":
+        """The table with these cells marked as `weak`."""
+        return self._replace(weak=np.expand_dims(weak, -1) & np.isfinite(self.estimate))
+
+    @property
+    def is_weak(self) -> np.ndarray:
+        """`weak`, for any table."""
+        return np.zeros(self.estimate.shape, bool) if self.weak is None else self.weak
+
+    def pointwise(self, level: float = 0.95) -> Band:
+        """The band of each estimate's own interval."""
+        return Band(level, False, critical_t(level, self.joint.df))
+
+    def _rearranged(
+        self, grid: dict[str, np.ndarray], terms: list[str], change: Callable[[Any], np.ndarray]
+    ) -> "Table":
+        joint = self.joint._replace(positions=change(self.joint.positions))
+        weak = None if self.weak is None else change(self.weak)
+        return Table(grid, terms, change(self.estimate), change(self.std_error), joint, weak)
 
     def covariance(self, groups: np.ndarray) -> np.ndarray:
         """A matrix for each row of `groups`, which lists flat positions; NaN as `std_error` is."""
@@ -65,12 +90,10 @@ class Table(NamedTuple):
         for axis, positions in enumerate(cells):
             chosen[axis] = chosen[axis] if positions is None else np.asarray(positions)
         index = np.ix_(*chosen, np.asarray(terms))
-        return Table(
+        return self._rearranged(
             {name: taus[at] for (name, taus), at in zip(self.grid.items(), chosen, strict=True)},
             [self.terms[at] for at in np.asarray(terms)],
-            self.estimate[index],
-            self.std_error[index],
-            self.joint._replace(positions=self.joint.positions[index]),
+            lambda array: array[index],
         )
 
     def select(self, terms: str | Sequence[str] | None, taus: Mapping[str, ArrayLike]) -> "Table":
@@ -101,11 +124,10 @@ class Table(NamedTuple):
         fixed = {name: taus[a_few(taus, 1)] for name, taus in list(self.grid.items())[free:]}
         table = self.select(None, fixed)
         shape = (*table.estimate.shape[:free], len(self.terms))
-        joint = table.joint._replace(positions=table.joint.positions.reshape(shape))
         grid = dict(list(self.grid.items())[:free])
         words = ", ".join(f"{name} = {tau:g}" for name, (tau,) in fixed.items())
-        arrays = (table.estimate.reshape(shape), table.std_error.reshape(shape))
-        return Table(grid, self.terms, *arrays, joint), words and f" at {words}"
+        held = table._rearranged(grid, self.terms, lambda array: array.reshape(shape))
+        return held, words and f" at {words}"
 
     def cells(self) -> pd.DataFrame:
         """The quantiles of each cell."""
@@ -132,9 +154,10 @@ class Table(NamedTuple):
             "estimate": self.estimate,
             "std_error": self.std_error,
             "statistic": statistic,
-            "p_value": 2 * ndtr(-np.abs(statistic)),
+            "p_value": p_value_of_t(statistic, self.joint.df),
             "conf_low": low,
             "conf_high": high,
+            **({} if self.weak is None else {WEAK_COLUMN: self.weak}),
         }
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
 
@@ -166,23 +189,33 @@ def combined(
     parts, weights = (array.reshape(-1, array.shape[-1]) for array in (parts, weights))
     source = Combined(table.joint.source, table.joint.positions.ravel()[parts], weights)
     positions = np.arange(len(parts))
-    known = ~(np.isnan(table.std_error.ravel()[parts]) & (weights != 0)).any(axis=1)
+    used = weights != 0
+    known = ~(np.isnan(table.std_error.ravel()[parts]) & used).any(axis=1)
+    weak = (table.is_weak.ravel()[parts] & used).any(axis=1).reshape(shape)
     variance = source(positions[:, None]).ravel()
     return Table(
         grid,
         terms,
-        np.sum(table.estimate.ravel()[parts] * weights, axis=1).reshape(shape),
+        np.sum(table.estimate.ravel()[parts] * weights, axis=1, where=used).reshape(shape),
         np.sqrt(np.where(known & (variance > 0), variance, np.nan)).reshape(shape),
         table.joint._replace(source=source, positions=positions.reshape(shape)),
+        None if table.weak is None else weak,
     )
 
 
 def averaged(table: Table, kept: int) -> Table:
-    """The average over all axes but the first `kept`, each quantile weighted by its spacing."""
+    """The average over all axes but the first `kept`, each quantile weighted by its spacing.
+
+    It leaves out the cells that have no estimate.
+    """
     axes = list(table.grid.items())
     weights = reduce(np.multiply.outer, (_spacing(taus) for _, taus in axes[kept:])).ravel()
     flat = np.moveaxis(np.arange(table.estimate.size).reshape(table.estimate.shape), -1, kept)
     parts = flat.reshape(*flat.shape[: kept + 1], -1)
+    weights = weights * np.isfinite(table.estimate.ravel()[parts])
+    total = weights.sum(axis=-1, keepdims=True)
+    # With no cell left, the NaN of any of them is the answer.
+    weights = np.divide(weights, total, out=np.ones(weights.shape), where=total > 0)
     return combined(table, dict(axes[:kept]), table.terms, parts, weights)
 
 

@@ -1,6 +1,6 @@
 """The linear models with endogenous columns."""
 
-from typing import Any, Literal, NamedTuple, NoReturn, get_args
+from typing import Any, Literal, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqr._estimators.estimator import Rows
-from jaxqr._estimators.first_stages import FirstStage
+from jaxqr._estimators.first_stages import FirstStage, is_first_stage
 from jaxqr._estimators.ivqr.estimator import IVQR, fit_ivqr
 from jaxqr._estimators.regression import DensityRule
 from jaxqr._estimators.two_stage.fit import TwoStageOptions, fit_two_stage
@@ -138,7 +138,12 @@ def two_stage(
         >>> round(float(functional.two_stage(1 + 2 * d + shock + noise, d, z).d))
         2
     """
-    check_choice("first_stage", first_stage, get_args(FirstStage))
+    if not is_first_stage(first_stage):
+        raise ValueError(
+            "first_stage must be 'ols', 'trimmed', 'median' or 'quantile', or one quantile "
+            f"strictly between 0 and 1; got {first_stage!r}."
+        )
+    first_stage = first_stage if isinstance(first_stage, str) else float(first_stage)
     if not 0 < trim < 0.5:
         raise ValueError(f"trim must lie strictly between 0 and 0.5; got {trim!r}.")
     rows = as_rows(y, d, z, x, weights)

@@ -8,9 +8,16 @@ from jax.typing import ArrayLike
 
 from jaxqr._estimators.triangular.average_derivative import AVERAGE_DERIVATIVE
 from jaxqr._estimators.triangular.control_variate import CONTROL_VARIATE
-from jaxqr._estimators.triangular.linear_system import LinearSystem, Model, with_shock
+from jaxqr._estimators.triangular.linear_system import LinearSystem
 from jaxqr._estimators.triangular.polynomials import ONE, D, alone, each_of
 from jaxqr._estimators.triangular.recursive import SystemProblem, fit_system
+from jaxqr._estimators.triangular.shock_columns import (
+    Control,
+    Model,
+    control_variate_columns,
+    hybrid_columns,
+    scaled_hybrid_columns,
+)
 from jaxqr._estimators.triangular.stage import StageMethod
 from jaxqr._estimators.triangular.system import EffectRule, Row
 from jaxqr.functional._arrays import (
@@ -56,6 +63,7 @@ def control_variate(
     weights: ArrayLike | None = None,
     bandwidth: Any = 0.0,
     optimal_weights: bool = False,
+    control: Control = "residual",
 ) -> Effects:
     """`jaxqr.control_variate` of "y ~ x + [d ~ z]", on arrays.
 
@@ -66,6 +74,7 @@ def control_variate(
         x: The exogenous variables, (n,) or (n, p), without a constant: one is added.
         bandwidth: 0 for exact fits. Or, to smooth both stages, a positive number or a pair: in the
             units of `y`, and of `d`.
+        control: "scaled" if the spread of `d` moves with `x` or `z`. Nothing here tests for that.
 
     Examples:
         The true effect of `d` is 2.
@@ -79,7 +88,7 @@ def control_variate(
         2
     """
     method, data = StageMethod(optimal_weights), (y, d, z, x, weights)
-    return _effects(CONTROL_VARIATE, model, method, data, (tau1, tau2), bandwidth)
+    return _effects(CONTROL_VARIATE, model, control, method, data, (tau1, tau2), bandwidth)
 
 
 def average_derivative(
@@ -94,6 +103,7 @@ def average_derivative(
     weights: ArrayLike | None = None,
     bandwidth: Any = 0.0,
     optimal_weights: bool = False,
+    control: Control = "residual",
 ) -> Effects:
     """`jaxqr.average_derivative` on arrays. The arguments are those of `control_variate`.
 
@@ -109,18 +119,25 @@ def average_derivative(
         2
     """
     method, data = StageMethod(optimal_weights), (y, d, z, x, weights)
-    return _effects(AVERAGE_DERIVATIVE, model, method, data, (tau1, tau2), bandwidth)
+    return _effects(AVERAGE_DERIVATIVE, model, control, method, data, (tau1, tau2), bandwidth)
 
 
 @precise
 def _effects(
-    effect_rule: EffectRule, model: Model, method: StageMethod, data: Any, taus: Any, bandwidth: Any
+    effect_rule: EffectRule,
+    model: Model,
+    control: Control,
+    method: StageMethod,
+    data: Any,
+    taus: Any,
+    bandwidth: Any,
 ) -> Effects:
     check_choice("model", model, get_args(Model))
+    check_choice("control", control, get_args(Control))
     y, d, x, z, weights, *_ = as_rows(*data)
     if d.shape[1] > 1:
         raise ValueError(f"d must be one variable, not {d.shape[1]}. For several, use ivqr.")
-    system = _system(effect_rule, model, x.shape[1] - 1, z.shape[1])
+    system = _system(effect_rule, model, control == "scaled", x.shape[1] - 1, z.shape[1])
     check_enough_rows(len(y), system.sizes[0])
     (tau1, shape1), (tau2, shape2) = (
         as_quantiles(name, tau, y.dtype) for name, tau in zip(("tau1", "tau2"), taus, strict=True)
@@ -139,11 +156,20 @@ def _effects(
     return Effects(effects[..., 0], effects[..., 1 : x.shape[1]])
 
 
-def _system(effect_rule: EffectRule, model: Model, x_size: int, z_size: int) -> LinearSystem:
+def _system(
+    effect_rule: EffectRule, model: Model, scaled: bool, x_size: int, z_size: int
+) -> LinearSystem:
     controls = (ONE, *each_of("x", range(x_size)))
     first = controls + each_of("z", range(z_size))
-    columns = with_shock(
-        (*controls, alone(D)), model, None if effect_rule.uses_control_variate else first
-    )
+    named = [("", column) for column in first]
+    if effect_rule.uses_control_variate:
+        shock = control_variate_columns(model, "d")
+    else:
+        shock = (
+            scaled_hybrid_columns(model, "d", named)[0]
+            if scaled
+            else hybrid_columns(model, "d", named)
+        )
     # Many of a hybrid's columns repeat a regressor.
-    return LinearSystem((tuple(dict.fromkeys(columns)), first), x_size, z_size, effect_rule)
+    columns = tuple(dict.fromkeys([*controls, alone(D), *(column for _, column in shock)]))
+    return LinearSystem((columns, first), x_size, z_size, effect_rule, scaled)

@@ -17,6 +17,8 @@ ESTIMATORS = {
     "quantreg, ker": (jaxqr.quantreg, {"density": "ker", "optimal_weights": True}),
     "control_variate": (jaxqr.control_variate, TAU2),
     "average_derivative": (jaxqr.average_derivative, TAU2),
+    "control_variate, scaled": (jaxqr.control_variate, {**TAU2, "control": "scaled"}),
+    "average_derivative, scaled": (jaxqr.average_derivative, {**TAU2, "control": "scaled"}),
     "ivqr": (jaxqr.ivqr, {}),
     "ivqr, raw": (jaxqr.ivqr, {"instruments": "raw"}),
     "ivqr, smooth": (jaxqr.ivqr, {"method": "smooth"}),
@@ -32,6 +34,8 @@ COVARIANCES = {
     "iid": {"vcov": "iid"},
     "hac": {"vcov": "hac"},
     "cluster": {"cluster": "firm"},
+    "two ways": {"cluster": ["firm", "year"]},
+    "jackknife": {"cluster": "firm", "vcov": "jackknife"},
     "bootstrap": {"vcov": "bootstrap", "draws": 20},
 }
 every_estimator = pytest.mark.parametrize("estimator", ESTIMATORS)
@@ -40,7 +44,7 @@ every_estimator = pytest.mark.parametrize("estimator", ESTIMATORS)
 def sample(seed, n=300):
     rng = np.random.default_rng(seed)
     x1, x2, z, shock, noise = rng.normal(size=(5, n))
-    d = 8 + x1 + 2 * z + shock
+    d = 8 + x1 + 2 * z + (1 + np.tanh(z) / 2) * shock
     y = x1 - x2 + d + (1 + 0.05 * d) * (np.exp(noise / 2) + shock)
     columns = {"y": y, "d": d, "x1": x1, "x2": x2, "z": z, "w": rng.exponential(size=n)}
     return pd.DataFrame(columns).assign(firm=np.arange(n) % 10, year=np.arange(n) // 25)

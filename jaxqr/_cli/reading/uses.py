@@ -14,7 +14,6 @@ from jaxqr._cli.reading.request import Use, Uses
 COLUMN_OPTIONS = {
     "weights": Use.COMPUTED,
     "average_weights": Use.COMPUTED,
-    "cluster": Use.LABEL,
     "time": Use.TIME,
 }
 
@@ -31,10 +30,17 @@ def uses_of(formula: str, options: Mapping[str, Any]) -> Uses:
     if not found or "~" not in formula:
         raise ValueError(f"The formula must look like 'y ~ x1 + x2'; got {formula!r}.")
     found += [(options[name], use) for name, use in COLUMN_OPTIONS.items() if name in options]
+    for text in options.get("cluster", ()):
+        found += [(name, Use.LABEL) for name in (text, *between_commas(text))]
     uses: Uses = {}
     for name, use in found:
         uses[name] = uses.get(name, use) | use
     return uses
+
+
+def between_commas(text: str) -> list[str]:
+    """The names in `firm,year`, unless a column has the whole as its name."""
+    return [name.strip() for name in text.split(",")]
 
 
 def _in_formula(formula: str) -> Iterator[tuple[str, Use]]:

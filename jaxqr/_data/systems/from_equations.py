@@ -108,6 +108,7 @@ def from_equations(
         sample=sample,
         rows=rows,
         outcome=outcomes[0],
+        controls=roles.x,
         endogenous=outcomes[1:],
         instruments=roles.z,
         warnings=[],

@@ -20,12 +20,12 @@ from jaxqr._data.systems.variables import Reader, kept
 from jaxqr._estimators.estimator import Rows
 from jaxqr._estimators.triangular import polynomials
 from jaxqr._estimators.triangular.average_derivative import AVERAGE_DERIVATIVE
-from jaxqr._estimators.triangular.linear_system import (
-    LinearSystem,
+from jaxqr._estimators.triangular.linear_system import Columns, LinearSystem, plain_regression
+from jaxqr._estimators.triangular.shock_columns import (
     Model,
-    by_model,
-    plain_regression,
-    with_shock,
+    control_variate_columns,
+    hybrid_columns,
+    scaled_hybrid_columns,
 )
 from jaxqr._estimators.triangular.system import EffectRule
 from jaxqr._runtime.staging import float64
@@ -40,6 +40,7 @@ def as_system(design: LinearDesign) -> SystemDesign:
         sample=design.sample,
         rows=design.sample.rows(design.rows.y, x),
         outcome=design.outcome,
+        controls=columns.names,
         warnings=design.warnings,
         system=plain_regression(len(columns.kept)),
         equations=(_names(design.outcome, columns.names),),
@@ -49,13 +50,19 @@ def as_system(design: LinearDesign) -> SystemDesign:
 
 @float64
 def structural_design(
-    formula: Any, data: Any, named: Mapping[str, Any], model: Model, effect_rule: EffectRule
+    formula: Any,
+    data: Any,
+    named: Mapping[str, Any],
+    model: Model,
+    scaled: bool,
+    effect_rule: EffectRule,
 ) -> SystemDesign:
     """The two equations of "y ~ x + [d ~ z]". `named` holds the arguments that name a column."""
     parsed = parse(formula, with_bracket=True)
     sample = select_sample(parsed.factors(), data, named)
     columns = structural_columns(parsed, sample)
-    return _with_shocks(f"{formula} ({model} model)", columns, sample, model, effect_rule)
+    description = f"{formula} ({model} model{', scaled control' * scaled})"
+    return _with_shocks(description, columns, sample, model, scaled, effect_rule)
 
 
 def _with_shocks(
@@ -63,23 +70,26 @@ def _with_shocks(
     design: StructuralColumns,
     sample: Sample,
     model: Model,
+    scaled: bool,
     effect_rule: EffectRule,
 ) -> SystemDesign:
     """Add the columns through which the first stage's shock moves the outcome."""
     variables, d, count = design.variables, design.treatment, len(design.y)
     first = design.controls + polynomials.each_of("z", range(design.z.shape[1]))
-    shock = ["control_variate"] if effect_rule.uses_control_variate else [d, *design.first.names]
-    special = {d: f"I({d} ** 2)", "Intercept": d}
-    scaled = [special.get(name, f"{d}:{name}") for name in shock]
-    names = design.outcome.names + [
-        name for part in by_model(model, shock, scaled) for name in part
-    ]
+    named = list(zip(design.first.names, first, strict=True))
+    if effect_rule.uses_control_variate:
+        shock = control_variate_columns(model, d)
+    elif scaled:
+        shock = [column for part in scaled_hybrid_columns(model, d, named) for column in part]
+    else:
+        shock = hybrid_columns(model, d, named)
+    names = design.outcome.names + [name for name, _ in shock]
+    columns = design.regressors + tuple(column for _, column in shock)
 
-    columns = with_shock(
-        design.regressors, model, None if effect_rule.uses_control_variate else first
-    )
     if not effect_rule.uses_control_variate:
-        at = polynomials.Values._make([variables.d, None, variables.x.T, design.z.T])
+        arrays: Any = variables.d, None, variables.x.T, design.z.T
+        at = polynomials.Values(*arrays)
+        at = _with_any_spread(at, first) if scaled else at
         distinct = independent_columns(np.asarray(polynomials.evaluate(columns, at)).T)
         # With no more rows than columns, which of them are redundant cannot be told.
         check_enough_rows(count, len(distinct) if len(distinct) < count else len(set(names)))
@@ -90,7 +100,7 @@ def _with_shocks(
         {variables.names[index]: index for index in design.reported},
         {d: len(variables.names)},
         partial(_read, variables.reader, np.average(design.z, 0, sample.weights)),
-        partial(_with_shocks, description, design, sample, model, AVERAGE_DERIVATIVE),
+        partial(_with_shocks, description, design, sample, model, scaled, AVERAGE_DERIVATIVE),
     )
     dropped = dropped_columns(design.outcome.dropped + design.first.dropped)
     return SystemDesign(
@@ -98,14 +108,26 @@ def _with_shocks(
         sample=sample,
         rows=sample.rows(design.y, variables.x, variables.d[:, None], design.z),
         outcome=design.outcome_name,
+        controls=variables.names[1:],
         endogenous=[d],
         instruments=design.first.names[-design.z.shape[1] :],
         warnings=dropped + variables.notes,
-        system=LinearSystem((columns, first), variables.x.shape[1], design.z.shape[1], effect_rule),
+        system=LinearSystem(
+            (columns, first), variables.x.shape[1], design.z.shape[1], effect_rule, scaled
+        ),
         equations=(_names(design.outcome_name, names), _names(d, design.first.names)),
         predict_last=design.first.predict,
         structure=structure,
     )
+
+
+def _with_any_spread(at: polynomials.Values, first: Columns) -> polynomials.Values:
+    """A spread of no special form, at which columns are collinear only if they are at every one."""
+    columns = np.vstack([at.d, np.asarray(polynomials.evaluate(first, at))])
+    centres, varying = columns.mean(axis=1), columns[2:]
+    standard = (varying - centres[2:, None]) / varying.std(axis=1, keepdims=True)
+    moves = np.random.default_rng(0).normal(size=len(standard)) @ standard
+    return at._replace(s=2 + moves / np.abs(moves).max(), least=0.0, centres=centres)
 
 
 def _names(outcome: str, terms: list[str]) -> EquationNames:

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqr._estimators.estimator import STATIC, Estimator, Resampler, Rows, reweighted
+from jaxqr._estimators.estimator import STATIC, Estimator, Rows, reweighted
 from jaxqr._estimators.ivqr.candidates import (
     Assessment,
     Candidate,
@@ -32,6 +32,7 @@ from jaxqr._estimators.regression import DensityRule, nid_quantiles
 from jaxqr._estimators.triangular.stage import LEAST_SPREAD
 from jaxqr._estimators.two_stage_least_squares import projected, two_stage_least_squares, winsorised
 from jaxqr._inference.influence import Influence, Sampling
+from jaxqr._inference.resampling import Resampler
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import each
 from jaxqr._runtime.staging import staged

@@ -7,7 +7,7 @@ import jax
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqr._estimators.estimator import STATIC, Estimator, Resampler, Rows, reweighted
+from jaxqr._estimators.estimator import STATIC, Estimator, Rows, reweighted
 from jaxqr._estimators.mmqr.fit import MMQREstimates, MMQRFit, fit_mmqr
 from jaxqr._estimators.mmqr.influence import (
     InfluenceRule,
@@ -17,6 +17,7 @@ from jaxqr._estimators.mmqr.influence import (
     mmqr_influence,
 )
 from jaxqr._inference.influence import Influence, Sampling
+from jaxqr._inference.resampling import Resampler
 from jaxqr._runtime.staging import staged
 
 

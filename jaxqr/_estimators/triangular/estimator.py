@@ -8,25 +8,26 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqr._estimators.estimator import Estimator, Resampler, Rows
+from jaxqr._estimators.estimator import Estimator, Rows
 from jaxqr._estimators.triangular import recursive
 from jaxqr._estimators.triangular.influence import effect_variances, independent_root, influence
 from jaxqr._estimators.triangular.linear_system import LinearSystem
 from jaxqr._estimators.triangular.recursive import SystemFit, SystemProblem
-from jaxqr._estimators.triangular.stage import StageMethod
+from jaxqr._estimators.triangular.stage import QUARTILES, StageMethod
 from jaxqr._estimators.triangular.system import Row, System
 from jaxqr._inference.influence import Influence, Sampling
+from jaxqr._inference.resampling import Resampler
 from jaxqr._runtime.staging import staged
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class TriangularSystem(Estimator):
-    """Each equation's coefficients, and then any effects: see `recursive`.
+    """The coefficients of all stages, and then any effects: see `recursive`.
 
     Attributes:
         system: The equations, the outcome's first.
-        method: Whether to weight the rows by their density, and how to estimate it.
+        method: How to fit them.
         taus: Each equation's quantiles.
         starts: Each equation's starting coefficients.
         bandwidths: For smoothed fits, one for each equation.
@@ -62,7 +63,7 @@ class TriangularSystem(Estimator):
         return recursive.estimable(fit)
 
     def resampler(self, rows: Rows, sampling: Sampling, fit: SystemFit) -> Resampler:
-        coefs = [stage.solution.coef for stage in fit.stages]
+        coefs = [stage.solution.coef for stage in fit.all_stages]
         estimate = Partial(recursive.reweighted_estimates, self._on(rows), self.method, coefs)
         columns = 4 * max(self.system.sizes) + len(self.taus[0])
         return Resampler(estimate, 8 * len(rows.y) * columns)
@@ -71,6 +72,8 @@ class TriangularSystem(Estimator):
         """Only the last equation is a plain regression."""
         taus = [np.full(part.shape, np.nan) for part in recursive.estimates(fit)]
         taus[len(self.taus) - 1][:] = self.taus[-1][:, None]
+        if fit.quartiles is not None:
+            taus[len(self.taus)][:] = np.array(QUARTILES)[:, None]
         return taus
 
     def iid_root(self, rows: Rows, fit: SystemFit) -> Array | None:

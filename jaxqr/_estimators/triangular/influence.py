@@ -7,19 +7,21 @@ average effect pi whose value at row i is pi_i:
     infl_i(pi) = (d pi / d theta) infl_i(theta) + (d pi / d beta) infl_i(beta)
                  + share_i (pi_i - pi)
 
-Here d theta / d beta is `ScoreJacobian.by_first`, which is absent without a control variate, and
-the shares sum to one. "Column" means a grid column: see `system`.
+Here d theta / d beta is `ScoreJacobian.by_first`, which is absent without a control variate or a
+spread, and the shares sum to one. In a scaled system, beta ends with the spread's coefficients,
+whose influence is the difference of the quartile fits'. "Column" means a grid column: see `system`.
 """
 
 from functools import cache
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
 from jaxqr._estimators.triangular.linear_system import LinearSystem
 from jaxqr._estimators.triangular.recursive import SystemFit, SystemProblem
-from jaxqr._estimators.triangular.stage import Stage
+from jaxqr._estimators.triangular.stage import QUARTILES, Stage
 from jaxqr._estimators.triangular.system import Average, Row, Step, join
 from jaxqr._inference.influence import Influence
 from jaxqr._runtime.arrays import namespace
@@ -48,9 +50,8 @@ class _Scores(NamedTuple):
 
 def _scores(step: Step, stage: Stage, rows: Row, numbers: Array) -> _Scores:
     """The stage on `rows`, whose positions in the fitted data are `numbers`."""
-    assert stage.linearisation is not None
     Xt, _ = step.system.tangents(step.index, stage.solution.coef, stage.given.first_coefs, rows)
-    jacobian, bit = stage.linearisation.score_jacobian, (128 >> numbers % 8).astype("uint8")
+    jacobian, bit = stage.score_jacobian, (128 >> numbers % 8).astype("uint8")
     sides = (
         a.take(numbers // 8, -1, mode="clip") & bit > 0 for a in (jacobian.below, jacobian.basic)
     )
@@ -59,18 +60,17 @@ def _scores(step: Step, stage: Stage, rows: Row, numbers: Array) -> _Scores:
 
 def _effect_loadings(stage: Stage, average: Average) -> tuple[Array, Array]:
     """The effects' Jacobian in the outcome's score, and their total one in the first stages."""
-    assert stage.linearisation is not None
     assert average.jacobian is not None
-    jacobian, size = stage.linearisation.score_jacobian, stage.solution.coef.shape[-1]
+    jacobian, size = stage.score_jacobian, stage.solution.coef.shape[-1]
     by_outcome, by_first = average.jacobian[..., :size], average.jacobian[..., size:]
     path = jacobian.by_first
     return jacobian.bread.loadings(by_outcome), by_first + (by_outcome @ path if path.size else 0)
 
 
 def _through_first(jacobian: Array, on_first: Array) -> Array:
-    """(column, tau, estimate, m) times (column, m, row)."""
+    """(column, tau, estimate, m) times (column, m, row). A hybrid's one column takes the first."""
     *cells, size = jacobian.shape
-    return (jacobian.reshape(cells[0], -1, size) @ on_first).reshape(*cells, -1)
+    return (jacobian.reshape(cells[0], -1, size) @ on_first[: cells[0]]).reshape(*cells, -1)
 
 
 def influence(problem: SystemProblem, fit: SystemFit, independent: bool) -> Influence:
@@ -82,8 +82,15 @@ def influence(problem: SystemProblem, fit: SystemFit, independent: bool) -> Infl
     total = problem.rows.share.sum()
     numbers = namespace(total).arange(len(problem.rows.weight))
     return Influence(
-        (problem.rows, numbers), Partial(_influence, fit, problem.taus, total, independent)
+        (problem.rows, numbers),
+        Partial(_influence, fit, _all_taus(problem, fit), total, independent),
     )
+
+
+def _all_taus(problem: SystemProblem, fit: SystemFit) -> tuple[Array, ...]:
+    """The quantiles of `fit.all_stages`."""
+    quartiles = np.array(QUARTILES, problem.rows.weight.dtype)
+    return (*problem.taus, namespace(problem).asarray(quartiles))[: len(fit.all_stages)]
 
 
 def _influence(
@@ -98,20 +105,21 @@ def _influence(
 
     @cache
     def scores(index: int) -> _Scores:
-        return _scores(Step(system, index), fit.stages[index], rows, numbers)
+        return _scores(Step(system, min(index, last)), fit.all_stages[index], rows, numbers)
 
     def on_coefs(index: int, iid_score: Array | bool = False) -> Array:
-        linearisation, own = fit.stages[index].linearisation, scores(index)
-        assert linearisation is not None
+        jacobian, own = fit.all_stages[index].score_jacobian, scores(index)
         deviation = xp.sqrt(taus[index] * (1 - taus[index]))[:, None]
         values = xp.where(iid_score, deviation, own.values(taus[index]))
-        on = values[:, :, None] * linearisation.score_jacobian.bread.solve(own.Xt)
-        if linearisation.score_jacobian.by_first.size:
-            on += _through_first(linearisation.score_jacobian.by_first, on_first(index))
+        on = values[:, :, None] * jacobian.bread.solve(own.Xt)
+        if jacobian.by_first.size:
+            on += _through_first(jacobian.by_first, on_first(index))
         return on
 
     @cache
     def on_first(index: int) -> Array:
+        if index == last and system.scaled:
+            return xp.diff(on_coefs(last + 1), axis=1)[:, 0]
         if index == last:
             return xp.zeros((1, 0, len(rows.weight)), rows.weight.dtype)
         return join(on_coefs(index + 1), on_first(index + 1))
@@ -126,7 +134,7 @@ def _influence(
             + _through_first(by_first, on_first(0))
         )
 
-    parts = [lambda at=at: on_coefs(at, at == last and independent) for at in range(last + 1)]
+    parts = [lambda at=at: on_coefs(at, at >= last and independent) for at in range(len(taus))]
     return [*parts, on_effects] if fit.average is not None else parts
 
 
@@ -134,16 +142,16 @@ def _influence(
 def independent_root(problem: SystemProblem, fit: SystemFit) -> Array:
     """For a linear last equation on independent rows, a root of each covariance, (tau, p, p).
 
-    It is sqrt(tau (1 - tau)) J^-1 R', where R'R = sum_i w_i^2 x_i x_i'.
+    It is sqrt(tau (1 - tau)) J^-1 R', where R'R = sum_i w_i^2 x_i x_i'. Those of any quartile fits
+    follow.
     """
-    stage, step, rows = fit.stages[-1], Step(problem.system, len(fit.stages) - 1), problem.rows
-    assert stage.linearisation is not None
+    last, rows = len(fit.stages) - 1, problem.rows
+    stage, step, xp = fit.stages[last], Step(problem.system, last), namespace(problem.rows)
     Xt, _ = step.tangent(stage.solution.coef[0, 0], stage.given.first_coefs[0], rows)
     factor = triangular_factor(Xt, stage.given.weight(step, rows).ravel() ** 2)
-    taus = problem.taus[-1][:, None, None]
-    return (
-        (taus * (1 - taus)) ** 0.5 * stage.linearisation.score_jacobian.bread.inverse[0] @ factor.T
-    )
+    taus = xp.concatenate(_all_taus(problem, fit)[last:])[:, None, None]
+    roots = [own.score_jacobian.bread.solve(factor.T)[0] for own in fit.all_stages[last:]]
+    return (taus * (1 - taus)) ** 0.5 * xp.concatenate(roots)
 
 
 def effect_variances(problem: SystemProblem, fit: SystemFit) -> Array:
@@ -154,33 +162,39 @@ def effect_variances(problem: SystemProblem, fit: SystemFit) -> Array:
     rows = problem.rows._replace(share=problem.rows.share / problem.rows.share.sum())
     columns = namespace(rows).arange(len(fit.grid.first_coefs))
     first = _first_stage_scores(fit, rows)
-    return each(_column_variances, columns, fit, first, problem.taus, rows)
+    return each(_column_variances, columns, fit, first, _all_taus(problem, fit), rows)
 
 
 @staged
-def _first_stage_scores(fit: SystemFit, rows: Row) -> _Scores:
-    return _white_scores(Step(fit.grid.system, 1), fit.stages[1], rows)
+def _first_stage_scores(fit: SystemFit, rows: Row) -> list[_Scores]:
+    """Those of the first stage, and in a scaled system then those of its quartiles."""
+    stages = fit.all_stages if fit.grid.system.scaled else fit.stages
+    return [_white_scores(Step(fit.grid.system, 1), stage, rows) for stage in stages[1:]]
 
 
 @staged
 def _column_variances(
-    column: Array, fit: SystemFit, first: _Scores, taus: tuple[Array, ...], rows: Row
+    column: Array, fit: SystemFit, first: list[_Scores], taus: tuple[Array, ...], rows: Row
 ) -> Array:
     """The influence is `score * (a @ own) + b @ shared`, and only the score is a cell's own."""
     xp, system, at = namespace(rows), fit.grid.system, column[None]
     outcome = xp.take_items(fit.stages[0], at) if system.uses_control_variate else fit.stages[0]
-    average, of_first = xp.take_items(fit.average, at), fit.stages[1].linearisation
+    average = xp.take_items(fit.average, at)
     assert isinstance(system, LinearSystem)
-    assert of_first is not None
     by_score, by_first = _effect_loadings(outcome, average)
-    by_first_score = xp.take_items(of_first.score_jacobian.bread, (0, column)).loadings(by_first[0])
-    a, b = _on_white(outcome, by_score[0]), _on_white(fit.stages[1], by_first_score)
-    b = xp.concatenate([b, average.loadings[0]], axis=-1)
-
-    own, is_below, is_basic = _white_scores(Step(system, 0), outcome, rows)
+    by_beta, by_gamma = xp.split(by_first[0], [system.sizes[1]], axis=-1)
+    # Each first-stage fit behind the column: its stage, its place there, and the gradient in it.
+    behind = [(1, column, by_beta), *[(2, 0, -by_gamma), (2, 1, by_gamma)] * system.scaled]
+    loadings, parts = [], []
+    for index, place, gradient in behind:
+        stage, (Xt, *sides) = fit.all_stages[index], first[index - 1]
+        bread = xp.take_items(stage.score_jacobian.bread, (0, place))
+        loadings.append(_on_white(stage, bread.loadings(gradient)))
+        parts.append(_Scores(Xt, *(s[place] for s in sides)).values(taus[index][place, None]) * Xt)
     terms = system.centred_terms(fit.grid.first_coefs[column], average.mean_terms[0], rows)
-    of_column = _Scores(first.Xt, first.below[column], first.basic[column])
-    shared = xp.concatenate([of_column.values(taus[1][at]) * first.Xt, terms])
+    a, b = _on_white(outcome, by_score[0]), xp.concatenate([*loadings, average.loadings[0]], -1)
+    own, is_below, is_basic = _white_scores(Step(system, 0), outcome, rows)
+    shared = xp.concatenate([*parts, terms])
 
     # Few rows lie between one quantile's plane and the next, so the sums below each are added up.
     tau, steps = taus[0][:, None, None], xp.diff(is_below.view(xp.int8), axis=0, prepend=xp.int8(0))
@@ -195,20 +209,18 @@ def _column_variances(
 
 
 def _whitening(stage: Stage) -> Array:
-    assert stage.linearisation is not None
-    return stage.linearisation.score_jacobian.transform[0, 0]
+    return stage.score_jacobian.transform[0, 0]
 
 
 def _white_scores(step: Step, stage: Stage, rows: Row) -> _Scores:
     """The `_Scores` of one grid column, in the white basis, which keeps the most digits."""
-    assert stage.linearisation is not None
     xp, weights = namespace(rows.weight), stage.given.weight(step, rows).ravel()
     white = (
         _whitening(stage).T
         @ step.tangent(stage.solution.coef[0, 0], stage.given.first_coefs[0], rows)[0]
     )
     white *= weights
-    jacobian = stage.linearisation.score_jacobian
+    jacobian = stage.score_jacobian
     sides = (
         xp.unpackbits(a[0], axis=-1, count=len(weights)) for a in (jacobian.below, jacobian.basic)
     )

@@ -6,15 +6,17 @@ variable `a`, at `d = g` and `v = 0`, is
     dh/da - (dh/dz @ u) * d(g - d - v)/da,
 
 where `u` is a move of the instruments that raises `g` by one. The control variate has no `z` in
-`h`, and so only the first part. Each effect is thus a sum of entries
+`h`, and so only the first part. A scaled hybrid depends on `x` and `z` through the spread
+`s = Z @ gamma` too. Each effect is thus a sum of entries
 
-    scale * theta[p] * [*u, 1][j] * [*beta, 1][b] * term[m],
+    scale * theta[p] * [*u, 1][j] * [*beta, 1][b] * [*gamma, 1][c] * term[m],
 
 in which only the terms depend on the row. `equation_effects` is the same for any functions.
 
 In shapes, "column" is a grid column: see `system`. An equation's columns are design columns.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +26,7 @@ from jaxqr._estimators.triangular.polynomials import (
     D,
     Monomial,
     Polynomial,
+    S,
     Transform,
     V,
     Values,
@@ -49,13 +52,14 @@ def unit_shift(covariance: Array, slope: Array) -> tuple[Array, Array]:
 
 
 class _Entries(NamedTuple):
-    """Vectors with a member for each entry: its effect, its `scale`, and its four positions."""
+    """Vectors with a member for each entry: its effect, its `scale`, and its five positions."""
 
     effect: Any
     scale: Any
     p: Any
     j: Any
     b: Any
+    c: Any
     m: Any
 
 
@@ -64,13 +68,25 @@ class Means(NamedTuple):
 
     Attributes:
         terms: The mean of each term, (term,).
-        by_beta: The Jacobian in `beta` of the means that depend on `d`, (moving, len(beta)).
+        jacobians: For each `_Moving`, that of its terms' means, (moving, len(beta)).
         defined: Whether `h` has a value at every row.
     """
 
     terms: Array
-    by_beta: Array | None
+    jacobians: list[Array] | None
     defined: Array
+
+
+class _Moving(NamedTuple):
+    """The positions of the terms that depend on a fitted variable, and their slopes in it."""
+
+    positions: np.ndarray
+    slopes: tuple[Polynomial, ...]
+
+    def jacobian(self, variables: Values, share: Array, first: Array) -> Array:
+        """That of their means, in the variable's coefficients on the `first` stage's design."""
+        values = _where_counted(self.slopes or ((),), variables, share)[: len(self.slopes)]
+        return (values * share).dot(first.T)
 
 
 class EffectTerms(NamedTuple):
@@ -79,16 +95,14 @@ class EffectTerms(NamedTuple):
     Attributes:
         effects: How many there are.
         terms: The distinct products of variables in them.
-        moving: The positions of those that depend on `d`.
-        by_d: Their slopes in it.
+        moving: Those that depend on `d`, and in a scaled system then those that depend on `s`.
         functions: The outcome's functions of `d`, which must have a value at the fitted one.
     """
 
     effects: int
     entries: _Entries
     terms: tuple[Polynomial, ...]
-    moving: np.ndarray
-    by_d: tuple[Polynomial, ...]
+    moving: tuple[_Moving, ...]
     functions: tuple[Polynomial, ...]
 
     def at(self, variables: Values, share: Array) -> Array:
@@ -97,24 +111,25 @@ class EffectTerms(NamedTuple):
 
     def means(self, variables: Values, share: Array, first: Array | None) -> Means:
         """The means in one grid column; given the `first` stage's design, their Jacobian too."""
-        xp, by_beta = namespace(share), None
+        xp, jacobians = namespace(share), None
         if first is not None:
-            slopes = _where_counted(self.by_d or ((),), variables, share)[: len(self.by_d)]
-            by_beta = (slopes * share).dot(first.T)
+            jacobians = [own.jacobian(variables, share, first) for own in self.moving]
         # A logarithm has a finite slope even where it has no value.
         values = _where_counted(self.functions, variables, share) if self.functions else share[:0]
-        return Means(self.at(variables, share).dot(share), by_beta, xp.isfinite(values).all())
+        return Means(self.at(variables, share).dot(share), jacobians, xp.isfinite(values).all())
 
     def average(self, grid: Grid, means: Means) -> Average:
         """The effects in every cell, from each grid column's means."""
-        (_, covariance, theta, beta), entries = grid, self.entries
-        xp, z_size = namespace(theta), len(covariance)
+        (system, covariance, theta, first_coefs), entries = grid, self.entries
+        xp, z_size, size = namespace(theta), len(covariance), system.sizes[1]
+        beta, gamma = first_coefs[:, :size], first_coefs[:, size : 2 * size]
         shift, shift_by_slope = unit_shift(covariance, beta[:, -z_size:])
         one = xp.ones((len(beta), 1), beta.dtype)
         parts = {
             "p": theta[..., entries.p],
             "j": xp.concatenate([shift, one], axis=1)[:, None, entries.j],
             "b": xp.concatenate([beta, one], axis=1)[:, None, entries.b],
+            "c": xp.concatenate([gamma, one], axis=1)[:, None, entries.c],
             "m": means.terms[:, None, entries.m],
         }
 
@@ -133,14 +148,16 @@ class EffectTerms(NamedTuple):
         defined = xp.isfinite(effects).all(axis=-1) & means.defined[:, None]
         fitted = xp.isfinite(theta).all(axis=-1) & xp.isfinite(beta).all(axis=1, keepdims=True)
         effects = xp.where((fitted & defined)[..., None], effects, xp.nan)
-        if means.by_beta is None:
+        if means.jacobians is None:
             return Average(effects, (defined | ~fitted).all(axis=1), None)
 
         through_shift = slopes_in("j", z_size + 1)[..., :-1] @ shift_by_slope[:, None]
-        by_beta = slopes_in("b", beta.shape[1] + 1)[..., :-1]
-        by_beta += loadings[..., self.moving] @ means.by_beta[:, None]
-        parts_of_beta = by_beta[..., :-z_size], by_beta[..., -z_size:] + through_shift
-        jacobian = xp.concatenate([slopes_in("p", theta.shape[-1]), *parts_of_beta], axis=-1)
+        by_beta, *by_gamma = (
+            slopes_in(name, size + 1)[..., :-1] + loadings[..., own.positions] @ of_means[:, None]
+            for name, own, of_means in zip("bc", self.moving, means.jacobians, strict=False)
+        )
+        by_first = by_beta[..., :-z_size], by_beta[..., -z_size:] + through_shift, *by_gamma
+        jacobian = xp.concatenate([slopes_in("p", theta.shape[-1]), *by_first], axis=-1)
         return Average(effects, (defined | ~fitted).all(axis=1), jacobian, loadings, means.terms)
 
 
@@ -158,38 +175,49 @@ def effect_terms(
     x_size: int,
     z_size: int,
     effect_rule: EffectRule,
+    scaled: bool,
 ) -> EffectTerms:
     """Differentiate both equations' design columns, and collect the entries of each effect."""
     sizes = {"d": 1, "v": 1, "x": x_size, "z": z_size}
     variables = [Variable(kind, at) for kind in effect_rule.slopes_in for at in range(sizes[kind])]
     effects = {variable: at for at, variable in enumerate(variables)}
-    of_first = [(b, *slope) for b, column in enumerate(first) for slope in slopes(column)]
-    of_first += [(len(first), variable, Monomial(-1.0)) for variable in (D, V)]
+    of_design = [(b, *slope) for b, column in enumerate(first) for slope in slopes(column)]
+    of_first = of_design + [(len(first), variable, Monomial(-1.0)) for variable in (D, V)]
 
-    found: list[tuple[Variable, int, int, int, Monomial]] = []
-    for p, column in enumerate(outcome):
+    def total_slopes(column: Polynomial) -> Iterator[tuple[Variable, int, Monomial]]:
         for variable, slope in slopes(column):
-            found.append((variable, p, z_size, len(first), slope))
+            if variable == S:
+                yield from ((a, c, slope.times(s)) for c, a, s in of_design)
+            else:
+                yield variable, len(first) * scaled, slope
+
+    found: list[tuple[Variable, int, int, int, int, Monomial]] = []
+    for p, column in enumerate(outcome):
+        for variable, c, slope in total_slopes(column):
+            found.append((variable, p, z_size, len(first), c, slope))
             if variable.kind == "z":
                 less = slope.times(Monomial(-1.0))
-                found += [(a, p, variable.member, b, less.times(s)) for b, a, s in of_first]
+                found += [(a, p, variable.member, b, c, less.times(s)) for b, a, s in of_first]
 
     terms: dict[Any, tuple[int, Polynomial]] = {}
     entries = []
-    for variable, p, j, b, monomial in found:
+    for variable, p, j, b, c, monomial in found:
         if variable in effects and V not in monomial.factors:
             new = len(terms), (Monomial(1.0, monomial.factors),)
             m, _ = terms.setdefault(monomial.product, new)
-            entries.append((effects[variable], monomial.scale, p, j, b, m))
+            entries.append((effects[variable], monomial.scale, p, j, b, c, m))
 
-    in_d = {m: tuple(s for a, s in slopes(term) if a == D) for m, term in terms.values()}
+    def moving(fitted: Variable) -> _Moving:
+        own = {m: tuple(s for a, s in slopes(term) if a == fitted) for m, term in terms.values()}
+        positions = np.array([m for m, slope in own.items() if slope], int)
+        return _Moving(positions, tuple(filter(None, own.values())))
+
     factors = (factor for column in outcome for monomial in column for factor in monomial.factors)
     functions = (f for f in factors if isinstance(f, Transform) and D in f.inputs)
     return EffectTerms(
         len(variables),
         _Entries(*map(np.array, zip(*entries, strict=True))),
         tuple(term for _, term in terms.values()),
-        np.array([m for m, slope in in_d.items() if slope], int),
-        tuple(filter(None, in_d.values())),
+        tuple(map(moving, (D, S) if scaled else (D,))),
         tuple(map(alone, dict.fromkeys(functions))),
     )

@@ -6,7 +6,6 @@ shape: see `system`.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, TypeVar
 
 import jax
 import numpy as np
@@ -14,39 +13,24 @@ from jax import Array
 
 from jaxqr._estimators.triangular.linear_effects import EffectTerms, Means, effect_terms, unit_shift
 from jaxqr._estimators.triangular.polynomials import (
-    D,
+    InverseSpread,
     Polynomial,
+    S,
     V,
     Values,
-    alone,
     each_of,
     evaluate,
-    product,
     slopes,
 )
-from jaxqr._estimators.triangular.system import Average, EffectRule, Grid, Row, System
+from jaxqr._estimators.triangular.system import Average, EffectRule, Grid, Row, Step, System
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.staging import staged
+from jaxqr._solver.linalg import epsilon
 
-Model = Literal["location", "scale", "location-scale"]
-Part = TypeVar("Part")
 Columns = tuple[Polynomial, ...]
 
-
-def by_model(model: Model, shifted: Part, scaled: Part) -> list[Part]:
-    """Of a shock's own terms and their products with `d`, those that the model has."""
-    return {"location": [shifted], "scale": [scaled], "location-scale": [shifted, scaled]}[model]
-
-
-def with_shock(regressors: Columns, model: Model, first: Columns | None) -> Columns:
-    """The outcome's regressors, and the columns through which the second shock moves it.
-
-    A hybrid takes the `first` stage's columns: the shock is a combination of them and `d`, so these
-    enter as it does. Without them, the control variate takes the shock's place.
-    """
-    shock = (alone(V),) if first is None else (alone(D), *first)
-    scaled = tuple(product(alone(D), column) for column in shock)
-    return sum(by_model(model, shock, scaled), regressors)
+# As a divisor, a row's spread is at least this share of the mean one.
+_LEAST_DIVISOR = 0.1
 
 
 def plain_regression(size: int) -> "LinearSystem":
@@ -57,12 +41,17 @@ def plain_regression(size: int) -> "LinearSystem":
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class LinearSystem(System):
-    """Each equation's columns, and the sizes of `x` and `z`. A first stage's last ones are `z`."""
+    """Each equation's columns, and the sizes of `x` and `z`. A first stage's last ones are `z`.
+
+    If it is `scaled`, the shock is the first stage's residual over its spread s = Z'gamma, where
+    gamma = beta(0.75) - beta(0.25). Its `first_coefs` are then beta and the `spread_coefs`.
+    """
 
     columns: tuple[Columns, ...]
     x_size: int
     z_size: int
     effect_rule: EffectRule | None = None
+    scaled: bool = False
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -74,10 +63,7 @@ class LinearSystem(System):
     def tangents(
         self, index: int, coefs: Array, first_coefs: Array, rows: Row
     ) -> tuple[Array, Array]:
-        variables = _variables(rows)
-        if self.uses_control_variate and index == 0:
-            first_coefs = first_coefs[0] if len(first_coefs) == 1 else first_coefs
-            variables = variables._replace(v=variables.d - first_coefs @ self.first_columns(rows))
+        variables = self._with_shock(first_coefs, rows) if index == 0 else _variables(rows)
         Xt = evaluate(self.columns[index], variables)
         return Xt.reshape(-1, 1, *Xt.shape[-2:]), rows.y[index][None, None]
 
@@ -85,14 +71,56 @@ class LinearSystem(System):
         """The first stage's design, (m, n)."""
         return evaluate(self.columns[1], _variables(rows))
 
+    def spread_coefs(self, quartiles: Array, rows: Row) -> Array:
+        """gamma, the floor on the spread, and `Values.centres`: (1, 2 m + 2).
+
+        `quartiles` is (1, 2, m). Only gamma has an influence, since the others matter only at the
+        rows on the floor.
+        """
+        return _spread_coefs(Step(self, 1), quartiles, rows)
+
+    def split(self, first_coefs: Array) -> tuple[Array, Array]:
+        """beta, (..., m), and the `spread_coefs`, which all grid columns share."""
+        size = self.sizes[1]
+        return first_coefs[..., :size], first_coefs.reshape(-1, first_coefs.shape[-1])[0, size:]
+
+    def with_spread(self, variables: Values, first_coefs: Array, first: Array) -> Values:
+        """The variables with any spread, from the `first` stage's design, (m, n)."""
+        if not self.scaled:
+            return variables
+        coefs, size = self.split(first_coefs)[1], len(first)
+        return variables._replace(
+            s=coefs[:size] @ first, least=coefs[size], centres=coefs[size + 1 :]
+        )
+
+    def _with_shock(self, first_coefs: Array, rows: Row) -> Values:
+        """The variables of the outcome's equation, in one grid column or in several."""
+        if not (self.uses_control_variate or self.scaled):
+            return _variables(rows)
+        first = self.first_columns(rows)
+        variables = self.with_spread(_variables(rows), first_coefs, first)
+        if not self.uses_control_variate:
+            return variables
+        beta = self.split(first_coefs)[0]
+        v = variables.d - (beta[0] if beta.shape[:-1] == (1,) else beta) @ first
+        return variables._replace(v=v * InverseSpread().values(variables) if self.scaled else v)
+
     def variate_slopes(
         self, index: int, coefs: Array, first_coefs: Array, rows: Row
     ) -> list[tuple[Array, Array]]:
-        # Both are taken in minus the control variate, whose slopes are the first stage's columns.
-        positions, columns = self._slopes_in_variate
-        return [
-            (-coefs[:, positions] @ evaluate(columns, _variables(rows)), self.first_columns(rows))
-        ]
+        # Both are taken in minus the control variate, or for a hybrid in minus the spread.
+        xp, first = namespace(rows), self.first_columns(rows)
+        (positions, columns), variables = self._slopes_in_variate, _variables(rows)
+        if self.scaled:
+            variables = self._with_shock(first_coefs, rows)
+            if self.uses_control_variate:
+                first = first * InverseSpread().values(variables)
+                first = xp.concatenate(
+                    [first, first * (variables.v * (variables.s > variables.least))]
+                )
+            else:
+                first = xp.concatenate([xp.zeros_like(first), -first])
+        return [(-coefs[:, positions] @ evaluate(columns, variables), first)]
 
     @cached_property
     def _slopes_in_variate(self) -> tuple[np.ndarray, Columns]:
@@ -100,7 +128,7 @@ class LinearSystem(System):
             (at, (slope,))
             for at, column in enumerate(self.columns[0])
             for variable, slope in slopes(column)
-            if variable == V
+            if variable in (V, S)
         ]
         return np.array([at for at, _ in found]), tuple(slope for _, slope in found)
 
@@ -116,18 +144,20 @@ class LinearSystem(System):
     def effect_terms(self) -> EffectTerms:
         assert self.effect_rule is not None
         outcome, first = self.columns
-        return effect_terms(outcome, first, self.x_size, self.z_size, self.effect_rule)
+        return effect_terms(outcome, first, self.x_size, self.z_size, self.effect_rule, self.scaled)
 
-    def at_quantiles(self, first_coefs: Array, rows: Row) -> Values:
+    def at_quantiles(self, first_coefs: Array, rows: Row, first: Array) -> Values:
         """The variables with `d` at its fitted quantile, in one grid column or in several."""
-        return _variables(rows)._replace(d=first_coefs @ self.first_columns(rows))
+        variables = _variables(rows)._replace(d=self.split(first_coefs)[0] @ first)
+        return self.with_spread(variables, first_coefs, first)
 
     def average(self, grid: Grid, rows: Row, with_jacobian: bool) -> Average:
         return (_linearised_effects if with_jacobian else _average_effects)(grid, rows)
 
     def centred_terms(self, first_coefs: Array, mean_terms: Array, rows: Row) -> Array:
         """The terms of the rows' effects, less their mean and times `share`: (..., term, row)."""
-        terms = self.effect_terms.at(self.at_quantiles(first_coefs, rows), rows.share)
+        at = self.at_quantiles(first_coefs, rows, self.first_columns(rows))
+        terms = self.effect_terms.at(at, rows.share)
         return (terms - mean_terms[..., None]) * rows.share
 
     def deviations(self, grid: Grid, average: Average, rows: Row) -> Array:
@@ -147,13 +177,26 @@ def _variables(rows: Row) -> Values:
     return Values(rows.y[-1], None, rows.x.T, rows.z.T)
 
 
+@staged
+def _spread_coefs(step: Step, quartiles: Array, rows: Row) -> Array:
+    xp, system = namespace(rows), step.system
+    assert isinstance(system, LinearSystem)
+    columns = xp.concatenate([rows.y[1][None], system.first_columns(rows)])
+    gamma, centres = quartiles[0, 1] - quartiles[0, 0], xp.average(columns, 1, rows.weight)
+    mean = gamma @ centres[1:]
+    # Where ties make the quartiles equal, there is nothing to divide by.
+    usable = mean > epsilon(mean) ** 0.5 * xp.average(abs(rows.y[1] - centres[0]), 0, rows.weight)
+    least = xp.where(usable, _LEAST_DIVISOR * mean, xp.nan)
+    return xp.concatenate([gamma, least[None], centres])[None]
+
+
 def _average(grid: Grid, rows: Row, with_jacobian: bool) -> Average:
     system, share = grid.system, rows.share / rows.share.sum()
     assert isinstance(system, LinearSystem)
     first = system.first_columns(rows)
 
     def means(first_coefs: Array) -> Means:
-        at = _variables(rows)._replace(d=first_coefs @ first)
+        at = system.at_quantiles(first_coefs, rows, first)
         return system.effect_terms.means(at, share, first if with_jacobian else None)
 
     return system.effect_terms.average(grid, namespace(rows).map(means, grid.first_coefs))
@@ -177,10 +220,14 @@ def _structural_quantiles(grid: Grid, rows: Row) -> Array:
 
     def column(coefs: tuple[Array, Array]) -> Array:
         (outcome, first_coefs), at = coefs, variables._replace(v=xp.zeros_like(variables.d))
+        beta = system.split(first_coefs)[0]
         if not system.uses_control_variate:
             # Move the instruments until the first stage gives the row's own d.
-            shift = unit_shift(grid.covariance, first_coefs[-system.z_size :])[0]
-            at = at._replace(z=at.z + shift[:, None] * (at.d - first_coefs @ first))
+            shift = unit_shift(grid.covariance, beta[-system.z_size :])[0]
+            at = at._replace(z=at.z + shift[:, None] * (at.d - beta @ first))
+            if system.scaled:
+                at = system.with_spread(at, first_coefs, evaluate(system.columns[1], at))
+                at = at._replace(s=xp.where(at.s > at.least, at.s, xp.nan))
         return outcome @ evaluate(system.columns[0], at)
 
     return xp.map(column, (grid.outcome, grid.first_coefs))

@@ -6,6 +6,7 @@ function. So a formula needs no program of its own, and a derivative that is zer
 A column in this file is always a design column.
 """
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -25,22 +26,34 @@ _BLOCK = 4096  # rows
 
 
 class Variable(NamedTuple):
-    """The endogenous "d", its control variate "v", or one member of "x" or of "z"."""
+    """The endogenous "d", its control variate "v" and spread "s", or a member of "x" or "z"."""
 
     kind: str
     member: int = 0
 
+    def slopes(self) -> "Slopes":
+        return [(self, Monomial())]
 
-D, V = Variable("d"), Variable("v")
+
+D, V, S = Variable("d"), Variable("v"), Variable("s")
 
 
 class Values(NamedTuple):
-    """The variables, with the rows last. `d` and `v` may have axes before, and `v` may be None."""
+    """The variables, with the rows last. `d` and `v` may have axes before, and `v` may be None.
+
+    Attributes:
+        s: The first stage's fitted interquartile range, if the shock is scaled by it.
+        least: The floor on `s` as a divisor.
+        centres: The means of `d` and of the first stage's columns.
+    """
 
     d: Any
     v: Any
     x: Array
     z: Array
+    s: Any = None
+    least: Any = None
+    centres: Any = None
 
     def of(self, variable: Variable) -> Array:
         found = getattr(self, variable.kind)
@@ -73,6 +86,44 @@ class Transform:
             orders = _with_derivatives(flat, None, bare)
         return orders[len(self.by)][:, *self.by].reshape(rows.shape)
 
+    def slopes(self) -> "Slopes":
+        derivatives = (replace(self, by=(*self.by, at)) for at in range(len(self.inputs)))
+        return [(a, Monomial(1.0, (own,))) for a, own in zip(self.inputs, derivatives, strict=True)]
+
+
+@dataclass(frozen=True)
+class InverseSpread:
+    """1 / max(s, least), or its derivative of some order in s."""
+
+    order: int = 0
+
+    def values(self, variables: Values) -> Array:
+        inverse = 1 / namespace(variables).maximum(variables.s, variables.least)
+        if not self.order:
+            return inverse
+        factor = (-1) ** self.order * math.factorial(self.order)
+        return factor * inverse ** (self.order + 1) * (variables.s > variables.least)
+
+    def slopes(self) -> "Slopes":
+        return [(S, Monomial(1.0, (InverseSpread(self.order + 1),)))]
+
+
+@dataclass(frozen=True)
+class Centred:
+    """A column less its mean, which is at `position` in `Values.centres`."""
+
+    column: "Polynomial"
+    position: int
+
+    def values(self, variables: Values) -> Array:
+        return evaluate((self.column,), variables)[..., 0, :] - variables.centres[self.position]
+
+    def slopes(self) -> "Slopes":
+        return list(slopes(self.column))
+
+
+Factor = Variable | Transform | InverseSpread | Centred
+
 
 @compiled
 def _with_derivatives(inputs: Array, _: Any, function: Transform) -> list[Array]:
@@ -84,7 +135,7 @@ class Monomial(NamedTuple):
     """A number times a product."""
 
     scale: float = 1.0
-    factors: tuple[Variable | Transform, ...] = ()
+    factors: tuple[Factor, ...] = ()
 
     def times(self, other: "Monomial") -> "Monomial":
         return Monomial(self.scale * other.scale, self.factors + other.factors)
@@ -96,10 +147,11 @@ class Monomial(NamedTuple):
 
 
 Polynomial = tuple[Monomial, ...]
+Slopes = list[tuple[Variable, Monomial]]
 ONE: Polynomial = (Monomial(),)
 
 
-def alone(factor: Variable | Transform) -> Polynomial:
+def alone(factor: Factor) -> Polynomial:
     """The factor as a polynomial."""
     return (Monomial(1.0, (factor,)),)
 
@@ -117,12 +169,8 @@ def slopes(polynomial: Polynomial) -> Iterator[tuple[Variable, Monomial]]:
     """The terms of its derivative in each variable that it depends on."""
     for scale, factors in polynomial:
         for at, factor in enumerate(factors):
-            rest = factors[:at] + factors[at + 1 :]
-            if isinstance(factor, Variable):
-                yield factor, Monomial(scale, rest)
-                continue
-            for position, variable in enumerate(factor.inputs):
-                yield variable, Monomial(scale, (*rest, replace(factor, by=(*factor.by, position))))
+            rest = Monomial(scale, factors[:at] + factors[at + 1 :])
+            yield from ((variable, rest.times(slope)) for variable, slope in factor.slopes())
 
 
 class _Run(NamedTuple):
@@ -154,8 +202,8 @@ def evaluate(columns: tuple[Polynomial, ...], variables: Values) -> Array:
     """The columns, with the axes (..., column, row)."""
     xp, (_, n), known = namespace(variables), variables.x.shape, {}
 
-    def value(factor: Variable | Transform) -> Array:
-        if isinstance(factor, Transform) and factor not in known:
+    def value(factor: Factor) -> Array:
+        if not isinstance(factor, Variable) and factor not in known:
             known[factor] = factor.values(variables)
         return variables.of(factor) if isinstance(factor, Variable) else known[factor]
 

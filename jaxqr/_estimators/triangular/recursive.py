@@ -3,17 +3,26 @@
 "Column" means a grid column here: see `system`. Across them, the last equation's quantile varies
 slowest. An equation without control variates is fitted in one grid column, which serves for all.
 
-The estimates are each equation's coefficients, (column, tau, p), and then the effects,
-(column, tau1, effect).
+The estimates are each equation's coefficients, (column, tau, p); those of any quartile fits of the
+last equation, (1, 2, p); and then the effects, (column, tau1, effect).
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
+from jaxqr._estimators.triangular.linear_system import LinearSystem
 from jaxqr._estimators.triangular.relevance import Relevance, instrument_covariance, relevance
-from jaxqr._estimators.triangular.stage import Stage, StageMethod, Task, fit_columns, fit_reweighted
+from jaxqr._estimators.triangular.stage import (
+    QUARTILES,
+    Stage,
+    StageMethod,
+    Task,
+    fit_columns,
+    fit_reweighted,
+)
 from jaxqr._estimators.triangular.system import Average, Grid, Row, Step, System, join
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.staging import staged
@@ -37,12 +46,19 @@ class SystemFit(NamedTuple):
         relevance: The instruments' relevance in each first stage.
         grid: The coefficients behind each cell.
         average: The effects, if there are several equations.
+        quartiles: The last equation's fits at `QUARTILES`, if they are wanted.
     """
 
     stages: tuple[Stage, ...]
     relevance: tuple[Relevance, ...]
     grid: Grid
     average: Average | None
+    quartiles: Stage | None
+
+    @property
+    def all_stages(self) -> tuple[Stage, ...]:
+        """The `stages`, and then any `quartiles`."""
+        return self.stages if self.quartiles is None else (*self.stages, self.quartiles)
 
 
 def fit_system(
@@ -51,30 +67,38 @@ def fit_system(
     """Fit every equation, and average the effects. `guesses` are warm starts."""
     system, rows = problem.system, problem.rows
     structural = system.effect_rule is not None
-    nothing = namespace(rows).asarray(np.zeros((1, 0), rows.weight.dtype))
+    xp, last = namespace(rows), len(system.sizes) - 1
+    nothing = xp.asarray(np.zeros((1, 0), rows.weight.dtype))
     covariance = instrument_covariance(system, rows) if structural else nothing
+
+    def fit(index: int, taus: Array, given: Array, position: int) -> Stage:
+        bandwidth = None if problem.bandwidths is None else problem.bandwidths[index]
+        task = Task(Step(system, index), rows, taus, problem.starts[index], bandwidth)
+        return fit_columns(given, method, task, None if guesses is None else guesses[position])
+
+    first_coefs, quartiles = nothing, None
+    if method.quartiles or system.scaled:
+        levels = xp.asarray(np.array(QUARTILES, rows.weight.dtype))
+        quartiles = fit(last, levels, nothing, last + 1)
+        if isinstance(system, LinearSystem) and system.scaled:
+            first_coefs = system.spread_coefs(quartiles.solution.coef, rows)
+
     stages: list[Stage] = []
     relevances: list[Relevance] = []
-    first_coefs = nothing
-    for index in reversed(range(len(system.sizes))):
-        step = Step(system, index)
-        bandwidth = None if problem.bandwidths is None else problem.bandwidths[index]
-        task = Task(step, rows, problem.taus[index], problem.starts[index], bandwidth)
-        guess = None if guesses is None else guesses[index]
-        stages.insert(
-            0,
-            fit_columns(
-                first_coefs if system.uses_control_variate else nothing, method, task, guess
-            ),
-        )
+    for index in reversed(range(last + 1)):
+        given = nothing
+        if index < last and (system.uses_control_variate or system.scaled):
+            # A hybrid takes only the spread, which is the same in every grid column.
+            given = first_coefs if system.uses_control_variate else first_coefs[:1]
+        stages.insert(0, fit(index, problem.taus[index], given, index))
         coefs = stages[0].solution.coef
         if index > 0:
-            relevances.insert(0, relevance(step, rows, coefs, covariance))
+            relevances.insert(0, relevance(Step(system, index), rows, coefs, covariance))
             first_coefs = _stack_first_stage(coefs, relevances[0].moves, first_coefs)
 
     grid = Grid(system, covariance, _in_every_column(coefs, first_coefs), first_coefs)
     average = system.average(grid, rows, method.density is not None) if structural else None
-    return SystemFit(tuple(stages), tuple(relevances), grid, average)
+    return SystemFit(tuple(stages), tuple(relevances), grid, average, quartiles)
 
 
 @staged
@@ -88,9 +112,9 @@ def _in_every_column(values: Array, first_coefs: Array) -> Array:
 
 
 def estimates(fit: SystemFit) -> list[Array]:
-    """Each equation's coefficients, and any effects."""
+    """The coefficients of all stages, and any effects."""
     effects = [] if fit.average is None else [fit.average.effects]
-    return [stage.solution.coef for stage in fit.stages] + effects
+    return [stage.solution.coef for stage in fit.all_stages] + effects
 
 
 def reweighted_estimates(
@@ -99,7 +123,7 @@ def reweighted_estimates(
     """The `estimates` of each bootstrap draw, along a first axis, with every stage refitted.
 
     The weights are multiplied by each row of `multipliers`, (draws, n). `coefs`, the original
-    coefficients of each equation, are only warm starts.
+    coefficients of all stages, are only warm starts.
     """
     system, rows, (taus, *first_taus), (start, *_), bandwidths = problem
     plain = system.is_linear(0) and bandwidths is None and not method.optimal_weights
@@ -110,7 +134,7 @@ def reweighted_estimates(
     def one(factors: Array) -> list[Array]:
         own = rows._replace(weight=rows.weight * factors, share=rows.share * factors)
         return estimates(
-            fit_system(problem._replace(rows=own), StageMethod(method.optimal_weights), coefs)
+            fit_system(problem._replace(rows=own), replace(method, density=None), coefs)
         )
 
     return namespace(multipliers).vmap(one)(multipliers)
@@ -125,21 +149,26 @@ def estimable(fit: SystemFit) -> list[Array]:
         """`gradient` is in the coefficients of these stages, with the axes of its estimates."""
         shape, result = gradient.shape[:-1], xp.ones(gradient.shape[:-1], bool)
         for stage in stages:
-            assert stage.linearisation is not None
-            jacobian = stage.linearisation.score_jacobian
+            jacobian = stage.score_jacobian
             taus, size = stage.solution.coef.shape[1:]
             columns = len(gradient) if stage is stages[0] else len(gradient) // taus
             gradient = gradient.reshape(columns, taus, -1, gradient.shape[-1])
             own, gradient = gradient[..., :size], gradient[..., size:]
             result &= jacobian.bread.is_estimable(own).reshape(shape)
             gradient = gradient + (own @ jacobian.by_first if jacobian.by_first.size else 0)
+        if fit.quartiles is not None and gradient.shape[-1]:
+            # What is left ends with the gradient in the spread's coefficients.
+            bread = fit.quartiles.score_jacobian.bread
+            own = gradient.reshape(-1, gradient.shape[-1])[:, -bread.lengths.shape[-1] :]
+            result &= bread.is_estimable(own).all(axis=(0, 1)).reshape(shape)
         return result
 
     parts = []
-    for index, stage in enumerate(fit.stages):
-        coef, first_coefs = stage.solution.coef, stage.given.first_coefs.shape[1]
+    for index, stage in enumerate(fit.all_stages):
+        coef, first_coefs = stage.solution.coef, stage.score_jacobian.by_first.shape[-1]
         identity = xp.eye(coef.shape[-1], coef.shape[-1] + first_coefs, dtype=coef.dtype)
-        behind = fit.stages[index:] if first_coefs else (stage,)
+        carried = first_coefs and fit.grid.system.uses_control_variate
+        behind = fit.stages[index:] if carried else (stage,)
         parts.append(through(behind, xp.broadcast_to(identity, coef.shape[:2] + identity.shape)))
     if fit.average is not None and fit.average.jacobian is not None:
         parts.append(through(fit.stages, fit.average.jacobian))

@@ -33,16 +33,24 @@ from jaxqr._solver.solution import Solution
 
 # A fitted spread counts as at least this share of the mean one, or a few rows would take over.
 LEAST_SPREAD = 0.25
+QUARTILES = (0.25, 0.75)
 _LONGEST_RUN = 10  # columns; the first of each run starts cold, and runs share the cores
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class StageMethod:
-    """Whether to weight rows by their density, and the density rule for any standard errors."""
+    """How to fit the equations.
+
+    Attributes:
+        optimal_weights: Whether to weight the rows by their density.
+        density: How to estimate it, if there are to be standard errors.
+        quartiles: Whether to fit the last equation's quartiles too, as a scaled system always does.
+    """
 
     optimal_weights: bool = False
     density: DensityRule | None = None
+    quartiles: bool = False
 
 
 class Task(NamedTuple):
@@ -107,6 +115,12 @@ class Stage(NamedTuple):
     solution: Solution
     linearisation: StageLinearisation | None
 
+    @property
+    def score_jacobian(self) -> ScoreJacobian:
+        """That of fits with standard errors."""
+        assert self.linearisation is not None
+        return self.linearisation.score_jacobian
+
 
 def fit_columns(
     first_coefs: Array, method: StageMethod, task: Task, guesses: Array | None
@@ -150,7 +164,7 @@ def _fit_stage(
     """Fit the equation, and if `method` has a density, estimate the score's Jacobian."""
     given = Given(first_coefs, None)
     if method.optimal_weights:
-        levels = namespace(first_coefs).asarray([0.25, 0.75], first_coefs.dtype)
+        levels = namespace(first_coefs).asarray(QUARTILES, first_coefs.dtype)
         quartiles = _solve(levels, task, given, _regression(task, given, task.start)).coef
         given = Given(first_coefs, _weighting(task, first_coefs, quartiles))
     regression = _regression(task, given, task.start).standardised()

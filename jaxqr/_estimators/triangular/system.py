@@ -97,9 +97,13 @@ class Average(NamedTuple):
 
 
 class System(ABC):
-    """A model, which is a static pytree. The arrays that it gives have the rows last."""
+    """A model, which is a static pytree. The arrays that it gives have the rows last.
+
+    Only a `LinearSystem` can be `scaled`.
+    """
 
     effect_rule: EffectRule | None
+    scaled: bool = False
 
     def with_effect_rule(self, effect_rule: EffectRule) -> "System":
         """The same equations, for other effects."""

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqr._estimators.estimator import Estimator, Resampler, Rows, reweighted
+from jaxqr._estimators.estimator import Estimator, Rows, reweighted
 from jaxqr._estimators.two_stage.fit import TwoStageFit, TwoStageOptions, fit_two_stage
 from jaxqr._estimators.two_stage.influence import (
     TwoStageEstimates,
@@ -18,6 +18,7 @@ from jaxqr._estimators.two_stage.influence import (
     with_known_density,
 )
 from jaxqr._inference.influence import Influence, Sampling
+from jaxqr._inference.resampling import Resampler
 
 
 @jax.tree_util.register_dataclass

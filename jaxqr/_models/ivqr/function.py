@@ -15,7 +15,7 @@ from jaxqr._estimators.ivqr.estimator import IVQR
 from jaxqr._inference.density import Density
 from jaxqr._models.driver import estimate
 from jaxqr._models.ivqr.result import IVQRResult
-from jaxqr._models.options import Options, Vcov
+from jaxqr._models.options import Cluster, Options, Vcov
 
 
 def ivqr(
@@ -29,7 +29,7 @@ def ivqr(
     instruments: Literal["projected", "raw"] = "projected",
     norm: ArrayLike | None = None,
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: Cluster = None,
     vcov: Vcov = "robust",
     density: Density = "silverman",
     time: str | None = None,
@@ -76,6 +76,11 @@ def ivqr(
             raise ValueError(
                 f"{argument(name)} goes only with {argument('method', owner)}. Change one of them."
             )
+    if grid is not None and vcov == "jackknife":
+        raise ValueError(
+            f"{argument('vcov', 'jackknife')} measures small changes, which a {argument('grid')} "
+            f"would round away. Leave it out, or use {argument('method', 'smooth')}."
+        )
     taus = quantiles("tau", tau)
     widths = None if bandwidth is None else for_each_quantile("bandwidth", bandwidth, taus)
     if widths is not None and (widths <= 0).any():

@@ -37,11 +37,6 @@ def ivqr_report(estimation: IVQREstimation) -> tuple[LinearIVReport, Facts]:
 
 def _warnings(estimation: IVQREstimation, report: LinearIVReport) -> Iterator[str]:
     grid, found, python = report.table.grid, estimation.fit.found, by_interface("", "Python's ")
-    if any(warning for strength in report.strengths for warning in strength.warnings()):
-        yield (
-            f"However weak the instruments, {python}confidence_set() and test_effect() keep their "
-            "level."
-        )
     if report.failed.any():
         cure = (
             "the smoothed equations have no root. Try a wider bandwidth, or "

@@ -11,12 +11,13 @@ from jaxqr._data.systems.from_equations import from_equations
 from jaxqr._data.systems.from_formula import structural_design
 from jaxqr._estimators.triangular.average_derivative import AVERAGE_DERIVATIVE
 from jaxqr._estimators.triangular.control_variate import CONTROL_VARIATE
-from jaxqr._estimators.triangular.linear_system import Model
+from jaxqr._estimators.triangular.shock_columns import Control, Model
 from jaxqr._estimators.triangular.system import EffectRule
 from jaxqr._inference.density import Density
 from jaxqr._models.driver import estimate
-from jaxqr._models.options import Options, Vcov
+from jaxqr._models.options import Cluster, Options, Vcov
 from jaxqr._models.structural.result import StructuralResult
+from jaxqr._models.structural.spread import has_spread_test
 from jaxqr._models.systems import system_estimator
 
 _DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
@@ -29,8 +30,9 @@ def control_variate(
     tau2: ArrayLike = _DECILES,
     *,
     model: Model | None = None,
+    control: Control = "residual",
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: Cluster = None,
     vcov: Vcov = "robust",
     density: Density = "silverman",
     time: str | None = None,
@@ -53,6 +55,8 @@ def control_variate(
         tau2: Quantiles of the endogenous variable's shock.
         model: For a formula, whether the shocks shift the outcome ("location"), enter in
             proportion to `d` ("scale"), or both ("location-scale", the default).
+        control: For a formula, whether the first stage's shock is its "residual"; or that over its
+            fitted interquartile range ("scaled"), for when the spread of `d` moves with `x` or `z`.
         average_weights: The column by which, times `weights`, the rows' effects are averaged.
         instruments: For equations, the instruments' columns; by default those that the outcome's
             function does not read.
@@ -71,7 +75,7 @@ def control_variate(
     """
     shared = (weights, cluster, vcov, density, time, lags, draws, seed, optimal_weights)
     options, taus = Options(*shared, average_weights), {"tau1": tau1, "tau2": tau2, **further_taus}
-    return _structural(CONTROL_VARIATE, formula, data, taus, model, instruments, options)
+    return _structural(CONTROL_VARIATE, formula, data, taus, model, control, instruments, options)
 
 
 def average_derivative(
@@ -81,8 +85,9 @@ def average_derivative(
     tau2: ArrayLike = _DECILES,
     *,
     model: Model | None = None,
+    control: Control = "residual",
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: Cluster = None,
     vcov: Vcov = "robust",
     density: Density = "silverman",
     time: str | None = None,
@@ -109,7 +114,9 @@ def average_derivative(
     """
     shared = (weights, cluster, vcov, density, time, lags, draws, seed, optimal_weights)
     options, taus = Options(*shared, average_weights), {"tau1": tau1, "tau2": tau2, **further_taus}
-    return _structural(AVERAGE_DERIVATIVE, formula, data, taus, model, instruments, options)
+    return _structural(
+        AVERAGE_DERIVATIVE, formula, data, taus, model, control, instruments, options
+    )
 
 
 def _structural(
@@ -118,12 +125,14 @@ def _structural(
     data: Any,
     taus: dict[str, ArrayLike],
     model: Model | None,
+    control: Control,
     instruments: Any,
     options: Options,
 ) -> StructuralResult:
     by_functions = isinstance(formula, list | tuple | Equation)
+    check_choice("control", control, get_args(Control))
     if by_functions:
-        _check_equations(formula, model)
+        _check_equations(formula, model, control)
     elif instruments is not None:
         raise ValueError("A formula names its instruments in the bracket. Leave instruments out.")
     else:
@@ -136,11 +145,14 @@ def _structural(
     if model is None:
         design = from_equations(formula, data, options.columns, effect_rule, instruments)
     else:
-        design = structural_design(formula, data, options.columns, model, effect_rule)
-    return estimate(system_estimator(design, grid, options), design, options, StructuralResult)
+        design = structural_design(
+            formula, data, options.columns, model, control == "scaled", effect_rule
+        )
+    estimator = system_estimator(design, grid, options, quartiles=has_spread_test(design))
+    return estimate(estimator, design, options, StructuralResult)
 
 
-def _check_equations(equations: Any, model: Model | None) -> None:
+def _check_equations(equations: Any, model: Model | None, control: Control) -> None:
     listed = not isinstance(equations, Equation) and len(equations) > 1
     if not listed or not all(isinstance(equation, Equation) for equation in equations):
         raise TypeError(
@@ -149,3 +161,8 @@ def _check_equations(equations: Any, model: Model | None) -> None:
         )
     if model is not None:
         raise ValueError("Equations say for themselves how the shocks enter. Leave model out.")
+    if control != "residual":
+        raise ValueError(
+            "Equations say for themselves what the shock is. Leave control out, and give the first "
+            "stage's Equation a control; or for a hybrid, divide its terms by the spread."
+        )

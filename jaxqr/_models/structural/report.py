@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import chdtrc
 
 from jaxqr._data.systems.design import Structure, SystemDesign
 from jaxqr._models import diagnostics
-from jaxqr._models.first_stage import SIGNIFICANCE, Strength
+from jaxqr._models.first_stage import Strength
 from jaxqr._models.quantreg import QuantileResult
+from jaxqr._models.structural.spread import Spread
 from jaxqr._models.systems import (
     SystemEstimation,
     effects_table,
@@ -26,6 +26,7 @@ class StructuralReport:
 
     Attributes:
         strengths: Those of the instruments, in each equation after the first.
+        spread: That of the last equation.
         table: The effects.
         facts: Without the crossings, which each equation has of its own.
     """
@@ -34,7 +35,9 @@ class StructuralReport:
         design, count = estimation.design, len(estimation.design.equations)
         self._estimation = estimation
         self.strengths = [_strength(estimation, index) for index in range(1, count)]
-        self.table = effects_table(estimation, structure_of(design).effects, _lost(self.strengths))
+        self.spread = Spread(estimation)
+        table = effects_table(estimation, structure_of(design).effects, _lost(self.strengths))
+        self.table = table.marked(_on_common_axes([found.weak for found in self.strengths]))
         # Only control variates carry the trouble of later equations into an equation's own fits.
         carried = design.system.uses_control_variate
         self._spoilt = [
@@ -45,7 +48,9 @@ class StructuralReport:
         ]
         title, density = "Weighted average derivative", estimation.options.density
         title = "Control variate" if carried else title
-        self.facts = estimation.facts(title, self.table, (), self._warnings(), density=density)
+        self.facts = estimation.facts(
+            title, self.table, self.spread.lines(), self._warnings(), density=density
+        )
 
     def _warnings(self) -> Iterator[str]:
         estimation, design = self._estimation, self._estimation.design
@@ -53,6 +58,7 @@ class StructuralReport:
             yield from diagnostics.few_values(name, d)
         for found in self.strengths:
             yield from found.warnings()
+        yield from self.spread.warnings()
         grid, defined = first_stage_grid(self.table), estimation.fit.average.defined
         yield from diagnostics.undefined_terms(grid, over_grid(grid, ~defined[None]))
         for index, names in enumerate(design.equations):
@@ -105,11 +111,11 @@ def _strength(estimation: SystemEstimation, index: int) -> Strength:
             distinct = variances > 1e-12
             wald[at] = np.sum((z @ directions[:, distinct]) ** 2 / variances[distinct])
             rank[at] = distinct.sum()
-    wald[~moves & np.isfinite(table.estimate).all(axis=-1).ravel()] = 0
-    f_statistic, p_value = (a.reshape(cells) for a in (wald / rank, chdtrc(rank, wald)))
+    flat = ~moves & np.isfinite(table.estimate).all(axis=-1).ravel()
+    f_statistic = np.where(flat, 0, wald / rank).reshape(cells)
     names = [name for name, enters in zip(design.instruments, used, strict=True) if enters]
     outcome = design.equations[index].outcome
-    return Strength(outcome, names, table.grid, f_statistic, p_value > SIGNIFICANCE)
+    return Strength(outcome, names, table.grid, f_statistic, flat.reshape(cells))
 
 
 def _lost(strengths: list[Strength]) -> np.ndarray:

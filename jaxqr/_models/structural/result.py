@@ -30,10 +30,10 @@ from jaxqr._results import hypotheses
 from jaxqr._results.estimates import Estimates, Paths, band
 from jaxqr._results.facts import Facts
 from jaxqr._results.hypotheses import HypothesisTest
-from jaxqr._results.storage.results import TABLE, TEXTS, Field, results_by_outcome
+from jaxqr._results.storage.results import TABLE, TEST, TEXTS, Field, results_by_outcome
 from jaxqr._results.summary import Block, cell_text, surface_text
 from jaxqr._results.table import Table, averaged, difference
-from jaxqr._results.warnings import warn
+from jaxqr._results.warnings import warn, where
 from jaxqr._runtime.staging import in_float64
 
 if TYPE_CHECKING:
@@ -59,6 +59,7 @@ class StructuralResult(Instrumented):
         "stages": results_by_outcome(Estimates, QuantileResult),
         "strengths": TEXTS,
         "shock_slopes": TABLE,
+        "spread_test": TEST.or_none()._replace(if_absent=lambda *_: None),
         **Instrumented._saved,
     }
 
@@ -69,6 +70,7 @@ class StructuralResult(Instrumented):
         self._first_stage_f = f_statistics(first_stage_grid(report.table), report.strengths)
         self._strengths = [found.text() for found in report.strengths]
         self._first_stage_outcomes = estimation.design.endogenous
+        self._spread_test = report.spread.test
 
     @staticmethod
     def _tabulate(estimation: SystemEstimation) -> Table:
@@ -81,7 +83,14 @@ class StructuralResult(Instrumented):
         inputs = estimation.put((estimation.fit.grid, rows))
         values = np.asarray(estimation.design.system.structural_quantiles(*inputs))
         by_cell = np.moveaxis(over_grid(self._table.grid, values[..., : len(index)]), -1, 0)
-        return np.where(np.isnan(self._table.estimate).all(-1), np.nan, by_cell), index
+        lost, complete = np.isnan(self._table.estimate).all(-1), np.isfinite(new.regressors).all(0)
+        if estimation.design.system.scaled and (np.isnan(by_cell[complete]) & ~lost).any():
+            warning = (
+                "Some predictions are NaN: at that tau2, no instrument gives such a value of the "
+                "endogenous variable with a positive spread. control_variate can extrapolate there."
+            )
+            warn([warning])
+        return np.where(lost, np.nan, by_cell), index
 
     @cached_property
     def _stages(self) -> dict[str, Any]:
@@ -176,13 +185,41 @@ class StructuralResult(Instrumented):
         spans = list(self._table.grid.items())[kept:]
         over = " and ".join(f"{name} from {t.min():g} to {t.max():g}" for name, t in spans)
         mean = averaged(self._table, kept)
-        warning = (
-            "A mean, or its standard error, is NaN where that of any cell is. Refit without those "
-            "cells."
-        )
-        warnings = [warning] * bool(np.isnan(mean.std_error).any())
+        lines, warnings = [f"A trimmed average, over {over}"], []
+        grid, lost = self._table.grid, np.isnan(self._table.estimate).all(axis=-1)
+        if lost.any() and np.isfinite(mean.estimate).any():
+            if (lost == lost[:1]).all():
+                grid, lost = first_stage_grid(self._table), lost[0]
+            warnings += [f"The mean leaves out {where(grid, lost)}, where the effects are NaN."]
+        if np.isnan(mean.std_error).any():
+            warnings += [
+                "A mean is NaN if all its cells are, and its standard error if that of any of them "
+                "is. Refit without those cells."
+            ]
         warn(warnings)
-        return mean, self._facts.derived(title, [f"A trimmed average, over {over}"], warnings)
+        return mean, self._facts.derived(title, lines, warnings)
+
+    def test_first_stage_spread(self) -> HypothesisTest:
+        """Test that the first stage's slopes are the same at its two quartiles.
+
+        If they differ, its spread moves and the plain residual is not the shock, so use
+        `control="scaled"`. Every fit runs this test. In a system it is that of the last equation.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.ma_koenker(2000).data
+            >>> fit = jaxqr.control_variate("y ~ x + [d ~ z]", data, model="scale")
+            >>> fit.test_first_stage_spread().p_value < 0.05
+            False
+        """
+        if self._spread_test is None:
+            raise ValueError(
+                "This result has no such test. It needs quartile fits with standard errors; for "
+                "equations, a linear last one with a constant, whose residual is the control "
+                "variate; and for a saved result, version 2 of the format. Use "
+                "quantreg(first stage, data, [0.25, 0.75]).test_equal()."
+            )
+        return self._spread_test
 
     def test_exogeneity(self) -> HypothesisTest:
         """Test that the outcome does not move with a first stage's shock, by cell and overall.
@@ -296,7 +333,8 @@ def _check_comparable(fit: StructuralResult, other: Any, names: list[str]) -> No
     def basis(result: StructuralResult) -> list[Any]:
         rows, sample = result._estimation.design.rows, result._estimation.sample
         variables = rows.y, rows.d, rows.weight, rows.share
-        return [*variables, sample.clusters, sample.time_order, *result._table.grid.values()]
+        clusters = (way.codes for way in sample.clusters)
+        return [*variables, *clusters, sample.time_order, *result._table.grid.values()]
 
     def covariance_options(result: StructuralResult) -> tuple[Any, ...]:
         options = result._estimation.options

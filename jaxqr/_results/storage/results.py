@@ -9,10 +9,12 @@ import tokenize
 import zipfile
 import zlib
 from collections.abc import Callable, Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxqr._results.facts import Facts
+from jaxqr._results.hypotheses import HypothesisTest
 from jaxqr._results.storage import older_files
 from jaxqr._results.storage.archive import VERSION, NewerVersion, Reader, Writer, checked, texts
 from jaxqr._results.storage.files import write_whole
@@ -65,6 +67,14 @@ def _write_if_small(table: Table, file: Writer, full: bool) -> dict[str, Any] | 
     return write_table(table, file, True) if full or table.estimate.size <= MOST_WHOLE else None
 
 
+def _read_test(entry: dict[str, Any], *_: Any) -> HypothesisTest:
+    return HypothesisTest(**{key: checked(entry[key], kind) for key, kind in _OF_TEST.items()})
+
+
+_OF_TEST: dict[str, Any] = {
+    own.name: own.type for own in fields(HypothesisTest) if own.name != "cells"
+}
+TEST = Field(lambda test, *_: {key: getattr(test, key) for key in _OF_TEST}, _read_test)
 BY_QUANTILE, BY_TERM = _numbers(0), _numbers(-1)
 TEXTS = Field(lambda value, *_: list(value), lambda entry, *_: texts(entry))
 TABLE = Field(write_table, lambda entry, file, _: read_table(entry, file))
@@ -110,7 +120,7 @@ def load_result(path: str | os.PathLike[str], kinds: Sequence[Any]) -> Any:
 
 
 def _write(result: Any, file: Writer, full: bool) -> dict[str, Any]:
-    facts, fields = result._facts, result._saved
+    facts, saved = result._facts, result._saved
     return {
         "kind": result._kind,
         "title": facts.title,
@@ -121,7 +131,7 @@ def _write(result: Any, file: Writer, full: bool) -> dict[str, Any]:
         "absorbed": facts.absorbed,
         "se_type": facts.se_type,
         "table": write_table(result._table, file, full),
-        **{key: how.write(getattr(result, f"_{key}"), file, full) for key, how in fields.items()},
+        **{key: how.write(getattr(result, f"_{key}"), file, full) for key, how in saved.items()},
     }
 
 

@@ -10,6 +10,7 @@ from jaxqr._results.storage.archive import Reader, Writer, checked, texts
 from jaxqr._results.table import JointCovariance, Statistics, Table
 
 MOST_WHOLE = 1000  # estimates, whose covariance takes 4 MB
+_DEGREES = ("df", "band_df")
 _FEW_TERMS = 4  # with no more, leaving out the blocks between terms saves little
 
 
@@ -58,6 +59,8 @@ def write_table(table: Table, file: Writer, full: bool) -> dict[str, Any]:
         "covariance": {k: file.array(_packed(table.covariance(at))) for k, at in groups.items()},
         "units": int(table.joint.units),
         "seed": int(table.joint.seed),
+        **{key: _finite_or_none(getattr(table.joint, key)) for key in _DEGREES},
+        "weak": None if table.weak is None else file.array(table.weak),
     }
 
 
@@ -77,8 +80,15 @@ def read_table(entry: dict[str, Any], file: Reader) -> Table:
         by_term = matrices("by_term", len(terms), cells)
         source = Blocks(by_term, matrices("by_cell", cells, len(terms)))
     units, seed = (checked(entry[name], int) for name in ("units", "seed"))
-    joint = JointCovariance(source, np.arange(estimate.size).reshape(shape), units, seed)
-    return Table(grid, terms, estimate, std_error, joint)
+    # Version 1 has none of the remaining keys.
+    degrees = (math.inf if entry.get(k) is None else checked(entry[k], float) for k in _DEGREES)
+    weak = None if entry.get("weak") is None else file.array(entry["weak"], shape) != 0
+    joint = JointCovariance(source, np.arange(estimate.size).reshape(shape), units, seed, *degrees)
+    return Table(grid, terms, estimate, std_error, joint, weak)
+
+
+def _finite_or_none(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None
 
 
 def write_statistics(statistics: Statistics, file: Writer) -> dict[str, Any]:

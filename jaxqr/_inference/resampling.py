@@ -1,0 +1,92 @@
+"""Refits under other weights: the weighted bootstrap, and the jackknife over clusters."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxqr._inference import random_numbers
+from jaxqr._runtime.arrays import namespace, on_host
+from jaxqr._runtime.batching import batch_size, chunk_size
+from jaxqr._runtime.loops import each, in_batches
+from jaxqr._runtime.staging import staged
+
+_CPU_BATCH = 25
+
+# From the numbers of some draws to their multipliers, (draws, n).
+Multipliers = Callable[[Array], Array]
+
+
+class Resampler(NamedTuple):
+    """How an estimator repeats its fit.
+
+    Attributes:
+        estimate: A function from the multipliers of the rows' weights, (n,), to a pytree of arrays.
+            It must be a pytree itself, as a `jax.tree_util.Partial` is. With `draw_bytes`, its
+            argument and its results have a first axis of draws.
+        draw_bytes: The memory that one draw takes in a batch. With None the draws run one by one,
+            on the programs that the fit itself has compiled.
+    """
+
+    estimate: Callable[[Array], Any]
+    draw_bytes: int | None = None
+
+
+def bootstrap(resampler: Resampler, units: Any, seed: int, draws: int) -> Any:
+    """The estimates in each draw, along a first axis.
+
+    A draw gives each unit a standard exponential multiplier. No row is ever left out, so it cannot
+    lose a rare dummy. `units` holds each row's cluster, numbered from zero, or else its own number.
+    """
+    multipliers = Partial(_exponential, units, random_numbers.key_of(seed))
+    return _refits(resampler, multipliers, np.arange(draws), len(units))
+
+
+def jackknife(resampler: Resampler, clusters: Any, left_out: Any, remnant: float = 0.0) -> Any:
+    """The estimates without each of the clusters `left_out`, along a first axis.
+
+    The rows of such a cluster keep the share `remnant` of their weight.
+    """
+    multipliers = Partial(_without, clusters, np.float64(remnant))
+    return _refits(resampler, multipliers, left_out, len(clusters))
+
+
+def _refits(resampler: Resampler, multipliers: Multipliers, numbers: Any, rows: int) -> Any:
+    estimate, draw_bytes = resampler
+    if draw_bytes is None:
+        if not on_host(estimate):
+            return each(_one_draw, numbers, estimate, multipliers)
+        estimate, draw_bytes = Partial(_in_turn, estimate), 3 * 8 * rows
+    size = chunk_size(len(numbers), draw_bytes, at_most=batch_size(_CPU_BATCH, draw_bytes))
+    return in_batches(_batch, numbers, size, estimate, multipliers)
+
+
+def _in_turn(estimate: Callable[[Array], Any], multipliers: Array) -> Any:
+    return namespace(multipliers).map(estimate, multipliers)
+
+
+def _one_draw(number: Array, estimate: Callable[[Array], Any], multipliers: Multipliers) -> Any:
+    return estimate(multipliers(number[None])[0])
+
+
+@partial(staged, heavy=True)
+def _batch(numbers: Array, estimate: Callable[[Array], Any], multipliers: Multipliers) -> Any:
+    return estimate(multipliers(numbers))
+
+
+@staged
+def _exponential(units: Array, key: Array, numbers: Array) -> Array:
+    """The `numbers` must be consecutive."""
+    count = int(units.max()) + 1 if on_host(units) else len(units)
+    draws = random_numbers.exponential(key, numbers[0], len(numbers), count)
+    if on_host(units) and np.array_equal(units, np.arange(count)):
+        return draws
+    return draws.take(units, axis=1)
+
+
+@staged
+def _without(clusters: Array, remnant: Array, numbers: Array) -> Array:
+    return namespace(clusters, numbers).where(clusters == numbers[:, None], remnant, 1)

@@ -1,0 +1,127 @@
+"""The covariance that the options ask for, from a fitted estimator."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxqr._data.clusters import Clustering, intersection
+from jaxqr._data.sample import Sample
+from jaxqr._estimators.estimator import Estimator, Rows
+from jaxqr._inference.influence import Sampling
+from jaxqr._inference.resampling import Resampler, bootstrap, jackknife
+from jaxqr._inference.two_way import CAUTIOUS_FLOOR
+from jaxqr._models.options import Options
+from jaxqr._results.covariances import Factored, Resampled, Sandwich, Source, TwoWay
+
+# So little weight decides only what no other row does, such as a cluster's own dummy.
+_REMNANT = 1e-7
+
+
+def sampling_of(sample: Sample, lags: int) -> Sampling:
+    """How the padded rows depend on each other."""
+    if sample.clusters:
+        first, *crossed = (_by_cluster(sample, way) for way in _ways(sample))
+        return replace(first, crossed=tuple(crossed))
+    order = np.arange(sample.placement.length(len(sample.frame)))
+    if sample.time_order is not None:
+        order[: len(sample.time_order)] = sample.time_order
+    return Sampling(order, None, lags)
+
+
+def _ways(sample: Sample) -> tuple[Clustering, ...]:
+    ways = sample.clusters
+    return (*ways, intersection(*ways)) if len(ways) == 2 else ways
+
+
+def _by_cluster(sample: Sample, way: Clustering) -> Sampling:
+    codes = sample.placement.padded(way.codes)
+    order = np.argsort(codes, kind="stable")
+    return Sampling(order, codes[order])
+
+
+def as_vector(arrays: Any) -> np.ndarray:
+    """A pytree's arrays, flattened and end to end."""
+    return np.concatenate([np.ravel(np.asarray(array)) for array in jax.tree.leaves(arrays)])
+
+
+@dataclass
+class Sources:
+    """The covariances of one fit. The attributes are those of `Estimation`.
+
+    Attributes:
+        failed: How many refits so far lost an estimate that the fit itself has.
+        refits: How many there have been.
+    """
+
+    estimator: Estimator
+    sample: Sample
+    rows: Rows
+    sampling: Sampling
+    fit: Any
+    estimates: np.ndarray
+    positions: Any
+    failed: int = 0
+    refits: int = 0
+
+    def chosen(self, options: Options, iid_scores: bool) -> Source:
+        """`iid_scores` is whether a sandwich may take the iid score variance."""
+        ways, samplings = (
+            _ways(self.sample),
+            (replace(self.sampling, crossed=()), *self.sampling.crossed),
+        )
+        parts: list[Source]
+        if options.vcov == "bootstrap":
+            parts = [self._bootstrap(way, options) for way in ways or [None]]
+        elif options.vcov == "jackknife":
+            # An intersection can be a single row, which the jackknife cannot take.
+            parts = [*map(self._jackknife, ways[:2]), *(self._sandwich(s) for s in samplings[2:])]
+        else:
+            parts = [self._sandwich(sampling, iid_scores) for sampling in samplings]
+        if len(parts) == 1:
+            return parts[0]
+        cells = tuple(at.reshape(-1, at.shape[-1]) for at in jax.tree.leaves(self.positions))
+        return TwoWay(tuple(parts), cells, 0.0 if options.vcov == "robust" else CAUTIOUS_FLOOR)
+
+    def _sandwich(self, sampling: Sampling, iid_scores: bool = False) -> Source:
+        estimator, placement = self.estimator, self.sample.placement
+        taus, root = np.full(len(self.estimates), np.nan), None
+        if iid_scores and (marked := estimator.iid_quantiles(self.fit)) is not None:
+            taus = as_vector(marked)
+            found = placement.put(estimator).iid_root(*placement.put((self.rows, self.fit)))
+            root = None if found is None else np.asarray(found).reshape(-1, found.shape[-1])
+        sizes = tuple(part.size for part in jax.tree.leaves(self.positions))
+        influence = jax.device_get(estimator.influence(self.rows, self.fit, iid_scores))
+        return Sandwich((influence,), (sizes,), sampling, taus, placement, root)
+
+    def _resampler(self) -> Resampler:
+        estimate, draw_bytes = self.estimator.resampler(self.rows, self.sampling, self.fit)
+        return Resampler(self.sample.placement.put(estimate), draw_bytes)
+
+    def _bootstrap(self, way: Clustering | None, options: Options) -> Source:
+        padded = self.sample.placement.padded
+        units = np.arange(len(self.rows.y)) if way is None else padded(way.codes)
+        draws = _by_draw(bootstrap(self._resampler(), units, options.seed, options.draw_count))
+        return Resampled(self._counted(draws))
+
+    def _jackknife(self, way: Clustering) -> Source:
+        """(G - 1) / G times the sum of the squared changes, each without one of the G clusters."""
+        resampler, codes = self._resampler(), self.sample.placement.padded(way.codes)
+        refits = _by_draw(jackknife(resampler, codes, np.arange(way.count)))
+        if len(again := np.flatnonzero(self._lost(refits))):
+            refits[again] = _by_draw(jackknife(resampler, codes, again, _REMNANT))
+        return Factored((self._counted(refits) - self.estimates).T * (1 - 1 / way.count) ** 0.5)
+
+    def _lost(self, draws: np.ndarray) -> np.ndarray:
+        return (np.isnan(draws) & np.isfinite(self.estimates)).any(axis=1)
+
+    def _counted(self, draws: np.ndarray) -> np.ndarray:
+        self.failed += int(self._lost(draws).sum())
+        self.refits += len(draws)
+        return draws
+
+
+def _by_draw(estimates: Any) -> np.ndarray:
+    parts = jax.device_get(jax.tree.leaves(estimates))
+    return np.hstack([np.reshape(part, (len(part), -1)) for part in parts])
