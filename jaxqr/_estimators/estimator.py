@@ -101,6 +101,10 @@ class Estimator(ABC):
         """Which estimates have a standard error, as booleans in their shape; None if all do."""
         return None
 
+    def nearby_rows(self, fit: Any) -> Any:
+        """Like the estimates, or broadcasting to them: on how many rows their densities rest."""
+        return None
+
     def resampler(self, rows: Rows, sampling: Sampling, fit: Any) -> Resampler:
         """The function from a draw's multipliers to its estimates; by default it repeats `fit`."""
         return Resampler(Partial(_refitted_estimates, self, rows, sampling))

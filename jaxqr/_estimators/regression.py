@@ -14,7 +14,13 @@ import jax
 from jax import Array
 
 from jaxqr._inference.bread import Bread, invert_and_solve
-from jaxqr._inference.density import Density, difference_density, hall_sheather, kernel_density
+from jaxqr._inference.density import (
+    Density,
+    difference_density,
+    hall_sheather,
+    kernel_density,
+    nearby_rows,
+)
 from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._runtime.batching import chunk_size
 from jaxqr._runtime.loops import each, map_fits
@@ -74,6 +80,7 @@ class ScoreJacobian(NamedTuple):
         below: Which rows have a negative residual, as packed bits, (ceil(n / 8),).
         basic: Which have a residual of zero, likewise.
         density: The weighted mean of the rows' densities.
+        nearby: On how many rows they rest: see `nearby_rows`.
         by_first: The Jacobian of the coefficients in m first-stage coefficients, (p, m): see
             `score_jacobian`. Without generated regressors, m is zero.
         resolution: The size below which a residual is zero.
@@ -85,6 +92,7 @@ class ScoreJacobian(NamedTuple):
     below: Array
     basic: Array
     density: Array
+    nearby: Array
     by_first: Array
     resolution: Array
     transform: Array
@@ -162,6 +170,7 @@ def score_jacobian(
         else:
             density = kernel_density(rule.kind, residual, weights, tau)
         mean = density.dot(informative) / (informative if rule.common else weights).sum()
+        nearby = nearby_rows(rule.kind, density, weights, len(Xt))
         density = rule.weighted(density, weights, informative)
         own = slice(index[0], index[-1] + 1) if on_host(index) else index
         moves = [(by_first, slopes[own]) for slopes, by_first in generated]
@@ -176,7 +185,7 @@ def score_jacobian(
         ties = xp.bitwise_count(basic).sum(-1, dtype=xp.int32)
         below = xp.packbits(residual < 0, axis=-1)
         shared = (xp.broadcast_to(a, tau.shape + a.shape) for a in (resolution, transform))
-        return ScoreJacobian(bread, ties, below, basic, mean, by_first, *shared)
+        return ScoreJacobian(bread, ties, below, basic, mean, nearby, by_first, *shared)
 
     return map_fits(one, xp.arange(len(taus)), fit_bytes, together=True)
 

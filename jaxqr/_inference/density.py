@@ -87,6 +87,18 @@ def silverman_density(residual: Array, weights: Array, bound: Array | float = ma
     return kernel
 
 
+def nearby_rows(kind: Density, density: Array, weights: Array, columns: int) -> Array:
+    """On how many rows `silverman_density` rests; NaN for another `kind`.
+
+    Each row counts by its height in the kernel, less one for each of the fit's `columns`.
+    """
+    xp = namespace(density)
+    if kind != "silverman":
+        return xp.full(density.shape[:-1], xp.nan, density.dtype)
+    share = density.dot(weights) / weights.sum() / density.max(axis=-1)
+    return xp.maximum(effective_rows(weights) * share - columns, 1)
+
+
 def gaussian_density(
     residual: Array, weights: Array, tau: Array, bound: Array | float = math.inf
 ) -> Array:

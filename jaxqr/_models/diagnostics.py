@@ -1,23 +1,17 @@
 """What a user must be told about a fit. Each function yields the warnings that apply."""
 
 from collections.abc import Iterator
-from itertools import pairwise
 
 import numpy as np
 
 from jaxqr._data.arguments import quoted
-from jaxqr._data.sample import Sample
-from jaxqr._data.wording import argument, by_interface
-from jaxqr._results.table import Table, ascending
+from jaxqr._data.wording import argument
+from jaxqr._results.table import Table
 from jaxqr._results.warnings import where
 from jaxqr._solver.solution import Status
 
 _FEW_VALUES = 20
-_FEW_IN_TAIL = 5
 _MANY_TIED = 0.02
-# Neighbouring quantiles cross at a few outlying rows in a correct model too.
-_MANY_CROSSED = 0.05
-_ROUNDING = 1e-10
 
 
 def few_values(name: str, d: np.ndarray) -> Iterator[str]:
@@ -25,17 +19,6 @@ def few_values(name: str, d: np.ndarray) -> Iterator[str]:
         yield (
             f"The endogenous variable {name!r} takes only {count} distinct values, and this "
             "estimator assumes a continuous one. For a discrete one, use jaxqr.ivqr."
-        )
-
-
-def thin_tails(name: str, taus: np.ndarray, sample: Sample, columns: int) -> Iterator[str]:
-    rows = sample.weights.sum() ** 2 / (sample.weights**2).sum()
-    in_tail, needed = rows * np.minimum(taus, 1 - taus), max(_FEW_IN_TAIL, columns)
-    if (thin := in_tail.round(9) < needed).any():
-        yield (
-            f"Too few rows lie in the tail at {where({name: taus}, thin)}: about "
-            f"{in_tail.min():.2g}, where {needed} are the least for a usable standard error. Use "
-            "more central quantiles or more data."
         )
 
 
@@ -97,25 +80,3 @@ def many_ties(
             f"{where(grid, tied)}: {outcome!r} has ties there. The loss is optimal, but standard "
             "errors assume a continuous variable, so read them with care."
         )
-
-
-def count_crossings(columns: np.ndarray, table: Table) -> int:
-    """At how many rows a linear model's fitted quantiles are out of order, rounding aside."""
-    coefs = table.estimate[ascending(table.grid["tau"])]
-    crossed = np.zeros(len(columns), bool)
-    for lower, upper in pairwise(coefs[np.isfinite(coefs).all(axis=1)]):
-        crossed |= columns @ (upper - lower) < -_ROUNDING * (np.abs(columns) @ np.abs(upper))
-    return int(crossed.sum())
-
-
-def crossings(outcome: str, count: int, rows: int) -> Iterator[str]:
-    if count > _MANY_CROSSED * rows:
-        yield (
-            f"The fitted quantiles of {outcome!r} cross at {count:,} of {rows:,} rows. The model "
-            "may need more flexible terms, or the grid is too fine for the sample. " + rearranging()
-        )
-
-
-def rearranging() -> str:
-    """The advice for quantiles that cross."""
-    return f"{by_interface('', 'In Python, ')}predict(rearrange=True) puts predictions in order."

@@ -12,7 +12,7 @@ from jaxqr._data.design import Design, LinearDesign, padded_rows
 from jaxqr._estimators.estimator import Estimator, reweighted
 from jaxqr._inference.influence import on_one_estimate
 from jaxqr._models import diagnostics
-from jaxqr._models.degrees_of_freedom import band_df, interval_df
+from jaxqr._models.degrees_of_freedom import degrees_of_freedom
 from jaxqr._models.few_clusters import ClusterSupport, lone_terms_warning
 from jaxqr._models.options import Options
 from jaxqr._models.sources import Sources, as_vector, sampling_of
@@ -87,6 +87,13 @@ class Estimation(Generic[EstimatorT, DesignT]):
             self._variances[jax.tree.leaves(self.positions)[-1]] = variances
 
     @cached_property
+    def _nearby(self) -> np.ndarray:
+        """`Estimator.nearby_rows` as a vector, with NaN where that does not say."""
+        if (nearby := self.estimator.nearby_rows(self.fit)) is None:
+            return np.full(len(self.estimates), np.nan)
+        return as_vector(jax.tree.map(lambda a, at: a + 0 * at, nearby, self.positions))
+
+    @cached_property
     def _supports(self) -> list[ClusterSupport]:
         return [ClusterSupport(self.design, way) for way in self.sample.clusters]
 
@@ -142,7 +149,7 @@ class Estimation(Generic[EstimatorT, DesignT]):
         sample, options = self.sample, self.options
         counts = [len(sample.frame), *(way.count for way in sample.clusters)]
         units = min(counts + [options.draw_count] * (options.vcov == "bootstrap"))
-        degrees = interval_df(sample, options), band_df(sample, options, grid)
+        degrees = degrees_of_freedom(sample, options, grid, self._nearby[positions])
         joint = JointCovariance(self.source, positions, units, options.seed, *degrees)
         return Table(grid, terms, values, std_error, joint)
 

@@ -3,14 +3,18 @@
 from collections.abc import Iterable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxqr._data.design import LinearDesign
 from jaxqr._estimators.instrument_strength import conditional_walds
+from jaxqr._estimators.two_stage_least_squares import projected
 from jaxqr._models import diagnostics
+from jaxqr._models.crossings import Planes, count_crossings, crossing_warnings
 from jaxqr._models.driver import Estimation
 from jaxqr._models.first_stage import Strength, f_statistics
 from jaxqr._models.instrumented import Instrumented
+from jaxqr._models.tails import tail_warnings
 from jaxqr._results.estimates import Paths
 from jaxqr._results.facts import Crossings, Facts, Line
 
@@ -56,17 +60,26 @@ class LinearIVReport:
         """With the estimator's own `warnings`. `ties` counts the rows on each quantile's fit."""
         design, table = self.estimation.design, self.table
         rows, columns = len(design.rows.y), len(table.terms)
-        crossed = diagnostics.count_crossings(design.columns.values[:, design.order], table)
+        crossed = count_crossings(design.columns.values[:, design.order], table)
         strengths = "; ".join(f"for {found.outcome}, F {found.span()}" for found in self.strengths)
         lines: list[Line] = [f"Method: {method}", f"First stage: {strengths}"]
         lines += [Crossings(crossed)] * (len(table.estimate) > 1)
+        options, estimator = self.estimation.options, self.estimation.estimator
+        nearby = jax.tree.leaves(estimator.nearby_rows(self.estimation.fit))[0].ravel()
         known = np.isfinite(table.estimate).all(axis=1)
         warnings = [
             *(warning for found in self.strengths for warning in found.warnings()),
-            *diagnostics.thin_tails("tau", table.grid["tau"], design.sample, columns),
+            *tail_warnings(design.outcome, table.grid, design.sample, options, columns, nearby),
             *diagnostics.many_ties(design.outcome, table.grid, ties * known, rows, columns),
-            *diagnostics.crossings(design.outcome, crossed, rows),
+            *crossing_warnings(design.outcome, crossed, design.sample.weights, self._planes),
             *warnings,
         ]
-        density = self.estimation.options.density
-        return self.estimation.facts(title, table, lines, warnings, density=density)
+        return self.estimation.facts(title, table, lines, warnings, density=options.density)
+
+    def _planes(self, chosen: np.ndarray) -> Planes:
+        design = self.estimation.design
+        own, fitted = (
+            np.asarray(columns)[design.order][:, chosen]
+            for columns in (design.rows.regressors, projected(design.rows).exogenous)
+        )
+        return Planes(self.table, self.table.estimate @ own, own[None], fitted)

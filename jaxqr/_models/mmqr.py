@@ -13,10 +13,11 @@ from jaxqr._data.fixed_effects import PanelDesign, panel_design
 from jaxqr._estimators.mmqr.estimator import MMQR
 from jaxqr._estimators.mmqr.influence import InfluenceForm, InfluenceRule
 from jaxqr._inference.density import Density
-from jaxqr._models import diagnostics
+from jaxqr._models.crossings import rearranging
 from jaxqr._models.driver import Estimation, estimate
 from jaxqr._models.options import Cluster, Options, Vcov
 from jaxqr._models.result import ModelResult
+from jaxqr._models.tails import tail_warnings
 from jaxqr._results.estimates import Estimates, Paths
 from jaxqr._results.facts import Facts
 from jaxqr._results.storage.results import TABLE, TABLE_IF_SMALL, Field
@@ -198,7 +199,7 @@ def _facts(estimation: MMQREstimation, table: Table) -> Facts:
 def _warnings(estimation: MMQREstimation, table: Table) -> Iterator[str]:
     design, fit = estimation.design, estimation.fit.moments
     rows, used = len(design.rows.y), fit.weights > 0
-    yield from diagnostics.thin_tails("tau", table.grid["tau"], design.sample, 1)
+    yield from tail_warnings(design.outcome, table.grid, design.sample, estimation.options, 1, None)
     if np.isnan(table.estimate).any():
         yield (
             "The estimates are NaN: the least-squares fits failed. Look for nearly collinear "
@@ -208,7 +209,7 @@ def _warnings(estimation: MMQREstimation, table: Table) -> Iterator[str]:
         yield (
             f"The fitted scale is zero or negative at {count:,} of {rows:,} rows, which are kept. "
             "The fitted quantiles cross there, and GLS standard errors can be far too large. "
-            + diagnostics.rearranging()
+            + rearranging()
         )
     for each in design.fixed_effects:
         levels = len(np.unique(each.codes[used[:rows]]))

@@ -131,7 +131,14 @@ class ModelResult(Estimates):
                 "another term or quantile."
             )
         numbers = int(table.joint.positions[at]), table.estimate[at], table.std_error[at]
-        return Target(estimation, self._tabulate, term, cell, *numbers, table.joint.df)
+        return Target(
+            estimation,
+            self._tabulate,
+            term,
+            cell,
+            *numbers,
+            table.joint.arrays()["interval_df"][at],
+        )
 
 
 def _in_order(values: np.ndarray, taus: np.ndarray) -> np.ndarray:

@@ -5,17 +5,21 @@ An array over a grid has the first equation's quantile as its first axis.
 
 import math
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxqr._data.memory import check_design, check_grid
 from jaxqr._data.systems.design import SystemDesign
-from jaxqr._estimators.triangular.estimator import TriangularSystem
+from jaxqr._estimators.triangular.estimator import TriangularSystem, by_equation
 from jaxqr._estimators.triangular.stage import StageMethod
 from jaxqr._models import diagnostics
+from jaxqr._models.crossings import Planes, crossing_warnings
 from jaxqr._models.driver import Estimation
 from jaxqr._models.options import Options
+from jaxqr._models.tails import tail_warnings
 from jaxqr._results.facts import Crossings
 from jaxqr._results.table import Table
 from jaxqr._solver.solution import Status
@@ -86,10 +90,33 @@ def equation_warnings(
     rows, columns = len(sample.frame), len(names.terms)
     status = np.where(spoilt, Status.CONVERGED, over_grid(grid, stage.solution.status))
     ties = np.where(spoilt, 0, over_grid(grid, stage.score_jacobian.ties))
-    yield from diagnostics.thin_tails(*next(iter(grid.items())), sample, columns)
+    # The grid columns differ little, and the least of them would be low by chance.
+    nearby = np.ma.median(np.ma.masked_invalid(stage.score_jacobian.nearby), axis=0).filled(np.nan)
+    axis = dict(list(grid.items())[:1])
+    yield from tail_warnings(names.outcome, axis, sample, estimation.options, columns, nearby)
     yield from diagnostics.failed_fits(
         name, grid, status, estimation.design.system.is_linear(index)
     )
     yield from diagnostics.many_ties(names.outcome, grid, ties, rows, columns)
     for crossings in equation_crossings(estimation, index):
-        yield from diagnostics.crossings(names.outcome, crossings.rows, rows)
+        planes = partial(_planes, estimation, index)
+        yield from crossing_warnings(names.outcome, crossings.rows, sample.weights, planes)
+
+
+def _planes(estimation: SystemEstimation, index: int, chosen: np.ndarray) -> Planes:
+    """An equation's fits on these rows, in the grid column where they cross most."""
+    stage, (name, taus), placement = (
+        estimation.fit.stages[index],
+        next(iter(equation_grid(estimation, index).items())),
+        estimation.sample.placement,
+    )
+    column, terms = stage.linearisation.crossings.argmax(), estimation.design.equations[index].terms
+    table = estimation.table({name: taus}, terms, estimation.positions[index][column])
+    coefs, first_coefs = (a[column, None] for a in (stage.solution.coef, stage.given.first_coefs))
+    whole = by_equation(estimation.design.rows)
+    rows = jax.tree.map(lambda leaf: placement.padded(leaf[chosen]), whole)
+    tangents = estimation.design.system.tangents(index, *placement.put((coefs, first_coefs, rows)))
+    Xt, y = (np.asarray(array)[0, ..., : len(chosen)] for array in tangents)
+    fitted = (coefs[0, :, None] @ Xt)[:, 0] - (y - whole.y[index][chosen])
+    usable = Xt[np.isfinite(Xt).all(axis=(1, 2))]
+    return Planes(table, fitted, Xt, usable[len(usable) // 2])

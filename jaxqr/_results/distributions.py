@@ -11,16 +11,22 @@ import numpy as np
 from scipy import special
 
 
-def critical_t(level: float, df: float) -> Any:
+def critical_t(level: float, df: Any) -> Any:
     """The value that |t| stays below with the probability `level`."""
     share = (1 + level) / 2
-    return special.ndtri(share) if math.isinf(df) else special.stdtrit(df, share)
+    return special.ndtri(share) if np.isinf(df).all() else special.stdtrit(df, share)
 
 
-def p_value_of_t(statistic: Any, df: float) -> Any:
+def p_value_of_t(statistic: Any, df: Any) -> Any:
     """The chance of a larger |t|."""
     below = -np.abs(statistic)
-    return 2 * (special.ndtr(below) if math.isinf(df) else special.stdtr(df, below))
+    return 2 * (special.ndtr(below) if np.isinf(df).all() else special.stdtr(df, below))
+
+
+def harmonic_mean(df: np.ndarray) -> float:
+    """One number for the degrees of freedom of several estimates."""
+    noise = float(np.mean(1 / df)) if df.size else 0.0
+    return 1 / noise if noise else math.inf
 
 
 def _as_f(restrictions: int, df: float) -> tuple[float, float]:

@@ -11,7 +11,13 @@ import pandas as pd
 from jaxqr._data.arguments import check_choice
 from jaxqr._inference.multiplier import extremes
 from jaxqr._inference.two_way import semidefinite
-from jaxqr._results.distributions import critical_wald, from_chi2, p_value_of_wald, to_chi2
+from jaxqr._results.distributions import (
+    critical_wald,
+    from_chi2,
+    harmonic_mean,
+    p_value_of_wald,
+    to_chi2,
+)
 from jaxqr._results.table import Table, ascending
 from jaxqr._results.warnings import warn, where
 from jaxqr._runtime.staging import in_float64
@@ -139,7 +145,9 @@ def wald(
         raise ValueError(_BY_CONSTRUCTION)
     _warn_if_nearly_singular(table, at, variances[-df])
     statistic = float(np.sum((values @ directions) ** 2 / np.maximum(variances, _DEGENERATE)))
-    return _wald_test(hypothesis, statistic, df, table.joint.df)
+    # Estimates in a tail have noise of their own, which averages out over the restrictions.
+    own = df * harmonic_mean(table.joint.arrays()["interval_df"].ravel()[at])
+    return _wald_test(hypothesis, statistic, df, min(table.joint.df, own))
 
 
 def _wald_test(hypothesis: str, statistic: float, restrictions: int, df: float) -> HypothesisTest:
@@ -154,17 +162,17 @@ def _wald_name(restrictions: int, df: float) -> str:
     return f"Wald chi2({restrictions})" if math.isinf(df) else f"Wald T2({restrictions}, {df:.0f})"
 
 
-def equal_at_two(hypothesis: str, table: Table) -> HypothesisTest | None:
+def equal_at_two(hypothesis: str, table: Table, df: float) -> HypothesisTest | None:
     """The test that every term is the same in the table's two cells; None if none can differ.
 
-    It is Wald's, unless there are too few clusters or draws to invert the covariance. It then takes
-    the largest t statistic, with Bonferroni's bound.
+    It is Wald's, unless the covariance has too few degrees of freedom, `df`, to be inverted. It
+    then takes the largest t statistic, with Bonferroni's bound.
     """
-    count, joint = len(table.terms), table.joint
-    matrix, df = np.kron([-1.0, 1.0], np.eye(count)), min(joint.df, joint.units - 1)
+    count = len(table.terms)
+    matrix = np.kron([-1.0, 1.0], np.eye(count))
     values, covariance = contrasts(table, matrix, np.arange(2 * count), 0.0)
     variances, directions = np.linalg.eigh(covariance)
-    if 2 * count <= joint.units and variances[0] > _NEGATIVE:
+    if 2 * count <= df and variances[0] > _NEGATIVE:
         kept = variances > _DEGENERATE
         statistic = float(np.sum((values @ directions[:, kept]) ** 2 / variances[kept]))
         return _wald_test(hypothesis, statistic, int(kept.sum()), df) if kept.any() else None
@@ -202,9 +210,10 @@ def _null_draws(correlation: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndar
         return extremes(valid, seed)
 
 
-def _band_df(table: Table, cells: int) -> float:
-    """Over one cell, a band is an interval."""
-    return table.joint.band_df if cells > 1 else table.joint.df
+def _band_df(table: Table, cells: np.ndarray) -> float:
+    """For a table's flattened `cells`. Over one cell, a band is an interval."""
+    own = table.joint.arrays()["band_df" if cells.sum() > 1 else "interval_df"]
+    return harmonic_mean(own.reshape(len(cells), -1)[cells])
 
 
 def warn_left_out(what: str, table: Table, cells: np.ndarray) -> None:
@@ -233,7 +242,8 @@ def sup_test(
     largest, longest = _null_draws(correlation, table.joint.seed)
     own, p_values = np.full((2, len(usable)), np.nan)
     own[usable] = z[:, 0] if df == 1 else np.sum(z**2, axis=1)
-    p_values[usable] = p_value_of_wald(np.sum(z**2, axis=1), df, table.joint.df)
+    for cell, length in zip(np.flatnonzero(usable), np.sum(z**2, axis=1), strict=True):
+        p_values[cell] = p_value_of_wald(length, df, _band_df(table, np.arange(len(own)) == cell))
     if one_sided:
         p_values = np.where(own < 0, p_values / 2, 1 - p_values / 2)
         method, statistic, draws = "max -t", max(np.nanmax(-own), 0), np.maximum(largest, 0) ** 2
@@ -242,7 +252,7 @@ def sup_test(
     else:
         method, statistic, draws = f"max Wald chi2({df})", np.nanmax(own), longest
     # The draws are chi-squared, and each cell's statistic is taken there by its own p-value.
-    band_df, power = _band_df(table, usable.sum()), 2 if df == 1 else 1
+    band_df, power = _band_df(table, usable), 2 if df == 1 else 1
     exceeding = np.sum(draws >= to_chi2(statistic**power, df, band_df))
     return HypothesisTest(
         hypothesis,
@@ -272,7 +282,9 @@ def uniform_critical_values(table: Table, level: float) -> np.ndarray:
         correlation = np.nan_to_num(covariance / np.outer(std_errors, std_errors))
         longest = _null_draws(correlation[:, None, :, None], table.joint.seed)[1]
         normal = max(np.quantile(longest, level), critical_wald(1 - level, 1, math.inf))
-        critical[term] = from_chi2(normal, 1, _band_df(table, np.isfinite(std_errors).sum())) ** 0.5
+        critical[term] = (
+            from_chi2(normal, 1, _band_df(table.take([term]), np.isfinite(std_errors))) ** 0.5
+        )
     return critical
 
 

@@ -25,8 +25,11 @@ class JointCovariance(NamedTuple):
         positions: Where each estimate is in that vector.
         units: How many independent rows, clusters or draws they rest on.
         seed: For simulated critical values.
-        df: The degrees of freedom of intervals and Wald tests.
-        band_df: Those of uniform bands and sup tests, which noise in a standard error upsets more.
+        df: The degrees of freedom of the whole covariance matrix.
+        interval_df: Those of each estimate's interval, which are at most `df`. This is one number,
+            or has the shape of `positions`.
+        band_df: Likewise, in uniform bands and sup tests. They reach further into the tails of a t
+            statistic, where the noise in its standard error matters more.
     """
 
     source: Source
@@ -34,11 +37,17 @@ class JointCovariance(NamedTuple):
     units: int
     seed: int
     df: float = math.inf
-    band_df: float = math.inf
+    interval_df: Any = math.inf
+    band_df: Any = math.inf
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The fields that have a value for each estimate."""
+        names = ("positions", "interval_df", "band_df")
+        return {name: np.broadcast_to(getattr(self, name), self.positions.shape) for name in names}
 
 
 class Band(NamedTuple):
-    """A confidence band: how many standard errors it reaches, for all terms or for each."""
+    """A confidence band: how many standard errors it reaches, in a shape that broadcasts."""
 
     level: float
     uniform: bool
@@ -69,12 +78,13 @@ class Table(NamedTuple):
 
     def pointwise(self, level: float = 0.95) -> Band:
         """The band of each estimate's own interval."""
-        return Band(level, False, critical_t(level, self.joint.df))
+        return Band(level, False, critical_t(level, self.joint.interval_df))
 
     def _rearranged(
         self, grid: dict[str, np.ndarray], terms: list[str], change: Callable[[Any], np.ndarray]
     ) -> "Table":
-        joint = self.joint._replace(positions=change(self.joint.positions))
+        changed: Any = {name: change(array) for name, array in self.joint.arrays().items()}
+        joint = self.joint._replace(**changed)
         weak = None if self.weak is None else change(self.weak)
         return Table(grid, terms, change(self.estimate), change(self.std_error), joint, weak)
 
@@ -154,7 +164,7 @@ class Table(NamedTuple):
             "estimate": self.estimate,
             "std_error": self.std_error,
             "statistic": statistic,
-            "p_value": p_value_of_t(statistic, self.joint.df),
+            "p_value": p_value_of_t(statistic, self.joint.interval_df),
             "conf_low": low,
             "conf_high": high,
             **({} if self.weak is None else {WEAK_COLUMN: self.weak}),
@@ -193,14 +203,30 @@ def combined(
     known = ~(np.isnan(table.std_error.ravel()[parts]) & used).any(axis=1)
     weak = (table.is_weak.ravel()[parts] & used).any(axis=1).reshape(shape)
     variance = source(positions[:, None]).ravel()
+    sizes = np.where(used, np.nan_to_num(weights * table.std_error.ravel()[parts]) ** 2, 0)
+    interval_df, band_df = (
+        _pooled_df(sizes, own.ravel()[parts]).reshape(shape)
+        for own in list(table.joint.arrays().values())[1:]
+    )
     return Table(
         grid,
         terms,
         np.sum(table.estimate.ravel()[parts] * weights, axis=1, where=used).reshape(shape),
         np.sqrt(np.where(known & (variance > 0), variance, np.nan)).reshape(shape),
-        table.joint._replace(source=source, positions=positions.reshape(shape)),
+        table.joint._replace(
+            source=source,
+            positions=positions.reshape(shape),
+            interval_df=interval_df,
+            band_df=band_df,
+        ),
         None if table.weak is None else weak,
     )
+
+
+def _pooled_df(variances: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """Those of sums along the last axis, if the parts' standard errors err together."""
+    noise = np.sum(variances / df, axis=-1)
+    return np.divide(variances.sum(-1), noise, out=np.full(noise.shape, math.inf), where=noise > 0)
 
 
 def averaged(table: Table, kept: int) -> Table:

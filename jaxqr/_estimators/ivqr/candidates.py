@@ -13,7 +13,7 @@ from jax import Array
 from jaxqr._estimators.estimator import Rows
 from jaxqr._estimators.regression import DensityRule, fitted_difference, informative_weights
 from jaxqr._inference.bread import Bread, invert
-from jaxqr._inference.density import difference_density, kernel_density, local_spread
+from jaxqr._inference.density import difference_density, kernel_density, local_spread, nearby_rows
 from jaxqr._inference.influence import Sampling, covariance_of
 from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._runtime.batching import batch_size
@@ -75,6 +75,7 @@ class Assessment(NamedTuple):
         wald: The statistic for `gamma = 0`, which is `gamma @ precision @ gamma`.
         resolution: The size below which a residual is zero.
         ties: How many rows the fit passes through.
+        nearby: On how many rows the density rests: see `nearby_rows`.
     """
 
     bread: Bread
@@ -83,6 +84,7 @@ class Assessment(NamedTuple):
     wald: Array
     resolution: Array
     ties: Array
+    nearby: Array
 
 
 @staged
@@ -147,6 +149,7 @@ def _assess(batch: tuple[Candidate, Array | None], family: Family, anywhere: Arr
         residual = clean_residuals(columns, y, fit.coef, resolution)
         bound = xp.where(anywhere, local_spread(residual, weights), xp.inf)
         density = kernel_density(rule.kind, residual, weights, fit.tau, bound)
+        nearby = nearby_rows(rule.kind, density, weights, len(columns))
         # Only a kernel can tell what d is at the rows near the plane.
         near = (weights if rule.common else informative) * density
         bread = invert(gram(near), design.transform)
@@ -166,7 +169,7 @@ def _assess(batch: tuple[Candidate, Array | None], family: Family, anywhere: Arr
         precision = xp.where(known, _inverse(covariance), xp.nan)
         wald = fit.coef[p:] @ precision @ fit.coef[p:]
         ties = xp.sum((residual == 0) & (weights > 0))
-        return Assessment(bread, slopes, precision, wald, resolution, ties)
+        return Assessment(bread, slopes, precision, wald, resolution, ties, nearby)
 
     return xp.vmap(one)(*batch)
 

@@ -124,6 +124,10 @@ class IVQR(Estimator):
         assert fit.linearisation is not None
         return fit.linearisation.estimable
 
+    def nearby_rows(self, fit: IVQRFit) -> Array:
+        assert fit.linearisation is not None
+        return fit.linearisation.assessment.nearby[:, None]
+
     def resampler(self, rows: Rows, sampling: Sampling, fit: IVQRFit) -> Resampler:
         return Resampler(Partial(_reweighted_estimates, self, rows, sampling))
 

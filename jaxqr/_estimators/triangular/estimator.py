@@ -62,6 +62,11 @@ class TriangularSystem(Estimator):
     def estimable(self, fit: SystemFit) -> list[Array]:
         return recursive.estimable(fit)
 
+    def nearby_rows(self, fit: SystemFit) -> list[Array]:
+        """The effects take those of the outcome's equation."""
+        stages = fit.all_stages + fit.stages[:1] * (fit.average is not None)
+        return [stage.score_jacobian.nearby[..., None] for stage in stages]
+
     def resampler(self, rows: Rows, sampling: Sampling, fit: SystemFit) -> Resampler:
         coefs = [stage.solution.coef for stage in fit.all_stages]
         estimate = Partial(recursive.reweighted_estimates, self._on(rows), self.method, coefs)

@@ -48,6 +48,12 @@ class TwoStage(TwoStageOptions, Estimator):
         assert fit.linearisation is not None
         return with_known_density(fit, fit.linearisation)
 
+    def nearby_rows(self, fit: TwoStageFit) -> TwoStageEstimates:
+        assert fit.reduced is not None
+        assert fit.reduced.score_jacobian is not None
+        nearby = fit.reduced.score_jacobian.nearby[0]
+        return TwoStageEstimates(nearby[:, None], nearby)
+
     def resampler(self, rows: Rows, sampling: Sampling, fit: TwoStageFit) -> Resampler:
         # The choice of q has no effect on the limit, and a draw should not pay for it.
         draw = replace(self, q=fit.q if self.q is None else self.q, density=None)

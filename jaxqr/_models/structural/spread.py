@@ -12,6 +12,7 @@ from jaxqr._estimators.triangular.linear_system import LinearSystem
 from jaxqr._estimators.triangular.stage import QUARTILES
 from jaxqr._estimators.triangular.system import Step
 from jaxqr._models import diagnostics
+from jaxqr._models.degrees_of_freedom import sampling_df
 from jaxqr._models.systems import SystemEstimation
 from jaxqr._results import hypotheses
 from jaxqr._results.hypotheses import HypothesisTest, p_text
@@ -64,7 +65,8 @@ class Spread:
         if not constant.any() or not len(slopes):
             return None
         hypothesis = f"{self._name}: the same interquartile range at every row"
-        return hypotheses.equal_at_two(hypothesis, table.take(slopes))
+        df = sampling_df(estimation.sample, estimation.options)
+        return hypotheses.equal_at_two(hypothesis, table.take(slopes), df)
 
     def lines(self) -> Iterator[str]:
         """For the summary."""

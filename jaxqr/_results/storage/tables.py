@@ -10,7 +10,7 @@ from jaxqr._results.storage.archive import Reader, Writer, checked, texts
 from jaxqr._results.table import JointCovariance, Statistics, Table
 
 MOST_WHOLE = 1000  # estimates, whose covariance takes 4 MB
-_DEGREES = ("df", "band_df")
+_DEGREES = ("interval_df", "band_df")
 _FEW_TERMS = 4  # with no more, leaving out the blocks between terms saves little
 
 
@@ -59,7 +59,8 @@ def write_table(table: Table, file: Writer, full: bool) -> dict[str, Any]:
         "covariance": {k: file.array(_packed(table.covariance(at))) for k, at in groups.items()},
         "units": int(table.joint.units),
         "seed": int(table.joint.seed),
-        **{key: _finite_or_none(getattr(table.joint, key)) for key in _DEGREES},
+        "df": float(table.joint.df) if math.isfinite(table.joint.df) else None,
+        **{key: file.array(table.joint.arrays()[key]) for key in _DEGREES},
         "weak": None if table.weak is None else file.array(table.weak),
     }
 
@@ -81,14 +82,13 @@ def read_table(entry: dict[str, Any], file: Reader) -> Table:
         source = Blocks(by_term, matrices("by_cell", cells, len(terms)))
     units, seed = (checked(entry[name], int) for name in ("units", "seed"))
     # Version 1 has none of the remaining keys.
-    degrees = (math.inf if entry.get(k) is None else checked(entry[k], float) for k in _DEGREES)
+    df = math.inf if entry.get("df") is None else checked(entry["df"], float)
+    degrees = (file.array(entry[key], shape) if key in entry else math.inf for key in _DEGREES)
     weak = None if entry.get("weak") is None else file.array(entry["weak"], shape) != 0
-    joint = JointCovariance(source, np.arange(estimate.size).reshape(shape), units, seed, *degrees)
+    joint = JointCovariance(
+        source, np.arange(estimate.size).reshape(shape), units, seed, df, *degrees
+    )
     return Table(grid, terms, estimate, std_error, joint, weak)
-
-
-def _finite_or_none(value: float) -> float | None:
-    return float(value) if math.isfinite(value) else None
 
 
 def write_statistics(statistics: Statistics, file: Writer) -> dict[str, Any]:

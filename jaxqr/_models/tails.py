@@ -1,0 +1,59 @@
+"""Whether a quantile is too far in the tail for its standard errors.
+
+The thresholds mark where 95% intervals begin to cover under 92%: see docs/simulations.md.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxqr._data.sample import Sample
+from jaxqr._data.wording import argument
+from jaxqr._models.degrees_of_freedom import tail_rows
+from jaxqr._models.options import Options
+from jaxqr._results.warnings import where
+
+_FEW_IN_TAIL = 5
+_FEW_NEARBY, _FEW_WITHOUT_COUNT = 22, 55  # at the deciles, and more beyond them
+_KERNEL_WIDTH = 0.9 * 5**0.5 / 0.75  # of `silverman_density`: its area over its height
+
+
+def tail_warnings(
+    outcome: str,
+    axis: dict[str, np.ndarray],
+    sample: Sample,
+    options: Options,
+    columns: int,
+    nearby: np.ndarray | None,
+) -> Iterator[str]:
+    """`nearby` holds `nearby_rows` at each quantile of the one `axis`, if a density bears on all."""
+    (taus,) = axis.values()
+    in_tail, needed = tail_rows(sample, taus), max(_FEW_IN_TAIL, columns)
+    if (thin := in_tail.round(9) < needed).any():
+        yield (
+            f"Too few rows lie in the tail at {where(axis, thin)}: about {in_tail.min():.2g}, "
+            f"where {needed} are the least for a usable standard error. Use more central "
+            "quantiles or more data."
+        )
+    if nearby is None or options.vcov in ("bootstrap", "jackknife"):
+        return
+    if (sparse := _is_sparse(taus, in_tail, nearby) & ~thin).any():
+        yield (
+            f"Few rows lie near the fit of {outcome!r} at {where(axis, sparse)}, so the density is "
+            "poorly estimated and the intervals there tend to be too short. Use "
+            f"{argument('vcov', 'bootstrap')}."
+        )
+
+
+def _is_sparse(taus: np.ndarray, in_tail: np.ndarray, nearby: np.ndarray) -> np.ndarray:
+    tail = np.minimum(taus, 1 - taus).round(12)
+    # Further out the density bends more within the kernel, and so it does in a heavy tail.
+    further = np.maximum(0.1 / tail, 1) ** 0.75
+    if_normal = _KERNEL_WIDTH * (in_tail / tail) ** 0.8 * np.exp(-(ndtri(tail) ** 2) / 2)
+    heavier = np.clip(0.75 * if_normal / np.sqrt(2 * np.pi) / nearby, 1, 2)
+    return np.where(
+        np.isnan(nearby),
+        (tail <= 0.15) & (in_tail < _FEW_WITHOUT_COUNT * further),
+        (tail <= 0.25) & (nearby < _FEW_NEARBY * further * heavier),
+    )
