@@ -51,4 +51,4 @@ def degrees_of_freedom(
     own = in_tail if bootstrap else np.where(np.isnan(nearby), in_tail / 2, nearby / 3)
     with np.errstate(divide="ignore"):
         in_band = np.maximum(1 / (1 / overall + 1 / own), 1)
-    return math.inf, np.where(bootstrap & (in_tail < _AMPLE_TAIL), in_tail, math.inf), in_band
+    return math.inf, np.where(bootstrap & (in_tail < _AMPLE_TAIL), in_band, math.inf), in_band

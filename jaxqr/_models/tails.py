@@ -27,7 +27,7 @@ def tail_warnings(
     columns: int,
     nearby: np.ndarray | None,
 ) -> Iterator[str]:
-    """`nearby` holds `nearby_rows` at each quantile of the one `axis`, if a density bears on all."""
+    """`nearby` holds `nearby_rows` at each quantile of `axis`, or is None if it does not matter."""
     (taus,) = axis.values()
     in_tail, needed = tail_rows(sample, taus), max(_FEW_IN_TAIL, columns)
     if (thin := in_tail.round(9) < needed).any():
