@@ -61,6 +61,11 @@ def smoothed(X, y, tau, bandwidth, weights=None):
     return bandwidth * back(coef), bandwidth * loss(coef)[0]
 
 
+def scores(residuals, tau):
+    """psi of residuals that have been rounded, with the mean of its two values at zero."""
+    return tau - (residuals < 0) - (residuals == 0) / 2
+
+
 def hall_sheather(tau, rows):
     u = norm.ppf(tau)
     return (norm.ppf(0.975) ** 2 * 1.5 * norm.pdf(u) ** 2 / (2 * u**2 + 1) / rows) ** (1 / 3)

@@ -16,21 +16,16 @@ def effective_rows(weights: Array) -> Array:
 
 
 def order_statistics(values: Array, weights: Array, levels: Array) -> Array:
-    """For each level, the smallest value whose cumulative share of the weight exceeds it.
+    """For each level, the smallest value whose cumulative share of the weight reaches it.
 
-    Where a share equals the level, it is midway to the next value, as the usual median is, so that
-    the quantiles of -values mirror these. `values` and `weights` are (n,). The result has the shape
-    of `levels`.
+    `values` and `weights` are (n,). The result has the shape of `levels`.
     """
     xp = namespace(values)
     order = xp.argsort(xp.where(weights > 0, values, xp.inf))
-    # Equal weights then add up without rounding.
-    cumulative = xp.cumsum(weights[order] / xp.max(weights))
-    # Rounding must not decide whether a level such as 0.1 equals a share.
-    slack = 8 * xp.finfo(weights.dtype).eps
-    targets = xp.stack([levels - slack, levels + slack]) * cumulative[-1]
-    at = xp.searchsorted(cumulative, targets).clip(0, xp.sum(weights > 0) - 1)
-    return values[order[at]].mean(axis=0)
+    cumulative = xp.cumsum(weights[order])
+    # A level such as 0.1 must not pass its own row by rounding.
+    targets = levels * cumulative[-1] * (1 - 8 * xp.finfo(weights.dtype).eps)
+    return values[order[xp.searchsorted(cumulative, targets).clip(0, len(order) - 1)]]
 
 
 class _Bracket(NamedTuple):

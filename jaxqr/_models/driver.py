@@ -149,8 +149,10 @@ class Estimation(Generic[EstimatorT, DesignT]):
         sample, options = self.sample, self.options
         counts = [len(sample.frame), *(way.count for way in sample.clusters)]
         units = min(counts + [options.draw_count] * (options.vcov == "bootstrap"))
-        degrees = degrees_of_freedom(sample, options, grid, self._nearby[positions])
-        joint = JointCovariance(self.source, positions, units, options.seed, *degrees)
+        df, *by_estimate = degrees_of_freedom(sample, options, grid, self._nearby[positions])
+        for support in self._supports if options.vcov == "jackknife" else []:
+            by_estimate = [np.minimum(a, support.degrees_of_freedom(terms)) for a in by_estimate]
+        joint = JointCovariance(self.source, positions, units, options.seed, df, *by_estimate)
         return Table(grid, terms, values, std_error, joint)
 
     def coefficients(self, positions: np.ndarray | None = None, lost: Any = False) -> Table:

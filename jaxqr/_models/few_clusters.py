@@ -8,13 +8,16 @@ import numpy as np
 from jaxqr._data.arguments import quoted
 from jaxqr._data.clusters import Clustering
 from jaxqr._data.design import Design
+from jaxqr._data.sample import Sample
 from jaxqr._data.wording import argument
 from jaxqr._estimators.absorb import absorb_each
+from jaxqr._models.options import Options
 from jaxqr._solver.least_squares import least_squares
 
 # Effective numbers of clusters below which a sandwich covers under 92%: see docs/simulations.md.
 _FEW, _FEW_FOR_A_TERM = 50, 15
-_FEW_FOR_JACKKNIFE = 5  # for a term, if that is also under a sixth of the fit's own number
+_CONCENTRATED = 0.2  # of the fit's effective number; a normal regressor has a third of it
+_TOO_FEW = 3.5  # for such a term, under any method
 _SMALL_CLUSTER = 5  # rows
 _REMNANT = 1e-8
 _LISTED = 4
@@ -68,6 +71,14 @@ class ClusterSupport:
             lone |= np.sum(root**2, axis=1) > whole / _REMNANT**0.5
         return [name for name, is_lone in zip(self._names, lone, strict=True) if is_lone]
 
+    def degrees_of_freedom(self, terms: list[str]) -> np.ndarray:
+        """For the jackknife: G - 1, or fewer for a term on which only some of the clusters bear."""
+        few = self.by_term < _CONCENTRATED * self.effective
+        own = dict(
+            zip(np.array(self._names)[few], np.maximum(self.by_term[few] - 1, 1), strict=True)
+        )
+        return np.array([own.get(term, self._way.count - 1) for term in terms], float)
+
     def warnings(self, jackknife: bool, lone: list[str]) -> Iterator[str]:
         """`lone` names the terms that have had a warning of their own."""
         way, cure = self._way, f"Use {argument('vcov', 'jackknife')}."
@@ -88,7 +99,7 @@ class ClusterSupport:
             return
         few = self.by_term < _FEW_FOR_A_TERM
         if jackknife:
-            few = self.by_term < min(_FEW_FOR_JACKKNIFE, self.effective / 6)
+            few = self.by_term < min(_TOO_FEW, _CONCENTRATED * self.effective)
             cure = "No method is reliable then, so treat the intervals as a rough guide."
         # Where nearly every cluster has a dummy of its own, nobody reads those.
         own = self.by_term < 3
@@ -113,6 +124,16 @@ def lone_terms_warning(names: list[str]) -> Iterator[str]:
             f"The jackknife gives no standard error for {_some(names)}, which cannot be estimated "
             "without some one cluster. That is harmless for the clusters' own dummies; any other "
             "term needs to vary in more clusters."
+        )
+
+
+def sandwich_only_warnings(sample: Sample, options: Options) -> Iterator[str]:
+    """For a test that takes the sandwich even where the fit took the jackknife."""
+    few = any(round(way.effective_count(sample.weights)) < _FEW for way in sample.clusters)
+    if few and options.vcov == "jackknife":
+        yield (
+            "This uses the sandwich with Student's t, and not the jackknife, so with few clusters "
+            "it can reject too often. Unless the first stage is weak, prefer tidy()."
         )
 
 

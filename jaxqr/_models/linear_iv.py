@@ -67,6 +67,7 @@ class LinearIVReport:
         options, estimator = self.estimation.options, self.estimation.estimator
         nearby = jax.tree.leaves(estimator.nearby_rows(self.estimation.fit))[0].ravel()
         known = np.isfinite(table.estimate).all(axis=1)
+        nearby = np.where(known, nearby, np.inf)
         warnings = [
             *(warning for found in self.strengths for warning in found.warnings()),
             *tail_warnings(design.outcome, table.grid, design.sample, options, columns, nearby),

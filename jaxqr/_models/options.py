@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, get_args
 
 from jaxqr._data.arguments import check_choice, check_count
@@ -89,6 +89,12 @@ class Options:
         names = ("weights", "time", "average_weights")
         given = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
         return {**given, "cluster": self._cluster_columns}
+
+    @property
+    def without_refits(self) -> "Options":
+        """The same, with a sandwich in place of the bootstrap or the jackknife."""
+        resampled = self.vcov in ("bootstrap", "jackknife")
+        return replace(self, vcov="robust", draws=None) if resampled else self
 
     @property
     def rule(self) -> DensityRule:

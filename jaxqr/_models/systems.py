@@ -93,6 +93,8 @@ def equation_warnings(
     # The grid columns differ little, and the least of them would be low by chance.
     nearby = np.ma.median(np.ma.masked_invalid(stage.score_jacobian.nearby), axis=0).filled(np.nan)
     axis = dict(list(grid.items())[:1])
+    failed = (stage.solution.status != Status.CONVERGED).all(axis=0)
+    nearby = np.where(failed, np.inf, nearby)
     yield from tail_warnings(names.outcome, axis, sample, estimation.options, columns, nearby)
     yield from diagnostics.failed_fits(
         name, grid, status, estimation.design.system.is_linear(index)

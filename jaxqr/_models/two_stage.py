@@ -11,20 +11,27 @@ from numpy.typing import ArrayLike
 from jaxqr._data.arguments import for_each_quantile, quantiles
 from jaxqr._data.design import LinearDesign
 from jaxqr._data.instruments import instrumented_design
-from jaxqr._data.wording import argument
+from jaxqr._data.systems.from_formula import reduced_form
+from jaxqr._data.wording import argument, command
 from jaxqr._estimators.first_stages import FirstStage, is_first_stage
+from jaxqr._estimators.triangular.stage import QUARTILES
 from jaxqr._estimators.two_stage.estimator import TwoStage
 from jaxqr._estimators.two_stage.fit import LEAST_Q
 from jaxqr._inference.density import Density
 from jaxqr._models import diagnostics
+from jaxqr._models.degrees_of_freedom import sampling_df
 from jaxqr._models.driver import Estimation, estimate
 from jaxqr._models.linear_iv import LinearIVReport, LinearIVResult
 from jaxqr._models.options import Cluster, Options, Vcov
+from jaxqr._models.systems import equation_table, system_estimator
 from jaxqr._results.estimates import Paths
+from jaxqr._results.hypotheses import HypothesisTest, equal_at_two, p_text
 from jaxqr._results.storage.results import BY_QUANTILE, TABLE, Field
 from jaxqr._results.summary import Block, coefficients_text, span
 from jaxqr._results.table import Table
 from jaxqr._results.warnings import warn, where
+
+_SIGNIFICANCE = 0.01
 
 
 class TwoStageResult(LinearIVResult):
@@ -187,8 +194,33 @@ def _warnings(report: LinearIVReport) -> Iterator[str]:
             f"The estimate of the optimal q is below {LEAST_Q} at {where(grid, floored)}, so "
             f"{LEAST_Q} is used. The slopes there are nearly those of the first stages alone."
         )
+    test = _spread_test(estimation) if (grid["tau"] != 0.5).any() else None
+    if test is not None and test.p_value < _SIGNIFICANCE:
+        yield (
+            f"The spread of {design.outcome!r} moves with the instruments "
+            f"({p_text(test.p_value)}), so this estimator is biased away from the median. Use "
+            f"{command('ivqr')}, or {command('control_variate')} with "
+            f"{argument('control', 'scaled')}."
+        )
     if "Intercept" not in design.terms and "Intercept" in design.instruments:
         yield (
             "The model has no intercept to take up the first stage's bias, so the slopes carry it. "
             "Add one."
         )
+
+
+def _spread_test(estimation: Estimation[TwoStage, LinearDesign]) -> HypothesisTest | None:
+    """That the instruments have the same slopes at both quartiles of the reduced form."""
+    design, options = reduced_form(estimation.design), estimation.options.without_refits
+    quartiles = Estimation(
+        system_estimator(design, [np.array(QUARTILES)], options), design, options
+    )
+    table = equation_table(quartiles, 0)
+    tested = np.isin(table.terms, estimation.design.instruments) & np.isfinite(table.std_error).all(
+        0
+    )
+    if not len(slopes := np.flatnonzero(tested & (np.array(table.terms) != "Intercept"))):
+        return None
+    return equal_at_two(
+        "a constant spread", table.take(slopes), sampling_df(design.sample, options)
+    )

@@ -84,7 +84,7 @@ class Estimates(TableColumn):
     def tidy(self, level: float = 0.95, *, uniform: bool = False) -> pd.DataFrame:
         """One row for each quantile and term.
 
-        With instruments, the last column marks the estimates whose first stage is weak.
+        If a first stage is weak anywhere, a last column, `weak_first_stage`, marks where.
 
         Args:
             level: The intervals' confidence level.

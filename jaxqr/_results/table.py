@@ -57,7 +57,7 @@ class Band(NamedTuple):
 class Table(NamedTuple):
     """The arrays have one axis for each quantile in `grid`, and a last one for the terms.
 
-    In a model with instruments, `weak` marks the estimates that rest on a weak first stage.
+    `weak` marks the estimates that rest on a weak first stage, if the fit has any.
     """
 
     grid: dict[str, np.ndarray]
@@ -69,7 +69,8 @@ class Table(NamedTuple):
 
     def marked(self, weak: Any) -> "Table":
         """The table with these cells marked as `weak`."""
-        return self._replace(weak=np.expand_dims(weak, -1) & np.isfinite(self.estimate))
+        marks = np.expand_dims(weak, -1) & np.isfinite(self.estimate)
+        return self._replace(weak=marks if marks.any() else None)
 
     @property
     def is_weak(self) -> np.ndarray:

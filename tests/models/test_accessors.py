@@ -88,8 +88,7 @@ def test_an_older_file_gives_what_its_text_holds(kind, tmp_path):
 
 
 def test_an_older_file_with_only_a_range_of_f_says_so(tmp_path, monkeypatch):
-    with pytest.warns(jaxqr.FitWarning, match="cross"):
-        fit = jaxqr.two_stage(MODEL, DATA, TAUS, first_stage="quantile")
+    fit = jaxqr.two_stage(MODEL, DATA, TAUS, first_stage="quantile")
     older_keys = {key: how for key, how in fit._saved.items() if key != "first_stage_f"}
     monkeypatch.setattr(fit, "_saved", older_keys)
     fit.save(tmp_path / "fit")

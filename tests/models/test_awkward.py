@@ -274,15 +274,18 @@ def test_brackets_that_identify_nothing(instrumented, formula, message):
 
 def test_an_irrelevant_instrument(instrumented):
     fit, notes = with_notes(instrumented, "dosed ~ x + [dose ~ noise]", DATA, TAUS)
-    assert fit.tidy().estimate.isna().all()
-    assert "first stage is too weak (F = " in notes
+    table = fit.tidy()
+    assert table.weak_first_stage.any()
+    assert (table.weak_first_stage == table.estimate.notna()).all()
+    assert "first stage is weak at every tau" in notes
+    assert "confidence_set()" in notes
 
 
-def test_two_columns_that_the_instruments_move_alike_are_not_identified():
+def test_two_columns_that_the_instruments_move_alike_are_weak():
     data = DATA.assign(other=DATA.dose + DATA.noise)
     fit, notes = with_notes(jaxqr.two_stage, "shifted ~ x + [dose + other ~ z + z2]", data, TAUS)
-    assert fit.tidy().estimate.isna().all()
-    assert "not identified" in notes
+    assert fit.tidy().weak_first_stage.all()
+    assert "first stage is weak" in notes
 
 
 def test_a_second_fit_compiles_nothing_and_leaves_jax_as_it_was(estimator, caplog):

@@ -122,6 +122,8 @@ class TestStructural:
         assert "4 dropped for missing values; 1 dropped for zero weight" in fit.summary()
         assert fit.predict(messy).index.equals(messy.index)
 
+    # Repeated rows pass for more information than they hold.
+    @pytest.mark.filterwarnings("ignore:The spread of")
     def test_whole_weights_are_repeated_rows(self, structural):
         repeated, weighted = repeated_and_weighted()
         ours, theirs = structural(weighted, weights="w"), structural(repeated)
@@ -142,7 +144,8 @@ class TestStructural:
 
     def test_crossing_quantiles_are_counted_and_can_be_put_in_order(self, structural):
         fit, notes = with_notes(structural, DATA, tau1=[0.499, 0.5, 0.501])
-        assert re.search(r"'dosed' cross at [\d,]+ of 1,500 rows", notes)
+        assert re.search(r"quantiles cross: [1-9][\d,]+, at most", fit.summary())
+        assert not notes
         plain, ordered = (
             fit.predict(rearrange=on).to_numpy().reshape(1500, 3, 3) for on in (False, True)
         )
@@ -175,7 +178,9 @@ def test_whole_weights_are_repeated_rows(name):
 def test_crossing_quantiles_are_counted_and_can_be_put_in_order(name):
     fit, notes = with_notes(LINEAR[name], SMALL, DATA, [0.499, 0.5, 0.501])
     crossed = (np.diff(fit.predict()) < -1e-9).any(axis=1).sum()
-    assert f"cross at {crossed:,} of 1,500 rows" in notes
+    assert f"quantiles cross: {crossed:,}\n" in fit.summary()
+    assert crossed > 0
+    assert not notes
     assert np.array_equal(fit.predict(rearrange=True), np.sort(fit.predict()))
 
 

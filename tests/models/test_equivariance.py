@@ -9,7 +9,7 @@ import jaxqr
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.FitWarning")
 
-TAUS = np.array([0.1, 0.5, 0.8])
+TAUS = np.array([0.1, 0.45, 0.8])
 TAU2 = {"tau2": [0.3, 0.6]}
 ESTIMATORS = {
     "quantreg": (jaxqr.quantreg, {}),
@@ -41,13 +41,14 @@ COVARIANCES = {
 every_estimator = pytest.mark.parametrize("estimator", ESTIMATORS)
 
 
-def sample(seed, n=300):
+def sample(seed, n=312):
+    """No quantile is a whole number of rows, even less a cluster, so MM-QR's q is unique."""
     rng = np.random.default_rng(seed)
     x1, x2, z, shock, noise = rng.normal(size=(5, n))
     d = 8 + x1 + 2 * z + (1 + np.tanh(z) / 2) * shock
     y = x1 - x2 + d + (1 + 0.05 * d) * (np.exp(noise / 2) + shock)
     columns = {"y": y, "d": d, "x1": x1, "x2": x2, "z": z, "w": rng.exponential(size=n)}
-    return pd.DataFrame(columns).assign(firm=np.arange(n) % 10, year=np.arange(n) // 25)
+    return pd.DataFrame(columns).assign(firm=np.arange(n) % 12, year=np.arange(n) // 26)
 
 
 def fit(estimator, data, taus=TAUS, controls="x1 + x2", **options):

@@ -47,6 +47,7 @@ SATURATION = Equation("y3", lambda p, row: p[0] * row["x"] / (p[1] + row["x"]), 
         (SATURATION, [908.0215010251, 1140.187339518, 903.8727297023]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Few rows lie near")
 def test_a_nonlinear_loss_is_no_worse_than_nlrqs(equation, nlrq):
     data = curves()
     fit = quantreg(equation, data, TAUS)
@@ -69,6 +70,7 @@ def test_nonlinear_errors_match_the_spread_over_samples():
     assert_allclose(middle.std_error.mean(), middle.estimate.std(), rtol=0.25)
 
 
+@pytest.mark.filterwarnings("ignore:Few rows lie near")
 def test_a_start_that_leads_past_a_pole_fails_aloud():
     """From here nlrq returns, in silence, losses 5 to 48 times the least."""
     with pytest.warns(FitWarning, match="Try another start") as caught:

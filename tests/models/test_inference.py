@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import chi2, multivariate_normal, norm
 
 from jaxqr import FitWarning, average_derivative, control_variate, quantreg
+from tests import oracles
 from tests.data import real, triangular
 
 TAUS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
@@ -30,7 +31,7 @@ def plain_sandwich(data, fit, common=False):
         width = 0.9 * spread * len(r) ** -0.2
         f = 0.75 / 5**0.5 * np.maximum(1 - (r / width) ** 2 / 5, 0) / width
         breads.append(np.linalg.inv(X.T * (f.mean() if common else f) @ X))
-    return X, np.array(breads), TAUS[:, None] - (residuals < 0)
+    return X, np.array(breads), oracles.scores(residuals, TAUS[:, None])
 
 
 @pytest.mark.parametrize("vcov", ["robust", "iid"])
@@ -108,7 +109,9 @@ class TestWald:
             fit.test_equal()
 
 
-def test_a_uniform_band_has_its_level_under_the_normal_law(fit):
+def test_a_uniform_band_has_its_level_under_the_normal_law():
+    """With so many rows, the standard errors have no noise to allow for."""
+    fit = quantreg(FORMULA, triangular(100_000), TAUS)
     rows = fit.tidy(0.9, uniform=True).query("term == 'x'")
     half = (rows.conf_high - rows.estimate).to_numpy()
     law = multivariate_normal(cov=fit.covariance("x").to_numpy(), seed=0)
@@ -226,13 +229,13 @@ class TestBootstrap:
         assert np.median(by_cluster.std_error / by_row.std_error) == pytest.approx(2, abs=0.3)
 
     def test_failed_draws_are_counted_and_left_out(self, monkeypatch):
-        from jaxqr._models import driver
+        from jaxqr._models import sources
 
         draws = np.random.default_rng(0).normal(size=(200, 15))
         draws[:7, 0] = draws[:150, 1] = np.nan
         for tau in range(5):
             draws[30 * tau : 30 * tau + 30, 3 * tau + 2] = np.nan
-        monkeypatch.setattr(driver, "bootstrap", lambda *_, **__: draws)
+        monkeypatch.setattr(sources, "bootstrap", lambda *_, **__: draws)
         with pytest.warns(FitWarning) as caught:
             fit = quantreg(FORMULA, triangular(), TAUS, vcov="bootstrap")
         errors, band = fit.tidy().std_error, fit.tidy(uniform=True).query("term == 'z'")

@@ -6,7 +6,7 @@ from scipy.stats import norm
 
 import jaxqr
 from tests.data import treated
-from tests.oracles import bartlett, gaussian, hall_sheather, highs, silverman
+from tests.oracles import bartlett, gaussian, hall_sheather, highs, scores, silverman
 
 TAUS = np.array([0.25, 0.5, 0.75])
 DATA = treated()
@@ -72,7 +72,7 @@ def test_the_smoothed_equations_hold_and_give_the_sandwich_of_the_paper():
     for tau, table in fit.tidy().groupby("tau"):
         e = DATA.y.to_numpy() - X @ table.estimate
         assert_allclose(Z.T @ (tau - np.clip((1 - e / 0.3) / 2, 0, 1)), 0, atol=1e-7)
-        rows = (Z * (tau - (e < 0))[:, None]) @ np.linalg.inv((Z.T * silverman(e)) @ X).T
+        rows = (Z * scores(e, tau)[:, None]) @ np.linalg.inv((Z.T * silverman(e)) @ X).T
         sums = np.array([rows[DATA.school == school].sum(axis=0) for school in range(60)])
         assert_allclose(table.std_error, np.sqrt(np.sum(sums**2, axis=0)), rtol=1e-8)
 
@@ -133,7 +133,7 @@ def sandwich(coef, tau, density="silverman", vcov="robust"):
     loadings = np.linalg.solve((Z.T * f) @ X, Z.T)
     if vcov == "robust":
         return np.sqrt(tau * (1 - tau) * np.sum(loadings**2, axis=1))
-    rows = loadings * (tau - (e < 0))
+    rows = loadings * scores(e, tau)
     return np.sqrt(np.diag(rows @ bartlett(len(e), lags=12) @ rows.T))
 
 
@@ -188,12 +188,12 @@ def test_the_confidence_set_ends_where_the_test_begins_to_reject(fit):
     plt.close("all")
 
 
-def test_an_irrelevant_instrument_gives_no_estimate_and_an_unbounded_set():
+def test_an_irrelevant_instrument_gives_marked_estimates_and_an_unbounded_set():
     with pytest.warns(jaxqr.FitWarning) as caught:
         fit = jaxqr.ivqr("dosed ~ x + [dose ~ noise]", DATA, TAUS)
-    assert "not identified at every tau" in str(caught[0].message)
+    assert "weak at every tau" in str(caught[0].message)
     assert "F = " in str(caught[0].message)
-    assert fit.tidy().estimate.isna().all()
+    assert fit.tidy().dropna().weak_first_stage.all()
     ends = fit.confidence_set().query("tau == 0.5")
     assert (ends.conf_low.min(), ends.conf_high.max()) == (-np.inf, np.inf)
     assert ((ends.conf_low <= 2) & (ends.conf_high >= 2)).any()

@@ -6,7 +6,7 @@ from scipy.stats import norm
 
 import jaxqr
 from tests.data import panel
-from tests.oracles import gaussian, hall_sheather
+from tests.oracles import gaussian, hall_sheather, scores
 
 TAUS = np.array([0.25, 0.5, 0.75])
 DATA = panel()
@@ -32,7 +32,7 @@ def by_dummies(form, density="nid", vcov="robust"):
     V = 2 * R * ((R >= 0) - np.mean(R >= 0)) - sigma
     floored = 1 / np.maximum(sigma, sigma.mean() / 10)
     c = {"exact": X @ fit @ floored, "rowwise": 1 / sigma, "mmqreg": 1 / sigma.mean()}[form]
-    on_q = ((TAUS[:, None] - (e <= q[:, None])) / f[:, None] - c * (R + q[:, None] * V)) / n
+    on_q = (scores(e - q[:, None], TAUS[:, None]) / f[:, None] - c * (R + q[:, None] * V)) / n
     # Each influence is a function of x times an error, and GLS averages the two apart.
     of_x = np.vstack([fit[:2] * sigma, fit[:2] * sigma, np.ones_like(on_q)])
     errors = np.vstack([e, e, V / sigma, V / sigma, on_q])

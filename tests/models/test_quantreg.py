@@ -120,6 +120,7 @@ def test_a_constant_on_four_rows():
 
 
 @pytest.mark.parametrize("density", ["silverman", "ker", "nid"])
+@pytest.mark.filterwarnings("ignore:Few rows lie near")
 def test_a_far_quantile_of_many_rows_has_a_sound_error(density):
     from scipy.stats import norm
 

@@ -27,6 +27,7 @@ def middle(fit):
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.filterwarnings("ignore:The spread of")
 def test_the_removals_do_what_is_claimed_when_the_user_refits(name):
     strong = middle(ESTIMATORS[name](WEAK))
     data = WEAK.assign(y=WEAK.y - (strong.estimate - 3 * strong.std_error) * WEAK.dose)

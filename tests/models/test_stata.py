@@ -25,6 +25,7 @@ def assert_same_fit(reference, table):
     assert_allclose(both.std_error, both.se, rtol=0.001)
 
 
+@pytest.mark.filterwarnings("ignore:.*'assets' cross at")
 def test_smoothed_ivqr_at_statas_bandwidths():
     widths = stata("smooth").query("term == 'p401k'").bandwidth.astype(float)
     fit = jaxqr.ivqr(ASSETS, real("assets2"), DECILES, method="smooth", bandwidth=widths)
@@ -32,6 +33,7 @@ def test_smoothed_ivqr_at_statas_bandwidths():
     assert_allclose(fit.bandwidth, widths)
 
 
+@pytest.mark.filterwarnings("ignore:.*'assets' cross at")
 def test_the_plug_in_bandwidth_is_statas_but_at_the_median():
     widths = stata("smooth").query("term == 'p401k'").bandwidth.astype(float).to_numpy()
     ours = jaxqr.ivqr(ASSETS, real("assets2"), DECILES, method="smooth").bandwidth.to_numpy()
@@ -46,6 +48,7 @@ def test_inverse_ivqr_at_statas_effects():
         assert_same_fit(stata("iqr"), fit.tidy())
 
 
+@pytest.mark.filterwarnings("ignore:.*'assets' cross at")
 def test_the_search_and_the_process_tests():
     fit = jaxqr.ivqr(ASSETS, real("assets2"), DECILES)
     both = stata("iqr").merge(fit.tidy(), on=["tau", "term"]).query("term == 'p401k'")
@@ -78,6 +81,7 @@ def test_two_stage(name):
     ("errors", "options"),
     [("se_gls", {"vcov": "gls"}), ("se_robust", {}), ("se_cluster", {"cluster": "ctrycd"})],
 )
+@pytest.mark.filterwarnings("ignore:Few of the 58 clusters")
 def test_mmqreg(errors, options):
     data, taus = real("persson_tabellini"), [0.25, 0.5, 0.75]
     fit = jaxqr.mmqr(f"{SURPLUS} | ctrycd", data, taus, influence="mmqreg", **options)

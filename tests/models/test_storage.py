@@ -98,7 +98,23 @@ def test_files_of_version_1_still_open(kind):
     assert_allclose(rows[["estimate", "std_error"]], wanted[["estimate", "std_error"]], rtol=1e-12)
     assert_allclose(loaded.covariance("dose").sum(), wanted.summed_covariance, rtol=1e-9)
     assert "Rows: 1,500" in loaded.summary()
-    assert_same(kind, loaded, fitted(kind), 1e-7)
+    # Since then a residual of zero has had another score, which moves the covariances a little.
+    fit = fitted(kind)
+    assert type(loaded) is type(fit)
+    assert_series_equal(loaded.coef(), fit.coef(), rtol=1e-7)
+    assert_series_equal(loaded.se(), fit.se(), rtol=0.01)
+    for ours, theirs in zip(ATTACHED[kind](loaded), ATTACHED[kind](fit), strict=True):
+        assert (ours.shape, ours.index.tolist()) == (theirs.shape, theirs.index.tolist())
+        if ours.ndim == 1:
+            assert_series_equal(ours, theirs, rtol=1e-7)
+
+
+def test_a_file_of_version_1_keeps_its_normal_band_and_has_no_spread_test():
+    loaded = jaxqr.load(VERSION_1 / "structural.jaxqr")
+    # From the release that wrote it.
+    assert loaded.sup_test("x").critical_value == pytest.approx(2.5820151, rel=1e-6)
+    with pytest.raises(ValueError, match="version 2 of the format"):
+        loaded.test_first_stage_spread()
 
 
 @pytest.mark.parametrize(
@@ -195,8 +211,8 @@ def rewritten(path, edit=lambda document: None, **arrays):
 
 
 def test_a_newer_version_asks_for_an_upgrade(tmp_path):
-    with pytest.raises(ValueError, match=r"version 2 of the format.*Upgrade"):
-        jaxqr.load(rewritten(tmp_path / "a", lambda document: document.update(version=2)))
+    with pytest.raises(ValueError, match=r"version 3 of the format.*Upgrade"):
+        jaxqr.load(rewritten(tmp_path / "a", lambda document: document.update(version=3)))
 
 
 def test_unknown_keys_are_ignored(tmp_path):

@@ -128,13 +128,12 @@ class TestSharedProgram:
             fit = estimator(FORMULA, triangular(1480, seed=1), [0.8, 0.2, 0.8], [0.6, 0.4])
         assert_allclose(surface(fit)[0], surface(fit)[2])
 
-    def test_an_irrelevant_instrument_gives_nan_and_its_strength(self, estimator):
+    def test_an_irrelevant_instrument_is_marked_with_its_strength(self, estimator):
         data = triangular().assign(z=np.resize([-1.0, 1.0], 1500))
         data.loc[1::2, ["d", "x"]] = data.loc[::2, ["d", "x"]].to_numpy() + np.array([1e-3, 0])
-        with pytest.warns(FitWarning, match=r"not identified at every tau2.*F = 0\.\d.*'z'"):
+        with pytest.warns(FitWarning, match=r"weak at every tau2.*'z', F = 0\.\d"):
             fit = estimator(FORMULA, data, *GRID)
-        assert fit.tidy().estimate.isna().all()
-        assert fit.predict().isna().all(axis=None)
+        assert fit.tidy().weak_first_stage.all()
 
     def test_a_weak_instrument_warns(self, estimator):
         data = triangular().assign(z=np.resize([-1.0, 1.0], 1500))

@@ -5,7 +5,7 @@ from scipy.stats import norm
 
 import jaxqr
 from tests.data import real, treated
-from tests.oracles import highs, silverman
+from tests.oracles import highs, scores, silverman
 
 TAUS = np.array([0.25, 0.5, 0.75])
 DATA = treated()
@@ -29,7 +29,7 @@ def test_two_endogenous_columns_by_the_papers_formulas():
         e = reduced_form(DATA.shifted, tau)
         Q0 = (Z.T * silverman(e)) @ Z
         early = Q0 @ np.linalg.inv(Z.T @ Z) @ (Z.T * (errors @ [0.6, *-coef[2:]]))
-        rows = np.linalg.solve(H.T @ Q0 @ H, H.T @ (0.4 * Z.T * (tau - (e < 0)) + early))
+        rows = np.linalg.solve(H.T @ Q0 @ H, H.T @ (0.4 * Z.T * scores(e, tau) + early))
         assert_allclose(table.std_error, np.sqrt(np.sum(rows**2, axis=1)), rtol=1e-8)
 
 
@@ -65,6 +65,7 @@ def test_under_clusters_the_optimal_q_minimises_their_variance():
         assert np.all(best.tidy().std_error[2::3] < other.tidy().std_error[2::3])
 
 
+@pytest.mark.filterwarnings("ignore:Few rows lie near")
 def test_a_q_below_the_floor_is_raised_and_told():
     data, model, _ = jaxqr.simulate.kim_muller(1500, errors="lognormal", tau=0.95)
     with pytest.warns(jaxqr.FitWarning, match="optimal q is below 0.01 at tau = .*0.95"):
@@ -114,21 +115,35 @@ def test_the_errors_agree_with_the_bootstrap_and_the_intercept_is_corrected(firs
 
 
 @pytest.mark.parametrize(
-    ("model", "tau", "message", "lost"),
+    ("model", "tau", "message", "weak"),
     [
-        ("dosed ~ x + [dose ~ noise]", TAUS, "not identified at every tau", True),
+        ("dosed ~ x + [dose ~ noise]", TAUS, "weak at every tau", True),
         (MODEL, 0.999, "Too few rows lie in the tail", False),
     ],
 )
-def test_the_corrected_intercept_keeps_the_warnings_of_its_fit(model, tau, message, lost):
+def test_the_corrected_intercept_keeps_the_warnings_of_its_fit(model, tau, message, weak):
     with pytest.warns(jaxqr.FitWarning) as caught:
         fit = jaxqr.two_stage(model, DATA, tau)
     corrected = fit.corrected_intercept()
-    assert (corrected.tidy().estimate.isna() == lost).all()
+    assert ("weak_first_stage" in corrected.tidy()) == weak
     text = " ".join(corrected.summary().split())
     assert message in text
     for warning in caught:
         assert text.count(f"Warning: {warning.message}") == 1
+
+
+def test_a_first_stage_at_any_one_quantile():
+    fit = jaxqr.two_stage(MODEL, DATA, TAUS, first_stage=0.25)
+    first = Z[:, :3]
+    columns = np.column_stack([Z[:, :2], first @ highs(first, DATA.dose, 0.25)])
+    wanted = np.ravel([highs(columns, DATA.dosed, tau) for tau in TAUS])
+    assert_allclose(fit.coef(), wanted, rtol=1e-7)
+    assert "first stage at the quantile 0.25" in fit.summary()
+    half, median = (jaxqr.two_stage(MODEL, DATA, TAUS, first_stage=at) for at in (0.5, "median"))
+    assert half.tidy().equals(median.tidy())
+    for bad in (0, 1.5, True, None, [0.25]):
+        with pytest.raises(ValueError, match="strictly between 0 and 1"):
+            jaxqr.two_stage(MODEL, DATA, first_stage=bad)
 
 
 def test_at_the_median_a_negative_q_is_valid():
@@ -150,7 +165,7 @@ def test_a_first_stage_coefficient_of_exactly_zero():
         ({"q": 0}, "positive, except at the median; got 0 at tau = 0.25"),
         ({"q": "best"}, "'optimal'"),
         ({"q": np.nan}, "finite number"),
-        ({"first_stage": "lad"}, "'ols' or 'trimmed'"),
+        ({"first_stage": "lad"}, "'ols', 'trimmed'"),
         ({"trim": 0.1}, "first_stage='trimmed'"),
         ({"first_stage": "trimmed", "trim": 0.5}, "between 0 and 0.5"),
     ],

@@ -1,6 +1,7 @@
 """A system's design from a formula."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -45,6 +46,18 @@ def as_system(design: LinearDesign) -> SystemDesign:
         system=plain_regression(len(columns.kept)),
         equations=(_names(design.outcome, columns.names),),
         predict_last=columns.predict,
+    )
+
+
+def reduced_form(design: LinearDesign) -> SystemDesign:
+    """The plain regression of the outcome on the controls and the instruments."""
+    names, rows = [*design.controls, *design.instruments], design.rows
+    return replace(
+        as_system(design),
+        rows=design.sample.rows(rows.y, rows.exogenous.T),
+        controls=names,
+        system=plain_regression(len(names)),
+        equations=(_names(design.outcome, names),),
     )
 
 

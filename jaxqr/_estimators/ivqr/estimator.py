@@ -150,7 +150,11 @@ def fit_ivqr(ivqr: IVQR, rows: Rows, sampling: Sampling) -> IVQRFit:
         found = search(family, taus, two_stage_least_squares(winsorised(rows)), ivqr.norm)
     else:
         found = best_on_grid(family, taus, ivqr.grid, ivqr.norm)
-    return IVQRFit(rows, _structural(family, found, ivqr.grid is None), found, None)
+    coef = _structural(family, found, ivqr.grid is None)
+    # On a grid, Stata's coefficients are matched as they are.
+    if ivqr.grid is None and rows.z.shape[1] == rows.d.shape[1]:
+        coef = _recentred(rows, coef, found.best.coef)
+    return IVQRFit(rows, coef, found, None)
 
 
 @staged
@@ -194,9 +198,8 @@ def _linearise(ivqr: IVQR, fit: IVQRFit, sampling: Sampling) -> IVQRLinearisatio
     """Estimate the densities and the loadings that the standard errors need."""
     rule = ivqr.density
     family, at = family_of(fit.rows, rule, sampling), _as_candidate(fit, ivqr.taus)
-    # On a grid Stata takes the residuals as they are, and its standard errors are matched.
-    if fit.found is not None and (ivqr.grid is None or not ivqr.project):
-        at = _recentred(fit.rows, at, fit.found.best.coef)
+    if fit.found is not None and fit.rows.z.shape[1] > fit.rows.d.shape[1]:
+        at = at._replace(coef=_recentred(fit.rows, at.coef, fit.found.best.coef))
     nid_coefs = None
     if rule.kind == "nid":
         levels = nid_quantiles(ivqr.taus, fit.rows.weight)
@@ -217,13 +220,16 @@ def _as_candidate(fit: IVQRFit, taus: Array) -> Candidate:
 
 
 @staged
-def _recentred(rows: Rows, at: Candidate, coef: Array) -> Candidate:
-    """Give to `beta` what `x` explains of z'gamma, or the residuals would move with z's origin."""
+def _recentred(rows: Rows, coef: Array, best: Array) -> Array:
+    """`coef`, whose `beta` gains what `x` explains of z'gamma in the `best` candidates' fits.
+
+    Their `gamma` is not quite zero. Without this, the residuals would move with the origin of `z`.
+    """
     xp, p = namespace(rows), rows.x.shape[1]
     if not p:
-        return at
-    moved = least_squares(rows.x.T, rows.weight).coef(coef[:, p:] @ rows.z.T)
-    return at._replace(coef=at.coef + xp.pad(moved, ((0, 0), (0, rows.z.shape[1]))))
+        return coef
+    moved = least_squares(rows.x.T, rows.weight).coef(best[:, p:] @ rows.z.T)
+    return coef + xp.pad(moved, ((0, 0), (0, coef.shape[1] - p)))
 
 
 @staged

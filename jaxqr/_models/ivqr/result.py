@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import chdtrc, chdtri
 
 from jaxqr._data.arguments import check_level, quoted
 from jaxqr._data.design import LinearDesign
 from jaxqr._data.systems.from_formula import as_system
 from jaxqr._estimators.two_stage_least_squares import two_stage_least_squares
 from jaxqr._models.driver import Estimation
+from jaxqr._models.few_clusters import sandwich_only_warnings
 from jaxqr._models.ivqr.confidence_set import (
     ConfidenceSet,
     Scale,
@@ -25,6 +25,7 @@ from jaxqr._models.ivqr.report import IVQREstimation, ivqr_report
 from jaxqr._models.linear_iv import LinearIVResult
 from jaxqr._models.systems import equation_table, system_estimator
 from jaxqr._results import hypotheses
+from jaxqr._results.distributions import critical_wald, p_value_of_wald
 from jaxqr._results.estimates import Names
 from jaxqr._results.hypotheses import HypothesisTest
 from jaxqr._results.storage.results import BY_QUANTILE, BY_TERM, TEXTS, Field
@@ -126,8 +127,10 @@ class IVQRResult(LinearIVResult):
         if np.isnan(wald).any():
             cells = where(self._table.grid, np.isnan(wald))
             warn([f"The test is NaN at {cells}: the residuals give no density there."])
+        warn(sandwich_only_warnings(self._design.sample, self._estimation.options))
         df = len(self._design.instruments)
-        return pd.DataFrame({"tau": taus, "statistic": wald, "df": df, "p_value": chdtrc(df, wald)})
+        p_value = p_value_of_wald(wald, df, self._table.joint.df)
+        return pd.DataFrame({"tau": taus, "statistic": wald, "df": df, "p_value": p_value})
 
     def confidence_set(self, level: float = 0.95) -> pd.DataFrame:
         """The effects that `test_effect` does not reject, at each quantile.
@@ -153,6 +156,7 @@ class IVQRResult(LinearIVResult):
         }
         cells = {text: where(self._table.grid, at) for text, at in reasons.items() if at.any()}
         warn([f"The confidence set {text.format(at)}." for text, at in cells.items()])
+        warn(sandwich_only_warnings(self._design.sample, self._estimation.options))
         rows = [
             (self._endogenous[0], tau, *ends)
             for tau, found in zip(taus, sets, strict=True)
@@ -173,7 +177,7 @@ class IVQRResult(LinearIVResult):
 
     def _critical(self, level: float) -> float:
         check_level(level)
-        return float(chdtri(len(self._design.instruments), 1 - level))
+        return float(critical_wald(1 - level, len(self._design.instruments), self._table.joint.df))
 
     def _wald(self, taus: np.ndarray, effects: np.ndarray) -> np.ndarray:
         return wald_statistics(self._estimation, taus, effects[:, None])

@@ -193,8 +193,8 @@ class StructuralResult(Instrumented):
             warnings += [f"The mean leaves out {where(grid, lost)}, where the effects are NaN."]
         if np.isnan(mean.std_error).any():
             warnings += [
-                "A mean is NaN if all its cells are, and its standard error if that of any of them "
-                "is. Refit without those cells."
+                "A mean, or its standard error, is NaN: no cell has an estimate, or one has no "
+                "standard error. Refit without those cells."
             ]
         warn(warnings)
         return mean, self._facts.derived(title, lines, warnings)
