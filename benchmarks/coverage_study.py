@@ -106,7 +106,7 @@ def one_draw(design: str, seed: int) -> dict[str, dict[str, float]]:
 def study(design: str, draws: int) -> pd.DataFrame:
     """Percentages, with a column for each estimator."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*cross at")
+        warnings.simplefilter("ignore", jaxqr.FitWarning)
         results = [one_draw(design, seed) for seed in range(draws)]
     means = {
         name: pd.DataFrame([r[name] for r in results], dtype=float).mean() for name in ESTIMATORS
@@ -116,5 +116,5 @@ def study(design: str, draws: int) -> pd.DataFrame:
 
 if __name__ == "__main__":
     for name in sys.argv[2:] or DESIGNS:
-        table = study(name, int(sys.argv[1]) if len(sys.argv) > 1 else 1000)
+        table = study(name, int(sys.argv[1]) if len(sys.argv) > 1 else 500)
         print(f"\n{name}\n{table.to_string(float_format='{:.1f}'.format, na_rep='')}", flush=True)

@@ -17,7 +17,6 @@ from benchmarks.coverage_study import covers
 
 OTHERS = [*designs.STRUCTURAL, jaxqr.ivqr, jaxqr.two_stage, jaxqr.mmqr]
 ALL = [jaxqr.quantreg, *OTHERS]
-DECILES = np.arange(1, 10) / 10
 SCALED, JACKKNIFE, BOOTSTRAP = {"control": "scaled"}, {"vcov": "jackknife"}, {"vcov": "bootstrap"}
 
 # For each study: the option meant for it, and its designs by name.
@@ -72,7 +71,7 @@ STUDIES: dict[str, tuple[dict[str, str], dict[str, partial[designs.Case]]]] = {
                 estimator,
                 200,
                 errors,
-                DECILES[:: 4 if estimator is jaxqr.ivqr else 1],
+                designs.DECILES[:: 4 if estimator is jaxqr.ivqr else 1],
             )
             for estimator, errors in [(jaxqr.quantreg, "lognormal"), *((e, "normal") for e in ALL)]
         },
@@ -83,8 +82,22 @@ STUDIES: dict[str, tuple[dict[str, str], dict[str, partial[designs.Case]]]] = {
             f"{estimator.__name__}, {errors}, {tau}": partial(
                 designs.independent, estimator, 500, errors, [tau]
             )
-            for estimator, errors in [(jaxqr.quantreg, "chi2"), *((e, "lognormal") for e in ALL)]
+            for estimator, errors in [
+                (jaxqr.quantreg, "chi2"),
+                *((e, "lognormal") for e in ALL[:-1]),
+            ]
             for tau in (0.02, 0.98)
+        }
+        | {
+            f"mmqr, lognormal, {tau}": partial(designs.scaled_errors, "lognormal", tau)
+            for tau in (0.02, 0.98)
+        },
+    ),
+    "serial": (
+        {"vcov": "hac"},
+        {
+            f"quantreg, {rows} rows": partial(designs.serial, jaxqr.quantreg, rows)
+            for rows in (300, 2000)
         },
     ),
 }
@@ -109,9 +122,9 @@ def outcomes(case: designs.Case, options: dict[str, Any]) -> dict[str, float]:
 def study(make: partial[designs.Case], option: dict[str, Any], draws: int) -> pd.Series:
     """Percentages for one design."""
     found = []
-    if option == BOOTSTRAP and make.args[0] not in (jaxqr.quantreg, jaxqr.mmqr):
-        # These refit one draw at a time.
-        option, draws = {**option, "draws": 50}, draws // 2
+    if option in (BOOTSTRAP, JACKKNIFE) and make.args[0] in OTHERS[:-1]:
+        # These refit one draw at a time, which is slow.
+        option, draws = {**option, "draws": 50} if option == BOOTSTRAP else option, draws // 2
     for seed in range(draws):
         case = make(seed)
         default, own = outcomes(case, {}), outcomes(case, {**option, "seed": seed})
@@ -124,6 +137,6 @@ if __name__ == "__main__":
         option, cases = STUDIES[title]
         print(f"\n{title}, with {option}")
         for at, (name, make) in enumerate(cases.items()):
-            row = study(make, option, int(sys.argv[1]) if len(sys.argv) > 1 else 500)
+            row = study(make, option, int(sys.argv[1]) if len(sys.argv) > 1 else 400)
             print(f"{'':36}{' | '.join(row.index)}\n" * (at == 0), end="")
             print(f"{name:36}{' | '.join(f'{v:{len(k)}.1f}' for k, v in row.items())}", flush=True)

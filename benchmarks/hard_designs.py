@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import stats
+from scipy.signal import lfilter
 
 import jaxqr
 
 ERRORS = {"normal": stats.norm(), "lognormal": stats.lognorm(1), "chi2": stats.chi2(3)}
+DECILES = np.arange(1, 10) / 10
 STRUCTURAL = (jaxqr.control_variate, jaxqr.average_derivative)
 
 
@@ -55,6 +57,24 @@ def independent(estimator: Any, rows: int, errors: str, taus: Any, seed: int) ->
     """Independent rows."""
     normals = np.random.default_rng([2, rows, seed]).normal(size=(4, rows))
     return _linear(estimator, normals, errors, taus)
+
+
+def scaled_errors(errors: str, tau: float, seed: int, rows: int = 500) -> Case:
+    """For MM-QR, whose slopes rest on a tail only if the regressors move the spread."""
+    rng = np.random.default_rng([6, seed])
+    x, d = rng.uniform(0, 2, (2, rows))
+    data = pd.DataFrame(
+        {"y": x + (1 + d) * ERRORS[errors].rvs(rows, random_state=rng), "x": x, "d": d}
+    )
+    return Case(
+        lambda **o: jaxqr.mmqr("y ~ x + d", data, tau, **o), {"d": ERRORS[errors].ppf(tau), "x": 1}
+    )
+
+
+def serial(estimator: Any, rows: int, seed: int) -> Case:
+    """Every variable is AR(1), with a coefficient of 0.5."""
+    noise = np.random.default_rng([7, rows, seed]).normal(size=(4, rows + 50))
+    return _linear(estimator, lfilter([0.75**0.5], [1, -0.5], noise)[:, 50:], "normal", DECILES)
 
 
 def one_way(estimator: Any, count: int, growth: float, seed: int, rows: int = 600) -> Case:

@@ -36,19 +36,22 @@ def sampling_df(sample: Sample, options: Options) -> float:
 
 
 def degrees_of_freedom(
-    sample: Sample, options: Options, grid: dict[str, np.ndarray], nearby: np.ndarray
+    sample: Sample, options: Options, grid: dict[str, np.ndarray], nearby: np.ndarray | None
 ) -> tuple[float, Any, Any]:
     """`df`, `interval_df` and `band_df` for the `JointCovariance` of a table over `grid`.
 
-    `nearby` has the table's shape, and holds `Estimator.nearby_rows`.
+    `nearby` has the table's shape, and holds `Estimator.nearby_rows`. Without them the estimates
+    rest mainly on moments, and a thin tail does not widen their intervals.
     """
     tails = [tail_rows(sample, taus) for taus in grid.values()]
     in_tail = np.maximum(reduce(np.minimum.outer, tails, np.array(math.inf)), 1)[..., None]
     overall = sampling_df(sample, options)
+    limiting = math.inf if nearby is None else in_tail
     if options.vcov == "jackknife":
-        return overall, np.minimum(overall, in_tail), np.minimum(overall, in_tail)
-    bootstrap = options.vcov == "bootstrap"
-    own = in_tail if bootstrap else np.where(np.isnan(nearby), in_tail / 2, nearby / 3)
+        return overall, np.minimum(overall, limiting), np.minimum(overall, limiting)
+    own, bootstrap = in_tail, options.vcov == "bootstrap"
+    if not bootstrap:
+        own = in_tail / 2 if nearby is None else np.where(np.isnan(nearby), in_tail / 2, nearby / 3)
     with np.errstate(divide="ignore"):
         in_band = np.maximum(1 / (1 / overall + 1 / own), 1)
-    return math.inf, np.where(bootstrap & (in_tail < _AMPLE_TAIL), in_band, math.inf), in_band
+    return math.inf, np.where(bootstrap & (limiting < _AMPLE_TAIL), in_band, math.inf), in_band

@@ -87,10 +87,10 @@ class Estimation(Generic[EstimatorT, DesignT]):
             self._variances[jax.tree.leaves(self.positions)[-1]] = variances
 
     @cached_property
-    def _nearby(self) -> np.ndarray:
-        """`Estimator.nearby_rows` as a vector, with NaN where that does not say."""
+    def _nearby(self) -> np.ndarray | None:
+        """`Estimator.nearby_rows` as a vector."""
         if (nearby := self.estimator.nearby_rows(self.fit)) is None:
-            return np.full(len(self.estimates), np.nan)
+            return None
         return as_vector(jax.tree.map(lambda a, at: a + 0 * at, nearby, self.positions))
 
     @cached_property
@@ -149,7 +149,8 @@ class Estimation(Generic[EstimatorT, DesignT]):
         sample, options = self.sample, self.options
         counts = [len(sample.frame), *(way.count for way in sample.clusters)]
         units = min(counts + [options.draw_count] * (options.vcov == "bootstrap"))
-        df, *by_estimate = degrees_of_freedom(sample, options, grid, self._nearby[positions])
+        nearby = None if self._nearby is None else self._nearby[positions]
+        df, *by_estimate = degrees_of_freedom(sample, options, grid, nearby)
         for support in self._supports if options.vcov == "jackknife" else []:
             by_estimate = [np.minimum(a, support.degrees_of_freedom(terms)) for a in by_estimate]
         joint = JointCovariance(self.source, positions, units, options.seed, df, *by_estimate)

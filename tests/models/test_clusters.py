@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.linalg import eigh
 
 import jaxqr
 from jaxqr import FitWarning, quantreg
@@ -185,11 +186,22 @@ def test_nested_ways_are_the_coarser_one():
     assert two.summary() == one.summary()
 
 
-@any_spread
 @pytest.mark.parametrize("vcov", ["jackknife", "bootstrap"])
-def test_two_ways_by_refits_agree_with_the_sandwich_and_join_two_fits(vcov):
-    data, ways = sample(60, rows=3000, years=70), ["firm", "year"]
-    found, sandwich = (quantreg(PLAIN, data, TAUS, cluster=ways, vcov=v) for v in (vcov, "robust"))
-    assert_allclose(found.se(), sandwich.se(), rtol=0.3)
-    options = {"cluster": ways, "vcov": vcov, **({"draws": 30} if vcov == "bootstrap" else {})}
-    assert jaxqr.ivqr(MODEL, data, method="smooth", **options).test_exogeneity().p_value < 0.001
+def test_two_ways_by_refits_are_at_least_the_mean_of_each_way(vcov):
+    data = sample(60, rows=3000, years=70).assign(both=lambda f: 100 * f.firm + f.year)
+    firm, year, two = (
+        quantreg(PLAIN, data, cluster=way, vcov=vcov).covariance()
+        for way in ("firm", "year", ["firm", "year"])
+    )
+    third = "robust" if vcov == "jackknife" else vcov
+    raw = firm + year - quantreg(PLAIN, data, cluster="both", vcov=third).covariance()
+    relative = [eigh(matrix, firm + year, eigvals_only=True) for matrix in (two, raw)]
+    assert_allclose(relative[0], np.maximum(relative[1], 0.5), rtol=1e-6)
+
+
+@pytest.mark.parametrize("options", [{"vcov": "jackknife"}, {"vcov": "bootstrap", "draws": 30}, {}])
+def test_two_fits_are_compared_under_two_ways(options):
+    data = sample(55, rows=1100, years=55).assign(year=np.arange(1100) % 55)
+    fit = jaxqr.ivqr(MODEL, data, method="smooth", cluster=["firm", "year"], **options)
+    alone = jaxqr.ivqr(MODEL, data, method="smooth").test_exogeneity()
+    assert 0.4 < fit.test_exogeneity().statistic / alone.statistic < 1.3
