@@ -3,9 +3,11 @@
 Later releases keep every line of it working. To add to it: python -m tests.test_public_names
 """
 
+import ast
 import dataclasses
 import enum
 import inspect
+import re
 from importlib.metadata import version
 from pathlib import Path
 
@@ -60,6 +62,8 @@ def flags():
     for parser in (main, *commands.values()):
         for action in parser._actions:
             choices = f" {{{','.join(action.choices)}}}" if action.choices else ""
+            if str(action.metavar).startswith("{"):
+                choices = f" {action.metavar}"
             yield f"{parser.prog} {' '.join(action.option_strings) or action.metavar}{choices}"
 
 
@@ -69,8 +73,34 @@ def public():
     return [*release, *names(jaxqr), *unnamed, *flags()]
 
 
-def test_the_public_surface_is_the_listed_one():
-    assert public() == LIST.read_text().splitlines()
+def parameters(line):
+    """Those of a listed signature, as text: before any `*`, and after it."""
+    arguments = ast.parse(f"def f({line.partition('(')[2]}: ...").body[0].args
+    return ast.unparse(arguments).partition("*")[::2]
+
+
+def still_works(old, new):
+    """Whether `new` only adds keyword arguments with defaults, or choices, to the line `old`."""
+    if "(" in old:
+        (before, keywords), (now_before, now_keywords) = map(parameters, (old, new))
+        kept, now = set(keywords.split(", ")), set(now_keywords.split(", "))
+        return before == now_before and kept <= now and all("=" in added for added in now - kept)
+    choices, now = (set(line.partition("{")[2].rstrip("}").split(",")) for line in (old, new))
+    return choices <= now
+
+
+def name_of(line):
+    return re.split(r"\(| \{", line)[0]
+
+
+def test_everything_public_is_listed():
+    assert not set(public()) - set(LIST.read_text().splitlines())
+
+
+def test_everything_listed_still_works():
+    now = {name_of(line): line for line in public()}
+    for line in set(LIST.read_text().splitlines()) - set(now.values()):
+        assert still_works(line, now[name_of(line)]), line
 
 
 def test_the_reference_has_every_name():
@@ -102,4 +132,4 @@ def test_the_version_is_the_same_everywhere():
 
 
 if __name__ == "__main__":
-    LIST.write_text("\n".join(public()) + "\n")
+    LIST.write_text("\n".join(dict.fromkeys([*LIST.read_text().splitlines(), *public()])) + "\n")

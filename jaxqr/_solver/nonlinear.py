@@ -9,9 +9,8 @@ steps zigzag: Newton's method on a smoothed loss then takes over. Negative curva
 several vertices local minima, so the search starts again on either side of the first.
 """
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,25 +21,25 @@ from jaxqr._solver.linalg import epsilon, whitening
 from jaxqr._solver.losses import (
     check_loss,
     check_score,
-    smoothed_curvature,
     smoothed_loss,
-    smoothed_score,
 )
-from jaxqr._solver.robust import residual_resolution, sample_rows
+from jaxqr._solver.nonlinear_smoothed import (
+    HALVINGS,
+    TRUST,
+    NewtonPath,
+    Residuals,
+    model_curvature,
+    smoothed_descent,
+    smoothed_newton,
+)
+from jaxqr._solver.robust import residual_resolution
 from jaxqr._solver.solution import Solution, Status
 from jaxqr._solver.solve import solve_flat
 
-Residuals = Callable[[Array], Array]
-
 _SMOOTHED_ROUNDS = 6
-_SMOOTHED_STEPS = 40
 _LINEARISATIONS = 200
-_HALVINGS = 30
-# A step must gain this share of what its slope promises, or it may have jumped over a pole.
-_TRUST = 0.4
 _NEWTON_STEPS = 400  # over all the linearisations from one start
 _NEAR = 0.01  # the gap, as a share of the loss, below which a shortened step means a zigzag
-_SHRINK = 0.2
 _RESTART_DISTANCE = 8.0  # in mean absolute residuals over the root of n: a few standard errors
 
 
@@ -67,7 +66,7 @@ def fit_nonlinear(
         def smooth(round_: Array, coef: Array) -> Array:
             # From a poor start, an extreme quantile's loss favours a curve that misses the data.
             level = jnp.where(round_ < _SMOOTHED_ROUNDS // 2, 0.5, tau)
-            return _smoothed_descent(used, weights, level, coef)
+            return smoothed_descent(used, weights, level, coef)
 
         def improve(search: _Search) -> _Search:
             best, starts, index = search
@@ -102,50 +101,6 @@ def _merit(solution: Solution) -> Array:
     return jnp.where(jnp.isnan(solution.loss), jnp.inf, solution.loss * handicap)
 
 
-def _smoothed_descent(residuals: Residuals, weights: Array, tau: Array, start: Array) -> Array:
-    """L-BFGS, with a bandwidth and coordinates that suit the residuals at `start`."""
-    import optax  # Slow to load, and needed only here.
-
-    distances = jnp.abs(residuals(start))
-    bandwidth = jnp.median(distances[sample_rows(weights)]) / 2
-    transform, full_rank = whitening(jax.jacfwd(residuals)(start).T, weights)
-    # A start such as a = 0 in a * exp(b * x) leaves some directions without a slope.
-    transform = jnp.where(full_rank, bandwidth * transform, 0.1 * jnp.eye(len(start)))
-
-    def loss(step: Array) -> Array:
-        losses = smoothed_loss(residuals(start + transform @ step), tau, bandwidth)
-        value = jnp.average(losses, weights=weights) / bandwidth
-        return jnp.where(jnp.isnan(value), jnp.inf, value)
-
-    search = optax.scale_by_backtracking_linesearch(
-        _HALVINGS, _TRUST, decrease_factor=0.5, store_grad=True
-    )
-    optimiser = optax.lbfgs(linesearch=search)
-
-    def descend(state: tuple[Array, Any, Array, Array]) -> tuple[Array, Any, Array, Array]:
-        step, memory, _, count = state
-        value, gradient = optax.value_and_grad_from_state(loss)(step, state=memory)
-        update, memory = optimiser.update(
-            gradient, memory, step, value=value, grad=gradient, value_fn=loss
-        )
-        return step + update, memory, jnp.linalg.norm(gradient), count + 1
-
-    zero = jnp.zeros_like(start)
-    first = (zero, optimiser.init(zero), jnp.ones_like(tau), jnp.array(0))
-    step = lax.while_loop(lambda s: (s[2] > 1e-5) & (s[3] < _SMOOTHED_STEPS), descend, first)[0]
-    return jnp.where(loss(step) < loss(zero), start + transform @ step, start)
-
-
-def _curvature(residuals: Residuals, coef: Array, transform: Array, scores: Array) -> Array:
-    """sum_i scores_i times the Hessian of r_i, (p, p), in the basis of `transform`'s columns."""
-
-    # Reverse mode would let in the NaN of a row of zero weight.
-    def along(direction: Array) -> Array:
-        return scores @ jax.jvp(jax.jacfwd(residuals), (coef,), (direction,))[1]
-
-    return lax.map(along, transform.T) @ transform
-
-
 def _bend(
     residuals: Residuals,
     weights: Array,
@@ -174,60 +129,12 @@ def _either_side(residuals: Residuals, weights: Array, tau: Array, coef: Array) 
     white, scores = transform.T @ slopes, check_score(residual, tau)
     # Scores orthogonal to the slopes leave only the curvature that no reparametrisation removes.
     scores = share * (scores - (white @ (share * scores)) @ white)
-    values, vectors = jnp.linalg.eigh(_curvature(residuals, coef, transform, scores))
+    values, vectors = jnp.linalg.eigh(model_curvature(residuals, coef, transform, scores))
     distance = _RESTART_DISTANCE * (jnp.abs(residual) @ share) * jnp.linalg.norm(share)
     step = jnp.where(values[0] < 0, distance * transform @ vectors[:, 0], jnp.nan)
     return (
         coef + _bend(residuals, weights, coef, step, slopes, transform) + jnp.stack([step, -step])
     )
-
-
-class _Path(NamedTuple):
-    coef: Array
-    bandwidth: Array
-    steps_left: Array
-    moving: Array
-
-
-def _smoothed_newton(
-    residuals: Residuals, weights: Array, tau: Array, transform: Array, first: _Path, last: Array
-) -> _Path:
-    """Follow the minimum of the smoothed loss as its bandwidth shrinks to `last`.
-
-    `transform` whitens the slopes. An indefinite Hessian's eigenvalues lose their signs.
-    """
-    eps, row_weight = epsilon(weights), jnp.average(weights, weights=weights > 0)
-
-    def step(path: _Path) -> _Path:
-        coef, bandwidth, steps_left, _ = path
-        residual, white = residuals(coef), transform.T @ jax.jacfwd(residuals)(coef).T
-        scores = weights * smoothed_score(residual, tau, bandwidth)
-        density = weights * smoothed_curvature(residual, bandwidth)
-        hessian = (white * density) @ white.T + _curvature(residuals, coef, transform, scores)
-        values, vectors = jnp.linalg.eigh(hessian)
-        gradient, drift = jnp.stack([scores, density * residual]) @ white.T @ vectors
-        # The floor keeps a step within the size of the residuals where the loss is flat.
-        floor = jnp.abs(gradient) / jnp.average(jnp.abs(residual), weights=weights)
-        values = jnp.maximum(jnp.abs(values), floor + eps * jnp.max(jnp.abs(values)))
-        centred = gradient @ (gradient / values) < 0.1 * row_weight * bandwidth
-        narrower = jnp.where(centred, jnp.maximum(_SHRINK * bandwidth, last), bandwidth)
-        # The drift predicts the next minimum: rows near the fit approach it as the bandwidth falls.
-        pull = gradient + (1 - narrower / bandwidth) * drift
-        direction = -transform @ (vectors @ (pull / values))
-        before = smoothed_loss(residual, tau, narrower)
-
-        def halve(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            length, _, left = search
-            after = smoothed_loss(residuals(coef + length / 2 * direction), tau, narrower)
-            return length / 2, (after - before) @ weights < 0, left - 1
-
-        whole = (jnp.full_like(tau, 2), jnp.array(False), jnp.array(_HALVINGS))
-        length, gained, _ = lax.while_loop(lambda s: ~s[1] & (s[2] > 0), halve, whole)
-        moving = jnp.where(centred, bandwidth > last, gained)
-        coef = jnp.where(gained, coef + length * direction, coef)
-        return _Path(coef, narrower, steps_left - 1, moving)
-
-    return lax.while_loop(lambda path: path.moving & (path.steps_left > 0), step, first)
 
 
 class _State(NamedTuple):
@@ -274,7 +181,7 @@ def _koenker_park(
         def halve(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             length, value, left = search
             shorter = loss_at(length / 2)
-            better = (shorter < value) | ~(value < before - _TRUST * length * gap)
+            better = (shorter < value) | ~(value < before - TRUST * length * gap)
             # Only a count surely ends: XLA may round `better` differently for each of its uses.
             left = jnp.where(better, left - 1, 0)
             return jnp.where(better, length / 2, length), jnp.where(better, shorter, value), left
@@ -282,7 +189,7 @@ def _koenker_park(
         whole = (
             jnp.full_like(tau, 2),
             jnp.full_like(tau, jnp.inf),
-            jnp.where(open_gap, _HALVINGS + 2, 1),
+            jnp.where(open_gap, HALVINGS + 2, 1),
         )
         length, after, _ = lax.while_loop(lambda search: search[2] > 0, halve, whole)
         rounding = residual_resolution(coef @ slopes, weights) * jnp.sum(weights)
@@ -299,8 +206,8 @@ def _koenker_park(
         zigzags = (length < 1) & (gap < _NEAR * before) & open_gap & ~repeats
         last = jnp.maximum(eps**0.75 * before / jnp.sum(weights), width)
         # A valley bends by about the gap along the step, so that bandwidth lets Newton follow it.
-        path = _Path(coef, jnp.maximum(gap / row_weight, last), state.newton_steps, zigzags)
-        path = _smoothed_newton(residuals, weights, tau, transform, path, last)
+        path = NewtonPath(coef, jnp.maximum(gap / row_weight, last), state.newton_steps, zigzags)
+        path = smoothed_newton(residuals, weights, tau, transform, path, last)
         coef, after = _lower((path.coef, loss(residuals(path.coef))), (coef, after))
 
         moving = (after < before * (1 - eps**0.75)) & (count < _LINEARISATIONS) & ~repeats

@@ -4,6 +4,7 @@ import io
 import os
 import shlex
 import sys
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,6 +14,7 @@ import pytest
 import jaxqr
 from jaxqr._cli.estimators import ESTIMATORS
 from jaxqr._cli.main import main
+from tests.data import treated
 
 FIT = "quantreg data.csv 'y ~ âge' --tau 0.25,0.75"
 
@@ -37,6 +39,35 @@ def test_a_run_gives_the_functions_result(data, capsys):
     pd.testing.assert_frame_equal(pd.read_csv("out.csv"), fit.tidy(0.9), check_dtype=False)
     assert plt.imread("out.png").std() > 0
     assert sorted(os.listdir()) == ["data.csv", "out.csv", "out.png"]
+
+
+@pytest.mark.filterwarnings("ignore::jaxqr.FitWarning")
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("control-variate --control scaled", {"control": "scaled"}),
+        ("two-stage --first-stage 0.25", {"first_stage": 0.25}),
+        ("two-stage --first-stage median", {"first_stage": "median"}),
+        ("two-stage --cluster school --vcov jackknife", {"cluster": "school", "vcov": "jackknife"}),
+        ("two-stage --cluster school,year", {"cluster": ["school", "year"]}),
+        ("two-stage --cluster school --cluster year", {"cluster": ["school", "year"]}),
+        ("two-stage --cluster 'a,b'", {"cluster": "a,b"}),
+    ],
+)
+def test_the_flags_for_spreads_and_clusters(flags, options, capsys):
+    frame = treated(400).assign(year=np.arange(400) % 9, **{"a,b": np.arange(400) % 7})
+    frame.to_csv("panel.csv", index=False)
+    (command, *_), model = flags.split(), "dosed ~ x + [dose ~ z]"
+    assert run(f"{flags} panel.csv '{model}'") == 0
+    fit = getattr(jaxqr, command.replace("-", "_"))(model, frame, **options)
+    assert capsys.readouterr().out == fit.summary() + "\n"
+
+
+@pytest.mark.parametrize(("suffix", "mark"), [("csv", "True"), ("json", "true"), ("tex", "& weak")])
+def test_a_weak_first_stage_is_marked_in_every_format(suffix, mark):
+    treated(400).to_csv("weak.csv", index=False)
+    assert run(f"two-stage weak.csv 'dosed ~ x + [dose ~ noise]' --output out.{suffix}") == 0
+    assert Path(f"out.{suffix}").read_text().count(mark) == 3
 
 
 def test_a_warning_is_printed_once(capsys):

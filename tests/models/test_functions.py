@@ -71,15 +71,21 @@ def test_nonlinear_errors_match_the_spread_over_samples():
 
 
 @pytest.mark.filterwarnings("ignore:Few rows lie near")
-def test_a_start_that_leads_past_a_pole_fails_aloud():
+def test_a_start_beyond_a_pole_reaches_the_minimum():
     """From here nlrq returns, in silence, losses 5 to 48 times the least."""
-    with pytest.warns(FitWarning, match="Try another start") as caught:
-        fit = quantreg(Equation("y3", SATURATION.quantile, [1, 1]), curves(), TAUS)
+    fit = quantreg(Equation("y3", SATURATION.quantile, [1, 1]), curves(), TAUS)
+    assert_allclose(fit.loss, quantreg(SATURATION, curves(), TAUS).loss)
+
+
+@pytest.mark.filterwarnings("ignore:Few rows lie near")
+def test_a_start_on_a_flat_part_of_the_curve_fails_aloud():
+    with pytest.warns(FitWarning, match="Try another start"):
+        fit = quantreg(Equation(LOGISTIC.outcome, LOGISTIC.quantile, [1, 6, 5]), curves(), TAUS)
     found = fit.predict().notna().all()
     assert found.any(), "a quantile that fails must not take the others with it"
-    assert_allclose(fit.loss[found], quantreg(SATURATION, curves(), TAUS).loss[found])
+    assert_allclose(fit.loss[found], quantreg(LOGISTIC, curves(), TAUS).loss[found])
     failed = found.index[~found]
-    assert f"failed at tau = {', '.join(map(str, failed))}, so" in str(caught[0].message)
+    assert f"failed at tau = {', '.join(map(str, failed))}, so" in fit.summary()
     assert fit.tidy().estimate.isna().equals(fit.tidy().tau.isin(failed))
     assert fit.loss[failed].isna().all()
 

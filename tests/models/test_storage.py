@@ -2,6 +2,7 @@
 
 import io
 import json
+import warnings
 import zipfile
 from functools import cache, reduce
 from operator import getitem
@@ -107,6 +108,51 @@ def test_files_of_version_1_still_open(kind):
         assert (ours.shape, ours.index.tolist()) == (theirs.shape, theirs.index.tolist())
         if ours.ndim == 1:
             assert_series_equal(ours, theirs, rtol=1e-7)
+
+
+def version_2_fits():
+    """With all that version 2 adds: degrees of freedom, weak cells and the test of the spread."""
+    data = DATA.assign(school=DATA.school % 12, faint=DATA.noise + 0.075 * DATA.dose)
+    with warnings.catch_warnings(action="ignore"):
+        return {
+            "jackknife": jaxqr.control_variate(
+                "dosed ~ x + [dose ~ faint]",
+                data,
+                TAUS,
+                TAUS,
+                control="scaled",
+                cluster="school",
+                vcov="jackknife",
+            ),
+            "tail": jaxqr.quantreg("dosed ~ x + dose", data, [0.02, 0.5], vcov="bootstrap"),
+            "two_way": jaxqr.two_stage(
+                MODEL, data.assign(year=data.index % 9), TAUS, cluster=["school", "year"]
+            ),
+        }
+
+
+def reported(fit):
+    bands = fit.tidy(uniform=True)[["conf_low", "conf_high"]].add_prefix("band_")
+    return fit.tidy().join(bands).assign(equal=fit.sup_test("dose", "constant").p_value)
+
+
+def test_degrees_of_freedom_and_marks_survive_saving(tmp_path):
+    for fit in version_2_fits().values():
+        loaded = reloaded(fit, tmp_path / "fit")
+        assert_frame_equal(reported(loaded), reported(fit), rtol=1e-7)
+        assert loaded.summary() == fit.summary()
+        if isinstance(fit, jaxqr.StructuralResult):
+            assert 0 < fit.tidy().weak_first_stage.mean() < 1
+            assert loaded.test_first_stage_spread() == fit.test_first_stage_spread()
+
+
+@pytest.mark.parametrize("name", ["jackknife", "tail", "two_way"])
+def test_files_of_version_2_still_open(name):
+    path = VERSION_1.with_name("version_2") / name
+    wanted = pd.read_csv(path.with_suffix(".csv"))
+    assert_frame_equal(
+        reported(jaxqr.load(path.with_suffix(".jaxqr"))), wanted, rtol=1e-7, check_dtype=False
+    )
 
 
 def test_a_file_of_version_1_keeps_its_normal_band_and_has_no_spread_test():
