@@ -89,5 +89,5 @@ def study(design: str, draws: int) -> pd.DataFrame:
 
 if __name__ == "__main__":
     for name in sys.argv[2:] or DESIGNS:
-        table = study(name, int(sys.argv[1]) if len(sys.argv) > 1 else 500)
+        table = study(name, int(sys.argv[1]) if len(sys.argv) > 1 else 400)
         print(f"\n{name}\n{table.to_string(float_format='{:.1f}'.format, na_rep='')}", flush=True)

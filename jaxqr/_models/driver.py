@@ -13,7 +13,7 @@ from jaxqr._estimators.estimator import Estimator, reweighted
 from jaxqr._inference.influence import on_one_estimate
 from jaxqr._models import diagnostics
 from jaxqr._models.degrees_of_freedom import degrees_of_freedom
-from jaxqr._models.few_clusters import ClusterSupport, lone_terms_warning
+from jaxqr._models.few_clusters import ClusterChecks
 from jaxqr._models.options import Options
 from jaxqr._models.sources import Sources, as_vector, sampling_of
 from jaxqr._results.covariances import Factored, Sandwich, Source
@@ -73,6 +73,7 @@ class Estimation(Generic[EstimatorT, DesignT]):
         estimable = placed.estimable(fit)
         self._estimable = np.isfinite(self.estimates) if estimable is None else as_vector(estimable)
 
+        self._clusters = ClusterChecks(design, options.vcov == "jackknife")
         fitted = estimator, self.sample, self.rows, self.sampling, self.fit
         self._sources = Sources(*fitted, self.estimates, self.positions)
         self._variances = np.full(len(self.estimates), -np.inf)
@@ -92,21 +93,6 @@ class Estimation(Generic[EstimatorT, DesignT]):
         if (nearby := self.estimator.nearby_rows(self.fit)) is None:
             return None
         return as_vector(jax.tree.map(lambda a, at: a + 0 * at, nearby, self.positions))
-
-    @cached_property
-    def _supports(self) -> list[ClusterSupport]:
-        return [ClusterSupport(self.design, way) for way in self.sample.clusters]
-
-    @cached_property
-    def _lone_terms(self) -> list[str]:
-        """Those whose jackknife would leave out the very error that matters."""
-        supports = self._supports if self.options.vcov == "jackknife" else []
-        return list(dict.fromkeys(name for own in supports for name in own.lone_terms()))
-
-    def _is_lone(self, terms: list[str]) -> np.ndarray:
-        """Every estimate rests on the effects of the endogenous variables."""
-        lone = set(self._lone_terms)
-        return np.array([term in lone for term in terms]) | bool(lone & {*self.design.endogenous})
 
     def joint_source(self) -> Source:
         """Covariances that can be joined to another fit's, so without the iid score variance."""
@@ -144,15 +130,14 @@ class Estimation(Generic[EstimatorT, DesignT]):
     ) -> Table:
         """The estimates at these positions, (*grid, terms), NaN in the `lost` cells."""
         values = np.where(np.expand_dims(lost, -1), np.nan, self.estimates[positions])
-        lone = self._is_lone(terms)
+        lone = self._clusters.is_lone(terms)
         std_error = np.where(np.isnan(values) | lone, np.nan, self.std_errors(positions))
         sample, options = self.sample, self.options
         counts = [len(sample.frame), *(way.count for way in sample.clusters)]
         units = min(counts + [options.draw_count] * (options.vcov == "bootstrap"))
         nearby = None if self._nearby is None else self._nearby[positions]
         df, *by_estimate = degrees_of_freedom(sample, options, grid, nearby)
-        for support in self._supports if options.vcov == "jackknife" else []:
-            by_estimate = [np.minimum(a, support.degrees_of_freedom(terms)) for a in by_estimate]
+        by_estimate = [np.minimum(own, self._clusters.most_df(terms)) for own in by_estimate]
         joint = JointCovariance(self.source, positions, units, options.seed, df, *by_estimate)
         return Table(grid, terms, values, std_error, joint)
 
@@ -191,12 +176,10 @@ class Estimation(Generic[EstimatorT, DesignT]):
         )
 
     def _covariance_warnings(self, table: Table) -> Iterator[str]:
-        jackknife, lone, sources = self.options.vcov == "jackknife", self._lone_terms, self._sources
-        for support in self._supports:
-            yield from support.warnings(jackknife, lone)
-        yield from lone_terms_warning(lone)
+        jackknife, sources = self.options.vcov == "jackknife", self._sources
+        yield from self._clusters.warnings()
         yield from diagnostics.failed_refits(sources.failed, sources.refits, jackknife)
-        explained = self._is_lone(table.terms)
+        explained = self._clusters.is_lone(table.terms)
         if not explained.all() and not (jackknife and sources.failed):
             others = table.take(np.flatnonzero(~explained))
             yield from diagnostics.missing_standard_errors(others, len(self.sample.clusters) == 2)

@@ -22,7 +22,7 @@ from jaxqr._results.estimates import Estimates, Paths
 from jaxqr._results.facts import Facts
 from jaxqr._results.storage.results import TABLE, TABLE_IF_SMALL, Field
 from jaxqr._results.summary import Block, coefficients_text
-from jaxqr._results.table import Table
+from jaxqr._results.table import Band, Table
 
 MMQREstimation = Estimation[MMQR, PanelDesign]
 _SHORT_PANEL = 10
@@ -125,7 +125,7 @@ class MMQRResult(ModelResult, Paths):
             )
         tables = {"location": self._location, "scale": self._scale, "error": self._error}
         tables["quantile"] = self._table
-        parts = [t.tidy(t.pointwise()).assign(equation=name) for name, t in tables.items()]
+        parts = [t.tidy(Band()).assign(equation=name) for name, t in tables.items()]
         labels = pd.MultiIndex.from_frame(pd.concat(parts)[["equation", "term", "tau"]])
         return pd.DataFrame(self._joint.covariance(np.arange(len(labels))[None])[0], labels, labels)
 

@@ -38,8 +38,8 @@ def band(table: Table, level: float, uniform: bool) -> Band:
     check_level(level)
     if uniform:
         hypotheses.warn_left_out("band", table, np.isnan(table.std_error).all(axis=-1))
-        return Band(level, True, hypotheses.uniform_critical_values(table, level))
-    return table.pointwise(level)
+        return Band(level, hypotheses.uniform_critical_values(table, level))
+    return Band(level)
 
 
 class Estimates(TableColumn):
@@ -209,7 +209,7 @@ class Estimates(TableColumn):
             [[3.35, 1.09], [1.09, 3.21]]
         """
         table = self._table.select(terms, quantiles)
-        labels = table.tidy(table.pointwise()).set_index(["term", *table.grid]).index
+        labels = table.tidy(Band()).set_index(["term", *table.grid]).index
         matrix = table.covariance(np.arange(len(labels))[None])[0]
         return pd.DataFrame(semidefinite(matrix), labels, labels)
 

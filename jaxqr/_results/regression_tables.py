@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxqr._results.facts import Facts
-from jaxqr._results.table import Table
+from jaxqr._results.table import Band, Table
 
 _COLUMNS = {
     "estimate": "b",
@@ -27,7 +27,7 @@ class TableColumn:
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
         table = self._table
-        rows = table.tidy(table.pointwise())
+        rows = table.tidy(Band())
         names = rows.term
         if len(rows) > len(table.terms):
             cells = [", ".join(f"{tau:g}" for tau in at) for at in rows[list(table.grid)].values]

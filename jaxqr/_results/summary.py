@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxqr._data.wording import by_interface
 from jaxqr._results.facts import Facts
-from jaxqr._results.table import WEAK_COLUMN, Table, a_few
+from jaxqr._results.table import WEAK_COLUMN, Band, Table, a_few
 
 _WEAK_MARK = "?"
 
@@ -29,7 +29,7 @@ class Block(NamedTuple):
 def cell_text(table: Table, title: str = "Estimates") -> Block:
     """Every term's row of `tidy` in the middle cell."""
     cell, at = table.held(0)
-    rows = cell.tidy(cell.pointwise()).set_index("term").rename_axis(None)
+    rows = cell.tidy(Band()).set_index("term").rename_axis(None)
     cells = rows.drop(columns=WEAK_COLUMN, errors="ignore").map(_number)
     cells["estimate"] += np.where(cell.is_weak, _WEAK_MARK, "")
     for name, places in (("statistic", 2), ("p_value", 3)):

@@ -47,11 +47,14 @@ class JointCovariance(NamedTuple):
 
 
 class Band(NamedTuple):
-    """A confidence band: how many standard errors it reaches, in a shape that broadcasts."""
+    """A confidence band. If it is uniform, it reaches so many standard errors for each term."""
 
-    level: float
-    uniform: bool
-    critical: np.ndarray
+    level: float = 0.95
+    critical: np.ndarray | None = None
+
+    @property
+    def uniform(self) -> bool:
+        return self.critical is not None
 
 
 class Table(NamedTuple):
@@ -76,10 +79,6 @@ class Table(NamedTuple):
     def is_weak(self) -> np.ndarray:
         """`weak`, for any table."""
         return np.zeros(self.estimate.shape, bool) if self.weak is None else self.weak
-
-    def pointwise(self, level: float = 0.95) -> Band:
-        """The band of each estimate's own interval."""
-        return Band(level, False, critical_t(level, self.joint.interval_df))
 
     def _rearranged(
         self, grid: dict[str, np.ndarray], terms: list[str], change: Callable[[Any], np.ndarray]
@@ -151,7 +150,8 @@ class Table(NamedTuple):
 
     def interval(self, band: Band) -> tuple[np.ndarray, np.ndarray]:
         """The band's two edges."""
-        half_width = band.critical * self.std_error
+        critical = band.critical if band.uniform else critical_t(band.level, self.joint.interval_df)
+        half_width = critical * self.std_error
         return self.estimate - half_width, self.estimate + half_width
 
     def tidy(self, band: Band) -> pd.DataFrame:

@@ -106,7 +106,7 @@ def test_the_clusters_own_dummies_leave_the_slopes_their_jackknife(function):
     data = sample(7, rows=609)
     formula = (PLAIN if function in (quantreg, jaxqr.mmqr) else MODEL) + " + C(firm)"
     grid = (TAUS, 0.6) if function is jaxqr.control_variate else (TAUS,)
-    with pytest.warns(FitWarning, match=r"no standard error for 'Intercept', 'C\(firm\)"):
+    with pytest.warns(FitWarning, match=r"no standard error for .*'C\(firm\)"):
         fit = function(formula, data, *grid, **JACKKNIFE)
     wanted = by_refits(lambda rows: function(formula, rows, *grid), data)
     assert_allclose(
@@ -127,6 +127,16 @@ def test_an_instrument_that_moves_in_one_cluster_has_no_jackknife():
     data = sample(6).assign(z=lambda f: f.z * (f.firm == 0))
     with pytest.warns(FitWarning, match="no standard error for .*'d'"):
         assert jaxqr.two_stage(MODEL, data, **JACKKNIFE).se().isna().all()
+
+
+@any_spread
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_one_of_two_instruments_in_one_cluster_has_none_even_beside_a_repeated_control():
+    data = sample(12).assign(x2=lambda f: 2 * f.x, z2=lambda f: f.year * (f.firm == 0))
+    with pytest.warns(FitWarning, match="no standard error for 'z2',"):
+        fit = jaxqr.control_variate("y ~ x + x2 + [d ~ z + z2]", data, 0.5, 0.5, **JACKKNIFE)
+    assert fit.se().notna().all()
+    assert fit.first_stage.se().isna().tolist() == [False, False, False, True]
 
 
 def test_clusters_of_a_row_or_two_are_too_small_for_the_jackknife():
