@@ -61,7 +61,7 @@ class ClusterChecks:
         return np.array([term in lone for term in terms]) | bool(lone & {*self._design.endogenous})
 
     def most_df(self, terms: list[str]) -> np.ndarray:
-        """The jackknife has fewer degrees of freedom for a term on which only some clusters bear."""
+        """A cap on the jackknife's degrees of freedom, for a term on which few clusters bear."""
         most = np.full(len(terms), np.inf)
         for _, effective, by_term in self._counts if self._jackknife else ():
             own = dict(zip(self._stages[1].names, by_term, strict=True))

@@ -14,6 +14,7 @@ import pytest
 import jaxqr
 from jaxqr._cli.estimators import ESTIMATORS
 from jaxqr._cli.main import main
+from jaxqr._data.wording import for_command_line
 from tests.data import treated
 
 FIT = "quantreg data.csv 'y ~ âge' --tau 0.25,0.75"
@@ -59,8 +60,9 @@ def test_the_flags_for_spreads_and_clusters(flags, options, capsys):
     frame.to_csv("panel.csv", index=False)
     (command, *_), model = flags.split(), "dosed ~ x + [dose ~ z]"
     assert run(f"{flags} panel.csv '{model}'") == 0
-    fit = getattr(jaxqr, command.replace("-", "_"))(model, frame, **options)
-    assert capsys.readouterr().out == fit.summary() + "\n"
+    with for_command_line():
+        fit = getattr(jaxqr, command.replace("-", "_"))(model, frame, **options)
+        assert capsys.readouterr().out == fit.summary() + "\n"
 
 
 @pytest.mark.parametrize(("suffix", "mark"), [("csv", "True"), ("json", "true"), ("tex", "& weak")])
@@ -103,7 +105,7 @@ def test_each_subcommand_reaches_its_function_and_stops_at_ctrl_c(name, monkeypa
 
     monkeypatch.setattr(jaxqr, name.replace("-", "_"), interrupted)
     assert run(f"{name} data.csv 'y ~ 1' --cluster âge --output out.csv") == 130
-    assert calls == [("y ~ 1", ["y", "âge"], {"cluster": "âge"})]
+    assert calls == [("y ~ 1", ["y", "âge"], {"cluster": ["âge"]})]
     assert (capsys.readouterr().err, os.listdir()) == ("jaxqr: interrupted\n", ["data.csv"])
 
 

@@ -144,7 +144,7 @@ class TestStructural:
 
     def test_crossing_quantiles_are_counted_and_can_be_put_in_order(self, structural):
         fit, notes = with_notes(structural, DATA, tau1=[0.499, 0.5, 0.501])
-        assert re.search(r"quantiles cross: [1-9][\d,]+, at most", fit.summary())
+        assert re.search(r"quantiles cross: [1-9][\d,]+", fit.summary())
         assert not notes
         plain, ordered = (
             fit.predict(rearrange=on).to_numpy().reshape(1500, 3, 3) for on in (False, True)

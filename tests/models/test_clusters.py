@@ -209,9 +209,17 @@ def test_two_ways_by_refits_are_at_least_the_mean_of_each_way(vcov):
     assert_allclose(relative[0], np.maximum(relative[1], 0.5), rtol=1e-6)
 
 
-@pytest.mark.parametrize("options", [{"vcov": "jackknife"}, {"vcov": "bootstrap", "draws": 30}, {}])
-def test_two_fits_are_compared_under_two_ways(options):
-    data = sample(55, rows=1100, years=55).assign(year=np.arange(1100) % 55)
-    fit = jaxqr.ivqr(MODEL, data, method="smooth", cluster=["firm", "year"], **options)
-    alone = jaxqr.ivqr(MODEL, data, method="smooth").test_exogeneity()
-    assert 0.4 < fit.test_exogeneity().statistic / alone.statistic < 1.3
+@pytest.mark.filterwarnings("ignore:There are only")
+@pytest.mark.parametrize("vcov", ["robust", "jackknife"])
+def test_the_gap_between_two_fits_has_the_variance_of_two_ways(vcov):
+    data = sample(20, rows=1000, years=20).assign(both=lambda f: 100 * f.firm + f.year)
+
+    def variance(cluster, vcov=vcov):
+        """In units of the squared gap."""
+        fit = jaxqr.ivqr(MODEL, data, method="smooth", cluster=cluster, vcov=vcov)
+        return fit.test_exogeneity().statistic ** -2
+
+    raw = variance("firm") + variance("year") - variance("both", "robust")
+    # Only the jackknife's floor can add to it here.
+    most = 1 + 1e-6 if vcov == "robust" else 2
+    assert 1 - 1e-6 < variance(["firm", "year"]) / raw < most

@@ -58,7 +58,7 @@ def test_smoothed():
 @pytest.mark.filterwarnings("ignore:.*'classize' has ties")
 @pytest.mark.parametrize("estimator", ["control_variate", "average_derivative"])
 @pytest.mark.parametrize("name", ["expendshares", "engel95", "angrist_lavy_grade5"])
-@pytest.mark.filterwarnings("ignore:The spread of 'classize'")
+@pytest.mark.filterwarnings("ignore:The (spread|fitted quantiles) of 'classize'")
 def test_surfaces(name, estimator, monkeypatch):
     reference = expected("surfaces").query("data == @name and estimator == @estimator")
     formula, cluster = reference.iloc[0][["formula", "cluster"]]

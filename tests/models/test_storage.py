@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from pandas.testing import assert_frame_equal, assert_series_equal
+from pandas.testing import assert_frame_equal, assert_index_equal, assert_series_equal
 
 import jaxqr
 from jaxqr._results.covariances import Factored
@@ -105,7 +105,7 @@ def test_files_of_version_1_still_open(kind):
     assert_series_equal(loaded.coef(), fit.coef(), rtol=1e-7)
     assert_series_equal(loaded.se(), fit.se(), rtol=0.01)
     for ours, theirs in zip(ATTACHED[kind](loaded), ATTACHED[kind](fit), strict=True):
-        assert (ours.shape, ours.index.tolist()) == (theirs.shape, theirs.index.tolist())
+        assert_index_equal(ours.index, theirs.index)
         if ours.ndim == 1:
             assert_series_equal(ours, theirs, rtol=1e-7)
 

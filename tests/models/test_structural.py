@@ -159,6 +159,7 @@ class TestSharedProgram:
 
 
 @both
+@pytest.mark.filterwarnings("ignore:The (spread|fitted quantiles) of 'd'")
 def test_a_logarithm_of_a_negative_fitted_value_is_nan(estimator):
     data = triangular(400)
     data["d"] = np.exp(data.d - 10)

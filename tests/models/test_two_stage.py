@@ -134,8 +134,7 @@ def test_the_corrected_intercept_keeps_the_warnings_of_its_fit(model, tau, messa
 
 def test_a_first_stage_at_any_one_quantile():
     fit = jaxqr.two_stage(MODEL, DATA, TAUS, first_stage=0.25)
-    first = Z[:, :3]
-    columns = np.column_stack([Z[:, :2], first @ highs(first, DATA.dose, 0.25)])
+    columns = np.column_stack([Z[:, :2], Z @ highs(Z, DATA.dose, 0.25)])
     wanted = np.ravel([highs(columns, DATA.dosed, tau) for tau in TAUS])
     assert_allclose(fit.coef(), wanted, rtol=1e-7)
     assert "first stage at the quantile 0.25" in fit.summary()
