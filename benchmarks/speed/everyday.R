@@ -14,7 +14,7 @@ kernel <- function(r) {
   width <- 0.9 * min(sd(r), IQR(r) / 1.349) * (sum(w)^2 / sum(w^2))^-0.2
   w * 0.75 / sqrt(5) * pmax(1 - (r / width)^2 / 5, 0) / width
 }
-score <- function(r, tau) w * (tau - (r < -1e-7))
+score <- function(r, tau) w * (tau - 0.5 + sign(r) * (abs(r) > 1e-7) / 2)
 regression <- function(X, y, tau) {
   b <- coefficients(X, y, tau)
   r <- c(y - X %*% b)
@@ -113,7 +113,7 @@ estimators <- list(
       h <- bandwidth.rq(tau, n)
       q <- quantile(e, tau + c(0, -h, h), type = 1, names = FALSE)
       both <- r + q[1] * scale_error
-      on_q <- ((tau - (r <= q[1] * sigma)) * (q[3] - q[2]) / (2 * h) - leverage * both) / n
+      on_q <- ((tau - 0.5 + sign(sigma) * sign(e - q[1]) / 2) * (q[3] - q[2]) / (2 * h) - leverage * both) / n
       slope <- scale$coefficients[1]
       c(location$coefficients[1] + q[1] * slope, error_of(direction * both + slope * on_q))
     })

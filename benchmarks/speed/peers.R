@@ -28,7 +28,7 @@ surface <- function() {
   first <- rq.fit.pfnb(Z, d, taus)$coefficients
   sapply(seq_along(taus), function(j) {
     v <- cleaned(c(d - Z %*% first[, j]))
-    on_first <- (Z * (taus[j] - (v < 0))) %*% solve(crossprod(Z * density(v), Z))
+    on_first <- (Z * (taus[j] - 0.5 + sign(v) / 2)) %*% solve(crossprod(Z * density(v), Z))
     W <- cbind(x, d, v, d * v)
     second <- rq.fit.pfnb(W, y, taus)$coefficients
     sapply(seq_along(taus), function(i) {
@@ -36,7 +36,7 @@ surface <- function() {
       weighted <- W * density(r)
       bread <- solve(crossprod(weighted, W))[, 2:(p - 1)]
       link <- crossprod(Z * (second[p, i] + second[p + 1, i] * d), weighted)
-      influence <- (taus[i] - (r < 0)) * (W %*% bread) + on_first %*% (link %*% bread)
+      influence <- (taus[i] - 0.5 + sign(r) / 2) * (W %*% bread) + on_first %*% (link %*% bread)
       c(second[2:(p - 1), i], sqrt(colSums(influence^2)))
     })
   })

@@ -31,13 +31,15 @@ class Planes(NamedTuple):
     """One equation's fits at several quantiles, on some of the rows.
 
     Attributes:
-        table: Their coefficients, over one axis.
+        taus: The quantiles.
+        table: Gives their coefficients' table, whose standard errors are seldom needed.
         fitted: The fitted values, (quantiles, n).
         gradients: Their gradients in the coefficients, (quantiles or 1, p, n).
         columns: Those whose cross product sets the precision, (p, n): with instruments, the fitted.
     """
 
-    table: Table
+    taus: np.ndarray
+    table: Callable[[], Table]
     fitted: np.ndarray
     gradients: np.ndarray
     columns: np.ndarray
@@ -70,8 +72,8 @@ def crossing_warnings(
 
 def _unexplained(planes: Planes, weights: np.ndarray, rows: int) -> np.ndarray:
     """Which of the planes' rows have a crossing that counts. The fit had so many `rows`."""
-    table, fitted, gradients, columns = planes
-    (taus,), found = table.grid.values(), np.zeros(len(weights), bool)
+    taus, tabulate, fitted, gradients, columns = planes
+    found = np.zeros(len(weights), bool)
     order = np.array([at for at in ascending(taus) if np.isfinite(fitted[at]).all()], int)
     order = order[
         np.linspace(0, len(order) - 1, min(len(order), _MOST_QUANTILES)).round().astype(int)
@@ -96,6 +98,7 @@ def _unexplained(planes: Planes, weights: np.ndarray, rows: int) -> np.ndarray:
     if found.mean() <= _MANY:
         return found
 
+    table = tabulate()
     found[:], positions = False, np.arange(table.estimate.size).reshape(len(taus), -1)
     whole = np.nan_to_num(table.covariance(positions[np.sort(order)].reshape(1, -1))[0])
     places = dict(zip(np.sort(order), positions, strict=False))

@@ -78,9 +78,9 @@ class LinearIVReport:
         return self.estimation.facts(title, table, lines, warnings, density=options.density)
 
     def _planes(self, chosen: np.ndarray) -> Planes:
-        design = self.estimation.design
+        design, table = self.estimation.design, self.table
         own, fitted = (
             np.asarray(columns)[design.order][:, chosen]
             for columns in (design.rows.regressors, projected(design.rows).exogenous)
         )
-        return Planes(self.table, self.table.estimate @ own, own[None], fitted)
+        return Planes(table.grid["tau"], lambda: table, table.estimate @ own, own[None], fitted)

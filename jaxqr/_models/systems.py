@@ -113,7 +113,7 @@ def _planes(estimation: SystemEstimation, index: int, chosen: np.ndarray) -> Pla
         estimation.sample.placement,
     )
     column, terms = stage.linearisation.crossings.argmax(), estimation.design.equations[index].terms
-    table = estimation.table({name: taus}, terms, estimation.positions[index][column])
+    table = partial(estimation.table, {name: taus}, terms, estimation.positions[index][column])
     coefs, first_coefs = (a[column, None] for a in (stage.solution.coef, stage.given.first_coefs))
     whole = by_equation(estimation.design.rows)
     rows = jax.tree.map(lambda leaf: placement.padded(leaf[chosen]), whole)
@@ -121,4 +121,4 @@ def _planes(estimation: SystemEstimation, index: int, chosen: np.ndarray) -> Pla
     Xt, y = (np.asarray(array)[0, ..., : len(chosen)] for array in tangents)
     fitted = (coefs[0, :, None] @ Xt)[:, 0] - (y - whole.y[index][chosen])
     usable = Xt[np.isfinite(Xt).all(axis=(1, 2))]
-    return Planes(table, fitted, Xt, usable[len(usable) // 2])
+    return Planes(taus, table, fitted, Xt, usable[len(usable) // 2])

@@ -196,13 +196,16 @@ def _column_variances(
     own, is_below, is_basic = _white_scores(Step(system, 0), outcome, rows)
     shared = xp.concatenate([*parts, terms])
 
-    # Few rows lie between one quantile's plane and the next, so the sums below each are added up.
-    tau, steps = taus[0][:, None, None], xp.diff(is_below.view(xp.int8), axis=0, prepend=xp.int8(0))
-    pairs = [(own, None), (shared, None)]
-    below = [xp.cumsum(s, axis=0) for s in cross_products(own, steps, pairs)]
-    basic = cross_products(own, is_basic, pairs)
-    squared = tau**2 * own.dot(own.T) + (1 - 2 * tau) * below[0] + (0.25 - tau) * basic[0]
-    crossed = tau * own.dot(shared.T) - below[1] - basic[1] / 2
+    # The score is tau - b, where b is 1 below the plane and 1/2 on it. Few rows lie between one
+    # quantile's plane and the next, so the sums of b over the rows are added up in steps.
+    tau, twice = taus[0][:, None, None], (2 * is_below + is_basic).view(xp.int8)
+    steps = xp.diff(twice, axis=0, prepend=xp.int8(0))
+    below = [
+        xp.cumsum(s, axis=0) / 2 for s in cross_products(own, steps, [(own, None), (shared, None)])
+    ]
+    (basic,) = cross_products(own, is_basic, [(own, None)])
+    squared = tau**2 * own.dot(own.T) + (1 - 2 * tau) * below[0] - basic / 4
+    crossed = tau * own.dot(shared.T) - below[1]
     return xp.sum(a @ squared * a, -1) + xp.sum(
         (2 * a @ crossed + b @ shared.dot(shared.T)) * b, -1
     )
