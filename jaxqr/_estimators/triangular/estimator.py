@@ -17,6 +17,7 @@ from jaxqr._estimators.triangular.stage import QUARTILES, StageMethod
 from jaxqr._estimators.triangular.system import Row, System
 from jaxqr._inference.influence import Influence, Sampling
 from jaxqr._inference.resampling import Resampler
+from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.staging import staged
 
 
@@ -68,7 +69,9 @@ class TriangularSystem(Estimator):
         return [stage.score_jacobian.nearby[..., None] for stage in stages]
 
     def resampler(self, rows: Rows, sampling: Sampling, fit: SystemFit) -> Resampler:
-        coefs = [stage.solution.coef for stage in fit.all_stages]
+        coefs = [stage.solution.coef for stage in fit.stages]
+        if fit.quartiles is not None:
+            coefs[-1] = namespace(fit).concatenate([coefs[-1], fit.quartiles.solution.coef], axis=1)
         estimate = Partial(recursive.reweighted_estimates, self._on(rows), self.method, coefs)
         columns = 4 * max(self.system.sizes) + len(self.taus[0])
         return Resampler(estimate, 8 * len(rows.y) * columns)

@@ -24,7 +24,7 @@ from jaxqr._estimators.triangular.recursive import SystemFit, SystemProblem
 from jaxqr._estimators.triangular.stage import QUARTILES, Stage
 from jaxqr._estimators.triangular.system import Average, Row, Step, join
 from jaxqr._inference.influence import Influence
-from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._runtime.loops import each
 from jaxqr._runtime.staging import staged
 from jaxqr._solver.linalg import cross_products, triangular_factor
@@ -203,7 +203,8 @@ def _column_variances(
     below = [
         xp.cumsum(s, axis=0) / 2 for s in cross_products(own, steps, [(own, None), (shared, None)])
     ]
-    (basic,) = cross_products(own, is_basic, [(own, None)])
+    near = is_basic.any(axis=0) if on_host(own) else slice(None)
+    (basic,) = cross_products(on_planes := own[:, near], is_basic[:, near], [(on_planes, None)])
     squared = tau**2 * own.dot(own.T) + (1 - 2 * tau) * below[0] - basic / 4
     crossed = tau * own.dot(shared.T) - below[1]
     return xp.sum(a @ squared * a, -1) + xp.sum(

@@ -22,6 +22,7 @@ from jaxqr._estimators.triangular.stage import (
     Task,
     fit_columns,
     fit_reweighted,
+    split_off_quartiles,
 )
 from jaxqr._estimators.triangular.system import Average, Grid, Row, Step, System, join
 from jaxqr._runtime.arrays import namespace
@@ -71,29 +72,29 @@ def fit_system(
     nothing = xp.asarray(np.zeros((1, 0), rows.weight.dtype))
     covariance = instrument_covariance(system, rows) if structural else nothing
 
-    def fit(index: int, taus: Array, given: Array, position: int) -> Stage:
-        bandwidth = None if problem.bandwidths is None else problem.bandwidths[index]
-        task = Task(Step(system, index), rows, taus, problem.starts[index], bandwidth)
-        return fit_columns(given, method, task, None if guesses is None else guesses[position])
-
+    with_quartiles = method.quartiles or system.scaled
+    levels = xp.asarray(np.array(QUARTILES, rows.weight.dtype)) if with_quartiles else None
     first_coefs, quartiles = nothing, None
-    if method.quartiles or system.scaled:
-        levels = xp.asarray(np.array(QUARTILES, rows.weight.dtype))
-        quartiles = fit(last, levels, nothing, last + 1)
-        if isinstance(system, LinearSystem) and system.scaled:
-            first_coefs = system.spread_coefs(quartiles.solution.coef, rows)
-
     stages: list[Stage] = []
     relevances: list[Relevance] = []
     for index in reversed(range(last + 1)):
-        given = nothing
-        if index < last and (system.uses_control_variate or system.scaled):
+        bandwidth = None if problem.bandwidths is None else problem.bandwidths[index]
+        own = problem.taus[index], problem.starts[index], bandwidth
+        task = Task(Step(system, index), rows, *own, levels if index == last else None)
+        given = first_coefs
+        if not system.uses_control_variate:
             # A hybrid takes only the spread, which is the same in every grid column.
-            given = first_coefs if system.uses_control_variate else first_coefs[:1]
-        stages.insert(0, fit(index, problem.taus[index], given, index))
+            given = first_coefs[:1] if system.scaled else nothing
+        stages.insert(
+            0, fit_columns(given, method, task, None if guesses is None else guesses[index])
+        )
+        if task.quartiles is not None:
+            stages[0], quartiles = split_off_quartiles(stages[0])
+            if isinstance(system, LinearSystem) and system.scaled:
+                first_coefs = system.spread_coefs(quartiles.solution.coef, rows)
         coefs = stages[0].solution.coef
         if index > 0:
-            relevances.insert(0, relevance(Step(system, index), rows, coefs, covariance))
+            relevances.insert(0, relevance(task.step, rows, coefs, covariance))
             first_coefs = _stack_first_stage(coefs, relevances[0].moves, first_coefs)
 
     grid = Grid(system, covariance, _in_every_column(coefs, first_coefs), first_coefs)
@@ -123,7 +124,7 @@ def reweighted_estimates(
     """The `estimates` of each bootstrap draw, along a first axis, with every stage refitted.
 
     The weights are multiplied by each row of `multipliers`, (draws, n). `coefs`, the original
-    coefficients of all stages, are only warm starts.
+    coefficients of each equation with any quartiles' after them, are only warm starts.
     """
     system, rows, (taus, *first_taus), (start, *_), bandwidths = problem
     plain = system.is_linear(0) and bandwidths is None and not method.optimal_weights

@@ -54,13 +54,14 @@ class StageMethod:
 
 
 class Task(NamedTuple):
-    """An equation and what its fits need."""
+    """An equation and what its fits need. Any `quartiles` are fitted too, after `taus`."""
 
     step: Step
     rows: Row
     taus: Array
     start: Array
     bandwidth: Array | None
+    quartiles: Array | None = None
 
 
 class Weighting(NamedTuple):
@@ -162,7 +163,7 @@ def _fit_stage(
     first_coefs: Array, method: StageMethod, task: Task, neighbour: Neighbour | None
 ) -> tuple[Stage, Neighbour]:
     """Fit the equation, and if `method` has a density, estimate the score's Jacobian."""
-    given = Given(first_coefs, None)
+    given, own, task = Given(first_coefs, None), task, _as_one_grid(task)
     if method.optimal_weights:
         levels = namespace(first_coefs).asarray(QUARTILES, first_coefs.dtype)
         quartiles = _solve(levels, task, given, _regression(task, given, task.start)).coef
@@ -179,11 +180,36 @@ def _fit_stage(
         nid_coefs = each(_solve, levels, task, given, regression).coef
     if task.step.linear:
         jacobian = _score_jacobian(rule, task, given, regression, solution.coef, nid_coefs)
-        crossings = _crossings(task, regression.Xt, solution.coef, jacobian)
+        crossings = _crossings(own, regression.Xt, solution.coef, jacobian)
     else:
         jacobian = _nonlinear_score_jacobian(rule, task, given, solution.coef, nid_coefs)
-        crossings = _nonlinear_crossings(task, given, solution.coef, jacobian)
+        crossings = _nonlinear_crossings(own, given, solution.coef, jacobian)
     return Stage(given, solution, StageLinearisation(jacobian, crossings)), for_next
+
+
+def _as_one_grid(task: Task) -> Task:
+    if task.quartiles is None:
+        return task
+    return task._replace(taus=_joined(task.taus, task.quartiles), quartiles=None)
+
+
+@staged
+def _joined(taus: Array, quartiles: Array) -> Array:
+    return namespace(taus).concatenate([taus, quartiles])
+
+
+@staged
+def split_off_quartiles(stage: Stage) -> tuple[Stage, Stage]:
+    """The fits at a task's `taus`, and those at its `quartiles`."""
+
+    def part(at: slice) -> Stage:
+        xp, linearisation = namespace(stage), stage.linearisation
+        if linearisation is not None:
+            jacobian = xp.take_items(stage.score_jacobian, (slice(None), at))
+            linearisation = linearisation._replace(score_jacobian=jacobian)
+        return Stage(stage.given, xp.take_items(stage.solution, (slice(None), at)), linearisation)
+
+    return part(slice(-len(QUARTILES))), part(slice(-len(QUARTILES), None))
 
 
 def fit_reweighted(task: Task, coefs: Array, multipliers: Array) -> Array:
@@ -295,4 +321,4 @@ def _nonlinear_crossings(task: Task, given: Given, coefs: Array, jacobian: Score
         return crossed | (fitted_difference(Xt, lower, upper, jacobian.resolution[0]) < 0)
 
     xp, ordered, used = namespace(coefs), coefs[task.taus.argsort()], task.rows.weight > 0
-    return (xp.fori_loop(0, len(coefs) - 1, mark, xp.zeros_like(used)) & used).sum()
+    return (xp.fori_loop(0, len(ordered) - 1, mark, xp.zeros_like(used)) & used).sum()
