@@ -198,7 +198,9 @@ def test_nested_ways_are_the_coarser_one():
 
 @pytest.mark.parametrize("vcov", ["jackknife", "bootstrap"])
 def test_two_ways_by_refits_are_at_least_the_mean_of_each_way(vcov):
-    data = sample(60, rows=3000, years=70).assign(both=lambda f: 100 * f.firm + f.year)
+    data = sample(60, rows=3600).assign(year=np.arange(3600) % 60, both=range(3600))
+    # Errors whose signs alternate within every cluster put the estimate below the floor.
+    data["y"] = np.random.default_rng(0).normal(size=3600) + (-1.0) ** (data.firm + data.year)
     firm, year, two = (
         quantreg(PLAIN, data, cluster=way, vcov=vcov).covariance()
         for way in ("firm", "year", ["firm", "year"])
@@ -206,6 +208,7 @@ def test_two_ways_by_refits_are_at_least_the_mean_of_each_way(vcov):
     third = "robust" if vcov == "jackknife" else vcov
     raw = firm + year - quantreg(PLAIN, data, cluster="both", vcov=third).covariance()
     relative = [eigh(matrix, firm + year, eigvals_only=True) for matrix in (two, raw)]
+    assert relative[1].min() < 0.5
     assert_allclose(relative[0], np.maximum(relative[1], 0.5), rtol=1e-6)
 
 

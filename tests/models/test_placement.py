@@ -25,6 +25,17 @@ FITS = {
     "average_derivative": lambda: jaxqr.average_derivative(
         CURVED, triangular(), TAUS, TAUS, cluster="school", optimal_weights=True
     ),
+    "scaled": lambda: jaxqr.average_derivative(
+        "y ~ x + [d ~ z]",
+        triangular().assign(year=np.arange(1500) % 70),
+        TAUS,
+        0.55,
+        control="scaled",
+        cluster=["school", "year"],
+    ),
+    "jackknife": lambda: jaxqr.quantreg(
+        "y ~ x", triangular(), TAUS, vcov="jackknife", cluster="school"
+    ),
     "ivqr": lambda: jaxqr.ivqr("y ~ x + [d ~ z]", treated(), TAUS),
     "two_stage": lambda: jaxqr.two_stage("dosed ~ x + [dose ~ z]", treated(), TAUS, q="optimal"),
     "mmqr": lambda: jaxqr.mmqr("y ~ x | firm + year", panel(), TAUS, vcov="bootstrap", draws=20),
@@ -45,11 +56,15 @@ def test_a_device_gives_the_hosts_answer(name):
 
 
 @pytest.mark.parametrize("estimator", [jaxqr.control_variate, jaxqr.average_derivative])
-@pytest.mark.parametrize("rows", [400, 20_000])
-def test_the_variances_from_sums_of_products_are_those_of_the_influence(estimator, rows):
+@pytest.mark.parametrize(
+    ("rows", "control"), [(400, "residual"), (20_000, "residual"), (900, "scaled")]
+)
+def test_the_variances_from_sums_of_products_are_those_of_the_influence(estimator, rows, control):
     data = triangular(rows).assign(counted=lambda t: 1.0 * (t.x > -1))
     taus = [0.7, 0.2, 0.5]
-    fit = estimator(CURVED, data, taus, TAUS, weights="w", average_weights="counted")
+    fit = estimator(
+        CURVED, data, taus, TAUS, weights="w", average_weights="counted", control=control
+    )
     assert_allclose(
         fit.tidy().std_error ** 2, np.diagonal(fit.covariance()), rtol=1e-9, equal_nan=False
     )
