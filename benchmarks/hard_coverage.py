@@ -38,7 +38,7 @@ STUDIES: dict[str, tuple[dict[str, str], dict[str, partial[designs.Case]]]] = {
             },
             **{
                 f"quantreg, {count} equal": partial(designs.one_way, jaxqr.quantreg, count, 0)
-                for count in (30, 50, 100)
+                for count in (30, 50, 60, 100)
             },
             **{
                 f"{estimator.__name__}, {count} unequal": partial(
@@ -71,9 +71,11 @@ STUDIES: dict[str, tuple[dict[str, str], dict[str, partial[designs.Case]]]] = {
                 estimator,
                 200,
                 errors,
-                designs.DECILES[:: 4 if estimator is jaxqr.ivqr else 1],
+                designs.DECILES,
             )
             for estimator, errors in [(jaxqr.quantreg, "lognormal"), *((e, "normal") for e in ALL)]
+            # Its bootstrap at nine quantiles would take hours.
+            if estimator is not jaxqr.ivqr
         },
     ),
     "tails": (

@@ -15,7 +15,7 @@ from jaxqr._models.cluster_support import Columns, stages_of
 from jaxqr._models.options import Options
 
 # Effective numbers of clusters below which a sandwich covers under 92%: see docs/simulations.md.
-_FEW, _FEW_FOR_A_TERM = 50, 15
+_FEW, _FEW_FOR_A_TERM = 55, 15
 _CONCENTRATED = 0.2  # of the fit's effective number; a normal regressor has a third of it
 _TOO_FEW = 3.5  # for such a term, under any method
 _SMALL_CLUSTER = 5  # rows

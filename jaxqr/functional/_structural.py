@@ -137,7 +137,7 @@ def _effects(
     y, d, x, z, weights, *_ = as_rows(*data)
     if d.shape[1] > 1:
         raise ValueError(f"d must be one variable, not {d.shape[1]}. For several, use ivqr.")
-    system = _system(effect_rule, model, control == "scaled", x.shape[1] - 1, z.shape[1])
+    system = _system(effect_rule, model, x.shape[1] - 1, z.shape[1], control == "scaled")
     check_enough_rows(len(y), system.sizes[0])
     (tau1, shape1), (tau2, shape2) = (
         as_quantiles(name, tau, y.dtype) for name, tau in zip(("tau1", "tau2"), taus, strict=True)
@@ -157,7 +157,7 @@ def _effects(
 
 
 def _system(
-    effect_rule: EffectRule, model: Model, scaled: bool, x_size: int, z_size: int
+    effect_rule: EffectRule, model: Model, x_size: int, z_size: int, scaled: bool = False
 ) -> LinearSystem:
     controls = (ONE, *each_of("x", range(x_size)))
     first = controls + each_of("z", range(z_size))

@@ -70,6 +70,7 @@ def test_intervals_bands_and_tests_take_students_t():
     )
 
 
+@pytest.mark.slow
 def test_thirty_unequal_clusters_warn_and_the_jackknife_covers():
     covered = []
     for seed in range(100):

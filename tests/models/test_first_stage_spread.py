@@ -82,6 +82,7 @@ def test_the_effects_against_a_calculation_by_hand(estimator, model):
 
 
 @both
+@pytest.mark.slow
 def test_the_influence_has_the_quartile_fits_terms(estimator):
     """A strong shock makes them a large part of the error."""
 

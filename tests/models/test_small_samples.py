@@ -77,6 +77,7 @@ def test_a_hac_band_widens_with_the_lags_as_fixed_b_theory_has_it():
 
 
 @pytest.mark.parametrize("estimator", [quantreg, jaxqr.control_variate, jaxqr.two_stage])
+@pytest.mark.slow
 def test_crossing_warns_of_a_wrong_model_and_seldom_of_a_right_one(estimator):
     def rate(error):
         found = [warns("cross at", estimator, sample(200, s, error), DECILES) for s in range(20)]

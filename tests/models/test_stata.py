@@ -81,7 +81,7 @@ def test_two_stage(name):
     ("errors", "options"),
     [("se_gls", {"vcov": "gls"}), ("se_robust", {}), ("se_cluster", {"cluster": "ctrycd"})],
 )
-@pytest.mark.filterwarnings("ignore:Few of the 58 clusters")
+@pytest.mark.filterwarnings("ignore:.* 58 clusters")
 def test_mmqreg(errors, options):
     data, taus = real("persson_tabellini"), [0.25, 0.5, 0.75]
     fit = jaxqr.mmqr(f"{SURPLUS} | ctrycd", data, taus, influence="mmqreg", **options)
