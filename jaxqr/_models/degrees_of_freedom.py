@@ -52,6 +52,9 @@ def degrees_of_freedom(
     own, bootstrap = in_tail, options.vcov == "bootstrap"
     if not bootstrap:
         own = in_tail / 2 if nearby is None else np.where(np.isnan(nearby), in_tail / 2, nearby / 3)
+    # Under moderate dependence, Bartlett's kernel misses about 1 / (lags + 1) of the variance.
+    lags = options.lag_count(len(sample.frame))
+    bias = 1 / (4 * (lags + 1)) if lags else 0
     with np.errstate(divide="ignore"):
-        in_band = np.maximum(1 / (1 / overall + 1 / own), 1)
+        in_band = np.maximum(1 / (1 / overall + 1 / own + bias), 1)
     return math.inf, np.where(bootstrap & (limiting < _AMPLE_TAIL), in_band, math.inf), in_band

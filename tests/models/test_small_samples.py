@@ -74,6 +74,9 @@ def test_a_hac_band_widens_with_the_lags_as_fixed_b_theory_has_it():
     fit = quantreg(PLAIN, data, taus, vcov="hac", lags=999)
     # Kiefer and Vogelsang (2005), for Bartlett's kernel at b = 0.05.
     assert fit.sup_test("x").critical_value == pytest.approx(2.11, abs=0.04)
+    # With few lags it is the kernel's bias that counts: a tenth of the variance, with nine.
+    short, none = (quantreg(PLAIN, data, taus, vcov="hac", lags=lags) for lags in (9, 0))
+    assert 1.02 < short.sup_test("x").critical_value / none.sup_test("x").critical_value < 1.1**0.5
 
 
 @pytest.mark.parametrize("estimator", [quantreg, jaxqr.control_variate, jaxqr.two_stage])
