@@ -54,7 +54,7 @@ def rates(estimator: Any, rows: int, error: Error, draws: int, **options: Any) -
 
 
 if __name__ == "__main__":
-    draws = int(sys.argv[1]) if len(sys.argv) > 1 else 100
+    draws = int(sys.argv[1]) if len(sys.argv) > 1 else 50
     wrong = {f"WRONG, 200 rows, {name}": (200, error, {}) for name, error in WRONG.items()}
     for name, (rows, error, options) in (CORRECT | wrong).items():
         print(f"\n{name}")

@@ -71,6 +71,7 @@ def test_a_known_surface_with_two_instruments_and_a_factor(estimator):
 
 @both
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The spread of")  # in one sample of twenty, by its level
 def test_errors_match_the_spread_over_samples(estimator):
     """The first stage carries much of the noise here, so errors without it would be too small."""
 
