@@ -37,7 +37,8 @@ def band(table: Table, level: float, uniform: bool) -> Band:
     """The confidence band of each term."""
     check_level(level)
     if uniform:
-        hypotheses.warn_left_out("band", table, np.isnan(table.std_error).all(axis=-1))
+        if not (unknown := np.isnan(table.std_error).all(axis=-1)).all():
+            hypotheses.warn_left_out("band", table, unknown)
         return Band(level, hypotheses.uniform_critical_values(table, level))
     return Band(level)
 

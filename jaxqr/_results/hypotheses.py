@@ -217,8 +217,8 @@ def _band_df(table: Table, cells: np.ndarray) -> float:
 
 
 def warn_left_out(what: str, table: Table, cells: np.ndarray) -> None:
-    """Tell the user of the cells that a test or a band cannot use, if it has others."""
-    if cells.any() and not cells.all():
+    """Tell the user of the cells that a test or a band cannot use, if any."""
+    if cells.any():
         warn([f"The {what} leaves out {where(table.grid, cells)}, for lack of standard errors."])
 
 

@@ -124,6 +124,14 @@ def test_one_treated_cluster_has_no_jackknife_even_behind_absorbed_effects():
     assert fit.se().isna().tolist() == [False, True]
 
 
+def test_a_test_of_equal_slopes_says_that_it_leaves_out_such_a_term():
+    data = sample(20).assign(treated=lambda f: 1.0 * (f.firm == 3))
+    with pytest.warns(FitWarning, match="no standard error for 'treated'"):
+        fit = quantreg("y ~ x + treated", data, TAUS, **JACKKNIFE)
+    with pytest.warns(FitWarning, match="The test leaves out every tau"):
+        assert fit.test_equal().df == 1
+
+
 def test_an_instrument_that_moves_in_one_cluster_has_no_jackknife():
     data = sample(6).assign(z=lambda f: f.z * (f.firm == 0))
     with pytest.warns(FitWarning, match="no standard error for .*'d'"):
