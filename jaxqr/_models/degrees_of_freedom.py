@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxqr._data.sample import Sample
+from jaxqr._inference.order_statistics import effective_rows
 from jaxqr._models.options import Options
 
 _AMPLE_TAIL = 100  # rows, beyond which the bootstrap's t statistic is as good as normal
@@ -17,9 +18,8 @@ _AMPLE_TAIL = 100  # rows, beyond which the bootstrap's t statistic is as good a
 
 def tail_rows(sample: Sample, taus: np.ndarray) -> np.ndarray:
     """How many rows lie beyond each quantile, by Kish's effective sample size."""
-    return (
-        sample.weights.sum() ** 2 / (sample.weights @ sample.weights) * np.minimum(taus, 1 - taus)
-    )
+    weights: Any = sample.weights
+    return float(effective_rows(weights)) * np.minimum(taus, 1 - taus)
 
 
 def sampling_df(sample: Sample, options: Options) -> float:
