@@ -71,11 +71,10 @@ STUDIES: dict[str, tuple[dict[str, str], dict[str, partial[designs.Case]]]] = {
                 estimator,
                 200,
                 errors,
-                designs.DECILES,
+                # The bootstrap of ivqr at nine quantiles would take hours.
+                [0.1, 0.5, 0.9] if estimator is jaxqr.ivqr else designs.DECILES,
             )
             for estimator, errors in [(jaxqr.quantreg, "lognormal"), *((e, "normal") for e in ALL)]
-            # Its bootstrap at nine quantiles would take hours.
-            if estimator is not jaxqr.ivqr
         },
     ),
     "tails": (

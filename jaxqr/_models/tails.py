@@ -16,6 +16,7 @@ from jaxqr._results.warnings import where
 
 _FEW_IN_TAIL = 5
 _FEW_NEARBY, _FEW_WITHOUT_COUNT = 22, 55  # at the deciles, and more beyond them
+_FAR_TAIL, _LOPSIDED = 0.04, 2.5  # a probability; rows in the kernel for each in the tail
 _KERNEL_WIDTH = 0.9 * 5**0.5 / 0.75  # of `silverman_density`: its area over its height
 
 
@@ -42,6 +43,13 @@ def tail_warnings(
         yield (
             f"Few rows lie near the fit of {outcome!r} at {where(axis, sparse)}, so the density is "
             "poorly estimated and the intervals there tend to be too short. Use "
+            f"{argument('vcov', 'bootstrap')}."
+        )
+    lopsided = np.isfinite(nearby) & (nearby > _LOPSIDED * in_tail) & ~thin & ~sparse
+    if (lopsided := lopsided & (np.minimum(taus, 1 - taus).round(12) < _FAR_TAIL)).any():
+        yield (
+            f"At {where(axis, lopsided)} the kernel for the density of {outcome!r} reaches past "
+            "the end of the tail, so the intervals there can be too short or too long. Use "
             f"{argument('vcov', 'bootstrap')}."
         )
 

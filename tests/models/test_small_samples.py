@@ -40,6 +40,18 @@ def test_a_long_tail_warns_and_names_the_bootstrap(estimator):
     assert not warns("vcov='bootstrap'", estimator, sample(20_000, 0), 0.95)
 
 
+@pytest.mark.parametrize("estimator", [quantreg, *INSTRUMENTED])
+def test_a_short_tail_warns_where_the_kernel_reaches_past_it(estimator):
+    """The density is steep there, and the default intervals cover about 87%."""
+    data = sample(2500, 0, skewed)
+    data["y"] += 0.3 * np.random.default_rng(1).normal(size=len(data))
+    if estimator is jaxqr.two_stage:
+        data["y"] += 2 * data.z - data.d  # its residual holds the first stage's too
+    assert warns("reaches past", estimator, data, 0.02)
+    assert not warns("vcov='bootstrap'", estimator, data, 0.1)
+    assert not warns("vcov='bootstrap'", estimator, sample(5000, 0), 0.02)
+
+
 @pytest.mark.slow
 def test_the_bootstrap_covers_in_a_long_tail_where_the_default_does_not():
     covered = {"robust": [], "bootstrap": []}
