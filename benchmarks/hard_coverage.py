@@ -102,6 +102,14 @@ STUDIES: dict[str, tuple[dict[str, str], dict[str, partial[designs.Case]]]] = {
         },
     ),
 }
+# These lie near an end of 93-97%, so they take so many samples, and the default bootstrap.
+CLOSE_CALLS = {
+    "two_stage, 8 unequal": 1000,
+    "quantreg, 40 by 10": 1000,
+    "control_variate, lognormal, 0.98": 300,
+    "two_stage, lognormal, 0.02": 1000,
+    "mmqr, lognormal, 0.02": 1000,
+}
 
 
 def outcomes(case: designs.Case, options: dict[str, Any]) -> dict[str, float]:
@@ -120,10 +128,12 @@ def outcomes(case: designs.Case, options: dict[str, Any]) -> dict[str, float]:
     }
 
 
-def study(make: partial[designs.Case], option: dict[str, Any], draws: int) -> pd.Series:
+def study(name: str, make: partial[designs.Case], option: dict[str, Any], draws: int) -> pd.Series:
     """Percentages for one design."""
     found = []
-    if option in (BOOTSTRAP, JACKKNIFE) and make.args[0] in OTHERS[:-1]:
+    if name in CLOSE_CALLS:
+        draws = CLOSE_CALLS[name]
+    elif option in (BOOTSTRAP, JACKKNIFE) and make.args[0] in OTHERS[:-1]:
         # These refit one draw at a time, which is slow.
         option, draws = {**option, "draws": 50} if option == BOOTSTRAP else option, draws // 2
     for seed in range(draws):
@@ -138,6 +148,6 @@ if __name__ == "__main__":
         option, cases = STUDIES[title]
         print(f"\n{title}, with {option}")
         for at, (name, make) in enumerate(cases.items()):
-            row = study(make, option, int(sys.argv[1]) if len(sys.argv) > 1 else 400)
+            row = study(name, make, option, int(sys.argv[1]) if len(sys.argv) > 1 else 400)
             print(f"{'':36}{' | '.join(row.index)}\n" * (at == 0), end="")
             print(f"{name:36}{' | '.join(f'{v:{len(k)}.1f}' for k, v in row.items())}", flush=True)
