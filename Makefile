@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs docstrings examples notebooks install-check benchmark simulations
+.PHONY: demo test test-slow test-lowest lint docs docstrings examples notebooks install-check benchmark simulations
 
 demo: $(VENV)/.wooldridge
 	$(BIN)/python examples/engel_surface.py build/engel_surface.png
@@ -16,6 +16,15 @@ test: $(VENV)/.test
 
 test-slow: $(VENV)/.test
 	$(PYTEST) -m slow $(TESTS)
+
+# The tests that touch the libraries, with the lowest version of each that pyproject.toml allows.
+# Old releases warn of their own use of newer ones, so deprecations are no errors there.
+test-lowest:
+	mkdir -p build && $(PYTHON) tools/lowest_versions.py > build/lowest.txt
+	PIP_CONSTRAINT=build/lowest.txt $(MAKE) test VENV=build/venv-lowest TESTS="$(LOWEST_TESTS)"
+
+LOWEST_TESTS := -W ignore::DeprecationWarning tests/reading tests/cli tests/solver/test_smoothed.py \
+	$(addprefix tests/models/test_,$(addsuffix .py,formulas design other_packages results errors))
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -5,16 +5,12 @@ import typing as _typing
 
 import jaxlib.version as _jaxlib_version
 
-from jaxqr._runtime.cache import enable_compile_cache
-from jaxqr._runtime.resources import resources
-from jaxqr._runtime.workarounds import warn_if_unsafe as _warn_if_unsafe
-from jaxqr._solver.solution import Solution, Status
-from jaxqr._solver.solve import solve
-from jaxqr._solver.split import solve_split
+from jaxqr._runtime.releases import warn_if_unsafe as _warn_if_unsafe
 
 if _typing.TYPE_CHECKING:
     from jaxqr import functional, simulate
     from jaxqr._data.systems.equation import Equation
+    from jaxqr._data.warnings import FitWarning
     from jaxqr._models.direct_effect import DirectEffect
     from jaxqr._models.ivqr.function import ivqr
     from jaxqr._models.ivqr.result import IVQRResult
@@ -24,9 +20,14 @@ if _typing.TYPE_CHECKING:
     from jaxqr._models.structural.functions import average_derivative, control_variate
     from jaxqr._models.structural.result import StructuralResult
     from jaxqr._models.two_stage import TwoStageResult, two_stage
+    from jaxqr._reading.function import read
     from jaxqr._results.comparison import compare
     from jaxqr._results.hypotheses import HypothesisTest
-    from jaxqr._results.warnings import FitWarning
+    from jaxqr._runtime.cache import enable_compile_cache
+    from jaxqr._runtime.resources import resources
+    from jaxqr._solver.solution import Solution, Status
+    from jaxqr._solver.solve import solve
+    from jaxqr._solver.split import solve_split
 
 __version__ = "0.1.0"
 
@@ -51,6 +52,7 @@ __all__ = [
     "load",
     "mmqr",
     "quantreg",
+    "read",
     "resources",
     "simulate",
     "solve",
@@ -58,24 +60,32 @@ __all__ = [
     "two_stage",
 ]
 
-# Loaded on first use, so that a JAX program that needs only `solve` does not wait for pandas.
+# Loaded on first use, so that a JAX program that needs only `solve` does not wait for pandas,
+# and so that the command line can take over Ctrl-C before JAX loads.
 _ON_FIRST_USE = {
     "DirectEffect": "_models.direct_effect",
     "Equation": "_data.systems.equation",
-    "FitWarning": "_results.warnings",
+    "FitWarning": "_data.warnings",
     "HypothesisTest": "_results.hypotheses",
     "IVQRResult": "_models.ivqr.result",
     "MMQRResult": "_models.mmqr",
     "QuantileResult": "_models.quantreg",
+    "Solution": "_solver.solution",
+    "Status": "_solver.solution",
     "StructuralResult": "_models.structural.result",
     "TwoStageResult": "_models.two_stage",
     "average_derivative": "_models.structural.functions",
     "compare": "_results.comparison",
     "control_variate": "_models.structural.functions",
+    "enable_compile_cache": "_runtime.cache",
     "ivqr": "_models.ivqr.function",
     "load": "_models.load",
     "mmqr": "_models.mmqr",
     "quantreg": "_models.quantreg",
+    "read": "_reading.function",
+    "resources": "_runtime.resources",
+    "solve": "_solver.solve",
+    "solve_split": "_solver.split",
     "two_stage": "_models.two_stage",
 }
 

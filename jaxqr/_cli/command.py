@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 import jaxqr
+from jaxqr._cli import interrupts
 from jaxqr._cli.destinations import check_destination
 from jaxqr._cli.flags import Command
-from jaxqr._cli.reading.files import read
-from jaxqr._cli.reading.request import Hints, composed
-from jaxqr._cli.reading.uses import COLUMN_OPTIONS, between_commas, uses_of
 from jaxqr._cli.tables import TABLE_FORMATS
+from jaxqr._cli.uses import COLUMN_OPTIONS, between_commas, uses_of
+from jaxqr._reading.files import read
+from jaxqr._reading.request import Hints, composed
 from jaxqr._results.storage.files import write_whole
 
 _FIGURE_FORMATS = (".png", ".pdf", ".svg")
@@ -44,7 +45,9 @@ def run(command: Command) -> None:
         fit = getattr(jaxqr, command.function)(formula, data, **options)
         # The files come first, so that a closed pipe cannot cost them.
         try:
-            write_whole(_files(fit, command))
+            files = _files(fit, command)
+            with interrupts.deferred():
+                write_whole(files)
         finally:
             print(fit.summary(), flush=True)
     for message in dict.fromkeys(str(warning.message) for warning in caught):

@@ -4,6 +4,7 @@ import os
 from collections.abc import Collection
 from pathlib import Path
 
+from jaxqr._cli import interrupts
 from jaxqr._results.storage.files import draft_beside
 
 
@@ -18,7 +19,8 @@ def check_destination(flag: str, path: Path, suffixes: Collection[str], source: 
             raise ValueError(f"{flag} cannot replace {path}, which is not a writable file.")
     probe = draft_beside(path)
     try:
-        probe.touch(exist_ok=False)
+        with interrupts.deferred():
+            probe.touch(exist_ok=False)
+            probe.unlink()
     except OSError as error:
         raise ValueError(f"{flag} cannot write in {probe.parent}: {error.strerror}.") from error
-    probe.unlink()

@@ -10,6 +10,7 @@ from jaxqr import __version__
 from jaxqr._cli import values
 from jaxqr._cli.estimators import ESTIMATORS, Flags
 from jaxqr._data.wording import flag
+from jaxqr._reading.settings import delimiter_character, known_encoding
 
 _FILES: Flags = {
     "output": {"type": Path, "metavar": "FILE", "help": "the whole table: .csv, .json or .tex"},
@@ -26,11 +27,25 @@ _READING: Flags = {
         "metavar": "VALUE",
         "help": "a further value that means missing, as -99; may be repeated",
     },
-    "delimiter": {"type": values.delimiter, "metavar": "CHAR", "help": "or 'tab', or 'space'"},
-    "encoding": {"type": values.encoding, "metavar": "NAME", "help": "as cp1252 or shift-jis"},
+    "delimiter": {
+        "type": values.checked_by(delimiter_character),
+        "metavar": "CHAR",
+        "help": "or 'tab', or 'space'",
+    },
+    "encoding": {
+        "type": values.checked_by(known_encoding),
+        "metavar": "NAME",
+        "help": "as cp1252 or shift-jis",
+    },
     "sheet": {"metavar": "NAME", "help": "of a workbook"},
+    "table": {"metavar": "NAME", "help": "a file of an archive, or a data frame of an .RData"},
+    "row_names": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "whether each row starts with a name, as R's write.table has it",
+    },
     "date_format": {"metavar": "FORMAT", "help": "of the --time column, as %%d/%%m/%%Y"},
 }
+_FORMATS = "text, Stata, SPSS, SAS, R, Excel, Parquet or Feather; - for standard input"
 _CAUTION = "A formula runs as Python code. Do not fit one that you do not trust."
 
 
@@ -85,9 +100,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
             usage="%(prog)s FILE FORMULA [flags]",
             **_settings(f"{name}: {estimator.purpose}", examples[name]),
         )
-        command.add_argument(
-            "file", type=Path, metavar="FILE", help="delimited text, Stata, Excel or Parquet"
-        )
+        command.add_argument("file", type=Path, metavar="FILE", help=_FORMATS)
         command.add_argument("formula", metavar="FORMULA", help="in quotes, as in the examples")
         groups = {
             "the model": estimator.model,

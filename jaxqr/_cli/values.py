@@ -2,6 +2,7 @@
 
 import math
 from argparse import ArgumentTypeError
+from collections.abc import Callable
 from decimal import Decimal
 
 _LONGEST_RANGE = 100_000
@@ -64,19 +65,13 @@ def level(text: str) -> float:
     return value
 
 
-def delimiter(text: str) -> str:
-    """One character, or the name of one that is awkward to type."""
-    character = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
-    if len(character) != 1 or character in '"\r\n':
-        raise ArgumentTypeError(f"expected one character, 'tab' or 'space'; got {text!r}")
-    return character
+def checked_by(check: Callable[[str], str]) -> Callable[[str], str]:
+    """A flag's type, from a check that raises `ValueError`."""
 
+    def value(text: str) -> str:
+        try:
+            return check(text)
+        except ValueError as error:
+            raise ArgumentTypeError(str(error)) from None
 
-def encoding(text: str) -> str:
-    try:
-        "a".encode(text)
-    except (LookupError, ValueError):
-        raise ArgumentTypeError(
-            f"expected a name such as utf-8, cp1252, cp1251 or shift-jis; got {text!r}"
-        ) from None
-    return text
+    return value

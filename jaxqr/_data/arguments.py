@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxqr._data import limits
 from jaxqr._data.wording import argument
 
 
@@ -21,11 +22,27 @@ def quantiles(name: str, value: ArrayLike) -> np.ndarray:
         raise ValueError(f"{expected}; got {value!r}.") from None
     if value is None or taus.size == 0 or taus.ndim > 1:
         raise ValueError(f"{expected}; got {value!r}.")
+    check_cells(len(taus))
     for tau in taus[~((taus > 0) & (taus < 1))]:
         hint = f" For percentile {tau:g}, write {tau / 100:g}." if 1 < tau < 100 else ""
         raise ValueError(f"{expected}; got {tau:g}.{hint}")
-    # np.linspace(0.05, 0.95, 19) holds 0.49999999999999994, which a filter on 0.5 would miss.
-    return np.array([float(f"{tau:.14g}") for tau in taus])
+    return np.array([as_written(tau) for tau in taus])
+
+
+def as_written(probability: float) -> float:
+    """A probability without the rounding of its type, which a filter on 0.1 would trip over.
+
+    Single precision holds 0.1 as 0.100000001, and np.linspace(0.05, 0.95, 19) holds 0.5 as
+    0.49999999999999994.
+    """
+    short = float(f"{probability:.6g}")
+    is_single = float(np.float32(probability)) == probability and probability * 2**12 % 1
+    return short if is_single and short < 1 else float(f"{probability:.14g}")
+
+
+def check_cells(count: int) -> None:
+    """Raise if a grid of quantiles is too large."""
+    limits.check_limit(count, limits.CELLS, "The grid has", "cells", "Use fewer quantiles")
 
 
 def for_each_quantile(name: str, value: Any, taus: np.ndarray) -> np.ndarray:
@@ -50,19 +67,26 @@ def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
         raise ValueError(f"{argument(name)} must be {listed}; got {value!r}.")
 
 
+def is_number(value: Any) -> bool:
+    """Whether it is one real number: Python's, NumPy's or JAX's."""
+    is_scalar = getattr(value, "shape", None) == () and value.dtype.kind in "iuf"
+    return is_scalar or isinstance(value, numbers.Real)
+
+
 def check_bandwidth(bandwidth: Any) -> None:
     """Raise unless `bandwidth` is a finite number, zero or more."""
-    if not (isinstance(bandwidth, numbers.Real) and 0 <= float(bandwidth) < math.inf):
+    if not (is_number(bandwidth) and 0 <= float(bandwidth) < math.inf):
         raise ValueError(
             f"{argument('bandwidth')} must be 0 for the exact fit, or a positive number in the "
             f"units of the outcome for the smoothed one; got {bandwidth!r}."
         )
 
 
-def check_level(level: Any) -> None:
-    """Raise unless `level` is a confidence level."""
-    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+def confidence_level(level: Any) -> float:
+    """`level` as a number. Raises unless it is a confidence level."""
+    if not (is_number(level) and 0 < float(level) < 1):
         raise ValueError(f"level must lie strictly between 0 and 1, like 0.95; got {level!r}.")
+    return as_written(float(level))
 
 
 def nearest_name(name: str, names: Iterable[Any]) -> str:

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxqr._data.arguments import quoted
-from jaxqr._data.formula import parse
-from jaxqr._data.matrices import Regressors, outcome_vector, regressors
+from jaxqr._data.formulas.parts import Parsed, check_formula, parse
+from jaxqr._data.frames import as_frame
+from jaxqr._data.matrices import outcome_vector
+from jaxqr._data.regressors import Regressors, regressors
 from jaxqr._data.sample import Sample, select_sample
 from jaxqr._estimators.absorb import Groups
 from jaxqr._estimators.estimator import Rows
@@ -65,10 +67,17 @@ class LinearDesign(Design):
         return self.columns.predict(coef[:, np.argsort(self.order)], new_data)
 
 
+def parse_for(formula: Any, data: Any, with_bracket: bool) -> tuple[Parsed, pd.DataFrame]:
+    """The formula's parts, and the data as a frame."""
+    check_formula(formula)
+    data = as_frame(data)
+    return parse(formula, with_bracket, data.columns), data
+
+
 @float64
 def linear_design(formula: Any, data: Any, named: Mapping[str, Any]) -> LinearDesign:
     """The design of "y ~ x". `named` holds the arguments that name a column, such as `weights`."""
-    parsed = parse(formula, with_bracket=False)
+    parsed, data = parse_for(formula, data, with_bracket=False)
     sample = select_sample(parsed.factors(), data, named)
     y, columns = outcome_vector(parsed.outcome, sample), regressors(parsed.terms, sample)
     return LinearDesign(

@@ -46,10 +46,18 @@ def _column(column: nw.Series[Any]) -> Any:
 
 
 _WRITTEN_NUMBER = r"\s*[-+(]?[$€£]?\s*[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s*[%)]?\s*"
+_WRITTEN_DATE = (
+    r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}"
+    r"|\d\d?[- ]?[A-Za-z]{3}[- ]?\d{2,4})([T ]\d\d?:.*)?\s*"
+)
+_MANY_DATES = 20
 
 
 def plain(column: pd.Series, is_label: bool = False, is_logical: bool = False) -> pd.Series:
-    """A column with nothing missing, in a dtype that formulaic reads rightly."""
+    """A column in a dtype that formulaic reads rightly. Its index must have no repeats."""
+    if column.hasnans:
+        known = column.dropna()
+        return plain(known if len(known) else known.astype(float), is_label).reindex(column.index)
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
     kind = pd.api.types.infer_dtype(column)
@@ -84,6 +92,13 @@ def _refuse_numbers_as_text(text: pd.Series) -> None:
     )
 
 
+def dates_as_text(column: pd.Series) -> int:
+    """How many values a column of text has, if they are many and look like dates; else zero."""
+    if column.dtype != object or len(values := column.drop_duplicates()) <= _MANY_DATES:
+        return 0
+    return len(values) * bool(values.astype(str).str.fullmatch(_WRITTEN_DATE).mean() > 0.5)
+
+
 def convert_to_numbers() -> str:
     """The advice for a column that should hold numbers."""
     return by_interface("Convert it with pd.to_numeric", "Correct it in the file")
@@ -91,6 +106,9 @@ def convert_to_numbers() -> str:
 
 def like(column: pd.Series, known: pd.Series, is_label: bool) -> pd.Series:
     """A column of new data, in the dtype that the fit's column had."""
+    if column.hasnans:
+        given = column.dropna()
+        return (like(given, known, is_label) if len(given) else known[:0]).reindex(column.index)
     if not is_label and known.dtype.kind not in "Ob":
         column = plain(column)
         if column.dtype.kind != known.dtype.kind:
@@ -99,7 +117,7 @@ def like(column: pd.Series, known: pd.Series, is_label: bool) -> pd.Series:
                 f"such as {column.iloc[0]!r}. Convert it."
             )
         return column
-    levels = known.drop_duplicates()
+    levels = known.dropna().drop_duplicates()
     by_value = {level: position for position, level in enumerate(levels)}
     codes, values = pd.factorize(column)
     positions = np.array([by_value.get(v, by_value.get(str(v), -1)) for v in values])

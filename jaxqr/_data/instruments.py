@@ -7,19 +7,21 @@ import numpy as np
 from formulaic.parser.types import Term
 
 from jaxqr._data.arguments import quoted
-from jaxqr._data.design import LinearDesign, dropped_columns
-from jaxqr._data.formula import Parsed, parse
-from jaxqr._data.matrices import CONSTANT, Regressors, outcome_vector, regressors
-from jaxqr._data.sample import Scope, columns_of, select_sample
+from jaxqr._data.design import LinearDesign, dropped_columns, parse_for
+from jaxqr._data.formulas.parts import Parsed
+from jaxqr._data.formulas.scope import Scope, columns_of
+from jaxqr._data.matrices import CONSTANT, outcome_vector
+from jaxqr._data.regressors import Regressors, regressors
+from jaxqr._data.sample import select_sample
 from jaxqr._runtime.staging import float64
 
 
 @float64
 def instrumented_design(formula: Any, data: Any, named: Mapping[str, Any]) -> LinearDesign:
     """Build the columns, and check that the instruments can identify the model."""
-    parsed = parse(formula, with_bracket=True)
+    parsed, data = parse_for(formula, data, with_bracket=True)
     sample = select_sample(parsed.factors(), data, named)
-    tainted = _endogenous_variables(parsed, sample.scope)
+    tainted = endogenous_variables(parsed, sample.scope)
     endogenous = [
         term
         for term in parsed.terms
@@ -58,7 +60,7 @@ def instrumented_design(formula: Any, data: Any, named: Mapping[str, Any]) -> Li
     )
 
 
-def _endogenous_variables(parsed: Parsed, scope: Scope) -> set[str]:
+def endogenous_variables(parsed: Parsed, scope: Scope) -> set[str]:
     """The columns of the data that make the bracket's terms endogenous: in `d:x`, only `d`."""
 
     def read_by(terms: Any) -> set[str]:
@@ -69,7 +71,9 @@ def _endogenous_variables(parsed: Parsed, scope: Scope) -> set[str]:
     for own in sorted((columns_of(term, scope) for term in parsed.endogenous), key=len):
         if not own & tainted:
             suspects = own - read_by(parsed.instruments) or own
-            tainted |= suspects - read_by(outside) or suspects
+            # A term that reads them all is a function of the endogenous one, and clears none.
+            controls = [term for term in outside if not own <= columns_of(term, scope)]
+            tainted |= suspects - read_by(controls) or suspects
     return tainted
 
 

@@ -1,5 +1,7 @@
 """Model matrices, built by formulaic and then checked."""
 
+import copy
+import math
 import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -10,18 +12,16 @@ from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor, Term
 
-from jaxqr._data.arguments import quoted
-from jaxqr._data.formula import factors_of, free_names, is_lookup, syntax_tree
+from jaxqr._data import limits
+from jaxqr._data.formulas.factors import factors_of, free_names, syntax_tree
+from jaxqr._data.formulas.scope import Scope
+from jaxqr._data.formulas.values import factor_values, level_count, unfilled
 from jaxqr._data.frames import as_frame, convert_to_numbers, like
-from jaxqr._data.memory import check_terms
-from jaxqr._data.sample import Sample, Scope, formula_columns
-from jaxqr._solver.linalg import triangular_factor
+from jaxqr._data.memory import check_design
+from jaxqr._data.sample import Sample, formula_columns
 
 CONSTANT = Term([Factor("1", eval_method="literal")])
 
-# A column is redundant if the earlier ones leave less than this share of its length. A cubic in
-# calendar years leaves about 1e-7.
-_COLLINEAR = 1e-10
 _PROBED_ROWS = 16
 
 
@@ -29,12 +29,14 @@ class Encoder(NamedTuple):
     """The recipe of a model matrix, with the levels and knots that the sample gave it.
 
     Attributes:
+        state: The knots and means that its transforms remember.
         known: The sample's columns.
         probe: The matrix at the sample's first few rows.
     """
 
     spec: ModelSpec
     scope: Scope
+    state: dict[str, Any]
     known: pd.DataFrame
     probe: np.ndarray
 
@@ -42,21 +44,29 @@ class Encoder(NamedTuple):
         """The matrix at new rows, and their index. A row with a missing value is all NaN."""
         data = as_frame(new_data, "new_data")
         frame = formula_columns(data, self.scope)
-        complete = frame.notna().all(axis=1).to_numpy()
+        known = self.known[list(frame)].reset_index(drop=True)
+        rows = frame.dropna(subset=[name for name in frame if name not in self.scope.optional])
         matrix = np.full((len(frame), len(self.spec.column_names)), np.nan)
-        if complete.any():
-            matrix[complete] = self._encode_complete(frame[complete].reset_index(drop=True))
+        if len(rows):
+            typed = {
+                name: like(rows[name], known[name], name in self.scope.labels) for name in known
+            }
+            rows = pd.DataFrame(typed, index=rows.index)
+            rows = rows[~unfilled(factors_of(self.spec.terms), rows, self.scope)]
+        if len(rows):
+            matrix[rows.index] = self._encode_complete(rows.reset_index(drop=True), known)
         return matrix, data.index
 
-    def _encode_complete(self, frame: pd.DataFrame) -> np.ndarray:
-        known, count = self.known[list(frame)].reset_index(drop=True), len(self.probe)
-        columns = {
-            name: like(frame[name], known[name], name in self.scope.labels) for name in known
-        }
-        rows = pd.DataFrame(columns, index=frame.index)
+    def _evaluate(self, rows: pd.DataFrame, probes: int = 0) -> np.ndarray:
+        factors, state = factors_of(self.spec.terms), copy.deepcopy(self.state)
+        values = factor_values(factors, rows.reset_index(drop=True), self.scope, state)
+        return _assemble(self.spec, values, len(rows), probes)[0]
+
+    def _encode_complete(self, rows: pd.DataFrame, known: pd.DataFrame) -> np.ndarray:
         if rows.equals(known):
-            return _evaluate(self.spec, rows, self.scope)[0]
-        values = _evaluate(self.spec, pd.concat([known[:count], rows]), self.scope)[0]
+            return self._evaluate(rows)
+        count = len(self.probe)
+        values = self._evaluate(pd.concat([known[:count], rows]), count)
         if (moved := ~np.isclose(values[:count], self.probe, 1e-9, 1e-12).all(axis=0)).any():
             raise ValueError(
                 f"The term {self.spec.column_names[moved.argmax()]!r} depends on the other rows, "
@@ -89,37 +99,60 @@ def model_matrix(terms: Iterable[Term], sample: Sample) -> Matrix:
     """The columns of `terms`, in their order."""
     terms = list(terms)
     factors = factors_of(terms)
-    for factor in filter(is_lookup, factors):
-        dtype = sample.frame[factor.expr].dtype
-        if not (isinstance(dtype, pd.CategoricalDtype) or dtype in (float, bool, object)):
-            raise ValueError(
-                f"The column {factor.expr!r} has the type {dtype}. Convert it to real numbers, or "
-                f"write C({factor.expr}) for one dummy for each value."
-            )
-    check_terms(terms, sample.frame)
     read = {name for factor in factors for name in free_names(syntax_tree(factor))}
     scope = sample.scope._replace(columns=tuple(c for c in sample.scope.columns if c in read))
+    state: dict[str, Any] = {}
+    rows = len(sample.frame)
+    by_factor = factor_values(factors, sample.frame.reset_index(drop=True), scope, state)
+    _check_size(terms, by_factor, rows)
     spec = ModelSpec(SimpleFormula(terms, _ordering="none"), na_action="ignore", output="numpy")
-    values, spec = _evaluate(spec, sample.frame, scope)
-    return Matrix(values, Encoder(spec, scope, sample.frame, values[:_PROBED_ROWS].copy()))
+    values, spec = _assemble(spec, by_factor, rows)
+    return Matrix(values, Encoder(spec, scope, state, sample.frame, values[:_PROBED_ROWS].copy()))
 
 
-def _evaluate(spec: ModelSpec, frame: pd.DataFrame, scope: Scope) -> tuple[np.ndarray, ModelSpec]:
+def _check_size(terms: list[Term], by_factor: dict[str, Any], rows: int) -> None:
+    """Count the columns before they are made."""
+    levels = {name: n for name, v in by_factor.items() if (n := level_count(v)) is not None}
+    widths = {name: _width(values) for name, values in by_factor.items()}
+    widths |= {name: max(count - 1, 1) for name, count in levels.items()}
+    by_term = {str(t): math.prod(widths[f.expr] for f in factors_of([t])) for t in terms}
+    widest, total = max(by_term, key=by_term.__getitem__, default=""), sum(by_term.values())
+    cure = f"drop {widest!r}, which has {by_term.get(widest, 0):,} of them"
+    cure = cure if by_term.get(widest, 0) > 1 else "use fewer terms"
+    for name, count in levels.items():
+        advice = "Merge some, use the column as a number, or absorb it, as in 'y ~ x | firm'"
+        limits.check_limit(count, limits.LEVELS, f"The factor {name!r} has", "levels", advice)
+    check_design(rows, total, cure)
+    limits.check_limit(total, limits.COLUMNS, "The model has", "columns", f"You could {cure}")
+    for term in terms:
+        crossed, subject = sum(f.expr in levels for f in term.factors), f"The term '{term}' crosses"
+        advice = "Combine some of them into one column"
+        limits.check_limit(crossed, limits.CROSSED_CATEGORIES, subject, "categories", advice)
+
+
+def _width(values: Any) -> int:
+    return len(values) if isinstance(values, dict) else math.prod(getattr(values, "shape", ())[1:])
+
+
+def _assemble(
+    spec: ModelSpec, by_factor: dict[str, Any], rows: int, probes: int = 0
+) -> tuple[np.ndarray, ModelSpec]:
+    """The matrix from its factors' values, and its recipe. The first rows are the `probes`."""
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             # formulaic would treat an unknown level as the reference level.
             warnings.simplefilter("error", DataMismatchWarning)
-            matrix = spec.get_model_matrix(frame.reset_index(drop=True), context=scope.context)
+            matrix = spec.get_model_matrix(pd.DataFrame(index=range(rows)), context=by_factor)
         values = np.asarray(matrix, dtype=float)
     except (FormulaicError, DataMismatchWarning, TypeError, ValueError) as error:
         raise ValueError(_explain(error)) from error
     fitted = matrix.model_spec
     assert fitted is not None
     for term, columns in fitted.term_indices.items():
-        bad = np.sum(~np.isfinite(values[:, columns]).all(axis=1))
+        bad = np.sum(~np.isfinite(values[probes:, columns]).all(axis=1))
         if bad:
             raise ValueError(
-                f"The term {str(term)!r} is infinite or undefined in {bad:,} of {len(values):,} "
+                f"The term {str(term)!r} is infinite or undefined in {bad:,} of {rows - probes:,} "
                 "rows. Drop them, or change the term: np.log needs positive values, and a lag or "
                 "a difference must be computed as a column first."
             )
@@ -162,61 +195,3 @@ def check_enough_rows(rows: int, columns: int) -> None:
             f"There are {rows:,} usable rows for {columns:,} columns. A fit needs at least as many "
             "rows as columns: use fewer terms or more data."
         )
-
-
-def independent_columns(values: np.ndarray, tolerance: float = _COLLINEAR) -> list[int]:
-    """The columns that are not combinations of those before them."""
-    size = np.max(np.abs(values), axis=0)
-    design: Any = (values / np.where(size > 0, size, 1)).T, np.ones(len(values))
-    triangle = np.asarray(triangular_factor(*design))
-    basis = np.zeros((len(triangle), 0))
-    kept = []
-    for index, column in enumerate(triangle.T):
-        rest = column - basis @ (column @ basis)
-        rest -= basis @ (rest @ basis)
-        if np.linalg.norm(rest) > tolerance * np.linalg.norm(column):
-            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
-            kept.append(index)
-    return kept
-
-
-class Regressors(NamedTuple):
-    """A model matrix, less its redundant columns."""
-
-    matrix: Matrix
-    kept: list[int]
-    dropped: list[str]
-
-    @property
-    def names(self) -> list[str]:
-        names = self.matrix.names
-        return [names[index] for index in self.kept]
-
-    @property
-    def values(self) -> np.ndarray:
-        return self.matrix.values[:, self.kept]
-
-    def positions_of(self, terms: Iterable[Term]) -> list[int]:
-        """Where these terms' columns are among the kept."""
-        columns = {index for term in terms for index in self.matrix.columns_of(term)}
-        return [position for position, index in enumerate(self.kept) if index in columns]
-
-    def predict(self, coef: np.ndarray, new_data: Any) -> tuple[np.ndarray, pd.Index]:
-        """The fitted values of new rows, for each row of `coef`; and their index."""
-        matrix, index = self.matrix.encoder.encode(new_data)
-        return matrix[:, self.kept] @ coef.T, index
-
-
-def regressors(terms: Iterable[Term], sample: Sample) -> Regressors:
-    """The independent columns of `terms`."""
-    matrix = model_matrix(terms, sample)
-    check_enough_rows(*matrix.values.shape)
-    names, kept = matrix.names, independent_columns(matrix.values)
-    if not kept:
-        raise ValueError(
-            f"The columns {quoted(names)} are all zero. Add a constant or other terms."
-        )
-    dropped = [name for index, name in enumerate(names) if index not in kept]
-    # A factor with one level has no contrasts.
-    dropped += [str(term) for term, at in matrix.encoder.spec.term_indices.items() if not at]
-    return Regressors(matrix, kept, dropped)

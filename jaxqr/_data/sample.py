@@ -1,42 +1,22 @@
 """From the user's data frame to the complete, well-typed rows that a formula needs."""
 
-import ast
-import builtins
-import inspect
-import re
-from collections import ChainMap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic.parser.types import Factor, Term
-from formulaic.transforms import TRANSFORMS
+from formulaic.parser.types import Factor
 
 from jaxqr._data.arguments import nearest_name
 from jaxqr._data.clusters import Clustering, clusterings
-from jaxqr._data.formula import factors_of, free_names, is_lookup, syntax_tree
-from jaxqr._data.frames import as_frame, plain
+from jaxqr._data.formulas.factors import Computed
+from jaxqr._data.formulas.scope import Scope, callers_names, resolve_names
+from jaxqr._data.formulas.values import unfilled
+from jaxqr._data.frames import as_frame, dates_as_text, plain
 from jaxqr._data.wording import argument, by_interface, flag
 from jaxqr._estimators.absorb import Groups
 from jaxqr._estimators.estimator import Rows
 from jaxqr._runtime.placement import Placement, placement
-
-
-class Scope(NamedTuple):
-    """What the names in a formula stand for.
-
-    Attributes:
-        columns: Columns of the data.
-        labels: Those of them that appear only as `C(column)`, and so keep their type.
-        logical: Those that meet `&`, `|` or `~`, and so stay boolean.
-        context: The caller's functions, modules and constants.
-    """
-
-    columns: tuple[str, ...]
-    labels: frozenset[str]
-    logical: frozenset[str]
-    context: dict[str, Any]
 
 
 class Sample(NamedTuple):
@@ -53,6 +33,7 @@ class Sample(NamedTuple):
         missing: How many rows were dropped for missing values.
         weightless: How many others were dropped for their zero weight.
         placement: Where fits to these rows keep their arrays.
+        warnings: Those about the columns.
     """
 
     frame: pd.DataFrame
@@ -65,89 +46,12 @@ class Sample(NamedTuple):
     missing: int
     weightless: int
     placement: Placement
+    warnings: tuple[str, ...]
 
     def rows(self, y: Any, x: Any, d: Any = None, z: Any = None) -> Rows:
         """These variables with the sample's weights. `d` and `z` may have no columns."""
         d, z = (x[:, :0] if columns is None else columns for columns in (d, z))
         return Rows._make([y, d, x, z, self.weights, self.shares, Groups()])
-
-
-def callers_names() -> Mapping[str, Any]:
-    """The names in scope where the public function was called."""
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxqr."):
-        frame = frame.f_back
-    return {} if frame is None else ChainMap(dict(frame.f_locals), frame.f_globals)
-
-
-def resolve_names(
-    factors: Iterable[Factor], data: pd.DataFrame, caller: Mapping[str, Any]
-) -> Scope:
-    """Look each name up in the data, and failing that where the caller would."""
-    columns: dict[str, None] = {}
-    called: set[str] = set()
-    computed, logical, context = set(), set(), {}
-    for factor in factors:
-        tree = syntax_tree(factor)
-        values = free_names(tree)
-        computed.update(free_names(tree, labelled=False))
-        if any(isinstance(node, ast.BitAnd | ast.BitOr | ast.Invert) for node in ast.walk(tree)):
-            logical.update(values)
-        called.update(
-            n.func.id
-            for n in ast.walk(tree)
-            if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)
-        )
-        for name in free_names(tree, called=True):
-            if is_lookup(factor) or (name in values and name in data.columns):
-                columns[name] = None
-            elif name in TRANSFORMS:
-                continue
-            elif name in caller:
-                context[name] = _not_rows(name, caller[name], len(data))
-            elif hasattr(builtins, name):
-                continue
-            elif name in values:
-                columns[name] = None
-            else:
-                raise ValueError(
-                    f"The term {factor.expr!r} calls {name!r}, which is not defined. "
-                    "NumPy's functions are at hand as np.sqrt, np.log and so on."
-                )
-    _check_distinct([*columns, *called])
-    return Scope(tuple(columns), frozenset(columns) - computed, frozenset(logical), context)
-
-
-def columns_read(tree: ast.expr, scope: Scope) -> list[str]:
-    """The columns of the data that an expression reads."""
-    return [name for name in free_names(tree) if name in scope.columns]
-
-
-def columns_of(term: Term, scope: Scope) -> set[str]:
-    """The columns of the data that a term reads."""
-    return {name for f in factors_of([term]) for name in columns_read(syntax_tree(f), scope)}
-
-
-def _not_rows(name: str, value: Any, rows: int) -> Any:
-    shape = np.shape(value) if isinstance(value, list) else getattr(value, "shape", None)
-    if isinstance(shape, tuple) and shape[:1] == (rows,):
-        raise ValueError(
-            f"The formula reads {name!r}, which is not in the data, and whose rows may not line up "
-            "with it. Add what you need as a column, with data.assign."
-        )
-    return value
-
-
-def _check_distinct(names: list[str]) -> None:
-    """formulaic confuses a column with a function of its name, and names that differ in signs."""
-    seen: dict[str, str] = {}
-    for name in names:
-        if (key := re.sub(r"\W", "_", name)) in seen:
-            other = "the function of that name" if seen[key] == name else repr(name)
-            raise ValueError(
-                f"A formula cannot tell the column {seen[key]!r} from {other}. Rename it."
-            )
-        seen[key] = name
 
 
 def _column(data: pd.DataFrame, name: str, source: str) -> pd.Series:
@@ -205,15 +109,18 @@ def select_sample(factors: Iterable[Factor], data: Any, named: Mapping[str, Any]
 
     `named` holds the arguments that name a column, such as `weights`; `cluster` names a tuple.
     """
-    data = as_frame(data)
+    data, factors = as_frame(data), list(factors)
     scope = resolve_names(factors, data, callers_names())
     frame = formula_columns(data, scope)
     extras = {
         key: _named_column(data, name, key) for key, name in named.items() if key != "cluster"
     }
     ways = [_named_column(data, name, "cluster") for name in named.get("cluster", ())]
-    absent = pd.concat([frame, *extras.values(), *ways], axis=1).isna()
+    required = frame.drop(columns=list(scope.optional))
+    absent = pd.concat([required, *extras.values(), *ways], axis=1).isna()
     complete = np.flatnonzero(~absent.any(axis=1))
+    if scope.optional and len(complete):
+        complete = complete[~unfilled(factors, _typed(frame.iloc[complete], scope), scope)]
     row_weights = np.ones(len(complete))
     if "weights" in extras and len(complete):
         row_weights = _weights(extras["weights"].iloc[complete])
@@ -232,8 +139,9 @@ def select_sample(factors: Iterable[Factor], data: Any, named: Mapping[str, Any]
         read(extras[parameter].iloc[used]) if parameter in extras else None
         for parameter, read in readers.items()
     )
+    frame = _typed(frame.iloc[used], scope).set_axis(data.index[used])
     return Sample(
-        _typed(frame.iloc[used], scope).set_axis(data.index[used]),
+        frame,
         scope,
         row_weights / unit,
         unit,
@@ -243,7 +151,17 @@ def select_sample(factors: Iterable[Factor], data: Any, named: Mapping[str, Any]
         missing,
         weightless,
         placement(),
+        tuple(_warnings(factors, frame)),
     )
+
+
+def _warnings(factors: list[Factor], frame: pd.DataFrame) -> Iterator[str]:
+    for name in (factor.expr for factor in factors if not isinstance(factor, Computed)):
+        if count := dates_as_text(frame[name]):
+            yield (
+                f"The column {name!r} holds dates as text, so each of the {count:,} has a dummy. "
+                f"For a trend, convert them to numbers. If dummies are meant, write C({name})."
+            )
 
 
 def _shares(column: pd.Series) -> np.ndarray:

@@ -26,7 +26,8 @@ def is_first_stage(value: Any) -> bool:
     """Whether it is one of the names, or a quantile."""
     if isinstance(value, str):
         return value in get_args(NamedFirstStage)
-    return isinstance(value, numbers.Real) and 0 < float(value) < 1
+    is_scalar = getattr(value, "shape", None) == () and value.dtype.kind == "f"
+    return (is_scalar or isinstance(value, numbers.Real)) and 0 < float(value) < 1
 
 
 class Outcomes(NamedTuple):

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqr._data.clusters import Clustering
+from jaxqr._data.collinearity import independent_columns
 from jaxqr._data.design import Design
-from jaxqr._data.matrices import independent_columns
 from jaxqr._estimators.absorb import absorb_each
 from jaxqr._solver.least_squares import least_squares
 

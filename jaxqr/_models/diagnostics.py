@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxqr._data.arguments import quoted
+from jaxqr._data.warnings import where
 from jaxqr._data.wording import argument
 from jaxqr._results.table import Table
-from jaxqr._results.warnings import where
 from jaxqr._solver.solution import Status
 
 _FEW_VALUES = 20

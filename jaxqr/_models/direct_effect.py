@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxqr._data.arguments import check_level
+from jaxqr._data.arguments import confidence_level
+from jaxqr._data.warnings import warn
 from jaxqr._models.driver import Change
 from jaxqr._models.fragility import Target
 from jaxqr._results.distributions import critical_t
-from jaxqr._results.warnings import warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -55,7 +55,7 @@ class DirectEffect:
             >>> fit.direct_effect("z1", sizes=[0, 0.2]).tidy().estimate.round(1).tolist()
             [0.6, 0.3]
         """
-        check_level(level)
+        level = confidence_level(level)
         estimate, half_width = (
             self._curve.estimate,
             critical_t(level, self._df) * self._curve.std_error,

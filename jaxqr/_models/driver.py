@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxqr._data.design import Design, LinearDesign, padded_rows
+from jaxqr._data.warnings import warn
 from jaxqr._estimators.estimator import Estimator, reweighted
 from jaxqr._inference.influence import on_one_estimate
 from jaxqr._models import diagnostics
@@ -20,7 +21,6 @@ from jaxqr._results.covariances import Factored, Sandwich, Source
 from jaxqr._results.estimates import Estimates
 from jaxqr._results.facts import Facts, Line
 from jaxqr._results.table import JointCovariance, Table
-from jaxqr._results.warnings import warn
 from jaxqr._runtime.staging import float64, in_float64
 
 EstimatorT = TypeVar("EstimatorT", bound=Estimator)
@@ -169,6 +169,7 @@ class Estimation(Generic[EstimatorT, DesignT]):
             se_type=standard_errors.kind,
             lines=(options.rows_used(sample), standard_errors, *lines),
             warnings=(
+                *sample.warnings,
                 *self.design.warnings,
                 *self._covariance_warnings(table),
                 *warnings,

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxqr._data.arguments import quoted
+from jaxqr._data.warnings import where
 from jaxqr._data.wording import by_interface
 from jaxqr._results.table import Statistics
-from jaxqr._results.warnings import where
 
 _WEAK = 10
 

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxqr._data.warnings import warn
 from jaxqr._models.driver import Change, Estimation
 from jaxqr._results.distributions import critical_t, p_value_of_t
 from jaxqr._results.table import Table
-from jaxqr._results.warnings import warn
 
 _LARGEST_SHARE = 0.5
 _GROWTH = 1.5

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, get_args
 
+from jaxqr._data import limits
 from jaxqr._data.arguments import check_choice, check_count
 from jaxqr._data.sample import Sample
 from jaxqr._data.wording import argument
@@ -52,6 +53,8 @@ class Options:
         for name, least in (("lags", 0), ("draws", _FEWEST_DRAWS)):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name), least)
+        subject, cure = f"{argument('draws')} asks for", "A few thousand are plenty"
+        limits.check_limit(self.draw_count, limits.DRAWS, subject, "draws", cure)
         check_count("seed", self.seed, 0)
         if self.optimal_weights not in (True, False):
             raise ValueError(

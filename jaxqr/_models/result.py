@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxqr._data.arguments import check_level
+from jaxqr._data.arguments import confidence_level
 from jaxqr._models.driver import Estimation
 from jaxqr._models.fragility import Target, fewest_removals, unit_influence
 from jaxqr._results.estimates import Estimates
@@ -113,7 +113,7 @@ class ModelResult(Estimates):
             >>> fit.fragility("d", tau=0.75).index.tolist()
             ['sign', 'significance']
         """
-        check_level(level)
+        level = confidence_level(level)
         return fewest_removals(self._target(term, quantiles), level)
 
     def _target(self, term: str | None, quantiles: dict[str, float]) -> Target:

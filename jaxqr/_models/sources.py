@@ -17,6 +17,8 @@ from jaxqr._results.covariances import Factored, Resampled, Sandwich, Source, Tw
 
 # So little weight decides only what no other row does, such as a cluster's own dummy.
 _REMNANT = 1e-7
+_SUSPECT, _ROUNDING = 1e-8, 1e-9
+_JITTER, _JITTERED_DRAWS = 0.01, 3
 
 
 def sampling_of(sample: Sample, lags: int) -> Sampling:
@@ -95,15 +97,15 @@ class Sources:
         influence = jax.device_get(estimator.influence(self.rows, self.fit, iid_scores))
         return Sandwich((influence,), (sizes,), sampling, taus, placement, root)
 
-    def _resampler(self) -> Resampler:
-        estimate, draw_bytes = self.estimator.resampler(self.rows, self.sampling, self.fit)
+    def _resampler(self, rows: Rows | None = None) -> Resampler:
+        estimate, draw_bytes = self.estimator.resampler(rows or self.rows, self.sampling, self.fit)
         return Resampler(self.sample.placement.put(estimate), draw_bytes)
 
     def _bootstrap(self, way: Clustering | None, options: Options) -> Source:
         padded = self.sample.placement.padded
         units = np.arange(len(self.rows.y)) if way is None else padded(way.codes)
         draws = _by_draw(bootstrap(self._resampler(), units, options.seed, options.draw_count))
-        return Resampled(self._counted(draws))
+        return Resampled(np.where(self._only_rounding(draws), 0 * draws, self._counted(draws)))
 
     def _jackknife(self, way: Clustering) -> Source:
         """(G - 1) / G times the sum of the squared changes, each without one of the G clusters."""
@@ -111,7 +113,25 @@ class Sources:
         refits = _by_draw(jackknife(resampler, codes, np.arange(way.count)))
         if len(again := np.flatnonzero(self._lost(refits))):
             refits[again] = _by_draw(jackknife(resampler, codes, again, _REMNANT))
-        return Factored((self._counted(refits) - self.estimates).T * (1 - 1 / way.count) ** 0.5)
+        changes = (self._counted(refits) - self.estimates) * ~self._only_rounding(refits)
+        return Factored(changes.T * (1 - 1 / way.count) ** 0.5)
+
+    def _only_rounding(self, refits: np.ndarray) -> np.ndarray:
+        """The estimates that differ between refits by rounding alone, as on a tied outcome.
+
+        Each one's own scale is how far it moves when the outcomes are jittered.
+        """
+        spread = np.fmax.reduce(refits) - np.fmin.reduce(refits)
+        rows, count = self.rows, len(self.sample.frame)
+        sizes = np.array([_size(outcome[:count]) for outcome in rows.outcomes])
+        largest = np.fmax.reduce(np.abs(self.estimates), initial=sizes.max())
+        if not (spread < _SUSPECT * largest).any():
+            return np.zeros(len(spread), bool)
+        noise = np.random.default_rng(0).normal(size=(len(rows.y), len(sizes))) * sizes * _JITTER
+        jittered = rows._replace(y=rows.y + noise[:, 0], d=rows.d + noise[:, 1:])
+        draws = bootstrap(self._resampler(jittered), np.arange(len(rows.y)), 0, _JITTERED_DRAWS)
+        scale = np.fmax.reduce(np.abs(_by_draw(draws) - self.estimates)) * count**0.5 / _JITTER
+        return spread < _ROUNDING * scale
 
     def _lost(self, draws: np.ndarray) -> np.ndarray:
         return (np.isnan(draws) & np.isfinite(self.estimates)).any(axis=1)
@@ -120,6 +140,13 @@ class Sources:
         self.failed += int(self._lost(draws).sum())
         self.refits += len(draws)
         return draws
+
+
+def _size(values: Any) -> float:
+    """A variable's typical deviation; or more, if it lies so far from zero as to lose digits."""
+    centre = np.median(values)
+    deviations = np.abs(values - centre)[values != centre]
+    return max(np.median(deviations) if len(deviations) else 0, 1e-4 * abs(centre)) or 1.0
 
 
 def _by_draw(estimates: Any) -> np.ndarray:

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxqr._data.arguments import check_cells
 from jaxqr._data.memory import check_design, check_grid
 from jaxqr._data.systems.design import SystemDesign
 from jaxqr._estimators.triangular.estimator import TriangularSystem, by_equation
@@ -36,6 +37,7 @@ def system_estimator(
 ) -> TriangularSystem:
     """The estimator at each equation's quantiles. Raises if the job cannot fit in memory."""
     taus, system = tuple(taus), design.system
+    check_cells(math.prod(map(len, taus)))
     check_design(len(design.sample.frame), max(system.sizes))
     fitted = taus if system.uses_control_variate else taus[:1]
     check_grid(math.prod(map(len, fitted)), max(system.sizes))

@@ -9,10 +9,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxqr._data.sample import Sample
+from jaxqr._data.warnings import where
 from jaxqr._data.wording import argument
 from jaxqr._models.degrees_of_freedom import tail_rows
 from jaxqr._models.options import Options
-from jaxqr._results.warnings import where
 
 _FEW_IN_TAIL = 5
 _FEW_NEARBY, _FEW_WITHOUT_COUNT = 22, 55  # at the deciles, and more beyond them

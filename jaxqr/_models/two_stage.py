@@ -1,6 +1,5 @@
 """`two_stage`, and its result."""
 
-import numbers
 from collections.abc import Iterator
 from typing import Any, ClassVar, Literal
 
@@ -8,10 +7,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxqr._data.arguments import for_each_quantile, quantiles
+from jaxqr._data.arguments import as_written, for_each_quantile, is_number, quantiles
 from jaxqr._data.design import LinearDesign
 from jaxqr._data.instruments import instrumented_design
 from jaxqr._data.systems.from_formula import reduced_form
+from jaxqr._data.warnings import warn, where
 from jaxqr._data.wording import argument, command
 from jaxqr._estimators.first_stages import FirstStage, is_first_stage
 from jaxqr._estimators.triangular.stage import QUARTILES
@@ -29,7 +29,6 @@ from jaxqr._results.hypotheses import HypothesisTest, equal_at_two, p_text
 from jaxqr._results.storage.results import BY_QUANTILE, TABLE, Field
 from jaxqr._results.summary import Block, coefficients_text, span
 from jaxqr._results.table import Table
-from jaxqr._results.warnings import warn, where
 
 _SIGNIFICANCE = 0.01
 
@@ -150,13 +149,13 @@ def two_stage(
             f"{argument('first_stage')} must be 'ols', 'trimmed', 'median' or 'quantile', or one "
             f"quantile strictly between 0 and 1; got {first_stage!r}."
         )
-    first_stage = first_stage if isinstance(first_stage, str) else float(first_stage)
+    first_stage = first_stage if isinstance(first_stage, str) else as_written(float(first_stage))
     if trim is not None and first_stage != "trimmed":
         raise ValueError(
             f"{argument('trim')} has no effect without {argument('first_stage', 'trimmed')}. "
             "Add it."
         )
-    if trim is not None and not (isinstance(trim, numbers.Real) and 0 < float(trim) < 0.5):
+    if trim is not None and not (is_number(trim) and 0 < float(trim) < 0.5):
         raise ValueError(f"{argument('trim')} must lie strictly between 0 and 0.5; got {trim!r}.")
     taus = quantiles("tau", tau)
     share = TwoStage.trim if trim is None else float(trim)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxqr._results.table import Table, ascending, combined
+from jaxqr._runtime.modes import usual_modes
 
 
 def slope(table: Table, over: str) -> Table:
@@ -34,7 +35,7 @@ def delta(table: Table, function: Callable[[dict[str, Array]], Any]) -> Table:
         return [jnp.asarray(value, float) for value in named.values()]
 
     named: dict[Any, Any] = {}
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), usual_modes():
         try:
             # In forward mode a failed cell's NaN reaches only the outputs that read it.
             jacobians = jax.device_get(jax.jacfwd(outputs)(jnp.asarray(table.estimate)))

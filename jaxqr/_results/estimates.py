@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxqr._data.arguments import check_choice, check_level
+from jaxqr._data.arguments import check_choice, confidence_level
+from jaxqr._data.warnings import warn
 from jaxqr._inference.two_way import semidefinite
 from jaxqr._results import derived, hypotheses
 from jaxqr._results.facts import Facts
@@ -18,7 +19,6 @@ from jaxqr._results.restrictions import restriction_matrix
 from jaxqr._results.storage.results import Field, save_result
 from jaxqr._results.summary import Block, coefficients_text, summary_html, summary_text
 from jaxqr._results.table import Band, Table
-from jaxqr._results.warnings import warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +35,7 @@ class Summary(str):
 
 def band(table: Table, level: float, uniform: bool) -> Band:
     """The confidence band of each term."""
-    check_level(level)
+    level = confidence_level(level)
     if uniform:
         if not (unknown := np.isnan(table.std_error).all(axis=-1)).all():
             hypotheses.warn_left_out("band", table, unknown)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxqr._data.arguments import check_choice
+from jaxqr._data.warnings import warn, where
 from jaxqr._inference.multiplier import extremes
 from jaxqr._inference.two_way import semidefinite
 from jaxqr._results.distributions import (
@@ -19,7 +20,6 @@ from jaxqr._results.distributions import (
     to_chi2,
 )
 from jaxqr._results.table import Table, ascending
-from jaxqr._results.warnings import warn, where
 from jaxqr._runtime.staging import in_float64
 
 # A contrast with less than this share of its parts' variance is zero by construction.

@@ -10,9 +10,11 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxqr._runtime import resources
+from jaxqr._runtime.modes import in_usual_modes
 
 Result = TypeVar("Result")
 
+_USUAL_MEMORY = 16 * 2**30
 _CPU_BUDGET = 128 * 2**20
 _CPU_CACHE = 2 * 2**20
 _HOST_BATCH_BYTES, _LEAST_HOST_BATCH = 64 * 2**20, 5
@@ -26,7 +28,7 @@ def on_cpu() -> bool:
 
 def memory_budget() -> int:
     """The bytes of working memory that one chunk may take."""
-    share = (resources.given_memory() or resources.device_memory()) // CHUNKS
+    share = (resources.given_memory() or resources.device_memory() or _USUAL_MEMORY) // CHUNKS
     # A CPU gains nothing from larger chunks, which leave its cache.
     return min(share, _CPU_BUDGET) if on_cpu() else share
 
@@ -81,6 +83,7 @@ def chunked_under_vmap(function: Callable[..., Result], call_bytes: int) -> Call
     item_bytes = call_bytes * (max(1, memory_budget() // _CPU_CACHE) if on_cpu() else 1)
 
     @wrapped.def_vmap
+    @in_usual_modes
     def rule(count: int, is_batched: list[bool], *args: Array) -> tuple[Result, Any]:
         def mapped(*args: Array) -> Result:
             def call(index: Array) -> Result:
@@ -100,6 +103,7 @@ def flattened_under_vmap(function: Callable[..., Result]) -> Callable[..., Resul
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
+    @in_usual_modes
     def rule(count: int, is_batched: list[bool], *args: Array) -> tuple[Result, Any]:
         pairs = zip(args, is_batched, strict=True)
         full = (arg if own else jnp.broadcast_to(arg, (count, *arg.shape)) for arg, own in pairs)

@@ -11,11 +11,11 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import jaxlib
 import numpy as np
 
 from jaxqr._runtime import batching, source
+from jaxqr._runtime.modules import Module
 
 # Their functions are known by name and version. `I`, in a formula, is formulaic's.
 _PACKAGES = "jaxqr", "jax", "builtins", "formulaic"
@@ -103,10 +103,12 @@ def _of_value(value: Any) -> Any:
         return _of_name(kind), [_of_value(member) for member in value]
     if kind is frozenset:
         return "frozenset", sorted(repr(_of_value(member)) for member in value)
+    if kind is Module and value != Module("jax.numpy"):
+        raise UnknownValueError
     if dataclasses.is_dataclass(kind):
         fields = dataclasses.fields(value)
         return _of_name(kind), [_of_value(getattr(value, field.name)) for field in fields]
-    if value is jnp or value is type(None):
+    if value is type(None):
         return value.__name__
     return _of_name(value)
 

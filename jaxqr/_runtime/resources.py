@@ -8,14 +8,14 @@ import numbers
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-_CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
-_UNKNOWN_MEMORY = 16 * 2**30
+from jaxqr._runtime import machine
+from jaxqr._runtime.modes import usual_modes
+
 _LEAST_MEMORY = 2**20
 
 
@@ -67,6 +67,7 @@ def for_another_thread(function: Callable[..., Any]) -> Callable[..., Any]:
             jax.enable_x64(config["jax_enable_x64"]),
             jax.default_device(config["jax_default_device"]),
             jax.default_matmul_precision(config["jax_default_matmul_precision"]),
+            usual_modes(),
             np.errstate(**floating_point),
             using(memory, resources),
         ):
@@ -78,7 +79,7 @@ def for_another_thread(function: Callable[..., Any]) -> Callable[..., Any]:
 def check_room(size: float, job: str, cure: str = "use fewer rows or columns") -> None:
     """Raise unless `size` bytes fit in the memory."""
     given = given_memory()
-    if size > (room := given or device_memory()):
+    if (room := given or device_memory()) and size > room:
         limit = "jaxqr.resources allows" if given else "this machine has"
         more = "Allow more" if given else "Take a larger machine"
         raise JobTooLargeError(
@@ -93,17 +94,11 @@ def cores() -> int:
 
 
 @functools.cache
-def device_memory() -> int:
-    """The bytes of the default device: an accelerator's, or the machine's or its container's."""
+def device_memory() -> int | None:
+    """The bytes of the default device, an accelerator's or else the host's; None if unknown."""
     if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
         return int(limit)
-    limits = []
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for file in _CGROUP_LIMITS:
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(file).read_text()))
-    return min(limits, default=_UNKNOWN_MEMORY)
+    return machine.host_memory()
 
 
 @contextlib.contextmanager

@@ -22,6 +22,7 @@ import numpy as np
 
 from jaxqr._runtime import batching, programs, resources, workarounds
 from jaxqr._runtime.arrays import on_host
+from jaxqr._runtime.modes import in_usual_modes, usual_modes
 
 Step = TypeVar("Step", bound=Callable[..., Any])
 
@@ -76,7 +77,7 @@ _SERIAL_BLAS = _SerialBlas()
 @contextlib.contextmanager
 def in_float64() -> Iterator[None]:
     """The settings under which the formula functions compute. All are restored afterwards."""
-    with jax.enable_x64(True), _SERIAL_BLAS:
+    with jax.enable_x64(True), usual_modes(), _SERIAL_BLAS:
         yield
 
 
@@ -119,8 +120,10 @@ def compiled(function: Step, heavy: bool = False, quick: bool = True) -> Step:
     nested = jax.jit(function)
 
     @functools.wraps(function)
+    @in_usual_modes
     def call(*arguments: Any) -> Any:
-        if is_tracing(arguments) or getattr(jax.config, "jax_disable_jit", False):
+        workarounds.check_not_forked()
+        if is_tracing(arguments):
             return nested(*arguments)
         _keep_freed_memory()
         options = _options(arguments, heavy) if quick else {}

@@ -6,7 +6,6 @@ import logging
 import os
 import secrets
 import threading
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -18,16 +17,17 @@ _MAPS, _CAP = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 _LOG_LEVEL = threading.Lock()
 
 
-def warn_if_unsafe(jaxlib_version: str) -> None:
-    """Warn of the releases that `pyproject.toml` excludes, since pip can be made to ignore it."""
-    release = jaxlib_version.split(".")[:3]
-    if release[:2] == ["0", "10"] or release == ["0", "11", "0"]:
-        warnings.warn(
-            f"jaxlib {jaxlib_version} can deadlock on a CPU in the batched linear algebra that "
-            "jaxqr uses. Install another release: "
-            "pip install 'jax!=0.10.*,!=0.11.0' 'jaxlib!=0.10.*,!=0.11.0'",
-            RuntimeWarning,
-            stacklevel=3,
+@functools.cache
+def _first_process() -> int:
+    return os.getpid()
+
+
+def check_not_forked() -> None:
+    """In all releases a fork leaves JAX without its threads, and a program then waits for ever."""
+    if _first_process() != os.getpid():
+        raise RuntimeError(
+            "This process was forked from one that had already used JAX, which would hang here. "
+            'Start the workers with "spawn", as in multiprocessing.get_context("spawn").Pool().'
         )
 
 
@@ -45,7 +45,10 @@ def load_lapack() -> None:
 
 @contextlib.contextmanager
 def quiet_loading() -> Iterator[None]:
-    """jaxlib 0.9 logs an idle warning from C++ for each program that it loads. Hide it."""
+    """jaxlib 0.9 logs idle messages from C++ for each program that it loads. Hide them.
+
+    One is an error that takes LLVM's tuning flags for instructions that the processor lacks.
+    """
     with _LOG_LEVEL:
         # JAX itself sets the variable to 1, which stands for warnings.
         chosen = os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1") != "1"
@@ -54,7 +57,7 @@ def quiet_loading() -> Iterator[None]:
             yield
             return
         levels = {name: logging.getLogger(name).level for name in ("jax", "jaxlib")}
-        jax.config.update("jax_logging_level", "ERROR")
+        jax.config.update("jax_logging_level", "CRITICAL")
         try:
             yield
         finally:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqr._runtime.modes import in_usual_modes
 from jaxqr._solver.linalg import epsilon, gram_function, positive_solver, whitening
 from jaxqr._solver.line_search import step_length
 from jaxqr._solver.losses import check_score, smoothed_curvature, smoothed_loss, smoothed_score
@@ -44,6 +45,7 @@ def with_derivatives(
         return fit(*inputs)
 
     @differentiable.defjvp
+    @in_usual_modes
     def rule(primals: tuple[Inputs], changes: tuple[Inputs]) -> tuple[Solution, Solution]:
         (inputs,), (change,) = primals, changes
         solution = differentiable(inputs)

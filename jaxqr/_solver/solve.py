@@ -11,8 +11,10 @@ from jax.typing import ArrayLike
 
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.batching import chunked_under_vmap, flattened_under_vmap, map_in_chunks, redo
+from jaxqr._runtime.modes import in_usual_modes
 from jaxqr._runtime.resources import check_room
 from jaxqr._runtime.staging import compiled
+from jaxqr._runtime.workarounds import check_not_forked
 from jaxqr._solver import simplex
 from jaxqr._solver.derivatives import Inputs, exact_tangents, smoothed_tangents, with_derivatives
 from jaxqr._solver.exact import fit_exact
@@ -24,6 +26,7 @@ _COPIES = 3  # of X, that a fit holds at least
 _MANY = 128  # short problems, for which the simplex repays its compiling
 
 
+@in_usual_modes
 def solve(
     X: ArrayLike,
     y: ArrayLike,
@@ -61,6 +64,7 @@ def solve(
         >>> [round(float(b), 2) for b in jaxqr.solve(X, y, 0.5).coef]
         [1.0, 2.0]
     """
+    check_not_forked()
     X, y = jnp.asarray(X), jnp.asarray(y)
     weights = None if weights is None else jnp.asarray(weights)
     check_shapes(X, y, weights, bandwidth)

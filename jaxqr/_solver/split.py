@@ -11,12 +11,14 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
-from jaxqr._runtime import resources
+from jaxqr._runtime import resources, workarounds
+from jaxqr._runtime.modes import in_usual_modes
 from jaxqr._solver.across import AXIS
 from jaxqr._solver.solution import Solution
 from jaxqr._solver.solve import check_row_count, check_shapes, fit_quantiles
 
 
+@in_usual_modes
 def solve_split(
     X: ArrayLike,
     y: ArrayLike,
@@ -44,6 +46,7 @@ def solve_split(
         isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((X, y, tau, weights, bandwidth))
     ):
         raise TypeError("solve_split does not work under jit, vmap or grad. Use jaxqr.solve there.")
+    workarounds.check_not_forked()
     X, y, taus = np.asarray(X), np.asarray(y), np.asarray(tau, float)
     weights = np.ones(y.shape[:1]) if weights is None else np.asarray(weights)
     dtype = jnp.promote_types(jnp.result_type(X, y, 0.0), jnp.float32)

@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxqr._estimators.estimator import Rows
+from jaxqr._runtime.modes import in_usual_modes
+from jaxqr._runtime.workarounds import check_not_forked
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -19,7 +21,9 @@ def precise(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
     """`function` with matrix products at full precision. A GPU would round float32 to ten bits."""
 
     @functools.wraps(function)
+    @in_usual_modes
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        check_not_forked()
         if jax.default_backend() == "cpu":
             return function(*args, **kwargs)
         with jax.default_matmul_precision("highest"):

@@ -98,7 +98,9 @@ def assert_is_a_root(fit, y, X, Z):
         coefs = [highs(Z, y - (alpha + step) * X[:, 2], tau) for step in (-reach, 0, reach)]
         gammas = np.round(coefs, 9)[:, 2]
         assert gammas.min() <= 0 <= gammas.max()
-        assert_allclose(beta, coefs[1][:2], atol=reach)
+        # With ties several fits have the least loss, and the processor decides which is found.
+        ours, least = (check_loss(Z, y - alpha * X[:, 2], c, tau) for c in ([*beta, 0], coefs[1]))
+        assert np.allclose(beta, coefs[1][:2], atol=reach) or ours == pytest.approx(least, 1e-12)
 
 
 def assert_solves_the_smoothed_equations(fit, y, X, Z):

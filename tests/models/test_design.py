@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxqr._data.formula import parse
+from jaxqr._data.formulas.parts import parse
 from jaxqr._data.sample import select_sample
 from jaxqr._data.systems.columns import structural_columns
 from jaxqr._estimators.triangular.polynomials import D, Values, Variable, evaluate, slopes
@@ -23,7 +23,7 @@ DATA["my x"], DATA["my d"] = DATA.x, DATA.d
 
 
 def design(formula, data=DATA, **caller):
-    parsed = parse(formula, with_bracket=True)
+    parsed = parse(formula, True, data.columns)
     with mock.patch("jaxqr._data.sample.callers_names", return_value=caller):
         sample = select_sample(parsed.factors(), data, {})
     return structural_columns(parsed, sample)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from jaxqr import average_derivative, control_variate, quantreg
-from jaxqr._runtime.workarounds import warn_if_unsafe
+from jaxqr._runtime.releases import warn_if_unsafe
 from tests.data import triangular
 
 DATA = triangular(200).assign(
@@ -62,8 +62,6 @@ class TestEveryEstimator:
             ("y + x ~ w", "exactly one outcome"),
             ("y - x ~ w", r"For arithmetic, write I\("),
             ("y ~ x + x^2", r"write I\(x\*\*2\)"),
-            ("y ~ I + I(x**2)", "cannot tell the column 'I' from the function"),
-            ("y ~ scale(`x %`) + scale(`x $`)", "cannot tell the column 'x %' from"),
             ("y ~ lag(x)", "computed as a column first"),
             ("~ x", "exactly one outcome"),
             ("x", "y ~ x"),

@@ -261,6 +261,12 @@ def test_a_newer_version_asks_for_an_upgrade(tmp_path):
         jaxqr.load(rewritten(tmp_path / "a", lambda document: document.update(version=3)))
 
 
+@pytest.mark.parametrize("kind", ["censored", "os.system"])
+def test_an_unknown_kind_asks_for_an_upgrade(tmp_path, kind):
+    with pytest.raises(ValueError, match=rf"the kind '{kind}'.*Upgrade jaxqr.$"):
+        jaxqr.load(rewritten(tmp_path / "a", lambda document: document["result"].update(kind=kind)))
+
+
 def test_unknown_keys_are_ignored(tmp_path):
     path = rewritten(tmp_path / "a", lambda document: document["result"].update(later=1))
     assert jaxqr.load(path).nobs == 1500
@@ -271,7 +277,7 @@ def test_unknown_keys_are_ignored(tmp_path):
     [
         {"edit": lambda document: document.update(format="other")},
         {"edit": lambda document: document["result"].pop("loss")},
-        {"edit": lambda document: document["result"].update(kind="os.system")},
+        {"edit": lambda document: document["result"].update(kind=["quantreg"])},
         {"edit": lambda document: document["result"].update(facts="text")},
         {"edit": lambda document: document["result"]["table"]["terms"].pop()},
         {"estimate": np.zeros((3, 2))},

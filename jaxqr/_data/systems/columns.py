@@ -5,16 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from formulaic.parser.types import Term
 
-from jaxqr._data.formula import Parsed, factors_of
+from jaxqr._data.collinearity import independent_columns
+from jaxqr._data.formulas.factors import factors_of
+from jaxqr._data.formulas.parts import Parsed
 from jaxqr._data.instruments import check_continuous, check_enough_instruments, check_excluded
-from jaxqr._data.matrices import (
-    CONSTANT,
-    Regressors,
-    independent_columns,
-    outcome_vector,
-    regressors,
-)
-from jaxqr._data.sample import Sample, columns_of
+from jaxqr._data.matrices import CONSTANT, outcome_vector
+from jaxqr._data.regressors import Regressors, regressors
+from jaxqr._data.sample import Sample
 from jaxqr._data.systems.variables import Treatment, Variables, find_treatment, kept, members_read
 from jaxqr._estimators.triangular.linear_system import Columns
 
@@ -58,9 +55,7 @@ def structural_columns(parsed: Parsed, sample: Sample) -> StructuralColumns:
     controls = [term for term in parsed.terms if term != CONSTANT and not treatment.enters(term)]
     # A variable that meets y only through d, as in d:w, may still move d.
     controls += [Term([f]) for f in variables.factors if f not in factors_of(controls)]
-    check_excluded(
-        parsed, controls, columns_of(Term([treatment.factor]), sample.scope), sample.scope
-    )
+    check_excluded(parsed, controls, treatment.columns, sample.scope)
 
     first = regressors([CONSTANT, *controls, *parsed.instruments], sample)
     excluded = {index for term in parsed.instruments for index in first.matrix.columns_of(term)}

@@ -10,12 +10,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from formulaic.parser.types import Factor
-from formulaic.transforms import TRANSFORMS
 from jax import Array
 
-from jaxqr._data.formula import free_names, syntax_tree
-from jaxqr._data.sample import Scope, columns_read
+from jaxqr._data.formulas.factors import editable_tree, free_names, syntax_tree
+from jaxqr._data.formulas.scope import BUILT_IN, Scope, columns_read
 from jaxqr._estimators.triangular.polynomials import Transform, Values, Variable
+from jaxqr._runtime.modules import Module
 
 _CHECKED_ROWS = 64
 
@@ -35,7 +35,8 @@ def substitute(
     factor: Factor, known: Mapping[Factor, Variable]
 ) -> tuple[ast.expr, tuple[Variable, ...]]:
     """The factor with each known one inside it replaced by a member of `_x`, and those members."""
-    by_tree = {ast.dump(syntax_tree(inner)): variable for inner, variable in known.items()}
+    by_tree = {ast.dump(_without_i(syntax_tree(f))): variable for f, variable in known.items()}
+    by_tree |= {ast.dump(syntax_tree(inner)): variable for inner, variable in known.items()}
     inputs: dict[Variable, int] = {}
 
     class Substitute(ast.NodeTransformer):
@@ -44,9 +45,16 @@ def substitute(
                 return self.generic_visit(node)
             return ast.parse(f"_x[{inputs.setdefault(variable, len(inputs))}]", mode="eval").body
 
-    tree = Substitute().visit(syntax_tree(factor))
+    tree = Substitute().visit(editable_tree(factor))
     assert isinstance(tree, ast.expr)
     return tree, tuple(inputs)
+
+
+def _without_i(tree: ast.expr) -> ast.expr:
+    match tree:
+        case ast.Call(ast.Name("I"), [inner], []):
+            return inner
+    return tree
 
 
 def rewrite(factor: Factor, known: Mapping[Factor, Variable], scope: Scope) -> Transform | None:
@@ -54,7 +62,7 @@ def rewrite(factor: Factor, known: Mapping[Factor, Variable], scope: Scope) -> T
     tree, inputs = substitute(factor, known)
     if columns_read(tree, scope):
         return None
-    names = {**vars(builtins), **TRANSFORMS, **scope.context}
+    names = {**vars(builtins), **BUILT_IN, **scope.context}
     used = [name for name in free_names(tree, called=True) if name != "_x"]
     bindings = tuple((name, _for_jax(names[name], name in scope.context)) for name in used)
     return Transform(Expression(ast.unparse(tree), bindings), inputs)
@@ -71,8 +79,8 @@ class _CallersFunction:
 
 
 def _for_jax(value: Any, is_callers: bool) -> Any:
-    if value is np:
-        return jnp
+    if value is np or (isinstance(value, Module) and value in (Module("numpy"), Module.of(jnp))):
+        return Module.of(jnp)
     if isinstance(value, np.ufunc):
         return getattr(jnp, value.__name__, value)
     if not is_callers or isinstance(value, numbers.Number):

@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic.parser.types import Factor, Term
+from formulaic.parser.types import Term
 
 from jaxqr._data.arguments import quoted
+from jaxqr._data.collinearity import independent_columns
 from jaxqr._data.design import padded_rows
+from jaxqr._data.formulas.factors import column_factor
 from jaxqr._data.instruments import check_continuous
-from jaxqr._data.matrices import check_enough_rows, independent_columns, number_matrix
+from jaxqr._data.matrices import check_enough_rows, number_matrix
 from jaxqr._data.sample import Sample, select_sample
 from jaxqr._data.systems.design import EquationNames, Structure, SystemDesign, new_rows
 from jaxqr._data.systems.equation import Equation, OnRow, Parameters, Traced, trace
@@ -62,7 +64,7 @@ def from_equations(
     roles = _assign_roles(outcomes, quantiles, controls, effect_rule, instruments)
 
     names = [*roles.y, *roles.x, *roles.z]
-    sample = select_sample([_factor(name) for name in names], data, named)
+    sample = select_sample([column_factor(name) for name in names], data, named)
     sample = sample._replace(placement=placement(own_programs=True))
     columns = dict(zip(names, number_matrix(map(_term, names), sample).values.T, strict=True))
     d, x, z = roles.matrices(columns)
@@ -119,12 +121,8 @@ def from_equations(
     )
 
 
-def _factor(name: str) -> Factor:
-    return Factor(name, eval_method="lookup")
-
-
 def _term(name: str) -> Term:
-    return Term([_factor(name)])
+    return Term([column_factor(name)])
 
 
 def _assign_roles(

@@ -8,12 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxqr._data.design import LinearDesign, dropped_columns
-from jaxqr._data.formula import parse
-from jaxqr._data.matrices import (
-    check_enough_rows,
-    independent_columns,
-)
+from jaxqr._data.collinearity import independent_columns
+from jaxqr._data.design import LinearDesign, dropped_columns, parse_for
+from jaxqr._data.matrices import check_enough_rows
+from jaxqr._data.regressors import Regressors
 from jaxqr._data.sample import Sample, select_sample
 from jaxqr._data.systems.columns import StructuralColumns, structural_columns
 from jaxqr._data.systems.design import EquationNames, Structure, SystemDesign, new_rows
@@ -71,7 +69,7 @@ def structural_design(
     effect_rule: EffectRule,
 ) -> SystemDesign:
     """The two equations of "y ~ x + [d ~ z]". `named` holds the arguments that name a column."""
-    parsed = parse(formula, with_bracket=True)
+    parsed, data = parse_for(formula, data, with_bracket=True)
     sample = select_sample(parsed.factors(), data, named)
     columns = structural_columns(parsed, sample)
     description = f"{formula} ({model} model{', scaled control' * scaled})"
@@ -112,7 +110,7 @@ def _with_shocks(
     structure = Structure(
         {variables.names[index]: index for index in design.reported},
         {d: len(variables.names)},
-        partial(_read, variables.reader, np.average(design.z, 0, sample.weights)),
+        partial(_read, variables.reader, design.outcome, np.average(design.z, 0, sample.weights)),
         partial(_with_shocks, description, design, sample, model, scaled, AVERAGE_DERIVATIVE),
     )
     dropped = dropped_columns(design.outcome.dropped + design.first.dropped)
@@ -147,6 +145,10 @@ def _names(outcome: str, terms: list[str]) -> EquationNames:
     return EquationNames(outcome, terms, np.zeros(len(terms)))
 
 
-def _read(reader: Reader, mean_z: np.ndarray, new_data: Any) -> tuple[Rows, pd.Index]:
+def _read(
+    reader: Reader, outcome: Regressors, mean_z: np.ndarray, new_data: Any
+) -> tuple[Rows, pd.Index]:
     d, x, index = reader.read(new_data)
+    if outcome.dropped:
+        d = np.where(outcome.inestimable(outcome.matrix.encoder.encode(new_data)[0]), np.nan, d)
     return new_rows(d[:, None], x, np.tile(mean_z, (len(d), 1))), index

@@ -12,9 +12,12 @@ import pandas as pd
 from formulaic.parser.types import Factor, Term
 
 from jaxqr._data.arguments import quoted
-from jaxqr._data.formula import Parsed, factors_of, syntax_tree
+from jaxqr._data.formulas.factors import column_factor, factors_of, syntax_tree
+from jaxqr._data.formulas.parts import Parsed
+from jaxqr._data.formulas.scope import Scope, columns_of, columns_read
+from jaxqr._data.instruments import endogenous_variables
 from jaxqr._data.matrices import CONSTANT, Encoder, Matrix, model_matrix
-from jaxqr._data.sample import Sample, Scope, columns_of, columns_read
+from jaxqr._data.sample import Sample
 from jaxqr._data.systems.expressions import has_slope, reproduces, rewrite, substitute
 from jaxqr._estimators.triangular.linear_system import Columns
 from jaxqr._estimators.triangular.polynomials import (
@@ -31,14 +34,20 @@ from jaxqr._estimators.triangular.polynomials import (
 
 
 class Treatment(NamedTuple):
-    """The endogenous variable, which may be a transformation such as `np.log(d)`."""
+    """The endogenous variable, which may be a transformation such as `np.log(d)`.
+
+    Attributes:
+        columns: Those of the data that make it endogenous. In `I(spend / pop)`, `pop` is not one
+            if an instrument or a control reads it too.
+    """
 
     factor: Factor
+    columns: set[str]
     scope: Scope
 
     def enters(self, term: Term) -> bool:
-        """Whether the term reads any column that the treatment does."""
-        return bool(columns_of(Term([self.factor]), self.scope) & columns_of(term, self.scope))
+        """Whether the term reads any of those columns."""
+        return bool(self.columns & columns_of(term, self.scope))
 
 
 def find_treatment(parsed: Parsed, scope: Scope) -> Treatment:
@@ -50,7 +59,8 @@ def find_treatment(parsed: Parsed, scope: Scope) -> Treatment:
             f"The bracket must name the endogenous variable by itself, not only in {simplest}. "
             "Write it as in [d + d:x ~ z + z:x]."
         )
-    treatment = Treatment(factors[0], scope)
+    columns = columns_of(simplest, scope) & endogenous_variables(parsed, scope)
+    treatment = Treatment(factors[0], columns, scope)
     if others := [term for term in parsed.endogenous if not treatment.enters(term)]:
         raise ValueError(
             f"The bracket holds several endogenous variables: {quoted([simplest, *others])}, with "
@@ -204,7 +214,7 @@ def _only_inside(of_d: list[Factor], factors: list[Factor], treatment: Treatment
     """Exogenous columns that no factor stands for, as `w` in `I(d * w)`."""
     known = dict.fromkeys([treatment.factor, *factors], D)
     names = (name for f in of_d for name in columns_read(substitute(f, known)[0], treatment.scope))
-    found = [Factor(name, eval_method="lookup") for name in dict.fromkeys(names)]
+    found = [column_factor(name) for name in dict.fromkeys(names)]
     return [factor for factor in found if not treatment.enters(Term([factor]))]
 
 

@@ -1,12 +1,14 @@
 """The public function, and the checks on its own arguments."""
 
 import itertools
+import math
 from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxqr._data import limits
 from jaxqr._data.arguments import check_choice, for_each_quantile, quantiles, quoted
 from jaxqr._data.design import LinearDesign
 from jaxqr._data.instruments import instrumented_design
@@ -136,6 +138,8 @@ def _candidates(grid: Any, names: list[str]) -> np.ndarray | None:
         axes = []
     if len(axes) != len(names) or not all(len(a) and np.isfinite(a).all() for a in axes):
         raise ValueError(f"{expected}.")
+    count, subject = math.prod(map(len, axes)), f"{argument('grid')} has"
+    limits.check_limit(count, limits.CANDIDATES, subject, "candidates", "Take longer steps")
     return np.array(list(itertools.product(*axes)))
 
 

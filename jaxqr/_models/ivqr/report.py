@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxqr._data.design import LinearDesign
+from jaxqr._data.warnings import where
 from jaxqr._data.wording import argument, by_interface
 from jaxqr._estimators.first_stages import fit_first_stage, outcomes_of
 from jaxqr._estimators.ivqr.estimator import IVQR
@@ -13,7 +14,6 @@ from jaxqr._models.driver import Estimation
 from jaxqr._models.linear_iv import LinearIVReport
 from jaxqr._results.facts import Facts
 from jaxqr._results.summary import span
-from jaxqr._results.warnings import where
 
 IVQREstimation = Estimation[IVQR, LinearDesign]
 

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxqr._data.arguments import check_level, quoted
+from jaxqr._data.arguments import confidence_level, quoted
 from jaxqr._data.design import LinearDesign
 from jaxqr._data.systems.from_formula import as_system
+from jaxqr._data.warnings import warn, where
 from jaxqr._estimators.two_stage_least_squares import two_stage_least_squares
 from jaxqr._models.driver import Estimation
 from jaxqr._models.few_clusters import sandwich_only_warnings
@@ -30,7 +31,6 @@ from jaxqr._results.estimates import Names
 from jaxqr._results.hypotheses import HypothesisTest
 from jaxqr._results.storage.results import BY_QUANTILE, BY_TERM, TEXTS, Field
 from jaxqr._results.table import ascending, difference
-from jaxqr._results.warnings import warn, where
 from jaxqr._runtime.staging import in_float64
 
 if TYPE_CHECKING:
@@ -176,7 +176,7 @@ class IVQRResult(LinearIVResult):
         return scale_of(effect.estimate[at, 0], effect.std_error[at, 0], natural)
 
     def _critical(self, level: float) -> float:
-        check_level(level)
+        level = confidence_level(level)
         return float(critical_wald(1 - level, len(self._design.instruments), self._table.joint.df))
 
     def _wald(self, taus: np.ndarray, effects: np.ndarray) -> np.ndarray:

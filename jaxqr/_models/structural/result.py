@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from jaxqr._data.arguments import check_choice
 from jaxqr._data.design import padded_rows
 from jaxqr._data.systems.design import Structure
+from jaxqr._data.warnings import warn, where
 from jaxqr._estimators.triangular.average_derivative import OVERIDENTIFICATION
 from jaxqr._estimators.triangular.estimator import by_equation
 from jaxqr._models.driver import Estimation
@@ -33,7 +34,6 @@ from jaxqr._results.hypotheses import HypothesisTest
 from jaxqr._results.storage.results import TABLE, TEST, TEXTS, Field, results_by_outcome
 from jaxqr._results.summary import Block, cell_text, surface_text
 from jaxqr._results.table import Table, averaged, difference
-from jaxqr._results.warnings import warn, where
 from jaxqr._runtime.staging import in_float64
 
 if TYPE_CHECKING:

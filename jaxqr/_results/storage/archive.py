@@ -13,7 +13,7 @@ _DOCUMENT = "result.json"
 
 
 class NewerVersion(Exception):
-    """The file is sound, but of a version that came after this release."""
+    """The file is sound, but from a later release. The message says what is new in it."""
 
 
 class Writer:
@@ -48,7 +48,10 @@ class Reader:
         if document["format"] != FORMAT:
             raise ValueError(f"its format is {document['format']!r}")
         if checked(document["version"], int) > VERSION:
-            raise NewerVersion(document["version"])
+            raise NewerVersion(
+                f"is in version {document['version']} of the format, and this release of jaxqr "
+                f"reads up to version {VERSION}"
+            )
         self.result = document["result"]
 
     def array(self, name: str, shape: tuple[int, ...]) -> np.ndarray:

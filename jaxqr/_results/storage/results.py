@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from jaxqr._results.facts import Facts
 from jaxqr._results.hypotheses import HypothesisTest
 from jaxqr._results.storage import older_files
-from jaxqr._results.storage.archive import VERSION, NewerVersion, Reader, Writer, checked, texts
+from jaxqr._results.storage.archive import NewerVersion, Reader, Writer, checked, texts
 from jaxqr._results.storage.files import write_whole
 from jaxqr._results.storage.tables import (
     MOST_WHOLE,
@@ -107,10 +107,7 @@ def load_result(path: str | os.PathLike[str], kinds: Sequence[Any]) -> Any:
                 file = Reader(archive)
                 return _read(file.result, file, kinds)
         except NewerVersion as error:
-            raise ValueError(
-                f"{path} is in version {error} of the format, and this release of jaxqr reads up "
-                f"to version {VERSION}. Upgrade jaxqr."
-            ) from None
+            raise ValueError(f"{path} {error}. Upgrade jaxqr.") from None
         except _DAMAGE as error:
             reason = f"it lacks {error}" if isinstance(error, KeyError) else error
             raise ValueError(
@@ -136,7 +133,9 @@ def _write(result: Any, file: Writer, full: bool) -> dict[str, Any]:
 
 
 def _read(entry: dict[str, Any], file: Reader, kinds: Sequence[Any]) -> Any:
-    kind = {each._kind: each for each in kinds}[entry["kind"]]
+    name = checked(entry["kind"], str)
+    if (kind := {each._kind: each for each in kinds}.get(name)) is None:
+        raise NewerVersion(f"holds a result of the kind {name!r:.40}, which this release lacks")
     table, lines = read_table(entry["table"], file), texts(entry["facts"])
     se_type = entry["se_type"] if "se_type" in entry else older_files.se_type(lines)
     facts = Facts(

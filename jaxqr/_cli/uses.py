@@ -1,0 +1,61 @@
+"""Which columns a command uses, and how. No other column is interpreted, so none can stop it."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from formulaic.parser.types import Token
+
+from jaxqr._data.formulas.factors import NAME_CHARACTER, name_uses, python_factor, syntax_tree
+from jaxqr._data.formulas.parts import reading
+from jaxqr._data.formulas.terms import pieces
+from jaxqr._reading.request import Use, Uses
+
+_MODULES = "np", "contr"
+COLUMN_OPTIONS = {
+    "weights": Use.COMPUTED,
+    "average_weights": Use.COMPUTED,
+    "time": Use.TIME,
+}
+
+
+def uses_of(formula: str, options: Mapping[str, Any]) -> Uses:
+    """Every name that may be a column. The estimator reports those that should be, and are not."""
+    with reading(formula):
+        found = list(_in_formula(formula))
+    if not found or "~" not in formula:
+        raise ValueError(f"The formula must look like 'y ~ x1 + x2'; got {formula!r}.")
+    found += [(options[name], use) for name, use in COLUMN_OPTIONS.items() if name in options]
+    for text in options.get("cluster", ()):
+        found += [(name, Use.LABEL) for name in (text, *between_commas(text))]
+    uses: Uses = {}
+    for name, use in found:
+        uses[name] = uses.get(name, use) | use
+    return uses
+
+
+def between_commas(text: str) -> list[str]:
+    """The names in `firm,year`, unless a column has the whole as its name."""
+    return [name.strip() for name in text.split(",")]
+
+
+def _in_formula(formula: str) -> Iterator[tuple[str, Use]]:
+    bare = Use.TERM
+    for piece in pieces(formula):
+        if piece.kind == Token.Kind.NAME:
+            yield piece.text, bare
+        elif piece.kind == Token.Kind.PYTHON:
+            yield from _in_python(piece.text)
+        elif piece.kind == Token.Kind.OPERATOR and "|" in piece.text:
+            bare = Use.LABEL
+
+
+def _in_python(code: str) -> Iterator[tuple[str, Use]]:
+    """In `a.b.c`, any of `a`, `a.b` and `a.b.c` may be the column."""
+    words = [word.split(".") for word in re.findall(f"(?:{NAME_CHARACTER})+", code)]
+    words = [parts for parts in words if parts[0] not in _MODULES]
+    for count in range(1, max(map(len, words), default=1) + 1):
+        columns = {".".join(parts[:length]) for parts in words for length in range(1, count + 1)}
+        for name, role in name_uses(syntax_tree(python_factor(code, columns))):
+            if role != "function" and name.id not in _MODULES:
+                yield name.id, Use.LABEL if role == "label" else Use.COMPUTED

@@ -1,0 +1,68 @@
+"""Which cells are missing."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from jaxqr._reading.request import Cells, Use, setting, trimmed
+
+# In turn: Stata, SAS, the World Bank and Eurostat; R and databases; spreadsheets' errors.
+_ANYWHERE = (
+    r"|\.[a-z]?|\.\.\.?|:(?: [a-z]{1,3})?"
+    r"|<NA>|\\N"
+    r"|#(?:N/A|NV|DIV/0!|VALUE!|NUM!|REF!|NULL!|NAME\?)"
+)
+_USUAL_WORDS = r"NA|[Nn]/[Aa]|NaN|nan|NULL"
+# Among words, these could be categories.
+_AMONG_NUMBERS = r"(?i)n\.?a\.?|-?nan|null"
+_NUMBER = r"\W*\d[\d.,' ]*(?:[eE][-+]?\d+)?[ %€]*"
+
+
+def is_listed(numbers: pd.Series, listed: Sequence[str]) -> pd.Series:
+    """Which numbers the user calls missing, so that -99 also covers -99.0."""
+    codes = pd.to_numeric(pd.Series(listed, dtype=object), errors="coerce").dropna()
+    if numbers.dtype == "float32":
+        codes = codes.astype("float32")
+    return numbers.isin(codes)
+
+
+def is_missing(
+    texts: pd.Series, listed: Sequence[str], use: Use, cells: Cells
+) -> tuple[pd.Series, list[str]]:
+    """Which of a column's distinct texts mean that there is no value, and notes on any doubt."""
+    named = texts.isin(["", *map(trimmed, listed)])
+    if cells.typed:
+        return named, []
+    absent = named | texts.str.fullmatch(f"(?:{_ANYWHERE})")
+    usual, doubtful = (texts.str.fullmatch(words) for words in (_USUAL_WORDS, _AMONG_NUMBERS))
+    none = (texts.str.lower() == "none") & ~named
+    others = texts[~(absent | usual | doubtful | none)]
+    keeps_words = "" in listed
+    if others.empty:
+        return absent | (usual & (not keeps_words or Use.LABEL not in use)), []
+    if others.str.match(r"[^A-Za-z]*\d").all():
+        absent |= usual | doubtful
+        # As a dose or a count, it may well stand for zero.
+        if not none.any() or use == Use.LABEL or not others.str.fullmatch(_NUMBER).all():
+            return absent, []
+        word = texts[none].iloc[0]
+        note = f"In the column {texts.name!r}, {word!r} is read as missing. For zero, write 0."
+        return absent | none, [note]
+    if others.str.fullmatch("(?i)true|false").all():
+        return absent | usual, []
+    if keeps_words:
+        return absent, []
+    # R puts text in quotes, and not its NA.
+    unquoted = f'"{others.iloc[0]}"' in cells.text and '"NA"' not in cells.text
+    if not (is_na := (texts == "NA") & ~named).any() or unquoted:
+        return absent | usual, []
+    drop, keep = setting("missing", "NA"), setting("missing", "")
+    if not others.str.fullmatch(r"[A-Z][A-Z&/_-]{1,7}").all():
+        note = f"In the column {texts.name!r}, 'NA' is read as missing. To keep it, give {keep}."
+        return absent | usual, [note]
+    if not listed:
+        raise ValueError(
+            f"In the column {texts.name!r}, 'NA' may be missing or a code like "
+            f"{others.iloc[0]!r}. Give {drop}, or {keep} to keep it."
+        )
+    return absent | (usual & ~is_na), []

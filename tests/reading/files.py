@@ -1,0 +1,38 @@
+"""A small table, and ways to save and read it."""
+
+import numpy as np
+import pandas as pd
+
+from jaxqr._cli.uses import uses_of
+from jaxqr._data.wording import for_command_line
+from jaxqr._reading.files import read
+from jaxqr._reading.request import Hints
+
+FORMULA = "y ~ income + città"
+
+
+def clean():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=12)
+    y[3] = np.nan
+    income = rng.lognormal(9, 3, 12).round(2)
+    return pd.DataFrame({"y": y, "income": income, "città": ["Zürich", "Genève", "Köln, DE"] * 4})
+
+
+def saved(folder, content, name="data.csv"):
+    path = folder / name
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return path
+
+
+def read_with_notes(path, formula=FORMULA, options=None, **hints):
+    with for_command_line():
+        return read(path, uses_of(formula, options or {}), Hints(**hints))
+
+
+def read_frame(*arguments, **hints):
+    return read_with_notes(*arguments, **hints)[0]
+
+
+def assert_same(found, expected):
+    pd.testing.assert_frame_equal(found, expected, check_dtype=False, check_exact=True)
