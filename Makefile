@@ -23,7 +23,8 @@ test-lowest:
 	mkdir -p build && $(PYTHON) tools/lowest_versions.py > build/lowest.txt
 	PIP_CONSTRAINT=build/lowest.txt $(MAKE) test VENV=build/venv-lowest TESTS="$(LOWEST_TESTS)"
 
-LOWEST_TESTS := -W ignore::DeprecationWarning tests/reading tests/cli tests/solver/test_smoothed.py \
+LOWEST_TESTS := -W ignore::DeprecationWarning tests/reading tests/cli \
+	tests/functional/test_nonlinear.py tests/solver/test_smoothed.py \
 	$(addprefix tests/models/test_,$(addsuffix .py,formulas design other_packages results errors))
 
 lint: $(VENV)/.lint

@@ -42,6 +42,8 @@ def run(command: Command) -> None:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", UserWarning)
+        # Some libraries' deprecations are of both kinds.
+        warnings.simplefilter("ignore", DeprecationWarning)
         fit = getattr(jaxqr, command.function)(formula, data, **options)
         # The files come first, so that a closed pipe cannot cost them.
         try:

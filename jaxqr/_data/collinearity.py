@@ -13,7 +13,7 @@ from jaxqr._solver.linalg import triangular_factor
 _COLLINEAR = 1e-10
 # Where they leave less than this, the rest may be rounding, and is if it is under so many times
 # what rounding would leave.
-_SUSPECT, _MARGIN = 1e-3, 4
+_SUSPECT, _MARGIN = 1e-3, 16
 _PRINTED_DIGITS = range(5, 13)
 _SINGLE_DIGITS = 9  # the most that it takes to print a single-precision number
 _INSPECTED_ROWS = 10_000

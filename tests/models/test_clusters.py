@@ -101,6 +101,12 @@ def test_a_dummy_for_few_clusters_warns_and_gets_fewer_degrees_of_freedom():
     assert stats.t(6).ppf(0.975) < critical[2] < stats.t(5).ppf(0.975)
 
 
+def test_a_dummy_for_one_cluster_warns():
+    data = sample(100, rows=2000).assign(treated=lambda f: 1.0 * (f.firm == 6))
+    with pytest.warns(FitWarning, match="bear on 'treated': effectively 1"):
+        quantreg("y ~ x + treated", data, cluster="firm")
+
+
 @any_spread
 @pytest.mark.parametrize("function", [quantreg, jaxqr.control_variate, jaxqr.mmqr, jaxqr.two_stage])
 def test_the_clusters_own_dummies_leave_the_slopes_their_jackknife(function):
