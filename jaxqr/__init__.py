@@ -5,6 +5,7 @@ import typing as _typing
 
 import jaxlib.version as _jaxlib_version
 
+from jaxqr._runtime import source as _source  # noqa: F401  It notes the files' times at import.
 from jaxqr._runtime.releases import warn_if_unsafe as _warn_if_unsafe
 
 if _typing.TYPE_CHECKING:

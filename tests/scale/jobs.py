@@ -114,9 +114,9 @@ def modules():
 def endless():
     # A process that a shell starts in the background ignores Ctrl-C.
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    data = jaxqr.simulate.ma_koenker(2000).data
+    data = jaxqr.simulate.ma_koenker(20_000).data
     with jaxqr.resources(progress=True):
-        jaxqr.quantreg("y ~ x", data, vcov="bootstrap", draws=2_000_000)
+        jaxqr.quantreg("y ~ x", data, vcov="bootstrap", draws=100_000)
 
 
 if __name__ == "__main__":

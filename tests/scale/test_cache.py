@@ -17,6 +17,7 @@ from jaxqr._data.systems.expressions import Expression
 from jaxqr._estimators.regression import DensityRule, fit_linear, score_jacobian
 from jaxqr._estimators.triangular.polynomials import Transform
 from jaxqr._runtime import cache, fingerprint, programs, source, workarounds
+from jaxqr._runtime.modules import Module
 from jaxqr._runtime.staging import compiled
 from jaxqr._solver.solution import Solution
 from tests.compiles import compiles
@@ -111,7 +112,7 @@ def test_the_numbers_are_the_same_empty_full_or_off(monkeypatch):
 
 
 def function(source="k * _x[0]", k=2):
-    return Transform(Expression(source, (("k", k), ("np", jnp))), ())
+    return Transform(Expression(source, (("k", k), ("np", Module.of(jnp)))), ())
 
 
 def test_whatever_shapes_a_program_changes_its_name(monkeypatch):

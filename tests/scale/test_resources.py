@@ -44,10 +44,9 @@ def test_an_accelerators_chunks_follow_its_memory(monkeypatch):
     ],
 )
 def test_dummies_that_cannot_fit_are_never_made(function, formula):
-    data = triangular(600_000).assign(row=np.arange(600_000) // 2)
-    with pytest.raises(
-        MemoryError, match=r"needs at least .* GB.*drop 'C\(row\)', which has 299,999"
-    ):
+    data = triangular(600_000).assign(row=np.arange(600_000) // 60)
+    cure = r"needs at least .* GB.*drop 'C\(row\)', which has 9,999"
+    with jaxqr.resources(memory=4e9), pytest.raises(MemoryError, match=cure):
         function(formula, data)
 
 
@@ -94,7 +93,7 @@ def test_a_long_job_shows_a_bar_and_stops_on_ctrl_c():
         watchdog.cancel()
         process.send_signal(signal.SIGINT)
         _, errors = process.communicate(timeout=PATIENCE)
-    assert "/80000" in shown
+    assert "/4000" in shown
     assert "KeyboardInterrupt" in errors
 
 
