@@ -119,10 +119,11 @@ def test_jaxs_own_cache_can_be_on_beside_ours(tmp_path):
 
 UPGRADE = """
 import pathlib, sys, numpy as np, jaxqr
+from jaxqr import solve
 if sys.argv[1:]:
     file = pathlib.Path(jaxqr.__file__).with_name("_solver") / "solve.py"
     file.write_text(file.read_text().replace("(X.T, y, tau", "(X.T, 2 * y, tau"))
-print(round(float(jaxqr.solve(np.ones((5, 1)), np.arange(5.0), 0.5).coef[0])))
+print(round(float(solve(np.ones((5, 1)), np.arange(5.0), 0.5).coef[0])))
 """
 
 
