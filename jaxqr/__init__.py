@@ -16,7 +16,8 @@ if _typing.TYPE_CHECKING:
     from jaxqr._models.ivqr.function import ivqr
     from jaxqr._models.ivqr.result import IVQRResult
     from jaxqr._models.load import load
-    from jaxqr._models.mmqr import MMQRResult, mmqr
+    from jaxqr._models.mmqr.function import mmqr
+    from jaxqr._models.mmqr.result import MMQRResult
     from jaxqr._models.quantreg import QuantileResult, quantreg
     from jaxqr._models.structural.functions import average_derivative, control_variate
     from jaxqr._models.structural.result import StructuralResult
@@ -69,7 +70,7 @@ _ON_FIRST_USE = {
     "FitWarning": "_data.warnings",
     "HypothesisTest": "_results.hypotheses",
     "IVQRResult": "_models.ivqr.result",
-    "MMQRResult": "_models.mmqr",
+    "MMQRResult": "_models.mmqr.result",
     "QuantileResult": "_models.quantreg",
     "Solution": "_solver.solution",
     "Status": "_solver.solution",
@@ -81,7 +82,7 @@ _ON_FIRST_USE = {
     "enable_compile_cache": "_runtime.cache",
     "ivqr": "_models.ivqr.function",
     "load": "_models.load",
-    "mmqr": "_models.mmqr",
+    "mmqr": "_models.mmqr.function",
     "quantreg": "_models.quantreg",
     "read": "_reading.function",
     "resources": "_runtime.resources",

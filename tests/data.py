@@ -59,3 +59,16 @@ def triangular(n=1500, seed=0):
     y = 1 + 2 * x + 3 * d + (1 + 0.2 * d) * (shock1 + 0.5 * shock2)
     spare = {"g": g, "z2": z2, "w": rng.uniform(0.5, 2, n), "school": rng.integers(0, 60, n)}
     return pd.DataFrame({"y": y, "d": d, "x": x, "z": z, **spare})
+
+
+def instrumented_panel(firms=30, years=15, seed=0):
+    """`d` is endogenous, and the firms' effects move with every variable."""
+    rng = np.random.default_rng(seed)
+    firm, year = np.divmod(np.arange(firms * years), years)
+    own, trend = rng.normal(size=firms)[firm], rng.normal(size=years)[year]
+    x, z, z2, shock, noise = rng.normal(size=(5, len(firm)))
+    x, z = x + own, z + own
+    d = 8 + own + trend + 0.5 * x + z + 0.5 * z2 + shock
+    y = 2 * own + trend + x + d + (0.2 + 0.1 * d) * (noise + 0.5 * shock)
+    columns = {"y": y, "d": d, "x": x, "z": z, "z2": z2, "w": rng.uniform(0.5, 2, len(firm))}
+    return pd.DataFrame(columns).assign(firm=firm, year=year, region=firm % 6)

@@ -34,7 +34,7 @@ def main(words: list[str]) -> None:
             found.append(compare(job))
             print(f"{job.name}: {found[-1].ratio:.1f} (target {job.target})", flush=True)
         except FileNotFoundError as error:
-            if "assets2" not in str(error):
+            if not str(error.filename).endswith(".csv"):
                 raise
             print(f"{job.name}: skipped; tests/expected/README.md says where to get its data.")
     if found:

@@ -47,6 +47,12 @@ def long_problems() -> Iterator[tuple[str, int, Run]]:
     _require(np.abs(run.answer - 1) < 0.01, "the panel")
     yield "MM-QR, 9 quantiles, 5 columns, 100,000 groups", 1_000_000, run
 
+    for levels in (10_000, 100_000):
+        run = measure_ours("fixed_effects", sets.firms(levels, 10, years=20))
+        slopes, errors = np.split(run.answer.reshape(3, -1)[:, 1:], 2, axis=1)
+        _require(np.abs(slopes - 1) < 4 * errors, "the fixed effects")
+        yield f"3 quantiles, 4 columns, {levels:,} firms and 20 years", 10 * levels, run
+
 
 def gradients() -> Iterator[tuple[str, Run, Run]]:
     """Each fit's name, its run alone, and its run with the gradient."""

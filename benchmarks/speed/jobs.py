@@ -54,6 +54,14 @@ def same_root(data: Data, ours: np.ndarray, theirs: np.ndarray) -> bool:
     return bool(np.all(np.abs(effects - theirs) <= np.diff(data["grid"])[0] + errors / 3))
 
 
+def same_panel(data: Data, ours: np.ndarray, theirs: np.ndarray) -> bool:
+    """As `same_loss`, where each side gives its own."""
+    ratios = theirs / ours.reshape(len(data["taus"]), -1)[:, 0]
+    if np.any(ratios < 1 - OUR_TOLERANCE) or not np.isfinite(ours).all():
+        raise ArithmeticError("jaxqr's loss with fixed effects is above the peer's.")
+    return bool(np.all(ratios <= 1 + THEIR_TOLERANCE))
+
+
 class Job(NamedTuple):
     """`fits` counts the regressions in the answer, for the floor; by default one for each tau."""
 
@@ -104,6 +112,13 @@ JOBS = [
     ),
     Job("Table 6.1, 1,000 draws", 4, sets.table_6_1, ("br loop",), "table_6_1", same_numbers, 36),
     Job("IVQR, 9 quantiles, assets2", 30, sets.pensions, ("fnb loop",), "ivqr", same_root),
+    *(
+        Job(f"fixed effects, 3 quantiles, {name}", 4, data, ("sfn",), "fixed_effects", same_panel)
+        for name, data in (
+            ("nlswork", sets.young_women),
+            ("5,000 levels of 11 rows", partial(sets.firms, 5000, 11)),
+        )
+    ),
     *(
         Job(name, 5, partial(sets.to_smooth, taus), ("conquer",), agree=same_numbers)
         for name, taus in (

@@ -88,6 +88,20 @@ def panel(data: Data) -> Call:
     return lambda: jaxqr.mmqr(*arguments).tidy().query("term != 'Intercept'").estimate
 
 
+def fixed_effects(data: Data) -> Call:
+    """For each quantile: the loss, the slopes, and their standard errors."""
+    formula, frame = as_formula(data, instrumented=False)
+    sets = {name: data[name].astype(int) for name in ("group", "year") if name in data}
+    arguments = f"{formula} | {' + '.join(sets)}", frame.assign(**sets), data["taus"]
+
+    def call() -> np.ndarray:
+        fit = jaxqr.quantreg(*arguments)
+        parts = fit.loss, fit.coef(), fit.se()
+        return np.hstack([part.to_numpy().reshape(len(data["taus"]), -1) for part in parts])
+
+    return call
+
+
 def statsmodels(data: Data) -> Call:
     from statsmodels.regression.quantile_regression import QuantReg
 

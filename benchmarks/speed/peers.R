@@ -89,6 +89,22 @@ ivqr <- function() {
   })
 }
 
+# The losses, with no standard errors. The sparse design is made once, before the timing.
+if (args[2] == "sfn") {
+  group <- as.integer(read("group"))
+  n <- length(y)
+  dummies <- new("matrix.csr",
+    ra = rep(1, n), ja = group + 1L, ia = 1:(n + 1), dimension = c(n, max(group) + 1L)
+  )
+  sparse <- cbind(as.matrix.csr(X[, -1]), dummies)
+}
+fixed_effects <- function() {
+  sapply(taus, function(tau) {
+    r <- c(rq.fit.sfn(sparse, y, tau)$residuals)
+    sum(r * (tau - (r < 0)))
+  })
+}
+
 smoothed <- function() {
   sapply(taus, function(tau) {
     conquer::conquer(X[, -1], y, tau, "Gaussian", read("bandwidth"), tol = read("tolerance"))$coeff
@@ -105,6 +121,7 @@ job <- switch(args[2],
   pwxy = bootstrap,
   "br loop" = table_6_1,
   "fnb loop" = ivqr,
+  sfn = fixed_effects,
   conquer = smoothed
 )
 

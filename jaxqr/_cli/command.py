@@ -13,7 +13,7 @@ import jaxqr
 from jaxqr._cli import interrupts
 from jaxqr._cli.destinations import check_destination
 from jaxqr._cli.flags import Command
-from jaxqr._cli.tables import TABLE_FORMATS
+from jaxqr._cli.tables import TABLE_FORMATS, long_form
 from jaxqr._cli.uses import COLUMN_OPTIONS, between_commas, uses_of
 from jaxqr._reading.files import read
 from jaxqr._reading.request import Hints, composed
@@ -28,6 +28,10 @@ def run(command: Command) -> None:
         check_destination("--output", command.output, TABLE_FORMATS, command.file)
     if command.plot:
         check_destination("--plot", command.plot, _FIGURE_FORMATS, command.file)
+    if command.fixed_effects:
+        check_destination("--fixed-effects", command.fixed_effects, TABLE_FORMATS, command.file)
+        if command.output and command.output.resolve() == command.fixed_effects.resolve():
+            raise ValueError("--fixed-effects and --output name the same file. Change one.")
     formula, options = _typed(command.formula), dict(command.options)
     options |= {name: _typed(options[name]).strip() for name in COLUMN_OPTIONS if name in options}
     if "cluster" in options:
@@ -69,6 +73,9 @@ def _files(fit: Any, command: Command) -> dict[Path, bytes]:
     if command.output:
         as_text = TABLE_FORMATS[command.output.suffix.lower()]
         files[command.output] = as_text(fit.tidy(**command.band)).encode()
+    if command.fixed_effects:
+        as_text = TABLE_FORMATS[command.fixed_effects.suffix.lower()]
+        files[command.fixed_effects] = as_text(long_form(fit.fixed_effects())).encode()
     if command.plot:
         files[command.plot] = _figure(fit, command.band, command.plot.suffix.lower()[1:])
     return files

@@ -42,7 +42,7 @@ def _standard_errors(vcovs: str = "", densities: str = "silverman ker nid") -> F
             f"robust iid hac bootstrap jackknife {vcovs}", "the kind of standard errors"
         ),
         "density": _choice(densities, "how to estimate the residual's density"),
-        "time": _column("for hac, what orders the rows (default: the file's order)"),
+        "time": _column("for hac and --bias-correction, what orders the rows (default: the file)"),
         "lags": _count("for hac (default: the cube root of the number of rows)"),
         "draws": _count("for bootstrap (default: 200)"),
         "seed": _count("for bootstrap and --uniform (default: 0)"),
@@ -50,8 +50,11 @@ def _standard_errors(vcovs: str = "", densities: str = "silverman ker nid") -> F
 
 
 _TAU = {"tau": _list("quantiles, as 0.1,0.5 or FIRST:LAST:STEP (default: 0.5)")}
-_WEIGHTS = {"weights": _column("sampling weights")}
-_ALL_WEIGHTS = _WEIGHTS | {
+_SHARED: Flags = {
+    "bias_correction": {"choices": ["jackknife"], "help": "for fixed effects with few rows each"},
+    "weights": _column("sampling weights"),
+}
+_WITH_OPTIMAL_WEIGHTS = _SHARED | {
     "optimal_weights": {"action": "store_true", "help": "weight each row by its density too"}
 }
 _STRUCTURAL = {
@@ -61,7 +64,7 @@ _STRUCTURAL = {
     "tau2": _list("quantiles of the endogenous variable's shock (default: 0.1:0.9:0.1)"),
     "model": _choice("location-scale location scale", "how the shocks enter the outcome"),
     "control": _choice("residual scaled", "the first stage's shock: scaled, if its spread moves"),
-    **_ALL_WEIGHTS,
+    **_WITH_OPTIMAL_WEIGHTS,
     "average_weights": _column("weights for averaging the rows' effects"),
 }
 _ENGEL = 'budgets.csv "food ~ kids + [spending ~ income]"'
@@ -80,7 +83,7 @@ ESTIMATORS = {
                 "metavar": "NUMBER",
                 "help": "smooth the loss by this much, in the outcome's units (default: 0, exact)",
             },
-            **_ALL_WEIGHTS,
+            **_WITH_OPTIMAL_WEIGHTS,
         },
         _standard_errors(),
     ),
@@ -113,7 +116,7 @@ ESTIMATORS = {
             },
             "bandwidth": _list("for smooth: one, or one for each quantile (default: a plug-in)"),
             "instruments": _choice("projected raw", "fit the endogenous columns on them, or not"),
-            **_ALL_WEIGHTS,
+            **_WITH_OPTIMAL_WEIGHTS,
         },
         _standard_errors(),
     ),
@@ -136,14 +139,14 @@ ESTIMATORS = {
                 "metavar": "SHARE",
                 "help": "for trimmed, the share left out in each tail (default: 0.25)",
             },
-            **_WEIGHTS,
+            **_SHARED,
         },
         _standard_errors(),
     ),
     "mmqr": Subcommand(
-        "quantiles via moments, with fixed effects",
+        "quantiles via moments",
         ('panel.parquet "wage ~ union | person + year" --tau 0.25,0.75 --cluster person',),
-        {**_TAU, **_WEIGHTS},
+        {**_TAU, **_SHARED},
         {
             **_standard_errors("gls", "nid silverman ker"),
             "influence": _choice(

@@ -16,6 +16,9 @@ _FILES: Flags = {
     "output": {"type": Path, "metavar": "FILE", "help": "the whole table: .csv, .json or .tex"},
     "plot": {"type": Path, "metavar": "FILE", "help": "the figure: .png, .pdf or .svg"},
 }
+_EFFECTS: Flags = {
+    "fixed_effects": {"type": Path, "metavar": "FILE", "help": "those after '|', as --output"}
+}
 _BAND: Flags = {
     "level": {"type": values.level, "help": "of the intervals in those files (default: 0.95)"},
     "uniform": {"action": "store_true", "help": "make them hold at all quantiles at once"},
@@ -60,6 +63,7 @@ class Command(NamedTuple):
     band: dict[str, Any]
     output: Path | None
     plot: Path | None
+    fixed_effects: Path | None
 
 
 class _Parser(argparse.ArgumentParser):
@@ -105,7 +109,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         groups = {
             "the model": estimator.model,
             "standard errors": estimator.standard_errors,
-            "files to write": _FILES | _BAND,
+            "files to write": _FILES | _BAND | _EFFECTS,
             "reading FILE, where it does not speak for itself": _READING,
         }
         for title, flags in groups.items():
@@ -143,6 +147,8 @@ def parse(arguments: Sequence[str]) -> Command:
         )
     if among(_BAND) and not among(_FILES):
         command.error("--level and --uniform apply to --output and --plot. Add one of those.")
+    if "fixed_effects" in given and "|" not in found.formula:
+        command.error("--fixed-effects writes those after a '|', as in 'y ~ x | firm'. Add some.")
     if "date_format" in given and "time" not in given:
         command.error("--date-format applies to the column of --time. Add that.")
     options = among(estimator.model | estimator.standard_errors)
@@ -157,4 +163,5 @@ def parse(arguments: Sequence[str]) -> Command:
         among(_BAND),
         given.get("output"),
         given.get("plot"),
+        given.get("fixed_effects"),
     )

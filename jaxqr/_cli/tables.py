@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+_TEXT = ["term", "set", "level"]
 _LATEX_ESCAPES = str.maketrans(
     {
         **{sign: f"\\{sign}" for sign in "&%$#_{}"},
@@ -34,11 +35,18 @@ _LATEX_HEADINGS = {
 }
 
 
+def long_form(effects: pd.DataFrame) -> pd.DataFrame:
+    """Fixed effects, with a row for each level and cell."""
+    levels, cells = (index.to_frame(index=False) for index in (effects.index, effects.columns))
+    return levels.astype(str).merge(cells, "cross").assign(estimate=effects.to_numpy().ravel())
+
+
 def _csv(table: pd.DataFrame) -> str:
     # A spreadsheet runs a cell that starts with one of these signs, even in quotes.
-    terms = table["term"].str.replace(r"^(\s*[=+\-@])", r"'\1", regex=True)
+    names = table.columns.intersection(_TEXT)
+    texts = {name: table[name].str.replace(r"^(\s*[=+\-@])", r"'\1", regex=True) for name in names}
     # The quotes keep a name in one cell where the spreadsheet splits at semicolons.
-    rows = table.assign(term=terms).to_csv(
+    rows = table.assign(**texts).to_csv(
         index=False, header=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n"
     )
     return f"{','.join(table.columns)}\n{rows}"
@@ -62,7 +70,7 @@ def _latex(table: pd.DataFrame) -> str:
 
 
 def _latex_cell(column: str, value: Any) -> str:
-    if column == "term":
+    if column in _TEXT:
         return str(value).translate(_LATEX_ESCAPES)
     if column == "weak_first_stage":
         return "weak" if value else ""

@@ -13,10 +13,10 @@ from jaxqr._data.frames import as_frame
 from jaxqr._data.matrices import outcome_vector
 from jaxqr._data.regressors import Regressors, regressors
 from jaxqr._data.sample import Sample, select_sample
-from jaxqr._estimators.absorb import Groups
 from jaxqr._estimators.estimator import Rows
 from jaxqr._runtime.placement import Placement
 from jaxqr._runtime.staging import float64
+from jaxqr._solver.groups import Groups
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,18 +67,20 @@ class LinearDesign(Design):
         return self.columns.predict(coef[:, np.argsort(self.order)], new_data)
 
 
-def parse_for(formula: Any, data: Any, with_bracket: bool) -> tuple[Parsed, pd.DataFrame]:
-    """The formula's parts, and the data as a frame."""
+@float64
+def parse_for(
+    formula: Any, data: Any, named: Mapping[str, Any], with_bracket: bool | None
+) -> tuple[Parsed, Sample]:
+    """The formula's parts, and its rows. `named` holds the arguments that name a column."""
     check_formula(formula)
     data = as_frame(data)
-    return parse(formula, with_bracket, data.columns), data
+    parsed = parse(formula, with_bracket, data.columns)
+    return parsed, select_sample(parsed.factors(), data, named, parsed.absorbed)
 
 
 @float64
-def linear_design(formula: Any, data: Any, named: Mapping[str, Any]) -> LinearDesign:
-    """The design of "y ~ x". `named` holds the arguments that name a column, such as `weights`."""
-    parsed, data = parse_for(formula, data, with_bracket=False)
-    sample = select_sample(parsed.factors(), data, named)
+def plain_design(formula: str, parsed: Parsed, sample: Sample) -> LinearDesign:
+    """The design of a formula with no bracket."""
     y, columns = outcome_vector(parsed.outcome, sample), regressors(parsed.terms, sample)
     return LinearDesign(
         description=formula,
@@ -86,10 +88,15 @@ def linear_design(formula: Any, data: Any, named: Mapping[str, Any]) -> LinearDe
         rows=sample.rows(y, columns.values),
         outcome=str(parsed.outcome),
         controls=columns.names,
-        warnings=dropped_columns(columns.dropped),
+        warnings=dropped_columns(columns.dropped, sample),
         columns=columns,
         order=list(range(len(columns.kept))),
     )
+
+
+def linear_design(formula: Any, data: Any, named: Mapping[str, Any]) -> LinearDesign:
+    """The design of "y ~ x". `named` holds the arguments that name a column, such as `weights`."""
+    return plain_design(formula, *parse_for(formula, data, named, with_bracket=False))
 
 
 def padded_rows(rows: Rows, placement: Placement) -> Rows:
@@ -101,7 +108,11 @@ def padded_rows(rows: Rows, placement: Placement) -> Rows:
     return Rows._make([*variables, *weights, Groups(tuple(codes), tuple(counts))])
 
 
-def dropped_columns(names: list[str]) -> list[str]:
+def dropped_columns(names: list[str], sample: Sample) -> list[str]:
     """The warning of these redundant columns, if there are any."""
-    text = f"Dropped {quoted(dict.fromkeys(names))}: constant, or collinear with earlier ones."
+    absorbed = sample.fixed_effects.names
+    within = f" within the fixed effects {quoted(absorbed)}" if absorbed else ""
+    text = (
+        f"Dropped {quoted(dict.fromkeys(names))}: constant{within}, or collinear with earlier ones."
+    )
     return [text] * bool(names)

@@ -1,147 +1,176 @@
-"""The columns and the fixed effects of a formula such as `y ~ x | firm + year`."""
+"""The sets of fixed effects after a formula's '|', on a sample."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxqr._data.arguments import quoted
-from jaxqr._data.design import LinearDesign, dropped_columns, padded_rows
-from jaxqr._data.formulas.factors import label_factor
-from jaxqr._data.formulas.parts import INSTRUMENT_ADVICE, check_formula, parse, split_fixed_effects
-from jaxqr._data.frames import as_frame, like
-from jaxqr._data.matrices import CONSTANT, outcome_vector
-from jaxqr._data.regressors import Regressors, independent, regressors
-from jaxqr._data.sample import Sample, formula_columns, select_sample
-from jaxqr._estimators.absorb import Absorbed, Groups, absorb_each
-from jaxqr._runtime.staging import float64
+from jaxqr._data.formulas.parts import INSTRUMENT_ADVICE
+from jaxqr._solver.absorb import Absorbed, absorb_each
+from jaxqr._solver.groups import Groups
 
-# What conjugate gradients can leave of a column that the fixed effects explain.
-_ABSORBED = 1e-7
+_MANY_VALUES = 20
+_PERIODS = 12  # a time in years may have so many to each
 
 
-class FixedEffects(NamedTuple):
+class Levels(NamedTuple):
     """One set: the columns whose values make its levels, those levels, and each row's."""
 
     columns: tuple[str, ...]
-    levels: pd.MultiIndex
+    labels: pd.DataFrame
     codes: np.ndarray
 
     @property
     def name(self) -> str:
         return ":".join(self.columns)
 
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return len(self.labels)
 
-@dataclass(frozen=True, kw_only=True)
-class PanelDesign(LinearDesign):
-    """A linear model with sets of fixed effects. If it has any, `columns` has no constant."""
+    @property
+    def sizes(self) -> np.ndarray:
+        """The number of rows in each level."""
+        return np.bincount(self.codes)
 
-    fixed_effects: list[FixedEffects]
+    def looks_continuous(self) -> bool:
+        values = self.labels.iloc[:, 0]
+        if len(self.columns) > 1 or values.dtype.kind not in "fiu" or self.count < _MANY_VALUES:
+            return False
+        periods = values.to_numpy(float) * _PERIODS
+        fractional = (abs(periods - periods.round()) > 0.05).any()
+        return bool(fractional or 2 * np.sum(self.sizes == 1) > len(self.codes))
 
-    def predict(self, coef: np.ndarray, new_data: Any) -> tuple[np.ndarray, pd.Index]:
-        """The fitted values without the fixed effects, and the rows' index."""
-        if not (self.fixed_effects and self.columns.dropped):
-            return super().predict(coef, new_data)
-        columns = self.columns
-        matrix, index = columns.matrix.encoder.encode(new_data)
-        known, effects = _absorbed(columns.matrix.values, self.sample, self.rows.groups)
-        new = matrix.copy()
-        for by_level, at in zip(effects, self.codes_in(new_data), strict=True):
-            new -= np.where(at < 0, np.nan, by_level[:, at]).T
-        matrix[columns.inestimable(new, np.asarray(known))] = np.nan
-        return matrix[:, columns.kept] @ coef.T, index
 
-    def codes_in(self, new_data: Any) -> list[np.ndarray]:
-        """Each new row's level in each set; -1 where a value is missing."""
-        return [self._codes(each, as_frame(new_data, "new_data")) for each in self.fixed_effects]
+@dataclass(frozen=True)
+class FixedEffects:
+    """The `sets`, in the order of the formula. It is false if there are none."""
 
-    def _codes(self, effects: FixedEffects, data: pd.DataFrame) -> np.ndarray:
-        frame = formula_columns(data, self.sample.scope._replace(columns=effects.columns))
-        complete, codes = frame.notna().all(axis=1).to_numpy(), np.full(len(frame), -1)
-        if complete.any():
-            labels = [like(frame[name][complete], self.sample.frame[name], True) for name in frame]
-            codes[complete] = effects.levels.get_indexer(pd.MultiIndex.from_arrays(labels))
-        if (unknown := complete & (codes < 0)).any():
+    sets: tuple[Levels, ...] = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.sets)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(own.name for own in self.sets)
+
+    @cached_property
+    def by_size(self) -> list[int]:
+        """The sets' positions in `groups`, which has the largest first."""
+        return sorted(range(len(self.sets)), key=lambda at: -self.sets[at].count)
+
+    @cached_property
+    def groups(self) -> Groups:
+        return self.grouping([own.codes for own in self.sets])
+
+    def grouping(self, codes: Any) -> Groups:
+        """The groups of rows that have these codes in each of the `sets`."""
+        counts = tuple(self.sets[at].count for at in self.by_size)
+        return Groups(tuple(codes[at] for at in self.by_size), counts)
+
+    def at_rows(self, rows: np.ndarray) -> "FixedEffects":
+        """The same levels, on some of the rows."""
+        return FixedEffects(tuple(own._replace(codes=own.codes[rows]) for own in self.sets))
+
+    def absorbed(self, columns: Any, weights: Any) -> Absorbed:
+        """The least-squares fits of the `columns`, (p, n), on the effects."""
+        rows: Any = np.ascontiguousarray(columns)
+        found = absorb_each(rows, self.groups, weights)
+        if self and np.isnan(found.rest).any():
             raise ValueError(
-                f"{unknown.sum():,} rows have a level of {effects.name!r} that the model does not "
-                f"know, such as {frame[unknown].iloc[0].tolist()}. Drop those rows."
+                "The fixed effects could not be absorbed: too few rows link their levels. Use "
+                "fewer sets, or keep to a well-connected part of the data."
             )
-        return codes
+        return found
+
+    @cached_property
+    def components(self) -> list[tuple[int, np.ndarray, np.ndarray]]:
+        """For each set after the first: the earlier one from which it is split the most ways.
+
+        Beside that one's position are, for its levels and the set's own, their connected groups.
+        """
+        found = []
+        for at, own in enumerate(self.sets[1:], start=1):
+            pairs = ((other, *_connected(self.sets[other], own)) for other in range(at))
+            found.append(max(pairs, key=lambda pair: pair[2].max()))
+        return found
+
+    @property
+    def rank(self) -> int:
+        """How many effects are free, up to what three sets or more may share."""
+        shared = sum(int(labels.max()) + 1 for *_, labels in self.components)
+        return sum(own.count for own in self.sets) - shared
+
+    def lines(self) -> Iterator[str]:
+        """For a summary."""
+        if self.sets:
+            yield "Absorbed: " + ", ".join(f"{s.name} ({s.count:,} levels)" for s in self.sets)
+        alone = {own.name: np.sum(own.sizes == 1) for own in self.sets}
+        if counts := [f"{count:,} of {name}" for name, count in alone.items() if count]:
+            yield f"Levels with one row, which say nothing of the slopes: {', '.join(counts)}"
+        for own, (at, _, labels) in zip(self.sets[1:], self.components, strict=True):
+            (coarse, fine), count = (
+                sorted((own, self.sets[at]), key=lambda s: s.count),
+                labels.max(),
+            )
+            if count + 1 == coarse.count:
+                yield f"{fine.name} is nested in {coarse.name}, which therefore adds nothing"
+            elif count:
+                yield (
+                    f"{fine.name} and {coarse.name} form {count + 1:,} groups that no row "
+                    "connects; effects compare only within one"
+                )
+
+    def warnings(self) -> Iterator[str]:
+        """Of a column that may be meant as an instrument."""
+        for own in filter(Levels.looks_continuous, self.sets):
+            yield (
+                f"{own.name!r} looks continuous, yet each of its {own.count:,} values gets a fixed "
+                f"effect. {INSTRUMENT_ADVICE}"
+            )
+
+    def check_varying(self, count: int) -> None:
+        """Raise if the `count` of the regressors that are left is zero."""
+        if self.sets and not count:
+            continuous = [own.name for own in self.sets if own.looks_continuous()]
+            cause = f"{quoted(continuous)} looks continuous. " * bool(continuous)
+            raise ValueError(
+                f"No regressor varies within the fixed effects {quoted(self.names)}, on these "
+                f"{len(self.sets[0].codes):,} rows. Add one that does, or absorb less. "
+                f"{cause}{INSTRUMENT_ADVICE}"
+            )
 
 
-@float64
-def panel_design(formula: Any, data: Any, named: Mapping[str, Any]) -> PanelDesign:
-    """Build the columns, less those that the fixed effects explain."""
-    check_formula(formula)
-    data = as_frame(data)
-    model, sets = split_fixed_effects(formula, data.columns)
-    parsed = parse(model, False, data.columns)
-    labels = [label_factor(name) for names in sets for name in names]
-    sample = select_sample([*parsed.factors(), *labels], data, named)
-    y = outcome_vector(parsed.outcome, sample)
-    terms = [CONSTANT, *(t for t in parsed.terms if t != CONSTANT)] if sets else parsed.terms
-    effects = [_fixed_effects(sample, names) for names in sets]
-    codes: Any = tuple(each.codes for each in effects)
-    groups = Groups(codes, tuple(len(each.levels) for each in effects))
-    columns = regressors(terms, sample)
-    if sets:
-        columns = _unabsorbed(columns, sample, effects, groups)
-    return PanelDesign(
-        description=formula,
-        sample=sample,
-        rows=sample.rows(y, columns.values)._replace(groups=groups),
-        outcome=str(parsed.outcome),
-        controls=columns.names,
-        warnings=dropped_columns(columns.dropped),
-        columns=columns,
-        order=list(range(len(columns.kept))),
-        fixed_effects=effects,
-    )
-
-
-def _fixed_effects(sample: Sample, names: tuple[str, ...]) -> FixedEffects:
-    if absent := [name for name in names if name not in sample.frame]:
+def fixed_effects(frame: pd.DataFrame, sets: Sequence[tuple[str, ...]]) -> FixedEffects:
+    """Those of these columns of a sample's frame."""
+    if absent := [name for names in sets for name in names if name not in frame]:
         raise ValueError(f"The fixed effects {quoted(absent)} must be columns of the data.")
-    labels = sample.frame[list(names)].reset_index(drop=True)
-    codes = labels.groupby(list(names), sort=False, observed=True).ngroup().to_numpy()
-    first_rows = np.unique(codes, return_index=True)[1]
-    levels = pd.MultiIndex.from_frame(labels.iloc[first_rows])
-    return FixedEffects(names, levels, codes.astype(np.int32))
+    return FixedEffects(tuple(_levels(frame[list(names)]) for names in sets))
 
 
-def _absorbed(values: np.ndarray, sample: Sample, groups: Groups) -> Absorbed:
-    """The residuals of the columns, (n, p), and each set's effects on them, (p, levels)."""
-    rows = sample.rows(sample.weights, values)._replace(groups=groups)
-    rows = padded_rows(rows, sample.placement)
-    rest, effects = jax.device_get(
-        absorb_each(*sample.placement.put((rows.x.T, rows.groups, rows.weight)))
-    )
-    if np.isnan(rest).any():
-        raise ValueError(
-            "The fixed effects could not be absorbed: too few rows link their levels. Use "
-            "fewer sets, or keep to a well-connected part of the data."
-        )
-    return Absorbed(rest[:, : len(values)].T, effects)
+def _levels(columns: pd.DataFrame) -> Levels:
+    codes = np.zeros(len(columns), np.intp)
+    for name in columns:
+        try:
+            own, values = pd.factorize(columns[name], sort=True)
+        except TypeError:  # Labels of several types have no order.
+            own, values = pd.factorize(columns[name])
+        codes = pd.factorize(codes * len(values) + own, sort=True)[0] if codes.any() else own
+    rows = np.zeros(codes.max() + 1, int)
+    rows[codes] = np.arange(len(codes))
+    return Levels(tuple(columns.columns), columns.iloc[rows].reset_index(drop=True), codes)
 
 
-def _unabsorbed(
-    columns: Regressors, sample: Sample, effects: list[FixedEffects], groups: Groups
-) -> Regressors:
-    """The columns after the constant that vary within the fixed effects."""
-    columns = columns._replace(kept=columns.kept[1:])
-    values, kept = columns.values, []
-    if columns.kept:
-        within = np.asarray(_absorbed(values, sample, groups).rest)
-        varies = within.std(axis=0) > _ABSORBED * values.std(axis=0)
-        kept = independent(columns.matrix, columns.kept, within * varies, tolerance=_ABSORBED)
-    if not kept:
-        raise ValueError(
-            f"No regressor varies within the fixed effects "
-            f"{quoted(each.name for each in effects)}, on these {len(values):,} rows. "
-            f"Add one that does, or absorb less. {INSTRUMENT_ADVICE}"
-        )
-    dropped = [columns.matrix.names[index] for index in columns.kept if index not in kept]
-    return Regressors(columns.matrix, kept, columns.dropped + dropped)
+def _connected(first: Levels, second: Levels) -> tuple[np.ndarray, np.ndarray]:
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    ends = first.codes.astype(np.int32), (first.count + second.codes).astype(np.int32)
+    links = coo_array((np.ones(len(first.codes), bool), ends), (first.count + second.count,) * 2)
+    labels = connected_components(links, directed=False)[1]
+    return labels[: first.count], labels[first.count :]

@@ -12,15 +12,18 @@ from jaxqr._data.formulas.parts import Parsed
 from jaxqr._data.formulas.scope import Scope, columns_of
 from jaxqr._data.matrices import CONSTANT, outcome_vector
 from jaxqr._data.regressors import Regressors, regressors
-from jaxqr._data.sample import select_sample
+from jaxqr._data.sample import Sample
 from jaxqr._runtime.staging import float64
 
 
-@float64
 def instrumented_design(formula: Any, data: Any, named: Mapping[str, Any]) -> LinearDesign:
+    """The design of "y ~ x + [d ~ z]". `named` holds the arguments that name a column."""
+    return bracket_design(formula, *parse_for(formula, data, named, with_bracket=True))
+
+
+@float64
+def bracket_design(formula: str, parsed: Parsed, sample: Sample) -> LinearDesign:
     """Build the columns, and check that the instruments can identify the model."""
-    parsed, data = parse_for(formula, data, with_bracket=True)
-    sample = select_sample(parsed.factors(), data, named)
     tainted = endogenous_variables(parsed, sample.scope)
     endogenous = [
         term
@@ -37,7 +40,7 @@ def instrumented_design(formula: Any, data: Any, named: Mapping[str, Any]) -> Li
     if not names:
         raise ValueError(
             f"The endogenous {quoted(parsed.endogenous)} is constant, or collinear with the "
-            "controls, so it has no effect to estimate. Drop the term that repeats it."
+            f"{others(sample)}, so it has no effect to estimate. Drop the term that repeats it."
         )
     constant = [CONSTANT] * (CONSTANT not in controls)
     first = regressors([*controls, *constant, *parsed.instruments], sample)
@@ -54,10 +57,15 @@ def instrumented_design(formula: Any, data: Any, named: Mapping[str, Any]) -> Li
         controls=columns.names[: -len(names)],
         endogenous=names,
         instruments=[first.names[index] for index in excluded],
-        warnings=dropped_columns(dropped),
+        warnings=dropped_columns(dropped, sample),
         columns=columns,
         order=[index for term in parsed.terms for index in at[term]],
     )
+
+
+def others(sample: Sample) -> str:
+    """What a variable of the bracket must differ from, in words."""
+    return "controls and the fixed effects" if sample.fixed_effects else "controls"
 
 
 def endogenous_variables(parsed: Parsed, scope: Scope) -> set[str]:
@@ -113,9 +121,8 @@ def check_enough_instruments(
         first.matrix.names[i] for t in parsed.instruments for i in first.matrix.columns_of(t)
     }
     redundant = [name for name in first.dropped if name in written]
-    reason = (
-        f" ({quoted(redundant)} is constant or collinear with the controls)" if redundant else ""
-    )
+    reason = f" ({quoted(redundant)} is constant or collinear with the {others(first.sample)})"
+    reason *= bool(redundant)
     raise ValueError(
         f"There are fewer instruments than endogenous terms: {usable} usable in "
         f"[{quoted(parsed.instruments)}]{reason}, for {len(endogenous)} in "

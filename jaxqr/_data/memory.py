@@ -14,10 +14,11 @@ def check_design(rows: int, columns: int, cure: str = "") -> None:
     check_room(_DESIGN_COPIES * _NUMBER * rows * columns, job, cure or "use fewer of either")
 
 
-def check_grid(cells: int, columns: int) -> None:
+def check_grid(cells: int, columns: int, levels: int = 0) -> None:
     """Raise unless the matrices behind every cell's standard errors fit."""
     job = f"A grid of {cells:,} cells with {columns:,} columns"
-    check_room(_CELL_MATRICES * _NUMBER * cells * columns**2, job, "fit fewer quantiles at a time")
+    numbers = cells * columns * (_CELL_MATRICES * columns + 2 * levels)
+    check_room(_NUMBER * numbers, job, "fit fewer quantiles at a time")
 
 
 def check_covariances(count: int, width: int) -> None:

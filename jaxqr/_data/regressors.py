@@ -13,19 +13,23 @@ from jaxqr._data.arguments import quoted
 from jaxqr._data.collinearity import independent_columns, rounding
 from jaxqr._data.formulas.factors import factors_of
 from jaxqr._data.formulas.scope import columns_of
-from jaxqr._data.matrices import Matrix, check_enough_rows, model_matrix
+from jaxqr._data.matrices import CONSTANT, Matrix, check_enough_rows, model_matrix
+from jaxqr._data.new_levels import groups_in
 from jaxqr._data.sample import Sample
 from jaxqr._data.warnings import warn
 
 _NEW_ROUNDING = 1e-6  # New rows may be in single precision.
+# What conjugate gradients can leave of a column that the fixed effects explain.
+_ABSORBED = 1e-7
 
 
 class Regressors(NamedTuple):
-    """A model matrix, less its redundant columns."""
+    """A model matrix, less its redundant columns. With fixed effects, the constant is one."""
 
     matrix: Matrix
     kept: list[int]
     dropped: list[str]
+    sample: Sample
 
     @property
     def names(self) -> list[str]:
@@ -42,21 +46,26 @@ class Regressors(NamedTuple):
         return [position for position, index in enumerate(self.kept) if index in columns]
 
     def predict(self, coef: np.ndarray, new_data: Any) -> tuple[np.ndarray, pd.Index]:
-        """The fitted values of new rows, for each row of `coef`; and their index."""
+        """The fitted values of new rows, without fixed effects, for each of `coef`; the index."""
         matrix, index = self.matrix.encoder.encode(new_data)
-        matrix[self.inestimable(matrix)] = np.nan
+        matrix[self.inestimable(matrix, new_data)] = np.nan
         return matrix[:, self.kept] @ coef.T, index
 
-    def inestimable(self, new: np.ndarray, known: np.ndarray | None = None) -> np.ndarray:
+    def inestimable(self, new: np.ndarray, new_data: Any) -> np.ndarray:
         """The new rows whose dropped columns do not follow from the kept as in the sample.
 
         Their predictions would depend on which columns were dropped, and so this warns of them.
-        `known` is the sample's matrix, if fixed effects have been taken out of it and of `new`.
+        `new` is the matrix of `new_data`.
         """
         raw, names = self.matrix.values, self.matrix.names
-        known = raw if known is None else known
-        if not len(others := np.setdiff1d(range(len(names)), self.kept)):
+        if not self.dropped or not len(others := np.setdiff1d(range(len(names)), self.kept)):
             return np.zeros(len(new), bool)
+        known = raw
+        if absorbed := self.sample.fixed_effects:
+            rest, effects = absorbed.absorbed(raw.T, self.sample.weights)
+            groups, seen = groups_in(self.sample, new_data)
+            known = np.asarray(rest).T
+            new = np.where(seen[:, None], new - groups.at_rows(effects).T, np.nan)
         size = np.abs(known[:, self.kept]).max(axis=0)
         slopes = np.linalg.lstsq(known[:, self.kept] / size, known[:, others], 1e-14)[0]
         slopes /= size[:, None]
@@ -75,21 +84,47 @@ class Regressors(NamedTuple):
 
 
 def regressors(terms: Iterable[Term], sample: Sample) -> Regressors:
-    """The independent columns of `terms`."""
+    """The independent columns of `terms`, given the sample's fixed effects."""
+    if sample.fixed_effects:
+        # With a constant, a factor has contrasts, and not a dummy for every level.
+        terms = [CONSTANT, *(term for term in terms if term != CONSTANT)]
     matrix = model_matrix(terms, sample)
     check_enough_rows(*matrix.values.shape)
     names = matrix.names
-    if not (kept := independent(matrix, list(range(len(names))))):
+    if not (kept := _independent(matrix, list(range(len(names))))):
         raise ValueError(
             f"The columns {quoted(names)} are all zero. Add a constant or other terms."
         )
-    dropped = [name for index, name in enumerate(names) if index not in kept]
+    first = bool(sample.fixed_effects)
+    if sample.fixed_effects:
+        kept = _unabsorbed(matrix, kept[1:], sample)
+    dropped = [name for index, name in enumerate(names) if index not in kept and index >= first]
     # A factor with one level has no contrasts.
     dropped += [str(term) for term, at in matrix.encoder.spec.term_indices.items() if not at]
-    return Regressors(matrix, kept, dropped)
+    return Regressors(matrix, kept, dropped, sample)
 
 
-def independent(
+def _unabsorbed(matrix: Matrix, columns: list[int], sample: Sample) -> list[int]:
+    if columns:
+        within = _within(matrix.values[:, columns], sample)
+        columns = _independent(matrix, columns, within, tolerance=_ABSORBED)
+    sample.fixed_effects.check_varying(len(columns))
+    return columns
+
+
+def distinct_columns(values: np.ndarray, sample: Sample) -> list[int]:
+    """Those of `values`, (n, p), that the earlier ones and the fixed effects do not explain."""
+    if not sample.fixed_effects:
+        return independent_columns(values)
+    return independent_columns(_within(values, sample), _ABSORBED, raw=values)
+
+
+def _within(values: np.ndarray, sample: Sample) -> np.ndarray:
+    within, spread = sample.within(values), values.std(axis=0)
+    return within * ((within.std(axis=0) > _ABSORBED * spread) & (np.ptp(values, axis=0) > 0))
+
+
+def _independent(
     matrix: Matrix, columns: list[int], within: np.ndarray | None = None, **tolerance: float
 ) -> list[int]:
     """Those of the matrix's `columns` to keep; `within` has them less their fixed effects."""

@@ -1,6 +1,6 @@
 """From the user's data frame to the complete, well-typed rows that a formula needs."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +9,12 @@ from formulaic.parser.types import Factor
 
 from jaxqr._data.arguments import nearest_name
 from jaxqr._data.clusters import Clustering, clusterings
+from jaxqr._data.fixed_effects import FixedEffects, fixed_effects
 from jaxqr._data.formulas.factors import Computed
 from jaxqr._data.formulas.scope import Scope, callers_names, resolve_names
 from jaxqr._data.formulas.values import unfilled
 from jaxqr._data.frames import as_frame, dates_as_text, plain
-from jaxqr._data.wording import argument, by_interface, flag
-from jaxqr._estimators.absorb import Groups
+from jaxqr._data.wording import by_interface, flag
 from jaxqr._estimators.estimator import Rows
 from jaxqr._runtime.placement import Placement, placement
 
@@ -29,7 +29,9 @@ class Sample(NamedTuple):
         weight_unit: What the user's weights were divided by.
         shares: Each row's weight in the average of the effects.
         clusters: The ways in which the rows are clustered: none, one or two.
+        fixed_effects: The sets that are absorbed.
         time_order: The rows from the earliest to the latest.
+        repeated_time: A time that several rows have, or None.
         missing: How many rows were dropped for missing values.
         weightless: How many others were dropped for their zero weight.
         placement: Where fits to these rows keep their arrays.
@@ -42,7 +44,9 @@ class Sample(NamedTuple):
     weight_unit: float
     shares: np.ndarray
     clusters: tuple[Clustering, ...]
+    fixed_effects: FixedEffects
     time_order: np.ndarray | None
+    repeated_time: Any
     missing: int
     weightless: int
     placement: Placement
@@ -51,7 +55,13 @@ class Sample(NamedTuple):
     def rows(self, y: Any, x: Any, d: Any = None, z: Any = None) -> Rows:
         """These variables with the sample's weights. `d` and `z` may have no columns."""
         d, z = (x[:, :0] if columns is None else columns for columns in (d, z))
-        return Rows._make([y, d, x, z, self.weights, self.shares, Groups()])
+        return Rows._make([y, d, x, z, self.weights, self.shares, self.fixed_effects.groups])
+
+    def within(self, columns: np.ndarray) -> np.ndarray:
+        """The columns, (n, p), less any fixed effects."""
+        if not self.fixed_effects:
+            return columns
+        return np.asarray(self.fixed_effects.absorbed(columns.T, self.weights).rest).T
 
 
 def _column(data: pd.DataFrame, name: str, source: str) -> pd.Series:
@@ -104,10 +114,16 @@ def _weights(column: pd.Series) -> np.ndarray:
     return weights
 
 
-def select_sample(factors: Iterable[Factor], data: Any, named: Mapping[str, Any]) -> Sample:
+def select_sample(
+    factors: Iterable[Factor],
+    data: Any,
+    named: Mapping[str, Any],
+    absorbed: Sequence[tuple[str, ...]] = (),
+) -> Sample:
     """Drop the rows that miss any value in use, or have no weight.
 
     `named` holds the arguments that name a column, such as `weights`; `cluster` names a tuple.
+    `absorbed` holds the columns of each set of fixed effects.
     """
     data, factors = as_frame(data), list(factors)
     scope = resolve_names(factors, data, callers_names())
@@ -140,6 +156,7 @@ def select_sample(factors: Iterable[Factor], data: Any, named: Mapping[str, Any]
         for parameter, read in readers.items()
     )
     frame = _typed(frame.iloc[used], scope).set_axis(data.index[used])
+    effects = fixed_effects(frame, absorbed)
     return Sample(
         frame,
         scope,
@@ -147,11 +164,13 @@ def select_sample(factors: Iterable[Factor], data: Any, named: Mapping[str, Any]
         unit,
         row_weights / unit * (1 if shares is None else shares),
         clusterings([way.iloc[used] for way in ways]),
+        effects,
         order,
+        _repeated(extras["time"].iloc[used]) if "time" in extras else None,
         missing,
         weightless,
         placement(),
-        tuple(_warnings(factors, frame)),
+        (*_warnings(factors, frame), *effects.warnings()),
     )
 
 
@@ -177,10 +196,8 @@ def _time_order(column: pd.Series) -> np.ndarray:
             f"The time column {column.name!r} holds text, such as {column.iloc[0]!r}, which may "
             "sort wrongly. Convert it with pd.to_datetime or pd.to_numeric."
         )
-    if column.duplicated().any():
-        raise ValueError(
-            f"The time column {column.name!r} repeats {column[column.duplicated()].iloc[0]}, and "
-            f"{argument('vcov', 'hac')} is for a single series. For a panel, use "
-            f"{argument('cluster')}."
-        )
-    return np.asarray(column.argsort())
+    return np.asarray(column.argsort(kind="stable"))
+
+
+def _repeated(column: pd.Series) -> Any:
+    return next(iter(column[column.duplicated()]), None)

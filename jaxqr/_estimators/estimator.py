@@ -8,18 +8,18 @@ The other methods have defaults, which an estimator overrides to save time or to
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqr._estimators.absorb import Groups
 from jaxqr._inference.influence import Influence, Sampling
 from jaxqr._inference.resampling import Resampler
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.staging import staged
+from jaxqr._solver.groups import NO_GROUPS, Groups
 
 # The metadata of an option that shapes the program, and so is no array.
 STATIC = {"static": True}
-_NO_GROUPS = Groups()
 
 
 class Rows(NamedTuple):
@@ -41,7 +41,7 @@ class Rows(NamedTuple):
     z: Array
     weight: Array
     share: Array | None = None
-    groups: Groups = _NO_GROUPS
+    groups: Groups = NO_GROUPS
 
     @property
     def regressors(self) -> Array:
@@ -108,6 +108,14 @@ class Estimator(ABC):
     def resampler(self, rows: Rows, sampling: Sampling, fit: Any) -> Resampler:
         """The function from a draw's multipliers to its estimates; by default it repeats `fit`."""
         return Resampler(Partial(_refitted_estimates, self, rows, sampling))
+
+    def bias_corrected(self, whole: Any, first: Any, second: Any) -> Any:
+        """The split-panel jackknife, from the estimates on all rows and on each half."""
+        return jax.tree.map(lambda a, b, c: 2 * a - (b + c) / 2, whole, first, second)
+
+    def corrected_influence(self, corrected: Any, whole: Any, first: Any, second: Any) -> Any:
+        """The influence on those `corrected` estimates, from the three fits' lists of arrays."""
+        return Estimator.bias_corrected(self, whole, first, second)
 
     def iid_quantiles(self, fit: Any) -> Any:
         """Like the estimates: the quantile of each that takes the iid score variance, or NaN."""

@@ -13,7 +13,9 @@ from jaxqr._inference.order_statistics import weighted_quantiles
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import each
 from jaxqr._runtime.staging import staged
-from jaxqr._solver.least_squares import least_squares
+from jaxqr._solver.fixed_effects.within import with_faint_rows
+from jaxqr._solver.groups import Groups, joined
+from jaxqr._solver.least_squares import LeastSquares, least_squares
 from jaxqr._solver.losses import symmetric_score
 from jaxqr._solver.problem import Neighbour
 from jaxqr._solver.robust import clean_residuals, residual_resolution
@@ -44,12 +46,13 @@ class Outcomes(NamedTuple):
     ys: Array
     weights: Array
     bandwidths: Array | None
+    groups: Groups
 
 
 @staged
 def outcomes_of(rows: Rows, bandwidths: Array | None) -> Outcomes:
     """`y`, and then each of `d`."""
-    return Outcomes(rows.exogenous, rows.outcomes, rows.weight, bandwidths)
+    return Outcomes(rows.exogenous, rows.outcomes, rows.weight, bandwidths, rows.groups)
 
 
 class MeanFit(NamedTuple):
@@ -57,6 +60,8 @@ class MeanFit(NamedTuple):
 
     Attributes:
         coef: The coefficients, (outcomes, 1, p + l).
+        effects: The fixed effects, (outcomes, 1, L).
+        column_effects: Those of the exogenous columns, (p + l, L).
         root: An R with R R' = (Z'W Z)^-1 on all rows, (p + l, p + l).
         limits: Where each outcome's residuals are winsorised, (outcomes, 2); infinite if untrimmed.
         centre: The mean of the winsorised residuals, (outcomes,).
@@ -64,6 +69,8 @@ class MeanFit(NamedTuple):
     """
 
     coef: Array
+    effects: Array
+    column_effects: Array
     root: Array
     limits: Array
     centre: Array
@@ -73,17 +80,21 @@ class MeanFit(NamedTuple):
         """Itself, since it has only one fit."""
         return self
 
-    def error_terms(self, Zt: Array, ys: Array) -> Array:
+    def error_terms(self, rows: Rows) -> Array:
         """u = (winsorised residual - centre) / kept, (outcomes, 1, n).
 
         Row i's influence on the coefficients is (Z'W Z)^-1 w_i Z_i u_i.
         """
-        clipped = (ys - self.coef[:, 0] @ Zt).clip(self.limits[:, :1], self.limits[:, 1:])
+        ys = rows.groups.removed(rows.outcomes, self.effects[:, 0])
+        clipped = (ys - self.coef[:, 0] @ rows.exogenous).clip(
+            self.limits[:, :1], self.limits[:, 1:]
+        )
         return ((clipped - self.centre[:, None]) / self.kept)[:, None]
 
-    def influence(self, Zt: Array, ys: Array, loadings: Array) -> Array:
+    def influence(self, rows: Rows, loadings: Array) -> Array:
         """The influence at unit weight on m estimates `loadings @ coef`, (outcomes, any, m, n)."""
-        return self.error_terms(Zt, ys)[:, :, None] * (loadings @ self.root @ self.root.T @ Zt)
+        Zt = rows.groups.removed(rows.exogenous, self.column_effects)
+        return self.error_terms(rows)[:, :, None] * (loadings @ self.root @ self.root.T @ Zt)
 
 
 class QuantileFit(NamedTuple):
@@ -91,11 +102,13 @@ class QuantileFit(NamedTuple):
 
     Attributes:
         coef: The coefficients, (outcomes, quantiles, p + l).
+        effects: The fixed effects, (outcomes, quantiles, L).
         taus: Their quantiles, (outcomes, quantiles).
         score_jacobian: The bread and the density of each fit, if they were asked for.
     """
 
     coef: Array
+    effects: Array
     taus: Array
     score_jacobian: ScoreJacobian | None
 
@@ -103,22 +116,24 @@ class QuantileFit(NamedTuple):
         """The fits at one of the quantiles."""
         return jax.tree.map(lambda leaf: leaf[:, fit[None]], self)
 
-    def scores(self, Zt: Array, ys: Array) -> Array:
+    def scores(self, rows: Rows) -> Array:
         """psi of each residual, (outcomes, quantiles, n)."""
         assert self.score_jacobian is not None
         resolution = self.score_jacobian.resolution[..., None]
-        residuals = clean_residuals(Zt, ys[:, None], self.coef, resolution)
+        ys, coef = rows.outcomes[:, None], joined(self.effects, self.coef)
+        residuals = clean_residuals(rows.exogenous, ys, coef, resolution, rows.groups)
         return symmetric_score(residuals, self.taus[..., None])
 
-    def error_terms(self, Zt: Array, ys: Array) -> Array:
+    def error_terms(self, rows: Rows) -> Array:
         """psi / f, (outcomes, quantiles, n): the u of `MeanFit` if all rows share one density."""
         assert self.score_jacobian is not None
-        return self.scores(Zt, ys) / self.score_jacobian.density[..., None]
+        return self.scores(rows) / self.score_jacobian.density[..., None]
 
-    def influence(self, Zt: Array, ys: Array, loadings: Array) -> Array:
+    def influence(self, rows: Rows, loadings: Array) -> Array:
         """As for `MeanFit`."""
         assert self.score_jacobian is not None
-        return self.scores(Zt, ys)[:, :, None] * (self.score_jacobian.bread.loadings(loadings) @ Zt)
+        Zt = self.score_jacobian.within(rows.exogenous, rows.groups)
+        return self.scores(rows)[:, :, None] * (self.score_jacobian.bread.loadings(loadings) @ Zt)
 
 
 def fit_quantiles(
@@ -129,14 +144,15 @@ def fit_quantiles(
     `guesses`, (outcomes, quantiles, p + l), are warm starts.
     """
 
-    def one(outcome: tuple[Any, ...], Zt: Array, weights: Array) -> QuantileFit:
+    def one(outcome: tuple[Any, ...], Zt: Array, weights: Array, groups: Groups) -> QuantileFit:
         y, bandwidth, guess = outcome
         neighbour = None if guess is None else Neighbour(guess)
-        regression = Regression(Zt, y, weights)
+        regression = Regression(Zt, y, weights, groups)
         coef, jacobian = fit_with_jacobian(regression, taus, bandwidth, rule, neighbour)
-        return QuantileFit(coef, taus, jacobian)
+        return QuantileFit(groups.slopes(coef), groups.effects(coef), taus, jacobian)
 
-    return each(one, (outcomes.ys, outcomes.bandwidths, guesses), outcomes.Zt, outcomes.weights)
+    Zt, ys, weights, bandwidths, groups = outcomes
+    return each(one, (ys, bandwidths, guesses), Zt, weights, groups)
 
 
 def fit_first_stage(
@@ -149,7 +165,7 @@ def fit_first_stage(
         return _least_squares(outcomes)
     if kind == "trimmed":
         levels = xp.asarray(np.array([trim, 1 - trim], dtype))
-        return _trimmed(outcomes, fit_quantiles(outcomes, levels, None).coef, levels)
+        return _trimmed(outcomes, fit_quantiles(outcomes, levels, None), levels)
     if kind != "quantile":
         taus = xp.full(1, 0.5 if kind == "median" else kind, dtype)
     return fit_quantiles(outcomes, taus, rule)
@@ -158,33 +174,43 @@ def fit_first_stage(
 @staged
 def _least_squares(outcomes: Outcomes) -> MeanFit:
     xp = namespace(outcomes)
-    Zt, ys, weights, _ = outcomes
-    design = least_squares(Zt, weights)
+    Zt, ys, weights, _, groups = outcomes
+    design = least_squares(Zt, weights, groups)
     limits = xp.tile(xp.array([-xp.inf, xp.inf], ys.dtype), (len(ys), 1))
     zeros = xp.zeros(len(ys), ys.dtype)
-    return MeanFit(design.coef(ys)[:, None], design.root, limits, zeros, xp.ones((), ys.dtype))
+    return _mean_fit(design, design.with_effects(ys), limits, zeros, xp.ones((), ys.dtype))
+
+
+def _mean_fit(design: LeastSquares, coef: Array, *trimming: Array) -> MeanFit:
+    slopes, effects = design.groups.slopes(coef[:, None]), design.groups.effects(coef[:, None])
+    return MeanFit(slopes, effects, design.column_effects, design.root, *trimming)
 
 
 @staged
-def _trimmed(outcomes: Outcomes, planes: Array, levels: Array) -> MeanFit:
+def _trimmed(outcomes: Outcomes, fits: QuantileFit, levels: Array) -> MeanFit:
     """Least squares on the rows strictly between two fitted quantiles."""
     xp = namespace(outcomes)
-    Zt, ys, weights, bandwidths = outcomes
+    Zt, ys, weights, bandwidths, groups = outcomes
 
     def one(y: Array, planes: Array, bandwidth: Array | None) -> tuple[Array, Array, Array]:
         fixed_y, fixed_weights = xp.stop_gradient((y, weights))
         if bandwidth is None:
             resolution = residual_resolution(fixed_y, fixed_weights)
-            low, high = clean_residuals(Zt, y, planes, resolution)
+            low, high = clean_residuals(Zt, y, planes, resolution, groups)
             between = ((low > 0) & (high < 0)).astype(y.dtype)
         else:
-            low, high = (y - planes @ Zt) / bandwidth
+            low, high = (y - groups.fitted(planes, Zt)) / bandwidth
             between = xp.ndtr(low) * xp.ndtr(-high)
-        coef = least_squares(Zt, weights * between).coef(y)
+        # A short level can have no row in between, and still needs an effect.
+        kept = with_faint_rows(weights * between, weights) if groups else weights * between
+        coef = least_squares(Zt, kept, groups).with_effects(y)
         coef = xp.where(xp.all(xp.isfinite(planes)), coef, xp.nan)
-        residual = xp.stop_gradient(y - coef @ Zt)
+        residual = xp.stop_gradient(y - groups.fitted(coef, Zt))
         limits = weighted_quantiles(residual, fixed_weights, levels, xp.zeros_like(levels))
-        return coef[None], limits, xp.average(xp.clip(residual, *limits), weights=weights)
+        return coef, limits, xp.average(xp.clip(residual, *limits), weights=weights)
 
+    planes = joined(fits.effects, fits.coef)
     coef, limits, centre = xp.map(lambda parts: one(*parts), (ys, planes, bandwidths))
-    return MeanFit(coef, least_squares(Zt, weights).root, limits, centre, levels[1] - levels[0])
+    return _mean_fit(
+        least_squares(Zt, weights, groups), coef, limits, centre, levels[1] - levels[0]
+    )

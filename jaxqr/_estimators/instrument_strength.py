@@ -7,6 +7,7 @@ from jaxqr._estimators.first_stages import MeanFit, QuantileFit
 from jaxqr._inference.influence import Sampling, covariance_of
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.staging import staged
+from jaxqr._solver.absorb import absorb_each
 from jaxqr._solver.linalg import epsilon, whitening
 
 
@@ -20,7 +21,8 @@ def conditional_walds(rows: Rows, first: MeanFit | QuantileFit, sampling: Sampli
     xp = namespace(rows)
     p, k = rows.x.shape[1], rows.d.shape[1]
     # Whitening is triangular, so its last block whitens what x leaves of z.
-    block = whitening(rows.exogenous, rows.weight)[0][p:, p:]
+    within = absorb_each(rows.exogenous, rows.groups, rows.weight).rest
+    block = whitening(within, rows.weight)[0][p:, p:]
     identity = xp.eye(len(block), dtype=block.dtype)
     mean = xp.average(rows.d, 0, rows.weight)
     spread = xp.average(xp.abs(rows.d - mean), 0, rows.weight)
@@ -33,7 +35,7 @@ def conditional_walds(rows: Rows, first: MeanFit | QuantileFit, sampling: Sampli
         others = xp.where(xp.arange(k)[:, None] == index, 0, slopes)
         mix = xp.eye(k, dtype=slopes.dtype)[index] - slopes[index] @ xp.pinv(others)
         loadings = xp.pad(mix[:, None, None] * to_white.mT, ((1, 0), (0, 0), (p, 0)))[:, None]
-        values = first.at(fit).influence(rows.exogenous, rows.outcomes, loadings).sum(axis=(0, 1))
+        values = first.at(fit).influence(rows, loadings).sum(axis=(0, 1))
         covariance = covariance_of(rows.weight * values, sampling)
         # A first stage can fit perfectly, and a slope of zero comes out as rounding.
         floor = epsilon(slopes) * (1 + xp.trace(covariance)) * identity

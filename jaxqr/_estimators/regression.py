@@ -2,6 +2,10 @@
 
 In this file p counts all the columns of the design. With J = sum_i w_i f_i x_i x_i', row i's
 influence on a fit is J^-1 w_i x_i psi(r_i).
+
+With fixed effects, a vector of coefficients has those before the p slopes: see `Groups`. The slopes
+then have the same influence with x less its own effects under the weights w f, which makes it that
+of the fit on dummies (Kato, Galvao and Montes-Rojas, 2012).
 """
 
 from collections.abc import Sequence
@@ -26,13 +30,16 @@ from jaxqr._runtime.batching import chunk_size
 from jaxqr._runtime.loops import each, map_fits
 from jaxqr._runtime.staging import staged
 from jaxqr._solver.derivatives import Inputs
-from jaxqr._solver.linalg import cross_products, epsilon, gram_function, masked
-from jaxqr._solver.problem import Design, Neighbour, standard_design
-from jaxqr._solver.robust import clean_residuals, residual_resolution, without_rounding
+from jaxqr._solver.fixed_effects.fits import fit_with_effects
+from jaxqr._solver.fixed_effects.within import WithinDesign, within_design
+from jaxqr._solver.groups import NO_GROUPS, Groups
+from jaxqr._solver.linalg import cross_products, gram_function
+from jaxqr._solver.problem import Neighbour
+from jaxqr._solver.robust import clean_residuals, fitted_difference, residual_resolution
 from jaxqr._solver.solution import Solution
 from jaxqr._solver.solve import fit_design, solve_flat
 
-_standard_design = staged(standard_design)
+_within_design = staged(within_design)
 
 
 class Regression(NamedTuple):
@@ -41,15 +48,16 @@ class Regression(NamedTuple):
     Xt: Array
     y: Array
     weights: Array
-    design: Design | None = None
+    groups: Groups = NO_GROUPS
+    design: WithinDesign | None = None
 
     def standardised(self) -> "Regression":
         """On the host, a copy with the standard form, which the fits and their Jacobians share."""
         return self._replace(design=_design(self)) if on_host(self) else self
 
 
-def _design(regression: Regression) -> Design:
-    return regression.design or _standard_design(regression.Xt, regression.weights)
+def _design(regression: Regression) -> WithinDesign:
+    return regression.design or _within_design(regression.Xt, regression.weights, regression.groups)
 
 
 @jax.tree_util.register_static
@@ -61,7 +69,7 @@ class DensityRule:
     common: bool = False
 
     def weighted(self, density: Array, weights: Array, informative: Array) -> Array:
-        """w_i f_i, each row's weight in J, (..., n). See `informative_weights`."""
+        """w_i f_i, each row's weight in J, (..., n). See `WithinDesign.informative`."""
         if self.common:
             return weights * namespace(density).average(density, weights=informative)[..., None]
         return (
@@ -69,6 +77,20 @@ class DensityRule:
             if on_host(informative, density) and (informative == 1).all()
             else informative * density
         )
+
+
+class LevelTerms(NamedTuple):
+    """What fixed effects add to a `ScoreJacobian`.
+
+    Attributes:
+        column_effects: Those of the columns under the weights w f, (p, L).
+        by_first: The slopes' Jacobian in each of k vectors of first-stage effects, (p, k, L).
+        densities: w f, (n,), if the fit is a first stage itself; otherwise empty.
+    """
+
+    column_effects: Array
+    by_first: Array
+    densities: Array
 
 
 class ScoreJacobian(NamedTuple):
@@ -96,20 +118,27 @@ class ScoreJacobian(NamedTuple):
     by_first: Array
     resolution: Array
     transform: Array
+    levels: LevelTerms | None = None
+
+    def within(self, Xt: Array, groups: Groups) -> Array:
+        """The x of the influence, at rows with these columns and levels: (..., p, rows)."""
+        return Xt if self.levels is None else groups.removed(Xt, self.levels.column_effects)
 
 
 @staged
 def fit_linear(
     regression: Regression, taus: Array, bandwidth: Array | None, neighbour: Neighbour | None = None
 ) -> Solution:
-    """The exact fits at `taus`, or with a `bandwidth` the smoothed ones: (quantiles, p).
+    """The exact fits at `taus`, or with a `bandwidth` the smoothed ones: (quantiles, L + p).
 
     On the host, a `neighbour` is a warm start.
     """
-    Xt, y, weights, _ = regression
+    Xt, y, weights, groups, _ = regression
+    if groups:
+        return fit_with_effects(_design(regression), y, taus, bandwidth)
     width = namespace(y).zeros((), y.dtype) if bandwidth is None else bandwidth
     if on_host(regression):
-        return fit_design(_design(regression), y, taus, width, bandwidth is None, neighbour)
+        return fit_design(_design(regression).design, y, taus, width, bandwidth is None, neighbour)
     return solve_flat(Inputs(Xt, y, taus, weights, width), bandwidth is None)
 
 
@@ -121,17 +150,6 @@ def nid_quantiles(taus: Array, weights: Array) -> Array:
     return xp.stack([taus - step, taus + step])
 
 
-def fitted_difference(Xt: Array, lower: Array, upper: Array, resolution: Array) -> Array:
-    """`(upper - lower) @ Xt`, (..., n), with differences at rounding level set to zero."""
-    return without_rounding((upper - lower) @ Xt, Xt, upper, 2 * resolution, 32)
-
-
-def informative_weights(design: Design, weights: Array) -> Array:
-    """The weights, but zero for a row of leverage one: every fit passes through it."""
-    leverage = len(design.Xt) * design.root_leverage**2 * weights / weights.sum()
-    return masked(weights, leverage < 1 - epsilon(weights) ** 0.5)
-
-
 @staged
 def score_jacobian(
     rule: DensityRule,
@@ -140,8 +158,9 @@ def score_jacobian(
     coefs: Array,
     nid_coefs: Array | None,
     generated: Sequence[tuple[Array, Array]] = (),
+    by_effects: Array | None = None,
 ) -> ScoreJacobian:
-    """The `ScoreJacobian` of each fit in `coefs`, (quantiles, p), along a first axis.
+    """The `ScoreJacobian` of each fit in `coefs`, (quantiles, L + p), along a first axis.
 
     A generated regressor v, such as a control variate, depends on m first-stage coefficients beta.
     Each such v adds this to `by_first`:
@@ -149,45 +168,59 @@ def score_jacobian(
         -J^-1 sum_i w_i f_i x_i (d fitted_i / d v_i) (d v_i / d beta)'
 
     Args:
-        nid_coefs: For the `nid` density, the coefficients at `nid_quantiles`, (2, quantiles, p).
+        nid_coefs: For the `nid` density, the coefficients at `nid_quantiles`, along a first axis.
         generated: For each v, the pair d fitted / d v, (quantiles, n), and d v / d beta, (m, n).
+        by_effects: For one v, its slope at each row in each of k first-stage effects, (k, n).
     """
-    xp, (Xt, y, weights, _), design = (
-        namespace(coefs, regression.y),
-        regression,
-        _design(regression),
-    )
-    resolution, transform, white = residual_resolution(y, weights), design.transform, design.Xt
-    informative, used = informative_weights(design, weights), weights > 0
-    fit_bytes = len(y) * (4 if on_host(y) else 8 + len(Xt)) * y.dtype.itemsize
+    xp, (Xt, y, weights, groups, _) = namespace(coefs, regression.y), regression
+    within, resolution = _design(regression), residual_resolution(y, weights)
+    transform, white = within.design.transform, within.design.Xt
+    informative, used = within.informative(weights), weights > 0
+    columns, together = len(Xt) + groups.rank(weights), on_host(y) and not groups
+    fit_bytes = len(y) * (4 if together else 8 + len(Xt)) * y.dtype.itemsize
     gram = gram_function(white, chunk_size(len(taus), fit_bytes))
 
     def one(index: Array) -> ScoreJacobian:
-        residual, tau = clean_residuals(Xt, y, coefs[index], resolution), taus[index]
+        residual, tau = clean_residuals(Xt, y, coefs[index], resolution, groups), taus[index]
         if nid_coefs is not None:
-            difference = fitted_difference(Xt, nid_coefs[0, index], nid_coefs[1, index], resolution)
+            lower, upper = nid_coefs[:, index]
+            difference = fitted_difference(Xt, lower, upper, resolution, groups)
             density = difference_density(difference, weights, tau)
         else:
             density = kernel_density(rule.kind, residual, weights, tau)
         mean = density.dot(informative) / (informative if rule.common else weights).sum()
-        nearby = nearby_rows(rule.kind, density, weights, len(Xt))
+        nearby = nearby_rows(rule.kind, density, weights, columns)
         density = rule.weighted(density, weights, informative)
-        own = slice(index[0], index[-1] + 1) if on_host(index) else index
+        own = slice(index[0], index[-1] + 1) if together else index
         moves = [(by_first, slopes[own]) for slopes, by_first in generated]
-        if on_host(density):
-            matrix, *scores = cross_products(white, density, [(white, None), *moves])
+        near, column_effects = within.under(density)
+        if on_host(density) or groups:
+            matrix, *scores = cross_products(near, density, [(near, None), *moves])
         else:
             matrix, scores = gram(density), cross_products(white, density, moves)
         bread, by_first = invert_and_solve(
             matrix, transform, -reduce(add, scores) if generated else matrix[..., :0]
         )
+        levels = None
+        if groups:
+            sums = xp.zeros((len(Xt), 0), y.dtype)
+            if by_effects is not None:
+                pulls = -near * (density * moves[0][1])
+                sums = xp.hstack([groups.sums(pulls * factor) for factor in by_effects])
+            through = invert_and_solve(matrix, transform, sums)[1]
+            through = through.reshape(len(Xt), through.shape[1] // groups.size, groups.size)
+            levels = LevelTerms(column_effects, through, density[: 0 if generated else None])
         basic = xp.packbits((residual == 0) & used, axis=-1)
         ties = xp.bitwise_count(basic).sum(-1, dtype=xp.int32)
         below = xp.packbits(residual < 0, axis=-1)
-        shared = (xp.broadcast_to(a, tau.shape + a.shape) for a in (resolution, transform))
-        return ScoreJacobian(bread, ties, below, basic, mean, nearby, by_first, *shared)
+        resolutions, transforms = (
+            xp.broadcast_to(a, tau.shape + a.shape) for a in (resolution, transform)
+        )
+        return ScoreJacobian(
+            bread, ties, below, basic, mean, nearby, by_first, resolutions, transforms, levels
+        )
 
-    return map_fits(one, xp.arange(len(taus)), fit_bytes, together=True)
+    return map_fits(one, xp.arange(len(taus)), fit_bytes, together)
 
 
 def fit_with_jacobian(

@@ -87,7 +87,7 @@ def silverman_density(residual: Array, weights: Array, bound: Array | float = ma
     return kernel
 
 
-def nearby_rows(kind: Density, density: Array, weights: Array, columns: int) -> Array:
+def nearby_rows(kind: Density, density: Array, weights: Array, columns: Array | int) -> Array:
     """On how many rows `silverman_density` rests; NaN for another `kind`.
 
     Each row counts by its height in the kernel, less one for each of the fit's `columns`.

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqr._data.clusters import Clustering
-from jaxqr._data.collinearity import independent_columns
 from jaxqr._data.design import Design
-from jaxqr._estimators.absorb import absorb_each
+from jaxqr._data.regressors import distinct_columns
+from jaxqr._solver.absorb import absorb_each
 from jaxqr._solver.least_squares import least_squares
 
 _REMNANT = 1e-8
@@ -53,15 +53,15 @@ def stages_of(design: Design) -> tuple[Columns, Columns]:
     """The controls and the instruments; and the controls and the fitted endogenous columns."""
     rows: Any = design.rows
     names, values = [*design.controls, *design.instruments], rows.exogenous
-    if not rows.groups.codes:
-        # A structural model's variables lack the constant of its equations, and may repeat.
-        names, values = [*names, "Intercept"], np.vstack([values, np.ones(len(rows.y))])
-        kept = independent_columns(values.T)
-        names, values = [names[at] for at in kept], values[kept]
+    # A structural model's variables lack the constant of its equations, and may repeat.
+    names, values = [*names, "Intercept"], np.vstack([values, np.ones(len(rows.y))])
+    kept = distinct_columns(values.T, design.sample)
+    names, values = [names[at] for at in kept], values[kept]
     first = Columns(names, values, rows)
     if not design.endogenous:
         return first, first
     controls = [at for at, name in enumerate(names) if name not in design.instruments]
-    fitted = least_squares(values, rows.weight).fitted(rows.d.T)
+    exogenous: Any = values
+    fitted = least_squares(exogenous, rows.weight, rows.groups).fitted(rows.d.T)
     names = [*(names[at] for at in controls), *design.endogenous]
     return first, Columns(names, np.vstack([values[controls], fitted]), rows)

@@ -47,6 +47,14 @@ def failed_refits(count: int, draws: int, jackknife: bool) -> Iterator[str]:
         )
 
 
+def failed_halves(table: Table, lost: np.ndarray) -> Iterator[str]:
+    if (cells := lost[table.joint.positions].any(axis=-1)).any():
+        yield (
+            f"The estimates are NaN at {where(table.grid, cells)}, where a half of the panel could "
+            f"not be fitted. Leave {argument('bias_correction')} out there."
+        )
+
+
 def undefined_terms(grid: dict[str, np.ndarray], undefined: np.ndarray) -> Iterator[str]:
     if undefined.any():
         yield (

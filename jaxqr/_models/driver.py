@@ -11,12 +11,14 @@ import numpy as np
 from jaxqr._data.design import Design, LinearDesign, padded_rows
 from jaxqr._data.warnings import warn
 from jaxqr._estimators.estimator import Estimator, reweighted
+from jaxqr._estimators.split_panel import SplitPanel
 from jaxqr._inference.influence import on_one_estimate
 from jaxqr._models import diagnostics
 from jaxqr._models.degrees_of_freedom import degrees_of_freedom
 from jaxqr._models.few_clusters import ClusterChecks
 from jaxqr._models.options import Options
-from jaxqr._models.sources import Sources, as_vector, sampling_of
+from jaxqr._models.sources import Sources, as_vector, by_cluster, sampling_of
+from jaxqr._models.split_panel import check_halves, halves, level_clusters, split_set
 from jaxqr._results.covariances import Factored, Sandwich, Source
 from jaxqr._results.estimates import Estimates
 from jaxqr._results.facts import Facts, Line
@@ -54,6 +56,7 @@ class Estimation(Generic[EstimatorT, DesignT]):
         put: Takes NumPy's arrays to where they are computed on.
         fit: The estimator's fit, in NumPy.
         estimates: Its arrays of estimates, flattened and end to end.
+        correction: What a bias correction has added to them. `fit` is without it.
         positions: Where each lies in that vector, in the form of the estimator's own estimates.
         source: The vector's covariances.
     """
@@ -62,20 +65,34 @@ class Estimation(Generic[EstimatorT, DesignT]):
     def __init__(self, estimator: EstimatorT, design: DesignT, options: Options) -> None:
         self.estimator, self.design, self.options = estimator, design, options
         self.sample, self.put = design.sample, design.sample.placement.put
+        options.check_sample(self.sample)
+        if options.bias_correction:
+            check_halves(design)
         self.rows = padded_rows(design.rows, self.sample.placement)
         self.sampling = sampling_of(self.sample, options.lag_count(len(self.sample.frame)))
 
-        placed, rows, sampling = self.put((estimator, self.rows, self.sampling))
+        # The corrected estimator gives the numbers, and the plain fit all that is said of them.
+        numerical: Estimator = estimator
+        if options.bias_correction:
+            numerical = SplitPanel(estimator, self.sample.placement.padded(halves(self.sample)))
+        placed, rows, sampling = self.put((numerical, self.rows, self.sampling))
         fit = placed.fit(rows, sampling)
-        self.fit: Any = jax.device_get(fit)
-        estimates = jax.device_get(placed.estimates(rows, fit))
+        fitted, estimates = jax.device_get((fit, placed.estimates(rows, fit)))
         self.estimates, self.positions = as_vector(estimates), _positions(estimates)
+        self.fit: Any = fitted.whole if options.bias_correction else fitted
+        self._uncorrected = self.estimates
+        if options.bias_correction:
+            self._uncorrected = as_vector(self.put(estimator).estimates(rows, fit.whole))
+        self.correction = self.estimates - self._uncorrected
         estimable = placed.estimable(fit)
         self._estimable = np.isfinite(self.estimates) if estimable is None else as_vector(estimable)
 
+        self._level_clusters = level_clusters(self.sample, options)
         self._clusters = ClusterChecks(design, options.vcov == "jackknife")
-        fitted = estimator, self.sample, self.rows, self.sampling, self.fit
-        self._sources = Sources(*fitted, self.estimates, self.positions)
+        way = self._level_clusters
+        dependence = self.sampling if way is None else by_cluster(self.sample, way)
+        inputs = numerical, self.sample, self.rows, dependence, fitted
+        self._sources = Sources(*inputs, self.estimates, self.positions)
         self._variances = np.full(len(self.estimates), -np.inf)
         independent = self.sampling.independent and options.vcov != "bootstrap"
         root = placed.covariance_root(fit)
@@ -110,7 +127,8 @@ class Estimation(Generic[EstimatorT, DesignT]):
     @float64
     def influence_on(self, position: int) -> np.ndarray:
         """Each row's influence on one estimate."""
-        influence = self.put(self.estimator.influence(self.rows, self.fit, False))
+        sources = self._sources
+        influence = self.put(sources.estimator.influence(self.rows, sources.fit, False))
         values = on_one_estimate(influence, len(self.estimates), position)
         return np.asarray(values)[: len(self.sample.frame)]
 
@@ -161,20 +179,32 @@ class Estimation(Generic[EstimatorT, DesignT]):
         `choices` are the options that its sandwich took, such as the density.
         """
         sample, options = self.sample, self.options
-        standard_errors = options.standard_errors(sample, choices)
+        ways = sample.clusters if self._level_clusters is None else (self._level_clusters,)
+        standard_errors = options.standard_errors(sample._replace(clusters=ways), choices)
         return Facts(
             title=f"{title}: {self.design.description}",
             outcome=self.design.outcome,
             nobs=len(sample.frame),
             se_type=standard_errors.kind,
-            lines=(options.rows_used(sample), standard_errors, *lines),
+            absorbed=sample.fixed_effects.names,
+            lines=(options.rows_used(sample), standard_errors, *self._panel_lines(), *lines),
             warnings=(
                 *sample.warnings,
                 *self.design.warnings,
                 *self._covariance_warnings(table),
+                *diagnostics.failed_halves(table, self._lost_in_halves()),
                 *warnings,
             ),
         )
+
+    def _panel_lines(self) -> Iterator[str]:
+        yield from self.sample.fixed_effects.lines()
+        if self.options.bias_correction:
+            name, order = split_set(self.sample).name, self.options.time or "the rows"
+            yield f"Bias correction: split-panel jackknife, halving {name} in the order of {order}"
+
+    def _lost_in_halves(self) -> np.ndarray:
+        return np.isnan(self.estimates) & np.isfinite(self._uncorrected)
 
     def _covariance_warnings(self, table: Table) -> Iterator[str]:
         jackknife, sources = self.options.vcov == "jackknife", self._sources

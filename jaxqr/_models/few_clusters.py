@@ -15,7 +15,7 @@ from jaxqr._models.cluster_support import Columns, stages_of
 from jaxqr._models.options import Options
 
 # Effective numbers of clusters below which a sandwich covers under 92%: see docs/simulations.md.
-_FEW, _FEW_FOR_A_TERM = 55, 15
+FEW_CLUSTERS, _FEW_FOR_A_TERM = 55, 15
 _CONCENTRATED = 0.2  # of the fit's effective number; a normal regressor has a third of it
 _TOO_FEW = 3.5  # for such a term, under any method
 _SMALL_CLUSTER = 5  # rows
@@ -93,13 +93,13 @@ class ClusterChecks:
         if jackknife:
             few = by_term < min(_TOO_FEW, _CONCENTRATED * effective)
             cure = "No method is reliable then, so treat the intervals as a rough guide."
-        elif round(effective) < _FEW:
+        elif round(effective) < FEW_CLUSTERS:
             uneven = f", which count as {effective:.0f} of equal size" * (
                 round(effective) < way.count
             )
             yield (
                 f"There are only {way.count:,} clusters of {name!r}{uneven}. With fewer than "
-                f"{_FEW}, these standard errors tend to be too small. {cure}"
+                f"{FEW_CLUSTERS}, these standard errors tend to be too small. {cure}"
             )
             return
         # Where nearly every cluster has a dummy of its own, nobody reads those.
@@ -116,7 +116,7 @@ class ClusterChecks:
 
 def sandwich_only_warnings(sample: Sample, options: Options) -> Iterator[str]:
     """For a test that takes the sandwich even where the fit took the jackknife."""
-    few = any(round(way.effective_count(sample.weights)) < _FEW for way in sample.clusters)
+    few = any(round(way.effective_count(sample.weights)) < FEW_CLUSTERS for way in sample.clusters)
     if few and options.vcov == "jackknife":
         yield (
             "This uses the sandwich with Student's t, and not the jackknife, so with few clusters "

@@ -12,12 +12,15 @@ from jaxqr._results.storage import older_files
 from jaxqr._results.storage.results import STATISTICS, Field
 from jaxqr._results.table import Statistics
 
+_NO_INSTRUMENTS = "The model has no instruments. Name them in a bracket, as in 'y ~ x + [d ~ z]'."
+
 
 class Instrumented(ModelResult):
     """A result that rests on instruments."""
 
     _saved: ClassVar[dict[str, Field]] = {
-        "first_stage_f": STATISTICS.or_none()._replace(if_absent=older_files.first_stage_f)
+        "first_stage_f": STATISTICS.or_none()._replace(if_absent=older_files.first_stage_f),
+        **ModelResult._saved,
     }
     _first_stage_f: Statistics | None
 
@@ -32,6 +35,8 @@ class Instrumented(ModelResult):
             >>> fit.first_stage_f.round().tolist()
             [405.0, 405.0]
         """
+        if self._first_stage_f is None and self._kind == "mmqr":
+            raise ValueError(_NO_INSTRUMENTS)
         if self._first_stage_f is None:
             raise ValueError(
                 "The saved file does not hold each F statistic. summary() has what it does hold; "
@@ -64,6 +69,8 @@ class Instrumented(ModelResult):
             0.4
         """
         instruments = [name for name in self._estimation.design.instruments if name != "Intercept"]
+        if not instruments:
+            raise ValueError(_NO_INSTRUMENTS)
         if instrument is None and len(instruments) == 1:
             (instrument,) = instruments
         check_choice("instrument", instrument, instruments)

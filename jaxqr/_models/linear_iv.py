@@ -14,6 +14,7 @@ from jaxqr._models.crossings import Planes, count_crossings, crossing_warnings
 from jaxqr._models.driver import Estimation
 from jaxqr._models.first_stage import Strength, f_statistics
 from jaxqr._models.instrumented import Instrumented
+from jaxqr._models.short_panels import linear_bias_warnings
 from jaxqr._models.tails import tail_warnings
 from jaxqr._results.estimates import Paths
 from jaxqr._results.facts import Crossings, Facts, Line
@@ -28,6 +29,27 @@ class LinearIVResult(Instrumented, Paths):
         super().__init__(report.estimation, report.table, facts)
         self._first_stage_f = f_statistics(report.table.grid, report.strengths)
 
+    def _fitted_effects(self) -> np.ndarray:
+        return self._estimation.fit.effects
+
+
+def linear_strengths(estimation: Estimation[Any, LinearDesign], first_stage: Any) -> list[Strength]:
+    """The instruments' strength for each endogenous column, from the fit of `y` and `d` on them."""
+    design, grid = estimation.design, estimation.estimator.quantiles
+    inputs = estimation.put((estimation.rows, first_stage, estimation.sampling))
+    shape = len(grid["tau"]), len(design.endogenous)
+    walds = np.broadcast_to(np.asarray(conditional_walds(*inputs)), shape)
+    df = len(design.instruments) - len(design.endogenous) + 1
+    return [
+        Strength(name, design.instruments, grid, wald / df, wald < _NO_SLOPE)
+        for name, wald in zip(design.endogenous, walds.T, strict=True)
+    ]
+
+
+def first_stage_line(strengths: list[Strength]) -> str:
+    """For a summary."""
+    return "First stage: " + "; ".join(f"for {own.outcome}, F {own.span()}" for own in strengths)
+
 
 class LinearIVReport:
     """The table of such a model, and the reasons for its NaNs.
@@ -41,29 +63,21 @@ class LinearIVReport:
 
     def __init__(self, estimation: Estimation[Any, LinearDesign], first_stage: Any) -> None:
         """`first_stage` is the fit of `y` and `d` on the exogenous columns."""
-        design, grid = estimation.design, estimation.estimator.quantiles
-        inputs = estimation.put((estimation.rows, first_stage, estimation.sampling))
-        shape = len(grid["tau"]), len(design.endogenous)
-        walds = np.broadcast_to(np.asarray(conditional_walds(*inputs)), shape)
-        df = len(design.instruments) - len(design.endogenous) + 1
-        self.estimation = estimation
-        self.strengths = [
-            Strength(name, design.instruments, grid, wald / df, wald < _NO_SLOPE)
-            for name, wald in zip(design.endogenous, walds.T, strict=True)
-        ]
+        self.estimation, self.strengths = estimation, linear_strengths(estimation, first_stage)
         self.unidentified = np.any([found.unidentified for found in self.strengths], axis=0)
         self.weak = np.any([found.weak for found in self.strengths], axis=0)
         self.table = estimation.coefficients(lost=self.unidentified).marked(self.weak)
         self.failed = np.isnan(self.table.estimate).any(axis=1) & ~self.unidentified
+        self.failed &= np.isnan(estimation.fit.coef).any(axis=1)
 
     def facts(self, title: str, method: str, warnings: Iterable[str], ties: np.ndarray) -> Facts:
         """With the estimator's own `warnings`. `ties` counts the rows on each quantile's fit."""
         design, table = self.estimation.design, self.table
-        rows, columns = len(design.rows.y), len(table.terms)
-        crossed = count_crossings(design.columns.values[:, design.order], table)
-        strengths = "; ".join(f"for {found.outcome}, F {found.span()}" for found in self.strengths)
-        lines: list[Line] = [f"Method: {method}", f"First stage: {strengths}"]
-        lines += [Crossings(crossed)] * (len(table.estimate) > 1)
+        absorbed = design.sample.fixed_effects
+        rows, columns = len(design.rows.y), len(table.terms) + absorbed.rank
+        crossed = 0 if absorbed else count_crossings(design.columns.values[:, design.order], table)
+        lines: list[Line] = [f"Method: {method}", first_stage_line(self.strengths)]
+        lines += [Crossings(crossed)] * (len(table.estimate) > 1 and not absorbed)
         options, estimator = self.estimation.options, self.estimation.estimator
         nearby = jax.tree.leaves(estimator.nearby_rows(self.estimation.fit))[0].ravel()
         known = np.isfinite(table.estimate).all(axis=1)
@@ -73,6 +87,7 @@ class LinearIVReport:
             *tail_warnings(design.outcome, table.grid, design.sample, options, columns, nearby),
             *diagnostics.many_ties(design.outcome, table.grid, ties * known, rows, columns),
             *crossing_warnings(design.outcome, crossed, design.sample.weights, self._planes),
+            *linear_bias_warnings(self.estimation, table),
             *warnings,
         ]
         return self.estimation.facts(title, table, lines, warnings, density=options.density)

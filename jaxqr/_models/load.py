@@ -4,7 +4,7 @@ import os
 from typing import Any
 
 from jaxqr._models.ivqr.result import IVQRResult
-from jaxqr._models.mmqr import MMQRResult
+from jaxqr._models.mmqr.result import MMQRResult
 from jaxqr._models.quantreg import QuantileResult
 from jaxqr._models.structural.result import StructuralResult
 from jaxqr._models.two_stage import TwoStageResult

@@ -14,6 +14,7 @@ from jaxqr._inference.density import Density
 from jaxqr._results.facts import RowsUsed, StandardErrors
 
 Vcov = Literal["robust", "iid", "hac", "bootstrap", "jackknife"]
+BiasCorrection = Literal["jackknife"] | None
 Cluster = str | Sequence[str] | None
 
 _DEFAULT_DRAWS = 200
@@ -36,6 +37,7 @@ class Options:
     seed: int = 0
     optimal_weights: bool = False
     average_weights: str | None = None
+    bias_correction: BiasCorrection = None
 
     def __post_init__(self) -> None:
         if isinstance(self.vcov, str) and self.vcov.startswith("cluster"):
@@ -45,7 +47,14 @@ class Options:
         check_choice("vcov", self.vcov, self.vcovs)
         check_choice("density", self.density, get_args(Density))
         self._check_clusters()
-        for name, vcov in (("time", "hac"), ("lags", "hac"), ("draws", "bootstrap")):
+        if self.bias_correction is not None:
+            check_choice("bias_correction", self.bias_correction, ["jackknife"])
+        elif self.time is not None and self.vcov != "hac":
+            raise ValueError(
+                f"{argument('time')} has no effect without {argument('vcov', 'hac')} or "
+                f"{argument('bias_correction', 'jackknife')}. Add one."
+            )
+        for name, vcov in (("lags", "hac"), ("draws", "bootstrap")):
             if getattr(self, name) is not None and self.vcov != vcov:
                 raise ValueError(
                     f"{argument(name)} has no effect without {argument('vcov', vcov)}. Add it."
@@ -95,9 +104,24 @@ class Options:
 
     @property
     def without_refits(self) -> "Options":
-        """The same, with a sandwich in place of the bootstrap or the jackknife."""
-        resampled = self.vcov in ("bootstrap", "jackknife")
-        return replace(self, vcov="robust", draws=None) if resampled else self
+        """The same, with a sandwich in place of resampling, and with no bias correction."""
+        vcov = "robust" if self.vcov in ("bootstrap", "jackknife") else self.vcov
+        time = self.time if vcov == "hac" else None
+        return replace(self, vcov=vcov, draws=None, time=time, bias_correction=None)
+
+    def check_sample(self, sample: Sample) -> None:
+        """Raise if these options do not suit the rows."""
+        if self.vcov == "hac" and sample.repeated_time is not None:
+            raise ValueError(
+                f"The time column {self.time!r} repeats {sample.repeated_time}, and "
+                f"{argument('vcov', 'hac')} is for a single series. For a panel, use "
+                f"{argument('cluster')}."
+            )
+        if self.bias_correction and not sample.fixed_effects:
+            raise ValueError(
+                f"{argument('bias_correction')} removes the bias that fixed effects bring, and "
+                "the model absorbs none. Name them, as in 'y ~ x | firm', or leave it out."
+            )
 
     @property
     def rule(self) -> DensityRule:

@@ -1,5 +1,6 @@
 """`quantreg`, and its result."""
 
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,13 +14,15 @@ from jaxqr._data.systems.from_equations import from_equations
 from jaxqr._data.systems.from_formula import as_system
 from jaxqr._inference.density import Density
 from jaxqr._models.driver import estimate
-from jaxqr._models.options import Cluster, Options, Vcov
+from jaxqr._models.options import BiasCorrection, Cluster, Options, Vcov
 from jaxqr._models.result import ModelResult
+from jaxqr._models.short_panels import system_bias_warnings
 from jaxqr._models.systems import (
     SystemEstimation,
     equation_crossings,
     equation_table,
     equation_warnings,
+    stage_columns,
     system_estimator,
 )
 from jaxqr._results.estimates import Paths
@@ -40,7 +43,7 @@ class QuantileResult(ModelResult, Paths):
     """
 
     _kind = "quantreg"
-    _saved: ClassVar[dict[str, Field]] = {"loss": BY_QUANTILE}
+    _saved: ClassVar[dict[str, Field]] = {"loss": BY_QUANTILE, **ModelResult._saved}
 
     def __init__(self, estimation: SystemEstimation, facts: Facts | None = None) -> None:
         """A system's last equation. Only a first stage is given its `facts`."""
@@ -48,7 +51,10 @@ class QuantileResult(ModelResult, Paths):
         if facts is None:
             widths = estimation.estimator.bandwidths
             title = f"Quantile regression{f', smoothed by {widths[0]:g}' if widths else ''}"
-            warnings = equation_warnings(estimation, 0, "The fit")
+            warnings = [
+                *equation_warnings(estimation, 0, "The fit"),
+                *system_bias_warnings(estimation, table),
+            ]
             facts = estimation.facts(title, table, (), warnings, density=estimation.options.density)
         super().__init__(estimation, table, facts.with_lines(equation_crossings(estimation, last)))
         loss = estimation.fit.stages[last].solution.loss[0] * estimation.sample.weight_unit
@@ -61,6 +67,14 @@ class QuantileResult(ModelResult, Paths):
 
     def _predictions(self, new_data: Any) -> tuple[np.ndarray, pd.Index]:
         return self._estimation.design.predict_last(self._table.estimate, new_data)
+
+    def _fitted_effects(self) -> np.ndarray:
+        return self._estimation.fit.stages[-1].effects[0]
+
+    def _corrections(self) -> Iterator[np.ndarray]:
+        estimation = self._estimation
+        Xt = stage_columns(estimation, len(estimation.design.equations) - 1, 0)
+        return (change @ Xt for change in estimation.correction[self._table.joint.positions])
 
     @property
     def loss(self) -> pd.Series:
@@ -91,12 +105,14 @@ def quantreg(
     draws: int | None = None,
     seed: int = 0,
     optimal_weights: bool = False,
+    bias_correction: BiasCorrection = None,
 ) -> QuantileResult:
     """Quantile regression, in float64.
 
     Args:
-        formula: As in "y ~ x + C(g) + np.log(w)"; its terms run as Python code. Or an `Equation`,
-            which may be nonlinear in its parameters.
+        formula: As in "y ~ x + C(g) + np.log(w)", or with fixed effects "y ~ x | firm + year";
+            its terms run as Python code. Or an `Equation`, which may be nonlinear in its
+            parameters.
         data: A pandas DataFrame. Rows that miss a value in use are dropped.
         tau: One quantile or several, in (0, 1).
         bandwidth: 0 for the exact fit. Above 0, the standard deviation, in the units of the
@@ -106,11 +122,14 @@ def quantreg(
         vcov: "robust", the sandwich; "iid", with one density for all rows; "hac", for a time
             series; "bootstrap"; or "jackknife", for few or unequal clusters.
         density: How to estimate the residual's density: "silverman", "ker" or "nid".
-        time: For "hac", the column that orders the rows; by default they are in order.
+        time: For "hac" and `bias_correction`, the column that orders the rows; by default they are
+            in order.
         lags: For "hac"; by default the cube root of the number of rows.
         draws: For "bootstrap"; by default 200.
         seed: For the bootstrap, and for the result's uniform bands and sup tests.
         optimal_weights: Whether to weight each row by an estimate of its density too.
+        bias_correction: "jackknife" removes most of the bias that fixed effects with few rows
+            each give the slopes, by fitting each half of every level's rows.
 
     Examples:
         >>> import jaxqr
@@ -119,7 +138,8 @@ def quantreg(
         >>> fit.coef().xs("d", level="term").round(1).to_dict()
         {0.25: 3.7, 0.75: 15.1}
     """
-    options = Options(weights, cluster, vcov, density, time, lags, draws, seed, optimal_weights)
+    shared = weights, cluster, vcov, density, time, lags, draws, seed, optimal_weights
+    options = Options(*shared, bias_correction=bias_correction)
     check_bandwidth(bandwidth)
     taus = quantiles("tau", tau)
     if isinstance(formula, Equation):

@@ -1,15 +1,22 @@
 """What the result of every estimator offers beyond its table."""
 
-from typing import Any
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from jaxqr._data.arguments import confidence_level
+from jaxqr._data.new_levels import estimable_groups_in
 from jaxqr._models.driver import Estimation
 from jaxqr._models.fragility import Target, fewest_removals, unit_influence
+from jaxqr._models.level_effects import by_label, unpadded
 from jaxqr._results.estimates import Estimates
 from jaxqr._results.facts import Facts
+from jaxqr._results.fixed_effects import SetEffects, effects_frame
+from jaxqr._results.storage.fixed_effects import FIXED_EFFECTS
+from jaxqr._results.storage.results import Field
 from jaxqr._results.table import Table
 from jaxqr._runtime.staging import in_float64
 
@@ -32,6 +39,7 @@ class ModelResult(Estimates):
     """The estimates of a whole model, which can predict and be refitted."""
 
     _estimation: Estimation[Any, Any] = _FROM_DATA
+    _saved: ClassVar[dict[str, Field]] = {"fixed_effects": FIXED_EFFECTS}
 
     def __init__(self, estimation: Estimation[Any, Any], table: Table, facts: Facts) -> None:
         super().__init__(table, facts)
@@ -43,16 +51,69 @@ class ModelResult(Estimates):
         return estimation.coefficients()
 
     def _predictions(self, new_data: Any) -> tuple[np.ndarray, pd.Index]:
-        """The predictions, (rows, *grid), and the rows' index."""
+        """The predictions without fixed effects, (rows, *grid), and the rows' index."""
         coef = self._table.estimate.reshape(-1, len(self._table.terms))
         return self._estimation.design.predict(coef, new_data)
+
+    def _fitted_effects(self) -> np.ndarray:
+        """The fixed effects before any bias correction, (*grid, L), if the estimator takes any."""
+        raise NotImplementedError
+
+    def _corrections(self) -> Iterator[np.ndarray]:
+        """For each cell, how the bias correction changes the sample's fitted values, (n,)."""
+        estimation, design = self._estimation, self._estimation.design
+        changes = estimation.correction[self._table.joint.positions]
+        return (design.rows.regressors[design.order].T @ change for change in changes)
+
+    @cached_property
+    def _level_effects(self) -> np.ndarray:
+        """The effects that go with the table's estimates, (cells, L)."""
+        estimation, estimate = self._estimation, self._table.estimate
+        sample, groups = estimation.sample, estimation.design.rows.groups
+        with in_float64():
+            effects = self._fitted_effects().reshape(estimate[..., 0].size, -1)
+            effects = unpadded(effects, estimation.rows.groups, groups)
+            for cell, change in enumerate(
+                self._corrections() if estimation.options.bias_correction else ()
+            ):
+                if np.isfinite(change).all():
+                    (own,) = sample.fixed_effects.absorbed([change], sample.weights).effects
+                    effects[cell] -= own
+        return np.where(np.isnan(estimate).all(axis=-1).reshape(-1, 1), np.nan, effects)
+
+    @cached_property
+    def _fixed_effects(self) -> list[SetEffects]:
+        absorbed = self._estimation.sample.fixed_effects
+        return by_label(absorbed, self._level_effects) if absorbed else []
+
+    def fixed_effects(self) -> pd.DataFrame:
+        """The absorbed effects: a row for each `set` and `level`, and a column for each quantile.
+
+        The first set holds the constant, and the first level of each other set is zero.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.kim_muller(2100).data.assign(firm=list("abcd") * 525)
+            >>> fit = jaxqr.quantreg("y ~ x + d | firm", data, [0.25, 0.75])
+            >>> fit.fixed_effects().loc["firm"].index.tolist()
+            ['a', 'b', 'c', 'd']
+        """
+        if not self._facts.absorbed:
+            raise ValueError("The model absorbs no fixed effects. Name some, as in 'y ~ x | firm'.")
+        if not self._fixed_effects:
+            raise ValueError("The saved file does not hold the fixed effects. Fit the model again.")
+        return effects_frame(self._fixed_effects, self._cell_index())
+
+    def _cell_index(self) -> pd.Index:
+        cells = self._table.cells()
+        return cells.set_index(list(cells)).index
 
     def predict(self, new_data: Any = None, *, rearrange: bool = False) -> pd.DataFrame:
         """The outcome's quantiles at each row, with one column for each cell of the grid.
 
         Args:
             new_data: A data frame; by default the rows of the fit. A row with a missing value
-                gives NaN.
+                gives NaN, and so does one with a level of the fixed effects that is new.
             rearrange: Whether to sort each row's predictions so that they rise with `tau`, or
                 with `tau1`.
 
@@ -64,17 +125,22 @@ class ModelResult(Estimates):
             {0.25: [-87.0], 0.75: [388.0]}
         """
         sample = self._estimation.sample
+        new_data = sample.frame if new_data is None else new_data
         with in_float64():
-            values, index = self._predictions(sample.frame if new_data is None else new_data)
+            values, index = self._predictions(new_data)
+            if sample.fixed_effects:
+                groups, known = estimable_groups_in(sample, new_data)
+                effects: Any = self._level_effects
+                effects = np.where(known, groups.at_rows(effects), np.nan)
+                values = values + effects.T.reshape(values.shape)
         if not self._table.grid:
             return pd.DataFrame(values, index, [self._facts.outcome])
-        cells = self._table.cells()
+        cells = self._cell_index()
         taus = next(iter(self._table.grid.values()))
         values = values.reshape(len(index), len(taus), len(cells) // len(taus))
         if rearrange:
             values = np.dstack([_in_order(part, taus) for part in np.moveaxis(values, -1, 0)])
-        columns = cells.set_index(list(cells)).index
-        return pd.DataFrame(values.reshape(len(index), len(cells)), index, columns)
+        return pd.DataFrame(values.reshape(len(index), len(cells)), index, cells)
 
     def influence(self, term: str | None = None, **quantiles: float) -> pd.Series:
         """How much of an estimate each row accounts for, or with `cluster=` each cluster.

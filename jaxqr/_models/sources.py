@@ -24,7 +24,7 @@ _JITTER, _JITTERED_DRAWS = 0.01, 3
 def sampling_of(sample: Sample, lags: int) -> Sampling:
     """How the padded rows depend on each other."""
     if sample.clusters:
-        first, *crossed = (_by_cluster(sample, way) for way in _ways(sample))
+        first, *crossed = (by_cluster(sample, way) for way in _ways(sample))
         return replace(first, crossed=tuple(crossed))
     order = np.arange(sample.placement.length(len(sample.frame)))
     if sample.time_order is not None:
@@ -37,7 +37,7 @@ def _ways(sample: Sample) -> tuple[Clustering, ...]:
     return (*ways, intersection(*ways)) if len(ways) == 2 else ways
 
 
-def _by_cluster(sample: Sample, way: Clustering) -> Sampling:
+def by_cluster(sample: Sample, way: Clustering) -> Sampling:
     codes = sample.placement.padded(way.codes)
     order = np.argsort(codes, kind="stable")
     return Sampling(order, codes[order])

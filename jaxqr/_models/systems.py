@@ -16,6 +16,7 @@ from jaxqr._data.memory import check_design, check_grid
 from jaxqr._data.systems.design import SystemDesign
 from jaxqr._estimators.triangular.estimator import TriangularSystem, by_equation
 from jaxqr._estimators.triangular.stage import StageMethod
+from jaxqr._estimators.triangular.system import Step
 from jaxqr._models import diagnostics
 from jaxqr._models.crossings import Planes, crossing_warnings
 from jaxqr._models.driver import Estimation
@@ -40,7 +41,7 @@ def system_estimator(
     check_cells(math.prod(map(len, taus)))
     check_design(len(design.sample.frame), max(system.sizes))
     fitted = taus if system.uses_control_variate else taus[:1]
-    check_grid(math.prod(map(len, fitted)), max(system.sizes))
+    check_grid(math.prod(map(len, fitted)), max(system.sizes), design.rows.groups.size)
     return TriangularSystem(
         system,
         StageMethod(bool(options.optimal_weights), options.rule, quartiles),
@@ -76,6 +77,14 @@ def effects_table(estimation: SystemEstimation, terms: dict[str, int], lost: Any
     return estimation.table(grid, list(terms), positions, lost)
 
 
+def stage_columns(estimation: SystemEstimation, index: int, column: int) -> np.ndarray:
+    """A linear equation's design on the sample, in one grid column: (p, n)."""
+    stage, step = estimation.fit.stages[index], Step(estimation.design.system, index)
+    inputs = stage.solution.coef[column, 0], stage.given.first_coefs[column]
+    Xt, _ = step.tangent(*inputs, by_equation(estimation.rows))
+    return np.asarray(Xt)[:, : len(estimation.sample.frame)]
+
+
 def equation_crossings(estimation: SystemEstimation, index: int) -> list[Crossings]:
     """The fact of an equation's crossings, if it has several quantiles."""
     taus, *others = equation_grid(estimation, index).values()
@@ -89,7 +98,7 @@ def equation_warnings(
     """The warnings about one equation, outside the cells that are `spoilt` already."""
     sample, names = estimation.sample, estimation.design.equations[index]
     grid, stage = equation_grid(estimation, index), estimation.fit.stages[index]
-    rows, columns = len(sample.frame), len(names.terms)
+    rows, columns = len(sample.frame), len(names.terms) + sample.fixed_effects.rank
     status = np.where(spoilt, Status.CONVERGED, over_grid(grid, stage.solution.status))
     ties = np.where(spoilt, 0, over_grid(grid, stage.score_jacobian.ties))
     # The grid columns differ little, and the least of them would be low by chance.
@@ -102,7 +111,8 @@ def equation_warnings(
         name, grid, status, estimation.design.system.is_linear(index)
     )
     yield from diagnostics.many_ties(names.outcome, grid, ties, rows, columns)
-    for crossings in equation_crossings(estimation, index):
+    # Each level's own effects cross by chance, which tells nothing of the model.
+    for crossings in [] if sample.fixed_effects else equation_crossings(estimation, index):
         planes = partial(_planes, estimation, index)
         yield from crossing_warnings(names.outcome, crossings.rows, sample.weights, planes)
 

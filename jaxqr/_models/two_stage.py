@@ -22,7 +22,7 @@ from jaxqr._models import diagnostics
 from jaxqr._models.degrees_of_freedom import sampling_df
 from jaxqr._models.driver import Estimation, estimate
 from jaxqr._models.linear_iv import LinearIVReport, LinearIVResult
-from jaxqr._models.options import Cluster, Options, Vcov
+from jaxqr._models.options import BiasCorrection, Cluster, Options, Vcov
 from jaxqr._models.systems import equation_table, system_estimator
 from jaxqr._results.estimates import Paths
 from jaxqr._results.hypotheses import HypothesisTest, equal_at_two, p_text
@@ -119,6 +119,7 @@ def two_stage(
     lags: int | None = None,
     draws: int | None = None,
     seed: int = 0,
+    bias_correction: BiasCorrection = None,
 ) -> TwoStageResult:
     """Two-stage quantile regression (Kim and Muller), with standard errors that cover both stages.
 
@@ -143,7 +144,8 @@ def two_stage(
         >>> fit.coef().xs("d", level="term").round(1).to_dict()
         {0.25: 0.6, 0.75: 0.5}
     """
-    options = Options(weights, cluster, vcov, density, time, lags, draws, seed, False)
+    shared = weights, cluster, vcov, density, time, lags, draws, seed
+    options = Options(*shared, bias_correction=bias_correction)
     if not is_first_stage(first_stage):
         raise ValueError(
             f"{argument('first_stage')} must be 'ols', 'trimmed', 'median' or 'quantile', or one "

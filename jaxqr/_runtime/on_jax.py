@@ -59,7 +59,14 @@ def cholesky_solver(matrix: Array) -> Callable[[Array], Array]:
 def conjugate_gradients(
     product: Callable[..., Any], rhs: Any, tolerance: float, steps: int, guess: Callable[..., Any]
 ) -> Any:
-    """The tuple of vectors whose `product` is `rhs`; `guess` is the preconditioner."""
+    """The vector whose `product` is `rhs`; `guess` is the preconditioner."""
     from jax.scipy.sparse.linalg import cg
 
     return cg(product, rhs, tol=tolerance, maxiter=steps, M=guess)[0]
+
+
+def gmres(product: Callable[..., Any], rhs: Array, tolerance: float, steps: int) -> Array:
+    """The vector whose `product` is `rhs`, in up to ten rounds of so many `steps`."""
+    from jax.scipy.sparse.linalg import gmres
+
+    return gmres(product, rhs, tol=tolerance, restart=steps, maxiter=10)[0]

@@ -106,6 +106,10 @@ def segment_sum(
 ) -> np.ndarray:
     if values.ndim == 1:
         return np.bincount(segments, values, count).astype(values.dtype, copy=False)
+    if not ordered and values.shape[-1] ** 2 > 16 * values.size > 0:
+        # A few long rows are sooner taken one by one than sorted.
+        rows = [segment_sum(row, segments, count) for row in values.reshape(-1, len(segments))]
+        return np.stack(rows).reshape(*values.shape[:-1], count)
     if not ordered:
         order = np.argsort(segments, kind="stable")
         values, segments = values[..., order], segments[order]
@@ -168,15 +172,16 @@ def conjugate_gradients(
 ) -> Any:
     from scipy.sparse.linalg import LinearOperator, cg
 
-    ends = np.cumsum([len(part) for part in rhs])
+    if not np.isfinite(rhs).all():
+        return rhs
+    matrix, inverse = (LinearOperator(rhs.shape * 2, f, dtype=rhs.dtype) for f in (product, guess))
+    return cg(matrix, rhs, rtol=tolerance, maxiter=steps, M=inverse)[0]
 
-    def operator(function: Callable[..., Any]) -> LinearOperator:
-        def flat(vector: np.ndarray) -> np.ndarray:
-            return np.concatenate(function(np.split(vector, ends[:-1])))
 
-        return LinearOperator((ends[-1],) * 2, flat, dtype=rhs[0].dtype)
+def gmres(product: Callable[..., Any], rhs: Any, tolerance: float, steps: int) -> Any:
+    from scipy.sparse.linalg import LinearOperator, gmres
 
-    joined = np.concatenate(rhs)
-    if np.isfinite(joined).all():
-        joined = cg(operator(product), joined, rtol=tolerance, maxiter=steps, M=operator(guess))[0]
-    return tuple(np.split(joined, ends[:-1]))
+    if not np.isfinite(rhs).all():
+        return rhs
+    matrix = LinearOperator(rhs.shape * 2, product, dtype=rhs.dtype)
+    return gmres(matrix, rhs, rtol=tolerance, restart=steps, maxiter=10)[0]

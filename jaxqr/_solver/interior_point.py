@@ -18,10 +18,10 @@ from jax import Array
 
 from jaxqr._runtime.arrays import namespace
 from jaxqr._solver import across
-from jaxqr._solver.linalg import epsilon, gram, positive_solver, with_ridge
+from jaxqr._solver.columns import Columns
+from jaxqr._solver.linalg import epsilon
 
 _TO_BOUNDARY = 0.99
-_MANY_ROWS = 2048
 
 
 class Optimum(NamedTuple):
@@ -68,7 +68,7 @@ class _State(NamedTuple):
 
 
 def interior_point(
-    Xt: Array,
+    columns: Columns,
     y: Array,
     tau: Array,
     outside: Array,
@@ -79,7 +79,7 @@ def interior_point(
     """Solve the linear program at one quantile.
 
     Args:
-        Xt: The design, with each row of the data multiplied by its weight, (p, n).
+        columns: The design, with each row of the data multiplied by its weight.
         y: The outcome, multiplied likewise, (n,).
         tau: The quantile. With NaN no step is taken.
         outside: The score of the rows that are left out, (p,).
@@ -87,11 +87,11 @@ def interior_point(
         barrier: The first barrier parameter: about the error of `start` in a typical fitted value.
         max_steps: The most iterations to take.
     """
-    xp = namespace(Xt)
+    xp = namespace(y)
     target = epsilon(y) ** 0.8 / 16
 
     def step(state: _State) -> _State:
-        point = _mehrotra_step(Xt, y, tau, outside, state.point, state.complementarity)
+        point = _mehrotra_step(columns, y, tau, outside, state.point, state.complementarity)
         level = point.complementarity()
         healthy = (level > 0) & (level < xp.inf) & xp.all(xp.isfinite(point.coef))
         point = _Point(*(xp.where(healthy, *pair) for pair in zip(point, state.point, strict=True)))
@@ -100,15 +100,16 @@ def interior_point(
     def unfinished(state: _State) -> Array:
         return state.healthy & (state.complementarity > target) & (state.iterations < max_steps)
 
-    first = _central_point(start, y - start @ Xt, barrier)
+    first = _central_point(start, y - columns.fitted(start), barrier)
     end = xp.while_loop(
         unfinished, step, _State(first, barrier, xp.zeros((), xp.int32), xp.isfinite(tau))
     )
     point = end.point
     tolerance = 16 * (epsilon(y) * across.count(len(y))) ** 0.5
-    score = across.total(Xt @ (point.above - (1 - tau))) + outside
+    score = columns.sums(point.above - (1 - tau)) + outside
     feasible = xp.max(xp.abs(score)) <= tolerance
-    return Optimum(_to_vertex(Xt, y, point), point.above, point.below, end.iterations, feasible)
+    coef = _to_vertex(columns, y, point)
+    return Optimum(coef, point.above, point.below, end.iterations, feasible)
 
 
 def _central_point(coef: Array, residual: Array, barrier: Array) -> _Point:
@@ -121,30 +122,22 @@ def _central_point(coef: Array, residual: Array, barrier: Array) -> _Point:
 
 
 def _mehrotra_step(
-    Xt: Array, y: Array, tau: Array, outside: Array, point: _Point, level: Array
+    columns: Columns, y: Array, tau: Array, outside: Array, point: _Point, level: Array
 ) -> _Point:
-    xp = namespace(Xt)
+    xp = namespace(y)
     coef, above, below, over, under = point
     # Fresh residuals undo the drift of long steps, but at the end their rounding would dominate.
     early = level > 64 * epsilon(y) * xp.linalg.norm(coef)
-    residual = xp.where(early, y - coef @ Xt, over - under)
+    residual = xp.where(early, y - columns.fitted(coef), over - under)
     scaling = point.scaling()
-    matrix, basis = across.total(gram(Xt, scaling)), None
-    if y.dtype.itemsize < 8 and across.count(len(y)) > _MANY_ROWS:
-        # A mass of ties leaves this matrix no digits in float32 for the directions that it does
-        # not span. Formed again from the columns that its own factor whitens, it has them.
-        basis = xp.inv(xp.cholesky(with_ridge(matrix, 256)))
-        Xt, outside = basis @ Xt, basis @ outside
-        matrix = across.total(gram(Xt, scaling))
-    solve = positive_solver(matrix)
+    solve = columns.solver(scaling, True)
 
     def direction(under_target: Array | float, over_target: Array | float) -> _Point:
         pull = residual + under_target / above - over_target / below
-        d_coef = solve(across.total(Xt @ (scaling * pull + above - (1 - tau))) + outside)
-        d_above = scaling * (pull - d_coef @ Xt)
+        d_coef, d_fitted = solve(scaling * pull + above - (1 - tau), outside)
+        d_above = scaling * (pull - d_fitted)
         d_over = (over_target + over * d_above) / below - over
         d_under = (under_target - under * d_above) / above - under
-        d_coef = d_coef if basis is None else d_coef @ basis
         return _Point(d_coef, d_above, -d_above, d_over, d_under)
 
     affine = direction(0.0, 0.0)
@@ -156,7 +149,7 @@ def _mehrotra_step(
         centre - affine.above * (trial.under - under), centre - affine.below * (trial.over - over)
     )
     # Go closer to the boundary as the steps begin to succeed: convergence is then superlinear.
-    return point.moved(corrected, 1 - xp.clip(progress, epsilon(Xt) ** 0.3, 1 - _TO_BOUNDARY))
+    return point.moved(corrected, 1 - xp.clip(progress, epsilon(y) ** 0.3, 1 - _TO_BOUNDARY))
 
 
 def row_gaps(residual: Array, above: Array, below: Array) -> Array:
@@ -167,19 +160,17 @@ def row_gaps(residual: Array, above: Array, below: Array) -> Array:
     return namespace(residual).maximum(residual * below, -residual * above)
 
 
-def _to_vertex(Xt: Array, y: Array, point: _Point) -> Array:
+def _to_vertex(columns: Columns, y: Array, point: _Point) -> Array:
     """Pass exactly through the basic observations, unless that widens the duality gap.
 
     Their scaling dwarfs all others, so one weighted least-squares step lands on the vertex. Where
     the minimiser is a set, the step ends inside that set.
     """
-    xp = namespace(Xt)
-    residual = y - point.coef @ Xt
+    xp = namespace(y)
+    residual = y - columns.fitted(point.coef)
     scaling = point.scaling()
-    matrix, pull = across.total((gram(Xt, scaling), Xt @ (scaling * residual)))
-    step = positive_solver(matrix)(pull)
+    step, moves = columns.solver(scaling, False)(scaling * residual, None)
     before, after = (
-        across.largest(row_gaps(r, point.above, point.below))
-        for r in (residual, residual - step @ Xt)
+        across.largest(row_gaps(r, point.above, point.below)) for r in (residual, residual - moves)
     )
     return xp.where(after <= 2 * before, point.coef + step, point.coef)

@@ -8,10 +8,12 @@ from jax import Array
 
 from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._solver import across
+from jaxqr._solver.groups import NO_GROUPS, Groups
 from jaxqr._solver.linalg import epsilon
 
 SAMPLE_SIZE = 384
 _COUNTED = 128  # so few values are sooner compared in pairs than sorted
+_WITH_EFFECTS = 256  # times the rounding, in a fit with fixed effects
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
@@ -62,11 +64,27 @@ def residual_resolution(y: Array, weights: Array) -> Array:
     return epsilon(y) ** 0.75 * xp.where(spread > 0, spread, 1)
 
 
-def clean_residuals(Xt: Array, y: Array, coef: Array, resolution: Array) -> Array:
+def clean_residuals(
+    Xt: Array, y: Array, coef: Array, resolution: Array, groups: Groups = NO_GROUPS
+) -> Array:
     """`y - coef @ Xt`, (..., n), with the basic observations' residuals at exactly zero."""
     xp = namespace(y)
+    if groups:
+        resolution = _WITH_EFFECTS * resolution + 64 * epsilon(y) * abs(y)
+        y, coef = groups.removed(y, groups.effects(coef)), groups.slopes(coef)
     residual = xp.overwriting(xp.subtract, y, coef @ Xt)
     return without_rounding(residual, Xt, coef, resolution + 16 * epsilon(y) * abs(y), 16)
+
+
+def fitted_difference(
+    Xt: Array, lower: Array, upper: Array, resolution: Array, groups: Groups = NO_GROUPS
+) -> Array:
+    """`(upper - lower) @ Xt`, (..., n), with differences at rounding level set to zero."""
+    floor = 2 * resolution
+    if groups:
+        sizes = groups.at_rows(abs(groups.effects(upper)))
+        floor = _WITH_EFFECTS * floor + 64 * epsilon(upper) * sizes
+    return without_rounding(groups.fitted(upper - lower, Xt), Xt, groups.slopes(upper), floor, 32)
 
 
 def without_rounding(values: Array, Xt: Array, coef: Array, floor: Array, units: int) -> Array:

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._runtime.loops import in_padded_batches
 from jaxqr._runtime.staging import compiled
+from jaxqr._solver.columns import DenseColumns
 from jaxqr._solver.interior_point import Optimum, interior_point
 
 # Past the last, a step is mostly its matrix product, which NumPy does as fast with no compiling.
@@ -55,7 +56,7 @@ def solve_window(
     share it, and otherwise (fits, p, rows); `y` and `barrier` likewise.
     """
     if not on_host(Xt):
-        return interior_point(Xt, y, tau, outside, start, barrier, max_steps)
+        return interior_point(DenseColumns(Xt), y, tau, outside, start, barrier, max_steps)
     return _solve_on_host(_Windows(Xt, y, tau, outside, start, barrier), max_steps)
 
 
@@ -70,7 +71,7 @@ def _solve_on_host(windows: _Windows, max_steps: int) -> Optimum:
     width = _width(p) or 0
     length = max(rows, _ROWS_PER_COLUMN * width)
     if length not in (_ROWS_PER_COLUMN * width, _LONG * _ROWS_PER_COLUMN * width):
-        return namespace(Xt).vmap(partial(interior_point, max_steps=max_steps))(*windows)
+        return namespace(Xt).vmap(partial(_solve_one, max_steps))(*windows)
 
     shapes = (width, length), (length,), (), (width,), (width,), ()
     found = in_padded_batches(_solve_batch, windows, _BATCH, np.int32(max_steps), shapes=shapes)
@@ -78,12 +79,17 @@ def _solve_on_host(windows: _Windows, max_steps: int) -> Optimum:
     return Optimum(coef[:, :p], above[:, :rows], below[:, :rows], *rest)
 
 
+def _solve_one(max_steps: Array | int, Xt: Array, *others: Array) -> Optimum:
+    y, tau, outside, start, barrier = others
+    return interior_point(DenseColumns(Xt), y, tau, outside, start, barrier, max_steps)
+
+
 @partial(compiled, heavy=True)
 def _solve_batch(windows: _Windows, count: Array, max_steps: Array) -> Optimum:
     """The first `count` windows, in turn. Each stays in a CPU's cache, and waits for no other."""
 
     def add(index: Array, optima: Optimum) -> Optimum:
-        optimum = partial(interior_point, max_steps=max_steps)(*(part[index] for part in windows))
+        optimum = _solve_one(max_steps, *(part[index] for part in windows))
         return jax.tree.map(lambda whole, one: whole.at[index].set(one), optima, optimum)
 
     none = jnp.zeros(len(windows.tau), jnp.int32)

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqr._estimators.absorb import Groups
 from jaxqr._estimators.estimator import Rows
 from jaxqr._estimators.mmqr.fit import fit_mmqr
+from jaxqr._estimators.mmqr.instrumented import fit_instrumented
+from jaxqr._solver.groups import Groups
 from jaxqr.functional._arrays import (
     as_bandwidths,
     as_data,
@@ -52,6 +53,7 @@ def mmqr(
     groups: Sequence[ArrayLike] = (),
     weights: ArrayLike | None = None,
     bandwidth: ArrayLike = 0.0,
+    instruments: ArrayLike | None = None,
 ) -> Moments:
     """`jaxqr.mmqr` on arrays.
 
@@ -62,6 +64,8 @@ def mmqr(
         groups: A list with, for each set of fixed effects, the rows' integer labels, (n,).
         bandwidth: Above 0 it smooths `q`. It is in the units of the standardised residuals, whose
             mean absolute value is about one.
+        instruments: If some columns of `X` are endogenous: the others, and the instruments, (n, l)
+            with l at least p. It does not go with `groups`.
 
     Examples:
         >>> import numpy as np
@@ -71,8 +75,8 @@ def mmqr(
         >>> [round(float(b), 2) for b in fit.coef]
         [2.0, 4.0]
     """
-    y, weights, (X,) = as_data(y, weights, X=X)
-    check_enough_rows(*X.shape)
+    y, weights, (X, Z) = as_data(y, weights, X=X, instruments=instruments)
+    check_enough_rows(len(y), max(X.shape[1], Z.shape[1]))
     taus, shape = as_quantiles("tau", tau, y.dtype)
     if not isinstance(groups, list | tuple) or any(jnp.shape(g) != y.shape for g in groups):
         raise ValueError(
@@ -81,6 +85,25 @@ def mmqr(
     codes = tuple(jnp.unique(labels, return_inverse=True, size=len(y))[1] for labels in groups)
     widths = as_bandwidths(bandwidth, 1, "all quantiles", y.dtype)
     absorbed, width = Groups(codes, (len(y),) * len(codes)), None if widths is None else widths[0]
-    rows = Rows(y, X[:, :0], X, X[:, :0], weights, groups=absorbed)
-    location, scale, q, coef = fit_mmqr(rows, taus, width).estimates
+    if instruments is None:
+        estimates = fit_mmqr(
+            Rows(y, X[:, :0], X, Z, weights, None, absorbed), taus, width
+        ).estimates
+    else:
+        _check_instruments(X, Z, absorbed)
+        estimates = fit_instrumented(Rows(y, X, X[:, :0], Z, weights), taus, width).estimates
+    location, scale, q, coef = estimates
     return Moments(coef.reshape(*shape, -1), location, scale, q.reshape(shape))
+
+
+def _check_instruments(X: Array, Z: Array, groups: Groups) -> None:
+    if groups:
+        raise ValueError(
+            "With both groups and instruments the fit has no derivative. Put the dummies in X and "
+            "in instruments, or use jaxqr.mmqr."
+        )
+    if Z.shape[1] < X.shape[1]:
+        raise ValueError(
+            f"X has {X.shape[1]} columns, and instruments only {Z.shape[1]}. It must hold the "
+            "exogenous columns of X too, such as the constant."
+        )

@@ -102,7 +102,9 @@ def test_advice_names_flags_but_leaves_the_users_names():
     with for_command_line():
         with pytest.raises(ValueError, match=r"^--trim has no .* --first-stage trimmed\."):
             jaxqr.two_stage("y ~ [d ~ z]", data, trim=0.1)
-        with pytest.raises(ValueError, match=r"use control-variate, average-derivative, ivqr or"):
+        with pytest.raises(
+            ValueError, match=r"use control-variate, average-derivative, ivqr, mmqr or"
+        ):
             jaxqr.quantreg("y ~ [d ~ z]", data)
         with pytest.raises(
             ValueError, match=r"^--weights names .* There are: 'two_stage', .method="

@@ -65,7 +65,7 @@ class TestEveryEstimator:
             ("y ~ lag(x)", "computed as a column first"),
             ("~ x", "exactly one outcome"),
             ("x", "y ~ x"),
-            ("y ~ x | g", r"C\(column\)"),
+            ("y ~ x | g | w", "After one"),
             ("y ~ .", "List them"),
             ("y ~ x w", "cannot be read"),
             ("y ~ I(x +)", "cannot be read"),

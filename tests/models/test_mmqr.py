@@ -109,8 +109,6 @@ def test_labels_of_any_kind_and_their_products():
     assert_allclose(fit.tidy().estimate, same.tidy().estimate, rtol=1e-9)
     new = data[:3].assign(year=[data.year[0], np.nan, data.year[2]])
     assert_allclose(fit.predict(new), same.predict()[:3].mask(new.year.isna(), axis=0))
-    with pytest.raises(ValueError, match="does not know"):
-        fit.predict(data[:3].assign(year=1900))
 
 
 def test_a_scale_below_zero_is_counted_and_predictions_can_be_put_in_order():
@@ -122,12 +120,6 @@ def test_a_scale_below_zero_is_counted_and_predictions_can_be_put_in_order():
     assert np.array_equal(fit.predict(rearrange=True), np.sort(fit.predict()))
 
 
-def test_a_short_panel_warns():
-    with pytest.warns(jaxqr.FitWarning) as caught:
-        jaxqr.mmqr(MODEL, DATA.assign(firm=np.arange(1500) // 4), TAUS)
-    assert "'firm' have 4.0 rows on average" in str(caught[-1].message)
-
-
 @pytest.mark.parametrize(
     ("formula", "arguments", "message"),
     [
@@ -136,7 +128,7 @@ def test_a_short_panel_warns():
         ("y ~ x | firm^year", {}, "region:year"),
         ("y ~ x | np.log(firm)", {}, "columns whose fixed effects"),
         ("y ~ x | frim", {}, "Did you mean 'firm'"),
-        ("y ~ [x ~ x2] | firm", {}, "takes no instruments"),
+        ("y ~ [x ~ x2] | firm", {"influence": "mmqreg"}, "for exogenous regressors"),
         ("y ~ 1 | firm", {}, "No regressor varies"),
         (MODEL, {"influence": "stata"}, "'exact' or 'rowwise' or 'mmqreg'"),
         (MODEL, {"vcov": "gls", "cluster": "firm"}, "cannot go with cluster"),

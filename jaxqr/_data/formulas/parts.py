@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term, Token
 
-from jaxqr._data.formulas.factors import factors_of, syntax_tree
+from jaxqr._data.formulas.factors import factors_of, label_factor, syntax_tree
 from jaxqr._data.formulas.terms import Piece, pieces, terms_in
 from jaxqr._data.wording import command
 
@@ -27,25 +27,31 @@ class Parsed(NamedTuple):
         terms: The right-hand side, with the bracket's endogenous terms in the bracket's place.
         endogenous: The terms left of the bracket's `~`; none if there is no bracket.
         instruments: The terms right of it.
+        absorbed: The columns that make each set of fixed effects after a '|'.
     """
 
     outcome: Term
     terms: tuple[Term, ...]
     endogenous: tuple[Term, ...]
     instruments: tuple[Term, ...]
+    absorbed: tuple[tuple[str, ...], ...] = ()
 
     def factors(self) -> list[Factor]:
         """Every factor that is not a plain number."""
-        return factors_of([self.outcome, *self.terms, *self.endogenous, *self.instruments])
+        labels = [label_factor(name) for names in self.absorbed for name in names]
+        return factors_of([self.outcome, *self.terms, *self.endogenous, *self.instruments]) + labels
 
 
-def parse(formula: str, with_bracket: bool, columns: Container[str]) -> Parsed:
-    """Parse a formula that must have one bracket, or none, for data with these `columns`."""
+def parse(formula: str, with_bracket: bool | None, columns: Container[str]) -> Parsed:
+    """Parse a formula that must have one bracket, or none; with None it may have either."""
+    model, sets = _split_fixed_effects(formula, columns)
     with reading(formula):
-        return _parse(formula, with_bracket, columns)
+        return _parse(model, with_bracket, columns)._replace(absorbed=tuple(sets))
 
 
-def split_fixed_effects(formula: str, columns: Container[str]) -> tuple[str, list[tuple[str, ...]]]:
+def _split_fixed_effects(
+    formula: str, columns: Container[str]
+) -> tuple[str, list[tuple[str, ...]]]:
     """The formula before its '|', and the columns that make each set of fixed effects after it."""
     with reading(formula):
         cuts = [position for mark, position in _marks(formula) if mark == "|"]
@@ -95,19 +101,16 @@ def reading(formula: str) -> Iterator[None]:
         ) from error
 
 
-def _parse(formula: str, with_bracket: bool, columns: Container[str]) -> Parsed:
+def _parse(formula: str, with_bracket: bool | None, columns: Container[str]) -> Parsed:
     marks = _marks(formula)
     shape = "".join(mark for mark, _ in marks)
-    if "|" in shape:
-        raise ValueError(
-            f"Only mmqr takes '|'. For fixed effects here, add C(column). {INSTRUMENT_ADVICE}"
-        )
+    with_bracket = "[" in shape if with_bracket is None else with_bracket
     if "." in shape:
         raise ValueError("A formula cannot hold '.' for all other columns. List them.")
     if not with_bracket and shape == "~[~]":
         raise ValueError(
             "This estimator takes no instruments. For a formula with [d ~ z], use "
-            f"{command('control_variate')}, {command('average_derivative')}, ivqr or "
+            f"{command('control_variate')}, {command('average_derivative')}, ivqr, mmqr or "
             f"{command('two_stage')}."
         )
     if with_bracket and shape != "~[~]":

@@ -5,12 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from formulaic.parser.types import Term
 
-from jaxqr._data.collinearity import independent_columns
 from jaxqr._data.formulas.factors import factors_of
 from jaxqr._data.formulas.parts import Parsed
-from jaxqr._data.instruments import check_continuous, check_enough_instruments, check_excluded
+from jaxqr._data.instruments import (
+    check_continuous,
+    check_enough_instruments,
+    check_excluded,
+    others,
+)
 from jaxqr._data.matrices import CONSTANT, outcome_vector
-from jaxqr._data.regressors import Regressors, regressors
+from jaxqr._data.regressors import Regressors, distinct_columns, regressors
 from jaxqr._data.sample import Sample
 from jaxqr._data.systems.variables import Treatment, Variables, find_treatment, kept, members_read
 from jaxqr._estimators.triangular.linear_system import Columns
@@ -87,11 +91,14 @@ def structural_columns(parsed: Parsed, sample: Sample) -> StructuralColumns:
 def _check_treatment(variables: Variables, first: Regressors) -> None:
     name = variables.names[0]
     check_continuous(name, variables.d)
-    if len(first.kept) not in independent_columns(np.column_stack([first.values, variables.d])):
+    if len(first.kept) not in distinct_columns(
+        np.column_stack([first.values, variables.d]), first.sample
+    ):
         raise ValueError(
-            f"The endogenous variable {name!r} is an exact linear function of the controls and "
-            f"instruments on these {len(variables.d):,} rows, so it has no shock of its own. Drop "
-            "the term that repeats it, or if it is exogenous use quantreg."
+            f"The endogenous variable {name!r} is an exact linear function of the "
+            f"{others(first.sample)} and instruments on these {len(variables.d):,} rows, so it "
+            "has no shock of its own. Drop the term that repeats it, or if it is exogenous use "
+            "quantreg."
         )
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxqr._data.design import Design
-from jaxqr._estimators.absorb import Groups
 from jaxqr._estimators.estimator import Rows
 from jaxqr._estimators.triangular.system import System
+from jaxqr._solver.groups import Groups
 
 
 class EquationNames(NamedTuple):

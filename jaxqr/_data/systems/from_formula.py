@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxqr._data.collinearity import independent_columns
 from jaxqr._data.design import LinearDesign, dropped_columns, parse_for
 from jaxqr._data.matrices import check_enough_rows
-from jaxqr._data.regressors import Regressors
-from jaxqr._data.sample import Sample, select_sample
+from jaxqr._data.regressors import Regressors, distinct_columns
+from jaxqr._data.sample import Sample
 from jaxqr._data.systems.columns import StructuralColumns, structural_columns
 from jaxqr._data.systems.design import EquationNames, Structure, SystemDesign, new_rows
 from jaxqr._data.systems.variables import Reader, kept
+from jaxqr._data.wording import argument, command
 from jaxqr._estimators.estimator import Rows
 from jaxqr._estimators.triangular import polynomials
 from jaxqr._estimators.triangular.average_derivative import AVERAGE_DERIVATIVE
@@ -69,8 +69,7 @@ def structural_design(
     effect_rule: EffectRule,
 ) -> SystemDesign:
     """The two equations of "y ~ x + [d ~ z]". `named` holds the arguments that name a column."""
-    parsed, data = parse_for(formula, data, with_bracket=True)
-    sample = select_sample(parsed.factors(), data, named)
+    parsed, sample = parse_for(formula, data, named, with_bracket=True)
     columns = structural_columns(parsed, sample)
     description = f"{formula} ({model} model{', scaled control' * scaled})"
     return _with_shocks(description, columns, sample, model, scaled, effect_rule)
@@ -90,6 +89,14 @@ def _with_shocks(
     named = list(zip(design.first.names, first, strict=True))
     if effect_rule.uses_control_variate:
         shock = control_variate_columns(model, d)
+    elif sample.fixed_effects and (scaled or model != "location"):
+        form = "over the spread" if scaled else f"times {d!r}"
+        raise ValueError(
+            "The hybrid equation of the average derivative, which the test of overidentification "
+            f"also uses, would need each fixed effect {form}, so it is not additive in them. "
+            f"Use {argument('model', 'location')} with {argument('control', 'residual')}; or for "
+            f"the effects in this model, {command('control_variate')}."
+        )
     elif scaled:
         shock = [column for part in scaled_hybrid_columns(model, d, named) for column in part]
     else:
@@ -101,7 +108,7 @@ def _with_shocks(
         arrays: Any = variables.d, None, variables.x.T, design.z.T
         at = polynomials.Values(*arrays)
         at = _with_any_spread(at, first) if scaled else at
-        distinct = independent_columns(np.asarray(polynomials.evaluate(columns, at)).T)
+        distinct = distinct_columns(np.asarray(polynomials.evaluate(columns, at)).T, sample)
         # With no more rows than columns, which of them are redundant cannot be told.
         check_enough_rows(count, len(distinct) if len(distinct) < count else len(set(names)))
         columns, names = kept(columns, distinct), [names[index] for index in distinct]
@@ -113,7 +120,7 @@ def _with_shocks(
         partial(_read, variables.reader, design.outcome, np.average(design.z, 0, sample.weights)),
         partial(_with_shocks, description, design, sample, model, scaled, AVERAGE_DERIVATIVE),
     )
-    dropped = dropped_columns(design.outcome.dropped + design.first.dropped)
+    dropped = dropped_columns(design.outcome.dropped + design.first.dropped, sample)
     return SystemDesign(
         description=description,
         sample=sample,
@@ -150,5 +157,6 @@ def _read(
 ) -> tuple[Rows, pd.Index]:
     d, x, index = reader.read(new_data)
     if outcome.dropped:
-        d = np.where(outcome.inestimable(outcome.matrix.encoder.encode(new_data)[0]), np.nan, d)
+        matrix = outcome.matrix.encoder.encode(new_data)[0]
+        d = np.where(outcome.inestimable(matrix, new_data), np.nan, d)
     return new_rows(d[:, None], x, np.tile(mean_z, (len(d), 1))), index

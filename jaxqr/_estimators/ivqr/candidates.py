@@ -11,19 +11,21 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxqr._estimators.estimator import Rows
-from jaxqr._estimators.regression import DensityRule, fitted_difference, informative_weights
+from jaxqr._estimators.regression import DensityRule
 from jaxqr._inference.bread import Bread, invert
 from jaxqr._inference.density import difference_density, kernel_density, local_spread, nearby_rows
 from jaxqr._inference.influence import Sampling, covariance_of
 from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._runtime.batching import batch_size
-from jaxqr._runtime.loops import in_batches
+from jaxqr._runtime.loops import in_batches, map_fits
 from jaxqr._runtime.staging import staged
 from jaxqr._solver.family import solve_family
+from jaxqr._solver.fixed_effects.fits import fit_with_effects
+from jaxqr._solver.fixed_effects.within import WithinDesign, within_design
 from jaxqr._solver.linalg import gram_function
 from jaxqr._solver.losses import symmetric_score
-from jaxqr._solver.problem import Design, standard_design
-from jaxqr._solver.robust import clean_residuals, residual_resolution
+from jaxqr._solver.problem import Design
+from jaxqr._solver.robust import clean_residuals, fitted_difference, residual_resolution
 
 _CPU_BATCH, _HOST_BATCH = 9, 20
 
@@ -36,16 +38,25 @@ class Family(NamedTuple):
         Dt: The endogenous variables, (k, n).
         Xt: The exogenous variables, (p, n).
         Zt: The instruments, (l, n).
-        design: Psi in standard form.
+        within: Psi in standard form.
     """
 
     y: Array
     Dt: Array
     Xt: Array
     Zt: Array
-    design: Design
+    within: WithinDesign
     rule: DensityRule
     sampling: Sampling
+
+    @property
+    def design(self) -> Design:
+        return self.within.design
+
+    @property
+    def size(self) -> int:
+        """The number of a candidate's coefficients, L + p + l."""
+        return self.within.groups.size + len(self.design.Xt)
 
     @property
     def columns(self) -> Array:
@@ -54,9 +65,9 @@ class Family(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """A quantile, an effect `alpha`, (k,), and the coefficients of Psi, (p + l,).
+    """A quantile, an effect `alpha`, (k,), and the fixed effects and coefficients of Psi.
 
-    `coef` is the start of a fit, or its result. A batch of candidates adds a first axis.
+    `coef`, (L + p + l,), is the start of a fit, or its result. A batch adds a first axis.
     """
 
     tau: Array
@@ -76,6 +87,7 @@ class Assessment(NamedTuple):
         resolution: The size below which a residual is zero.
         ties: How many rows the fit passes through.
         nearby: On how many rows the density rests: see `nearby_rows`.
+        column_effects: The fixed effects of Psi under the weights of J, (p + l, L).
     """
 
     bread: Bread
@@ -85,13 +97,14 @@ class Assessment(NamedTuple):
     resolution: Array
     ties: Array
     nearby: Array
+    column_effects: Array
 
 
 @staged
 def family_of(rows: Rows, rule: DensityRule, sampling: Sampling) -> Family:
     """Prepare the design, once for all candidates."""
-    design = standard_design(rows.exogenous, rows.weight)
-    return Family(rows.y, rows.d.T, rows.x.T, rows.z.T, design, rule, sampling)
+    within = within_design(rows.exogenous, rows.weight, rows.groups)
+    return Family(rows.y, rows.d.T, rows.x.T, rows.z.T, within, rule, sampling)
 
 
 def _batch(family: Family) -> int:
@@ -115,6 +128,12 @@ def fit_candidates(family: Family, candidates: Candidate) -> Candidate:
 
 @staged
 def _fit(candidates: Candidate, family: Family) -> Candidate:
+    def with_effects(own: Candidate) -> Array:
+        y = family.y - own.alpha @ family.Dt
+        return fit_with_effects(family.within, y, own.tau[None], None).coef[0]
+
+    if family.within.groups:
+        return candidates._replace(coef=map_fits(with_effects, candidates, 32 * 8 * len(family.y)))
     ys = family.y - candidates.alpha @ family.Dt
     return candidates._replace(
         coef=solve_family(family.design, ys, candidates.tau, candidates.coef)
@@ -128,7 +147,7 @@ def assess(
 
     Args:
         nid_coefs: For the `nid` density, each candidate's coefficients at tau - b and tau + b,
-            (fits, 2, p + l).
+            (fits, 2, L + p + l).
         anywhere: Whether the candidates may be far from the truth. A discrete `d` then gives the
             residuals separate modes, which the bandwidth must not span.
     """
@@ -139,37 +158,43 @@ def assess(
 def _assess(batch: tuple[Candidate, Array | None], family: Family, anywhere: Array) -> Assessment:
     xp = namespace(family)
     design, rule, columns, p = family.design, family.rule, family.columns, len(family.Xt)
-    white, weights = design.Xt, design.weights
-    informative = informative_weights(design, weights)
-    gram = gram_function(white, len(batch[0].tau))
+    weights, groups = design.weights, family.within.groups
+    informative, size = family.within.informative(weights), len(columns) + groups.rank(weights)
+    gram = gram_function(design.Xt, len(batch[0].tau))
+
+    def bread_under(densities: Array) -> tuple[Bread, Array]:
+        white, effects = family.within.under(densities)
+        matrix = (white * densities) @ white.T if groups else gram(densities)
+        return invert(matrix, design.transform), effects
 
     def one(fit: Candidate, nid_coefs: Array | None) -> Assessment:
         y = family.y - fit.alpha @ family.Dt
         resolution = residual_resolution(y, weights)
-        residual = clean_residuals(columns, y, fit.coef, resolution)
+        residual = clean_residuals(columns, y, fit.coef, resolution, groups)
         bound = xp.where(anywhere, local_spread(residual, weights), xp.inf)
         density = kernel_density(rule.kind, residual, weights, fit.tau, bound)
-        nearby = nearby_rows(rule.kind, density, weights, len(columns))
+        nearby = nearby_rows(rule.kind, density, weights, size)
         # Only a kernel can tell what d is at the rows near the plane.
         near = (weights if rule.common else informative) * density
-        bread = invert(gram(near), design.transform)
-        slopes = bread.solve(columns @ (near * family.Dt).T)
+        bread, effects = bread_under(near)
+        slopes = bread.solve(groups.removed(columns, effects) @ (near * family.Dt).T)
         if nid_coefs is not None:
-            difference = fitted_difference(columns, nid_coefs[0], nid_coefs[1], resolution)
+            difference = fitted_difference(columns, nid_coefs[0], nid_coefs[1], resolution, groups)
             density = difference_density(difference, weights, fit.tau)
         if nid_coefs is not None or rule.common:
-            bread = invert(gram(rule.weighted(density, weights, informative)), design.transform)
+            bread, effects = bread_under(rule.weighted(density, weights, informative))
 
         independent = family.sampling.independent
         score = (
             xp.sqrt(fit.tau * (1 - fit.tau)) if independent else symmetric_score(residual, fit.tau)
         )
-        covariance = covariance_of(bread.inverse[p:] @ columns * (weights * score), family.sampling)
+        on_gamma = bread.inverse[p:] @ groups.removed(columns, effects) * (weights * score)
+        covariance, gamma = covariance_of(on_gamma, family.sampling), fit.coef[groups.size + p :]
         known = xp.all(bread.is_estimable(xp.eye(len(columns), dtype=y.dtype)[p:]))
         precision = xp.where(known, _inverse(covariance), xp.nan)
-        wald = fit.coef[p:] @ precision @ fit.coef[p:]
+        wald = gamma @ precision @ gamma
         ties = xp.sum((residual == 0) & (weights > 0))
-        return Assessment(bread, slopes, precision, wald, resolution, ties, nearby)
+        return Assessment(bread, slopes, precision, wald, resolution, ties, nearby, effects)
 
     return xp.vmap(one)(*batch)
 

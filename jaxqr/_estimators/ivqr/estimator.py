@@ -36,6 +36,7 @@ from jaxqr._inference.resampling import Resampler
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import each
 from jaxqr._runtime.staging import staged
+from jaxqr._solver.absorb import absorb_each
 from jaxqr._solver.least_squares import least_squares
 from jaxqr._solver.losses import symmetric_score
 from jaxqr._solver.robust import clean_residuals
@@ -62,7 +63,8 @@ class IVQRFit(NamedTuple):
 
     Attributes:
         rows: The data, with the instruments and the weights that were used.
-        coef: The coefficients, (quantiles, p + k); NaN where the search or the equations failed.
+        coef: The fixed effects and the coefficients, (quantiles, L + p + k); NaN where the search
+            or the equations failed.
         found: The best candidates, unless the smoothed equations were solved.
         bandwidths: The bandwidths of the smoothed equations, (quantiles,), if they were solved.
         linearisation: What the standard errors need, if it has been prepared.
@@ -73,6 +75,14 @@ class IVQRFit(NamedTuple):
     found: Found | None
     bandwidths: Array | None
     linearisation: IVQRLinearisation | None = None
+
+    @property
+    def slopes(self) -> Array:
+        return self.rows.groups.slopes(self.coef)
+
+    @property
+    def effects(self) -> Array:
+        return self.rows.groups.effects(self.coef)
 
 
 @jax.tree_util.register_dataclass
@@ -105,7 +115,7 @@ class IVQR(Estimator):
         return fit._replace(linearisation=_linearise(self, fit, sampling))
 
     def estimates(self, rows: Rows, fit: IVQRFit) -> Array:
-        return fit.coef
+        return fit.slopes
 
     def influence(self, rows: Rows, fit: IVQRFit, independent: bool) -> Influence:
         return Influence(fit.rows, Partial(_influence, fit.linearisation, independent))
@@ -132,7 +142,7 @@ class IVQR(Estimator):
         return Resampler(Partial(_reweighted_estimates, self, rows, sampling))
 
     def iid_quantiles(self, fit: IVQRFit) -> Any:
-        return np.broadcast_to(self.taus[:, None], fit.coef.shape)
+        return np.broadcast_to(self.taus[:, None], fit.slopes.shape)
 
 
 def fit_ivqr(ivqr: IVQR, rows: Rows, sampling: Sampling) -> IVQRFit:
@@ -160,7 +170,7 @@ def fit_ivqr(ivqr: IVQR, rows: Rows, sampling: Sampling) -> IVQRFit:
 @staged
 def _structural(family: Family, found: Found, searched: Array | bool) -> Array:
     xp = namespace(family)
-    coef = xp.concatenate([found.best.coef[:, : len(family.Xt)], found.best.alpha], axis=1)
+    coef = xp.concatenate([found.best.coef[:, : -len(family.Zt)], found.best.alpha], axis=1)
     return xp.where((found.on_edge & searched)[:, None], xp.nan, coef)
 
 
@@ -177,21 +187,21 @@ def _density_weighted(raw: Rows, density: DensityRule, sampling: Sampling) -> Ro
 @staged
 def _at_quartiles(rows: Rows, median: Array) -> Candidate:
     xp = namespace(rows)
-    alphas = xp.tile(median[:, rows.x.shape[1] :], (2, 1))
-    cold = xp.full((2, len(rows.exogenous)), xp.nan, median.dtype)
+    alphas = xp.tile(median[:, -rows.d.shape[1] :], (2, 1))
+    cold = xp.full((2, rows.groups.size + len(rows.exogenous)), xp.nan, median.dtype)
     return Candidate(xp.array([0.25, 0.75], median.dtype), alphas, cold)
 
 
 @staged
 def _over_spread(rows: Rows, quartiles: Array) -> Array:
     xp = namespace(rows)
-    spreads = (quartiles[1] - quartiles[0]) @ rows.exogenous
+    spreads = rows.groups.fitted(quartiles[1] - quartiles[0], rows.exogenous)
     least = LEAST_SPREAD * xp.average(xp.abs(spreads), weights=rows.weight)
     return rows.weight * xp.where(spreads <= least, 1, least / spreads)
 
 
 def _reweighted_estimates(ivqr: IVQR, rows: Rows, sampling: Sampling, multipliers: Array) -> Array:
-    return fit_ivqr(ivqr, reweighted(rows, multipliers), sampling).coef
+    return fit_ivqr(ivqr, reweighted(rows, multipliers), sampling).slopes
 
 
 def _linearise(ivqr: IVQR, fit: IVQRFit, sampling: Sampling) -> IVQRLinearisation:
@@ -215,7 +225,7 @@ def _coefs_at(taus: Array, family: Family, at: Candidate) -> Array:
 @staged
 def _as_candidate(fit: IVQRFit, taus: Array) -> Candidate:
     xp = namespace(fit)
-    beta, alpha = xp.split(fit.coef, [fit.rows.x.shape[1]], axis=1)
+    beta, alpha = xp.split(fit.coef, [fit.rows.groups.size + fit.rows.x.shape[1]], axis=1)
     return Candidate(taus, alpha, xp.pad(beta, ((0, 0), (0, fit.rows.z.shape[1]))))
 
 
@@ -225,11 +235,12 @@ def _recentred(rows: Rows, coef: Array, best: Array) -> Array:
 
     Their `gamma` is not quite zero. Without this, the residuals would move with the origin of `z`.
     """
-    xp, p = namespace(rows), rows.x.shape[1]
-    if not p:
-        return coef
-    moved = least_squares(rows.x.T, rows.weight).coef(best[:, p:] @ rows.z.T)
-    return coef + xp.pad(moved, ((0, 0), (0, coef.shape[1] - p)))
+    xp, fitted = namespace(rows), best[:, -rows.z.shape[1] :] @ rows.z.T
+    if rows.x.shape[1]:
+        moved = least_squares(rows.x.T, rows.weight, rows.groups).with_effects(fitted)
+    else:
+        moved = absorb_each(fitted, rows.groups, rows.weight).effects
+    return coef + xp.pad(moved, ((0, 0), (0, coef.shape[1] - moved.shape[1])))
 
 
 @staged
@@ -255,6 +266,7 @@ def _linearised(
 def _influence(linearisation: IVQRLinearisation, independent: Array, rows: Rows) -> Array:
     (tau, alpha, coef), xp, columns = linearisation.at, namespace(rows), rows.exogenous
     resolution, tau = linearisation.assessment.resolution[:, None], tau[:, None]
-    residual = clean_residuals(columns, rows.y - alpha @ rows.d.T, coef, resolution)
+    residual = clean_residuals(columns, rows.y - alpha @ rows.d.T, coef, resolution, rows.groups)
+    columns = rows.groups.removed(columns, linearisation.assessment.column_effects)
     score = xp.where(independent, xp.sqrt(tau * (1 - tau)), symmetric_score(residual, tau))
     return (rows.weight * score)[:, None] * (linearisation.loading @ columns)

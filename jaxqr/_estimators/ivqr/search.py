@@ -65,7 +65,7 @@ def search(family: Family, taus: Array, start: TwoStageLeastSquares, norm: Array
 def _first_state(family: Family, taus: Array, start: TwoStageLeastSquares) -> tuple[_State, Array]:
     xp = namespace(taus)
     count, k = len(taus), len(family.Dt)
-    cold = xp.full((count, len(family.design.Xt)), xp.nan, taus.dtype)
+    cold = xp.full((count, family.size), xp.nan, taus.dtype)
     best = Candidate(taus, xp.tile(start.coef[-k:], (count, 1)), cold)
     no = xp.zeros(count, bool)
     state = _State(Found(best, no), best.alpha, xp.ones_like(taus), no, xp.array(0), no[0])
@@ -98,8 +98,15 @@ def _lattice(state: _State, assessment: Assessment, axes: Array) -> Candidate:
     return _flat(
         xp.where(state.done, xp.nan, tau),
         alpha[:, None] + moves,
-        coef[:, None] - xp.einsum("tpk,tmk->tmp", assessment.slopes, moves),
+        _starts(coef, assessment, moves),
     )
+
+
+def _starts(coef: Array, assessment: Assessment, moves: Array) -> Array:
+    """The coefficients after these moves of `alpha`, to first order; any fixed effects stay."""
+    xp = namespace(coef)
+    steps = xp.einsum("tpk,tmk->tmp", assessment.slopes, moves)
+    return coef[:, None] - xp.pad(steps, ((0, 0), (0, 0), (coef.shape[1] - steps.shape[2], 0)))
 
 
 def _flat(taus: Array, alphas: Array, starts: Array) -> Candidate:
@@ -207,7 +214,7 @@ def best_on_grid(family: Family, taus: Array, grid: Array, norm: Array | None) -
 @staged
 def _middles(family: Family, taus: Array, grid: Array) -> Candidate:
     xp = namespace(taus)
-    cold = xp.full((len(taus), len(family.design.Xt)), xp.nan, taus.dtype)
+    cold = xp.full((len(taus), family.size), xp.nan, taus.dtype)
     return Candidate(taus, xp.tile(xp.mean(grid, axis=0), (len(taus), 1)), cold)
 
 
@@ -215,7 +222,7 @@ def _middles(family: Family, taus: Array, grid: Array) -> Candidate:
 def _from_middles(middles: Candidate, assessment: Assessment, grid: Array) -> Candidate:
     xp = namespace(middles)
     moves = grid - middles.alpha[:, None]
-    starts = middles.coef[:, None] - xp.einsum("tpk,tmk->tmp", assessment.slopes, moves)
+    starts = _starts(middles.coef, assessment, moves)
     return _flat(middles.tau, xp.broadcast_to(grid, moves.shape), starts)
 
 

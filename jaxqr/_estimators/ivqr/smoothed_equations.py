@@ -1,6 +1,6 @@
 """Smoothed estimating equations for IVQR (Kaplan and Sun, 2017).
 
-With e = y - x'beta - d'alpha and Psi = [x, z], they are
+With e = y - x'beta - d'alpha and Psi = [x, z], which includes any fixed effects' dummies, they are
 
     sum_i w_i Psi_i (tau - G(e_i / h)) = 0,  G(u) = clip((1 - u) / 2, 0, 1).
 
@@ -19,6 +19,9 @@ from jaxqr._inference.order_statistics import effective_rows
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import map_fits
 from jaxqr._runtime.staging import staged
+from jaxqr._solver.absorb import absorb_each
+from jaxqr._solver.fixed_effects.elimination import instrumented_solver
+from jaxqr._solver.groups import Groups, joined
 from jaxqr._solver.implicit import as_root
 from jaxqr._solver.linalg import epsilon, whitening
 from jaxqr._solver.losses import normal_density
@@ -31,7 +34,7 @@ _PLUG_IN_ROUNDS = 3
 
 
 class Smoothed(NamedTuple):
-    """The coefficients, (quantiles, p + k), NaN without a root; the bandwidths, (quantiles,)."""
+    """The coefficients, (quantiles, L + p + k), NaN without a root; and the bandwidths."""
 
     coef: Array
     bandwidth: Array
@@ -44,10 +47,14 @@ class _Equations(NamedTuple):
     Zt: Array
     y: Array
     share: Array
+    groups: Groups
+
+    def residual(self, coef: Array) -> Array:
+        return self.y - self.groups.fitted(coef, self.Xt)
 
     def moments(self, coef: Array, tau: Array, bandwidth: Array) -> Array:
-        below = ((1 - (self.y - coef @ self.Xt) / bandwidth) / 2).clip(0, 1)
-        return self.Zt @ (self.share * (tau - below))
+        scores = self.share * (tau - ((1 - self.residual(coef) / bandwidth) / 2).clip(0, 1))
+        return joined(self.groups.sums(scores), self.Zt @ scores)
 
 
 class _Root(NamedTuple):
@@ -65,15 +72,17 @@ def solve_smoothed(rows: Rows, taus: Array, bandwidths: Array | None) -> Smoothe
     xp = namespace(rows)
     fixed = winsorised(xp.stop_gradient(rows))
     centre = two_stage_least_squares(fixed).coef
-    residual = fixed.y - centre @ fixed.regressors
+    groups = rows.groups
+    residual = fixed.y - groups.fitted(centre, fixed.regressors)
     share = rows.weight / xp.sum(rows.weight)
     # A perfect fit leaves only rounding, which the equations must not chase.
     rounding = epsilon(residual) ** 0.5 * xp.average(xp.abs(fixed.y), weights=fixed.weight)
     unit = xp.average(xp.abs(residual), weights=fixed.weight) + rounding
     unit = xp.where(unit > 0, unit, 1)
-    to_x, to_z = (whitening(Xt, fixed.weight)[0] for Xt in (fixed.regressors, fixed.exogenous))
-    y = (rows.y - centre @ rows.regressors) / unit
-    equations = _Equations(to_x.T @ rows.regressors, to_z.T @ rows.exogenous, y, share)
+    X, Z = (absorb_each(Xt, groups, rows.weight) for Xt in (rows.regressors, rows.exogenous))
+    to_x, to_z = (whitening(within.rest, fixed.weight)[0] for within in (X, Z))
+    y = (rows.y - groups.fitted(centre, rows.regressors)) / unit
+    equations = _Equations(to_x.T @ X.rest, to_z.T @ Z.rest, y, share, groups)
     constants = xp.stop_gradient(equations)
 
     def one(fit: tuple[Array, Array | None]) -> Smoothed:
@@ -82,25 +91,28 @@ def solve_smoothed(rows: Rows, taus: Array, bandwidths: Array | None) -> Smoothe
             constants, *xp.stop_gradient((tau, given if given is None else given / unit))
         )
         bandwidth = root.bandwidth if given is None else given / unit
-        coef = as_root(lambda coef: equations.moments(coef, tau, bandwidth), root.coef)
+        coef = root.coef
+        if not groups:
+            coef = as_root(lambda coef: equations.moments(coef, tau, bandwidth), coef)
+        slopes = to_x @ groups.slopes(coef)
+        coef = centre + unit * joined(groups.effects(coef) - slopes @ X.effects, slopes)
         solved = (root.bandwidth <= bandwidth) & (bandwidth > 0) & (tau > 0) & (tau < 1)
         solved &= xp.isfinite(root.bandwidth)
-        return Smoothed(xp.where(solved, centre + unit * (to_x @ coef), xp.nan), unit * bandwidth)
+        return Smoothed(xp.where(solved, coef, xp.nan), unit * bandwidth)
 
-    return map_fits(one, (taus, bandwidths), y.size * (4 + len(centre)) * y.dtype.itemsize)
+    return map_fits(one, (taus, bandwidths), y.size * (4 + len(to_x)) * y.dtype.itemsize)
 
 
 def _continuation(equations: _Equations, tau: Array, bandwidth: Array | None) -> _Root:
     xp = namespace(equations.y)
-    start = _Root(xp.zeros_like(equations.Xt[:, 0]), xp.full_like(tau, xp.inf))
+    p, groups = len(equations.Xt), equations.groups
+    start = _Root(xp.zeros(groups.size + p, tau.dtype), xp.full_like(tau, xp.inf))
     if bandwidth is not None:
         return _continue_to(equations, tau, start, bandwidth)
 
     def update(_: Array, root: _Root) -> _Root:
-        residual = equations.y - root.coef @ equations.Xt
-        return _continue_to(
-            equations, tau, root, _plug_in(residual, equations.share, tau, len(root.coef))
-        )
+        residual, columns = equations.residual(root.coef), p + groups.rank(equations.share)
+        return _continue_to(equations, tau, root, _plug_in(residual, equations.share, tau, columns))
 
     return xp.fori_loop(0, _PLUG_IN_ROUNDS, update, start)
 
@@ -129,7 +141,7 @@ def _newton(
     equations: _Equations, tau: Array, bandwidth: Array, start: Array
 ) -> tuple[Array, Array]:
     xp = namespace(equations.y)
-    Xt, Zt, y, share = equations
+    Xt, Zt, y, share, groups = equations
     eps = epsilon(y)
     tolerance = eps**0.75 + 16 * eps * (1 + xp.linalg.norm(start))
 
@@ -138,11 +150,11 @@ def _newton(
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         coef, size, count = state
-        distance = xp.abs(y - coef @ Xt)
+        distance = xp.abs(equations.residual(coef))
         # The second term moves a dummy none of whose rows is in the band. It fades with the misfit.
         slope = xp.where(distance < bandwidth, 0.5 / bandwidth, (size + eps**0.5) / distance / 16)
         moments = equations.moments(coef, tau, bandwidth)
-        direction = xp.solve((Zt * (share * slope)) @ Xt.T, moments)
+        direction = instrumented_solver(Xt, Zt, groups, share * slope)(moments)
 
         def halve(search: tuple[Array, Array]) -> tuple[Array, Array]:
             return search[0] / 2, misfit(coef + search[0] / 2 * direction)
@@ -160,7 +172,7 @@ def _newton(
     return coef, size <= tolerance
 
 
-def _plug_in(residual: Array, share: Array, tau: Array, columns: int) -> Array:
+def _plug_in(residual: Array, share: Array, tau: Array, columns: Array | int) -> Array:
     """The least of three rules: Kaplan and Sun's, from kernels or for normal errors; Silverman's.
 
     Theirs is infinite where the density is flat, as at the median of a symmetric one.

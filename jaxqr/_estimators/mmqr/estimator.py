@@ -12,6 +12,7 @@ from jaxqr._estimators.mmqr.fit import MMQREstimates, MMQRFit, fit_mmqr
 from jaxqr._estimators.mmqr.influence import (
     InfluenceRule,
     MMQRLinearisation,
+    chained,
     gls_root,
     linearise_mmqr,
     mmqr_influence,
@@ -65,6 +66,15 @@ class MMQR(Estimator):
 
     def resampler(self, rows: Rows, sampling: Sampling, fit: LinearisedMMQR) -> Resampler:
         return Resampler(Partial(_reweighted_estimates, rows, self.taus))
+
+    def bias_corrected(self, whole: Any, first: Any, second: Any) -> MMQREstimates:
+        """The location has no bias. The scale and q are corrected apart, which leaves less."""
+        _, scale, q, _ = super().bias_corrected(whole, first, second)
+        return MMQREstimates(whole.location, scale, q, whole.location + q[:, None] * scale)
+
+    def corrected_influence(self, corrected: Any, whole: Any, first: Any, second: Any) -> Any:
+        _, scale, q, _ = super().corrected_influence(corrected, whole, first, second)
+        return [whole[0], scale, q, chained(corrected, whole[0], scale, q)]
 
     def covariance_root(self, fit: LinearisedMMQR) -> Array | None:
         return gls_root(fit.moments.estimates, fit.linearisation, self.rule) if self.gls else None

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxqr._estimators.absorb import absorb, absorb_each
 from jaxqr._estimators.estimator import Rows
 from jaxqr._estimators.regression import Regression, fit_linear
 from jaxqr._inference.order_statistics import order_statistics
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.staging import staged
+from jaxqr._solver.absorb import absorb, absorb_each
 from jaxqr._solver.least_squares import least_squares
 from jaxqr._solver.linalg import epsilon
 
@@ -43,7 +43,7 @@ class MMQRFit(NamedTuple):
         sigma: The fitted scale, including its fixed effects, (n,).
         weights: The weights, (n,), but zero for a row that is fitted perfectly by its own dummy or
             group, and so says nothing of `e`.
-        effects: For each set, the fixed effects of the location and of the scale, (2, levels).
+        effects: The fixed effects of the location and of the scale, (2, L).
     """
 
     estimates: MMQREstimates
@@ -51,7 +51,7 @@ class MMQRFit(NamedTuple):
     residual: Array
     sigma: Array
     weights: Array
-    effects: tuple[Array, ...]
+    effects: Array
 
     @property
     def standardised(self) -> Array:
@@ -70,10 +70,10 @@ def fit_mmqr(rows: Rows, taus: Array, bandwidth: Array | None) -> MMQRFit:
     columns = absorb_each(Xt, groups, weights)
     design = least_squares(columns.rest, weights)
 
-    def regress(outcome: Array) -> tuple[Array, Array, list[Array]]:
+    def regress(outcome: Array) -> tuple[Array, Array, Array]:
         rest, effects = absorb(outcome, groups, weights)
         coef, residual = design.coef(rest), rest - design.fitted(rest)
-        own = [part - coef @ of_x for part, of_x in zip(effects, columns.effects, strict=True)]
+        own = effects - coef @ columns.effects
         # Rounding has no sign to take the absolute value of.
         return coef, xp.where(xp.abs(residual) <= rounding, 0, residual), own
 
@@ -81,7 +81,7 @@ def fit_mmqr(rows: Rows, taus: Array, bandwidth: Array | None) -> MMQRFit:
     rounding = 64 * eps * xp.max(xp.where(weights > 0, xp.abs(fixed_y), 0))
     location, residual, of_location = regress(y)
     scale, unexplained, of_scale = regress(xp.abs(residual))
-    effects = map(xp.stack, zip(of_location, of_scale, strict=True))
+    effects = xp.stack([of_location, of_scale])
     sigma = xp.abs(residual) - unexplained
     # Conjugate gradients leave more than rounding in a row that is fitted perfectly.
     tiny = rounding + eps**0.6 * xp.average(xp.abs(residual), weights=weights)
@@ -89,11 +89,18 @@ def fit_mmqr(rows: Rows, taus: Array, bandwidth: Array | None) -> MMQRFit:
     weights = xp.where(perfect & ~xp.all(perfect | (weights == 0)), 0, weights)
     residual, sigma = (xp.where(perfect, 0, part) for part in (residual, sigma))
 
-    e = _over(residual, sigma)
+    estimates = with_quantiles(location, scale, _over(residual, sigma), weights, taus, bandwidth)
+    return MMQRFit(estimates, columns.rest, residual, sigma, weights, effects)
+
+
+def with_quantiles(
+    location: Array, scale: Array, e: Array, weights: Array, taus: Array, bandwidth: Array | None
+) -> MMQREstimates:
+    """The estimates, from the two equations and the standardised residuals `e`, (n,)."""
+    xp = namespace(e)
     if bandwidth is None:
         q = order_statistics(e, weights, taus)
     else:
         q = fit_linear(Regression(xp.ones_like(e)[None], e, weights), taus, bandwidth).coef[:, 0]
     q = xp.where((taus > 0) & (taus < 1), q, xp.nan)
-    estimates = MMQREstimates(location, scale, q, location + q[:, None] * scale)
-    return MMQRFit(estimates, columns.rest, residual, sigma, weights, tuple(effects))
+    return MMQREstimates(location, scale, q, location + q[:, None] * scale)

@@ -19,7 +19,6 @@ import jax
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqr._estimators.absorb import absorb
 from jaxqr._estimators.estimator import Rows
 from jaxqr._estimators.mmqr.fit import MMQREstimates, MMQRFit
 from jaxqr._inference.bread import invert
@@ -28,6 +27,7 @@ from jaxqr._inference.influence import Influence
 from jaxqr._inference.order_statistics import order_statistics
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.staging import staged
+from jaxqr._solver.absorb import absorb
 from jaxqr._solver.least_squares import least_squares
 from jaxqr._solver.linalg import gram
 from jaxqr._solver.losses import symmetric_score
@@ -102,7 +102,7 @@ def linearise_mmqr(rows: Rows, taus: Array, fit: MMQRFit, rule: InfluenceRule) -
         leverage = xp.full_like(sigma, 1 / (sigma @ share))
 
     direction = design.white.T @ (design.white_inverse @ design.transform.T)
-    density = _density(rule.density, e, share, taus, fit.estimates.q)
+    density = error_density(rule.density, e, share, taus, fit.estimates.q)
     varies = invert(gram(design.white, share * (sigma != 0)), design.transform)
     slopes = varies.is_estimable(xp.eye(len(fit.within), dtype=share.dtype))
     known = (density > 0) & xp.isfinite(density)
@@ -114,7 +114,8 @@ def linearise_mmqr(rows: Rows, taus: Array, fit: MMQRFit, rule: InfluenceRule) -
     )
 
 
-def _density(kind: Density, e: Array, share: Array, taus: Array, q: Array) -> Array:
+def error_density(kind: Density, e: Array, share: Array, taus: Array, q: Array) -> Array:
+    """The density of `e` at each of its quantiles `q`."""
     xp = namespace(e)
     if kind == "nid":
         step = hall_sheather(taus, share)
@@ -132,7 +133,7 @@ def _quantile_error(q: Array, taus: Array, density: Array, rows: _Rows) -> Array
     )
 
 
-def _chained(estimates: MMQREstimates, location: Array, scale: Array, q: Array) -> Array:
+def chained(estimates: MMQREstimates, location: Array, scale: Array, q: Array) -> Array:
     """Changes in the quantiles' coefficients from those in the three parts, along a last axis."""
     return location + estimates.q[:, None, None] * scale + q[:, None] * estimates.scale[:, None]
 
@@ -146,7 +147,7 @@ def mmqr_influence(estimates: MMQREstimates, linearisation: MMQRLinearisation) -
 def _influence(estimates: MMQREstimates, taus: Array, density: Array, rows: _Rows) -> list[Any]:
     location, scale = (rows.share * e * rows.direction.T for e in (rows.residual, rows.scale_error))
     q = cache(lambda: rows.share * _quantile_error(estimates.q, taus, density, rows))
-    return [location, scale, q, lambda: _chained(estimates, location, scale, q())]
+    return [location, scale, q, lambda: chained(estimates, location, scale, q())]
 
 
 @staged
@@ -171,9 +172,15 @@ def gls_root(
         gram(errors, rows.share)[error][:, error] * (loadings @ loadings.T)[loading][:, loading]
     )
 
+    return root_of(estimates, covariance)
+
+
+def root_of(estimates: MMQREstimates, covariance: Array) -> Array:
+    """A root for all the estimates, from the `covariance` of the location, the scale and q."""
+    xp, p = namespace(covariance), len(estimates.scale)
     size = xp.sqrt(xp.diagonal(covariance))
     size = xp.where(size > 0, size, 1)
     values, vectors = xp.eigh(covariance / xp.outer(size, size))
     root = size[:, None] * vectors * xp.sqrt(xp.maximum(values, 0))
-    coef = _chained(estimates, *xp.split(root, [p, 2 * p]))
+    coef = chained(estimates, *xp.split(root, [p, 2 * p]))
     return xp.concatenate([root, coef.reshape(-1, len(root))])

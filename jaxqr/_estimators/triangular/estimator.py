@@ -86,11 +86,11 @@ class TriangularSystem(Estimator):
 
     def iid_root(self, rows: Rows, fit: SystemFit) -> Array | None:
         linear = self.system.is_linear(len(self.taus) - 1)
-        return independent_root(self._on(rows), fit) if linear else None
+        return independent_root(self._on(rows), fit) if linear and not rows.groups else None
 
     def last_variances(self, rows: Rows, fit: SystemFit) -> Array | None:
         built_in = isinstance(self.system, LinearSystem) and fit.average is not None
-        return effect_variances(self._on(rows), fit) if built_in else None
+        return effect_variances(self._on(rows), fit) if built_in and not rows.groups else None
 
     def _on(self, rows: Rows) -> SystemProblem:
         return SystemProblem(
@@ -101,7 +101,7 @@ class TriangularSystem(Estimator):
 def by_equation(rows: Rows) -> Row:
     """The rows with a left-hand side for each equation: `y`, and then each column of `d`."""
     share = rows.weight if rows.share is None else rows.share
-    return Row((rows.y, *_columns(rows.d)), rows.x, rows.z, rows.weight, share)
+    return Row((rows.y, *_columns(rows.d)), rows.x, rows.z, rows.weight, share, rows.groups)
 
 
 @staged

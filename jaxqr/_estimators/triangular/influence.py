@@ -9,7 +9,8 @@ average effect pi whose value at row i is pi_i:
 
 Here d theta / d beta is `ScoreJacobian.by_first`, which is absent without a control variate or a
 spread, and the shares sum to one. In a scaled system, beta ends with the spread's coefficients,
-whose influence is the difference of the quartile fits'. "Column" means a grid column: see `system`.
+whose influence is the difference of the quartile fits'. A first stage's fixed effects add the
+terms of `first_stage_effects`. "Column" means a grid column: see `system`.
 """
 
 from functools import cache
@@ -19,6 +20,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxqr._estimators.triangular.first_stage_effects import Loadings
 from jaxqr._estimators.triangular.linear_system import LinearSystem
 from jaxqr._estimators.triangular.recursive import SystemFit, SystemProblem
 from jaxqr._estimators.triangular.stage import QUARTILES, Stage
@@ -55,6 +57,7 @@ def _scores(step: Step, stage: Stage, rows: Row, numbers: Array) -> _Scores:
     sides = (
         a.take(numbers // 8, -1, mode="clip") & bit > 0 for a in (jacobian.below, jacobian.basic)
     )
+    Xt = jacobian.within(Xt, rows.groups)
     return _Scores(Xt * stage.given.weight(step, rows)[..., None, None, :], *sides)
 
 
@@ -114,7 +117,18 @@ def _influence(
         on = values[:, :, None] * jacobian.bread.solve(own.Xt)
         if jacobian.by_first.size:
             on += _through_first(jacobian.by_first, on_first(index))
+        if index == 0 and fit.through_effects is not None:
+            on += through_effects(fit.through_effects.coefs)
         return on
+
+    def through_effects(loadings: list[Loadings]) -> Array | int:
+        total: Array | int = 0
+        fits = (1, slice(None)), (2, slice(0, 1)), (2, slice(1, 2))
+        for (on_columns, on_levels), (index, at) in zip(loadings, fits, strict=False):
+            own, weight = scores(index), fit.all_stages[index].given.weight(Step(system, 1), rows)
+            moves = on_columns @ own.Xt[0, at, None] + rows.groups.at_rows(on_levels) * weight
+            total += own.values(taus[index])[0, at, None, None] * moves
+        return total
 
     @cache
     def on_first(index: int) -> Array:
@@ -128,6 +142,8 @@ def _influence(
         assert fit.average is not None
         by_score, by_first = _effect_loadings(fit.stages[0], fit.average)
         on = system.deviations(fit.grid, fit.average, rows._replace(share=rows.share / total_share))
+        if fit.through_effects is not None:
+            on += through_effects(fit.through_effects.effects)
         return (
             on
             + scores(0).influence(scores(0).values(taus[0]), by_score)

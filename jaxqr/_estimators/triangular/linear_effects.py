@@ -83,10 +83,9 @@ class _Moving(NamedTuple):
     positions: np.ndarray
     slopes: tuple[Polynomial, ...]
 
-    def jacobian(self, variables: Values, share: Array, first: Array) -> Array:
-        """That of their means, in the variable's coefficients on the `first` stage's design."""
-        values = _where_counted(self.slopes or ((),), variables, share)[: len(self.slopes)]
-        return (values * share).dot(first.T)
+    def by_row(self, variables: Values, share: Array) -> Array:
+        """Their means' slopes in the variable at each row, (moving, row)."""
+        return _where_counted(self.slopes or ((),), variables, share)[: len(self.slopes)] * share
 
 
 class EffectTerms(NamedTuple):
@@ -113,7 +112,7 @@ class EffectTerms(NamedTuple):
         """The means in one grid column; given the `first` stage's design, their Jacobian too."""
         xp, jacobians = namespace(share), None
         if first is not None:
-            jacobians = [own.jacobian(variables, share, first) for own in self.moving]
+            jacobians = [own.by_row(variables, share).dot(first.T) for own in self.moving]
         # A logarithm has a finite slope even where it has no value.
         values = _where_counted(self.functions, variables, share) if self.functions else share[:0]
         return Means(self.at(variables, share).dot(share), jacobians, xp.isfinite(values).all())
@@ -122,7 +121,7 @@ class EffectTerms(NamedTuple):
         """The effects in every cell, from each grid column's means."""
         (system, covariance, theta, first_coefs), entries = grid, self.entries
         xp, z_size, size = namespace(theta), len(covariance), system.sizes[1]
-        beta, gamma = first_coefs[:, :size], first_coefs[:, size : 2 * size]
+        beta, gamma = first_coefs[:, :size], first_coefs[:, size : size * (1 + system.scaled)]
         shift, shift_by_slope = unit_shift(covariance, beta[:, -z_size:])
         one = xp.ones((len(beta), 1), beta.dtype)
         parts = {

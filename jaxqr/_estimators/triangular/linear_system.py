@@ -25,6 +25,7 @@ from jaxqr._estimators.triangular.polynomials import (
 from jaxqr._estimators.triangular.system import Average, EffectRule, Grid, Row, Step, System
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.staging import staged
+from jaxqr._solver.groups import Groups
 from jaxqr._solver.linalg import epsilon
 
 Columns = tuple[Polynomial, ...]
@@ -45,6 +46,7 @@ class LinearSystem(System):
 
     If it is `scaled`, the shock is the first stage's residual over its spread s = Z'gamma, where
     gamma = beta(0.75) - beta(0.25). Its `first_coefs` are then beta and the `spread_coefs`.
+    With fixed effects, they end with the first stage's.
     """
 
     columns: tuple[Columns, ...]
@@ -71,56 +73,70 @@ class LinearSystem(System):
         """The first stage's design, (m, n)."""
         return evaluate(self.columns[1], _variables(rows))
 
-    def spread_coefs(self, quartiles: Array, rows: Row) -> Array:
-        """gamma, the floor on the spread, and `Values.centres`: (1, 2 m + 2).
+    def spread_coefs(self, quartiles: Array, effects: Array, rows: Row) -> Array:
+        """gamma, the floor, `Values.centres` and the spread's fixed effects: (1, 2 m + 2 + L).
 
-        `quartiles` is (1, 2, m). Only gamma has an influence, since the others matter only at the
-        rows on the floor.
+        `quartiles` is (1, 2, m), and their `effects` are (1, 2, L). The floor and the centres have
+        no influence, since they matter only at the rows on the floor.
         """
-        return _spread_coefs(Step(self, 1), quartiles, rows)
+        return _spread_coefs(Step(self, 1), quartiles, effects, rows)
 
     def split(self, first_coefs: Array) -> tuple[Array, Array]:
         """beta, (..., m), and the `spread_coefs`, which all grid columns share."""
         size = self.sizes[1]
         return first_coefs[..., :size], first_coefs.reshape(-1, first_coefs.shape[-1])[0, size:]
 
-    def with_spread(self, variables: Values, first_coefs: Array, first: Array) -> Values:
+    def fitted_first(self, first_coefs: Array, first: Array, groups: Groups) -> Array:
+        """The fitted quantile of `d`, in one grid column or in several."""
+        effects = first_coefs[..., first_coefs.shape[-1] - groups.size :]
+        return groups.added(self.split(first_coefs)[0] @ first, effects)
+
+    def with_spread(
+        self, variables: Values, first_coefs: Array, first: Array, groups: Groups
+    ) -> Values:
         """The variables with any spread, from the `first` stage's design, (m, n)."""
         if not self.scaled:
             return variables
         coefs, size = self.split(first_coefs)[1], len(first)
-        return variables._replace(
-            s=coefs[:size] @ first, least=coefs[size], centres=coefs[size + 1 :]
-        )
+        s = groups.added(coefs[:size] @ first, coefs[2 * size + 2 :][: groups.size])
+        return variables._replace(s=s, least=coefs[size], centres=coefs[size + 1 :])
 
     def _with_shock(self, first_coefs: Array, rows: Row) -> Values:
         """The variables of the outcome's equation, in one grid column or in several."""
         if not (self.uses_control_variate or self.scaled):
             return _variables(rows)
         first = self.first_columns(rows)
-        variables = self.with_spread(_variables(rows), first_coefs, first)
+        variables = self.with_spread(_variables(rows), first_coefs, first, rows.groups)
         if not self.uses_control_variate:
             return variables
-        beta = self.split(first_coefs)[0]
-        v = variables.d - (beta[0] if beta.shape[:-1] == (1,) else beta) @ first
+        own = first_coefs[0] if first_coefs.shape[:-1] == (1,) else first_coefs
+        v = variables.d - self.fitted_first(own, first, rows.groups)
         return variables._replace(v=v * InverseSpread().values(variables) if self.scaled else v)
 
     def variate_slopes(
         self, index: int, coefs: Array, first_coefs: Array, rows: Row
     ) -> list[tuple[Array, Array]]:
         # Both are taken in minus the control variate, or for a hybrid in minus the spread.
-        xp, first = namespace(rows), self.first_columns(rows)
-        (positions, columns), variables = self._slopes_in_variate, _variables(rows)
-        if self.scaled:
-            variables = self._with_shock(first_coefs, rows)
-            if self.uses_control_variate:
-                first = first * InverseSpread().values(variables)
-                first = xp.concatenate(
-                    [first, first * (variables.v * (variables.s > variables.least))]
-                )
-            else:
-                first = xp.concatenate([xp.zeros_like(first), -first])
-        return [(-coefs[:, positions] @ evaluate(columns, variables), first)]
+        positions, columns = self._slopes_in_variate
+        variables = self._with_shock(first_coefs, rows) if self.scaled else _variables(rows)
+        by_first = self._through(self.first_columns(rows), variables)
+        return [(-coefs[:, positions] @ evaluate(columns, variables), by_first)]
+
+    def effect_slopes(self, first_coefs: Array, rows: Row) -> Array | None:
+        if not rows.groups:
+            return None
+        ones = namespace(rows).ones_like(rows.weight)[None]
+        return self._through(ones, self._with_shock(first_coefs, rows))
+
+    def _through(self, first: Array, variables: Values) -> Array:
+        """The variate's slopes in these first-stage columns' beta, and then in any gamma."""
+        xp = namespace(first)
+        if not self.scaled:
+            return first
+        if not self.uses_control_variate:
+            return xp.concatenate([xp.zeros_like(first), -first])
+        first = first * InverseSpread().values(variables)
+        return xp.concatenate([first, first * (variables.v * (variables.s > variables.least))])
 
     @cached_property
     def _slopes_in_variate(self) -> tuple[np.ndarray, Columns]:
@@ -148,8 +164,8 @@ class LinearSystem(System):
 
     def at_quantiles(self, first_coefs: Array, rows: Row, first: Array) -> Values:
         """The variables with `d` at its fitted quantile, in one grid column or in several."""
-        variables = _variables(rows)._replace(d=self.split(first_coefs)[0] @ first)
-        return self.with_spread(variables, first_coefs, first)
+        variables = _variables(rows)._replace(d=self.fitted_first(first_coefs, first, rows.groups))
+        return self.with_spread(variables, first_coefs, first, rows.groups)
 
     def average(self, grid: Grid, rows: Row, with_jacobian: bool) -> Average:
         return (_linearised_effects if with_jacobian else _average_effects)(grid, rows)
@@ -178,16 +194,17 @@ def _variables(rows: Row) -> Values:
 
 
 @staged
-def _spread_coefs(step: Step, quartiles: Array, rows: Row) -> Array:
+def _spread_coefs(step: Step, quartiles: Array, effects: Array, rows: Row) -> Array:
     xp, system = namespace(rows), step.system
     assert isinstance(system, LinearSystem)
     columns = xp.concatenate([rows.y[1][None], system.first_columns(rows)])
     gamma, centres = quartiles[0, 1] - quartiles[0, 0], xp.average(columns, 1, rows.weight)
-    mean = gamma @ centres[1:]
+    by_level = effects[0, 1] - effects[0, 0]
+    mean = gamma @ centres[1:] + by_level @ rows.groups.sums(rows.weight) / rows.weight.sum()
     # Where ties make the quartiles equal, there is nothing to divide by.
     usable = mean > epsilon(mean) ** 0.5 * xp.average(abs(rows.y[1] - centres[0]), 0, rows.weight)
     least = xp.where(usable, _LEAST_DIVISOR * mean, xp.nan)
-    return xp.concatenate([gamma, least[None], centres])[None]
+    return xp.concatenate([gamma, least[None], centres, by_level])[None]
 
 
 def _average(grid: Grid, rows: Row, with_jacobian: bool) -> Average:
@@ -226,7 +243,9 @@ def _structural_quantiles(grid: Grid, rows: Row) -> Array:
             shift = unit_shift(grid.covariance, beta[-system.z_size :])[0]
             at = at._replace(z=at.z + shift[:, None] * (at.d - beta @ first))
             if system.scaled:
-                at = system.with_spread(at, first_coefs, evaluate(system.columns[1], at))
+                at = system.with_spread(
+                    at, first_coefs, evaluate(system.columns[1], at), rows.groups
+                )
                 at = at._replace(s=xp.where(at.s > at.least, at.s, xp.nan))
         return outcome @ evaluate(system.columns[0], at)
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxqr._estimators.triangular.first_stage_effects import ThroughEffects, through_effects
 from jaxqr._estimators.triangular.linear_system import LinearSystem
 from jaxqr._estimators.triangular.relevance import Relevance, instrument_covariance, relevance
 from jaxqr._estimators.triangular.stage import (
@@ -48,6 +49,7 @@ class SystemFit(NamedTuple):
         grid: The coefficients behind each cell.
         average: The effects, if there are several equations.
         quartiles: The last equation's fits at `QUARTILES`, if they are wanted.
+        through_effects: How the rows move the estimates through a first stage's fixed effects.
     """
 
     stages: tuple[Stage, ...]
@@ -55,6 +57,7 @@ class SystemFit(NamedTuple):
     grid: Grid
     average: Average | None
     quartiles: Stage | None
+    through_effects: ThroughEffects | None = None
 
     @property
     def all_stages(self) -> tuple[Stage, ...]:
@@ -91,20 +94,29 @@ def fit_system(
         if task.quartiles is not None:
             stages[0], quartiles = split_off_quartiles(stages[0])
             if isinstance(system, LinearSystem) and system.scaled:
-                first_coefs = system.spread_coefs(quartiles.solution.coef, rows)
+                first_coefs = system.spread_coefs(quartiles.solution.coef, quartiles.effects, rows)
         coefs = stages[0].solution.coef
         if index > 0:
             relevances.insert(0, relevance(task.step, rows, coefs, covariance))
-            first_coefs = _stack_first_stage(coefs, relevances[0].moves, first_coefs)
+            first_coefs = _stack_first_stage(
+                coefs, stages[0].effects, relevances[0].moves, first_coefs
+            )
 
     grid = Grid(system, covariance, _in_every_column(coefs, first_coefs), first_coefs)
     average = system.average(grid, rows, method.density is not None) if structural else None
-    return SystemFit(tuple(stages), tuple(relevances), grid, average, quartiles)
+    fit = SystemFit(tuple(stages), tuple(relevances), grid, average, quartiles)
+    if rows.groups and average is not None and method.density is not None:
+        return fit._replace(through_effects=through_effects(fit.all_stages, grid, average, rows))
+    return fit
 
 
 @staged
-def _stack_first_stage(coefs: Array, identified: Array, first_coefs: Array) -> Array:
-    return join(namespace(coefs).where(identified[..., None], coefs, np.nan), first_coefs)
+def _stack_first_stage(
+    coefs: Array, effects: Array, identified: Array, first_coefs: Array
+) -> Array:
+    xp = namespace(coefs)
+    stacked = join(xp.where(identified[..., None], coefs, np.nan), first_coefs)
+    return xp.concatenate([stacked, effects[0]], axis=1) if effects.size else stacked
 
 
 @staged
@@ -128,7 +140,7 @@ def reweighted_estimates(
     """
     system, rows, (taus, *first_taus), (start, *_), bandwidths = problem
     plain = system.is_linear(0) and bandwidths is None and not method.optimal_weights
-    if plain and not first_taus:
+    if plain and not first_taus and not rows.groups:
         task = Task(Step(system, 0), rows, taus, start, None)
         return [fit_reweighted(task, coefs[0][0], multipliers)[:, None]]
 

@@ -34,7 +34,8 @@ def instrument_covariance(system: System, rows: Row) -> Array:
     xp = namespace(rows)
     count = rows.z.shape[1]
     columns = xp.concatenate([system.controls(rows), rows.z.T])
-    fit = least_squares(xp.where(rows.weight == 0, 0, columns), rows.weight / xp.sum(rows.weight))
+    share = rows.weight / xp.sum(rows.weight)
+    fit = least_squares(xp.where(rows.weight == 0, 0, columns), share, rows.groups)
     # The last block of `fit.inverse`, inverted by its factors so that no digits are lost.
     root = xp.solve_triangular(fit.transform[-count:, -count:], xp.eye(count, dtype=columns.dtype))
     return root.T @ xp.solve(fit.white_inverse[-count:, -count:], root)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxqr._estimators.regression import (
@@ -15,7 +16,6 @@ from jaxqr._estimators.regression import (
     Regression,
     ScoreJacobian,
     fit_linear,
-    fitted_difference,
     nid_quantiles,
     score_jacobian,
 )
@@ -28,6 +28,7 @@ from jaxqr._runtime.staging import staged
 from jaxqr._solver.family import solve_reweighted
 from jaxqr._solver.linalg import fitted
 from jaxqr._solver.problem import Neighbour, standard_design
+from jaxqr._solver.robust import fitted_difference
 from jaxqr._solver.row_blocks import host_blocks
 from jaxqr._solver.solution import Solution
 
@@ -71,7 +72,7 @@ class Weighting(NamedTuple):
     quantile. They are far steadier than an estimate at each.
 
     Attributes:
-        quartiles: The coefficients at 0.25 and 0.75, (2, p).
+        quartiles: The coefficients at 0.25 and 0.75, after any fixed effects: (2, L + p).
         least: The floor on the fitted range.
     """
 
@@ -110,11 +111,12 @@ class StageLinearisation(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """An equation's fits."""
+    """An equation's fits, and apart from their coefficients any fixed `effects`, (..., L)."""
 
     given: Given
     solution: Solution
     linearisation: StageLinearisation | None
+    effects: Array
 
     @property
     def score_jacobian(self) -> ScoreJacobian:
@@ -172,7 +174,7 @@ def _fit_stage(
     solution = _solve(task.taus, task, given, regression, neighbour)
     for_next = Neighbour(solution.coef, regression.Xt)
     if (rule := method.density) is None:
-        return Stage(given, solution, None), for_next
+        return _stage(task, given, solution, None), for_next
 
     nid_coefs = None
     if rule.kind == "nid":
@@ -184,7 +186,20 @@ def _fit_stage(
     else:
         jacobian = _nonlinear_score_jacobian(rule, task, given, solution.coef, nid_coefs)
         crossings = _nonlinear_crossings(own, given, solution.coef, jacobian)
-    return Stage(given, solution, StageLinearisation(jacobian, crossings)), for_next
+    return _stage(task, given, solution, StageLinearisation(jacobian, crossings)), for_next
+
+
+def _stage(
+    task: Task, given: Given, solution: Solution, linearisation: StageLinearisation | None
+) -> Stage:
+    groups, coef = task.rows.groups, solution.coef
+    effects = groups.effects(coef) if groups else _no_effects(coef)
+    return Stage(given, solution._replace(coef=groups.slopes(coef)), linearisation, effects)
+
+
+def _no_effects(coef: Array) -> Array:
+    """Slicing an array of JAX's would compile a program."""
+    return namespace(coef).asarray(np.zeros((len(coef), 0), coef.dtype))
 
 
 def _as_one_grid(task: Task) -> Task:
@@ -207,7 +222,8 @@ def split_off_quartiles(stage: Stage) -> tuple[Stage, Stage]:
         if linearisation is not None:
             jacobian = xp.take_items(stage.score_jacobian, (slice(None), at))
             linearisation = linearisation._replace(score_jacobian=jacobian)
-        return Stage(stage.given, xp.take_items(stage.solution, (slice(None), at)), linearisation)
+        solution, effects = xp.take_items((stage.solution, stage.effects), (slice(None), at))
+        return Stage(stage.given, solution, linearisation, effects)
 
     return part(slice(-len(QUARTILES))), part(slice(-len(QUARTILES), None))
 
@@ -218,7 +234,7 @@ def fit_reweighted(task: Task, coefs: Array, multipliers: Array) -> Array:
     `coefs`, (tau, p), holds the original fits, and `multipliers` is (draws, n).
     """
     nothing = namespace(coefs).zeros(0, coefs.dtype)
-    Xt, y, weights, _ = _regression(task, Given(nothing, None), task.start)
+    Xt, y, weights, *_ = _regression(task, Given(nothing, None), task.start)
     return solve_reweighted(standard_design(Xt, weights), y, task.taus, coefs, multipliers)
 
 
@@ -235,7 +251,8 @@ def _solve(
 @staged
 def _regression(task: Task, given: Given, coef: Array) -> Regression:
     step, rows = task.step, task.rows
-    return Regression(*step.tangent(coef, given.first_coefs, rows), given.weight(step, rows))
+    Xt, y = step.tangent(coef, given.first_coefs, rows)
+    return Regression(Xt, y, given.weight(step, rows), rows.groups)
 
 
 def _spread(step: Step, quartiles: Array, first_coefs: Array, rows: Row) -> Array:
@@ -244,7 +261,8 @@ def _spread(step: Step, quartiles: Array, first_coefs: Array, rows: Row) -> Arra
         return _spread(step, quartiles[None], first_coefs[None], rows)[0]
     Xt, y = step.system.tangents(step.index, quartiles, first_coefs, rows)
     if step.linear:
-        return fitted(quartiles[:, 1] - quartiles[:, 0], Xt[:, 0])
+        gap, groups = quartiles[:, 1] - quartiles[:, 0], rows.groups
+        return groups.added(fitted(groups.slopes(gap), Xt[:, 0]), groups.effects(gap))
     residuals = y - fitted(quartiles, Xt)
     return residuals[:, 0] - residuals[:, 1]
 
@@ -265,17 +283,19 @@ def _score_jacobian(
     nid_coefs: Array | None,
 ) -> ScoreJacobian:
     generated = (
-        _generated_regressors(task, given.first_coefs, coefs) if len(given.first_coefs) else []
+        _generated_regressors(task, given.first_coefs, coefs) if len(given.first_coefs) else ()
     )
-    return score_jacobian(rule, regression, task.taus, coefs, nid_coefs, generated)
+    return score_jacobian(rule, regression, task.taus, coefs, nid_coefs, *generated)
 
 
 @staged
 def _generated_regressors(
     task: Task, first_coefs: Array, coefs: Array
-) -> list[tuple[Array, Array]]:
+) -> tuple[list[tuple[Array, Array]], Array | None]:
     """The first-stage coefficients move the fitted value through each control variate."""
-    return task.step.system.variate_slopes(task.step.index, coefs, first_coefs, task.rows)
+    system, rows = task.step.system, task.rows
+    slopes = system.variate_slopes(task.step.index, rows.groups.slopes(coefs), first_coefs, rows)
+    return slopes, system.effect_slopes(first_coefs, rows)
 
 
 @staged
@@ -300,16 +320,15 @@ def _nonlinear_score_jacobian(
 def _crossings(task: Task, Xt: Array, coefs: Array, jacobian: ScoreJacobian) -> Array:
     ordered, used = coefs[task.taus.argsort()], task.rows.weight > 0
     lower, upper = ordered[:-1], ordered[1:]
-    if on_host(Xt):
+    if on_host(Xt) and not task.rows.groups:
         # Only the few rows at which a fit falls need a look at their rounding.
         falls = (
             ((upper - lower) @ Xt[:, block] < 0).any(axis=0) for block in host_blocks(len(used))
         )
         rows = namespace(Xt).concatenate(list(falls)).nonzero()[0]
         Xt, used = Xt[:, rows], used[rows]
-    return (
-        (fitted_difference(Xt, lower, upper, jacobian.resolution[0]) < 0).any(axis=0) & used
-    ).sum()
+    gaps = fitted_difference(Xt, lower, upper, jacobian.resolution[0], task.rows.groups)
+    return ((gaps < 0).any(axis=0) & used).sum()
 
 
 @staged

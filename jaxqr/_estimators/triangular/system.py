@@ -18,6 +18,7 @@ import jax
 from jax import Array
 
 from jaxqr._runtime.arrays import namespace
+from jaxqr._solver.groups import NO_GROUPS, Groups
 
 
 class Row(NamedTuple):
@@ -29,6 +30,7 @@ class Row(NamedTuple):
         z: The instruments, (l,).
         weight: The row's weight in the fits.
         share: Its weight in the average of the effects.
+        groups: Its level in each set of fixed effects, which only a `LinearSystem` takes.
     """
 
     y: tuple[Array, ...]
@@ -36,6 +38,7 @@ class Row(NamedTuple):
     z: Array
     weight: Array
     share: Array
+    groups: Groups = NO_GROUPS
 
 
 @dataclass(frozen=True)
@@ -142,6 +145,10 @@ class System(ABC):
 
         `coefs` is (tau, p) and `first_coefs` is (m,).
         """
+
+    def effect_slopes(self, first_coefs: Array, rows: Row) -> Array | None:
+        """The argument `by_effects` of `score_jacobian`, likewise."""
+        return None
 
     @abstractmethod
     def controls(self, rows: Row) -> Array:

@@ -26,6 +26,7 @@ from jaxqr._inference.influence import Sampling, covariance_of
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import each
 from jaxqr._runtime.staging import staged
+from jaxqr._solver.groups import joined
 from jaxqr._solver.least_squares import least_squares
 from jaxqr._solver.linalg import epsilon
 from jaxqr._solver.problem import Neighbour
@@ -74,6 +75,7 @@ class TwoStageFit(NamedTuple):
 
     Attributes:
         coef: The coefficients of `x` and then of `d`, (quantiles, p + k).
+        effects: The fixed effects, (quantiles, L).
         q: The weight on `y`, (quantiles,).
         first: The first stage.
         reduced: The outcomes' quantile regressions on the exogenous columns, if there is a density.
@@ -81,6 +83,7 @@ class TwoStageFit(NamedTuple):
     """
 
     coef: Array
+    effects: Array
     q: Array
     first: MeanFit | QuantileFit
     reduced: QuantileFit | None
@@ -107,9 +110,10 @@ def fit_two_stage(
     # Quantiles that share their regression are solved together.
     shape = (1, len(taus)) if q.ndim == 0 and first.coef.shape[1] == 1 else (len(taus), 1)
     guesses = None if original is None else original.coef.reshape(*shape, -1)
-    groups = *_groups(first.coef, q, taus.reshape(shape)), guesses
-    coef = each(_second_stage, groups, rows, options.bandwidths).reshape(len(taus), -1)
-    return TwoStageFit(coef, xp.broadcast_to(q, taus.shape), first, reduced)
+    shared = *_by_regression(first, q, taus.reshape(shape)), guesses
+    coef = each(_second_stage, shared, rows, options.bandwidths).reshape(len(taus), -1)
+    slopes, effects = rows.groups.slopes(coef), rows.groups.effects(coef)
+    return TwoStageFit(slopes, effects, xp.broadcast_to(q, taus.shape), first, reduced)
 
 
 def by_quantile(array: Array, count: int) -> Array:
@@ -119,9 +123,11 @@ def by_quantile(array: Array, count: int) -> Array:
 
 
 @staged
-def _groups(first: Array, q: Array, taus: Array) -> tuple[Array, Array, Array]:
-    xp = namespace(first)
-    return by_quantile(first, len(taus)), xp.broadcast_to(q, len(taus)), taus
+def _by_regression(
+    first: MeanFit | QuantileFit, q: Array, taus: Array
+) -> tuple[Array, Array, Array]:
+    xp, coef = namespace(first), joined(first.effects, first.coef)
+    return by_quantile(coef, len(taus)), xp.broadcast_to(q, len(taus)), taus
 
 
 def _second_stage(group: tuple[Any, ...], rows: Rows, bandwidths: Array | None) -> Array:
@@ -135,11 +141,11 @@ def _second_regression(
     rows: Rows, first: Array, q: Array, bandwidths: Array | None
 ) -> tuple[Regression, Array | None]:
     xp = namespace(rows)
-    fitted = first @ rows.exogenous
+    fitted = rows.groups.fitted(first, rows.exogenous)
     Xt = xp.concatenate([rows.x.T, fitted[1:]])
     # The residuals are q times those of y.
     bandwidth = None if bandwidths is None else xp.abs(q) * bandwidths[0]
-    return Regression(Xt, q * rows.y + (1 - q) * fitted[0], rows.weight), bandwidth
+    return Regression(Xt, q * rows.y + (1 - q) * fitted[0], rows.weight, rows.groups), bandwidth
 
 
 def _mixing(rows: Rows, first: Array) -> Array:
@@ -174,7 +180,7 @@ def _best_q(
 ) -> Array:
     """The influence on the first effect is `fixed + q * moving`, so its variance is a quadratic."""
     xp = namespace(rows)
-    Zt, ys, p, count = rows.exogenous, rows.outcomes, rows.x.shape[1], reduced.coef.shape[1]
+    p, count = rows.x.shape[1], reduced.coef.shape[1]
     firsts = by_quantile(first.coef, count)
     maps = xp.vmap(projection, (None, 0, 0))(rows, firsts, white_directions(reduced))
     # The first stages alone give the effects well enough, and far more steadily than a tail does.
@@ -182,8 +188,8 @@ def _best_q(
 
     def error_terms(fit: MeanFit | QuantileFit) -> Array:
         if sampling.independent:
-            return by_quantile(fit.error_terms(Zt, ys), count)
-        return by_quantile(fit.influence(Zt, ys, maps[:, p : p + 1])[:, :, 0], count)
+            return by_quantile(fit.error_terms(rows), count)
+        return by_quantile(fit.influence(rows, maps[:, p : p + 1])[:, :, 0], count)
 
     early, own = error_terms(first), error_terms(reduced)
     fixed = early[:, 0] - xp.sum(early[:, 1:] * effects[..., None], axis=1)

@@ -90,7 +90,7 @@ def two_stage_influence(fit: TwoStageFit, rows: Rows) -> TwoStageEstimates:
     (maps, mean, biases), shares = fit.linearisation, _shares(fit).T[..., None, None]
 
     def on(stage: MeanFit | QuantileFit, loadings: Array) -> Array:
-        return stage.influence(rows.exogenous, rows.outcomes, loadings)
+        return stage.influence(rows, loadings)
 
     moved = on(fit.reduced, fit.q[:, None, None] * maps)[0] + on(fit.first, shares * maps).sum(0)
     coef = rows.weight * moved

@@ -30,7 +30,7 @@ def wald_statistics(estimation: IVQREstimation, taus: np.ndarray, alphas: np.nda
         return np.zeros(0)
     rows = estimation.put(estimation.rows._replace(weight=estimation.fit.rows.weight))
     family = family_of(rows, estimation.options.rule, estimation.sampling)
-    cold = np.full((len(taus), len(family.design.Xt)), np.nan)
+    cold = np.full((len(taus), family.size), np.nan)
     fits = fit_candidates(family, Candidate._make([taus, alphas, cold]))
     return np.asarray(assess(family, fits).wald)
 

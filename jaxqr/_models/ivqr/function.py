@@ -17,7 +17,7 @@ from jaxqr._estimators.ivqr.estimator import IVQR
 from jaxqr._inference.density import Density
 from jaxqr._models.driver import estimate
 from jaxqr._models.ivqr.result import IVQRResult
-from jaxqr._models.options import Cluster, Options, Vcov
+from jaxqr._models.options import BiasCorrection, Cluster, Options, Vcov
 
 
 def ivqr(
@@ -39,13 +39,15 @@ def ivqr(
     draws: int | None = None,
     seed: int = 0,
     optimal_weights: bool = False,
+    bias_correction: BiasCorrection = None,
 ) -> IVQRResult:
     """Instrumental variable quantile regression (Chernozhukov and Hansen).
 
     Arguments not listed here are those of `quantreg`.
 
     Args:
-        formula: As in "y ~ x + [d ~ z]". `d` may be binary, and there may be several.
+        formula: As in "y ~ x + [d ~ z]", or with fixed effects "y ~ x + [d ~ z] | firm". `d` may
+            be binary, and there may be several.
         method: "inverse" looks for the effect that leaves the instruments no coefficient; it
             searches in one or two endogenous columns. "smooth" solves smoothed equations, in any
             number.
@@ -65,7 +67,8 @@ def ivqr(
         >>> fit.coef().xs("d", level="term").round(1).to_dict()
         {0.25: 0.6, 0.75: 0.5}
     """
-    options = Options(weights, cluster, vcov, density, time, lags, draws, seed, optimal_weights)
+    shared = weights, cluster, vcov, density, time, lags, draws, seed, optimal_weights
+    options = Options(*shared, bias_correction=bias_correction)
     check_choice("method", method, ["inverse", "smooth"])
     check_choice("instruments", instruments, ["projected", "raw"])
     owners = (

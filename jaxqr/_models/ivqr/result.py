@@ -70,7 +70,7 @@ class IVQRResult(LinearIVResult):
     def _least_squares(self) -> np.ndarray:
         with in_float64():
             coef = two_stage_least_squares(self._estimation.put(self._estimation.rows)).coef
-        return np.asarray(coef)[self._design.order]
+        return np.asarray(coef)[self._estimation.rows.groups.size :][self._design.order]
 
     @property
     def bandwidth(self) -> pd.Series | None:

@@ -15,7 +15,7 @@ from jaxqr._estimators.triangular.shock_columns import Control, Model
 from jaxqr._estimators.triangular.system import EffectRule
 from jaxqr._inference.density import Density
 from jaxqr._models.driver import estimate
-from jaxqr._models.options import Cluster, Options, Vcov
+from jaxqr._models.options import BiasCorrection, Cluster, Options, Vcov
 from jaxqr._models.structural.result import StructuralResult
 from jaxqr._models.structural.spread import has_spread_test
 from jaxqr._models.systems import system_estimator
@@ -42,6 +42,7 @@ def control_variate(
     optimal_weights: bool = False,
     average_weights: str | None = None,
     instruments: str | Sequence[str] | None = None,
+    bias_correction: BiasCorrection = None,
     **further_taus: ArrayLike,
 ) -> StructuralResult:
     """Structural quantile effects, with the first stage's residual as a control function.
@@ -50,6 +51,7 @@ def control_variate(
 
     Args:
         formula: As in "y ~ x + [d ~ z]": `d` is endogenous and continuous, `z` its instrument.
+            Fixed effects after a '|' enter both stages.
             Or a list of two or more `Equation`s, the outcome's first.
         tau1: Quantiles of the outcome's own shock.
         tau2: Quantiles of the endogenous variable's shock.
@@ -74,7 +76,8 @@ def control_variate(
         0.9     0   10   21
     """
     shared = (weights, cluster, vcov, density, time, lags, draws, seed, optimal_weights)
-    options, taus = Options(*shared, average_weights), {"tau1": tau1, "tau2": tau2, **further_taus}
+    options = Options(*shared, average_weights, bias_correction)
+    taus = {"tau1": tau1, "tau2": tau2, **further_taus}
     return _structural(CONTROL_VARIATE, formula, data, taus, model, control, instruments, options)
 
 
@@ -97,13 +100,14 @@ def average_derivative(
     optimal_weights: bool = False,
     average_weights: str | None = None,
     instruments: str | Sequence[str] | None = None,
+    bias_correction: BiasCorrection = None,
     **further_taus: ArrayLike,
 ) -> StructuralResult:
     """Structural quantile effects, by Chesher's derivatives averaged over the rows.
 
     It assumes less than `control_variate`, whose arguments it takes. Its equations
     are hybrids, which read the instruments in place of control variates, so `instruments` must
-    name them.
+    name them. It takes fixed effects only with `model="location"`.
 
     Examples:
         >>> import jaxqr
@@ -113,7 +117,8 @@ def average_derivative(
         22
     """
     shared = (weights, cluster, vcov, density, time, lags, draws, seed, optimal_weights)
-    options, taus = Options(*shared, average_weights), {"tau1": tau1, "tau2": tau2, **further_taus}
+    options = Options(*shared, average_weights, bias_correction)
+    taus = {"tau1": tau1, "tau2": tau2, **further_taus}
     return _structural(
         AVERAGE_DERIVATIVE, formula, data, taus, model, control, instruments, options
     )

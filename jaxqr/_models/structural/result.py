@@ -1,6 +1,6 @@
 """The result of a structural estimator."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
@@ -15,6 +15,7 @@ from jaxqr._data.systems.design import Structure
 from jaxqr._data.warnings import warn, where
 from jaxqr._estimators.triangular.average_derivative import OVERIDENTIFICATION
 from jaxqr._estimators.triangular.estimator import by_equation
+from jaxqr._estimators.triangular.system import Grid
 from jaxqr._models.driver import Estimation
 from jaxqr._models.first_stage import f_statistics
 from jaxqr._models.instrumented import Instrumented
@@ -35,6 +36,7 @@ from jaxqr._results.storage.results import TABLE, TEST, TEXTS, Field, results_by
 from jaxqr._results.summary import Block, cell_text, surface_text
 from jaxqr._results.table import Table, averaged, difference
 from jaxqr._runtime.staging import in_float64
+from jaxqr._solver.groups import Groups
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -80,7 +82,7 @@ class StructuralResult(Instrumented):
         estimation = self._estimation
         new, index = self._structure.read(new_data)
         rows = by_equation(padded_rows(new, estimation.sample.placement))
-        inputs = estimation.put((estimation.fit.grid, rows))
+        inputs = estimation.put((self._grid, rows))
         values = np.asarray(estimation.design.system.structural_quantiles(*inputs))
         by_cell = np.moveaxis(over_grid(self._table.grid, values[..., : len(index)]), -1, 0)
         lost, complete = np.isnan(self._table.estimate).all(-1), np.isfinite(new.regressors).all(0)
@@ -91,6 +93,38 @@ class StructuralResult(Instrumented):
             )
             warn([warning])
         return np.where(lost, np.nan, by_cell), index
+
+    @property
+    def _grid(self) -> Grid:
+        """The coefficients behind each cell, with any bias correction."""
+        estimation, grid = self._estimation, self._estimation.fit.grid
+        if not estimation.options.bias_correction:
+            return grid
+        outcome, first = (estimation.correction[at] for at in estimation.positions[:2])
+        first = np.pad(first[0], ((0, 0), (0, grid.first_coefs.shape[1] - first.shape[2])))
+        return grid._replace(outcome=grid.outcome + outcome, first_coefs=grid.first_coefs + first)
+
+    def _fitted_effects(self) -> np.ndarray:
+        fit, effects = self._estimation.fit, self._estimation.fit.stages[0].effects
+        if not fit.grid.system.uses_control_variate:
+            # The instruments make up for the first stage's effect, and move y by Chesher's ratio.
+            ratios = fit.average.effects[..., list(self._structure.shocks.values())]
+            effects = effects - ratios * fit.stages[1].effects[0, :, None]
+        return over_grid(self._table.grid, effects)
+
+    def _corrections(self) -> Iterator[np.ndarray]:
+        estimation, grids = self._estimation, (self._grid, self._estimation.fit.grid)
+        rows = by_equation(estimation.design.rows)._replace(groups=Groups())
+        for row, column in np.ndindex(self._table.estimate.shape[:2]):
+            cells = (
+                grid._replace(
+                    outcome=grid.outcome[column, row, None, None],
+                    first_coefs=grid.first_coefs[column, None],
+                )
+                for grid in grids
+            )
+            after, before = (cell.system.structural_quantiles(cell, rows)[0, 0] for cell in cells)
+            yield np.asarray(after - before)
 
     @cached_property
     def _stages(self) -> dict[str, Any]:

@@ -44,25 +44,26 @@ class Spread:
         self.test = None if estimation.fit.quartiles is None else self._test()
         self.floored, self._vanishes, system = 0, False, estimation.design.system
         if isinstance(system, LinearSystem) and system.scaled:
-            rows = by_equation(estimation.design.rows)
+            rows, count = by_equation(estimation.rows), len(estimation.sample.frame)
             at = system.at_quantiles(
                 estimation.fit.grid.first_coefs, rows, system.first_columns(rows)
             )
-            self.floored = int(np.sum(at.s <= at.least))
+            self.floored = int(np.sum(at.s[:count] <= at.least))
             self._vanishes = np.isnan(at.least) and np.isfinite(at.s).all()
 
     def _test(self) -> HypothesisTest | None:
         estimation, design = self._estimation, self._estimation.design
         count, names = len(design.equations), design.equations[-1]
         table = estimation.table(_GRID, names.terms, estimation.positions[count][0])
-        constant = np.arange(len(names.terms)) == 0
+        absorbed = bool(design.sample.fixed_effects)
+        constant = (np.arange(len(names.terms)) == 0) & (not absorbed)
         if isinstance(design.system, Equations):
             inputs = estimation.put((names.start, np.zeros(0), by_equation(estimation.rows)))
             constant = (
                 np.ptp(np.asarray(Step(design.system, count - 1).tangent(*inputs)[0]), 1) == 0
             )
         slopes = np.flatnonzero(~constant & np.isfinite(table.std_error).all(axis=0))
-        if not constant.any() or not len(slopes):
+        if not (constant.any() or absorbed) or not len(slopes):
             return None
         hypothesis = f"{self._name}: the same interquartile range at every row"
         df = sampling_df(estimation.sample, estimation.options)

@@ -1,34 +1,32 @@
-"""`mmqr`, and its result."""
+"""The result of `mmqr`."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any, ClassVar, Literal, get_args
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from jaxqr._data.arguments import check_choice, quantiles
-from jaxqr._data.fixed_effects import PanelDesign, panel_design
+from jaxqr._data.design import LinearDesign
+from jaxqr._data.wording import command
+from jaxqr._estimators.first_stages import fit_first_stage, outcomes_of
 from jaxqr._estimators.mmqr.estimator import MMQR
-from jaxqr._estimators.mmqr.influence import InfluenceForm, InfluenceRule
-from jaxqr._inference.density import Density
 from jaxqr._models.crossings import rearranging
-from jaxqr._models.driver import Estimation, estimate
-from jaxqr._models.options import Cluster, Options, Vcov
-from jaxqr._models.result import ModelResult
+from jaxqr._models.driver import Estimation
+from jaxqr._models.first_stage import Strength, f_statistics
+from jaxqr._models.instrumented import Instrumented
+from jaxqr._models.linear_iv import first_stage_line, linear_strengths
+from jaxqr._models.short_panels import mmqr_bias_warnings
 from jaxqr._models.tails import tail_warnings
 from jaxqr._results.estimates import Estimates, Paths
 from jaxqr._results.facts import Facts
-from jaxqr._results.storage.results import TABLE, TABLE_IF_SMALL, Field
+from jaxqr._results.storage.results import STATISTICS, TABLE, TABLE_IF_SMALL, Field
 from jaxqr._results.summary import Block, coefficients_text
 from jaxqr._results.table import Band, Table
 
-MMQREstimation = Estimation[MMQR, PanelDesign]
-_SHORT_PANEL = 10
+MMQREstimation = Estimation[MMQR, LinearDesign]
 
 
-class MMQRResult(ModelResult, Paths):
+class MMQRResult(Instrumented, Paths):
     """The coefficients at each quantile: `location + q * scale`.
 
     Examples:
@@ -43,29 +41,36 @@ class MMQRResult(ModelResult, Paths):
     _saved: ClassVar[dict[str, Field]] = {
         **dict.fromkeys(["location", "scale", "error"], TABLE),
         "joint": TABLE_IF_SMALL,
+        **Instrumented._saved,
+        "first_stage_f": STATISTICS.or_none()._replace(if_absent=lambda *_: None),
     }
 
     def __init__(self, estimation: MMQREstimation) -> None:
-        table, at = self._tabulate(estimation), estimation.positions
-        super().__init__(estimation, table, _facts(estimation, table))
-        self._location = estimation.table({}, table.terms, at.location)
-        self._scale = estimation.table({}, table.terms, at.scale)
-        self._error = estimation.table(table.grid, ["q"], at.q[:, None])
+        design, at, strengths = estimation.design, estimation.positions, _strengths(estimation)
+        weak = any(found.weak.any() for found in strengths)
+        lost = any(found.unidentified.any() for found in strengths)
+
+        def tabulate(grid: dict[str, np.ndarray], terms: list[str], at: np.ndarray) -> Table:
+            return estimation.table(grid, terms, at, lost).marked(weak)
+
+        table = estimation.coefficients(at.coef, lost).marked(weak)
+        super().__init__(estimation, table, _facts(estimation, table, strengths))
+        self._first_stage_f = f_statistics(table.grid, strengths) if strengths else None
+        location, scale, coef = (own[..., design.order] for own in (at.location, at.scale, at.coef))
+        self._location = tabulate({}, table.terms, location)
+        self._scale = tabulate({}, table.terms, scale)
+        self._error = tabulate(table.grid, ["q"], at.q[:, None])
         terms = [*table.terms * 2, *["q"] * len(at.q), *table.terms * len(at.q)]
         # A saved result may lack it.
-        self._joint: Table | None = estimation.table({}, terms, np.arange(len(terms)))
+        self._joint: Table | None = tabulate({}, terms, np.hstack([location, scale, at.q, *coef]))
 
     @staticmethod
     def _tabulate(estimation: MMQREstimation) -> Table:
         return estimation.coefficients(estimation.positions.coef)
 
-    def _predictions(self, new_data: Any) -> tuple[np.ndarray, pd.Index]:
-        values, index = super()._predictions(new_data)
-        design, fit = self._estimation.design, self._estimation.fit.moments
-        for (location, scale), at in zip(fit.effects, design.codes_in(new_data), strict=True):
-            effects = location[at, None] + scale[at, None] * fit.estimates.q
-            values += np.where(at[:, None] < 0, np.nan, effects)
-        return values, index
+    def _fitted_effects(self) -> np.ndarray:
+        fit = self._estimation.fit.moments
+        return fit.effects[0] + fit.estimates.q[:, None] * fit.effects[1]
 
     @property
     def location(self) -> Estimates:
@@ -134,73 +139,44 @@ class MMQRResult(ModelResult, Paths):
         return [*(coefficients_text(t, title) for title, t in parts.items()), *super()._blocks()]
 
 
-class _OptionsWithGls(Options):
-    vcovs = (*Options.vcovs, "gls")
+def _strengths(estimation: MMQREstimation) -> list[Strength]:
+    if not estimation.design.endogenous:
+        return []
+    outcomes = outcomes_of(estimation.put(estimation.rows), None)
+    first_stage = fit_first_stage("ols", outcomes, estimation.estimator.taus, 0, None)
+    return linear_strengths(estimation, first_stage)
 
 
-def mmqr(
-    formula: str,
-    data: Any,
-    tau: ArrayLike = 0.5,
-    *,
-    influence: InfluenceForm = "exact",
-    weights: str | None = None,
-    cluster: Cluster = None,
-    vcov: Vcov | Literal["gls"] = "robust",
-    density: Density = "nid",
-    time: str | None = None,
-    lags: int | None = None,
-    draws: int | None = None,
-    seed: int = 0,
-) -> MMQRResult:
-    """Quantiles via moments (Machado and Santos Silva), with any number of fixed effects.
-
-    The regressors are exogenous, and may shift and scale the outcome but not change its shape.
-    Arguments not listed here are those of `quantreg`.
-
-    Args:
-        formula: As in "y ~ x", or with fixed effects to absorb, "y ~ x | firm + region:year".
-        influence: How the uncertainty of the location and the scale enters that of the quantiles:
-            "exact", "rowwise", or as in Stata's command, "mmqreg". The last two can give standard
-            errors that are too small.
-        vcov: As for `quantreg`; or "gls", which trusts the model. "iid" means the same.
-        density: That of the standardised residual: by a difference of its quantiles ("nid"), or by
-            a kernel.
-
-    Examples:
-        >>> import jaxqr
-        >>> data = jaxqr.simulate.kim_muller(2000).data.assign(firm=list(range(20)) * 100)
-        >>> fit = jaxqr.mmqr("y ~ x + d | firm", data, [0.25, 0.75])
-        >>> fit.coef()[0.25].round(1).to_dict()
-        {'x': 0.3, 'd': 0.1}
-    """
-    options = _OptionsWithGls(weights, cluster, vcov, density, time, lags, draws, seed, False)
-    check_choice("influence", influence, get_args(InfluenceForm))
-    rule = InfluenceRule(influence, density)
-    estimator = MMQR(quantiles("tau", tau), rule, gls=vcov in ("gls", "iid"))
-    return estimate(estimator, panel_design(formula, data, options.columns), options, MMQRResult)
-
-
-def _facts(estimation: MMQREstimation, table: Table) -> Facts:
+def _facts(estimation: MMQREstimation, table: Table, strengths: list[Strength]) -> Facts:
     design, rule = estimation.design, estimation.estimator.rule
-    sets = [f"{each.name} ({len(each.levels):,} levels)" for each in design.fixed_effects]
-    lines = [f"Absorbed: {', '.join(sets)}"] * bool(sets)
+    lines = [first_stage_line(strengths)] if strengths else []
     if alone := int(np.sum(estimation.fit.moments.weights[: len(design.rows.y)] == 0)):
         lines += [
             f"Rows fitted perfectly, as a level's only row is, and so left out of q: {alone:,}"
         ]
-    title, warnings = "Quantiles via moments", _warnings(estimation, table)
-    facts = estimation.facts(
+    title, warnings = (
+        "Quantiles via moments",
+        [text for own in strengths for text in own.warnings()],
+    )
+    if not any(own.unidentified.any() for own in strengths):
+        warnings += _warnings(estimation, table)
+    return estimation.facts(
         title, table, lines, warnings, density=rule.density, influence=rule.form
     )
-    return replace(facts, absorbed=tuple(each.name for each in design.fixed_effects))
 
 
 def _warnings(estimation: MMQREstimation, table: Table) -> Iterator[str]:
     design, fit = estimation.design, estimation.fit.moments
     rows, used = len(design.rows.y), fit.weights > 0
     yield from tail_warnings(design.outcome, table.grid, design.sample, estimation.options, 1, None)
-    if np.isnan(table.estimate).any():
+    failed = np.isnan(fit.estimates.coef).any()
+    if failed and design.endogenous:
+        yield (
+            "The estimates are NaN: the moment conditions have no root at which the scale is "
+            "positive. The usual causes are weak instruments, outliers, a dummy for very few "
+            f"rows, or a spread that is far from linear in the regressors. Try {command('ivqr')}."
+        )
+    elif failed:
         yield (
             "The estimates are NaN: the least-squares fits failed. Look for nearly collinear "
             "columns, or for fixed effects whose levels few rows link."
@@ -211,11 +187,4 @@ def _warnings(estimation: MMQREstimation, table: Table) -> Iterator[str]:
             "The fitted quantiles cross there, and GLS standard errors can be far too large. "
             + rearranging()
         )
-    for each in design.fixed_effects:
-        levels = len(np.unique(each.codes[used[:rows]]))
-        if used.sum() < _SHORT_PANEL * levels:
-            yield (
-                f"The levels of {each.name!r} have {used.sum() / levels:.1f} rows on average. With "
-                f"fewer than {_SHORT_PANEL}, the scale is biased, and so the slopes away from the "
-                "median; standard errors are too small unless they are clustered."
-            )
+    yield from mmqr_bias_warnings(estimation, table)

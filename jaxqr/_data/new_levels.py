@@ -1,0 +1,70 @@
+"""Which of a sample's fixed effects new rows have."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxqr._data.arguments import quoted
+from jaxqr._data.fixed_effects import Levels
+from jaxqr._data.frames import as_frame
+from jaxqr._data.sample import Sample, formula_columns
+from jaxqr._data.warnings import warn
+from jaxqr._solver.groups import Groups
+
+_MISSING, _UNSEEN = -1, -2
+_ROUNDING = 1e-5
+
+
+def groups_in(sample: Sample, new_data: Any) -> tuple[Groups, np.ndarray]:
+    """The new rows' levels, and which rows have an effect in every set."""
+    codes = _all_codes(sample, new_data)
+    return sample.fixed_effects.grouping(codes.clip(0)), codes.min(axis=0) >= 0
+
+
+def estimable_groups_in(sample: Sample, new_data: Any) -> tuple[Groups, np.ndarray]:
+    """`groups_in`, less the rows whose effects' sum is not known. It warns of both kinds."""
+    effects, codes = sample.fixed_effects, _all_codes(sample, new_data)
+    groups, known = effects.grouping(codes.clip(0)), codes.min(axis=0) >= 0
+    if (unseen := codes == _UNSEEN).any():
+        names = quoted(np.array(effects.names)[unseen.any(axis=1)].tolist())
+        text = (
+            f"The predictions are NaN in {unseen.any(axis=0).sum():,} of {len(known):,} rows, "
+            f"which have a level of {names} that the fit has not seen. Drop those rows, or give "
+            "them a level from the sample."
+        )
+        warn([text])
+    if len(effects.sets) > 1 and new_data is not sample.frame:
+        # A random change of the effects, less all of it that the sample can tell.
+        change: Any = np.random.default_rng(0).normal(size=(1, groups.size))
+        change -= effects.absorbed(effects.groups.at_rows(change), sample.weights).effects
+        if (apart := known & (abs(groups.at_rows(change)[0]) > _ROUNDING)).any():
+            text = (
+                f"The predictions are NaN in {apart.sum():,} of {len(known):,} rows, which pair "
+                f"levels of {quoted(effects.names)} that no rows of the sample connect. To predict "
+                "there, absorb fewer sets."
+            )
+            warn([text])
+        known &= ~apart
+    return groups, known
+
+
+def _all_codes(sample: Sample, new_data: Any) -> np.ndarray:
+    sets, data = sample.fixed_effects.sets, as_frame(new_data, "new_data")
+    if new_data is sample.frame:
+        return np.array([own.codes for own in sets])
+    frames = (formula_columns(data, sample.scope._replace(columns=own.columns)) for own in sets)
+    return np.array(list(map(_codes, sets, frames)))
+
+
+def _codes(levels: Levels, frame: pd.DataFrame) -> np.ndarray:
+    ours, theirs = [], []
+    for name in frame:
+        codes, known = pd.factorize(levels.labels[name])
+        by_value = {level: position for position, level in enumerate(known)}
+        new_codes, values = pd.factorize(frame[name])
+        found = [by_value.get(value, by_value.get(str(value), -1)) for value in values]
+        ours.append(codes)
+        theirs.append(np.array([*found, -1])[new_codes])
+    at = pd.MultiIndex.from_arrays(ours).get_indexer(pd.MultiIndex.from_arrays(theirs))
+    return np.where(frame.isna().any(axis=1), _MISSING, np.where(at < 0, _UNSEEN, at))

@@ -1,0 +1,155 @@
+"""The moment conditions of MM-QR with instruments, and their root.
+
+With X = [x, d], s = X'scale and U = (y - X'location) / s, they are
+
+    sum_i w_i C_i U_i = 0,  sum_i w_i C_i (|U_i| - 1) = 0,
+
+where C holds `x` and the least-squares fits of `d`. The dummies of any fixed effects are in both X
+and C. A short level may have no root with a positive scale, so with fixed effects the divisor has a
+floor: the errors are then R / max(s, floor) and (|R| - s) / max(s, floor), for the residual R.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxqr._runtime.arrays import namespace
+from jaxqr._solver.fixed_effects.elimination import instrumented_solver
+from jaxqr._solver.groups import Groups, joined
+from jaxqr._solver.linalg import epsilon
+
+_NEWTON_STEPS, _HALVINGS = 100, 30
+_LEAST_START = 0.2  # of the mean scale, at any row
+_TO_BOUNDARY = 0.9
+_MAX_ROUNDS, _KRYLOV_STEPS = 2000, 40
+_LENGTH = 0.7  # of a whole step, with which a short level can swing between two states
+
+
+class Moments(NamedTuple):
+    """White regressors and instruments, (p + k, n), a scaled outcome, and weights that sum to one.
+
+    The unknowns, `both`, are (2, L + p + k): the location's coefficients, and the scale's.
+    """
+
+    Xt: Array
+    Ct: Array
+    y: Array
+    share: Array
+    groups: Groups
+    floor: Array
+
+    def errors(self, both: Array) -> tuple[Array, Array]:
+        """The two errors, (2, n), and their divisor, (n,), which is one at a row of no weight."""
+        xp, (location, scale) = namespace(both), self.groups.fitted(both, self.Xt)
+        residual = self.y - location
+        divisor = xp.where(self.share > 0, xp.maximum(scale, self.floor), 1)
+        return xp.stack([residual, abs(residual) - scale]) / divisor, divisor
+
+    def sums(self, columns: Array, values: Array) -> Array:
+        """The weighted sums of `values`, (..., n), times the dummies and the `columns`."""
+        return joined(self.groups.sums(values * self.share), values * self.share @ columns.T)
+
+    def values(self, both: Array) -> Array:
+        return self.sums(self.Ct, self.errors(both)[0])
+
+    def slopes(self, both: Array) -> Array:
+        """Minus each error's slope in the fitted location and scale, (error, fitted, n)."""
+        xp, ((u, deviation), divisor) = namespace(both), self.errors(both)
+        free = divisor > self.floor
+        rows = [xp.ones_like(u), u * free], [xp.sign(u), 1 + deviation * free]
+        return xp.stack([xp.stack(row) for row in rows]) / divisor
+
+    def jacobian(self, both: Array) -> Array:
+        """Minus that of the flattened `values`, if there are no fixed effects."""
+        xp, slopes = namespace(both), self.slopes(both)
+        return xp.block([[self.sums(self.Xt, self.Ct * s) for s in row] for row in slopes])
+
+    def loadings(self, both: Array) -> Callable[[Array], Array]:
+        """From an estimate's gradient in `both` to a, (2, n): its influence is w a'errors."""
+        xp, slopes, groups = namespace(both), self.slopes(both), self.groups
+        if not groups:
+            matrix = self.jacobian(both).T
+            return lambda gradient: xp.solve(matrix, gradient.ravel()).reshape(2, -1) @ self.Ct
+        solve = instrumented_solver(self.Ct, self.Xt, groups, self.share * slopes[0, 0])
+
+        def at_rows(flat: Array) -> Array:
+            return groups.fitted(xp.stack([solve(part) for part in flat.reshape(2, -1)]), self.Ct)
+
+        def product(flat: Array) -> Array:
+            return self.sums(self.Xt, (slopes * at_rows(flat)[:, None]).sum(axis=0)).ravel()
+
+        def one(gradient: Array) -> Array:
+            target, eps = gradient.ravel(), epsilon(gradient)
+            found = xp.gmres(product, target, eps**0.6, _KRYLOV_STEPS)
+            solved = xp.linalg.norm(product(found) - target) <= eps**0.3 * xp.linalg.norm(target)
+            return xp.where(solved, at_rows(found), xp.nan)
+
+        return one
+
+
+def find_root(moments: Moments) -> Array:
+    """The root, or NaN. `moments.y` must be the residual of two-stage least squares."""
+    xp, (Xt, Ct, y, share, groups, _) = namespace(moments.y), moments
+    solve = instrumented_solver(Xt, Ct, groups, share)
+    scale = solve(moments.sums(Ct, abs(y)))
+    if groups:
+        return _reweighted_least_squares(moments, xp.stack([0 * scale, scale]))
+    # The start is drawn towards a constant scale until it is positive.
+    flat = Xt @ share
+    ours, theirs = scale @ Xt, flat @ Xt
+    low = (share > 0) & (ours < _LEAST_START * theirs)
+    reach = xp.where(low, (1 - _LEAST_START) * theirs / (theirs - ours), 1).min()
+    return _newton(moments, xp.stack([0 * flat, flat + xp.clip(reach, 0, 1) * (scale - flat)]))
+
+
+def _newton(moments: Moments, start: Array) -> Array:
+    """Newton's steps, cut short to keep the scale positive."""
+    xp, used, tolerance = namespace(start), moments.share > 0, epsilon(start) ** 0.75
+
+    def misfit(both: Array) -> Array:
+        return xp.linalg.norm(moments.values(both))
+
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        both, size, count = state
+        direction = xp.solve(moments.jacobian(both), moments.values(both).ravel()).reshape(2, -1)
+        falls = -(direction[1] @ moments.Xt) / moments.errors(both)[1]
+        longest = _TO_BOUNDARY / xp.maximum(xp.where(used, falls, 0).max(), _TO_BOUNDARY)
+
+        def halve(search: tuple[Array, Array]) -> tuple[Array, Array]:
+            return search[0] / 2, misfit(both + search[0] / 2 * direction)
+
+        def too_far(search: tuple[Array, Array]) -> Array:
+            return (search[1] >= size) & (search[0] > longest * 0.5**_HALVINGS)
+
+        length, after = xp.while_loop(too_far, halve, (2 * longest, 2 * size))
+        return both + length * direction, after, count + 1
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        return (state[1] > tolerance) & (state[2] < _NEWTON_STEPS)
+
+    both, size, _ = xp.while_loop(unfinished, step, (start, misfit(start), xp.array(0)))
+    return xp.where(size <= tolerance, both, xp.nan)
+
+
+def _reweighted_least_squares(moments: Moments, start: Array) -> Array:
+    """Two-stage least squares of both equations under the weights 1 / s, until they settle.
+
+    Among thousands of levels, Newton's steps would always be too long for some one of them.
+    """
+    xp, (Xt, Ct, _, share, groups, _) = namespace(start), moments
+    tolerance = epsilon(start) ** 0.55
+
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        both, _, count = state
+        errors, divisor = moments.errors(both)
+        solve = instrumented_solver(Xt, Ct, groups, share / divisor)
+        move = xp.stack([solve(sums) for sums in moments.sums(Ct, errors)])
+        size = xp.sqrt((groups.fitted(move, Xt) / divisor) ** 2 @ share).sum()
+        return both + _LENGTH * move, size, count + 1
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        return (state[1] > tolerance) & (state[2] < _MAX_ROUNDS)
+
+    both, size, _ = xp.while_loop(unfinished, step, (start, share.sum(), xp.array(0)))
+    return xp.where(size <= tolerance, both, xp.nan)

@@ -1,0 +1,1 @@
+"""`mmqr`, and its result."""

@@ -1,0 +1,80 @@
+"""The public function."""
+
+from typing import Any, Literal, get_args
+
+from numpy.typing import ArrayLike
+
+from jaxqr._data.arguments import check_choice, quantiles
+from jaxqr._data.design import parse_for, plain_design
+from jaxqr._data.instruments import bracket_design
+from jaxqr._data.wording import argument
+from jaxqr._estimators.mmqr.estimator import MMQR
+from jaxqr._estimators.mmqr.influence import InfluenceForm, InfluenceRule
+from jaxqr._estimators.mmqr.instrumented import InstrumentedMMQR
+from jaxqr._inference.density import Density
+from jaxqr._models.driver import estimate
+from jaxqr._models.mmqr.result import MMQRResult
+from jaxqr._models.options import BiasCorrection, Cluster, Options, Vcov
+
+
+class _OptionsWithGls(Options):
+    vcovs = (*Options.vcovs, "gls")
+
+
+def mmqr(
+    formula: str,
+    data: Any,
+    tau: ArrayLike = 0.5,
+    *,
+    influence: InfluenceForm = "exact",
+    weights: str | None = None,
+    cluster: Cluster = None,
+    vcov: Vcov | Literal["gls"] = "robust",
+    density: Density = "nid",
+    time: str | None = None,
+    lags: int | None = None,
+    draws: int | None = None,
+    seed: int = 0,
+    bias_correction: BiasCorrection = None,
+) -> MMQRResult:
+    """Quantiles via moments (Machado and Santos Silva), with fixed effects or instruments.
+
+    The regressors may shift and scale the outcome but not change its shape.
+    Arguments not listed here are those of `quantreg`.
+
+    Args:
+        formula: As in "y ~ x", or with fixed effects to absorb, "y ~ x | firm + region:year";
+            or with endogenous regressors, "y ~ x + [d ~ z]".
+        influence: How the uncertainty of the location and the scale enters that of the quantiles:
+            "exact", "rowwise", or as in Stata's command, "mmqreg". The last two can give standard
+            errors that are too small.
+        vcov: As for `quantreg`; or "gls", which trusts the model. "iid" means the same.
+        density: That of the standardised residual: by a difference of its quantiles ("nid"), or by
+            a kernel.
+
+    Examples:
+        >>> import jaxqr
+        >>> data = jaxqr.simulate.kim_muller(2000).data.assign(firm=list(range(20)) * 100)
+        >>> fit = jaxqr.mmqr("y ~ x + d | firm", data, [0.25, 0.75])
+        >>> fit.coef()[0.25].round(1).to_dict()
+        {'x': 0.3, 'd': 0.1}
+    """
+    shared = weights, cluster, vcov, density, time, lags, draws, seed
+    options = _OptionsWithGls(*shared, bias_correction=bias_correction)
+    check_choice("influence", influence, get_args(InfluenceForm))
+    if bias_correction and vcov in ("gls", "iid"):
+        raise ValueError(
+            f"{argument('vcov', vcov)} leaves out the noise that {argument('bias_correction')} "
+            "adds. Leave one of them out."
+        )
+    rule = InfluenceRule(influence, density)
+    taus = quantiles("tau", tau)
+    parsed, sample = parse_for(formula, data, options.columns, with_bracket=None)
+    if parsed.endogenous and influence != "exact":
+        raise ValueError(
+            f"{argument('influence', influence)} is for exogenous regressors. With instruments, "
+            "leave it out."
+        )
+    kind, build = (InstrumentedMMQR, bracket_design) if parsed.endogenous else (MMQR, plain_design)
+    estimator = kind(taus, rule, gls=vcov in ("gls", "iid"))
+    return estimate(estimator, build(formula, parsed, sample), options, MMQRResult)

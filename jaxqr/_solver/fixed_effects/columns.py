@@ -1,0 +1,58 @@
+"""The design [D, X], for the interior point and for Newton's method."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxqr._runtime.arrays import namespace
+from jaxqr._solver.columns import NormalSolver
+from jaxqr._solver.fixed_effects.elimination import effects_solver, rounding_of_sums
+from jaxqr._solver.groups import Groups, joined
+
+
+class ColumnsWithEffects(NamedTuple):
+    """The dummies and `Xt`, (p, n), with each row times its entry in `scales` if there are any."""
+
+    Xt: Array
+    groups: Groups
+    scales: Array | None = None
+
+    def _scaled(self, values: Array) -> Array:
+        return values if self.scales is None else values * self.scales
+
+    def fitted(self, coef: Array) -> Array:
+        return self._scaled(self.groups.fitted(coef, self.Xt))
+
+    def sums(self, values: Array) -> Array:
+        values = self._scaled(values)
+        return joined(self.groups.sums(values), self.Xt.dot(values))
+
+    def solver(self, scaling: Array, careful: bool) -> NormalSolver:
+        solve = self.inverse(self._scaled(self._scaled(scaling)))
+
+        def step(values: Array, score: Array | None) -> tuple[Array, Array]:
+            coef = solve(self.sums(values) if score is None else self.sums(values) + score)
+            return coef, self.fitted(coef)
+
+        return step
+
+    def inverse(self, weights: Array) -> Callable[[Array], Array]:
+        """From s to ([D, X]'W [D, X])^-1 s, without the `scales`.
+
+        The slopes are those of X less its own effects under these weights, at a cost of n p^2.
+        """
+        xp, p, weighted = namespace(weights), len(self.Xt), self.Xt * weights
+        of_effects = effects_solver(self.groups, weights)
+        sums, whole = self.groups.sums(weighted), weighted.dot(self.Xt.T)
+        own_effects = of_effects(sums)
+        # The ridge must cover the rounding of the difference's two parts.
+        ridge = rounding_of_sums(weights) * (whole.diagonal() + whole.trace() / p)
+        of_slopes = xp.cholesky_solver(whole - sums.dot(own_effects.T) + xp.diag(ridge))
+
+        def solve(score: Array) -> Array:
+            by_level = self.groups.effects(score)
+            slopes = of_slopes(self.groups.slopes(score) - own_effects.dot(by_level))
+            return joined(of_effects(by_level) - slopes.dot(own_effects), slopes)
+
+        return solve

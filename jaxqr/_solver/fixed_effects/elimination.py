@@ -1,0 +1,96 @@
+"""The normal equations of the effects, D'W D a = s, for weights of any spread.
+
+The first set's block is a diagonal F, so it is eliminated. With C for its block against the other
+sets and A for theirs, those solve the Schur complement A - C'F^-1 C. The sets share a constant, and
+more if they are nested or not connected. A ridge at rounding level then picks one of the solutions,
+all of which have the same D a.
+"""
+
+from collections.abc import Callable
+from itertools import accumulate
+
+from jax import Array
+
+from jaxqr._runtime.arrays import namespace, on_host
+from jaxqr._solver.groups import Groups, joined
+from jaxqr._solver.linalg import epsilon
+
+# From sums over the levels, (..., L), to the effects, (..., L).
+EffectsSolver = Callable[[Array], Array]
+
+_DENSE_PER_ROW, _MOST_DENSE = 6, 2**27  # entries of C: on the host, and on a device
+_MAX_STEPS = 10_000
+
+
+def rounding_of_sums(weights: Array) -> float:
+    """A bound on the relative rounding of a sum over the rows, which a ridge must cover."""
+    return (16 + 2 * len(weights) ** 0.5) * epsilon(weights)
+
+
+def effects_solver(groups: Groups, weights: Array) -> EffectsSolver:
+    """Factor D'W D for `weights`, (n,). A level that has no weight gets an effect of zero."""
+    xp, totals = namespace(weights), groups.sums(weights)
+    totals = xp.where(totals > 0, totals, 1)
+    if len(groups.counts) == 1:
+        return lambda sums: sums / totals
+    count, ridge = groups.counts[0], rounding_of_sums(weights) * totals
+    entries = max(count, groups.size - count) * (groups.size - count)
+    if on_host(weights) and entries > _DENSE_PER_ROW * len(weights):
+        from jaxqr._solver.fixed_effects.sparse import sparse_complement
+
+        cross, solve_others = sparse_complement(groups, weights, totals, ridge[count:])
+    elif entries <= _MOST_DENSE:
+        cross, *blocks = (_block(groups, weights, index) for index in range(len(groups.counts)))
+        complement = xp.concatenate(blocks) - (cross.T / totals[:count]) @ cross
+        solve_others = xp.cholesky_solver(complement + xp.diag(ridge[count:]))
+    else:
+        return _iterative_solver(groups, weights, totals, ridge)
+
+    def solve(sums: Array) -> Array:
+        first = sums[..., :count] / totals[:count]
+        others = solve_others((sums[..., count:] - first @ cross).T)
+        return xp.concatenate([first - (cross @ others).T / totals[:count], others.T], axis=-1)
+
+    return solve
+
+
+def instrumented_solver(
+    Xt: Array, Zt: Array, groups: Groups, weights: Array
+) -> Callable[[Array], Array]:
+    """From m, (L + p,), to the c that solves [D, Z]'W [D, X] c = m. There may be no sets."""
+    xp, weighted = namespace(weights), Zt * weights
+    if not groups:
+        return lambda moments: xp.solve(weighted @ Xt.T, moments)
+    solve = effects_solver(groups, weights)
+    of_x, of_z = solve(groups.sums(Xt * weights)), groups.sums(weighted)
+    matrix = weighted @ groups.removed(Xt, of_x).T
+
+    def one(moments: Array) -> Array:
+        of_levels = solve(groups.effects(moments))
+        slopes = xp.solve(matrix, groups.slopes(moments) - of_z @ of_levels)
+        return joined(of_levels - slopes @ of_x, slopes)
+
+    return one
+
+
+def _block(groups: Groups, weights: Array, index: int) -> Array:
+    """The block of D'W D of one set against all but the first, as a plain matrix."""
+    xp, height = namespace(weights), groups.counts[index]
+    *starts, width = accumulate(groups.counts[1:], initial=0)
+    places = groups.codes[index] * width
+    pairs = zip(groups.codes[1:], starts, strict=True)
+    parts = [xp.segment_sum(weights, places + (codes + at), height * width) for codes, at in pairs]
+    return sum(parts[1:], parts[0]).reshape(height, width)
+
+
+def _iterative_solver(groups: Groups, weights: Array, totals: Array, ridge: Array) -> EffectsSolver:
+    xp = namespace(weights)
+
+    def normal(effects: Array) -> Array:
+        return groups.sums(weights * groups.at_rows(effects)) + ridge * effects
+
+    def one(sums: Array) -> Array:
+        tolerance = epsilon(sums) ** 0.9
+        return xp.conjugate_gradients(normal, sums, tolerance, _MAX_STEPS, lambda s: s / totals)
+
+    return lambda sums: xp.map(one, sums.reshape(-1, groups.size)).reshape(sums.shape)

@@ -1,0 +1,116 @@
+"""Absorbed fixed effects give what their dummies give, in every exact estimator."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxqr
+from tests.data import instrumented_panel
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.FitWarning")
+
+DATA = instrumented_panel()
+# No level's rows divide at these, so the effects are unique, and with them the densities.
+TAUS = [0.3137, 0.7219]
+PLAIN, BRACKET = "y ~ x + d", "y ~ x + [d ~ z]"
+CURVED = "y ~ x + I(d**2) + d:x + [d ~ z + z2]"
+MODELS = {
+    "quantreg": (jaxqr.quantreg, PLAIN, {}),
+    "smoothed": (jaxqr.quantreg, PLAIN, {"bandwidth": 0.4}),
+    "control_variate": (jaxqr.control_variate, BRACKET, {}),
+    "curved": (jaxqr.control_variate, CURVED, {}),
+    "scaled": (jaxqr.control_variate, CURVED, {"control": "scaled"}),
+    "no controls": (jaxqr.control_variate, "y ~ [d ~ z]", {"model": "scale"}),
+    "average_derivative": (jaxqr.average_derivative, CURVED, {"model": "location"}),
+    "ivqr": (jaxqr.ivqr, BRACKET, {}),
+    "ivqr alone": (jaxqr.ivqr, "y ~ [d ~ z]", {}),
+    "ivqr raw": (jaxqr.ivqr, "y ~ x + [d ~ z + z2]", {"instruments": "raw"}),
+    "ivqr grid": (jaxqr.ivqr, BRACKET, {"grid": np.linspace(0, 2, 9)}),
+    "ivqr smooth": (jaxqr.ivqr, BRACKET, {"method": "smooth", "bandwidth": 1.5}),
+    "two_stage": (jaxqr.two_stage, "y ~ x + [d ~ z + z2]", {"q": "optimal"}),
+    "trimmed": (jaxqr.two_stage, BRACKET, {"first_stage": "trimmed", "trim": 0.2137, "q": 0.5}),
+    "at each tau": (jaxqr.two_stage, "y ~ x + [d ~ z + z2]", {"first_stage": "quantile"}),
+}
+EACH = ["quantreg", "control_variate", "average_derivative", "ivqr", "two_stage"]
+OPTIONS = {
+    "weights": {"weights": "w"},
+    "clusters": {"cluster": "firm"},
+    "iid": {"vcov": "iid"},
+    "ker": {"density": "ker"},
+    "nid": {"density": "nid", "weights": "w"},
+    "hac": {"vcov": "hac"},
+    "bootstrap": {"vcov": "bootstrap", "draws": 20, "cluster": "firm"},
+    "jackknife": {"vcov": "jackknife", "cluster": "region", "weights": "w"},
+}
+
+
+def fit(name, after, data=DATA, **options):
+    function, formula, own = MODELS[name]
+    structural = function in (jaxqr.control_variate, jaxqr.average_derivative)
+    return function(f"{formula} {after}", data, *[TAUS] * (1 + structural), **own, **options)
+
+
+def both(name, sets=("firm", "year"), data=DATA, **options):
+    dummies = "".join(f" + C({own})" for own in sets)
+    return (fit(name, after, data, **options) for after in (f"| {' + '.join(sets)}", dummies))
+
+
+def assert_same(absorbed, dummies, rtol=1e-6):
+    assert np.isfinite(absorbed.se()).all()
+    assert_allclose(absorbed.coef(), dummies.coef()[absorbed.coef().index], rtol=rtol, atol=1e-8)
+    assert_allclose(absorbed.se(), dummies.se()[absorbed.se().index], rtol=rtol)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_model_equals_its_dummies(name):
+    absorbed, dummies = both(name, weights="w")
+    assert_same(absorbed, dummies)
+    assert_allclose(absorbed.covariance("d"), dummies.covariance("d"), rtol=1e-6)
+    assert_allclose(absorbed.predict(), dummies.predict(), atol=1e-6)
+    assert_allclose(absorbed.influence("d"), dummies.influence("d"), atol=1e-8)
+
+
+@pytest.mark.parametrize("options", OPTIONS)
+@pytest.mark.parametrize("name", EACH)
+def test_every_covariance_equals_that_of_the_dummies(name, options):
+    if name == "ivqr" and options in ("bootstrap", "jackknife"):
+        name = "ivqr smooth"
+    assert_same(*both(name, ["firm"], **OPTIONS[options]), rtol=1e-5)
+
+
+def test_two_way_clusters_are_the_dummies_three_parts():
+    # With dummies the whole matrix has negative eigenvalues, and their removal reaches the slopes.
+    data = instrumented_panel(firms=40, years=41).reset_index()
+    ways = "firm", "year", "index"
+    first, second, each = (fit("quantreg", "+ C(firm)", data, cluster=c).se() ** 2 for c in ways)
+    found = fit("quantreg", "| firm", data, cluster=["firm", "year"]).se() ** 2
+    wanted = first + second - each
+    assert_allclose(found, wanted[found.index], rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["quantreg", "scaled", "ivqr"])
+def test_optimal_weights_equal_those_of_the_dummies(name):
+    assert_same(*both(name, weights="w", optimal_weights=True))
+
+
+def test_the_stages_and_the_tests_equal_those_of_the_dummies():
+    absorbed, dummies = both("curved", weights="w", cluster="firm")
+    assert_same(absorbed.first_stage, dummies.first_stage)
+    assert_same(absorbed.second_stage, dummies.second_stage)
+    assert_allclose(absorbed.first_stage.predict(), dummies.first_stage.predict(), atol=1e-7)
+    assert_allclose(absorbed.first_stage_f, dummies.first_stage_f, rtol=1e-6)
+    assert_allclose(*(own.test_exogeneity().statistic for own in (absorbed, dummies)), rtol=1e-6)
+    absorbed, dummies = both("ivqr", ["firm"], weights="w")
+    assert_allclose(absorbed.first_stage_f, dummies.first_stage_f, rtol=1e-6)
+    pd.testing.assert_frame_equal(absorbed.test_effect(1), dummies.test_effect(1), rtol=1e-5)
+    assert_allclose(absorbed.two_stage_least_squares, dummies.two_stage_least_squares[["x", "d"]])
+
+
+@pytest.mark.parametrize("vcov", ["robust", "iid"])
+@pytest.mark.parametrize("name", ["quantreg", "curved", "ivqr", "two_stage"])
+def test_levels_of_one_row_count_as_with_dummies(name, vcov):
+    data = DATA.assign(firm=np.where(DATA.index % 60 == 0, 100 + DATA.index, DATA.firm))
+    absorbed, dummies = both(name, ["firm"], data, weights="w", vcov=vcov)
+    assert_same(absorbed, dummies, rtol=1e-5)
+    assert "Levels with one row, which say nothing of the slopes: 8 of firm" in absorbed.summary()
