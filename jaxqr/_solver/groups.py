@@ -1,11 +1,14 @@
 """The dummies D of some sets of fixed effects, held as each row's level in each set."""
 
+from functools import cached_property
 from itertools import accumulate, pairwise
+from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
-from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.arrays import namespace, on_host
 
 
 @jax.tree_util.register_pytree_node_class
@@ -39,10 +42,21 @@ class Groups:
         """Each set's part of `effects`, (..., L)."""
         return [effects[..., a:b] for a, b in pairwise(accumulate(self.counts, initial=0))]
 
+    @cached_property
+    def _runs(self) -> tuple[Any, Any] | None:
+        """If the rows are sorted by the first set, as a panel's are: where each level starts."""
+        steps = np.diff(self.codes[0], prepend=-1)
+        starts = np.flatnonzero(steps)
+        return (starts, self.codes[0][starts]) if len(starts) and steps.min() >= 0 else None
+
     def sums(self, values: Array) -> Array:
         """D'values, (..., L): the sums of `values`, (..., n), within each level."""
-        xp, pairs = namespace(values, self), zip(self.codes, self.counts, strict=True)
-        parts = [xp.segment_sum(values, codes, count) for codes, count in pairs]
+        xp, pairs = namespace(values, self), list(zip(self.codes, self.counts, strict=True))
+        parts = []
+        if self and on_host(values) and on_host(self.codes[0]) and (runs := self._runs):
+            parts.append(np.zeros((*values.shape[:-1], pairs.pop(0)[1]), values.dtype))
+            parts[0][..., runs[1]] = np.add.reduceat(values, runs[0], axis=-1)
+        parts += [xp.segment_sum(values, codes, count) for codes, count in pairs]
         return parts[0] if len(parts) == 1 else xp.concatenate([values[..., :0], *parts], axis=-1)
 
     def at_rows(self, effects: Array) -> Array:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._solver import across
 from jaxqr._solver.columns import Columns
 from jaxqr._solver.linalg import epsilon
@@ -34,7 +34,9 @@ class Optimum(NamedTuple):
     feasible: Array
 
 
-class _Point(NamedTuple):
+class Point(NamedTuple):
+    """The coefficients, and the four vectors over the rows."""
+
     # `below` is kept beside `above`, since 1 - above has no digits left near the optimum.
     coef: Array
     above: Array
@@ -48,7 +50,7 @@ class _Point(NamedTuple):
     def scaling(self) -> Array:
         return self.above * self.below / (self.under * self.below + self.over * self.above)
 
-    def moved(self, direction: "_Point", fraction: Array | float) -> "_Point":
+    def moved(self, direction: "Point", fraction: Array | float) -> "Point":
         """The step that goes `fraction` of the way to the boundary, and at most all the way."""
         xp = namespace(self.coef)
         rates = (
@@ -57,11 +59,13 @@ class _Point(NamedTuple):
         )
         dual, primal = (fraction / xp.maximum(across.largest(rate), fraction) for rate in rates)
         lengths = (primal, dual, dual, primal, primal)
-        return _Point(*(x + t * dx for x, t, dx in zip(self, lengths, direction, strict=True)))
+        return Point(*(x + t * dx for x, t, dx in zip(self, lengths, direction, strict=True)))
 
 
-class _State(NamedTuple):
-    point: _Point
+class Progress(NamedTuple):
+    """A point on the way, and whether the last step could be taken."""
+
+    point: Point
     complementarity: Array
     iterations: Array
     healthy: Array
@@ -87,43 +91,59 @@ def interior_point(
         barrier: The first barrier parameter: about the error of `start` in a typical fitted value.
         max_steps: The most iterations to take.
     """
-    xp = namespace(y)
-    target = epsilon(y) ** 0.8 / 16
+    xp, first = namespace(y), central_point(start, y - columns.fitted(start), barrier)
+    state = Progress(first, barrier, xp.zeros((), xp.int32), xp.isfinite(tau))
+    return optimum(columns, y, tau, outside, advance(columns, y, tau, outside, state, max_steps))
 
-    def step(state: _State) -> _State:
+
+def advance(
+    columns: Columns,
+    y: Array,
+    tau: Array,
+    outside: Array,
+    state: Progress,
+    max_steps: Array | int,
+    target: float = 0.0,
+) -> Progress:
+    """Step until the complementarity is down to `target`, or to rounding."""
+    xp, target = namespace(y), max(target, epsilon(y) ** 0.8 / 16)
+
+    def step(state: Progress) -> Progress:
         point = _mehrotra_step(columns, y, tau, outside, state.point, state.complementarity)
         level = point.complementarity()
         healthy = (level > 0) & (level < xp.inf) & xp.all(xp.isfinite(point.coef))
-        point = _Point(*(xp.where(healthy, *pair) for pair in zip(point, state.point, strict=True)))
-        return _State(point, level, state.iterations + 1, healthy)
+        if not (on_host(y) and healthy):
+            point = Point(
+                *(xp.where(healthy, *two) for two in zip(point, state.point, strict=True))
+            )
+        return Progress(point, level, state.iterations + 1, healthy)
 
-    def unfinished(state: _State) -> Array:
+    def unfinished(state: Progress) -> Array:
         return state.healthy & (state.complementarity > target) & (state.iterations < max_steps)
 
-    first = _central_point(start, y - columns.fitted(start), barrier)
-    end = xp.while_loop(
-        unfinished, step, _State(first, barrier, xp.zeros((), xp.int32), xp.isfinite(tau))
-    )
-    point = end.point
-    tolerance = 16 * (epsilon(y) * across.count(len(y))) ** 0.5
-    score = columns.sums(point.above - (1 - tau)) + outside
-    feasible = xp.max(xp.abs(score)) <= tolerance
+    return xp.while_loop(unfinished, step, state)
+
+
+def optimum(columns: Columns, y: Array, tau: Array, outside: Array, end: Progress) -> Optimum:
+    """The vertex near the last point, with that point's duals."""
+    point, tolerance = end.point, 16 * (epsilon(y) * across.count(len(y))) ** 0.5
+    feasible = abs(columns.sums(point.above - (1 - tau)) + outside).max() <= tolerance
     coef = _to_vertex(columns, y, point)
     return Optimum(coef, point.above, point.below, end.iterations, feasible)
 
 
-def _central_point(coef: Array, residual: Array, barrier: Array) -> _Point:
+def central_point(coef: Array, residual: Array, barrier: Array) -> Point:
     """The point with these residuals at which every complementary product equals `barrier`."""
     xp = namespace(residual)
     root = xp.hypot(residual, 2 * barrier)
     small = barrier + 2 * barrier**2 / (root + xp.abs(residual))
     over, under = small + xp.maximum(residual, 0), small + xp.maximum(-residual, 0)
-    return _Point(coef, barrier / under, barrier / over, over, under)
+    return Point(coef, barrier / under, barrier / over, over, under)
 
 
 def _mehrotra_step(
-    columns: Columns, y: Array, tau: Array, outside: Array, point: _Point, level: Array
-) -> _Point:
+    columns: Columns, y: Array, tau: Array, outside: Array, point: Point, level: Array
+) -> Point:
     xp = namespace(y)
     coef, above, below, over, under = point
     # Fresh residuals undo the drift of long steps, but at the end their rounding would dominate.
@@ -132,13 +152,13 @@ def _mehrotra_step(
     scaling = point.scaling()
     solve = columns.solver(scaling, True)
 
-    def direction(under_target: Array | float, over_target: Array | float) -> _Point:
+    def direction(under_target: Array | float, over_target: Array | float) -> Point:
         pull = residual + under_target / above - over_target / below
         d_coef, d_fitted = solve(scaling * pull + above - (1 - tau), outside)
         d_above = scaling * (pull - d_fitted)
         d_over = (over_target + over * d_above) / below - over
         d_under = (under_target - under * d_above) / above - under
-        return _Point(d_coef, d_above, -d_above, d_over, d_under)
+        return Point(d_coef, d_above, -d_above, d_over, d_under)
 
     affine = direction(0.0, 0.0)
     trial = point.moved(affine, 1.0)
@@ -160,7 +180,7 @@ def row_gaps(residual: Array, above: Array, below: Array) -> Array:
     return namespace(residual).maximum(residual * below, -residual * above)
 
 
-def _to_vertex(columns: Columns, y: Array, point: _Point) -> Array:
+def _to_vertex(columns: Columns, y: Array, point: Point) -> Array:
     """Pass exactly through the basic observations, unless that widens the duality gap.
 
     Their scaling dwarfs all others, so one weighted least-squares step lands on the vertex. Where

@@ -15,7 +15,7 @@ import jaxqr
 from jaxqr._cli.estimators import ESTIMATORS
 from jaxqr._cli.main import main
 from jaxqr._data.wording import for_command_line
-from tests.data import treated
+from tests.data import instrumented_panel, treated
 
 FIT = "quantreg data.csv 'y ~ âge' --tau 0.25,0.75"
 
@@ -131,3 +131,16 @@ def test_an_error_is_one_line(line, message, capsys):
     out, err = capsys.readouterr()
     assert message in err
     assert (out, err.count("\n"), os.listdir()) == ("", 1, ["data.csv"])
+
+
+@pytest.mark.filterwarnings("ignore::jaxqr.FitWarning")
+def test_fixed_effects_and_their_correction():
+    panel = instrumented_panel().assign(firm=lambda t: "=" + t.firm.astype(str))[::-1]
+    panel.to_csv("panel.csv", index=False)
+    flags = "--tau 0.3,0.7 --weights w --bias-correction jackknife --time year"
+    assert run(f"quantreg panel.csv 'y ~ x | firm' {flags} --fixed-effects effects.csv") == 0
+    options = {"weights": "w", "bias_correction": "jackknife", "time": "year"}
+    wanted = jaxqr.quantreg("y ~ x | firm", panel, [0.3, 0.7], **options).fixed_effects()
+    found = pd.read_csv("effects.csv")
+    assert found.iloc[1, :3].tolist() == ["firm", "'=0", 0.7]
+    np.testing.assert_allclose(found.estimate, wanted.to_numpy().ravel(), rtol=1e-8)

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxqr
-from tests.data import instrumented_panel
+from tests.data import instrumented_panel, real
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.FitWarning")
 
@@ -114,3 +114,115 @@ def test_levels_of_one_row_count_as_with_dummies(name, vcov):
     absorbed, dummies = both(name, ["firm"], data, weights="w", vcov=vcov)
     assert_same(absorbed, dummies, rtol=1e-5)
     assert "Levels with one row, which say nothing of the slopes: 8 of firm" in absorbed.summary()
+
+
+@pytest.mark.parametrize(
+    ("name", "formula", "losses"),
+    [
+        (
+            "nlswork",
+            "ln_wage ~ age + tenure + ttl_exp + not_smsa | idcode",
+            [1715.790352, 2073.974374, 1570.078891],
+        ),
+        (
+            "persson_tabellini",
+            "spl ~ polity_gt + lyp + trade + prop1564 + prop65 + lspl + oil_im + oil_ex + ygap"
+            " | ctrycd",
+            [984.1044647, 1152.609362, 890.3800868],
+        ),
+    ],
+)
+def test_the_losses_of_rs_quantreg(name, formula, losses):
+    data = real(name)
+    if name == "nlswork":
+        data = data[data.groupby("idcode").idcode.transform("size") >= 5]
+    assert_allclose(jaxqr.quantreg(formula, data, [0.25, 0.5, 0.75]).loss, losses, rtol=1e-9)
+
+
+def test_the_effects_are_the_dummies_coefficients():
+    data = DATA.sample(frac=1, random_state=0)
+    absorbed, dummies = both("quantreg", ["year", "firm"], data, weights="w")
+    effects, coef = absorbed.fixed_effects()[TAUS[0]], dummies.coef()[TAUS[0]]
+    assert effects["firm"].index.tolist() == list(range(30))
+    assert_allclose(effects["firm"], [0, *coef.filter(like="firm")], atol=1e-8)
+    assert_allclose(effects["year"] - coef["Intercept"], [0, *coef.filter(like="year")], atol=1e-8)
+
+
+@pytest.mark.parametrize("correction", [None, "jackknife"])
+@pytest.mark.parametrize("name", [*EACH, "mmqr"])
+def test_predictions_are_the_slopes_and_the_effects_also_after_saving(name, correction, tmp_path):
+    data = DATA.assign(year=pd.to_datetime(DATA.year, unit="D"), firm=DATA.firm / 2)
+    function = getattr(jaxqr, name)
+    formula = PLAIN if name in ("quantreg", "mmqr") else BRACKET
+    options = {"model": "location", "tau2": TAUS} if name in EACH[1:3] else {}
+    found = function(f"{formula} | firm + year", data, TAUS, **options, bias_correction=correction)
+    found.save(tmp_path / "fit")
+    effects = jaxqr.load(tmp_path / "fit").fixed_effects()
+    pd.testing.assert_frame_equal(effects, found.fixed_effects())
+    at_zero = found.predict(data.assign(x=0.0, d=0.0))
+    wanted = sum(effects.loc[own].loc[data[own]].to_numpy() for own in ("firm", "year"))
+    assert_allclose(at_zero, wanted, atol=1e-9)
+    # The correction turns the planes about each level's mean.
+    plain = function(f"{formula} | firm + year", data, TAUS, **options).predict()
+    assert_allclose((found.predict() - plain).groupby(data.firm).mean(), 0, atol=1e-8)
+
+
+@pytest.mark.parametrize("function", [jaxqr.quantreg, jaxqr.mmqr])
+def test_an_unseen_level_is_nan_with_a_warning(function):
+    found = function("y ~ x + d | firm + year", DATA)
+    new = DATA[:3].assign(year=[0, 1900, np.nan])
+    with pytest.warns(jaxqr.FitWarning, match="NaN in 1 of 3 rows.* level of 'year'"):
+        assert found.predict(new)[0.5].isna().tolist() == [False, True, True]
+
+
+def test_sets_that_are_nested_or_apart_are_named_and_change_nothing():
+    alone, nested = (
+        fit("quantreg", f"| {sets}", weights="w") for sets in ("firm", "region + firm")
+    )
+    assert_same(nested, alone)
+    assert "firm is nested in region" in nested.summary()
+    data = DATA.assign(year=DATA.year + 100 * (DATA.firm >= 12))
+    apart, dummies = both("quantreg", data=data, weights="w")
+    assert_same(apart, dummies)
+    assert "form 2 groups that no row connects" in apart.summary()
+    with pytest.warns(jaxqr.FitWarning, match="no rows of the sample connect"):
+        assert apart.predict(data[:2].assign(year=[3, 103])).isna().sum(axis=1).tolist() == [0, 2]
+
+
+@pytest.mark.parametrize("name", EACH)
+def test_a_regressor_that_is_constant_within_levels_is_named(name):
+    data = DATA.assign(size=np.sin(DATA.firm) + DATA.year / 7)
+    with pytest.warns(jaxqr.FitWarning, match="Dropped 'size': constant within the fixed effects"):
+        found = fit(name, "+ size | firm + year", data, weights="w")
+    assert_same(found, fit(name, "| firm + year", weights="w"))
+
+
+@pytest.mark.parametrize(
+    ("function", "formula", "options", "message"),
+    [
+        (jaxqr.quantreg, "y ~ d | z", {}, r"'z' looks continuous.*\[d ~ z\]"),
+        (jaxqr.ivqr, "y ~ d | z", {}, r"one bracket, as in"),
+        (jaxqr.ivqr, "y ~ x + [d ~ region] | firm", {}, "'region' is constant.*fixed effects"),
+        (jaxqr.two_stage, "y ~ x + [region ~ z] | firm", {}, "collinear.*fixed effects"),
+        (jaxqr.average_derivative, f"{BRACKET} | firm", {}, "not additive.*model='location'"),
+        (
+            jaxqr.average_derivative,
+            f"{BRACKET} | firm",
+            {"model": "location", "control": "scaled"},
+            "over the spread",
+        ),
+    ],
+)
+def test_what_cannot_be_absorbed_is_explained(function, formula, options, message):
+    with pytest.raises(ValueError, match=message):
+        function(formula, DATA, **options)
+
+
+def test_a_rounded_instrument_after_the_bar_warns():
+    with pytest.warns(jaxqr.FitWarning, match=r"'z' looks continuous.*\[d ~ z\]"):
+        jaxqr.quantreg("y ~ d | z", DATA.round(1))
+
+
+def test_a_model_without_effects_has_none_to_show():
+    with pytest.raises(ValueError, match="absorbs no fixed effects"):
+        jaxqr.quantreg(PLAIN, DATA).fixed_effects()

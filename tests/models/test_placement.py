@@ -9,12 +9,13 @@ from numpy.testing import assert_allclose
 
 import jaxqr
 from jaxqr import Equation
-from tests.data import panel, treated, triangular
+from tests.data import instrumented_panel, panel, treated, triangular
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.FitWarning")
 
 TAUS = [0.313, 0.687]
 CURVED = "y ~ x + I(x**2) + x:w + d:w + [d ~ z + z2]"
+ABSORBED = "y ~ x + [d ~ z] | firm"
 FITS = {
     "quantreg": lambda: jaxqr.quantreg("y ~ x + d", triangular(), TAUS, weights="w", density="nid"),
     "smoothed": lambda: jaxqr.quantreg("y ~ x + d", triangular(), TAUS, bandwidth=0.5, vcov="hac"),
@@ -39,6 +40,14 @@ FITS = {
     "ivqr": lambda: jaxqr.ivqr("y ~ x + [d ~ z]", treated(), TAUS),
     "two_stage": lambda: jaxqr.two_stage("dosed ~ x + [dose ~ z]", treated(), TAUS, q="optimal"),
     "mmqr": lambda: jaxqr.mmqr("y ~ x | firm + year", panel(), TAUS, vcov="bootstrap", draws=20),
+    "absorbed": lambda: jaxqr.control_variate(
+        f"{ABSORBED} + year", instrumented_panel(), TAUS, TAUS, weights="w", control="scaled"
+    ),
+    "corrected": lambda: jaxqr.two_stage(
+        ABSORBED, instrumented_panel(), TAUS, weights="w", bias_correction="jackknife"
+    ),
+    "absorbed ivqr": lambda: jaxqr.ivqr(ABSORBED, instrumented_panel(), TAUS, weights="w"),
+    "absorbed mmqr": lambda: jaxqr.mmqr(ABSORBED, instrumented_panel(), TAUS),
 }
 
 

@@ -15,7 +15,7 @@ import pytest
 import jaxqr
 from jaxqr._runtime import programs
 from tests.compiles import compiles
-from tests.data import triangular
+from tests.data import instrumented_panel, triangular
 from tests.scale import jobs
 from tests.scale.processes import output_of, started
 
@@ -54,6 +54,16 @@ def test_a_function_in_a_formula_compiles_once_for_all_formulas(nothing_kept):
             "y ~ x + w + I(w**2) + I(d**2) + [d ~ z]", data[:900], [0.2, 0.4], 0.5
         )
     assert names == ["jit(_with_derivatives)"]
+
+
+def test_no_panel_compiles_anything(nothing_kept):
+    with compiles() as names:
+        for firms in (20, 310):
+            data = instrumented_panel(firms)
+            jaxqr.quantreg("y ~ x + d | firm + year", data, bias_correction="jackknife")
+            for function in (jaxqr.control_variate, jaxqr.ivqr, jaxqr.two_stage, jaxqr.mmqr):
+                function("y ~ x + [d ~ z] | firm", data, 0.3)
+    assert not names
 
 
 def test_three_hundred_models_leave_the_callers_programs_alone(monkeypatch):

@@ -20,7 +20,7 @@ from jaxqr._runtime.batching import batch_size
 from jaxqr._runtime.loops import in_batches, map_fits
 from jaxqr._runtime.staging import staged
 from jaxqr._solver.family import solve_family
-from jaxqr._solver.fixed_effects.fits import fit_with_effects
+from jaxqr._solver.fixed_effects.fits import fit_bytes, fit_with_effects
 from jaxqr._solver.fixed_effects.within import WithinDesign, within_design
 from jaxqr._solver.linalg import gram_function
 from jaxqr._solver.losses import symmetric_score
@@ -133,7 +133,9 @@ def _fit(candidates: Candidate, family: Family) -> Candidate:
         return fit_with_effects(family.within, y, own.tau[None], None).coef[0]
 
     if family.within.groups:
-        return candidates._replace(coef=map_fits(with_effects, candidates, 32 * 8 * len(family.y)))
+        return candidates._replace(
+            coef=map_fits(with_effects, candidates, fit_bytes(family.within))
+        )
     ys = family.y - candidates.alpha @ family.Dt
     return candidates._replace(
         coef=solve_family(family.design, ys, candidates.tau, candidates.coef)

@@ -7,9 +7,17 @@ from jax import Array
 from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._runtime.loops import map_fits
 from jaxqr._solver.fixed_effects.columns import ColumnsWithEffects
+from jaxqr._solver.fixed_effects.screening import approach, screened
 from jaxqr._solver.fixed_effects.within import WithinDesign
 from jaxqr._solver.groups import joined
-from jaxqr._solver.interior_point import interior_point, row_gaps
+from jaxqr._solver.interior_point import (
+    Optimum,
+    Progress,
+    advance,
+    central_point,
+    optimum,
+    row_gaps,
+)
 from jaxqr._solver.linalg import epsilon, masked
 from jaxqr._solver.line_search import step_length
 from jaxqr._solver.losses import check_loss, smoothed_curvature, smoothed_loss, smoothed_score
@@ -19,6 +27,8 @@ from jaxqr._solver.solution import Solution, StandardFit, Status
 _CENTRING_ROUNDS, _WINSOR_SPREADS = 3, 6.0
 _MAX_STEPS = 500
 _SHRINK = 0.25
+_THREADED_ROWS = 50_000  # On fewer, the threads mostly wait for Python's lock.
+_FEW_ROWS = 4000  # on which screening does not pay
 _ARRAYS = 30  # of the rows' length, that one fit keeps alive
 
 
@@ -38,7 +48,7 @@ def fit_with_effects(
     within: WithinDesign, y: Array, taus: Array, bandwidth: Array | None
 ) -> Solution:
     """The fits at `taus`, whose `coef` is (quantiles, L + p). A `bandwidth` smooths them."""
-    xp, (design, groups, column_effects), p = namespace(y), within, len(within.design.Xt)
+    xp, (design, groups, column_effects) = namespace(y), within
     y = masked(y, design.weights > 0)
     status = xp.where(xp.isfinite(y).all(), design.status, Status.NOT_FINITE.value)
     status = xp.where((taus > 0) & (taus < 1), status, Status.INVALID_TAU.value)
@@ -49,7 +59,7 @@ def fit_with_effects(
             return _exact(problem, tau)
         return _smoothed(problem, tau, bandwidth / problem.spread)
 
-    fit = map_fits(one, xp.where(valid, taus, xp.nan), (_ARRAYS + p) * y.size * y.dtype.itemsize)
+    fit = map_fits(one, xp.where(valid, taus, xp.nan), fit_bytes(within))
     status = xp.where(valid & ~fit.converged, Status.NOT_CONVERGED.value, status).astype(xp.int32)
     white = xp.where((valid & fit.converged)[:, None], fit.coef, xp.nan)
     white = problem.centre + problem.spread * white
@@ -57,6 +67,14 @@ def fit_with_effects(
     loss, gap = (xp.where(valid, unit * part, xp.nan) for part in (fit.loss, fit.gap))
     coef = joined(groups.effects(white) - slopes @ column_effects, slopes)
     return Solution(coef, loss, gap, fit.iterations, status)
+
+
+def fit_bytes(within: WithinDesign) -> int:
+    """What one fit takes in `map_fits`. On the host that counts the copies of its inputs itself."""
+    Xt = within.design.Xt
+    if on_host(Xt):
+        return Xt.nbytes if Xt.shape[1] > _THREADED_ROWS else 1
+    return Xt.nbytes + _ARRAYS * Xt.nbytes // len(Xt)
 
 
 def _standardised(within: WithinDesign, y: Array) -> _Problem:
@@ -94,20 +112,32 @@ def _rough_fit(problem: _Problem, tau: Array) -> Array:
 
 
 def _exact(problem: _Problem, tau: Array) -> StandardFit:
+    xp, (columns, y, weights, *_) = namespace(problem.y), problem
+    start, barrier = _rough_fit(problem, tau), xp.average(abs(y), weights=weights) / 2 + 0.2
+    if not (on_host(weights) and (weights == 1).all()):
+        columns, y = columns._replace(scales=weights), y * weights
+    first = central_point(start, y - columns.fitted(start), barrier)
+    state = Progress(first, barrier, xp.zeros((), xp.int32), xp.isfinite(tau))
+    if on_host(y) and len(y) > _FEW_ROWS:
+        state = approach(columns, y, tau, state)
+        if (
+            state.healthy
+            and (fit := _audit(problem, tau, screened(columns, y, tau, state))).converged
+        ):
+            return fit
+    state = advance(columns, y, tau, 0 * start, state, _MAX_STEPS)
+    return _audit(problem, tau, optimum(columns, y, tau, 0 * start, state))
+
+
+def _audit(problem: _Problem, tau: Array, found: Optimum) -> StandardFit:
+    """The proof: the duals are feasible, and every row agrees with its own."""
     xp, (columns, y, weights, *_), eps = namespace(problem.y), problem, epsilon(problem.y)
-    unweighted = on_host(weights) and (weights == 1).all()
-    scaled, start = (
-        columns._replace(scales=None if unweighted else weights),
-        _rough_fit(problem, tau),
-    )
-    barrier = xp.average(abs(y), weights=weights) / 4 + 0.1
-    optimum = interior_point(scaled, y * weights, tau, 0 * start, start, barrier, _MAX_STEPS)
-    residual = y - columns.fitted(optimum.coef)
-    gaps = row_gaps(residual, optimum.above, optimum.below)
+    residual = y - columns.fitted(found.coef)
+    gaps = row_gaps(residual, found.above, found.below)
     loss, gap = check_loss(residual, tau).dot(weights), gaps.dot(weights)
     rounding = eps ** (2 / 3) + 32 * (problem.noise + eps * abs(y))
     proved = (gaps * xp.minimum(weights, 1) <= rounding).all() | (gap <= eps ** (2 / 3) * loss)
-    return StandardFit(optimum.coef, loss, gap, optimum.iterations, optimum.feasible & proved)
+    return StandardFit(found.coef, loss, gap, found.iterations, found.feasible & proved)
 
 
 class _Newton(NamedTuple):

@@ -1,0 +1,107 @@
+"""The interior point with its effects eliminated, against HiGHS on the sparse dummies."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.optimize import linprog
+
+from jaxqr._estimators.regression import Regression, fit_linear
+from jaxqr._solver.fixed_effects import elimination, fits
+from jaxqr._solver.fixed_effects import sparse as sparse_sets
+from jaxqr._solver.groups import Groups
+from jaxqr._solver.solution import Status
+
+TAUS = np.array([0.1, 0.5, 0.73])
+
+
+def problem(seed, n, counts):
+    """Unbalanced sets; by the seed also ties, heavy tails, and weights that may be zero."""
+    rng = np.random.default_rng(seed)
+    codes = [np.unique(rng.integers(0, count, n), return_inverse=True)[1] for count in counts]
+    if seed % 2:
+        codes[0].sort()
+    effects = sum(rng.normal(size=count)[own] for own, count in zip(codes, counts, strict=True))
+    Xt = rng.normal(size=(3, n)) + effects
+    y = Xt.sum(axis=0) + 3 * effects + rng.standard_t(1 + seed % 5, n)
+    if seed % 3 == 0:
+        Xt, y = Xt.round(), y.round()
+    weights = np.ones(n) if seed % 4 < 2 else rng.exponential(size=n) * (codes[0] % 9 > 0)
+    return Regression(Xt, y, weights, Groups(tuple(codes), tuple(int(c.max()) + 1 for c in codes)))
+
+
+def assert_optimal(regression, solution):
+    Xt, y, weights, groups, _ = regression
+    rows = np.arange(len(y))
+    blocks = [sparse.csr_array((np.ones(len(y)), (codes, rows))) for codes in groups.codes]
+    design = sparse.vstack([*blocks, sparse.csr_array(Xt)]).tocsr()
+    assert (np.asarray(solution.status) == Status.CONVERGED).all()
+    for tau, coef, loss in zip(TAUS, np.asarray(solution.coef), solution.loss, strict=True):
+        bounds = np.outer(weights, [tau - 1, tau])
+        best = -linprog(-y, A_eq=design, b_eq=np.zeros(design.shape[0]), bounds=bounds).fun
+        residual = y - coef @ design
+        assert_allclose([loss, weights @ (residual * (tau - (residual < 0)))], best, rtol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("counts", [(60,), (60, 7), (200, 150), (90, 40, 5)], ids=str)
+def test_the_loss_is_the_least(counts, seed):
+    regression = problem(seed, 700, counts)
+    assert_optimal(regression, fit_linear(regression, TAUS, None))
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("counts", [(150,), (150, 9)], ids=str)
+def test_screening_changes_no_loss(counts, seed, monkeypatch):
+    monkeypatch.setattr(fits, "_FEW_ROWS", 0)
+    regression = problem(seed, 1500, counts)
+    assert_optimal(regression, fit_linear(regression, TAUS, None))
+
+
+def test_a_row_that_screening_drops_too_soon_is_caught(monkeypatch):
+    monkeypatch.setattr(fits, "_FEW_ROWS", 0)
+    monkeypatch.setattr("jaxqr._solver.fixed_effects.screening._FAR", 0.5)
+    monkeypatch.setattr("jaxqr._solver.fixed_effects.screening._LEAST_SHARE", 0.4)
+    regression = problem(1, 1500, (150, 9))
+    assert_optimal(regression, fit_linear(regression, TAUS, None))
+
+
+@pytest.mark.parametrize("counts", [(200, 150), (200, 150, 4)], ids=str)
+def test_conjugate_gradients_solve_a_large_second_set(counts, monkeypatch):
+    monkeypatch.setattr(sparse_sets, "MOST_FACTORED", 0)
+    monkeypatch.setattr(sparse_sets, "_EARLY_STEPS", 30)
+    regression = problem(2, 1200, counts)
+    assert_optimal(regression, fit_linear(regression, TAUS, None))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("most_dense", [2**27, 0])
+def test_one_program_does_the_same_on_a_device(most_dense, x64, monkeypatch):
+    monkeypatch.setattr(elimination, "_MOST_DENSE", most_dense)
+    regression = problem(2, 500 + bool(most_dense), (40, 7))
+    assert_optimal(regression, jax.jit(fit_linear)(regression, TAUS, None))
+
+
+@pytest.mark.parametrize("change", ["outliers", "huge effects", "offset", "tiny units"])
+def test_the_slopes_ignore_what_should_not_move_them(change):
+    regression = problem(1, 900, (40,))._replace(weights=np.linspace(1, 2, 900))
+    _, y, _, groups, _ = regression
+    plain = fit_linear(regression, TAUS, None).coef
+    highest = y > groups.fitted(plain, regression.Xt).max(axis=0) + 1
+    unit, moved = {
+        "outliers": (1, y + 1e12 * highest),
+        "huge effects": (1, y + np.exp(np.linspace(0, 16, 40))[groups.codes[0]]),
+        "offset": (1, y + 1e8),
+        "tiny units": (1e-12, y * 1e-12),
+    }[change]
+    found = fit_linear(regression._replace(y=moved), TAUS, None).coef
+    assert_allclose(groups.slopes(found) / unit, groups.slopes(plain), rtol=1e-6)
+
+
+def test_a_column_that_the_effects_explain_fails_and_says_so():
+    regression = problem(1, 300, (20, 5))
+    regression.Xt[0] = np.sin(regression.groups.codes[0]) + regression.groups.codes[1]
+    solution = fit_linear(regression, TAUS, None)
+    assert (solution.status == Status.RANK_DEFICIENT).all()
+    assert np.isnan(solution.coef).all()
