@@ -9,6 +9,7 @@ nav:
   - From R and Stata: from-r-and-stata.md
   - Using it:
       - Formulas and data: formulas.md
+      - Panels and fixed effects: panels.md
       - Data files: files.md
       - Models as functions: equations.md
       - Results: results.md

@@ -3,6 +3,7 @@
 Usage: python -m benchmarks.short_panels [SAMPLES [ESTIMATOR ...]]
 """
 
+import re
 import sys
 import warnings
 from collections.abc import Callable
@@ -67,14 +68,11 @@ def outcomes(study: Study, data: pd.DataFrame, truth: np.ndarray, **options: Any
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", jaxqr.FitWarning)
         table = study.estimator(study.formula, data, TAUS, **dict(study.options), **options).tidy()
-    texts = [str(warning.message) for warning in caught]
-    warned = [
-        any(
-            "biased" in text and f"{tau:g}" in text.partition(" at ")[2].partition("biased")[0]
-            for text in texts
-        )
-        for tau in TAUS
-    ]
+    found = (
+        re.search(r" at (.*) (is likely to|may still) be biased", str(w.message)) for w in caught
+    )
+    cells = " ".join(match[1] for match in found if match)
+    warned = [f"{tau:g}" in cells or "every" in cells for tau in TAUS]
     covers = (table.conf_low <= truth) & (truth <= table.conf_high)
     return np.array([table.estimate - truth, covers, warned])
 

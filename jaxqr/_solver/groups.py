@@ -52,7 +52,7 @@ class Groups:
     def sums(self, values: Array) -> Array:
         """D'values, (..., L): the sums of `values`, (..., n), within each level."""
         xp, pairs = namespace(values, self), list(zip(self.codes, self.counts, strict=True))
-        parts = []
+        parts: list[Any] = []
         if self and on_host(values) and on_host(self.codes[0]) and (runs := self._runs):
             parts.append(np.zeros((*values.shape[:-1], pairs.pop(0)[1]), values.dtype))
             parts[0][..., runs[1]] = np.add.reduceat(values, runs[0], axis=-1)

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxqr
 from jaxqr import functional
-from tests.data import instrumented_panel, real
+from tests.data import real
 
 TAUS = np.array([0.25, 0.8])
 MODEL = "y ~ [d + e ~ z + z2 + z3] + x"
@@ -102,17 +102,18 @@ def test_no_root_gives_nan_and_a_reason():
 
 @pytest.mark.filterwarnings("ignore::jaxqr.FitWarning")
 def test_absorbed_effects_equal_their_dummies_and_lone_rows_change_nothing():
-    data = instrumented_panel(firms=20, years=90)
+    # No fitted scale of these comes near its floor.
+    data = DATA.assign(firm=DATA.index % 20, year=DATA.index % 7)
     absorbed, dummies = (
-        jaxqr.mmqr(f"y ~ x + [d ~ z + z2] {after}", data, TAUS, weights="w")
+        jaxqr.mmqr(f"y ~ x + [d + e ~ z + z2 + z3] {after}", data, TAUS, weights="w")
         for after in ("| firm + year", "+ C(firm) + C(year)")
     )
     assert_allclose(absorbed.coef(), dummies.coef()[absorbed.coef().index], rtol=1e-6)
-    assert_allclose(absorbed.scale.se(), dummies.scale.se()[["x", "d"]], rtol=1e-6)
+    assert_allclose(absorbed.scale.se(), dummies.scale.se()[["x", "d", "e"]], rtol=1e-6)
     assert_allclose(absorbed.se(), dummies.se()[absorbed.se().index], rtol=0.02)
     assert_allclose(absorbed.predict(), dummies.predict(), atol=1e-6)
     more = pd.concat([data, data[:5].assign(firm=range(100, 105))])
-    again = jaxqr.mmqr("y ~ x + [d ~ z + z2] | firm + year", more, TAUS, weights="w")
+    again = jaxqr.mmqr("y ~ x + [d + e ~ z + z2 + z3] | firm + year", more, TAUS, weights="w")
     assert_allclose(again.tidy().iloc[:, 2:4], absorbed.tidy().iloc[:, 2:4], rtol=1e-6)
 
 

@@ -20,7 +20,7 @@ from jaxqr._results.covariances import Factored
 from jaxqr._results.estimates import Estimates
 from jaxqr._results.facts import Facts
 from jaxqr._results.table import JointCovariance, Table
-from tests.data import treated
+from tests.data import instrumented_panel, treated
 
 TAUS = [0.25, 0.5, 0.75]
 DATA = treated()
@@ -153,6 +153,34 @@ def test_files_of_version_2_still_open(name):
     assert_frame_equal(
         reported(jaxqr.load(path.with_suffix(".jaxqr"))), wanted, rtol=1e-7, check_dtype=False
     )
+
+
+def panel_fits():
+    data = instrumented_panel(8, 21).assign(
+        firm=lambda t: "firm " + t.firm.astype(str), year=lambda t: pd.to_datetime(t.year, unit="D")
+    )
+    with warnings.catch_warnings(action="ignore"):
+        return {
+            "structural": jaxqr.control_variate("y ~ [d ~ z] | firm + year", data, TAUS, 0.4),
+            "mmqr": jaxqr.mmqr("y ~ x + [d ~ z] | region", data, TAUS),
+        }
+
+
+def effects_as_text(fit):
+    return fit.fixed_effects().round(9).to_csv(lineterminator="\n")
+
+
+@pytest.mark.parametrize("name", ["structural", "mmqr"])
+def test_files_with_fixed_effects_still_open(name):
+    path = VERSION_1.with_name("version_2_optional_keys") / name
+    loaded = jaxqr.load(path.with_suffix(".jaxqr"))
+    assert effects_as_text(loaded) == path.with_suffix(".csv").read_text()
+    assert_series_equal(loaded.first_stage_f, panel_fits()[name].first_stage_f, rtol=0.2)
+
+
+def test_an_older_file_says_that_it_lacks_its_fixed_effects():
+    with pytest.raises(ValueError, match="does not hold the fixed effects"):
+        jaxqr.load(VERSION_1 / "mmqr.jaxqr").fixed_effects()
 
 
 def test_a_file_of_version_1_keeps_its_normal_band_and_has_no_spread_test():

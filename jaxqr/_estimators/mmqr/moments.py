@@ -23,7 +23,8 @@ _NEWTON_STEPS, _HALVINGS = 100, 30
 _LEAST_START = 0.2  # of the mean scale, at any row
 _TO_BOUNDARY = 0.9
 _MAX_ROUNDS, _KRYLOV_STEPS = 2000, 40
-_LENGTH = 0.7  # of a whole step, with which a short level can swing between two states
+# A short level can swing between two states, so the steps are short, and grow shorter in time.
+_LENGTH, _LEAST_LENGTH, _PATIENCE = 0.7, 0.15, 100
 
 
 class Moments(NamedTuple):
@@ -146,7 +147,8 @@ def _reweighted_least_squares(moments: Moments, start: Array) -> Array:
         solve = instrumented_solver(Xt, Ct, groups, share / divisor)
         move = xp.stack([solve(sums) for sums in moments.sums(Ct, errors)])
         size = xp.sqrt((groups.fitted(move, Xt) / divisor) ** 2 @ share).sum()
-        return both + _LENGTH * move, size, count + 1
+        length = xp.clip(_LENGTH * _PATIENCE / (count + 1), _LEAST_LENGTH, _LENGTH)
+        return both + length * move, size, count + 1
 
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
         return (state[1] > tolerance) & (state[2] < _MAX_ROUNDS)

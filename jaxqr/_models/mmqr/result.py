@@ -160,9 +160,8 @@ def _facts(estimation: MMQREstimation, table: Table, strengths: list[Strength]) 
     )
     if not any(own.unidentified.any() for own in strengths):
         warnings += _warnings(estimation, table)
-    return estimation.facts(
-        title, table, lines, warnings, density=rule.density, influence=rule.form
-    )
+    form = {} if strengths else {"influence": rule.form}
+    return estimation.facts(title, table, lines, warnings, density=rule.density, **form)
 
 
 def _warnings(estimation: MMQREstimation, table: Table) -> Iterator[str]:

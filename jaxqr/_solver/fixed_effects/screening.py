@@ -28,14 +28,15 @@ def approach(columns: ColumnsWithEffects, y: Any, tau: Any, state: Progress) -> 
     def cast(tree: Any, dtype: Any) -> Any:
         return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, tree)
 
+    limits: Any = {"max_steps": _MAX_STEPS, "target": _LOOKS[0]}
     inputs = columns, y, tau, 0 * state.point.coef, state
     if abs(y).max() < _SINGLE_RANGE and sum(columns.groups.counts[1:]) <= _SINGLE_LEVELS:
-        quick = cast(advance(*cast(inputs, np.float32), _MAX_STEPS, _LOOKS[0]), y.dtype)
+        quick = cast(advance(*cast(inputs, np.float32), **limits), y.dtype)
         if quick.healthy and quick.complementarity <= _LOOKS[0]:
             _, above, below, *_ = point = quick.point
             total = above + below
             return quick._replace(point=point._replace(above=above / total, below=below / total))
-    return advance(*inputs, _MAX_STEPS, _LOOKS[0])
+    return advance(*inputs, **limits)
 
 
 def screened(columns: ColumnsWithEffects, y: Any, tau: Any, state: Progress) -> Optimum:
