@@ -71,7 +71,7 @@ def outcomes(study: Study, data: pd.DataFrame, truth: np.ndarray, **options: Any
     found = (
         re.search(r" at (.*) (is likely to|may still) be biased", str(w.message)) for w in caught
     )
-    cells = " ".join(match[1] for match in found if match)
+    cells = " ".join(match[1] for match in found if match).replace(", 0.5)", ")")
     warned = [f"{tau:g}" in cells or "every" in cells for tau in TAUS]
     covers = (table.conf_low <= truth) & (truth <= table.conf_high)
     return np.array([table.estimate - truth, covers, warned])
