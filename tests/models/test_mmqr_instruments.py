@@ -85,6 +85,11 @@ def test_every_covariance_agrees_on_independent_rows(options):
     assert np.mean(other / robust) == pytest.approx(1, abs=0.08)
 
 
+def test_the_error_quantiles_have_the_bootstraps_standard_errors():
+    fits = (jaxqr.mmqr(MODEL, DATA, TAUS, **own) for own in ({}, {"vcov": "bootstrap"}))
+    assert_allclose(*(fit.error_quantiles.se() for fit in fits), rtol=0.25)
+
+
 def test_the_first_stage_is_that_of_ivqr_and_is_saved(tmp_path):
     fit = jaxqr.mmqr(MODEL, DATA, TAUS)
     fit.save(tmp_path / "fit")
