@@ -14,12 +14,14 @@ nav:
       - Models as functions: equations.md
       - Results: results.md
       - Inference: inference.md
+      - Policies: policies.md
       - Saving results: storage.md
       - The command line: command-line.md
   - Worked examples:
       - Engel's law: notebooks/engel_curve.md
       - Retirement plans: notebooks/retirement_plans.md
       - Unions and wages: notebooks/wage_panel.md
+      - A tenth more to spend: notebooks/spending_policy.md
       - Two simulations: notebooks/two_simulations.md
       - Sensitivity: notebooks/sensitivity.md
   - In JAX:

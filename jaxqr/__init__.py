@@ -12,6 +12,7 @@ if _typing.TYPE_CHECKING:
     from jaxqr import functional, simulate
     from jaxqr._data.systems.equation import Equation
     from jaxqr._data.warnings import FitWarning
+    from jaxqr._models.counterfactual.result import Counterfactual
     from jaxqr._models.direct_effect import DirectEffect
     from jaxqr._models.ivqr.function import ivqr
     from jaxqr._models.ivqr.result import IVQRResult
@@ -34,6 +35,7 @@ if _typing.TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Counterfactual",
     "DirectEffect",
     "Equation",
     "FitWarning",
@@ -65,6 +67,7 @@ __all__ = [
 # Loaded on first use, so that a JAX program that needs only `solve` does not wait for pandas,
 # and so that the command line can take over Ctrl-C before JAX loads.
 _ON_FIRST_USE = {
+    "Counterfactual": "_models.counterfactual.result",
     "DirectEffect": "_models.direct_effect",
     "Equation": "_data.systems.equation",
     "FitWarning": "_data.warnings",

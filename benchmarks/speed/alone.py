@@ -47,11 +47,28 @@ def long_problems() -> Iterator[tuple[str, int, Run]]:
     _require(np.abs(run.answer - 1) < 0.01, "the panel")
     yield "MM-QR, 9 quantiles, 5 columns, 100,000 groups", 1_000_000, run
 
+    _check_policy(run := measure_ours("one_more", sets.triangular(1_000_000)))
+    yield "A policy after the control variate, 12 columns", 1_000_000, run
+
     for levels in (10_000, 100_000):
         run = measure_ours("fixed_effects", sets.firms(levels, 10, years=20))
         slopes, errors = np.split(run.answer.reshape(3, -1)[:, 1:], 2, axis=1)
         _require(np.abs(slopes - 1) < 4 * errors, "the fixed effects")
         yield f"3 quantiles, 4 columns, {levels:,} firms and 20 years", 10 * levels, run
+
+
+def _check_policy(run: Run) -> None:
+    effects, errors = run.answer.reshape(2, -1)
+    # Every unit's own effect is 1 + 0.1 (u + v / 2), so the median's is about one.
+    _require(abs(effects[4] - 1) < 0.02 + 4 * errors[4], "the policy")
+
+
+def policy_and_surface() -> tuple[Run, Run]:
+    """A policy after the control variate, and the surface on as fine a grid. They take turns."""
+    data = sets.triangular(12_000, (np.arange(25) + 0.5) / 25)
+    pairs = [(measure_ours("one_more", data), measure_ours("surface", data)) for _ in range(3)]
+    _check_policy(pairs[0][0])
+    return sorted(pairs, key=lambda pair: pair[0].wall / pair[1].wall)[1]
 
 
 def gradients() -> Iterator[tuple[str, Run, Run]]:

@@ -59,6 +59,13 @@ def firms(levels: int, rows: int, years: int = 0) -> Data:
     return data | {"y": data["y"] + rng.normal(size=years)[year], "year": year}
 
 
+def engel() -> Data:
+    """Engel's households, found as `assets2` is."""
+    frame = _undistributed("engel")
+    X = frame.assign(one=1)[["one", "income"]].to_numpy()
+    return {"X": X, "y": frame.foodexp.to_numpy(), "taus": DECILES}
+
+
 def young_women() -> Data:
     """Those of `nlswork` who have five rows or more. It is found as `assets2` is."""
     names, frame = ["age", "tenure", "ttl_exp", "not_smsa"], _undistributed("nlswork")

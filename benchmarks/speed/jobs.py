@@ -62,6 +62,13 @@ def same_panel(data: Data, ours: np.ndarray, theirs: np.ndarray) -> bool:
     return bool(np.all(ratios <= 1 + THEIR_TOLERANCE))
 
 
+def same_policy(data: Data, ours: np.ndarray, theirs: np.ndarray) -> bool:
+    """Effects within a tenth of an error; and errors within 10% on average."""
+    (ours, our_errors), (theirs, their_errors) = ours.reshape(2, -1), theirs.reshape(2, -1)
+    near = np.all(np.abs(ours - theirs) < 0.1 * our_errors)
+    return bool(near and abs(np.mean(our_errors / their_errors) - 1) < 0.1)
+
+
 class Job(NamedTuple):
     """`fits` counts the regressions in the answer, for the floor; by default one for each tau."""
 
@@ -118,6 +125,15 @@ JOBS = [
             ("nlswork", sets.young_women),
             ("5,000 levels of 11 rows", partial(sets.firms, 5000, 11)),
         )
+    ),
+    Job(
+        "policy with standard errors, engel",
+        20,
+        sets.engel,
+        ("br bootstrap",),
+        "towards_the_mean",
+        same_policy,
+        100,
     ),
     *(
         Job(name, 5, partial(sets.to_smooth, taus), ("conquer",), agree=same_numbers)

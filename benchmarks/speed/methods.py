@@ -102,6 +102,30 @@ def fixed_effects(data: Data) -> Call:
     return call
 
 
+def towards_the_mean(data: Data) -> Call:
+    """The effects of moving the regressor a quarter of the way, and their standard errors."""
+    formula, frame = as_formula(data, instrumented=False)
+
+    def call() -> np.ndarray:
+        fit = jaxqr.quantreg(formula, frame)
+        policy = fit.counterfactual(lambda t: t.assign(x1=t.x1 + (t.x1.mean() - t.x1) / 4))
+        return policy.tidy().query("term == 'effect'")[["estimate", "std_error"]].T
+
+    return call
+
+
+def one_more(data: Data) -> Call:
+    """The effects of adding one to `d` after the control variate, and their standard errors."""
+    formula, frame = as_formula(data, instrumented=True)
+    fit, d = jaxqr.control_variate(formula, frame, 0.5, 0.5), frame.columns[-3]
+
+    def call() -> np.ndarray:
+        policy = fit.counterfactual(lambda t: t.assign(**{d: t[d] + 1}))
+        return policy.tidy().query("term == 'effect'")[["estimate", "std_error"]].T
+
+    return call
+
+
 def statsmodels(data: Data) -> Call:
     from statsmodels.regression.quantile_regression import QuantReg
 

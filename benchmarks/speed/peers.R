@@ -105,6 +105,17 @@ fixed_effects <- function() {
   })
 }
 
+# The effect of moving the regressor a quarter of the way to its mean, with 100 bootstrap draws.
+policy <- function() {
+  moved <- cbind(1, X[, 2] + (mean(X[, 2]) - X[, 2]) / 4)
+  effects <- function(at) {
+    coefs <- sapply((1:100 - 0.5) / 100, function(u) rq.fit.br(X[at, ], y[at], u)$coefficients)
+    quantile(moved[at, ] %*% coefs, taus) - quantile(X[at, ] %*% coefs, taus)
+  }
+  draws <- replicate(100, effects(sample(length(y), replace = TRUE)))
+  c(effects(seq_along(y)), apply(draws, 1, sd))
+}
+
 smoothed <- function() {
   sapply(taus, function(tau) {
     conquer::conquer(X[, -1], y, tau, "Gaussian", read("bandwidth"), tol = read("tolerance"))$coeff
@@ -122,6 +133,7 @@ job <- switch(args[2],
   "br loop" = table_6_1,
   "fnb loop" = ivqr,
   sfn = fixed_effects,
+  "br bootstrap" = policy,
   conquer = smoothed
 )
 

@@ -84,6 +84,15 @@ def gradients() -> str:
     return _table("Fit | Time with the gradient, as a multiple", rows)
 
 
+def policy() -> str:
+    ours, surface = alone.policy_and_surface()
+    return (
+        f"On 12,000 x 12, a policy after `control_variate` takes {_seconds(ours.wall)} warm.\n"
+        f"That is {ours.wall / surface.wall:.1f} times a surface with standard errors on its grid "
+        "of 25 x 25."
+    )
+
+
 def imports() -> str:
     ours, theirs = (_seconds(alone.import_seconds(name)) for name in ("jaxqr", "jax"))
     return f"`import jaxqr` takes {ours}, and `import jax` {theirs}."

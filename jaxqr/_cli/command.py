@@ -13,6 +13,7 @@ import jaxqr
 from jaxqr._cli import interrupts
 from jaxqr._cli.destinations import check_destination
 from jaxqr._cli.flags import Command
+from jaxqr._cli.policies import as_policy
 from jaxqr._cli.tables import TABLE_FORMATS, long_form
 from jaxqr._cli.uses import COLUMN_OPTIONS, between_commas, uses_of
 from jaxqr._reading.files import read
@@ -20,6 +21,7 @@ from jaxqr._reading.request import Hints, composed
 from jaxqr._results.storage.files import write_whole
 
 _FIGURE_FORMATS = (".png", ".pdf", ".svg")
+_POLICIES = "policy", "baseline"
 
 
 def run(command: Command) -> None:
@@ -36,7 +38,14 @@ def run(command: Command) -> None:
     options |= {name: _typed(options[name]).strip() for name in COLUMN_OPTIONS if name in options}
     if "cluster" in options:
         options["cluster"] = [_typed(text).strip() for text in options["cluster"]]
-    data, notes = read(command.file, uses_of(formula, options), Hints(**command.reading))
+    texts = {
+        key: list(map(_typed, command.policy[key])) for key in _POLICIES if key in command.policy
+    }
+    uses = uses_of(formula, options, [text for own in texts.values() for text in own])
+    data, notes = read(command.file, uses, Hints(**command.reading))
+    asked: dict[str, Any] = {key: as_policy(own, data.columns) for key, own in texts.items()}
+    if "policy_tau" in command.policy:
+        asked["tau"] = command.policy["policy_tau"]
     for note in notes:
         print(f"jaxqr: note: {note}", file=sys.stderr)
     if "cluster" in options:
@@ -49,15 +58,16 @@ def run(command: Command) -> None:
         # Some libraries' deprecations are of both kinds.
         warnings.simplefilter("ignore", DeprecationWarning)
         fit = getattr(jaxqr, command.function)(formula, data, **options)
+        results = [fit, fit.counterfactual(**asked)] if asked else [fit]
         # The files come first, so that a closed pipe cannot cost them.
         try:
-            files = _files(fit, command)
+            files = _files(fit, results[-1], command)
             with interrupts.deferred():
                 write_whole(files)
         finally:
-            print(fit.summary(), flush=True)
+            print("\n\n".join(own.summary() for own in results), flush=True)
     for message in dict.fromkeys(str(warning.message) for warning in caught):
-        if message not in fit._facts.warnings:
+        if message not in results[-1]._facts.warnings:
             print(f"jaxqr: warning: {message}", file=sys.stderr)
 
 
@@ -68,16 +78,16 @@ def _typed(argument: str) -> str:
     return composed(argument)
 
 
-def _files(fit: Any, command: Command) -> dict[Path, bytes]:
+def _files(fit: Any, shown: Any, command: Command) -> dict[Path, bytes]:
     files = {}
     if command.output:
         as_text = TABLE_FORMATS[command.output.suffix.lower()]
-        files[command.output] = as_text(fit.tidy(**command.band)).encode()
+        files[command.output] = as_text(shown.tidy(**command.band)).encode()
     if command.fixed_effects:
         as_text = TABLE_FORMATS[command.fixed_effects.suffix.lower()]
         files[command.fixed_effects] = as_text(long_form(fit.fixed_effects())).encode()
     if command.plot:
-        files[command.plot] = _figure(fit, command.band, command.plot.suffix.lower()[1:])
+        files[command.plot] = _figure(shown, command.band, command.plot.suffix.lower()[1:])
     return files
 
 

@@ -13,6 +13,7 @@ class Subcommand(NamedTuple):
     examples: tuple[str, ...]
     model: Flags
     standard_errors: Flags
+    has_policies: bool = True
 
 
 def _list(text: str) -> dict[str, Any]:
@@ -98,6 +99,7 @@ ESTIMATORS = {
         (f"{_ENGEL} --tau1 0.1,0.5 --tau2 0.5",),
         _STRUCTURAL,
         _standard_errors(),
+        has_policies=False,
     ),
     "ivqr": Subcommand(
         "instrumental variable quantile regression; the endogenous variable may be binary",
@@ -142,6 +144,7 @@ ESTIMATORS = {
             **_SHARED,
         },
         _standard_errors(),
+        has_policies=False,
     ),
     "mmqr": Subcommand(
         "quantiles via moments",

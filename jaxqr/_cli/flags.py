@@ -19,6 +19,15 @@ _FILES: Flags = {
 _EFFECTS: Flags = {
     "fixed_effects": {"type": Path, "metavar": "FILE", "help": "those after '|', as --output"}
 }
+_ASSIGNMENT = {"action": "append", "metavar": "'COLUMN=VALUE'"}
+_POLICY: Flags = {
+    "policy": {
+        **_ASSIGNMENT,
+        "help": "as 'd = d + 1'; the files then hold its effect; may be repeated",
+    },
+    "baseline": {**_ASSIGNMENT, "help": "likewise (default: the data as they are)"},
+    "policy_tau": {"type": values.numbers, "metavar": "LIST", "help": "(default: 0.1:0.9:0.1)"},
+}
 _BAND: Flags = {
     "level": {"type": values.level, "help": "of the intervals in those files (default: 0.95)"},
     "uniform": {"action": "store_true", "help": "make them hold at all quantiles at once"},
@@ -61,6 +70,7 @@ class Command(NamedTuple):
     options: dict[str, Any]
     reading: dict[str, Any]
     band: dict[str, Any]
+    policy: dict[str, Any]
     output: Path | None
     plot: Path | None
     fixed_effects: Path | None
@@ -109,6 +119,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         groups = {
             "the model": estimator.model,
             "standard errors": estimator.standard_errors,
+            "the outcome's quantiles under a policy": _POLICY if estimator.has_policies else {},
             "files to write": _FILES | _BAND | _EFFECTS,
             "reading FILE, where it does not speak for itself": _READING,
         }
@@ -149,6 +160,8 @@ def parse(arguments: Sequence[str]) -> Command:
         command.error("--level and --uniform apply to --output and --plot. Add one of those.")
     if "fixed_effects" in given and "|" not in found.formula:
         command.error("--fixed-effects writes those after a '|', as in 'y ~ x | firm'. Add some.")
+    if among(_POLICY) and "policy" not in given:
+        command.error("--baseline and --policy-tau go with --policy. Add that.")
     if "date_format" in given and "time" not in given:
         command.error("--date-format applies to the column of --time. Add that.")
     options = among(estimator.model | estimator.standard_errors)
@@ -161,6 +174,7 @@ def parse(arguments: Sequence[str]) -> Command:
         options,
         among(_READING),
         among(_BAND),
+        among(_POLICY),
         given.get("output"),
         given.get("plot"),
         given.get("fixed_effects"),

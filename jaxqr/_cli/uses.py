@@ -1,11 +1,12 @@
 """Which columns a command uses, and how. No other column is interpreted, so none can stop it."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from formulaic.parser.types import Token
 
+from jaxqr._cli.policies import assignment
 from jaxqr._data.formulas.factors import NAME_CHARACTER, name_uses, python_factor, syntax_tree
 from jaxqr._data.formulas.parts import reading
 from jaxqr._data.formulas.terms import pieces
@@ -19,7 +20,7 @@ COLUMN_OPTIONS = {
 }
 
 
-def uses_of(formula: str, options: Mapping[str, Any]) -> Uses:
+def uses_of(formula: str, options: Mapping[str, Any], policies: Iterable[str] = ()) -> Uses:
     """Every name that may be a column. The estimator reports those that should be, and are not."""
     with reading(formula):
         found = list(_in_formula(formula))
@@ -28,6 +29,12 @@ def uses_of(formula: str, options: Mapping[str, Any]) -> Uses:
     found += [(options[name], use) for name, use in COLUMN_OPTIONS.items() if name in options]
     for text in options.get("cluster", ()):
         found += [(name, Use.LABEL) for name in (text, *between_commas(text))]
+    in_formula = {name for name, _ in found}
+    for text in policies:
+        column, code = assignment(text)
+        with reading(text):
+            read = [column, *(name for name, _ in _in_python(code))]
+        found += [(name, Use.TERM) for name in read if name not in in_formula]
     uses: Uses = {}
     for name, use in found:
         uses[name] = uses.get(name, use) | use

@@ -82,10 +82,10 @@ def check_bandwidth(bandwidth: Any) -> None:
         )
 
 
-def confidence_level(level: Any) -> float:
+def confidence_level(level: Any, name: str = "level") -> float:
     """`level` as a number. Raises unless it is a confidence level."""
     if not (is_number(level) and 0 < float(level) < 1):
-        raise ValueError(f"level must lie strictly between 0 and 1, like 0.95; got {level!r}.")
+        raise ValueError(f"{name} must lie strictly between 0 and 1, like 0.95; got {level!r}.")
     return as_written(float(level))
 
 

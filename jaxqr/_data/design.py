@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxqr._data.arguments import quoted
 from jaxqr._data.formulas.parts import Parsed, check_formula, parse
+from jaxqr._data.formulas.scope import columns_of
 from jaxqr._data.frames import as_frame
 from jaxqr._data.matrices import outcome_vector
 from jaxqr._data.regressors import Regressors, regressors
@@ -17,6 +18,20 @@ from jaxqr._estimators.estimator import Rows
 from jaxqr._runtime.placement import Placement
 from jaxqr._runtime.staging import float64
 from jaxqr._solver.groups import Groups
+
+
+class Roles(NamedTuple):
+    """The columns of the data that only the outcome reads, and those that are endogenous."""
+
+    outcome: set[str]
+    endogenous: set[str]
+
+
+def roles_in(parsed: Parsed, sample: Sample, endogenous: set[str]) -> Roles:
+    """Those of a formula's columns."""
+    right = [*parsed.terms, *parsed.instruments]
+    others = (columns_of(term, sample.scope) for term in right)
+    return Roles(columns_of(parsed.outcome, sample.scope).difference(*others), endogenous)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +47,7 @@ class Design:
         endogenous: The names of `rows.d`.
         instruments: The names of `rows.z`.
         warnings: Those about the model itself, such as its dropped columns.
+        roles: For a formula, what its columns of the data are to the model.
     """
 
     description: str
@@ -42,6 +58,7 @@ class Design:
     endogenous: list[str] = field(default_factory=list)
     instruments: list[str] = field(default_factory=list)
     warnings: list[str]
+    roles: Roles | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,6 +106,7 @@ def plain_design(formula: str, parsed: Parsed, sample: Sample) -> LinearDesign:
         outcome=str(parsed.outcome),
         controls=columns.names,
         warnings=dropped_columns(columns.dropped, sample),
+        roles=roles_in(parsed, sample, set()),
         columns=columns,
         order=list(range(len(columns.kept))),
     )

@@ -7,7 +7,7 @@ import numpy as np
 from formulaic.parser.types import Term
 
 from jaxqr._data.arguments import quoted
-from jaxqr._data.design import LinearDesign, dropped_columns, parse_for
+from jaxqr._data.design import LinearDesign, dropped_columns, parse_for, roles_in
 from jaxqr._data.formulas.parts import Parsed
 from jaxqr._data.formulas.scope import Scope, columns_of
 from jaxqr._data.matrices import CONSTANT, outcome_vector
@@ -58,6 +58,7 @@ def bracket_design(formula: str, parsed: Parsed, sample: Sample) -> LinearDesign
         endogenous=names,
         instruments=[first.names[index] for index in excluded],
         warnings=dropped_columns(dropped, sample),
+        roles=roles_in(parsed, sample, tainted),
         columns=columns,
         order=[index for term in parsed.terms for index in at[term]],
     )

@@ -24,6 +24,7 @@ class Sample(NamedTuple):
 
     Attributes:
         frame: The formula's columns, under the user's index.
+        source: The user's whole frame, and the positions of these rows in it.
         scope: What the formula's names stand for.
         weights: Positive, with a largest value of one.
         weight_unit: What the user's weights were divided by.
@@ -39,6 +40,7 @@ class Sample(NamedTuple):
     """
 
     frame: pd.DataFrame
+    source: tuple[pd.DataFrame, np.ndarray]
     scope: Scope
     weights: np.ndarray
     weight_unit: float
@@ -159,6 +161,7 @@ def select_sample(
     effects = fixed_effects(frame, absorbed)
     return Sample(
         frame,
+        (data.copy(deep=False), used),
         scope,
         row_weights / unit,
         unit,

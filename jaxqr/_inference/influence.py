@@ -19,7 +19,7 @@ from jax.typing import ArrayLike
 from jaxqr._inference.two_way import CAUTIOUS_FLOOR, shortfall
 from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._runtime.batching import block_size, memory_budget
-from jaxqr._runtime.loops import each, fold
+from jaxqr._runtime.loops import each, fold, in_batches
 from jaxqr._runtime.staging import staged
 
 _RUN = 16  # blocks, after which a job can be interrupted
@@ -111,6 +111,18 @@ def on_one_estimate(influence: Influence, size: int, position: int) -> Array:
 @staged
 def _one_estimate(at: Array, influence: Influence, order: Array, position: Array) -> Array:
     return _block(influence, order, at)[position]
+
+
+def on_combined_estimates(influence: Influence, gradient: Any) -> Any:
+    """On the host, every row's influence on `gradient @ estimates`, (m, n)."""
+    rows, used = len(jax.tree.leaves(influence.rows)[0]), gradient.any(axis=0)
+    order = np.arange(rows)
+
+    def of_block(at: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return _block(influence, order, at)[used].T @ gradient[:, used].T
+
+    return in_batches(of_block, order, block_size(rows, 8 * len(used))).T
 
 
 def covariance_of(values: Array, sampling: Sampling) -> Array:

@@ -116,6 +116,10 @@ class Estimation(Generic[EstimatorT, DesignT]):
         has_iid_scores = isinstance(self.source, Sandwich) and self.sampling.independent
         return self._sources.chosen(self.options, False) if has_iid_scores else self.source
 
+    def sandwich(self) -> Source:
+        """`joint_source`, by the sandwich even if the options ask for refits."""
+        return self._sources.chosen(self.options.without_refits, False)
+
     def std_errors(self, positions: np.ndarray) -> np.ndarray:
         """NaN where they cannot be estimated. Each is computed when it is first asked for."""
         if len(wanted := positions[self._variances[positions] == -np.inf]):

@@ -14,7 +14,7 @@ from jaxqr._models.crossings import Planes, count_crossings, crossing_warnings
 from jaxqr._models.driver import Estimation
 from jaxqr._models.first_stage import Strength, f_statistics
 from jaxqr._models.instrumented import Instrumented
-from jaxqr._models.short_panels import linear_bias_warnings
+from jaxqr._models.short_panels import bias_warnings
 from jaxqr._models.tails import tail_warnings
 from jaxqr._results.estimates import Paths
 from jaxqr._results.facts import Crossings, Facts, Line
@@ -87,7 +87,7 @@ class LinearIVReport:
             *tail_warnings(design.outcome, table.grid, design.sample, options, columns, nearby),
             *diagnostics.many_ties(design.outcome, table.grid, ties * known, rows, columns),
             *crossing_warnings(design.outcome, crossed, design.sample.weights, self._planes),
-            *linear_bias_warnings(self.estimation, table),
+            *bias_warnings(self.estimation, table),
             *warnings,
         ]
         return self.estimation.facts(title, table, lines, warnings, density=options.density)

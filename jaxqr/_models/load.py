@@ -3,6 +3,7 @@
 import os
 from typing import Any
 
+from jaxqr._models.counterfactual.result import Counterfactual
 from jaxqr._models.ivqr.result import IVQRResult
 from jaxqr._models.mmqr.result import MMQRResult
 from jaxqr._models.quantreg import QuantileResult
@@ -11,7 +12,10 @@ from jaxqr._models.two_stage import TwoStageResult
 from jaxqr._results.estimates import Estimates, Paths
 from jaxqr._results.storage.results import load_result
 
-KINDS = (Estimates, Paths, QuantileResult, StructuralResult, IVQRResult, TwoStageResult, MMQRResult)
+KINDS = (
+    *(Estimates, Paths, Counterfactual),
+    *(QuantileResult, StructuralResult, IVQRResult, TwoStageResult, MMQRResult),
+)
 
 
 def load(path: str | os.PathLike[str]) -> Any:

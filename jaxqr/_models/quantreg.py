@@ -16,7 +16,7 @@ from jaxqr._inference.density import Density
 from jaxqr._models.driver import estimate
 from jaxqr._models.options import BiasCorrection, Cluster, Options, Vcov
 from jaxqr._models.result import ModelResult
-from jaxqr._models.short_panels import system_bias_warnings
+from jaxqr._models.short_panels import bias_warnings
 from jaxqr._models.systems import (
     SystemEstimation,
     equation_crossings,
@@ -53,7 +53,7 @@ class QuantileResult(ModelResult, Paths):
             title = f"Quantile regression{f', smoothed by {widths[0]:g}' if widths else ''}"
             warnings = [
                 *equation_warnings(estimation, 0, "The fit"),
-                *system_bias_warnings(estimation, table),
+                *bias_warnings(estimation, table),
             ]
             facts = estimation.facts(title, table, (), warnings, density=estimation.options.density)
         super().__init__(estimation, table, facts.with_lines(equation_crossings(estimation, last)))
@@ -65,8 +65,14 @@ class QuantileResult(ModelResult, Paths):
         table = equation_table(estimation, len(estimation.design.equations) - 1)
         return table._replace(grid={"tau": estimation.estimator.taus[-1]})
 
-    def _predictions(self, new_data: Any) -> tuple[np.ndarray, pd.Index]:
-        return self._estimation.design.predict_last(self._table.estimate, new_data)
+    def _predictions(self, new_data: Any, estimates: np.ndarray) -> tuple[np.ndarray, pd.Index]:
+        return self._estimation.design.predict_last(self._coefs(estimates), new_data)
+
+    @property
+    def _whole_model(self) -> SystemEstimation:
+        if self._estimation.design.structure is not None:
+            raise ValueError("This is a first stage. For its own policies, fit it with quantreg.")
+        return self._estimation
 
     def _fitted_effects(self) -> np.ndarray:
         return self._estimation.fit.stages[-1].effects[0]

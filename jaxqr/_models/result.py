@@ -6,12 +6,19 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxqr._data.arguments import confidence_level
 from jaxqr._data.new_levels import estimable_groups_in
+from jaxqr._data.policies import PolicyLike
+from jaxqr._data.warnings import warn
+from jaxqr._models.counterfactual.result import Counterfactual
 from jaxqr._models.driver import Estimation
 from jaxqr._models.fragility import Target, fewest_removals, unit_influence
 from jaxqr._models.level_effects import by_label, unpadded
+from jaxqr._models.prediction_bounds import prediction_errors
+from jaxqr._results.covariances import Source
+from jaxqr._results.distributions import critical_t
 from jaxqr._results.estimates import Estimates
 from jaxqr._results.facts import Facts
 from jaxqr._results.fixed_effects import SetEffects, effects_frame
@@ -33,6 +40,7 @@ class _FromData:
 
 
 _FROM_DATA: Any = _FromData()
+DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 
 
 class ModelResult(Estimates):
@@ -50,10 +58,20 @@ class ModelResult(Estimates):
         """The table of a refit. This and `_predictions` suit any linear design."""
         return estimation.coefficients()
 
-    def _predictions(self, new_data: Any) -> tuple[np.ndarray, pd.Index]:
+    def _coefs(self, estimates: np.ndarray) -> np.ndarray:
+        """The table's coefficients among some `estimates`, (cells, terms); NaN as in the table."""
+        table = self._table
+        coef = np.where(np.isnan(table.estimate), np.nan, estimates[table.joint.positions])
+        return coef.reshape(-1, len(table.terms))
+
+    def _predictions(self, new_data: Any, estimates: np.ndarray) -> tuple[np.ndarray, pd.Index]:
         """The predictions without fixed effects, (rows, *grid), and the rows' index."""
-        coef = self._table.estimate.reshape(-1, len(self._table.terms))
-        return self._estimation.design.predict(coef, new_data)
+        return self._estimation.design.predict(self._coefs(estimates), new_data)
+
+    def _predicting(self) -> tuple[np.ndarray, Source]:
+        """Where the estimates behind each cell's predictions are, (cells, k); their covariances."""
+        table = self._table
+        return table.joint.positions.reshape(-1, len(table.terms)), table.joint.source
 
     def _fitted_effects(self) -> np.ndarray:
         """The fixed effects before any bias correction, (*grid, L), if the estimator takes any."""
@@ -108,7 +126,9 @@ class ModelResult(Estimates):
         cells = self._table.cells()
         return cells.set_index(list(cells)).index
 
-    def predict(self, new_data: Any = None, *, rearrange: bool = False) -> pd.DataFrame:
+    def predict(
+        self, new_data: Any = None, *, rearrange: bool = False, interval: float | None = None
+    ) -> pd.DataFrame:
         """The outcome's quantiles at each row, with one column for each cell of the grid.
 
         Args:
@@ -116,6 +136,8 @@ class ModelResult(Estimates):
                 gives NaN, and so does one with a level of the fixed effects that is new.
             rearrange: Whether to sort each row's predictions so that they rise with `tau`, or
                 with `tau1`.
+            interval: A confidence level. The columns then have a first level, with the `estimate`
+                and the bounds `conf_low` and `conf_high` of each fitted quantile.
 
         Examples:
             >>> import jaxqr
@@ -125,14 +147,39 @@ class ModelResult(Estimates):
             {0.25: [-87.0], 0.75: [388.0]}
         """
         sample = self._estimation.sample
+        level = None if interval is None else confidence_level(interval, "interval")
+        if level and sample.fixed_effects:
+            raise ValueError(
+                "Absorbed fixed effects have no standard errors, so neither have the predictions. "
+                "For bounds, fit with dummies, as in C(firm)."
+            )
         new_data = sample.frame if new_data is None else new_data
         with in_float64():
-            values, index = self._predictions(new_data)
+            values, index = self._predictions(new_data, self._estimation.estimates)
             if sample.fixed_effects:
                 groups, known = estimable_groups_in(sample, new_data)
                 effects: Any = self._level_effects
                 effects = np.where(known, groups.at_rows(effects), np.nan)
                 values = values + effects.T.reshape(values.shape)
+            if level is None:
+                return self._as_frame(values, index, rearrange)
+            margins = self._margins(new_data, level).reshape(values.shape)
+        if (np.isnan(margins) & np.isfinite(values)).any():
+            warn(["Some bounds are NaN: they rest on a coefficient that has no standard error."])
+        parts = {"estimate": values, "conf_low": values - margins, "conf_high": values + margins}
+        return pd.concat({k: self._as_frame(v, index, rearrange) for k, v in parts.items()}, axis=1)
+
+    def _margins(self, new_data: Any, level: float) -> np.ndarray:
+        """Half the width of each prediction's interval, (rows, cells)."""
+        (positions, source), df = self._predicting(), self._table.joint.arrays()["interval_df"]
+
+        def predict(rows: Any, estimates: np.ndarray) -> np.ndarray:
+            return self._predictions(rows, estimates)[0]
+
+        inputs = self._estimation, positions, predict, new_data, source
+        return critical_t(level, df.min(axis=-1).ravel()) * prediction_errors(*inputs)
+
+    def _as_frame(self, values: np.ndarray, index: pd.Index, rearrange: bool) -> pd.DataFrame:
         if not self._table.grid:
             return pd.DataFrame(values, index, [self._facts.outcome])
         cells = self._cell_index()
@@ -141,6 +188,41 @@ class ModelResult(Estimates):
         if rearrange:
             values = np.dstack([_in_order(part, taus) for part in np.moveaxis(values, -1, 0)])
         return pd.DataFrame(values.reshape(len(index), len(cells)), index, cells)
+
+    def counterfactual(
+        self, policy: PolicyLike, tau: ArrayLike = DECILES, baseline: PolicyLike | None = None
+    ) -> Counterfactual:
+        """The outcome's quantiles over all rows under a policy, beside those under a baseline.
+
+        It refits the model on a fine grid of its own. `quantreg` and `mmqr` let a policy change
+        any regressor. `control_variate` lets it change `d`, and `x` or `z`, which then move `d`.
+        After `ivqr`, or `mmqr` with instruments, both the policy and the baseline must set `d` to
+        values that do not depend on the observed ones.
+
+        Args:
+            policy: New values, as in `{"d": 10}`; or a function from the data frame to a changed
+                one, as in `lambda data: data.assign(d=data.d + 1)`.
+            tau: The quantiles of the outcome to report.
+            baseline: Another policy; by default the data as they are.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.kim_muller(2000).data
+            >>> fit = jaxqr.ivqr("y ~ x + [d ~ z1 + z2]", data, method="smooth")
+            >>> policy = fit.counterfactual({"d": 3}, 0.5, baseline={"d": 2})
+            >>> round(float(policy.coef()[0.5, "effect"]), 1)
+            0.5
+        """
+        from jaxqr._models.counterfactual.function import Model, counterfactual
+
+        model = Model(
+            self._whole_model, self._facts, bool(self._table.is_weak.any()), self._tabulate
+        )
+        return counterfactual(model, policy, tau, baseline)
+
+    @property
+    def _whole_model(self) -> Estimation[Any, Any]:
+        return self._estimation
 
     def influence(self, term: str | None = None, **quantiles: float) -> pd.Series:
         """How much of an estimate each row accounts for, or with `cluster=` each cluster.

@@ -14,8 +14,10 @@ from jaxqr._data.sample import Sample
 from jaxqr._data.warnings import where
 from jaxqr._data.wording import argument
 from jaxqr._estimators.estimator import Rows
+from jaxqr._estimators.mmqr.estimator import MMQR
 from jaxqr._estimators.panel_bias import SIGNIFICANT, blur, likely_bias
 from jaxqr._estimators.split_panel import SplitPanel
+from jaxqr._estimators.triangular.estimator import TriangularSystem
 from jaxqr._models.driver import Estimation
 from jaxqr._models.sources import as_vector
 from jaxqr._models.split_panel import halves, split_set
@@ -25,10 +27,18 @@ from jaxqr._results.table import Table, a_few
 _LARGE = 0.5  # standard errors, at which a 95% interval covers 92%
 
 
-def linear_bias_warnings(estimation: Estimation[Any, Any], table: Table) -> Iterator[str]:
-    """For `ivqr` and `two_stage`."""
+def bias_warnings(estimation: Estimation[Any, Any], table: Table) -> Iterator[str]:
+    """For the `table` of any estimator."""
     if not estimation.sample.fixed_effects:
-        return
+        return iter(())
+    if isinstance(estimation.estimator, MMQR):
+        return _mmqr_warnings(estimation, table)
+    is_system = isinstance(estimation.estimator, TriangularSystem)
+    return (_system_warnings if is_system else _linear_warnings)(estimation, table)
+
+
+def _linear_warnings(estimation: Estimation[Any, Any], table: Table) -> Iterator[str]:
+    """For `ivqr` and `two_stage`."""
     rows, fit, taus = estimation.rows, estimation.fit, estimation.estimator.taus
     (middle,), order = a_few(taus, 1), estimation.design.order
     identity: Any = np.eye(len(order))
@@ -38,10 +48,8 @@ def linear_bias_warnings(estimation: Estimation[Any, Any], table: Table) -> Iter
     yield from _exact_warnings(estimation, table, np.asarray(bias))
 
 
-def system_bias_warnings(estimation: SystemEstimation, table: Table) -> Iterator[str]:
+def _system_warnings(estimation: SystemEstimation, table: Table) -> Iterator[str]:
     """For `quantreg`; and for the structural effects, as they are in the middle of the grid."""
-    if not estimation.sample.fixed_effects:
-        return
     fit, rows, (taus, *first_taus) = estimation.fit, estimation.rows, estimation.estimator.taus
     stage, (middle,) = fit.stages[0], a_few(taus, 1)
     at = a_few(first_taus[0], 1)[0] if first_taus else 0
@@ -85,11 +93,9 @@ def _exact_warnings(estimation: Estimation[Any, Any], table: Table, bias: Any) -
     yield from _corrected(sample, table, bias * (_levels_per_row(sample) * share + _missed(sample)))
 
 
-def mmqr_bias_warnings(estimation: Estimation[Any, Any], table: Table) -> Iterator[str]:
+def _mmqr_warnings(estimation: Estimation[Any, Any], table: Table) -> Iterator[str]:
     """Here the halves are cheap and steady, so they measure the bias wherever it could be large."""
     sample, positions = estimation.sample, table.joint.positions
-    if not sample.fixed_effects:
-        return
     per_row, (_, scale, q, _) = _levels_per_row(sample), estimation.fit.moments.estimates
     if estimation.options.bias_correction:
         share = 2 * per_row + _missed(sample) / per_row

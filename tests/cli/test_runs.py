@@ -144,3 +144,24 @@ def test_fixed_effects_and_their_correction():
     found = pd.read_csv("effects.csv")
     assert found.iloc[1, :3].tolist() == ["firm", "'=0", 0.7]
     np.testing.assert_allclose(found.estimate, wanted.to_numpy().ravel(), rtol=1e-8)
+
+
+def test_a_policy(data, capsys):
+    data = data.assign(**{"the step": 0.1, "place": np.where(data.index % 3, "here", "there")})
+    data.to_csv("data.csv", index=False)
+    flags = """--policy 'âge = âge / 2 + `the step`' --policy "place='here'" --baseline âge=0"""
+    line = f"mmqr data.csv 'y ~ âge + place' {flags} --policy-tau 0.3,0.6 --output out.csv"
+    assert run(f"{line} --plot out.png") == 0
+    policy = {"âge": data["âge"] / 2 + 0.1, "place": "here"}
+    wanted = jaxqr.mmqr("y ~ âge + place", data).counterfactual(policy, [0.3, 0.6], {"âge": 0})
+    pd.testing.assert_frame_equal(pd.read_csv("out.csv"), wanted.tidy(), check_dtype=False)
+    assert capsys.readouterr().out.endswith(wanted.summary() + "\n")
+
+
+@pytest.mark.parametrize(
+    ("policy", "message"),
+    [("âge+1", "must look like"), ("age=1", "Did you mean 'âge'"), ("âge=1+", "cannot be read")],
+)
+def test_a_bad_policy_is_one_line(policy, message, capsys):
+    assert run(f"{FIT} --policy {policy}") == 1
+    assert message in capsys.readouterr().err

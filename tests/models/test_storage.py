@@ -178,6 +178,13 @@ def test_files_with_fixed_effects_still_open(name):
     assert_series_equal(loaded.first_stage_f, panel_fits()[name].first_stage_f, rtol=0.2)
 
 
+def test_a_saved_policy_still_opens():
+    path = VERSION_1.with_name("version_2_optional_keys") / "counterfactual"
+    loaded = jaxqr.load(path.with_suffix(".jaxqr"))
+    found = loaded.tidy(uniform=True).join(loaded.observed, "tau")
+    assert_frame_equal(found, pd.read_csv(path.with_suffix(".csv")), rtol=1e-7, check_dtype=False)
+
+
 def test_an_older_file_says_that_it_lacks_its_fixed_effects():
     with pytest.raises(ValueError, match="does not hold the fixed effects"):
         jaxqr.load(VERSION_1 / "mmqr.jaxqr").fixed_effects()

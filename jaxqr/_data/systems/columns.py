@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from formulaic.parser.types import Term
 
+from jaxqr._data.design import Roles, roles_in
 from jaxqr._data.formulas.factors import factors_of
 from jaxqr._data.formulas.parts import Parsed
 from jaxqr._data.instruments import (
@@ -33,6 +34,7 @@ class StructuralColumns(NamedTuple):
         reported: The variables, `d` being the first, that have an effect to report.
         outcome: The outcome's regressors.
         first: The first stage's regressors.
+        roles: Those of the data's columns.
     """
 
     regressors: Columns
@@ -44,6 +46,7 @@ class StructuralColumns(NamedTuple):
     reported: list[int]
     outcome: Regressors
     first: Regressors
+    roles: Roles
 
     @property
     def treatment(self) -> str:
@@ -85,6 +88,7 @@ def structural_columns(parsed: Parsed, sample: Sample) -> StructuralColumns:
         [0, *(1 + index for index in sorted(members_read(outcome_columns)))],
         outcome,
         first,
+        roles_in(parsed, sample, treatment.columns),
     )
 
 

@@ -29,12 +29,14 @@ class Structure(NamedTuple):
         shocks: The same for the outcome's slope in the shock of each endogenous variable.
         read: From new data to the rows at which to predict, and their index.
         as_hybrid: The same model for the average derivative, if it can be derived.
+        treatment_in: For a formula, from a frame to the endogenous variable's values.
     """
 
     effects: dict[str, int]
     shocks: dict[str, int]
     read: Callable[[Any], tuple[Rows, pd.Index]]
     as_hybrid: Callable[[], "SystemDesign"] | None
+    treatment_in: Callable[[pd.DataFrame], np.ndarray] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

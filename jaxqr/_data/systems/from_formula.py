@@ -41,6 +41,7 @@ def as_system(design: LinearDesign) -> SystemDesign:
         outcome=design.outcome,
         controls=columns.names,
         warnings=design.warnings,
+        roles=design.roles,
         system=plain_regression(len(columns.kept)),
         equations=(_names(design.outcome, columns.names),),
         predict_last=columns.predict,
@@ -119,6 +120,7 @@ def _with_shocks(
         {d: len(variables.names)},
         partial(_read, variables.reader, design.outcome, np.average(design.z, 0, sample.weights)),
         partial(_with_shocks, description, design, sample, model, scaled, AVERAGE_DERIVATIVE),
+        variables.reader.treatment_in,
     )
     dropped = dropped_columns(design.outcome.dropped + design.first.dropped, sample)
     return SystemDesign(
@@ -130,6 +132,7 @@ def _with_shocks(
         endogenous=[d],
         instruments=design.first.names[-design.z.shape[1] :],
         warnings=dropped + variables.notes,
+        roles=design.roles,
         system=LinearSystem(
             (columns, first), variables.x.shape[1], design.z.shape[1], effect_rule, scaled
         ),

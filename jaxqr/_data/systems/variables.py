@@ -4,6 +4,7 @@ Effects are derivatives in these. A factor that is a function of others, as `I(a
 `age`, is no variable of its own: its slope goes into theirs.
 """
 
+import copy
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from jaxqr._data.arguments import quoted
 from jaxqr._data.formulas.factors import column_factor, factors_of, syntax_tree
 from jaxqr._data.formulas.parts import Parsed
 from jaxqr._data.formulas.scope import Scope, columns_of, columns_read
+from jaxqr._data.formulas.values import factor_values
 from jaxqr._data.instruments import endogenous_variables
 from jaxqr._data.matrices import CONSTANT, Encoder, Matrix, model_matrix
 from jaxqr._data.sample import Sample
@@ -77,6 +79,13 @@ class Reader(NamedTuple):
     encoder: Encoder
     d_column: int
     x_columns: list[int]
+    treatment: Factor
+
+    def treatment_in(self, frame: pd.DataFrame) -> np.ndarray:
+        """`d` alone, which is NaN where it has no value."""
+        scope, state = self.encoder.scope, copy.deepcopy(self.encoder.state)
+        (values,) = factor_values([self.treatment], frame, scope, state).values()
+        return np.asarray(values, float).ravel()
 
     def split(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return matrix[:, self.d_column], matrix[:, self.x_columns]
@@ -125,7 +134,8 @@ class Variables:
             start = len(x_columns)
             x_columns += self._columns(factor)
             self._parts[factor] = each_of("x", range(start, len(x_columns)))
-        self.reader = Reader(matrix.encoder, self._columns(treatment.factor)[0], x_columns)
+        (d_column,) = self._columns(treatment.factor)
+        self.reader = Reader(matrix.encoder, d_column, x_columns, treatment.factor)
         self.d, self.x = self.reader.split(matrix.values)
         self.names = [matrix.names[index] for index in (self.reader.d_column, *x_columns)]
 

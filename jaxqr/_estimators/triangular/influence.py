@@ -50,7 +50,7 @@ class _Scores(NamedTuple):
         return scores[:, :, None] * moves.reshape(columns, taus, count, -1)
 
 
-def _scores(step: Step, stage: Stage, rows: Row, numbers: Array) -> _Scores:
+def stage_scores(step: Step, stage: Stage, rows: Row, numbers: Array) -> _Scores:
     """The stage on `rows`, whose positions in the fitted data are `numbers`."""
     Xt, _ = step.system.tangents(step.index, stage.solution.coef, stage.given.first_coefs, rows)
     jacobian, bit = stage.score_jacobian, (128 >> numbers % 8).astype("uint8")
@@ -108,7 +108,7 @@ def _influence(
 
     @cache
     def scores(index: int) -> _Scores:
-        return _scores(Step(system, min(index, last)), fit.all_stages[index], rows, numbers)
+        return stage_scores(Step(system, min(index, last)), fit.all_stages[index], rows, numbers)
 
     def on_coefs(index: int, iid_score: Array | bool = False) -> Array:
         jacobian, own = fit.all_stages[index].score_jacobian, scores(index)

@@ -15,7 +15,7 @@ from jaxqr._models.driver import Estimation
 from jaxqr._models.first_stage import Strength, f_statistics
 from jaxqr._models.instrumented import Instrumented
 from jaxqr._models.linear_iv import first_stage_line, linear_strengths
-from jaxqr._models.short_panels import mmqr_bias_warnings
+from jaxqr._models.short_panels import bias_warnings
 from jaxqr._models.tails import tail_warnings
 from jaxqr._results.estimates import Estimates, Paths
 from jaxqr._results.facts import Facts
@@ -186,4 +186,4 @@ def _warnings(estimation: MMQREstimation, table: Table) -> Iterator[str]:
             "The fitted quantiles cross there, and GLS standard errors can be far too large. "
             + rearranging()
         )
-    yield from mmqr_bias_warnings(estimation, table)
+    yield from bias_warnings(estimation, table)

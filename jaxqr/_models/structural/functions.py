@@ -16,18 +16,17 @@ from jaxqr._estimators.triangular.system import EffectRule
 from jaxqr._inference.density import Density
 from jaxqr._models.driver import estimate
 from jaxqr._models.options import BiasCorrection, Cluster, Options, Vcov
+from jaxqr._models.result import DECILES
 from jaxqr._models.structural.result import StructuralResult
 from jaxqr._models.structural.spread import has_spread_test
 from jaxqr._models.systems import system_estimator
-
-_DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 
 
 def control_variate(
     formula: str | Sequence[Equation],
     data: Any,
-    tau1: ArrayLike = _DECILES,
-    tau2: ArrayLike = _DECILES,
+    tau1: ArrayLike = DECILES,
+    tau2: ArrayLike = DECILES,
     *,
     model: Model | None = None,
     control: Control = "residual",
@@ -84,8 +83,8 @@ def control_variate(
 def average_derivative(
     formula: str | Sequence[Equation],
     data: Any,
-    tau1: ArrayLike = _DECILES,
-    tau2: ArrayLike = _DECILES,
+    tau1: ArrayLike = DECILES,
+    tau2: ArrayLike = DECILES,
     *,
     model: Model | None = None,
     control: Control = "residual",

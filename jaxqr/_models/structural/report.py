@@ -9,7 +9,7 @@ from jaxqr._data.systems.design import Structure, SystemDesign
 from jaxqr._models import diagnostics
 from jaxqr._models.first_stage import Strength
 from jaxqr._models.quantreg import QuantileResult
-from jaxqr._models.short_panels import system_bias_warnings
+from jaxqr._models.short_panels import bias_warnings
 from jaxqr._models.structural.spread import Spread
 from jaxqr._models.systems import (
     SystemEstimation,
@@ -65,7 +65,7 @@ class StructuralReport:
         for index, names in enumerate(design.equations):
             name = f"The fit of {names.outcome!r}"
             yield from equation_warnings(estimation, index, name, self._spoilt[index])
-        yield from system_bias_warnings(estimation, self.table)
+        yield from bias_warnings(estimation, self.table)
 
     def stages(self) -> dict[str, Estimates]:
         """Each equation's own result, by the name of its left-hand side."""

@@ -15,7 +15,7 @@ from jaxqr._data.systems.design import Structure
 from jaxqr._data.warnings import warn, where
 from jaxqr._estimators.triangular.average_derivative import OVERIDENTIFICATION
 from jaxqr._estimators.triangular.estimator import by_equation
-from jaxqr._estimators.triangular.system import Grid
+from jaxqr._estimators.triangular.system import Grid, join
 from jaxqr._models.driver import Estimation
 from jaxqr._models.first_stage import f_statistics
 from jaxqr._models.instrumented import Instrumented
@@ -29,6 +29,7 @@ from jaxqr._models.systems import (
     system_estimator,
 )
 from jaxqr._results import hypotheses
+from jaxqr._results.covariances import Source
 from jaxqr._results.estimates import Estimates, Paths, band
 from jaxqr._results.facts import Facts
 from jaxqr._results.hypotheses import HypothesisTest
@@ -78,11 +79,11 @@ class StructuralResult(Instrumented):
     def _tabulate(estimation: SystemEstimation) -> Table:
         return effects_table(estimation, structure_of(estimation.design).effects)
 
-    def _predictions(self, new_data: Any) -> tuple[np.ndarray, pd.Index]:
+    def _predictions(self, new_data: Any, estimates: np.ndarray) -> tuple[np.ndarray, pd.Index]:
         estimation = self._estimation
         new, index = self._structure.read(new_data)
         rows = by_equation(padded_rows(new, estimation.sample.placement))
-        inputs = estimation.put((self._grid, rows))
+        inputs = estimation.put((self._grid(estimates), rows))
         values = np.asarray(estimation.design.system.structural_quantiles(*inputs))
         by_cell = np.moveaxis(over_grid(self._table.grid, values[..., : len(index)]), -1, 0)
         lost, complete = np.isnan(self._table.estimate).all(-1), np.isfinite(new.regressors).all(0)
@@ -94,15 +95,39 @@ class StructuralResult(Instrumented):
             warn([warning])
         return np.where(lost, np.nan, by_cell), index
 
-    @property
-    def _grid(self) -> Grid:
-        """The coefficients behind each cell, with any bias correction."""
+    def _behind_cells(self, stages: list[Any]) -> list[np.ndarray]:
+        """From an array for each stage to those of the `Grid`: the outcome's, and any others'."""
+        estimation = self._estimation
+        count, grid = len(estimation.design.equations), estimation.fit.grid
+        first: Any = np.zeros((1, 0), stages[0].dtype)
+        for own in stages[count - 1 : 0 : -1]:
+            first = join(own, first)
+        return [np.broadcast_to(stages[0], grid.outcome.shape), first]
+
+    def _grid(self, estimates: np.ndarray) -> Grid:
+        """The coefficients behind each cell, at some `estimates` such as the corrected ones."""
         estimation, grid = self._estimation, self._estimation.fit.grid
-        if not estimation.options.bias_correction:
-            return grid
-        outcome, first = (estimation.correction[at] for at in estimation.positions[:2])
-        first = np.pad(first[0], ((0, 0), (0, grid.first_coefs.shape[1] - first.shape[2])))
+        changes = estimates - estimation.estimates + estimation.correction
+        stages = [np.nan_to_num(changes[at]) for at in estimation.positions]
+        outcome, first = self._behind_cells(stages)
+        if grid.system.scaled:
+            first = np.hstack([first, np.diff(stages[2], axis=1)[0].repeat(len(first), axis=0)])
+        first = np.pad(first, ((0, 0), (0, grid.first_coefs.shape[1] - first.shape[1])))
         return grid._replace(outcome=grid.outcome + outcome, first_coefs=grid.first_coefs + first)
+
+    def _predicting(self) -> tuple[np.ndarray, Source]:
+        estimation, system = self._estimation, self._estimation.design.system
+        outcome, first = self._behind_cells(estimation.positions)
+        # A hybrid's instruments are moved until the first stages give the row's own `d`.
+        others = [] if system.uses_control_variate else [first[:, None]]
+        source = estimation.joint_source() if others else estimation.source
+        if others and system.scaled:
+            # Each refit centres the columns anew, so its coefficients do not suit this fit's.
+            source = estimation.sandwich()
+            others.append(estimation.positions[2].reshape(1, 1, -1))
+        parts = (np.broadcast_to(a, (*outcome.shape[:2], a.shape[2])) for a in (outcome, *others))
+        positions = over_grid(self._table.grid, np.concatenate(list(parts), axis=2))
+        return positions.reshape(-1, positions.shape[-1]), source
 
     def _fitted_effects(self) -> np.ndarray:
         fit, effects = self._estimation.fit, self._estimation.fit.stages[0].effects
@@ -113,7 +138,8 @@ class StructuralResult(Instrumented):
         return over_grid(self._table.grid, effects)
 
     def _corrections(self) -> Iterator[np.ndarray]:
-        estimation, grids = self._estimation, (self._grid, self._estimation.fit.grid)
+        estimation = self._estimation
+        grids = self._grid(estimation.estimates), estimation.fit.grid
         rows = by_equation(estimation.design.rows)._replace(groups=Groups())
         for row, column in np.ndindex(self._table.estimate.shape[:2]):
             cells = (

@@ -1,0 +1,73 @@
+"""A policy on the endogenous variable, applied to the first stage's fitted quantiles."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxqr._data.policies import Policy
+
+_MAX_STEPS = 60
+
+
+@dataclass(frozen=True)
+class Treated:
+    """From values of the treatment, (quantiles, n), to those under the `policy`.
+
+    Attributes:
+        column: The endogenous column of the data. The treatment may be a function of it.
+        treatment_in: That function, of a frame.
+    """
+
+    policy: Policy
+    column: str
+    treatment_in: Callable[[pd.DataFrame], np.ndarray]
+
+    def __call__(self, fitted: np.ndarray) -> np.ndarray:
+        count, n = fitted.shape
+        rows, treated = np.arange(n), np.empty_like(fitted)
+        # Each frame mixes all the quantiles, so that a policy can read the column's mean or ranks.
+        offsets = np.random.default_rng(0).permutation(n)
+        probe = self.policy.after.copy(deep=False)
+        probe[self.column] = fitted[0]
+        is_itself = np.array_equal(self.treatment_in(probe), fitted[0])
+        for turn in range(count):
+            places = (offsets + turn) % count * n + rows
+            values = fitted.take(places)
+            frame = self.policy(**{self.column: values if is_itself else self._inverse(values)})
+            treated.put(places, self.treatment_in(frame))
+        if lost := np.sum(~np.isfinite(treated).all(axis=0)):
+            raise ValueError(
+                f"Under {self.policy.name}, the endogenous variable has no value in {lost:,} of "
+                f"{n:,} rows, at some of the first stage's quantiles of {self.column!r}. Keep it "
+                "where the formula is defined, as with clip()."
+            )
+        return treated
+
+    def _inverse(self, targets: np.ndarray) -> np.ndarray:
+        """The column at which the treatment, under the policy's other columns, has these values."""
+        frame = self.policy.after[list(self.policy.sample.frame)].reset_index(drop=True)
+
+        def miss(values: Any) -> np.ndarray:
+            frame[self.column] = values
+            return self.treatment_in(frame) - targets
+
+        values, tolerance = (
+            self.policy.before[self.column].to_numpy(float),
+            1e-10 * abs(targets).max(),
+        )
+        misses, lengths = miss(values), np.ones(len(values))
+        for _ in range(_MAX_STEPS):
+            if (abs(misses) <= tolerance).all():
+                return values
+            nudge = 1e-7 * abs(values) + 1e-12 * abs(values).mean()
+            trial = values - lengths * misses * nudge / (miss(values + nudge) - misses)
+            better = abs(new := miss(trial)) < abs(misses)
+            values, misses = np.where(better, trial, values), np.where(better, new, misses)
+            lengths = np.where(better, 1, lengths / 2)
+        raise ValueError(
+            f"The first stage's quantiles cannot be turned back into values of {self.column!r}. "
+            "Compute the endogenous variable as a column, fit on that, and set it in the policy."
+        )

@@ -1,0 +1,147 @@
+"""The pools of the models with one axis of quantiles: `quantreg`, `ivqr` and `mmqr`."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxqr._estimators.counterfactual.estimator import Pooled, PooledFit, Slopes, flat_root
+from jaxqr._estimators.counterfactual.levels import Levels
+from jaxqr._estimators.counterfactual.pool import Sheet
+from jaxqr._estimators.estimator import Rows
+from jaxqr._estimators.triangular.combinations import on_combinations
+from jaxqr._estimators.triangular.estimator import by_equation
+from jaxqr._inference.influence import on_combined_estimates
+from jaxqr._solver.groups import Groups, joined
+
+
+class Regressors(NamedTuple):
+    """A scenario: the columns, (p, n), in the order of `Rows.regressors`, and the rows' levels."""
+
+    Xt: Any
+    groups: Groups
+
+
+class _Gradient(NamedTuple):
+    """That of both pools' quantiles in each fit's slopes, (K, m, p); the effects' influence."""
+
+    slopes: Any
+    through_levels: Any
+
+
+class LinearPooled(Pooled):
+    """Its scenarios are `Regressors`."""
+
+    @abstractmethod
+    def coefs(self, fit: Any) -> Any:
+        """The fits, (K, L + p)."""
+
+    def sheets(self, rows: Rows, fit: Any, scenario: Regressors) -> list[Sheet]:
+        coef = self.coefs(fit)
+        good = np.isfinite(coef).all(axis=1)
+        return [Sheet(lambda at: scenario.Xt[:, at], coef, scenario.groups, good)]
+
+    def _errors(self, rows: Rows, fit: Any, levels: Levels) -> Callable[[int], Any]:
+        coefs, (taus,) = self.coefs(fit), self.plain.quantiles.values()
+        errors = levels.errors(rows.y, coefs, taus)
+        return lambda at: errors(coefs[at], taus[at])
+
+    def _gradient(self, rows: Rows, fit: Any, slopes: list[Slopes]) -> _Gradient:
+        levels = Levels(rows, rows.regressors if rows.groups else None)
+        errors, gradients, through = self._errors(rows, fit, levels), [], []
+        for _, pool, at, by_sheet in slopes:
+            (sheet,), (by_fit,), own = pool.sheets, by_sheet, list[Any]()
+            Xt, total = (
+                sheet.columns(at),
+                np.zeros((len(self.taus), len(rows.y) * bool(rows.groups))),
+            )
+            for index, in_values in enumerate(by_fit):
+                in_slopes, in_errors = levels.split(in_values, Xt, sheet.groups)
+                own.append(in_slopes)
+                if rows.groups and sheet.weights[index]:
+                    total += in_errors * errors(index)
+            gradients.append(own)
+            through.append(total)
+        return _Gradient(np.hstack(gradients), np.vstack(through) if rows.groups else 0)
+
+
+class QuantilePooled(LinearPooled):
+    """For a `TriangularSystem` of one equation."""
+
+    def coefs(self, fit: Any) -> Any:
+        return joined(fit.stages[0].effects[0], fit.stages[0].solution.coef[0])
+
+    def through_fits(self, rows: Rows, fit: Any, slopes: list[Slopes]) -> Any:
+        gradient, through_levels = self._gradient(rows, fit, slopes)
+        own = on_combinations(by_equation(rows), fit, self.plain.taus, [gradient[None]])
+        return own + through_levels
+
+
+class IVQRPooled(LinearPooled):
+    """For an `IVQR`."""
+
+    def coefs(self, fit: Any) -> Any:
+        return fit.coef
+
+    def through_fits(self, rows: Rows, fit: Any, slopes: list[Slopes]) -> Any:
+        gradient, through_levels = self._gradient(rows, fit, slopes)
+        influence = self.plain.influence(rows, fit, False)
+        return on_combined_estimates(influence, _flat(gradient)) + through_levels
+
+
+class MMQRPooled(LinearPooled):
+    """For an `MMQR`, whose slopes are the last of its estimates."""
+
+    def coefs(self, fit: Any) -> Any:
+        (location, scale), (*_, q, coef) = fit.moments.effects, fit.moments.estimates
+        return joined(location + q[:, None] * scale, coef)
+
+    def _errors(self, rows: Rows, fit: Any, levels: Levels) -> Callable[[int], Any]:
+        (location, scale), own = fit.moments.effects, fit.moments.estimates
+        both: Any = np.stack([joined(location, own.location), joined(scale, own.scale)])
+        fitted, sigma = rows.groups.fitted(both, rows.regressors) if rows.groups else (0, 0)
+        residual = rows.y - fitted
+        above = np.average(residual > 0, weights=rows.weight)
+        scale_error = 2 * residual * ((residual > 0) - above) - sigma
+        return lambda at: residual + own.q[at] * scale_error
+
+    def _in_estimates(self, rows: Rows, fit: Any, slopes: list[Slopes]) -> tuple[Any, Any]:
+        """The gradient in all the estimates, (m, estimates); and the effects' influence."""
+        in_q, scale = [], fit.moments.effects[1]
+        if rows.groups:
+            # The scale's effects are multiplied by q too.
+            scale = (
+                scale + fit.moments.estimates.scale @ Levels(rows, rows.regressors).column_effects
+            )
+
+        def noting(own: Slopes) -> Any:
+            in_q.append(noted := list[Any]())
+            for in_values in next(own.by_sheet):
+                at_rows = own.scenario.groups.at_rows(scale) if rows.groups else 0 * in_values[0]
+                noted.append(in_values @ at_rows)
+                yield in_values
+
+        noted = [own._replace(by_sheet=[noting(own)]) for own in slopes]
+        gradient, through_levels = self._gradient(rows, fit, noted)
+        _, count, size = gradient.shape
+        parts = np.zeros((count, 2 * size)), np.hstack(in_q).T, _flat(gradient)
+        return np.hstack(parts), through_levels
+
+    def through_fits(self, rows: Rows, fit: Any, slopes: list[Slopes]) -> Any:
+        gradient, through_levels = self._in_estimates(rows, fit, slopes)
+        influence = self.plain.influence(rows, fit, False)
+        return on_combined_estimates(influence, gradient) + through_levels
+
+    def covariance_root(self, fit: PooledFit) -> Any:
+        if (root := self.plain.covariance_root(fit.fit)) is None:
+            return None
+        with np.errstate(all="ignore"):
+            through_rows, slopes = self.linearised(fit.rows, fit)
+            gradient, through_levels = self._in_estimates(fit.rows, fit.fit, slopes)
+        return flat_root(np.hstack([gradient @ root, through_rows + through_levels]))
+
+
+def _flat(gradient: Any) -> Any:
+    """From (K, m, p) to (m, K p)."""
+    return gradient.swapaxes(0, 1).reshape(gradient.shape[1], -1)

@@ -1,0 +1,1 @@
+"""`counterfactual`, a method of the results, and its own result."""

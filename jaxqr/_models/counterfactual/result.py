@@ -1,0 +1,77 @@
+"""The result of `counterfactual`."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import pandas as pd
+
+from jaxqr._results.estimates import Names, Paths, band
+from jaxqr._results.facts import Facts
+from jaxqr._results.storage.results import BY_QUANTILE, Field
+from jaxqr._results.table import Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+TERMS = ["baseline", "counterfactual", "effect"]
+
+
+class Counterfactual(Paths):
+    """The outcome's quantiles under a `baseline` and a policy (`counterfactual`), and the `effect`.
+
+    Examples:
+        >>> import jaxqr
+        >>> data = jaxqr.simulate.kim_muller(2000).data
+        >>> fit = jaxqr.control_variate("y ~ x + [d ~ z1 + z2]", data, 0.5, 0.5, model="location")
+        >>> policy = fit.counterfactual(lambda t: t.assign(d=t.d + 0.2))
+        >>> policy.coef()[0.5].index.tolist()
+        ['baseline', 'counterfactual', 'effect']
+    """
+
+    _kind = "counterfactual"
+    _saved: ClassVar[dict[str, Field]] = {"observed": BY_QUANTILE.or_none()}
+
+    def __init__(self, table: Table, facts: Facts, observed: Any) -> None:
+        super().__init__(table, facts)
+        self._observed = observed
+
+    @property
+    def observed(self) -> pd.Series | None:
+        """The outcome's own quantiles, if the baseline is the data as they are.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.kim_muller(2000).data
+            >>> policy = jaxqr.quantreg("y ~ x", data).counterfactual({"x": 1}, [0.25, 0.75])
+            >>> policy.observed.index.tolist()
+            [0.25, 0.75]
+        """
+        return None if self._observed is None else self._by_quantile(self._observed, "observed")
+
+    def plot(
+        self,
+        terms: Names = None,
+        *,
+        level: float = 0.95,
+        uniform: bool = False,
+        ax: "Axes | Sequence[Axes] | None" = None,
+    ) -> Any:
+        """Draw both quantile functions with any `observed` quantiles, and beside them the effect.
+
+        With `terms`, it draws a panel for each instead. The arguments are those of
+        `QuantileResult.plot`.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.kim_muller(2000).data
+            >>> policy = jaxqr.quantreg("y ~ x", data).counterfactual({"x": 1})
+            >>> [panel.get_title() for panel in policy.plot()]
+            ['Quantiles of y', 'Effect of the policy']
+        """
+        from jaxqr._results.policy_plots import plot_policy
+
+        if terms is not None:
+            return super().plot(terms, level=level, uniform=uniform, ax=ax)
+        effect = self._table.take([2])
+        drawn = effect, band(effect, level, uniform)
+        return plot_policy(self._table, self._observed, drawn, self._facts.outcome, ax)

@@ -1,0 +1,149 @@
+"""From a fit and a policy to the estimator on its fine grid, and the rows that it pools."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxqr._data.design import LinearDesign
+from jaxqr._data.new_levels import estimable_groups_in
+from jaxqr._data.policies import Policy
+from jaxqr._data.systems.treatments import Treated
+from jaxqr._data.wording import command
+from jaxqr._estimators.counterfactual import linear
+from jaxqr._estimators.counterfactual.estimator import Pooled
+from jaxqr._estimators.counterfactual.triangular import Exogenous, TriangularPooled
+from jaxqr._estimators.ivqr.estimator import IVQR
+from jaxqr._estimators.mmqr.estimator import MMQR
+from jaxqr._estimators.triangular.estimator import TriangularSystem
+from jaxqr._models.counterfactual import rules
+from jaxqr._models.driver import Estimation
+from jaxqr._solver.groups import Groups
+
+# The usual and the largest number of quantiles along an axis.
+_ONE_AXIS, _SEARCHED, _TWO_AXES = (100, 500), (50, 200), (25, 50)
+_IN_TAIL = 2.5  # of the grid's quantiles lie beyond the outermost one that is asked for
+# Of a step. On so coarse a grid, midpoints would leave the pool's tails too short.
+_OUTERMOST = 0.4
+_FINEST_STEP = 0.01  # on two axes
+
+
+class Plan(NamedTuple):
+    """How one kind of fit answers a policy.
+
+    Attributes:
+        kind: The estimator of the pools.
+        plain: The fit's own estimator, on the fine grid.
+        size: How many quantiles each axis of that has.
+        scenario: From a policy, or None for the data as they are, to the rows that are pooled.
+    """
+
+    kind: type[Pooled]
+    plain: Any
+    size: int
+    scenario: Callable[[Any, Policy | None], Any]
+
+    @property
+    def step(self) -> float:
+        return _FINEST_STEP if self.kind is TriangularPooled else 1 / self.size
+
+
+def plan_for(estimation: Estimation[Any, Any], taus: np.ndarray) -> Plan:
+    """Raises if the fit can answer no policy."""
+    plain, design = estimation.estimator, estimation.design
+    if design.roles is None:
+        raise ValueError("A policy goes through a formula, and this model has none. Fit one.")
+
+    def grid(counts: tuple[int, int]) -> np.ndarray:
+        wanted = math.ceil(_IN_TAIL / np.minimum(taus, 1 - taus).min() - 1e-9)
+        count = int(np.clip(wanted, *counts))
+        return (np.arange(count) + 0.5) / count
+
+    def plan(kind: type[Pooled], fine: np.ndarray, scenario: Any = _regressors) -> Plan:
+        return Plan(kind, at_quantiles(estimation, fine), len(fine), scenario)
+
+    if isinstance(plain, MMQR):
+        return plan(linear.MMQRPooled, grid(_ONE_AXIS))
+    if isinstance(plain, IVQR):
+        return plan(linear.IVQRPooled, grid(_SEARCHED))
+    if isinstance(plain, TriangularSystem) and design.structure is None:
+        return plan(linear.QuantilePooled, grid(_ONE_AXIS))
+    if isinstance(plain, TriangularSystem) and design.system.uses_control_variate:
+        fine = grid(_TWO_AXES)
+        fine[[0, -1]] = _OUTERMOST / len(fine), 1 - _OUTERMOST / len(fine)
+        return plan(TriangularPooled, fine, _exogenous)
+    raise ValueError(
+        "This estimator gives effects, and not the whole distribution that a policy needs. Use "
+        f"{command('control_variate')} or ivqr."
+    )
+
+
+def at_quantiles(estimation: Estimation[Any, Any], taus: np.ndarray) -> Any:
+    """The fit's estimator, with these quantiles on every axis."""
+    plain = estimation.estimator
+    if isinstance(plain, TriangularSystem):
+        method = replace(plain.method, quartiles=False)
+        return replace(plain, taus=(taus,) * len(plain.taus), method=method)
+    if isinstance(plain, IVQR):
+        return _ivqr_at(plain, taus, estimation.design)
+    return replace(plain, taus=taus)
+
+
+def _ivqr_at(ivqr: IVQR, taus: np.ndarray, design: LinearDesign) -> IVQR:
+    widths, order = ivqr.bandwidths, np.argsort(ivqr.taus)
+    if widths is not None:
+        widths = np.interp(taus, ivqr.taus[order], widths[order])
+    # A grid of effects was chosen for other quantiles, so search wherever that is possible.
+    grid = ivqr.grid if len(design.endogenous) > 2 else None
+    return replace(ivqr, taus=taus, grid=grid, bandwidths=widths)
+
+
+def _regressors(design: Any, policy: Policy | None) -> linear.Regressors:
+    if design.endogenous:
+        rules.check_structural(policy, design, design.roles)
+    if policy is None:
+        return linear.Regressors(design.rows.regressors, design.rows.groups)
+    predict = design.columns.predict if isinstance(design, LinearDesign) else design.predict_last
+    columns = _columns(predict, len(design.controls) + len(design.endogenous), policy)
+    return linear.Regressors(columns, _groups(design, policy))
+
+
+def _exogenous(design: Any, policy: Policy | None) -> Exogenous:
+    rows, endogenous = design.rows, design.roles.endogenous
+    if policy is None:
+        return Exogenous(rows.x.T, rows.z.T, rows.groups, None)
+    rules.check_triangular(policy, design, design.roles)
+    x, z, treat = rows.x.T, rows.z.T, None
+    if set(policy.changed) - endogenous:
+        new, _ = design.structure.read(policy.after)
+        _check_known(new.d.T, policy)
+        x, z = new.x.T, _columns(design.predict_last, design.system.sizes[1], policy)[-len(z) :]
+    if endogenous & set(policy.changed):
+        treat = Treated(policy, min(endogenous), design.structure.treatment_in)
+    return Exogenous(x, z, _groups(design, policy), treat)
+
+
+def _columns(predict: Callable[..., Any], size: int, policy: Policy) -> np.ndarray:
+    """The predictions of unit coefficients are the columns themselves."""
+    return _check_known(np.ascontiguousarray(predict(np.eye(size), policy.after)[0].T), policy)
+
+
+def _groups(design: Any, policy: Policy) -> Groups:
+    absorbed = {name for own in design.sample.fixed_effects.sets for name in own.columns}
+    if not absorbed & set(policy.changed):
+        return design.rows.groups
+    groups, known = estimable_groups_in(design.sample, policy.after)
+    _check_known(np.where(known, 0, np.nan)[None], policy)
+    return groups
+
+
+def _check_known(columns: np.ndarray, policy: Policy) -> np.ndarray:
+    if count := np.sum(~np.isfinite(columns).all(axis=0)):
+        raise ValueError(
+            f"The model cannot predict {count:,} of the {columns.shape[1]:,} rows under "
+            f"{policy.name}, since the sample has no such level or combination of regressors. "
+            "Keep to those that it has."
+        )
+    return columns
