@@ -211,9 +211,16 @@ def test_a_model_that_misses_the_observed_quantiles_warns(baseline):
     assert "misses the observed distribution of 'y'" in found.summary()
 
 
+def test_a_constant_outcome_is_not_missed():
+    with pytest.warns(FitWarning):
+        found = jaxqr.quantreg(PLAIN, DATA.assign(y=0.1)).counterfactual(lower)
+    assert_allclose(by_term(found)[:2], 0.1)
+    assert "misses" not in found.summary()
+
+
 def test_a_short_panel_warns_even_after_a_fit_at_the_median():
     fit = jaxqr.mmqr("y ~ d | firm", machado_santos_silva(0, 500, 20))
-    with pytest.warns(FitWarning, match="likely to be biased"):
+    with pytest.warns(FitWarning, match="tau = 0.1 and 0.9.*likely to be biased"):
         fit.counterfactual({"d": 1})
 
 

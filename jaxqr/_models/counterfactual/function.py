@@ -24,6 +24,7 @@ from jaxqr._results.table import Table
 from jaxqr._runtime.placement import Placement
 from jaxqr._runtime.resources import check_room
 from jaxqr._runtime.staging import float64
+from jaxqr._solver.robust import residual_resolution
 
 _MANY_OUTSIDE = 0.02  # of the rows
 _LARGE_GAP = 0.02  # in probability, beyond two standard errors of the observed share
@@ -139,7 +140,8 @@ def _short_panel_warnings(
     options = replace(fitted.options.without_refits, bias_correction=fitted.options.bias_correction)
     options = replace(options, time=fitted.options.time)
     outer = Estimation(at_quantiles(fitted, np.array([0.1, 0.9])), fitted.design, options)
-    yield from bias_warnings(outer, tabulate(outer))
+    for text in bias_warnings(outer, tabulate(outer)):
+        yield f"The policy rests on fits in the tails, checked at tau = 0.1 and 0.9. {text}"
 
 
 def _as_they_are(estimation: Estimation[Any, Any], plan: Plan, baseline: Policy | None) -> Any:
@@ -155,7 +157,8 @@ def _as_they_are(estimation: Estimation[Any, Any], plan: Plan, baseline: Policy 
 
 def _gap_warnings(estimation: Estimation[Any, Any], modelled: np.ndarray) -> Iterator[str]:
     rows, grid = estimation.design.rows, estimation.estimator.quantiles
-    taus, share, rounding = grid["tau"], rows.share / rows.share.sum(), 1e-6 * np.std(rows.y)
+    taus, share = grid["tau"], rows.share / rows.share.sum()
+    rounding = 1e6 * residual_resolution(rows.y, rows.weight)  # A pool's histogram rounds too.
     below, up_to = (
         np.array([share @ (rows.y <= q + s * rounding) for q in modelled]) for s in (-1, 1)
     )
