@@ -104,6 +104,16 @@ def test_the_truth_lies_within_a_few_standard_errors(name, monkeypatch):
     assert (abs(found.coef() - study.truth().ravel()) < 3.5 * found.se()).all()
 
 
+def test_the_first_stages_error_is_in_that_of_a_policy_on_the_instrument():
+    """The regression on the instrument answers the same question in one stage."""
+    ours, reduced = (
+        fit.counterfactual(lambda t: t.assign(z=t.z / 2), TAUS)
+        for fit in (surface(), jaxqr.quantreg("y ~ x + z", DATA))
+    )
+    assert (abs(ours.coef() - reduced.coef()) < reduced.se()).all()
+    assert np.mean(ours.se() / reduced.se()) == pytest.approx(1, abs=0.15)
+
+
 PANEL = instrumented_panel(20, 25)
 REFITS = {
     "quantreg": lambda **own: jaxqr.quantreg(PLAIN, DATA, weights="w", **own),
