@@ -92,25 +92,28 @@ STUDIES = {
     "ivqr": Study(
         binary, partial(jaxqr.ivqr, BRACKET, method="smooth"), np.ones_like, np.zeros_like
     ),
-    "panel": Study(panel, partial(jaxqr.mmqr, f"{PLAIN} | firm", cluster="firm"), halfway_to_four),
-    "exact": Study(
-        panel, partial(jaxqr.quantreg, f"{PLAIN} | firm", cluster="firm"), halfway_to_four
-    ),
 }
+for name, function in (("panel", jaxqr.mmqr), ("exact", jaxqr.quantreg)):
+    absorbing = partial(function, f"{PLAIN} | firm", cluster="firm")
+    STUDIES[name] = Study(panel, absorbing, halfway_to_four)
+    corrected = partial(absorbing, bias_correction="jackknife")
+    STUDIES[f"{name}_corrected"] = Study(panel, corrected, halfway_to_four)
 
 
 def outcomes(study: Study, samples: int) -> list[str]:
-    """The largest bias in standard deviations; each term's coverage, and that of its band."""
-    truth, found = study.truth(), []
+    """The largest bias in standard deviations; each term's coverage and its band's; warnings."""
+    truth, found, warned = study.truth(), [], []
     for seed in range(samples):
         answer = study.answer(seed)
         tables = answer.tidy(), answer.tidy(uniform=True)
         covers = [(t.conf_low <= truth.ravel()) & (truth.ravel() <= t.conf_high) for t in tables]
         found.append([answer.coef(), *covers])
+        warned.append("biased" in answer.summary())
     estimates, usual, band = np.moveaxis(np.reshape(found, (samples, 3, *truth.shape)), 1, 0)
     bias = abs(estimates.mean(axis=0) - truth) / estimates.std(axis=0)
     pairs = zip(usual.mean(axis=(0, 1)), band.all(axis=1).mean(axis=0), strict=True)
-    return [f"{bias.max():.2f}", *(f"{100 * a:.1f}, {100 * b:.1f}" for a, b in pairs)]
+    coverage = (f"{100 * a:.1f}, {100 * b:.1f}" for a, b in pairs)
+    return [f"{bias.max():.2f}", *coverage, f"{100 * np.mean(warned):.0f}"]
 
 
 def beside_bootstrap(study: Study) -> float:
@@ -122,7 +125,7 @@ def beside_bootstrap(study: Study) -> float:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxqr.FitWarning)
-    print("design: bias; baseline, counterfactual and effect; over the bootstrap")
+    print("design: bias; baseline, counterfactual and effect; warns of bias; over the bootstrap")
     for name in sys.argv[2:] or STUDIES:
         cells = outcomes(STUDIES[name], int(sys.argv[1]) if len(sys.argv) > 1 else 400)
         print(

@@ -114,6 +114,13 @@ def test_the_first_stages_error_is_in_that_of_a_policy_on_the_instrument():
     assert np.mean(ours.se() / reduced.se()) == pytest.approx(1, abs=0.15)
 
 
+@quietly
+def test_one_fitted_scale_near_zero_does_not_blow_up_the_standard_errors():
+    study = policies.STUDIES["panel"]
+    errors = np.array([study.answer(seed, bias_correction="jackknife").se() for seed in range(25)])
+    assert (errors < 2 * np.median(errors, axis=0)).all()
+
+
 PANEL = instrumented_panel(20, 25)
 REFITS = {
     "quantreg": lambda **own: jaxqr.quantreg(PLAIN, DATA, weights="w", **own),

@@ -10,10 +10,13 @@ from jaxqr._estimators.counterfactual.estimator import Pooled, PooledFit, Slopes
 from jaxqr._estimators.counterfactual.levels import Levels
 from jaxqr._estimators.counterfactual.pool import Sheet
 from jaxqr._estimators.estimator import Rows
+from jaxqr._estimators.mmqr.estimator import LinearisedMMQR
 from jaxqr._estimators.triangular.combinations import on_combinations
 from jaxqr._estimators.triangular.estimator import by_equation
 from jaxqr._inference.influence import on_combined_estimates
 from jaxqr._solver.groups import Groups, joined
+
+_LEAST_DENSITY = 0.25  # of the one that the neighbouring quantiles on the grid imply
 
 
 class Regressors(NamedTuple):
@@ -130,16 +133,26 @@ class MMQRPooled(LinearPooled):
 
     def through_fits(self, rows: Rows, fit: Any, slopes: list[Slopes]) -> Any:
         gradient, through_levels = self._in_estimates(rows, fit, slopes)
-        influence = self.plain.influence(rows, fit, False)
+        influence = self.plain.influence(rows, _with_least_density(fit), False)
         return on_combined_estimates(influence, gradient) + through_levels
 
     def covariance_root(self, fit: PooledFit) -> Any:
-        if (root := self.plain.covariance_root(fit.fit)) is None:
+        if (root := self.plain.covariance_root(_with_least_density(fit.fit))) is None:
             return None
         with np.errstate(all="ignore"):
             through_rows, slopes = self.linearised(fit.rows, fit)
             gradient, through_levels = self._in_estimates(fit.rows, fit.fit, slopes)
         return flat_root(np.hstack([gradient @ root, through_rows + through_levels]))
+
+
+def _with_least_density(fit: Any) -> Any:
+    """The outermost densities rest on the largest errors, which a scale near zero makes huge."""
+    if not isinstance(fit, LinearisedMMQR):
+        return fit  # With instruments, the scale has a floor.
+    _, taus, density, _ = fit.linearisation
+    sparsity = np.gradient(fit.moments.estimates.q, taus)
+    least = _LEAST_DENSITY / np.where(sparsity > 0, sparsity, np.inf)
+    return fit._replace(linearisation=fit.linearisation._replace(density=np.fmax(density, least)))
 
 
 def _flat(gradient: Any) -> Any:
