@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxqr._data.arguments import nearest_name
 from jaxqr._data.formulas.factors import python_factor
 from jaxqr._data.formulas.scope import resolve_names
 from jaxqr._data.formulas.values import factor_values
@@ -34,6 +35,11 @@ def _function(code: str, columns: Container[str]) -> Callable[[pd.DataFrame], An
 
     def values(data: pd.DataFrame) -> Any:
         scope = resolve_names([factor], data, {})
+        for name in (name for name in scope.columns if name not in data):
+            raise ValueError(
+                f"The policy reads {name!r}, which is not in the data. "
+                f"{nearest_name(name, data.columns)} If it is a label, put it in quotes."
+            )
         frame = formula_columns(data, scope).set_axis(data.index)
         return factor_values([factor], frame, scope, {})[factor.expr]
 

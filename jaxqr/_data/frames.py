@@ -124,6 +124,7 @@ def like(column: pd.Series, known: pd.Series, is_label: bool) -> pd.Series:
     if (positions < 0).any():
         raise ValueError(
             f"The column {column.name!r} has levels that the model does not know: "
-            f"{', '.join(map(repr, values[positions < 0][:5].tolist()))}. Drop those rows."
+            f"{', '.join(map(repr, values[positions < 0][:5].tolist()))}. Give those rows a "
+            "known level, or leave them out."
         )
     return levels.iloc[positions[codes]].set_axis(column.index)

@@ -162,7 +162,10 @@ def _assemble(
 def _explain(error: Exception) -> str:
     if isinstance(error, DataMismatchWarning):
         levels = str(error).partition("{")[2].rpartition("}")[0]
-        return f"The data has levels that the model does not know: {levels}. Drop those rows."
+        return (
+            f"The data has levels that the model does not know: {levels}. Give those rows a known "
+            "level, or leave them out."
+        )
     return (
         f"The formula cannot be evaluated. A term that gives text goes in C(). The cause: {error}"
     )

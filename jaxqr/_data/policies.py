@@ -45,12 +45,14 @@ class Policy:
 
     Attributes:
         before: The `sample_frame`.
+        endogenous: The columns that the model does not take as they were observed.
     """
 
     given: Any
     parameter: str
     sample: Sample
     before: pd.DataFrame
+    endogenous: set[str]
 
     def __post_init__(self) -> None:
         self.name = argument(self.parameter)
@@ -76,17 +78,32 @@ class Policy:
             if isinstance(error, AttributeError) and not isinstance(error.obj, pd.DataFrame):
                 raise
             raise ValueError(
-                f"{self.name} reads {name!r}, which is not in the data. "
-                + nearest_name(str(name), frame.columns)
+                f"{self.name} reads {name!r}, which is not in the data"
+                + " or among a pandas frame's methods" * isinstance(error, AttributeError)
+                + f". {nearest_name(str(name), frame.columns)}"
             ) from error
         return frame
 
     def _by_row(self, name: str, value: Any) -> Any:
         (data, used), rows = self.sample.source, len(self.before)
-        if np.ndim(value) == 0:
+        if pd.api.types.is_scalar(value):
             return value
+        if np.ndim(value) == 0:
+            if not hasattr(value, "item"):
+                raise TypeError(
+                    f"{self.name} gives {name!r} a {type(value).__name__}. Give one value, a "
+                    "column, or a function of the pandas frame."
+                )
+            return value.item()
         if isinstance(value, pd.Series) and value.index.is_unique and self.before.index.is_unique:
             return value.reindex(self.before.index)
+        if isinstance(value, pd.Series) and not (
+            value.index.equals(self.before.index) or value.index.equals(data.index)
+        ):
+            raise ValueError(
+                f"{self.name} gives {name!r} a Series with another index than the data's, and "
+                "labels repeat, so the rows cannot be matched. Give an array in the data's order."
+            )
         values = value.array if isinstance(value, pd.Series) else np.asarray(value)
         if values.shape not in ((rows,), (len(data),)):
             raise ValueError(
@@ -100,6 +117,8 @@ class Policy:
             raise ValueError(
                 f"{self.name} sets {name!r}, which is not in the data. "
                 + nearest_name(str(name), self.before.columns)
+                + " A column that only helps to compute others must be dropped again."
+                * callable(self.given)
             )
 
     def _checked(self, frame: Any) -> pd.DataFrame:
@@ -123,8 +142,13 @@ class Policy:
     @cached_property
     def after(self) -> pd.DataFrame:
         """The data under the policy."""
-        frame, labels = self(), self.sample.scope.labels
+        frame, again, labels = self(), self(), self.sample.scope.labels
         for name in self.sample.frame:
+            if not _close(frame[name], again[name]):
+                raise ValueError(
+                    f"{self.name} gives {name!r} other values each time. Draw any random numbers "
+                    "once, as a column of the data, and let it read that."
+                )
             if count := np.sum(
                 frame[name].isna().to_numpy() & self.before[name].notna().to_numpy()
             ):
@@ -145,9 +169,7 @@ class Policy:
     def changed(self) -> list[str]:
         """The model's columns that it changes, or that it names."""
         named = self.given if isinstance(self.given, Mapping) else ()
-        moved = [
-            n for n in self.sample.frame if n in named or not _same(self.after[n], self.before[n])
-        ]
+        moved = [n for n in self.sample.frame.columns if n in named or self._moves(n)]
         others = self.before.columns.drop_duplicates(keep=False).difference(
             self.sample.frame.columns, sort=False
         )
@@ -170,26 +192,44 @@ class Policy:
             )
         return list(map(str, moved))
 
+    def _moves(self, name: str) -> bool:
+        if not _same(self.after[name], self.before[name]):
+            return True
+        # To put back the observed values of an endogenous column is to hold it still.
+        if name not in self.endogenous:
+            return False
+        given, returned = self.on_shuffled([name])
+        return not _close(returned[name], given[name])
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        return np.random.default_rng(0).permutation(len(self.before))
+
+    def on_shuffled(self, names: Iterable[str]) -> tuple[dict[str, pd.Series], pd.DataFrame]:
+        """These columns in another order of the rows, and the policy's frame from them."""
+        given = {name: _in_order(self.before[name], self._order) for name in names}
+        return given, self(**{name: column.array for name, column in given.items()})
+
     def responding_to(self, names: Iterable[str]) -> list[str]:
         """The columns whose new values depend on the old values of `names`."""
-        order, names = np.random.default_rng(0).permutation(len(self.before)), list(names)
-        shuffled = self(**{name: self.before[name].array[order] for name in names})
+        _, shuffled = self.on_shuffled(names)
         return [name for name in self.changed if not _close(shuffled[name], self.after[name])]
 
-    def outside_range(self) -> tuple[list[str], np.ndarray]:
-        """The columns that it takes beyond their values in the sample, and at which rows."""
-        names, rows = [], np.zeros(len(self.before), bool)
-        for name in self.changed:
-            if (old := self.sample.frame[name]).dtype.kind == "f":
-                new, margin = self.after[name].to_numpy(float), 1e-9 * old.abs().max()
-                beyond = (new < old.min() - margin) | (new > old.max() + margin)
-                names += [name] * bool(beyond.any())
-                rows |= beyond
-        return names, rows
+    @cached_property
+    def from_elsewhere(self) -> list[str]:
+        """The columns whose new values rest on more than the model's columns in its argument."""
+        _, shuffled = self.on_shuffled(self.sample.frame.columns)
+        moved = {name: _in_order(self.after[name], self._order) for name in self.changed}
+        return [name for name in self.changed if not _close(shuffled[name], moved[name])]
+
+
+def _in_order(column: pd.Series, order: np.ndarray) -> pd.Series:
+    return column.iloc[order].set_axis(column.index)
 
 
 def _close(new: pd.Series, old: pd.Series) -> bool:
     """The mean of shuffled values differs by rounding."""
     if new.dtype.kind == old.dtype.kind == "f":
-        return np.allclose(new, old, rtol=1e-9, atol=1e-12 * old.abs().max(), equal_nan=True)
+        size = np.nan_to_num(old.abs().max(), posinf=0)
+        return np.allclose(new, old, rtol=1e-9, atol=1e-12 * size, equal_nan=True)
     return _same(new, old)

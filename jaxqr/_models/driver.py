@@ -18,7 +18,7 @@ from jaxqr._models.degrees_of_freedom import degrees_of_freedom
 from jaxqr._models.few_clusters import ClusterChecks
 from jaxqr._models.options import Options
 from jaxqr._models.sources import Sources, as_vector, by_cluster, sampling_of
-from jaxqr._models.split_panel import check_halves, halves, level_clusters, split_set
+from jaxqr._models.split_panel import check_halves, halves, level_clusters, split_set, unlike_halves
 from jaxqr._results.covariances import Factored, Sandwich, Source
 from jaxqr._results.estimates import Estimates
 from jaxqr._results.facts import Facts, Line
@@ -197,6 +197,7 @@ class Estimation(Generic[EstimatorT, DesignT]):
                 *self.design.warnings,
                 *self._covariance_warnings(table),
                 *diagnostics.failed_halves(table, self._lost_in_halves()),
+                *(unlike_halves(self.design) if options.bias_correction else ()),
                 *warnings,
             ),
         )

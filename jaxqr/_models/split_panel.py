@@ -1,5 +1,8 @@
 """The halves of the split-panel jackknife."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -12,6 +15,9 @@ from jaxqr._data.sample import Sample
 from jaxqr._data.wording import argument
 from jaxqr._models.few_clusters import FEW_CLUSTERS
 from jaxqr._models.options import Options
+from jaxqr._models.unexplained import chance_correlation, mean_products, unexplained
+
+_UNLIKE = 0.25  # a correlation, at which the spread within a half falls by 3%
 
 
 def split_set(sample: Sample) -> Levels:
@@ -39,6 +45,21 @@ def level_clusters(sample: Sample, options: Options) -> Clustering | None:
     levels = split_set(sample)
     way = Clustering(levels.codes.astype(np.int32), pd.RangeIndex(levels.count, name=levels.name))
     return way if way.effective_count(sample.weights) >= FEW_CLUSTERS else None
+
+
+def unlike_halves(design: Design) -> Iterator[str]:
+    """The correction takes each half for a shorter panel of the same kind."""
+    rows: Any = design.rows
+    later, residual = unexplained(design, np.stack([halves(design.sample), rows.y]), True)[:, None]
+    found = mean_products(design, later, residual).item()
+    if abs(found) > max(_UNLIKE, chance_correlation(design)):
+        yield (
+            f"Beyond what the model explains, {design.outcome!r} is "
+            f"{'higher' if found > 0 else 'lower'} in the second half of each "
+            f"{split_set(design.sample).name!r}, so the bias correction can be far off. If the "
+            f"rows are sorted by the outcome, set {argument('time')} or shuffle them. If it has a "
+            "trend, absorb the time after the '|'."
+        )
 
 
 def check_halves(design: Design) -> None:

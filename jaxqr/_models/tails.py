@@ -30,12 +30,15 @@ def tail_warnings(
 ) -> Iterator[str]:
     """`nearby` holds `nearby_rows` at each quantile of `axis`, or is None if it does not matter."""
     (taus,) = axis.values()
-    in_tail, needed = tail_rows(sample, taus), max(_FEW_IN_TAIL, columns)
+    # A level of one row uses up that row, and nothing more.
+    alone = max((int(np.sum(own.sizes == 1)) for own in sample.fixed_effects.sets), default=0)
+    in_tail = tail_rows(sample, taus) * (1 - alone / len(sample.frame))
+    needed = max(_FEW_IN_TAIL, columns - alone)
     if (thin := in_tail.round(9) < needed).any():
+        least = f"{in_tail.min():.2g}" if in_tail.min() < 10 else f"{in_tail.min():,.0f}"
         yield (
-            f"Too few rows lie in the tail at {where(axis, thin)}: about {in_tail.min():.2g}, "
-            f"where {needed} are the least for a usable standard error. Use more central "
-            "quantiles or more data."
+            f"Too few rows lie in the tail at {where(axis, thin)}: about {least}, where {needed:,} "
+            "are the least for a usable standard error. Use more central quantiles or more data."
         )
     if nearby is None or options.vcov in ("bootstrap", "jackknife"):
         return

@@ -293,6 +293,7 @@ def test_a_quantile_beyond_the_grid_warns():
         ({"d": "high"}, "'d' held float64"),
         ({"x": np.inf}, "infinite"),
         ({"d": np.inf}, "infinite"),
+        ({"d": object()}, "a function of the pandas frame"),
         (lambda t: None, "must return the changed data frame"),
         ("d + 1", "must be a dict"),
     ],

@@ -138,3 +138,18 @@ def test_machado_and_santos_silvas_biases(errors, published):
         for data in (machado_santos_silva(seed, 500, 10, errors) for seed in range(samples))
     ]
     assert (abs(np.mean(found, axis=0) - published) < 3 * stats.sem(found)).all()
+
+
+@pytest.mark.parametrize("function", [jaxqr.quantreg, jaxqr.mmqr])
+def test_rows_that_are_sorted_by_the_outcome_warn_unless_the_time_is_given(function):
+    data = machado_santos_silva(0, 100, 20)
+    data = data.assign(year=data.groupby("firm").cumcount()).sort_values(["firm", "y"])
+    with pytest.warns(jaxqr.FitWarning, match="higher in the second half of each 'firm'.*time"):
+        function("y ~ d | firm", data, 0.5, **CORRECTED)
+    function("y ~ d | firm", data, 0.5, time="year", **CORRECTED)
+
+
+def test_levels_of_one_row_do_not_make_the_tail_too_thin():
+    data = machado_santos_silva(0, 20, 100)
+    data.loc[:599, "firm"] = 100 + np.arange(600)
+    assert "Too few rows" not in quietly(jaxqr.quantreg, "y ~ d | firm", data, 0.2).summary()

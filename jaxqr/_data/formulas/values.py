@@ -72,7 +72,7 @@ def _cause(error: Exception, tree: ast.expr) -> str:
         return _POWER_ADVICE
     if "extend beyond" in str(error):
         return (
-            "Some values lie outside the range of the spline. Drop those rows, or fit with "
+            "Some values lie outside the range of the spline. Keep within it, or fit with "
             "extrapolation='extend' or extrapolation='clip' among its arguments."
         )
     return f"The cause: {type(error).__name__}: {error}"

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,7 @@ class Treated:
         for turn in range(count):
             places = (offsets + turn) % count * n + rows
             values = fitted.take(places)
-            frame = self.policy(**{self.column: values if is_itself else self._inverse(values)})
+            frame = self._applied(values if is_itself else self._inverse(values))
             treated.put(places, self.treatment_in(frame))
         if lost := np.sum(~np.isfinite(treated).all(axis=0)):
             raise ValueError(
@@ -45,6 +46,28 @@ class Treated:
                 "where the formula is defined, as with clip()."
             )
         return treated
+
+    @cached_property
+    def _steps(self) -> np.ndarray | None:
+        """The column's values, if they repeat, as years of schooling do."""
+        values = np.unique(self.policy.before[self.column].to_numpy(float))
+        return values if 2 <= len(values) <= len(self.policy.before) / 2 else None
+
+    def _applied(self, values: np.ndarray) -> pd.DataFrame:
+        """A policy for a discrete column may mean nothing between its values, so interpolate."""
+        if (steps := self._steps) is None:
+            return self.policy(**{self.column: values})
+        at = steps.searchsorted(values).clip(1, len(steps) - 1)
+        low, high = steps[at - 1], steps[at]
+        is_low, beyond = values - low < high - values, (values < low) | (values > high)
+        # Unlike the lower and the upper, the nearer and the further keep the column's mean.
+        near, far = (
+            np.where(beyond, values, np.where(own, low, high)) for own in (is_low, ~is_low)
+        )
+        frame, other = (self.policy(**{self.column: own}) for own in (near, far))
+        start, end = (own[self.column].to_numpy(float) for own in (frame, other))
+        frame[self.column] = start + abs(values - near) / (high - low) * (end - start)
+        return frame
 
     def _inverse(self, targets: np.ndarray) -> np.ndarray:
         """The column at which the treatment, under the policy's other columns, has these values."""

@@ -152,7 +152,8 @@ def _with_least_density(fit: Any) -> Any:
     _, taus, density, _ = fit.linearisation
     sparsity = np.gradient(fit.moments.estimates.q, taus)
     least = _LEAST_DENSITY / np.where(sparsity > 0, sparsity, np.inf)
-    return fit._replace(linearisation=fit.linearisation._replace(density=np.fmax(density, least)))
+    floored: Any = np.fmax(density, least)
+    return fit._replace(linearisation=fit.linearisation._replace(density=floored))
 
 
 def _flat(gradient: Any) -> Any:

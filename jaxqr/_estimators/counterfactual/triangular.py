@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqr._estimators.counterfactual.estimator import Pooled, Slopes, side_by_side
+from jaxqr._estimators.counterfactual.estimator import Pooled, PooledFit, Slopes, side_by_side
 from jaxqr._estimators.counterfactual.levels import Levels
 from jaxqr._estimators.counterfactual.pool import Sheet
 from jaxqr._estimators.estimator import Rows
@@ -71,6 +71,12 @@ class TriangularPooled(Pooled):
             )
             for d, own in zip(treated, coefs, strict=True)
         ]
+
+    def mean_change(self, fit: PooledFit, index: int) -> float:
+        """How far the policy of one scenario moves the fitted `d`, on average over its pool."""
+        pool, fitted = fit.pools[index], self._fitted(fit.fit, self.scenarios[index])
+        pairs = zip(pool.sheets, fitted, strict=True)
+        return sum(own.weights.sum() * (pool.share @ abs(own.columns.d - d)) for own, d in pairs)
 
     def through_fits(self, rows: Rows, fit: Any, slopes: list[Slopes]) -> Any:
         parts = side_by_side(partial(self._gradients, rows, fit), slopes, rows)

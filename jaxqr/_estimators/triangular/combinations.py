@@ -30,7 +30,10 @@ def on_combinations(rows: Row, fit: SystemFit, taus: tuple[Any, ...], gradients:
         if fit.grid.system.scaled:
             gradients[2][0] += np.multiply.outer([-1, 1], through[..., size:].sum(axis=0))
     pairs = zip(stages, gradients, strict=True)
-    loadings = [stage.score_jacobian.bread.loadings(gradient) for stage, gradient in pairs]
+    loadings = [
+        np.where(own.any(axis=-1, keepdims=True), stage.score_jacobian.bread.loadings(own), 0)
+        for stage, own in pairs
+    ]
     on_levels: list[Any] = [None] * len(stages)
     if fit.through_effects is not None:
         columns, levels = (
@@ -63,7 +66,9 @@ def _on_block(
                 total += _in_steps(scores, taus[index], loadings[index][column])
                 continue
             psi, weights = scores.values(taus[index])[0], loadings[index][column]
-            products = (psi[:, None] * scores.Xt[0]).reshape(-1, len(numbers))
+            products = psi[:, None] * scores.Xt[0]
+            products[~weights.any(axis=(1, 2))] = 0  # Those of a failed fit are NaN.
+            products = products.reshape(-1, len(numbers))
             total += products.T.dot(weights.swapaxes(1, 2).reshape(len(products), -1))
             if on_levels[index] is not None:
                 levels = rows.groups.at_rows(on_levels[index])

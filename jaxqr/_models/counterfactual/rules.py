@@ -1,17 +1,10 @@
 """What each fit lets a policy change."""
 
-from typing import Any
-
-import numpy as np
-
 from jaxqr._data.arguments import quoted
 from jaxqr._data.design import Design, Roles
 from jaxqr._data.policies import Policy
-from jaxqr._data.regressors import distinct_columns
 from jaxqr._data.wording import argument, by_interface, command
-from jaxqr._solver.least_squares import least_squares
-
-_CORRELATED, _SIGNIFICANT = 0.3, 5.0  # with the first stage's residual; standard errors
+from jaxqr._models.counterfactual.targeting import follows_endogenous
 
 
 def check_exogenous(policy: Policy, roles: Roles) -> None:
@@ -43,8 +36,9 @@ def check_structural(policy: Policy | None, design: Design, roles: Roles) -> Non
             f"{reason}, and so of how {quoted(others)} would move it. {policy.name} may set only "
             f"{names}. For the others, use {other}."
         )
-    unset = roles.endogenous - set(policy.changed)
-    if unset or policy.responding_to(roles.endogenous) or _carries_shock(policy, design, roles):
+    if (unset := roles.endogenous - set(policy.changed)) and policy.changed:
+        raise ValueError(f"{reason}, so {policy.name} must set {quoted(sorted(unset))} too.")
+    if unset or policy.responding_to(roles.endogenous) or follows_endogenous(policy, design, roles):
         raise ValueError(
             f"{reason}, so {policy.name} must set it to values that do not depend on the observed "
             f"ones, such as one number for all. For a change such as d + 1, use {other}."
@@ -64,27 +58,9 @@ def check_triangular(policy: Policy, design: Design, roles: Roles) -> None:
             f"{policy.name} sets {quoted(others)} by the endogenous {names}, which in this model "
             "depends on them. Base it on exogenous columns."
         )
-    if not reading and _carries_shock(policy, design, roles):
+    if follows_endogenous(policy, design, roles):
         raise ValueError(
-            f"{policy.name} has fixed values that follow the observed {names}. Give it as a "
-            "function of its own argument, as in lambda data: data.assign(d=data.d + 1), so that "
-            "it can be applied to the first stage's quantiles."
+            f"{policy.name} rests on fixed values that follow the observed {names}, such as a flag "
+            "made from it. It is applied to the first stage's quantiles, so give all of it as a "
+            "function of its own argument, as in lambda data: data.assign(d=data.d + (data.d < 9))."
         )
-
-
-def _carries_shock(policy: Policy, design: Design, roles: Roles) -> bool:
-    """Whether values that were worked out beforehand follow what is endogenous in the old ones."""
-    rows: Any = design.rows
-    for name in roles.endogenous & set(policy.changed):
-        new, old = policy.after[name], policy.sample.frame[name]
-        if new.nunique() == 1 or new.dtype.kind not in "fiub" or old.dtype.kind not in "fiub":
-            continue
-        columns: Any = np.vstack([rows.exogenous, np.ones(len(new))]).T
-        columns = columns[:, distinct_columns(columns, design.sample)].T
-        both: Any = np.array([new, old], float)
-        rest = both - least_squares(columns, rows.weight, rows.groups).fitted(both)
-        if rest[0].std() > 1e-9 * both[0].std():
-            limit = max(_CORRELATED, _SIGNIFICANT / len(new) ** 0.5)
-            if abs(np.corrcoef(rest)[0, 1]) > min(limit, 0.9):
-                return True
-    return False

@@ -144,6 +144,6 @@ def _check_known(columns: np.ndarray, policy: Policy) -> np.ndarray:
         raise ValueError(
             f"The model cannot predict {count:,} of the {columns.shape[1]:,} rows under "
             f"{policy.name}, since the sample has no such level or combination of regressors. "
-            "Keep to those that it has."
+            "A term that the fit dropped as collinear cannot change alone. Keep to what it has."
         )
     return columns
