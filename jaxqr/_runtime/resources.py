@@ -31,8 +31,7 @@ class Resources(NamedTuple):
     abandoned: threading.Event | None = None
 
 
-# The memory shapes programs, so JAX must know of it: a new value then traces them anew.
-_memory = jax.make_user_context(None)
+_memory = contextvars.ContextVar[int | None]("memory", default=None)
 _others = contextvars.ContextVar("resources", default=Resources())  # noqa: B039
 
 
@@ -43,18 +42,29 @@ def current() -> Resources:
 
 def given_memory() -> int | None:
     """The bytes that the user allows, if any were named."""
-    return _memory.value
+    return _memory.get()
 
 
 @contextlib.contextmanager
 def using(memory: int | None, resources: Resources) -> Iterator[None]:
     """Set the memory limit and the other resources, in this thread."""
-    token = _others.set(resources)
+    tokens = _memory.set(memory), _others.set(resources)
     try:
-        with _memory(memory):
+        with contextlib.nullcontext() if memory is None else _memory_in_jit_key()(memory):
             yield
     finally:
-        _others.reset(token)
+        _memory.reset(tokens[0])
+        _others.reset(tokens[1])
+
+
+@functools.cache
+def _memory_in_jit_key() -> Any:
+    """The memory shapes programs, so a new limit must trace them anew.
+
+    To make this context voids all that `jit` has compiled, the caller's programs too. So it waits
+    until someone sets a limit.
+    """
+    return jax.make_user_context(None)
 
 
 def for_another_thread(function: Callable[..., Any]) -> Callable[..., Any]:

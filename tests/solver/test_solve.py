@@ -136,3 +136,24 @@ assert all(getattr(jaxqr, name) for name in jaxqr.__all__)
 assert dict(jax.config.values) == before[0]
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_first_use_leaves_the_callers_programs_compiled():
+    script = """
+import jax, jaxqr
+traces = []
+@jax.jit
+def program(x):
+    traces.append(jaxqr.solve)
+    return x
+program(1.0)
+assert all(getattr(jaxqr, name) for name in jaxqr.__all__)
+with jaxqr.resources(progress=False):
+    program(1.0)
+assert len(traces) == 1, "loading"
+for memory in (1e9, 1e9, 2e9):
+    with jaxqr.resources(memory=memory):
+        program(1.0)
+assert len(traces) == 3, "a limit shapes the programs"
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
