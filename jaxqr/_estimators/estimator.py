@@ -117,6 +117,10 @@ class Estimator(ABC):
         """The influence on those `corrected` estimates, from the three fits' lists of arrays."""
         return Estimator.bias_corrected(self, whole, first, second)
 
+    def least_std_errors(self, fit: Any) -> Any:
+        """Like the estimates: the error that the method itself can leave in each, if any."""
+        return None
+
     def iid_quantiles(self, fit: Any) -> Any:
         """Like the estimates: the quantile of each that takes the iid score variance, or NaN."""
         return None

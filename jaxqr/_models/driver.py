@@ -19,7 +19,7 @@ from jaxqr._models.few_clusters import ClusterChecks
 from jaxqr._models.options import Options
 from jaxqr._models.sources import Sources, as_vector, by_cluster, sampling_of
 from jaxqr._models.split_panel import check_halves, halves, level_clusters, split_set, unlike_halves
-from jaxqr._results.covariances import Factored, Sandwich, Source
+from jaxqr._results.covariances import Factored, Floored, Sandwich, Source
 from jaxqr._results.estimates import Estimates
 from jaxqr._results.facts import Facts, Line
 from jaxqr._results.table import JointCovariance, Table
@@ -101,6 +101,8 @@ class Estimation(Generic[EstimatorT, DesignT]):
             if root is None
             else Factored(np.asarray(root))
         )
+        if (least := estimator.least_std_errors(self.fit)) is not None:
+            self.source = Floored(self.source, as_vector(least) ** 2)
         if independent and (variances := placed.last_variances(rows, fit)) is not None:
             self._variances[jax.tree.leaves(self.positions)[-1]] = variances
 

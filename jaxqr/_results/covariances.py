@@ -133,6 +133,19 @@ class Factored:
 
 
 @dataclass(frozen=True)
+class Floored:
+    """The `parent`'s, with each variance raised to at least its `least`."""
+
+    parent: Source
+    least: np.ndarray
+
+    def __call__(self, groups: np.ndarray) -> np.ndarray:
+        matrices = self.parent(groups)
+        lacking = np.maximum(self.least[groups] - matrices.diagonal(axis1=1, axis2=2), 0)
+        return matrices + np.where(groups[:, :, None] == groups[:, None], lacking[:, None], 0)
+
+
+@dataclass(frozen=True)
 class TwoWay:
     """From the covariances by two ways of clustering and by their intersection.
 

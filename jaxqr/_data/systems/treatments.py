@@ -15,7 +15,7 @@ _MAX_STEPS = 60
 
 @dataclass(frozen=True)
 class Treated:
-    """From values of the treatment, (quantiles, n), to those under the `policy`.
+    """From values of the treatment, (quantiles, n), to those under the `policy`, in place.
 
     Attributes:
         column: The endogenous column of the data. The treatment may be a function of it.
@@ -28,24 +28,24 @@ class Treated:
 
     def __call__(self, fitted: np.ndarray) -> np.ndarray:
         count, n = fitted.shape
-        rows, treated = np.arange(n), np.empty_like(fitted)
+        rows = np.arange(n)
         # Each frame mixes all the quantiles, so that a policy can read the column's mean or ranks.
         offsets = np.random.default_rng(0).permutation(n)
         probe = self.policy.after.copy(deep=False)
-        probe[self.column] = fitted[0]
+        probe[self.column] = fitted[0].copy()
         is_itself = np.array_equal(self.treatment_in(probe), fitted[0])
         for turn in range(count):
             places = (offsets + turn) % count * n + rows
             values = fitted.take(places)
             frame = self._applied(values if is_itself else self._inverse(values))
-            treated.put(places, self.treatment_in(frame))
-        if lost := np.sum(~np.isfinite(treated).all(axis=0)):
+            fitted.put(places, self.treatment_in(frame))
+        if lost := np.sum(~np.isfinite(fitted).all(axis=0)):
             raise ValueError(
                 f"Under {self.policy.name}, the endogenous variable has no value in {lost:,} of "
                 f"{n:,} rows, at some of the first stage's quantiles of {self.column!r}. Keep it "
                 "where the formula is defined, as with clip()."
             )
-        return treated
+        return fitted
 
     @cached_property
     def _steps(self) -> np.ndarray | None:

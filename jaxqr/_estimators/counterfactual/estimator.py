@@ -3,13 +3,16 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxqr._estimators.counterfactual.grid import Grid
+from jaxqr._estimators.counterfactual.histogram import quantile_means
 from jaxqr._estimators.counterfactual.kernels import Kernels
-from jaxqr._estimators.counterfactual.pool import Pool, Sheet
+from jaxqr._estimators.counterfactual.pool import Pool, Sheet, ShiftedPool
 from jaxqr._estimators.estimator import Estimator, Rows
 from jaxqr._inference.influence import Influence, Sampling
 from jaxqr._runtime.workers import in_threads
@@ -17,6 +20,7 @@ from jaxqr._solver.robust import sample_rows
 
 MOST_FAILED = 0.1  # of the grid
 _SAMPLED_VALUES, _FEWEST_SAMPLED = 1_500_000, 2000
+_SAMPLED_FOR_CHANGE, _NEAR = 256, 3  # rows; least standard errors
 _NARROWEST = 0.1  # of a step
 _BANDWIDTH = 0.6  # of the distance between the quantiles one step to each side
 
@@ -57,18 +61,29 @@ class Pooled(Estimator):
         taus: The quantiles of the pools.
         scenarios: The rows under the baseline, and under the policy.
         differ: At which rows the two differ, (n,).
-        step: The grid's resolution, as a probability.
+        grid: The quantiles of `plain`, along each of its axes.
     """
 
     plain: Any
     taus: Any
     scenarios: tuple[Any, Any]
     differ: Any
-    step: float
+    grid: Grid
+
+    @property
+    def step(self) -> float:
+        """The pool's resolution, as a probability."""
+        return 1 / self.grid.size
 
     @abstractmethod
     def sheets(self, rows: Rows, fit: Any, scenario: Any) -> list[Sheet]:
         """The fits in a scenario, with weights of one, or of zero where they failed."""
+
+    @abstractmethod
+    def shifted_columns(
+        self, rows: Rows, fit: Any, scenario: Any, outer: Any, members: list[Any]
+    ) -> Any:
+        """`Sheet.columns` for a `ShiftedPool` with these `outer` interpolations and `members`."""
 
     @abstractmethod
     def through_fits(self, rows: Rows, fit: Any, slopes: list[Slopes]) -> Any:
@@ -77,38 +92,79 @@ class Pooled(Estimator):
     def fit(self, rows: Rows, sampling: Sampling) -> PooledFit:
         fit = self.plain.fit(rows, sampling)
 
-        def pooled(scenario: Any) -> tuple[Pool, float, Any]:
-            pool, failed = self.pool(rows, fit, scenario)
-            return pool, failed, self.quantiles_of(pool, failed)
-
-        pools, failed, both = zip(*side_by_side(pooled, self.scenarios, rows), strict=True)
-        found = np.array(both)
+        pools, failed, found = self.pooled(rows, fit, self.scenarios)
         widths = _BANDWIDTH * np.ptp(found, axis=1)
-        return PooledFit(rows, fit, list(pools), found[:, 1], widths, failed[0])
+        return PooledFit(rows, fit, pools, found[:, 1], widths, failed)
 
-    def pool(self, rows: Rows, fit: Any, scenario: Any) -> tuple[Pool, float]:
-        """The pool, and the share of the grid that failed."""
-        sheets, share = self.sheets(rows, fit, scenario), np.asarray(rows.share)
-        good = np.array([sheet.weights for sheet in sheets]) > 0
-        outer = _to_nearest(good.any(axis=1))
-        sheets = [
-            sheet._replace(coef=np.nan_to_num(sheet.coef), weights=weight * _to_nearest(own))
-            for sheet, weight, own in zip(sheets, outer, good, strict=True)
-        ]
-        return Pool(sheets, share / share.sum()), float(1 - good.mean())
+    def pooled(
+        self, rows: Rows, fit: Any, scenarios: Sequence[Any]
+    ) -> tuple[list[Pool], float, Any]:
+        """Each scenario's pool, the share of the grid that failed, and the pools' quantiles.
 
-    def quantiles_of(self, pool: Pool, failed: float) -> Any:
-        """The pool's quantiles a step below `taus`, at them, and a step above: (3, quantiles)."""
+        Those are a step below `taus`, at them, and a step above: (scenarios, 3, quantiles).
+        """
+        made = side_by_side(partial(self._pool, rows, fit), scenarios, rows)
+        pools, failed = [pool for pool, _ in made], made[0][1]
         tails = np.minimum(self.taus, 1 - self.taus)
+        if failed > MOST_FAILED:
+            return pools, failed, np.full((len(pools), 3, len(tails)), np.nan)
         steps = np.minimum(self.step, tails / 2)
         levels = self.taus + np.outer([-1, 0, 1], steps)
         # Where many rows are alike, a window as wide as their lump interpolates between the fits.
-        windows = steps * max(pool.largest_lump(), _NARROWEST)
-        found = pool.quantiles(levels.ravel(), np.tile(windows / 2, 3)).reshape(3, -1)
-        return np.where((failed > MOST_FAILED) | (failed >= tails), np.nan, found)
+        # The pools share it, so that they differ only where the policy makes them.
+        lump = np.fmax.reduce([pool.largest_lump() for pool in pools])
+        windows = steps * max(lump / self.grid.shifts, _NARROWEST)
+        ends = np.stack([levels - windows / 2, levels + windows / 2]).reshape(2, -1)
+
+        def quantiles(at: int) -> Any:
+            pool = pools[at]
+            whole = pool if self.grid.shifts == 1 else self._shifted(rows, fit, scenarios[at], pool)
+            return quantile_means(whole.weighted, ends, pool.typical()).reshape(3, -1)
+
+        found = side_by_side(quantiles, range(len(pools)), rows)
+        return pools, failed, np.where(failed >= tails, np.nan, found)
+
+    def _pool(self, rows: Rows, fit: Any, scenario: Any) -> tuple[Pool, float]:
+        sheets, share = self.sheets(rows, fit, scenario), np.asarray(rows.share)
+        good = np.array([sheet.weights for sheet in sheets]) > 0
+        inner = self.grid.masses
+        outer = inner if len(sheets) > 1 else np.ones(1)
+        weights = _to_nearest(good.any(axis=1), outer)
+        sheets = [
+            sheet._replace(coef=np.nan_to_num(sheet.coef), weights=weight * _to_nearest(own, inner))
+            for sheet, weight, own in zip(sheets, weights, good, strict=True)
+        ]
+        return Pool(sheets, share / share.sum()), round(float(outer @ ~good @ inner), 12)
+
+    def _shifted(self, rows: Rows, fit: Any, scenario: Any, pool: Pool) -> ShiftedPool:
+        grid, sheets = self.grid, pool.sheets
+        outer = grid.interpolations(1) if len(sheets) > 1 else np.ones((grid.shifts, 1, 1))
+        outer = outer @ np.eye(len(sheets))[_nearest([own.weights.any() for own in sheets])]
+        coef = [
+            own.coef[_nearest(own.weights)] if own.weights.any() else own.coef for own in sheets
+        ]
+        members = grid.rows_by_shift(rows.y)
+        columns = self.shifted_columns(rows, fit, scenario, outer, members)
+        sheet = Sheet(columns, np.array(coef), scenario.groups, None)
+        return ShiftedPool(sheet, pool.share, outer, grid.interpolations(0), members)
 
     def estimates(self, rows: Rows, fit: PooledFit) -> Any:
         return _with_effect(fit.quantiles)
+
+    def least_std_errors(self, fit: PooledFit) -> Any:
+        """An effect near zero may lack the rare shocks, beyond the grid, that would carry it there.
+
+        That is about the outermost step's probability, times the mean change of a pooled value.
+        """
+        before, after = fit.pools
+        at, share = self._sampled(before.share, _SAMPLED_FOR_CHANGE)
+        change = sum(
+            old.weights @ abs(new.values(at) - old.values(at)) @ share / share.sum()
+            for old, new in zip(before.sheets, after.sheets, strict=True)
+        )
+        lacking = change * min(self.step, 2 * self.grid.taus[0])
+        effect = fit.quantiles[1] - fit.quantiles[0]
+        return np.outer(np.where(abs(effect) < _NEAR * lacking, lacking, 0), [0, 0, 1])
 
     def influence(self, rows: Rows, fit: PooledFit, independent: bool) -> Influence:
         if fit.influence is None:
@@ -131,11 +187,15 @@ class Pooled(Estimator):
         return np.vstack(through_rows), list(slopes)
 
     def _stand_ins(self, rows: Rows, pool: Pool) -> tuple[Any, Any]:
-        """Rows enough for a mean gradient, up to half of them from those that the policy moves."""
+        """Rows enough for a mean gradient, and their shares."""
         cells = sum(len(sheet.coef) for sheet in pool.sheets)
         size, share = max(_SAMPLED_VALUES // cells, _FEWEST_SAMPLED), pool.share
         if rows.groups or len(share) <= size:
             return slice(None), share
+        return self._sampled(share, size)
+
+    def _sampled(self, share: Any, size: int) -> tuple[Any, Any]:
+        """Some rows, up to half of them from those that the policy moves; and their shares."""
         moved = share * self.differ
         chances = share + (moved / moved.sum() if moved.any() else 0)
         at = np.sort(sample_rows(chances, size))
@@ -156,12 +216,15 @@ def side_by_side(function: Callable[[Any], Any], items: Sequence[Any], rows: Row
     return list(in_threads(quietly, len(items), 8 * rows.y.nbytes, True))
 
 
-def _to_nearest(good: Any) -> Any:
-    """Equal weights along an axis, with those of the fits that failed moved to the nearest."""
-    if not len(at := np.flatnonzero(good)):
-        return np.zeros(len(good))
-    nearest = at[abs(np.arange(len(good))[:, None] - at).argmin(axis=1)]
-    return np.bincount(nearest, minlength=len(good)) / len(good)
+def _nearest(good: Any) -> Any:
+    """For each fit along an axis, the place of the nearest that did not fail. One must be good."""
+    at = np.flatnonzero(good)
+    return at[abs(np.arange(len(good))[:, None] - at).argmin(axis=1)]
+
+
+def _to_nearest(good: Any, masses: Any) -> Any:
+    """The `masses` along an axis, with those of the fits that failed moved to the nearest."""
+    return np.bincount(_nearest(good), masses, len(good)) if good.any() else 0 * masses
 
 
 def _with_effect(both: Any) -> Any:

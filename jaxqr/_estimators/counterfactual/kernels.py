@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from jaxqr._estimators.counterfactual.pool import Bins, Pool, Sheet
+from jaxqr._estimators.counterfactual.histogram import Bins
+from jaxqr._estimators.counterfactual.pool import Pool, Sheet
 
 _BINS, _WIDEST = 4096, 200  # A table spans at most so many of its narrowest bandwidth.
 

@@ -25,6 +25,9 @@ class Regressors(NamedTuple):
     Xt: Any
     groups: Groups
 
+    def columns(self, rows: Any) -> Any:
+        return self.Xt[:, rows]
+
 
 class _Gradient(NamedTuple):
     """That of both pools' quantiles in each fit's slopes, (K, m, p); the effects' influence."""
@@ -43,7 +46,12 @@ class LinearPooled(Pooled):
     def sheets(self, rows: Rows, fit: Any, scenario: Regressors) -> list[Sheet]:
         coef = self.coefs(fit)
         good = np.isfinite(coef).all(axis=1)
-        return [Sheet(lambda at: scenario.Xt[:, at], coef, scenario.groups, good)]
+        return [Sheet(scenario.columns, coef, scenario.groups, good)]
+
+    def shifted_columns(
+        self, rows: Rows, fit: Any, scenario: Regressors, outer: Any, members: list[Any]
+    ) -> Any:
+        return scenario.columns
 
     def _errors(self, rows: Rows, fit: Any, levels: Levels) -> Callable[[int], Any]:
         coefs, (taus,) = self.coefs(fit), self.plain.quantiles.values()

@@ -9,7 +9,10 @@ from jaxqr._solver.groups import Groups
 from jaxqr._solver.robust import sample_rows
 
 _BLOCK, _SAMPLED = 2**17, 512  # values; rows
-_BINS, _FEWEST_BINS, _FINER, _MOST_PASSES = 2**16, 4, 64, 5
+
+
+def groups_at(groups: Groups, rows: Any) -> Groups:
+    return Groups(tuple(codes[rows] for codes in groups.codes), groups.counts)
 
 
 class Sheet(NamedTuple):
@@ -27,32 +30,9 @@ class Sheet(NamedTuple):
     groups: Groups
     weights: Any
 
-    def groups_at(self, rows: Any) -> Groups:
-        return Groups(tuple(codes[rows] for codes in self.groups.codes), self.groups.counts)
-
     def values(self, rows: Any) -> Any:
         """The fitted quantiles, (K, rows)."""
-        return self.groups_at(rows).fitted(self.coef, self.columns(rows))
-
-
-class Bins(NamedTuple):
-    """So many equal bins from `low` to `high`, with one more at each end for all beyond."""
-
-    low: float
-    high: float
-    inner: int
-
-    @property
-    def width(self) -> float:
-        return (self.high - self.low) / self.inner
-
-    def of(self, values: Any) -> Any:
-        places = values - (self.low - self.width)
-        places *= 1 / self.width
-        return places.clip(0, self.inner + 1, out=places).astype(np.intp)
-
-    def centres(self) -> Any:
-        return self.low + self.width * (np.arange(self.inner + 2) - 0.5)
+        return groups_at(self.groups, rows).fitted(self.coef, self.columns(rows))
 
 
 class Pool(NamedTuple):
@@ -68,6 +48,19 @@ class Pool(NamedTuple):
             for start in range(0, len(self.share), size):
                 yield sheet, (rows := slice(start, start + size)), sheet.values(rows)
 
+    def weighted(self) -> Iterator[tuple[Any, Any]]:
+        """The values in blocks, each with its weights."""
+        for sheet, rows, values in self.blocks():
+            yield values, np.outer(sheet.weights, self.share[rows])
+
+    def typical(self) -> Any:
+        """Some values that span most of the pool."""
+        rows, sheets = (
+            sample_rows(self.share, _SAMPLED),
+            [s for s in self.sheets if s.weights.any()],
+        )
+        return np.vstack([own.values(rows)[own.weights > 0] for own in (sheets[0], sheets[-1])])
+
     def largest_lump(self) -> float:
         """The largest share of the rows whose values lie as close as two neighbouring fits."""
         sheet, rows = self.sheets[len(self.sheets) // 2], sample_rows(self.share, _SAMPLED)
@@ -78,42 +71,27 @@ class Pool(NamedTuple):
             np.max(middles.searchsorted(middles + spacing, "right") - range(len(rows)))
         ) / len(rows)
 
-    def quantiles(self, levels: Any, half_widths: Any) -> Any:
-        """The mean of the quantile function within `half_widths` of each of `levels`.
 
-        The means come from a histogram, which is made finer around any that it does not resolve.
-        """
-        ranges = np.array([(values.min(), values.max()) for *_, values in self.blocks()])
-        low, high = (ranges[:, 0].min(), ranges[:, 1].max()) if len(ranges) else (np.nan, np.nan)
-        if not high > low:
-            return np.full(len(levels), low if low == high else np.nan)
-        ends = np.stack([levels - half_widths, levels + half_widths])
-        return self._means(ends, Bins(low, high + 1e-9 * (high - low), _BINS), _MOST_PASSES)
+class ShiftedPool(NamedTuple):
+    """A pool in which each row has the fits at one of the grid's shifts: see `grid`.
 
-    def _means(self, ends: Any, bins: Bins, passes: int) -> Any:
-        mass, sums = np.zeros((2, _BINS + 2))
-        for sheet, rows, values in self.blocks():
-            at, weights = bins.of(values).ravel(), np.outer(sheet.weights, self.share[rows])
-            mass += np.bincount(at, weights.ravel(), len(mass))
-            sums += np.bincount(at, np.multiply(weights, values, out=values).ravel(), len(mass))
-        shares = mass.cumsum()
-        first, last = shares.searchsorted(ends).clip(1, _BINS)
-        # Summed from the first bin that matters, so that a far outlier costs no digits.
-        start = first.min()
-        integral = np.append(0, sums[start:].cumsum())
-        lower, upper = np.interp(ends, shares[start - 1 :], integral)
-        means = (upper - lower) / (ends[1] - ends[0])
-        coarse = np.flatnonzero(last - first < _FEWEST_BINS)
-        if passes > 1 and bins.width > 1e-12 * max(abs(bins.low), abs(bins.high)):
-            coarse = coarse[np.argsort(first[coarse])]
-            for group in filter(len, np.split(coarse, _gaps(first[coarse]))):
-                low, high = bins.low + bins.width * np.array(
-                    [min(first[group]) - 1, max(last[group])]
-                )
-                means[group] = self._means(ends[:, group], Bins(low, high, _BINS), passes - 1)
-        return means
+    Attributes:
+        sheet: All fits, with `coef` as (tau2, tau1, L + p), and with columns for each shifted tau2.
+        outer, inner: The `Grid.interpolations` along tau2 and along tau1.
+        members: The rows that take each shift.
+    """
 
+    sheet: Sheet
+    share: Any
+    outer: Any
+    inner: Any
+    members: list[Any]
 
-def _gaps(places: Any) -> Any:
-    """Where to cut rising bins into groups that one finer histogram can resolve."""
-    return np.flatnonzero(np.diff(places // (_BINS // _FINER))) + 1
+    def weighted(self) -> Iterator[tuple[Any, Any]]:
+        """As `Pool.weighted`."""
+        cells = self.outer.shape[1] * self.inner.shape[1]
+        for outer, inner, own in zip(self.outer, self.inner, self.members, strict=True):
+            sheet = self.sheet._replace(coef=inner @ np.tensordot(outer, self.sheet.coef, 1))
+            for start in range(0, len(own), size := max(_BLOCK // cells, 1)):
+                values = sheet.values(rows := own[start : start + size])
+                yield values, np.broadcast_to(self.share[rows] / cells, values.shape)

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxqr._estimators.counterfactual.estimator import Pooled, PooledFit, Slopes, side_by_side
 from jaxqr._estimators.counterfactual.levels import Levels
-from jaxqr._estimators.counterfactual.pool import Sheet
+from jaxqr._estimators.counterfactual.pool import Sheet, groups_at
 from jaxqr._estimators.estimator import Rows
 from jaxqr._estimators.triangular import polynomials
 from jaxqr._estimators.triangular.combinations import on_combinations
@@ -22,12 +22,13 @@ from jaxqr._estimators.triangular.system import Step
 from jaxqr._solver.groups import Groups, joined
 
 _STEP = 0.05  # of the spread of d; so long a one also sees the jumps of a policy, on average
+_RESOLUTION = 0.01  # Two axes together resolve more than a step of either.
 
 
 class Exogenous(NamedTuple):
     """A scenario: `x` and `z`, with the rows last, and the rows' levels.
 
-    `treat` takes values of `d`, (tau2, n), to those under the policy; None leaves them.
+    `treat` takes values of `d`, (tau2, n), to those under the policy, in place; None leaves them.
     """
 
     x: Any
@@ -36,7 +37,8 @@ class Exogenous(NamedTuple):
     treat: Callable[[Any], Any] | None
 
     def at(self, d: Any, rows: Any) -> polynomials.Values:
-        return polynomials.Values(d[rows], 0 * d[rows], self.x[:, rows], self.z[:, rows])
+        d = d[..., rows]
+        return polynomials.Values(d, 0 * d, self.x[:, rows], self.z[:, rows])
 
 
 def _coefs(stage: Stage, column: int = 0) -> Any:
@@ -46,8 +48,12 @@ def _coefs(stage: Stage, column: int = 0) -> Any:
 class TriangularPooled(Pooled):
     """For a `TriangularSystem` of two equations, with a control variate. See `Exogenous`."""
 
+    @property
+    def step(self) -> float:
+        return _RESOLUTION
+
     def _first_columns(self, scenario: Exogenous, rows: Any) -> Any:
-        d = np.zeros(scenario.z.shape[1])
+        d = np.broadcast_to(0.0, scenario.z.shape[1])
         return polynomials.evaluate(self.plain.system.columns[1], scenario.at(d, rows))
 
     def _fitted(self, fit: Any, scenario: Exogenous) -> Any:
@@ -71,6 +77,19 @@ class TriangularPooled(Pooled):
             )
             for d, own in zip(treated, coefs, strict=True)
         ]
+
+    def shifted_columns(
+        self, rows: Rows, fit: Any, scenario: Exogenous, outer: Any, members: list[Any]
+    ) -> Any:
+        # The formula and the policy may have no value beyond both the data and the fits.
+        ends = [(own.min(), own.max()) for own in (self._fitted(fit, scenario), rows.d)]
+        coefs, d = np.nan_to_num(_coefs(fit.stages[1])), np.empty((outer.shape[1], len(rows.y)))
+        for interpolation, own in zip(outer, members, strict=True):
+            groups, columns = groups_at(scenario.groups, own), self._first_columns(scenario, own)
+            d[:, own] = groups.fitted(interpolation @ coefs, columns).clip(
+                np.min(ends), np.max(ends)
+            )
+        return _Columns(self.plain.system, scenario, scenario.treat(d) if scenario.treat else d)
 
     def mean_change(self, fit: PooledFit, index: int) -> float:
         """How far the policy of one scenario moves the fitted `d`, on average over its pool."""

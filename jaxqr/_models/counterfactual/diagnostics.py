@@ -42,10 +42,10 @@ def grid_warnings(estimation: Estimation[Any, Any], plan: Plan) -> Iterator[str]
             f"{failed:.1%} of the fits on the fine grid failed, and their neighbours stand in for "
             "them. Read the outermost quantiles with care."
         )
-    if (coarse := np.minimum(grid["tau"], 1 - grid["tau"]) < 1 / plan.size - 1e-12).any():
+    if (coarse := np.minimum(grid["tau"], 1 - grid["tau"]) < 1 / plan.grid.size - 1e-12).any():
         yield (
-            f"The grid of {plan.size} quantiles is too coarse for {where(grid, coarse)}, where "
-            "the estimates lie too near the middle. Use more central quantiles."
+            f"The grid of {plan.grid.size} quantiles is too coarse for {where(grid, coarse)}, "
+            "where the estimates lie too near the middle. Use more central quantiles."
         )
 
 
@@ -70,7 +70,7 @@ def _as_they_are(estimation: Estimation[Any, Any], plan: Plan, baseline: Policy 
     if design.endogenous and len(plan.plain.quantiles) == 1:
         return None
     with np.errstate(all="ignore"):
-        return pooled.quantiles_of(*pooled.pool(fit.rows, fit.fit, plan.scenario(design, None)))[1]
+        return pooled.pooled(fit.rows, fit.fit, [plan.scenario(design, None)])[2][0, 1]
 
 
 def gap_warnings(

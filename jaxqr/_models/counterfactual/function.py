@@ -58,7 +58,7 @@ def counterfactual(model: Model, policy: Any, tau: Any, baseline: Any) -> Counte
     names = [name for own in policies for name in own.changed]
     changes = (differing(ends[0][name], ends[1][name]) for name in names)
     differ = reduce(np.logical_or, changes, np.zeros(len(frame), bool))
-    pooled = plan.kind(plan.plain, taus, (before, after), differ, plan.step)
+    pooled = plan.kind(plan.plain, taus, (before, after), differ, plan.grid)
 
     estimation = Estimation(pooled, design, fitted.options)
     table = estimation.table(pooled.quantiles, TERMS, estimation.positions).marked(weak)

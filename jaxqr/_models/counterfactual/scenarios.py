@@ -1,8 +1,8 @@
 """From a fit and a policy to the estimator on its fine grid, and the rows that it pools."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from jaxqr._data.systems.treatments import Treated
 from jaxqr._data.wording import command
 from jaxqr._estimators.counterfactual import linear
 from jaxqr._estimators.counterfactual.estimator import Pooled
+from jaxqr._estimators.counterfactual.grid import Grid, fine_grid
 from jaxqr._estimators.counterfactual.triangular import Exogenous, TriangularPooled
 from jaxqr._estimators.ivqr.estimator import IVQR
 from jaxqr._estimators.mmqr.estimator import MMQR
@@ -24,10 +25,8 @@ from jaxqr._solver.groups import Groups
 
 # The usual and the largest number of quantiles along an axis.
 _ONE_AXIS, _SEARCHED, _TWO_AXES = (100, 500), (50, 200), (25, 50)
-_IN_TAIL = 2.5  # of the grid's quantiles lie beyond the outermost one that is asked for
 # Of a step. On so coarse a grid, midpoints would leave the pool's tails too short.
 _OUTERMOST = 0.4
-_FINEST_STEP = 0.01  # on two axes
 
 
 class Plan(NamedTuple):
@@ -36,18 +35,14 @@ class Plan(NamedTuple):
     Attributes:
         kind: The estimator of the pools.
         plain: The fit's own estimator, on the fine grid.
-        size: How many quantiles each axis of that has.
+        grid: The quantiles along each axis of that.
         scenario: From a policy, or None for the data as they are, to the rows that are pooled.
     """
 
     kind: type[Pooled]
     plain: Any
-    size: int
+    grid: Grid
     scenario: Callable[[Any, Policy | None], Any]
-
-    @property
-    def step(self) -> float:
-        return _FINEST_STEP if self.kind is TriangularPooled else 1 / self.size
 
 
 def plan_for(estimation: Estimation[Any, Any], taus: np.ndarray) -> Plan:
@@ -56,13 +51,10 @@ def plan_for(estimation: Estimation[Any, Any], taus: np.ndarray) -> Plan:
     if design.roles is None:
         raise ValueError("A policy goes through a formula, and this model has none. Fit one.")
 
-    def grid(counts: tuple[int, int]) -> np.ndarray:
-        wanted = math.ceil(_IN_TAIL / np.minimum(taus, 1 - taus).min() - 1e-9)
-        count = int(np.clip(wanted, *counts))
-        return (np.arange(count) + 0.5) / count
+    grid = partial(fine_grid, taus, len(design.rows.y))
 
-    def plan(kind: type[Pooled], fine: np.ndarray, scenario: Any = _regressors) -> Plan:
-        return Plan(kind, at_quantiles(estimation, fine), len(fine), scenario)
+    def plan(kind: type[Pooled], fine: Grid, scenario: Any = _regressors) -> Plan:
+        return Plan(kind, at_quantiles(estimation, fine.taus), fine, scenario)
 
     if isinstance(plain, MMQR):
         return plan(linear.MMQRPooled, grid(_ONE_AXIS))
@@ -71,9 +63,7 @@ def plan_for(estimation: Estimation[Any, Any], taus: np.ndarray) -> Plan:
     if isinstance(plain, TriangularSystem) and design.structure is None:
         return plan(linear.QuantilePooled, grid(_ONE_AXIS))
     if isinstance(plain, TriangularSystem) and design.system.uses_control_variate:
-        fine = grid(_TWO_AXES)
-        fine[[0, -1]] = _OUTERMOST / len(fine), 1 - _OUTERMOST / len(fine)
-        return plan(TriangularPooled, fine, _exogenous)
+        return plan(TriangularPooled, grid(_TWO_AXES, _OUTERMOST), _exogenous)
     raise ValueError(
         "This estimator gives effects, and not the whole distribution that a policy needs. Use "
         f"{command('control_variate')} or ivqr."
