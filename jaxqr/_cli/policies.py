@@ -19,6 +19,9 @@ def assignment(text: str) -> tuple[str, str]:
     """The column and the expression."""
     if not (match := _ASSIGNMENT.fullmatch(text)):
         raise ValueError(f"A policy must look like 'd = d + 1' or 'd = 10'; got {text!r}.")
+    if match[1][-1] in "+-*/":
+        column, sign = match[1][:-1].strip(), match[1][-1]
+        raise ValueError(f"Write the policy {text!r} as '{column} = {column} {sign} ...'.")
     return match[1].strip("`"), match[2].strip()
 
 

@@ -158,9 +158,23 @@ def test_a_policy(data, capsys):
     assert capsys.readouterr().out.endswith(wanted.summary() + "\n")
 
 
+@pytest.mark.parametrize("whom", ["g == 'south'", "g.isin(['south'])", "g == 2"])
+def test_a_policy_reads_a_labelled_column_by_its_labels_or_its_codes(whom, data):
+    data = data.rename(columns={"âge": "x"}).assign(g=1 + data.index % 3)
+    data.to_stata("data.dta", value_labels={"g": {1: "north", 2: "south", 3: "west"}})
+    assert run(f"""mmqr data.dta 'y ~ x' --policy "x = x / (1 + ({whom}))" --output out.csv""") == 0
+    wanted = jaxqr.mmqr("y ~ x", data).counterfactual({"x": data.x / (1 + (data.g == 2))})
+    pd.testing.assert_frame_equal(pd.read_csv("out.csv"), wanted.tidy(), check_dtype=False)
+
+
 @pytest.mark.parametrize(
     ("policy", "message"),
-    [("âge+1", "must look like"), ("age=1", "Did you mean 'âge'"), ("âge=1+", "cannot be read")],
+    [
+        ("âge+=1", "as 'âge = âge + ...'"),
+        ("âge+1", "must look like"),
+        ("age=1", "Did you mean 'âge'"),
+        ("âge=1+", "cannot be read"),
+    ],
 )
 def test_a_bad_policy_is_one_line(policy, message, capsys):
     assert run(f"{FIT} --policy {policy}") == 1
