@@ -65,6 +65,23 @@ class Encoder(NamedTuple):
     def _encode_complete(self, rows: pd.DataFrame, known: pd.DataFrame) -> np.ndarray:
         if rows.equals(known):
             return self._evaluate(rows)
+        try:
+            return self._beside_probes(rows, known)
+        except ValueError:
+            if (values := self._in_place_of_sample(rows, known)) is None:
+                raise
+            return values
+
+    def _in_place_of_sample(self, rows: pd.DataFrame, known: pd.DataFrame) -> np.ndarray | None:
+        """For the sample with some columns changed, if no term reads those in other rows."""
+        count = len(self.probe)
+        if not len(rows) == len(known) > count or not any(rows[n].equals(known[n]) for n in known):
+            return None
+        values, mixed = map(self._evaluate, (rows, pd.concat([known[:count], rows[count:]])))
+        wanted = np.vstack([self.probe, values[count:]])
+        return values if np.allclose(mixed, wanted, 1e-9, 1e-12) else None
+
+    def _beside_probes(self, rows: pd.DataFrame, known: pd.DataFrame) -> np.ndarray:
         count = len(self.probe)
         values = self._evaluate(pd.concat([known[:count], rows]), count)
         if (moved := ~np.isclose(values[:count], self.probe, 1e-9, 1e-12).all(axis=0)).any():

@@ -1,5 +1,6 @@
 """A policy: new values for some columns, or a function from a data frame to a changed one."""
 
+import traceback
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,12 +18,13 @@ PolicyLike = Mapping[str, Any] | Callable[[pd.DataFrame], pd.DataFrame]
 
 
 def sample_frame(sample: Sample) -> pd.DataFrame:
-    """The fit's rows, with all the user's columns. Numbers edited since are as they were then."""
+    """The fit's rows, with all the user's columns. The model's are as they were then."""
     data, used = sample.source
     frame = data.iloc[used].copy(deep=False)
     for name, column in sample.frame.items():
-        if column.dtype.kind == "f" and not _same(frame[name], column):
-            frame[name] = column.to_numpy()
+        # The sample holds labels of mixed types as text.
+        if not (_same(frame[name], column) or _same(frame[name].astype(str), column.astype(str))):
+            frame[name] = column.array
     return frame
 
 
@@ -75,10 +77,10 @@ class Policy:
                 frame[name] = self._by_row(name, value(frame) if callable(value) else value)
         except (KeyError, AttributeError) as error:
             name = getattr(error, "name", None) or next(iter(error.args), "")
-            if isinstance(error, AttributeError) and not isinstance(error.obj, pd.DataFrame):
+            if not _is_about_a_column(error):
                 raise
             raise ValueError(
-                f"{self.name} reads {name!r}, which is not in the data"
+                f"{self.name} reads {name!r}, which is not in the data as they were at the fit"
                 + " or among a pandas frame's methods" * isinstance(error, AttributeError)
                 + f". {nearest_name(str(name), frame.columns)}"
             ) from error
@@ -89,7 +91,7 @@ class Policy:
         if pd.api.types.is_scalar(value):
             return value
         if np.ndim(value) == 0:
-            if not hasattr(value, "item"):
+            if not hasattr(value, "dtype"):
                 raise TypeError(
                     f"{self.name} gives {name!r} a {type(value).__name__}. Give one value, a "
                     "column, or a function of the pandas frame."
@@ -202,12 +204,13 @@ class Policy:
         return not _close(returned[name], given[name])
 
     @cached_property
-    def _order(self) -> np.ndarray:
+    def order(self) -> np.ndarray:
+        """A fixed shuffle of the rows."""
         return np.random.default_rng(0).permutation(len(self.before))
 
     def on_shuffled(self, names: Iterable[str]) -> tuple[dict[str, pd.Series], pd.DataFrame]:
         """These columns in another order of the rows, and the policy's frame from them."""
-        given = {name: _in_order(self.before[name], self._order) for name in names}
+        given = {name: _in_order(self.before[name], self.order) for name in names}
         return given, self(**{name: column.array for name, column in given.items()})
 
     def responding_to(self, names: Iterable[str]) -> list[str]:
@@ -219,8 +222,15 @@ class Policy:
     def from_elsewhere(self) -> list[str]:
         """The columns whose new values rest on more than the model's columns in its argument."""
         _, shuffled = self.on_shuffled(self.sample.frame.columns)
-        moved = {name: _in_order(self.after[name], self._order) for name in self.changed}
+        moved = {name: _in_order(self.after[name], self.order) for name in self.changed}
         return [name for name in self.changed if not _close(shuffled[name], moved[name])]
+
+
+def _is_about_a_column(error: KeyError | AttributeError) -> bool:
+    if isinstance(error, AttributeError):
+        return isinstance(error.obj, pd.DataFrame)
+    *_, (innermost, _) = traceback.walk_tb(error.__traceback__)
+    return innermost.f_globals.get("__name__", "").startswith("pandas.")
 
 
 def _in_order(column: pd.Series, order: np.ndarray) -> pd.Series:

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxqr._data.arguments import quoted
 from jaxqr._data.warnings import where
 from jaxqr._data.wording import by_interface
+from jaxqr._models.systems import SystemEstimation, equation_table, over_grid
 from jaxqr._results.table import Statistics
 
 _WEAK = 10
@@ -70,6 +71,35 @@ class Strength(NamedTuple):
         lines = ["".join(values[at : at + 5]) for at in range(0, len(values), 5)]
         scope = f", the least over {', '.join(n for n, _ in others)}" if others else ""
         return "\n".join([f"First stage of {self.outcome}: F at each {name}{scope}", *lines])
+
+
+def strength(estimation: SystemEstimation, index: int) -> Strength:
+    """Test the instruments in an equation after the first."""
+    design, table = estimation.design, equation_table(estimation, index)
+    cells = table.estimate.shape[:-1]
+    slope, jacobian, moves = (
+        over_grid(table.grid, part).reshape(-1, *part.shape[2:])
+        for part in estimation.fit.relevance[index - 1]
+    )
+    used = np.nan_to_num(jacobian).any(axis=(0, 2))
+    groups = np.arange(table.estimate.size).reshape(len(slope), -1)
+    unknown = np.isnan(table.std_error).reshape(groups.shape)
+    wald, rank = np.full(len(slope), np.nan), np.ones(len(slope))
+    for at, covariance in enumerate(np.nan_to_num(table.covariance(groups))):
+        gradient = jacobian[at, used]
+        block = gradient @ covariance @ gradient.T
+        std_error = np.sqrt(np.diagonal(block))
+        if used.any() and np.all(std_error > 0) and not gradient[:, unknown[at]].any():
+            z = slope[at, used] / std_error
+            variances, directions = np.linalg.eigh(block / np.outer(std_error, std_error))
+            distinct = variances > 1e-12
+            wald[at] = np.sum((z @ directions[:, distinct]) ** 2 / variances[distinct])
+            rank[at] = distinct.sum()
+    flat = ~moves & np.isfinite(table.estimate).all(axis=-1).ravel()
+    f_statistic = np.where(flat, 0, wald / rank).reshape(cells)
+    names = [name for name, enters in zip(design.instruments, used, strict=True) if enters]
+    outcome = design.equations[index].outcome
+    return Strength(outcome, names, table.grid, f_statistic, flat.reshape(cells))
 
 
 def f_statistics(grid: dict[str, np.ndarray], strengths: list[Strength]) -> Statistics:

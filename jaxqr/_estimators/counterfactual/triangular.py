@@ -97,6 +97,16 @@ class TriangularPooled(Pooled):
         pairs = zip(pool.sheets, fitted, strict=True)
         return sum(own.weights.sum() * (pool.share @ abs(own.columns.d - d)) for own, d in pairs)
 
+    def more_outside(self, fit: PooledFit, index: int, as_they_are: Exogenous) -> float:
+        """How much more of one pool has a `d` beyond the sample's, than of that of the data."""
+        pool, low, high = fit.pools[index], fit.rows.d.min(), fit.rows.d.max()
+
+        def outside(d: Any) -> float:
+            return pool.share @ ((d < low) | (d > high))
+
+        pairs = zip(pool.sheets, self._fitted(fit.fit, as_they_are), strict=True)
+        return sum(own.weights.sum() * (outside(own.columns.d) - outside(d)) for own, d in pairs)
+
     def through_fits(self, rows: Rows, fit: Any, slopes: list[Slopes]) -> Any:
         parts = side_by_side(partial(self._gradients, rows, fit), slopes, rows)
         *gradients, through_levels = (

@@ -8,29 +8,29 @@ import numpy as np
 
 from jaxqr._data.policies import Policy
 from jaxqr._data.warnings import where
-from jaxqr._data.wording import argument
 from jaxqr._estimators.counterfactual.estimator import MOST_FAILED
-from jaxqr._estimators.counterfactual.triangular import TriangularPooled
 from jaxqr._inference.order_statistics import effective_rows
+from jaxqr._models.counterfactual import first_stage
 from jaxqr._models.counterfactual.scenarios import Plan, at_quantiles
+from jaxqr._models.counterfactual.ties import pool_rounding
 from jaxqr._models.driver import Estimation
 from jaxqr._models.short_panels import bias_warnings
 from jaxqr._results.table import Table
-from jaxqr._solver.robust import residual_resolution
 
 _LARGE_GAP = 0.02  # in probability, beyond two standard errors of the observed share
-_LARGE_LUMP = 0.2  # of the rows
-_OTHER_SIZE = 0.25  # of a policy's mean change, beyond three of its standard errors
 
 
 def grid_warnings(estimation: Estimation[Any, Any], plan: Plan) -> Iterator[str]:
     grid, failed = estimation.estimator.quantiles, estimation.fit.failed
     lost = np.isnan(estimation.fit.quantiles).any(axis=0)
     if failed > MOST_FAILED or (failed and lost.any()):
+        cause = first_stage.cause_of_failures(estimation) or (
+            "Fit the model at quantiles near 0.01 and 0.99 to see why. Ties at a floor or a "
+            "ceiling are the usual cause."
+        )
         yield (
             f"The estimates are NaN at {where(grid, lost)}: {failed:.0%} of the fits on the fine "
-            "grid failed. Fit the model at quantiles near 0.01 and 0.99 to see why. Ties at a "
-            "floor or a ceiling are the usual cause."
+            f"grid failed. {cause}"
         )
     elif lost.any():
         yield (
@@ -80,7 +80,7 @@ def gap_warnings(
         return
     rows, grid = estimation.design.rows, estimation.estimator.quantiles
     taus, share = grid["tau"], rows.share / rows.share.sum()
-    rounding = 1e6 * residual_resolution(rows.y, rows.weight)  # A pool's histogram rounds too.
+    rounding = pool_rounding(rows)
     below, up_to = (
         np.array([share @ (rows.y <= q + s * rounding) for q in modelled]) for s in (-1, 1)
     )
@@ -90,39 +90,4 @@ def gap_warnings(
             f"The model misses the observed distribution of {estimation.design.outcome!r} at "
             f"{where(grid, large)}, by up to {100 * gaps.max():.0f} percentage points. Give it "
             "more flexible terms, or transform the outcome."
-        )
-
-
-def step_warnings(estimation: Estimation[Any, Any], table: Table) -> Iterator[str]:
-    """Rows that are all alike have the quantiles of one sample, which jump from value to value."""
-    y, fit = estimation.design.rows.y, estimation.fit
-    if estimation.options.vcov in ("bootstrap", "jackknife") or np.isnan(fit.quantiles).all():
-        return
-    if not 2 <= len(values := np.unique(y)) <= len(y) / 2:
-        return
-    steps = np.diff(values)[values.searchsorted(fit.quantiles[0]).clip(1, len(values) - 1) - 1]
-    coarse = steps > np.fmin.reduce(table.std_error, axis=-1)
-    if coarse.any() and max(pool.largest_lump() for pool in fit.pools) > _LARGE_LUMP:
-        yield (
-            f"{estimation.design.outcome!r} moves in steps that are larger than the standard "
-            f"errors at {where(table.grid, coarse)}, and many rows have the same fitted quantiles, "
-            f"so the intervals there are too short. Use {argument('vcov', 'bootstrap')}."
-        )
-
-
-def size_warnings(estimation: Estimation[Any, Any], policy: Policy, index: int) -> Iterator[str]:
-    """Whether a policy on `d` alone does as much to its fitted quantiles as to the data."""
-    pooled, design, fit = estimation.estimator, estimation.design, estimation.fit
-    if not (isinstance(pooled, TriangularPooled) and set(policy.changed) == policy.endogenous):
-        return
-    changes = abs(design.structure.treatment_in(policy.after) - design.rows.d[:, 0])
-    share = fit.pools[index].share
-    observed, fitted = share @ changes, pooled.mean_change(fit, index)
-    chance = 3 * np.linalg.norm(share * (changes - observed))
-    if abs(fitted - observed) > _OTHER_SIZE * max(fitted, observed) + chance and observed:
-        yield (
-            f"The {policy.parameter} moves {design.endogenous[0]!r} by {observed:.2g} on average "
-            f"in the data, and by {fitted:.2g} at the first stage's quantiles, so the result is "
-            "that of another policy. The first stage misses the values that it acts on. Give that "
-            "more flexible terms, or let the policy act on a wider range."
         )

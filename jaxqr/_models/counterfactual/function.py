@@ -13,7 +13,7 @@ from jaxqr._data.policies import Policy, differing, sample_frame
 from jaxqr._data.warnings import FitWarning, warn
 from jaxqr._data.wording import argument
 from jaxqr._inference.order_statistics import order_statistics
-from jaxqr._models.counterfactual import diagnostics
+from jaxqr._models.counterfactual import diagnostics, first_stage, ties
 from jaxqr._models.counterfactual.result import TERMS, Counterfactual
 from jaxqr._models.counterfactual.rules import check_exogenous
 from jaxqr._models.counterfactual.scenarios import plan_for
@@ -58,17 +58,21 @@ def counterfactual(model: Model, policy: Any, tau: Any, baseline: Any) -> Counte
     names = [name for own in policies for name in own.changed]
     changes = (differing(ends[0][name], ends[1][name]) for name in names)
     differ = reduce(np.logical_or, changes, np.zeros(len(frame), bool))
-    pooled = plan.kind(plan.plain, taus, (before, after), differ, plan.grid)
+    scenarios = before, after if differ.any() else before
+    pooled = plan.kind(plan.plain, taus, scenarios, differ, plan.grid)
 
     estimation = Estimation(pooled, design, fitted.options)
-    table = estimation.table(pooled.quantiles, TERMS, estimation.positions).marked(weak)
+    found = [] if weak else [*first_stage.weakness_warnings(fitted)]
+    table = estimation.table(pooled.quantiles, TERMS, estimation.positions)
+    table = table.marked(weak or bool(found))
     rows: Any = design.rows
-    found = [*diagnostics.grid_warnings(estimation, plan)]
+    found += diagnostics.grid_warnings(estimation, plan)
     for own in policies:
         found += [*support_warnings(own, taus), *targeting_warnings(own, design, design.roles)]
-        found += diagnostics.size_warnings(estimation, own, int(own is new))
+        found += first_stage.range_warnings(estimation, plan, own, int(own is new))
+        found += first_stage.size_warnings(estimation, own, int(own is new))
     found += diagnostics.gap_warnings(estimation, plan, old)
-    found += diagnostics.step_warnings(estimation, table)
+    found += [*ties.mass_point_warnings(estimation, table), *ties.step_warnings(estimation, table)]
     found += diagnostics.short_panel_warnings(fitted, tabulate)
     if not differ.any():
         found.append("The policy and the baseline are the same, so the effect is zero.")

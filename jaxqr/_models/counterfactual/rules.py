@@ -1,5 +1,7 @@
 """What each fit lets a policy change."""
 
+import numpy as np
+
 from jaxqr._data.arguments import quoted
 from jaxqr._data.design import Design, Roles
 from jaxqr._data.policies import Policy
@@ -24,6 +26,8 @@ def check_exogenous(policy: Policy, roles: Roles) -> None:
 def check_structural(policy: Policy | None, design: Design, roles: Roles) -> None:
     """For a fit with instruments and no model of how the endogenous variables come about."""
     names, other = quoted(sorted(roles.endogenous)), command("control_variate")
+    if len(np.unique(design.rows.d)) == 2:
+        other += f", which needs a continuous {names}; or {command('quantreg')}, if it is exogenous"
     reason = f"This fit has no model of how {names} is chosen"
     if policy is None:
         example = by_interface(str(dict.fromkeys(sorted(roles.endogenous), 0)), "'d = 0'")
@@ -38,7 +42,8 @@ def check_structural(policy: Policy | None, design: Design, roles: Roles) -> Non
         )
     if (unset := roles.endogenous - set(policy.changed)) and policy.changed:
         raise ValueError(f"{reason}, so {policy.name} must set {quoted(sorted(unset))} too.")
-    if unset or policy.responding_to(roles.endogenous) or follows_endogenous(policy, design, roles):
+    reads_them = unset or policy.responding_to(roles.endogenous)
+    if reads_them or follows_endogenous(policy, design, roles, strictly=True):
         raise ValueError(
             f"{reason}, so {policy.name} must set it to values that do not depend on the observed "
             f"ones, such as one number for all. For a change such as d + 1, use {other}."
@@ -58,7 +63,7 @@ def check_triangular(policy: Policy, design: Design, roles: Roles) -> None:
             f"{policy.name} sets {quoted(others)} by the endogenous {names}, which in this model "
             "depends on them. Base it on exogenous columns."
         )
-    if follows_endogenous(policy, design, roles):
+    if follows_endogenous(policy, design, roles, strictly=False):
         raise ValueError(
             f"{policy.name} rests on fixed values that follow the observed {names}, such as a flag "
             "made from it. It is applied to the first stage's quantiles, so give all of it as a "

@@ -107,7 +107,7 @@ def _exogenous(design: Any, policy: Policy | None) -> Exogenous:
     rules.check_triangular(policy, design, design.roles)
     x, z, treat = rows.x.T, rows.z.T, None
     if set(policy.changed) - endogenous:
-        new, _ = design.structure.read(policy.after)
+        new, _ = _under(policy, design.structure.read)
         _check_known(new.d.T, policy)
         x, z = new.x.T, _columns(design.predict_last, design.system.sizes[1], policy)[-len(z) :]
     if endogenous & set(policy.changed):
@@ -117,7 +117,18 @@ def _exogenous(design: Any, policy: Policy | None) -> Exogenous:
 
 def _columns(predict: Callable[..., Any], size: int, policy: Policy) -> np.ndarray:
     """The predictions of unit coefficients are the columns themselves."""
-    return _check_known(np.ascontiguousarray(predict(np.eye(size), policy.after)[0].T), policy)
+    columns, _ = _under(policy, partial(predict, np.eye(size)))
+    return _check_known(np.ascontiguousarray(columns.T), policy)
+
+
+def _under(policy: Policy, read: Callable[[Any], Any]) -> Any:
+    """`read` of the policy's data. Its errors would seem to be about the user's own."""
+    frame = policy.after
+    try:
+        return read(frame)
+    except ValueError as error:
+        text = str(error)
+        raise ValueError(f"Under {policy.name}, {text[:1].lower()}{text[1:]}") from error
 
 
 def _groups(design: Any, policy: Policy) -> Groups:

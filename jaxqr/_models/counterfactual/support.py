@@ -7,7 +7,7 @@ import numpy as np
 from jaxqr._data.arguments import quoted
 from jaxqr._data.policies import Policy
 
-_MANY_OUTSIDE = 0.02  # of the rows
+MANY_OUTSIDE = 0.02  # of the rows
 _FEW_ROWS, _FEW_IN_TAIL = 50, 5
 _GROWN, _LARGE_SHARE = 3, 0.1  # times its rows; of all rows
 
@@ -26,11 +26,13 @@ def outside_range(policy: Policy) -> tuple[list[str], np.ndarray]:
 
 def support_warnings(policy: Policy, taus: np.ndarray) -> Iterator[str]:
     names, outside = outside_range(policy)
-    if outside.mean() > _MANY_OUTSIDE:
+    weighted = np.average(outside, weights=policy.sample.shares)
+    if max(outside.mean(), weighted) > MANY_OUTSIDE:
+        by_weight = f" ({weighted:.1%} by weight)" * bool(abs(weighted - outside.mean()) > 1e-3)
         yield (
             f"The {policy.parameter} takes {quoted(names)} beyond the data's range in "
-            f"{outside.mean():.1%} of the rows, where the result rests on the model's form "
-            "alone. Try a smaller change, or clip it."
+            f"{outside.mean():.1%} of the rows{by_weight}, where the result rests on the model's "
+            "form alone. Try a smaller change, or clip it."
         )
     enough = max(_FEW_ROWS, _FEW_IN_TAIL / np.minimum(taus, 1 - taus).min())
     for name in filter(lambda name: _has_levels(policy, name), policy.changed):

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxqr._data.systems.design import Structure, SystemDesign
 from jaxqr._models import diagnostics
-from jaxqr._models.first_stage import Strength
+from jaxqr._models.first_stage import Strength, strength
 from jaxqr._models.quantreg import QuantileResult
 from jaxqr._models.short_panels import bias_warnings
 from jaxqr._models.structural.spread import Spread
@@ -35,7 +35,7 @@ class StructuralReport:
     def __init__(self, estimation: SystemEstimation) -> None:
         design, count = estimation.design, len(estimation.design.equations)
         self._estimation = estimation
-        self.strengths = [_strength(estimation, index) for index in range(1, count)]
+        self.strengths = [strength(estimation, index) for index in range(1, count)]
         self.spread = Spread(estimation)
         table = effects_table(estimation, structure_of(design).effects, _lost(self.strengths))
         self.table = table.marked(_on_common_axes([found.weak for found in self.strengths]))
@@ -89,35 +89,6 @@ def structure_of(design: SystemDesign) -> Structure:
 def first_stage_grid(table: Table) -> dict[str, np.ndarray]:
     """The quantiles of all equations except the outcome's."""
     return dict(list(table.grid.items())[1:])
-
-
-def _strength(estimation: SystemEstimation, index: int) -> Strength:
-    """Test the instruments in an equation after the first."""
-    design, table = estimation.design, equation_table(estimation, index)
-    cells = table.estimate.shape[:-1]
-    slope, jacobian, moves = (
-        over_grid(table.grid, part).reshape(-1, *part.shape[2:])
-        for part in estimation.fit.relevance[index - 1]
-    )
-    used = np.nan_to_num(jacobian).any(axis=(0, 2))
-    groups = np.arange(table.estimate.size).reshape(len(slope), -1)
-    unknown = np.isnan(table.std_error).reshape(groups.shape)
-    wald, rank = np.full(len(slope), np.nan), np.ones(len(slope))
-    for at, covariance in enumerate(np.nan_to_num(table.covariance(groups))):
-        gradient = jacobian[at, used]
-        block = gradient @ covariance @ gradient.T
-        std_error = np.sqrt(np.diagonal(block))
-        if used.any() and np.all(std_error > 0) and not gradient[:, unknown[at]].any():
-            z = slope[at, used] / std_error
-            variances, directions = np.linalg.eigh(block / np.outer(std_error, std_error))
-            distinct = variances > 1e-12
-            wald[at] = np.sum((z @ directions[:, distinct]) ** 2 / variances[distinct])
-            rank[at] = distinct.sum()
-    flat = ~moves & np.isfinite(table.estimate).all(axis=-1).ravel()
-    f_statistic = np.where(flat, 0, wald / rank).reshape(cells)
-    names = [name for name, enters in zip(design.instruments, used, strict=True) if enters]
-    outcome = design.equations[index].outcome
-    return Strength(outcome, names, table.grid, f_statistic, flat.reshape(cells))
 
 
 def _lost(strengths: list[Strength]) -> np.ndarray:
