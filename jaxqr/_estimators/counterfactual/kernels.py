@@ -69,12 +69,18 @@ class Kernels:
                     np.bincount(bins.of(values).ravel(), weights, _BINS + 2) @ densities
                 )
 
+        scaled = [(own.density / total[own.places]).T.copy() for own in self._tables]
+        blank = np.where(total > 0, 0, np.nan)[:, None]
+
         def of_sheet(sheet: Sheet) -> Iterator[Any]:
-            for values, weight in zip(sheet.values(rows), sheet.weights, strict=True):
-                found = np.zeros((len(share), self._count))
-                for places, bins, densities, _ in self._tables if weight else ():
-                    found[:, places] = densities.take(bins.of(values), 0)
-                yield found.T * np.outer(weight / total, share)
+            values = sheet.values(rows)
+            picks = [own.bins.of(values) for own in self._tables]
+            for index, weight in enumerate(sheet.weights):
+                found = blank.repeat(len(share), 1)
+                for own, table, at in zip(self._tables, scaled, picks, strict=True):
+                    found[own.places] = table.take(at[index], 1, mode="clip")
+                found *= weight * share
+                yield found
 
         return map(of_sheet, pool.sheets)
 

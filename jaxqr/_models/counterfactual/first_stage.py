@@ -15,7 +15,7 @@ from jaxqr._models.driver import Estimation
 from jaxqr._models.first_stage import strength
 
 _OTHER_SIZE = 0.25  # of a policy's mean change, beyond three of its standard errors
-_CHECKED = np.array([0.1, 0.5, 0.9])
+_CHECKED = np.array([0.1, 0.9])
 
 
 def weakness_warnings(fitted: Estimation[Any, Any]) -> Iterator[str]:
