@@ -240,6 +240,7 @@ def _in_order(column: pd.Series, order: np.ndarray) -> pd.Series:
 def _close(new: pd.Series, old: pd.Series) -> bool:
     """The mean of shuffled values differs by rounding."""
     if new.dtype.kind == old.dtype.kind == "f":
-        size = np.nan_to_num(old.abs().max(), posinf=0)
-        return np.allclose(new, old, rtol=1e-9, atol=1e-12 * size, equal_nan=True)
+        ours, theirs = (column.to_numpy(float, na_value=np.nan) for column in (new, old))
+        size = np.max(abs(theirs), initial=0, where=np.isfinite(theirs))
+        return np.allclose(ours, theirs, rtol=1e-9, atol=1e-12 * size, equal_nan=True)
     return _same(new, old)

@@ -282,6 +282,7 @@ def test_a_quantile_beyond_the_grid_warns():
         (lambda t: t[t.d > 9], "number of rows from 1,000"),
         ({"d": [1, 2]}, "'d' 2 values"),
         (lambda t: t.assign(x=t.x.where(t.x > 0)), "leaves 'x' missing in"),
+        ({"x": pd.Series(pd.NA, DATA.index, "Float64")}, "leaves 'x' missing in 1,000"),
         (lambda t: t.drop(columns="x"), "drops 'x'"),
         (lambda t: t.sort_values("x"), "order"),
         (lambda t: t.sort_values("x", ignore_index=True), "changes the outcome 'y', or the order"),
