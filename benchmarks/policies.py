@@ -58,6 +58,7 @@ class Study(NamedTuple):
     fit: Callable[..., Any]
     policy: Change
     baseline: Change | None = None
+    rows: int = ROWS
 
     def truth(self) -> np.ndarray:
         changes = self.baseline or np.asarray, self.policy
@@ -68,7 +69,7 @@ class Study(NamedTuple):
         def as_policy(change: Change) -> Callable[[pd.DataFrame], pd.DataFrame]:
             return lambda data: data.assign(d=change(data.d.to_numpy()))
 
-        fit = self.fit(data=self.design(seed + 1, ROWS), **options)
+        fit = self.fit(data=self.design(seed + 1, self.rows), **options)
         baseline = None if self.baseline is None else as_policy(self.baseline)
         return fit.counterfactual(as_policy(self.policy), TAUS, baseline)
 
@@ -87,6 +88,7 @@ STUDIES = {
     "shift": Study(triangular, SURFACE, plus_one),
     "constant": Study(triangular, SURFACE, partial(np.full_like, fill_value=10)),
     "moving": Study(partial(triangular, moving=True), partial(SURFACE, control="scaled"), plus_one),
+    "floor": Study(triangular, SURFACE, partial(np.maximum, 10), rows=10_000),
     "quantreg": Study(skewed, partial(jaxqr.quantreg, PLAIN), halfway_to_four),
     "mmqr": Study(skewed, partial(jaxqr.mmqr, PLAIN), halfway_to_four),
     "ivqr": Study(
