@@ -105,3 +105,29 @@ def test_a_column_that_the_effects_explain_fails_and_says_so():
     solution = fit_linear(regression, TAUS, None)
     assert (solution.status == Status.RANK_DEFICIENT).all()
     assert np.isnan(solution.coef).all()
+
+
+@pytest.mark.parametrize("where", ["dense", "sparse", "device"])
+@pytest.mark.parametrize("sets", ["two", "three", "nested", "apart"])
+def test_tied_weights_whose_sums_round_one_way_leave_the_effects_solvable(
+    sets, where, x64, monkeypatch
+):
+    monkeypatch.setattr(elimination, "_DENSE_PER_ROW", 6 if where == "dense" else 0)
+    rng, firm = np.random.default_rng(0), np.arange(100_000) // 10
+    year, other = rng.integers(0, 2, (2, len(firm)))
+    codes = {
+        "two": (firm, year),
+        "three": (firm, year, other),
+        "nested": (firm, year, 2 * year + other),
+        "apart": (firm, year + 2 * (firm % 2)),
+    }[sets]
+    groups = Groups(codes, tuple(int(own.max()) + 1 for own in codes))
+    fitted = groups.at_rows(rng.normal(size=groups.size))
+
+    def solve(groups, weights):
+        return elimination.effects_solver(groups, weights)(groups.sums(weights * fitted))
+
+    solve = jax.jit(solve) if where == "device" else solve
+    for height in np.linspace(0.05, 0.95, 19):
+        weights = np.where(rng.random(len(firm)) < 0.9, height, 1e-9)
+        assert_allclose(groups.at_rows(solve(groups, weights)), fitted, atol=1e-8)

@@ -7,7 +7,8 @@ from jax import Array
 
 from jaxqr._runtime.arrays import namespace
 from jaxqr._solver.columns import NormalSolver
-from jaxqr._solver.fixed_effects.elimination import effects_solver, rounding_of_sums
+from jaxqr._solver.fixed_effects.elimination import effects_solver
+from jaxqr._solver.fixed_effects.rounding import rounding_of_sums
 from jaxqr._solver.groups import Groups, joined
 
 

@@ -12,6 +12,7 @@ from itertools import accumulate
 from jax import Array
 
 from jaxqr._runtime.arrays import namespace, on_host
+from jaxqr._solver.fixed_effects.rounding import rounding_of_complement, rounding_of_sums
 from jaxqr._solver.groups import Groups, joined
 from jaxqr._solver.linalg import epsilon
 
@@ -20,11 +21,6 @@ EffectsSolver = Callable[[Array], Array]
 
 _DENSE_PER_ROW, _MOST_DENSE = 6, 2**27  # entries of C: on the host, and on a device
 _MAX_STEPS = 10_000
-
-
-def rounding_of_sums(weights: Array) -> float:
-    """A bound on the relative rounding of a sum over the rows, which a ridge must cover."""
-    return (16 + 2 * len(weights) ** 0.5) * epsilon(weights)
 
 
 def effects_solver(groups: Groups, weights: Array) -> EffectsSolver:
@@ -42,7 +38,8 @@ def effects_solver(groups: Groups, weights: Array) -> EffectsSolver:
     elif entries <= _MOST_DENSE:
         cross, *blocks = (_block(groups, weights, index) for index in range(len(groups.counts)))
         complement = xp.concatenate(blocks) - (cross.T / totals[:count]) @ cross
-        solve_others = xp.cholesky_solver(complement + xp.diag(ridge[count:]))
+        ridge = ridge[count:] + rounding_of_complement(complement, groups)
+        solve_others = xp.cholesky_solver(complement + xp.diag(ridge))
     else:
         return _iterative_solver(groups, weights, totals, ridge)
 

@@ -16,6 +16,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from jaxqr._runtime import on_numpy
+from jaxqr._solver.fixed_effects.rounding import rounding_of_complement
 from jaxqr._solver.groups import Groups
 
 MOST_FACTORED = 2000  # levels
@@ -34,11 +35,10 @@ def sparse_complement(
     )
     first = sparse.csc_array((weights, groups.codes[0], np.arange(n + 1)), (count, n))
     cross = first.tocsr() @ others
-    complement = (
-        others.T @ (sparse.diags_array(weights) @ others)
-        - cross.T @ (sparse.diags_array(1 / totals[:count]) @ cross)
-        + sparse.diags_array(ridge)
-    )
+    complement = others.T @ (sparse.diags_array(weights) @ others)
+    complement -= cross.T @ (sparse.diags_array(1 / totals[:count]) @ cross)
+    ridge = ridge + rounding_of_complement(complement, groups)
+    complement += sparse.diags_array(ridge)
     if width <= MOST_FACTORED:
         return cross, on_numpy.cholesky_solver(complement.toarray())
     sets = np.repeat(range(len(starts)), groups.counts[1:])
