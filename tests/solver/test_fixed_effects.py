@@ -2,13 +2,15 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.optimize import linprog
 
+import jaxqr
 from jaxqr._estimators.regression import Regression, fit_linear
-from jaxqr._solver.fixed_effects import elimination, fits
+from jaxqr._solver.fixed_effects import columns, elimination, fits
 from jaxqr._solver.fixed_effects import sparse as sparse_sets
 from jaxqr._solver.groups import Groups
 from jaxqr._solver.solution import Status
@@ -131,3 +133,20 @@ def test_tied_weights_whose_sums_round_one_way_leave_the_effects_solvable(
     for height in np.linspace(0.05, 0.95, 19):
         weights = np.where(rng.random(len(firm)) < 0.9, height, 1e-9)
         assert_allclose(groups.at_rows(solve(groups, weights)), fitted, atol=1e-8)
+
+
+def test_a_factor_that_fails_gives_a_failed_fit(monkeypatch):
+    monkeypatch.setattr(columns, "effects_solver", lambda *_: lambda sums: sums * np.nan)
+    solution = fit_linear(problem(1, 5000, (500, 3)), TAUS, None)
+    assert (solution.status == Status.NOT_CONVERGED).all()
+
+
+def test_many_levels_leave_the_last_steps_their_feasible_duals():
+    rng, n = np.random.default_rng(2), 200_000
+    x, z, u, v = rng.normal(size=(4, n))
+    sets = {"firm": np.arange(n) // 10, "year": rng.integers(0, 2, n)}
+    data = pd.DataFrame({"x": x, "z": z, "d": z + v, "y": x + (z + v) + u + 0.5 * v, **sets})
+    data["w"] = rng.choice([0.1, 0.7], n)
+    fit = jaxqr.control_variate("y ~ x + [d ~ z] | firm + year", data, 0.25, 0.25, weights="w")
+    table = fit.tidy()
+    assert (abs(table.estimate - 1) < 4 * table.std_error).all()

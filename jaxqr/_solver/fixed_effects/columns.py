@@ -19,6 +19,10 @@ class ColumnsWithEffects(NamedTuple):
     groups: Groups
     scales: Array | None = None
 
+    @property
+    def partials_out(self) -> bool:
+        return False
+
     def _scaled(self, values: Array) -> Array:
         return values if self.scales is None else values * self.scales
 
@@ -45,11 +49,17 @@ class ColumnsWithEffects(NamedTuple):
         """
         xp, p, weighted = namespace(weights), len(self.Xt), self.Xt * weights
         of_effects = effects_solver(self.groups, weights)
-        sums, whole = self.groups.sums(weighted), weighted.dot(self.Xt.T)
+        sums = self.groups.sums(weighted)
         own_effects = of_effects(sums)
-        # The ridge must cover the rounding of the difference's two parts.
+        if self.partials_out:
+            within = self.groups.removed(self.Xt, own_effects)
+            matrix = whole = (within * weights).dot(within.T)
+        else:
+            whole = weighted.dot(self.Xt.T)
+            matrix = whole - sums.dot(own_effects.T)
+        # The ridge must cover the rounding of the matrix's parts.
         ridge = rounding_of_sums(weights) * (whole.diagonal() + whole.trace() / p)
-        of_slopes = xp.cholesky_solver(whole - sums.dot(own_effects.T) + xp.diag(ridge))
+        of_slopes = xp.cholesky_solver(matrix + xp.diag(ridge))
 
         def solve(score: Array) -> Array:
             by_level = self.groups.effects(score)
@@ -57,3 +67,15 @@ class ColumnsWithEffects(NamedTuple):
             return joined(of_effects(by_level) - slopes.dot(own_effects), slopes)
 
         return solve
+
+
+class PartialledColumns(ColumnsWithEffects):
+    """The same, but each step takes the effects out of the columns before it multiplies them.
+
+    That is slower. It spares the slopes a ridge that grows with the number of levels, and that can
+    cost the last steps of a large fit their feasible duals.
+    """
+
+    @property
+    def partials_out(self) -> bool:
+        return True

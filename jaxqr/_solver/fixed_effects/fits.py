@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._runtime.loops import map_fits
-from jaxqr._solver.fixed_effects.columns import ColumnsWithEffects
+from jaxqr._solver.fixed_effects.columns import ColumnsWithEffects, PartialledColumns
 from jaxqr._solver.fixed_effects.screening import approach, screened
 from jaxqr._solver.fixed_effects.within import WithinDesign
 from jaxqr._solver.groups import joined
@@ -117,7 +117,7 @@ def _exact(problem: _Problem, tau: Array) -> StandardFit:
     if not (on_host(weights) and (weights == 1).all()):
         columns, y = columns._replace(scales=weights), y * weights
     first = central_point(start, y - columns.fitted(start), barrier)
-    state = Progress(first, barrier, xp.zeros((), xp.int32), xp.isfinite(tau))
+    state = Progress(first, barrier, xp.zeros((), xp.int32), xp.isfinite(tau + barrier))
     if on_host(y) and len(y) > _FEW_ROWS:
         state = approach(columns, y, tau, state)
         if (
@@ -125,6 +125,8 @@ def _exact(problem: _Problem, tau: Array) -> StandardFit:
             and (fit := _audit(problem, tau, screened(columns, y, tau, state))).converged
         ):
             return fit
+    if len(y) > _FEW_ROWS and y.dtype.itemsize == 8:  # In float32 the larger ridge steadies it.
+        columns = PartialledColumns(*columns)
     state = advance(columns, y, tau, 0 * start, state, _MAX_STEPS)
     return _audit(problem, tau, optimum(columns, y, tau, 0 * start, state))
 
