@@ -19,10 +19,6 @@ class ColumnsWithEffects(NamedTuple):
     groups: Groups
     scales: Array | None = None
 
-    @property
-    def partials_out(self) -> bool:
-        return False
-
     def _scaled(self, values: Array) -> Array:
         return values if self.scales is None else values * self.scales
 
@@ -51,12 +47,7 @@ class ColumnsWithEffects(NamedTuple):
         of_effects = effects_solver(self.groups, weights)
         sums = self.groups.sums(weighted)
         own_effects = of_effects(sums)
-        if self.partials_out:
-            within = self.groups.removed(self.Xt, own_effects)
-            matrix = whole = (within * weights).dot(within.T)
-        else:
-            whole = weighted.dot(self.Xt.T)
-            matrix = whole - sums.dot(own_effects.T)
+        matrix, whole = self._slopes_matrix(weights, weighted, sums, own_effects)
         # The ridge must cover the rounding of the matrix's parts.
         ridge = rounding_of_sums(weights) * (whole.diagonal() + whole.trace() / p)
         of_slopes = xp.cholesky_solver(matrix + xp.diag(ridge))
@@ -68,6 +59,13 @@ class ColumnsWithEffects(NamedTuple):
 
         return solve
 
+    def _slopes_matrix(
+        self, weights: Array, weighted: Array, sums: Array, own_effects: Array
+    ) -> tuple[Array, Array]:
+        """X'W X for X less its `own_effects`, (p, p); and the largest part that went into it."""
+        whole = weighted.dot(self.Xt.T)
+        return whole - sums.dot(own_effects.T), whole
+
 
 class PartialledColumns(ColumnsWithEffects):
     """The same, but each step takes the effects out of the columns before it multiplies them.
@@ -76,6 +74,9 @@ class PartialledColumns(ColumnsWithEffects):
     cost the last steps of a large fit their feasible duals.
     """
 
-    @property
-    def partials_out(self) -> bool:
-        return True
+    def _slopes_matrix(
+        self, weights: Array, weighted: Array, sums: Array, own_effects: Array
+    ) -> tuple[Array, Array]:
+        within = self.groups.removed(self.Xt, own_effects)
+        matrix = (within * weights).dot(within.T)
+        return matrix, matrix
