@@ -33,18 +33,18 @@ def _choice(choices: str, text: str) -> dict[str, Any]:
     return {"choices": choices.split(), "help": f"{text} (default: {choices.split()[0]})"}
 
 
-def _standard_errors(vcovs: str = "", densities: str = "silverman ker nid") -> Flags:
+def _standard_errors(vcovs: str = "", densities: str = "adaptive silverman ker nid") -> Flags:
     return {
         "cluster": {
             **_column("the groups within which rows may be dependent; for two ways, as firm,year"),
             "action": "append",
         },
         "vcov": _choice(
-            f"robust iid hac bootstrap jackknife {vcovs}", "the kind of standard errors"
+            f"auto robust iid hac bootstrap jackknife {vcovs}", "the kind of standard errors"
         ),
-        "density": _choice(densities, "how to estimate the residual's density"),
-        "time": _column("for hac and --bias-correction, what orders the rows (default: the file)"),
-        "lags": _count("for hac (default: the cube root of the number of rows)"),
+        "density": _choice(densities, "how --vcov auto estimates the residual's density"),
+        "time": _column("what orders the rows of a series or a panel, whose errors may persist"),
+        "lags": _count("for a series (default: the cube root of the number of rows)"),
         "draws": _count("for bootstrap (default: 200)"),
         "seed": _count("for bootstrap and --uniform (default: 0)"),
     }
@@ -52,7 +52,7 @@ def _standard_errors(vcovs: str = "", densities: str = "silverman ker nid") -> F
 
 _TAU = {"tau": _list("quantiles, as 0.1,0.5 or FIRST:LAST:STEP (default: 0.5)")}
 _SHARED: Flags = {
-    "bias_correction": {"choices": ["jackknife"], "help": "for fixed effects with few rows each"},
+    "bias_correction": _choice("auto jackknife none", "for fixed effects with few rows each"),
     "weights": _column("sampling weights"),
 }
 _WITH_OPTIMAL_WEIGHTS = _SHARED | {
@@ -64,7 +64,7 @@ _STRUCTURAL = {
     ),
     "tau2": _list("quantiles of the endogenous variable's shock (default: 0.1:0.9:0.1)"),
     "model": _choice("location-scale location scale", "how the shocks enter the outcome"),
-    "control": _choice("residual scaled", "the first stage's shock: scaled, if its spread moves"),
+    "control": _choice("rank residual scaled", "what stands for the first stage's shock"),
     **_WITH_OPTIMAL_WEIGHTS,
     "average_weights": _column("weights for averaging the rows' effects"),
 }

@@ -165,6 +165,8 @@ def parse(arguments: Sequence[str]) -> Command:
     if "date_format" in given and "time" not in given:
         command.error("--date-format applies to the column of --time. Add that.")
     options = among(estimator.model | estimator.standard_errors)
+    if options.get("bias_correction") == "none":
+        options["bias_correction"] = None
     if len(options.get("grid", ())) == 1:
         options["grid"] = options["grid"][0]
     return Command(

@@ -13,6 +13,7 @@ from jaxqr._data.formulas.scope import columns_of
 from jaxqr._data.frames import as_frame
 from jaxqr._data.matrices import outcome_vector
 from jaxqr._data.regressors import Regressors, regressors
+from jaxqr._data.row_order import RowOrder
 from jaxqr._data.sample import Sample, select_sample
 from jaxqr._estimators.estimator import Rows
 from jaxqr._runtime.placement import Placement
@@ -117,7 +118,7 @@ def linear_design(formula: Any, data: Any, named: Mapping[str, Any]) -> LinearDe
     return plain_design(formula, *parse_for(formula, data, named, with_bracket=False))
 
 
-def padded_rows(rows: Rows, placement: Placement) -> Rows:
+def padded_rows(rows: Rows, placement: Placement | RowOrder) -> Rows:
     """The rows at the length of their programs. Those added have no weight."""
     padded: Any = placement.padded
     codes, counts = map(padded, rows.groups.codes), map(placement.length, rows.groups.counts)

@@ -64,6 +64,22 @@ class FixedEffects:
         """The sets' positions in `groups`, which has the largest first."""
         return sorted(range(len(self.sets)), key=lambda at: -self.sets[at].count)
 
+    @property
+    def largest(self) -> Levels:
+        """The set with the most levels: a panel's units."""
+        return self.sets[self.by_size[0]]
+
+    def shared_rows(self, count: int) -> np.ndarray:
+        """Which of the `count` rows are left, once no level has just one."""
+        kept = np.ones(count, bool)
+        while alone := [
+            found
+            for own in self.sets
+            if (found := kept & (np.bincount(own.codes, kept) == 1)[own.codes]).any()
+        ]:
+            kept &= ~np.any(alone, axis=0)
+        return kept
+
     @cached_property
     def groups(self) -> Groups:
         return self.grouping([own.codes for own in self.sets])
@@ -110,9 +126,6 @@ class FixedEffects:
         """For a summary."""
         if self.sets:
             yield "Absorbed: " + ", ".join(f"{s.name} ({s.count:,} levels)" for s in self.sets)
-        alone = {own.name: np.sum(own.sizes == 1) for own in self.sets}
-        if counts := [f"{count:,} of {name}" for name, count in alone.items() if count]:
-            yield f"Levels with one row, which say nothing of the slopes: {', '.join(counts)}"
         for own, (at, _, labels) in zip(self.sets[1:], self.components, strict=True):
             (coarse, fine), count = (
                 sorted((own, self.sets[at]), key=lambda s: s.count),

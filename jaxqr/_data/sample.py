@@ -35,6 +35,7 @@ class Sample(NamedTuple):
         repeated_time: A time that several rows have, or None.
         missing: How many rows were dropped for missing values.
         weightless: How many others were dropped for their zero weight.
+        singletons: How many others were dropped as the only row of a fixed effect.
         placement: Where fits to these rows keep their arrays.
         warnings: Those about the columns.
     """
@@ -51,6 +52,7 @@ class Sample(NamedTuple):
     repeated_time: Any
     missing: int
     weightless: int
+    singletons: int
     placement: Placement
     warnings: tuple[str, ...]
 
@@ -122,7 +124,7 @@ def select_sample(
     named: Mapping[str, Any],
     absorbed: Sequence[tuple[str, ...]] = (),
 ) -> Sample:
-    """Drop the rows that miss any value in use, or have no weight.
+    """Drop the rows that miss any value in use, have no weight, or are alone in a level.
 
     `named` holds the arguments that name a column, such as `weights`; `cluster` names a tuple.
     `absorbed` holds the columns of each set of fixed effects.
@@ -151,14 +153,20 @@ def select_sample(
             f"missing values{worst}, and {weightless:,} have zero weight. A fit needs at least as "
             "many complete rows as it has coefficients."
         )
+    typed = _typed(frame.iloc[used], scope)
+    effects = fixed_effects(typed, absorbed)
+    notes, shared = list(effects.warnings()), effects.shared_rows(len(used))
+    # With no row left, the check of the regressors names the cause.
+    if singletons := int(np.sum(~shared)) * shared.any():
+        used, row_weights = used[shared], row_weights[shared]
+        effects = fixed_effects(typed := _typed(frame.iloc[used], scope), absorbed)
     unit = float(row_weights.max())
     readers: dict[str, Any] = {"average_weights": _shares, "time": _time_order}
     shares, order = (
         read(extras[parameter].iloc[used]) if parameter in extras else None
         for parameter, read in readers.items()
     )
-    frame = _typed(frame.iloc[used], scope).set_axis(data.index[used])
-    effects = fixed_effects(frame, absorbed)
+    frame = typed.set_axis(data.index[used])
     return Sample(
         frame,
         (data.copy(deep=False), used),
@@ -172,8 +180,9 @@ def select_sample(
         _repeated(extras["time"].iloc[used]) if "time" in extras else None,
         missing,
         weightless,
+        int(singletons),
         placement(),
-        (*_warnings(factors, frame), *effects.warnings()),
+        (*_warnings(factors, frame), *notes),
     )
 
 

@@ -6,7 +6,7 @@ The other methods have defaults, which an estimator overrides to save time or to
 """
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 from jax import Array
@@ -14,6 +14,7 @@ from jax.tree_util import Partial
 
 from jaxqr._inference.influence import Influence, Sampling
 from jaxqr._inference.resampling import Resampler
+from jaxqr._inference.short_panels import Correction, Panel
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.staging import staged
 from jaxqr._solver.groups import NO_GROUPS, Groups
@@ -66,11 +67,37 @@ def reweighted(rows: Rows, multipliers: Array) -> Rows:
     return rows._replace(weight=rows.weight * multipliers, share=share)
 
 
+class Strength(NamedTuple):
+    """The instruments' strength, by which some estimates divide.
+
+    Attributes:
+        influence: That of the rows on the logarithms of `count` strengths. The last is overall.
+        which: Like the estimates, or broadcasting to them: each one's strength, or -1 for none.
+        excess: How many instruments there are beyond those needed.
+    """
+
+    influence: Influence
+    count: int  # type: ignore[assignment]
+    which: Any
+    excess: int
+
+
+class Moments(NamedTuple):
+    """Some estimates' variances; and if known, their covariances with their `Strength`, and its."""
+
+    variance: Any
+    covariance: Any = None
+    noise: Any = None
+
+
 class Estimator(ABC):
     """A subclass is a frozen dataclass, registered by `jax.tree_util.register_dataclass`.
 
     Its methods get NumPy's arrays or JAX's, so they compute with `xp = namespace(rows)`.
     """
+
+    # Whether it holds arrays of its own that follow the sample's rows, so that they keep their order.
+    keeps_row_order: ClassVar[bool] = False
 
     @abstractmethod
     def fit(self, rows: Rows, sampling: Sampling) -> Any:
@@ -133,8 +160,16 @@ class Estimator(ABC):
         """
         return None
 
-    def last_variances(self, rows: Rows, fit: Any) -> Array | None:
-        """The variances of the last array of estimates on independent rows, by a quicker way."""
+    def last_moments(self, rows: Rows, fit: Any) -> Moments | None:
+        """Those of the last array of estimates on independent rows, by a quicker way."""
+        return None
+
+    def strength(self, rows: Rows, fit: Any) -> Strength | None:
+        """For Fieller's intervals, if the estimates rest on instruments."""
+        return None
+
+    def panel_correction(self, rows: Rows, fit: Any, panel: Panel) -> Correction | None:
+        """On the host, that of the bias from fixed effects with few rows each, if there is any."""
         return None
 
     def covariance_root(self, fit: Any) -> Array | None:

@@ -122,7 +122,10 @@ class QuantileFit(NamedTuple):
         resolution = self.score_jacobian.resolution[..., None]
         ys, coef = rows.outcomes[:, None], joined(self.effects, self.coef)
         residuals = clean_residuals(rows.exogenous, ys, coef, resolution, rows.groups)
-        return symmetric_score(residuals, self.taus[..., None])
+        scores = symmetric_score(residuals, self.taus[..., None])
+        return namespace(scores).where(
+            residuals == 0, self.score_jacobian.basic_score[..., None], scores
+        )
 
     def error_terms(self, rows: Rows) -> Array:
         """psi / f, (outcomes, quantiles, n): the u of `MeanFit` if all rows share one density."""

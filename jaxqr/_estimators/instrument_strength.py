@@ -1,14 +1,38 @@
 """Whether the instruments move each endogenous column in a way of its own."""
 
-from jax import Array
+from typing import Any
 
-from jaxqr._estimators.estimator import Rows
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxqr._estimators.estimator import Rows, Strength
 from jaxqr._estimators.first_stages import MeanFit, QuantileFit
-from jaxqr._inference.influence import Sampling, covariance_of
+from jaxqr._inference.influence import Influence, Sampling, covariance_of
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.staging import staged
 from jaxqr._solver.absorb import absorb_each
+from jaxqr._solver.least_squares import least_squares
 from jaxqr._solver.linalg import epsilon, whitening
+
+
+def least_squares_strength(rows: Rows, which: Any) -> Strength:
+    """The root of det(F'W F), where F holds what the instruments add to the fit of `d`."""
+    influence = Influence(_on_log_strength(rows), Partial(_as_one_estimate))
+    return Strength(influence, 1, which, rows.z.shape[1] - rows.d.shape[1])
+
+
+def _as_one_estimate(values: Array) -> Array:
+    return values[None]
+
+
+@staged
+def _on_log_strength(rows: Rows) -> Array:
+    xp, p, weights = namespace(rows), rows.x.shape[1], rows.weight
+    first = least_squares(rows.exogenous, weights, rows.groups)
+    # Whitening is triangular, so its last block holds what x leaves of z.
+    added = (rows.d.T * weights) @ first.white[p:].T @ first.white[p:] / weights.sum()
+    loadings = xp.solve((added * weights) @ added.T, added)
+    return weights * (loadings * (rows.d.T - first.fitted(rows.d.T))).sum(axis=0)
 
 
 @staged

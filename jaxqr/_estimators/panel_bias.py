@@ -1,59 +1,80 @@
-"""The likely bias of exact fits with fixed effects, from two least-squares fits.
+"""The correction of slopes for fixed effects with few rows each. Host only.
 
-With T rows to a level, each effect's own error blurs the quantile, and the slopes have the bias
-
-    -tau (1 - tau) beta''(tau) / (2 T).
-
-If the columns shift and scale the outcome, beta'' is the scale's slopes times Q''(tau), where Q is
-the quantile function of the error. The functions here leave out the 1 / T.
+It takes a location-scale model, fitted by least squares, as its working model: see `short_panels`.
 """
 
-from jax import Array
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxqr._estimators.estimator import Rows
 from jaxqr._estimators.two_stage_least_squares import projected
 from jaxqr._inference.order_statistics import order_statistics
-from jaxqr._runtime.arrays import namespace
-from jaxqr._runtime.staging import staged
+from jaxqr._inference.short_panels import Correction, ErrorLaw, Panel, error_law
+from jaxqr._solver.absorb import absorb
+from jaxqr._solver.groups import Groups
 from jaxqr._solver.least_squares import least_squares
-from jaxqr._solver.robust import centre_and_spread, sample_rows
 
-SIGNIFICANT = 2.5  # standard errors, below which a slope of the scale counts as zero
-_OUTLIER = 20  # in median distances from the median residual
-
-
-@staged
-def blur(errors: Array, weights: Array, taus: Array) -> Array:
-    """-tau (1 - tau) Q''(tau) / 2, (quantiles,), by a second difference."""
-    xp = namespace(errors)
-    step = xp.minimum(taus, 1 - taus) / 2
-    low, middle, high = order_statistics(
-        errors, weights, xp.stack([taus - step, taus, taus + step])
-    )
-    return -taus * (1 - taus) * (low - 2 * middle + high) / (2 * step**2)
+_OUTLIER, _WINSORISING_ROUNDS = 20, 2  # in median absolute residuals
+_LEAST_SCALE = 0.25  # of the level's mean absolute residual
+# A slope at a quantile is about so many times as noisy as that of the scale, and so correlated.
+_NOISIER, _CORRELATION = 2.5, 0.65
+_NEGLIGIBLE = 0.1  # standard errors; the correction is whole from twice this
+_DOUBT, _DOUBT_BEYOND_ROWS = 0.25, 0.5
 
 
-@staged
-def likely_bias(rows: Rows, taus: Array, gradient: Array) -> Array:
-    """That of the estimates `gradient @ slopes`, (quantiles, estimate).
+class ScaleModel(NamedTuple):
+    """The slopes of the absolute residual, (p + k,); their largest t statistic; the error's law."""
 
-    `rows.y` holds the residuals of any one fit, and `gradient` is (estimate, p + k).
-    """
-    xp, weights, groups = namespace(rows), rows.weight, rows.groups
-    design = least_squares(
+    slopes: Any
+    significance: float
+    law: ErrorLaw
+
+    def needed(self, bias: Any) -> Any:
+        """How much of a correction to make, from zero to one, for this bias per unit of slope."""
+        return np.clip(abs(bias) * self.significance / _NOISIER / _NEGLIGIBLE - 1, 0, 1)
+
+
+@np.errstate(all="ignore")
+def scale_model(rows: Rows, panel: Panel) -> ScaleModel | None:
+    """None if least squares leaves no residuals to model."""
+    given: Any = rows
+    y, weights, groups = given.y, given.weight, rows.groups
+    design: Any = least_squares(
         (projected(rows) if rows.d.shape[1] else rows).exogenous, weights, groups
     )
 
-    def rest(outcome: Array) -> tuple[Array, Array]:
+    def rest(outcome: Any) -> tuple[Any, Any]:
         coef = design.with_effects(outcome)
         return groups.slopes(coef), outcome - groups.fitted(coef, rows.regressors)
 
-    middle, spread = centre_and_spread(rows.y[sample_rows(weights)])
-    _, errors = rest(rows.y.clip(middle - _OUTLIER * spread, middle + _OUTLIER * spread))
-    scale, noise = rest(abs(errors))
-    influence = (
-        gradient @ design.transform @ design.white_inverse @ design.white * (weights * noise)
-    )
-    scale = gradient @ scale
-    scale *= scale**2 > SIGNIFICANT**2 * (influence**2).sum(axis=1)
-    return blur(errors / xp.average(abs(errors), weights=weights), weights, taus)[:, None] * scale
+    half: Any = np.array(0.5)
+    residual = rest(y)[1]
+    for _ in range(_WINSORISING_ROUNDS):
+        limit = _OUTLIER * order_statistics(abs(residual), weights, half)
+        if not abs(residual[weights > 0]).max() > limit > 0:
+            break
+        y = y - residual + residual.clip(-limit, limit)
+        residual = rest(y)[1]
+    slopes, noise = rest(size := abs(residual))
+    of_level = size - absorb(size, Groups(groups.codes[:1], groups.counts[:1]), weights).rest
+    varies = weights * (of_level > 1e-9 * np.average(abs(y), weights=weights))
+    errors = np.where(varies > 0, residual / np.maximum(size - noise, _LEAST_SCALE * of_level), 0)
+    influence = design.transform @ design.white_inverse @ design.white * (weights * noise)
+    significance = np.max(abs(slopes) / np.linalg.norm(influence, axis=1))
+    if not (varies.any() and np.isfinite(errors).all() and np.isfinite(significance)):
+        return None
+    return ScaleModel(slopes, float(significance), error_law(errors, varies, panel))
+
+
+def exact_correction(rows: Rows, taus: Any, panel: Panel) -> Correction:
+    """That of exact fits of these rows. The change is (quantiles, p + k), the others (quantiles, 1)."""
+    if (model := scale_model(rows, panel)) is None:
+        return Correction(np.zeros((len(taus), len(rows.regressors))), 1.0, 0.0)
+    bias = model.law.exact_bias(taus) / model.law.shrinkage
+    bias = (bias * model.needed(bias))[:, None]
+    noise = abs(bias) / _NOISIER
+    # Where a level has no row beyond the quantile, the correction rests on the model alone.
+    beyond = np.minimum(taus, 1 - taus)[:, None] < 0.9 * panel.levels_per_row
+    factor = np.sqrt(1 + (2 * _CORRELATION + noise) * noise)
+    return Correction(-bias * model.slopes, factor, np.where(beyond, _DOUBT_BEYOND_ROWS, _DOUBT))

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
+from jaxqr._inference.adaptive_density import adaptive_density
 from jaxqr._inference.bread import Bread, invert_and_solve
 from jaxqr._inference.density import (
     Density,
@@ -63,10 +64,11 @@ def _design(regression: Regression) -> WithinDesign:
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class DensityRule:
-    """How to estimate the residual's density, and whether all rows share one value."""
+    """How to estimate the residual's density; whether all rows share one; whether to `keep` them."""
 
     kind: Density = "silverman"
     common: bool = False
+    keep: bool = False
 
     def weighted(self, density: Array, weights: Array, informative: Array) -> Array:
         """w_i f_i, each row's weight in J, (..., n). See `WithinDesign.informative`."""
@@ -85,12 +87,10 @@ class LevelTerms(NamedTuple):
     Attributes:
         column_effects: Those of the columns under the weights w f, (p, L).
         by_first: The slopes' Jacobian in each of k vectors of first-stage effects, (p, k, L).
-        densities: w f, (n,), if the fit is a first stage itself; otherwise empty.
     """
 
     column_effects: Array
     by_first: Array
-    densities: Array
 
 
 class ScoreJacobian(NamedTuple):
@@ -98,26 +98,29 @@ class ScoreJacobian(NamedTuple):
 
     Attributes:
         bread: J^-1, the inverse Jacobian of the score.
-        ties: How many rows the fit passes through.
         below: Which rows have a negative residual, as packed bits, (ceil(n / 8),).
         basic: Which have a residual of zero, likewise.
+        basic_score: The score that stands for theirs: see `_basic_score`.
         density: The weighted mean of the rows' densities.
         nearby: On how many rows they rest: see `nearby_rows`.
         by_first: The Jacobian of the coefficients in m first-stage coefficients, (p, m): see
             `score_jacobian`. Without generated regressors, m is zero.
         resolution: The size below which a residual is zero.
         transform: The design's `whitening`, (p, p).
+        densities: w f, (n,), if the rule keeps them, or for a first stage with fixed effects;
+            otherwise empty.
     """
 
     bread: Bread
-    ties: Array
     below: Array
     basic: Array
+    basic_score: Array
     density: Array
     nearby: Array
     by_first: Array
     resolution: Array
     transform: Array
+    densities: Array
     levels: LevelTerms | None = None
 
     def within(self, Xt: Array, groups: Groups) -> Array:
@@ -150,6 +153,16 @@ def nid_quantiles(taus: Array, weights: Array) -> Array:
     return xp.stack([taus - step, taus + step])
 
 
+def nid_coefs(
+    rule: DensityRule, regression: Regression, taus: Array, bandwidth: Array | None
+) -> Array | None:
+    """The fits at `nid_quantiles`, if the `rule` needs them."""
+    if rule.kind != "nid":
+        return None
+    levels = nid_quantiles(taus, regression.weights)
+    return each(lambda at, own: fit_linear(own, at, bandwidth), levels, regression).coef
+
+
 @staged
 def score_jacobian(
     rule: DensityRule,
@@ -159,6 +172,7 @@ def score_jacobian(
     nid_coefs: Array | None,
     generated: Sequence[tuple[Array, Array]] = (),
     by_effects: Array | None = None,
+    bandwidth: Array | None = None,
 ) -> ScoreJacobian:
     """The `ScoreJacobian` of each fit in `coefs`, (quantiles, L + p), along a first axis.
 
@@ -171,6 +185,7 @@ def score_jacobian(
         nid_coefs: For the `nid` density, the coefficients at `nid_quantiles`, along a first axis.
         generated: For each v, the pair d fitted / d v, (quantiles, n), and d v / d beta, (m, n).
         by_effects: For one v, its slope at each row in each of k first-stage effects, (k, n).
+        bandwidth: That by which the fits were smoothed, if they were.
     """
     xp, (Xt, y, weights, groups, _) = namespace(coefs, regression.y), regression
     within, resolution = _design(regression), residual_resolution(y, weights)
@@ -180,12 +195,18 @@ def score_jacobian(
     fit_bytes = len(y) * (4 if together else 8 + len(Xt)) * y.dtype.itemsize
     gram = gram_function(white, chunk_size(len(taus), fit_bytes))
 
+    def adaptive(residual: Array, tau: Array) -> Array:
+        least = 0.0 if bandwidth is None else 3**0.5 * bandwidth
+        return adaptive_density(residual, within, informative, tau, columns, least)
+
     def one(index: Array) -> ScoreJacobian:
         residual, tau = clean_residuals(Xt, y, coefs[index], resolution, groups), taus[index]
         if nid_coefs is not None:
             lower, upper = nid_coefs[:, index]
             difference = fitted_difference(Xt, lower, upper, resolution, groups)
             density = difference_density(difference, weights, tau)
+        elif rule.kind == "adaptive":
+            density = (xp.vmap(adaptive) if together else adaptive)(residual, tau)
         else:
             density = kernel_density(rule.kind, residual, weights, tau)
         mean = density.dot(informative) / (informative if rule.common else weights).sum()
@@ -209,18 +230,63 @@ def score_jacobian(
                 sums = xp.hstack([groups.sums(pulls * factor) for factor in by_effects])
             through = invert_and_solve(matrix, transform, sums)[1]
             through = through.reshape(len(Xt), through.shape[1] // groups.size, groups.size)
-            levels = LevelTerms(column_effects, through, density[: 0 if generated else None])
+            levels = LevelTerms(column_effects, through)
         basic = xp.packbits((residual == 0) & used, axis=-1)
-        ties = xp.bitwise_count(basic).sum(-1, dtype=xp.int32)
+        forced = xp.bitwise_count(basic).sum(-1, dtype=xp.int32) <= columns
+        score = _basic_score(tau, forced & (rule.kind == "adaptive" and not groups))
         below = xp.packbits(residual < 0, axis=-1)
         resolutions, transforms = (
             xp.broadcast_to(a, tau.shape + a.shape) for a in (resolution, transform)
         )
+        kept = density if rule.keep or (groups and not generated) else density[..., :0].copy()
         return ScoreJacobian(
-            bread, ties, below, basic, mean, nearby, by_first, resolutions, transforms, levels
+            bread,
+            below,
+            basic,
+            score,
+            mean,
+            nearby,
+            by_first,
+            resolutions,
+            transforms,
+            kept,
+            levels,
         )
 
     return map_fits(one, xp.arange(len(taus)), fit_bytes, together)
+
+
+def _basic_score(tau: Array, in_full: Array) -> Array:
+    """That of `symmetric_score`; or `in_full`, at least a score's standard deviation.
+
+    A fit tends to pass through the rows of highest leverage, whose error would otherwise be lost.
+    """
+    xp, usual = namespace(tau), tau - 0.5
+    size = xp.maximum(abs(usual), xp.sqrt(tau * (1 - tau)))
+    return xp.where(in_full, xp.where(usual < 0, -size, size), usual)
+
+
+def scores_from_sides(taus: Array, below: Array, basic: Array, basic_score: Array) -> Array:
+    """psi, (..., tau, row), from which rows lie `below` each fit, and which are `basic`."""
+    return taus[:, None] - below + basic * (basic_score - taus)[..., None]
+
+
+def score_products(
+    own: Array, shared: Array, taus: Array, below: Array, basic: Array, basic_score: Array
+) -> tuple[Array, Array]:
+    """For each fit, the sums of psi^2 own own' and of psi own shared', over the rows.
+
+    Few rows lie between one fit and the next, so the sums over those below are added up in steps.
+    """
+    xp, others = namespace(own), [(own, None), (shared, None)]
+    steps = xp.diff(below.astype(xp.int8), axis=0, prepend=xp.int8(0))
+    under, on = (
+        [xp.cumsum(s, axis=0) for s in cross_products(own, steps, others)],
+        cross_products(own, basic, others),
+    )
+    tau, score = taus[:, None, None], basic_score[:, None, None]
+    squared = tau**2 * own.dot(own.T) + (1 - 2 * tau) * under[0] + (score**2 - tau**2) * on[0]
+    return squared, tau * own.dot(shared.T) - under[1] + (score - tau) * on[1]
 
 
 def fit_with_jacobian(
@@ -232,11 +298,9 @@ def fit_with_jacobian(
 ) -> tuple[Array, ScoreJacobian | None]:
     """The coefficients and, with a `rule`, their `score_jacobian`, which has no derivative."""
     regression = regression.standardised()
-    coefs, nid_coefs = fit_linear(regression, taus, bandwidth, neighbour).coef, None
+    coefs = fit_linear(regression, taus, bandwidth, neighbour).coef
     if rule is None:
         return coefs, None
-    if rule.kind == "nid":
-        levels = nid_quantiles(taus, regression.weights)
-        nid_coefs = each(lambda at, own: fit_linear(own, at, bandwidth), levels, regression).coef
-    constants = namespace(coefs).stop_gradient((regression, taus, coefs, nid_coefs))
+    beside = nid_coefs(rule, regression, taus, bandwidth)
+    constants = namespace(coefs).stop_gradient((regression, taus, coefs, beside))
     return coefs, score_jacobian(rule, *constants)

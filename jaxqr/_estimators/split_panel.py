@@ -13,7 +13,7 @@ import jax
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqr._estimators.estimator import Estimator, Rows, reweighted
+from jaxqr._estimators.estimator import Estimator, Rows, Strength, reweighted
 from jaxqr._inference.influence import Influence, Sampling
 from jaxqr._inference.resampling import Resampler
 
@@ -38,7 +38,11 @@ class SplitPanel(Estimator):
         return [rows, reweighted(rows, 1 - self.later), reweighted(rows, self.later)]
 
     def fit(self, rows: Rows, sampling: Sampling) -> SplitFit:
-        return SplitFit(*(self.plain.fit(own, sampling) for own in self._parts(rows)))
+        return self.beside(rows, sampling, self.plain.fit(rows, sampling))
+
+    def beside(self, rows: Rows, sampling: Sampling, whole: Any) -> SplitFit:
+        """The fit, from that to all rows."""
+        return SplitFit(whole, *(self.plain.fit(own, sampling) for own in self._parts(rows)[1:]))
 
     def estimates(self, rows: Rows, fit: SplitFit) -> Any:
         return self.plain.bias_corrected(*map(self.plain.estimates, self._parts(rows), fit))
@@ -53,11 +57,8 @@ class SplitPanel(Estimator):
     def estimable(self, fit: SplitFit) -> Any:
         return jax.tree.map(lambda a, b, c: a & b & c, *map(self.plain.estimable, fit))
 
-    def around(self, rows: Rows, sampling: Sampling, whole: Any) -> Any:
-        """The estimates alone, from the fit to all rows, if `plain` refits one draw at a time."""
-        estimate, _ = self.plain.resampler(rows, sampling, whole)
-        halves = map(estimate, (1 - self.later, self.later))
-        return self.plain.bias_corrected(self.plain.estimates(rows, whole), *halves)
+    def strength(self, rows: Rows, fit: SplitFit) -> Strength | None:
+        return self.plain.strength(rows, fit.whole)
 
     def resampler(self, rows: Rows, sampling: Sampling, fit: SplitFit) -> Resampler:
         estimate, draw_bytes = self.plain.resampler(rows, sampling, fit.whole)

@@ -15,7 +15,7 @@ from jaxqr._runtime.arrays import namespace
 from jaxqr._solver.linalg import epsilon
 from jaxqr._solver.losses import normal_density
 
-Density = Literal["silverman", "ker", "nid"]
+Density = Literal["adaptive", "silverman", "ker", "nid"]
 
 _Z_975 = 1.959963984540054
 _Z_75 = 0.6744897501960817

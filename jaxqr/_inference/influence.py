@@ -113,8 +113,11 @@ def _one_estimate(at: Array, influence: Influence, order: Array, position: Array
     return _block(influence, order, at)[position]
 
 
-def on_combined_estimates(influence: Influence, gradient: Any) -> Any:
-    """On the host, every row's influence on `gradient @ estimates`, (m, n)."""
+def on_combined_estimates(influence: Influence, gradient: Any, behind: int = 0) -> Any:
+    """On the host, every row's influence on `gradient @ estimates`, (m, n).
+
+    `behind` counts any further numbers that the influence computes for each row.
+    """
     rows, used = len(jax.tree.leaves(influence.rows)[0]), gradient.any(axis=0)
     order = np.arange(rows)
 
@@ -122,7 +125,7 @@ def on_combined_estimates(influence: Influence, gradient: Any) -> Any:
         with np.errstate(all="ignore"):
             return _block(influence, order, at)[used].T @ gradient[:, used].T
 
-    return in_batches(of_block, order, block_size(rows, 8 * len(used))).T
+    return in_batches(of_block, order, block_size(rows, 8 * (len(used) + behind))).T
 
 
 def covariance_of(values: Array, sampling: Sampling) -> Array:

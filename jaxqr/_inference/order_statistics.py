@@ -28,6 +28,19 @@ def order_statistics(values: Array, weights: Array, levels: Array) -> Array:
     return values[order[xp.searchsorted(cumulative, targets).clip(0, len(order) - 1)]]
 
 
+def at_ranks(values: Array, used: Array, ranks: Array) -> Array:
+    """The `used` values at these `ranks`, which count from zero; the nearest, beyond the ends."""
+    if not on_host(values):
+        return jnp.sort(jnp.where(used, values, jnp.inf))[jnp.clip(ranks, 0, used.sum() - 1)]
+    rest, found, done = np.array(values if used.all() else values[used]), [], 0
+    # One rank at a time is the quickest.
+    for rank in np.maximum.accumulate(np.clip(ranks, 0, len(rest) - 1)) if len(rest) else ():
+        rest[done:].partition(rank - done)
+        found.append(rest[done := rank])
+    result: Any = np.array(found) if found else ranks * np.nan
+    return result
+
+
 class _Bracket(NamedTuple):
     """Two data values around the answer, and by how much weight each misses the target."""
 

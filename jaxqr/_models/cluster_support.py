@@ -11,6 +11,7 @@ import numpy as np
 from jaxqr._data.clusters import Clustering
 from jaxqr._data.design import Design
 from jaxqr._data.regressors import distinct_columns
+from jaxqr._inference.degrees_of_freedom import WorkingModel
 from jaxqr._solver.absorb import absorb_each
 from jaxqr._solver.least_squares import least_squares
 
@@ -29,6 +30,10 @@ class Columns(NamedTuple):
         """The columns less any fixed effects, and an R with R R' = (X'W X)^-1."""
         within = absorb_each(self.values, self.rows.groups, weights).rest
         return within, least_squares(within, weights).root
+
+    def working_model(self) -> WorkingModel:
+        within, root = self._within(self.rows.weight)
+        return WorkingModel(within, self.rows.weight, root)
 
     def shares(self, way: Clustering) -> np.ndarray:
         """Each cluster's share in each term, (p, clusters)."""
@@ -53,10 +58,11 @@ def stages_of(design: Design) -> tuple[Columns, Columns]:
     """The controls and the instruments; and the controls and the fitted endogenous columns."""
     rows: Any = design.rows
     names, values = [*design.controls, *design.instruments], rows.exogenous
-    # A structural model's variables lack the constant of its equations, and may repeat.
-    names, values = [*names, "Intercept"], np.vstack([values, np.ones(len(rows.y))])
-    kept = distinct_columns(values.T, design.sample)
-    names, values = [names[at] for at in kept], values[kept]
+    if "Intercept" not in names:
+        # A structural model's variables lack the constant of its equations, and may repeat.
+        names, values = [*names, "Intercept"], np.vstack([values, np.ones(len(rows.y))])
+        kept = distinct_columns(values.T, design.sample)
+        names, values = [names[at] for at in kept], values[kept]
     first = Columns(names, values, rows)
     if not design.endogenous:
         return first, first

@@ -1,6 +1,7 @@
 """What a user must be told about a fit. Each function yields the warnings that apply."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -11,14 +12,15 @@ from jaxqr._results.table import Table
 from jaxqr._solver.solution import Status
 
 _FEW_VALUES = 20
-_MANY_TIED = 0.02
+_LISTED = 4
 
 
 def few_values(name: str, d: np.ndarray) -> Iterator[str]:
     if (count := len(np.unique(d))) < min(_FEW_VALUES, len(d) / 2):
         yield (
             f"The endogenous variable {name!r} takes only {count} distinct values, and this "
-            "estimator assumes a continuous one. For a discrete one, use jaxqr.ivqr."
+            f"control assumes a continuous one. Use a formula with {argument('control', 'rank')}, "
+            "or jaxqr.ivqr."
         )
 
 
@@ -37,7 +39,7 @@ def failed_refits(count: int, draws: int, jackknife: bool) -> Iterator[str]:
     if count and jackknife:
         yield (
             f"The fit failed in some cell without {count:,} of the {draws:,} clusters, so the "
-            f"standard errors there are NaN. Try {argument('vcov', 'bootstrap')}."
+            f"standard errors there are NaN. Try {argument('vcov', 'auto')}."
         )
     elif count:
         yield (
@@ -66,7 +68,7 @@ def undefined_terms(grid: dict[str, np.ndarray], undefined: np.ndarray) -> Itera
 
 
 def missing_standard_errors(table: Table, two_way: bool = False) -> Iterator[str]:
-    or_negative = f" Or else the two-way variance is negative: use {argument('vcov', 'jackknife')}."
+    or_negative = f" Or else the two-way variance is negative: use {argument('vcov', 'auto')}."
     missing = np.isfinite(table.estimate) & np.isnan(table.std_error)
     if missing.any():
         terms = [term for at, term in enumerate(table.terms) if missing[..., at].any()]
@@ -78,13 +80,25 @@ def missing_standard_errors(table: Table, two_way: bool = False) -> Iterator[str
         )
 
 
-def many_ties(
-    outcome: str, grid: dict[str, np.ndarray], ties: np.ndarray, rows: int, columns: int
-) -> Iterator[str]:
-    tied = ties > 2 * columns + _MANY_TIED * rows
-    if tied.any():
+def lone_terms(table: Table, lone: np.ndarray) -> Iterator[str]:
+    if terms := [term for at, term in enumerate(table.terms) if lone[..., at].any()]:
         yield (
-            f"The fit passes through up to {ties.max():,} of {rows:,} rows at "
-            f"{where(grid, tied)}: {outcome!r} has ties there. The loss is optimal, but standard "
-            "errors assume a continuous variable, so read them with care."
+            f"There is no standard error for {some(terms)}, on which one cluster alone bears. That "
+            "is harmless for the clusters' own dummies, which you can absorb after a '|'; any other "
+            "term needs to vary in more clusters."
         )
+
+
+def empty_tails(table: Table, empty: np.ndarray, fewest: int) -> Iterator[str]:
+    if empty.any():
+        axis, cells = dict(list(table.grid.items())[:1]), empty.reshape(len(empty), -1).any(axis=1)
+        yield (
+            f"Fewer than {fewest} rows lie beyond {where(axis, cells)}, so no interval can cover "
+            "there, and the standard errors are NaN. Use more central quantiles or more data."
+        )
+
+
+def some(names: Any) -> str:
+    """The first few names, and how many more."""
+    more = f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
+    return quoted(names[:_LISTED]) + more

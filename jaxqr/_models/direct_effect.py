@@ -13,9 +13,9 @@ import pandas as pd
 
 from jaxqr._data.arguments import confidence_level
 from jaxqr._data.warnings import warn
-from jaxqr._models.driver import Change
+from jaxqr._models.estimation import Change
 from jaxqr._models.fragility import Target
-from jaxqr._results.distributions import critical_t
+from jaxqr._results.table import Band, Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,10 +40,9 @@ class DirectEffect:
     """
 
     def __init__(
-        self, target: Target, instrument: str, curve: pd.DataFrame, to_zero: float
+        self, term: str, instrument: str, refits: list[tuple[float, Table]], to_zero: float
     ) -> None:
-        self._term, self._df, self._instrument = target.term, target.df, instrument
-        self._curve, self.to_zero = curve, to_zero
+        self._term, self._instrument, self._refits, self.to_zero = term, instrument, refits, to_zero
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """For each `direct_effect`: `estimate`, `std_error`, `conf_low` and `conf_high`.
@@ -55,12 +54,10 @@ class DirectEffect:
             >>> fit.direct_effect("z1", sizes=[0, 0.2]).tidy().estimate.round(1).tolist()
             [0.6, 0.3]
         """
-        level = confidence_level(level)
-        estimate, half_width = (
-            self._curve.estimate,
-            critical_t(level, self._df) * self._curve.std_error,
-        )
-        return self._curve.assign(conf_low=estimate - half_width, conf_high=estimate + half_width)
+        band = Band(confidence_level(level))
+        rows = pd.concat([table.tidy(band) for _, table in self._refits], ignore_index=True)
+        rows["direct_effect"] = [size for size, _ in self._refits]
+        return rows[["direct_effect", "estimate", "std_error", "conf_low", "conf_high"]]
 
     def plot(self, *, level: float = 0.95, ax: "Axes | None" = None) -> Any:
         """Draw the effect, with its band, over the direct effect; returns the axes.
@@ -91,18 +88,15 @@ def with_direct_effects(target: Target, instrument: str, sizes: Any) -> DirectEf
     given = None if sizes is None else _checked(sizes)
     refit = cache(lambda size: target.refit(Change(shift=size * z)))
     probe = 0.25 * float(np.std(y) / (np.std(z) or 1))
-    to_zero = _root(target, lambda size: refit(size)[0], probe)
+    to_zero = _root(target.table.std_error.item(), lambda size: refit(size).estimate.item(), probe)
     if given is None:
         given = np.sort(_SHARES * (to_zero if np.isfinite(to_zero) and to_zero else 4 * probe))
-    curve = pd.DataFrame(
-        [(size + 0.0, *refit(float(size))) for size in given],
-        columns=["direct_effect", "estimate", "std_error"],
-    )
+    refits = [(size + 0.0, refit(float(size))) for size in given]
     if np.isnan(to_zero):
         warn([f"No direct effect of {instrument!r} was found that brings the effect to zero."])
-    if curve.isna().to_numpy().any():
+    if any(np.isnan(table.std_error).any() for _, table in refits):
         warn(["Some refits failed, or gave no standard error, and are NaN."])
-    return DirectEffect(target, instrument, curve, to_zero)
+    return DirectEffect(target.table.terms[0], instrument, refits, to_zero)
 
 
 def _checked(sizes: Any) -> np.ndarray:
@@ -115,7 +109,7 @@ def _checked(sizes: Any) -> np.ndarray:
     return np.sort(values)
 
 
-def _root(target: Target, effect: Callable[[float], float], probe: float) -> float:
+def _root(std_error: float, effect: Callable[[float], float], probe: float) -> float:
     """The effect is nearly linear in the size, so a secant brackets the root at once."""
     from scipy.optimize import brentq  # Slow to load, and needed only here.
 
@@ -123,12 +117,12 @@ def _root(target: Target, effect: Callable[[float], float], probe: float) -> flo
     for _ in range(_TRIES):
         end = effect(size)
         if start * end <= 0:
-            precision = 0.001 * target.std_error * abs(size / (start - end))
+            precision = 0.001 * std_error * abs(size / (start - end))
             try:
                 return float(brentq(effect, 0.0, size, xtol=precision))
             except (ValueError, RuntimeError):
                 break
-        if not abs(start - end) > 1e-6 * target.std_error:
+        if not abs(start - end) > 1e-6 * std_error:
             break
         size *= 1.25 * start / (start - end)
     return np.nan

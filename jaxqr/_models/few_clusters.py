@@ -1,25 +1,22 @@
-"""Whether enough clusters bear on a fit, and on each of its terms."""
+"""Whether enough clusters bear on a fit, and on each term, for a `vcov` other than "auto"."""
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from jaxqr._data.arguments import quoted
 from jaxqr._data.clusters import Clustering
 from jaxqr._data.design import Design
 from jaxqr._data.sample import Sample
 from jaxqr._data.wording import argument
 from jaxqr._models.cluster_support import Columns, stages_of
-from jaxqr._models.options import Options
+from jaxqr._models.diagnostics import some
+from jaxqr._models.options import FEW_CLUSTERS, Options
 
-# Effective numbers of clusters below which a sandwich covers under 92%: see docs/simulations.md.
-FEW_CLUSTERS, _FEW_FOR_A_TERM = 55, 15
+_FEW_FOR_A_TERM = 15  # effective clusters, below which a plain sandwich covers under 92%
 _CONCENTRATED = 0.2  # of the fit's effective number; a normal regressor has a third of it
 _TOO_FEW = 3.5  # for such a term, under any method
 _SMALL_CLUSTER = 5  # rows
-_LISTED = 4
 
 
 class ClusterChecks:
@@ -76,19 +73,19 @@ class ClusterChecks:
             yield from self._of_way(*counts)
         if self._lone:
             yield (
-                f"The jackknife gives no standard error for {_some(self._lone)}, which cannot be "
+                f"The jackknife gives no standard error for {some(self._lone)}, which cannot be "
                 "estimated without some one cluster. That is harmless for the clusters' own "
                 "dummies; any other term needs to vary in more clusters."
             )
 
     def _of_way(self, way: Clustering, effective: float, by_term: np.ndarray) -> Iterator[str]:
         name, size, jackknife = way.names.name, len(way.codes) / way.count, self._jackknife
-        few, cure = by_term < _FEW_FOR_A_TERM, f"Use {argument('vcov', 'jackknife')}."
+        few, cure = by_term < _FEW_FOR_A_TERM, f"Use {argument('vcov', 'auto')}."
         if jackknife and size < _SMALL_CLUSTER:
             yield (
                 f"The clusters of {name!r} have {size:.1f} rows on average. For quantiles, the "
                 f"jackknife is unreliable with fewer than {_SMALL_CLUSTER}. Use "
-                f"{argument('vcov', 'robust')} or {argument('vcov', 'bootstrap')}."
+                f"{argument('vcov', 'auto')}."
             )
         if jackknife:
             few = by_term < min(_TOO_FEW, _CONCENTRATED * effective)
@@ -108,7 +105,7 @@ class ClusterChecks:
         few &= ~np.isin(names, [*self._lone, "Intercept"])
         if few.any():
             yield (
-                f"Few of the {way.count:,} clusters of {name!r} bear on {_some(names[few])}: "
+                f"Few of the {way.count:,} clusters of {name!r} bear on {some(names[few])}: "
                 f"effectively {by_term[few].min():.0f}. The standard errors of such a term can be "
                 f"far too small. {cure}"
             )
@@ -122,8 +119,3 @@ def sandwich_only_warnings(sample: Sample, options: Options) -> Iterator[str]:
             "This uses the sandwich with Student's t, and not the jackknife, so with few clusters "
             "it can reject too often. Unless the first stage is weak, prefer tidy()."
         )
-
-
-def _some(names: Any) -> str:
-    more = f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
-    return quoted(names[:_LISTED]) + more

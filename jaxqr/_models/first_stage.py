@@ -8,11 +8,12 @@ import pandas as pd
 
 from jaxqr._data.arguments import quoted
 from jaxqr._data.warnings import where
-from jaxqr._data.wording import by_interface
+from jaxqr._data.wording import argument
+from jaxqr._models.options import Options
 from jaxqr._models.systems import SystemEstimation, equation_table, over_grid
 from jaxqr._results.table import Statistics
 
-_WEAK = 10
+_WEAK, _UNBOUNDED = 10, 4  # F statistics
 
 
 class Strength(NamedTuple):
@@ -24,6 +25,7 @@ class Strength(NamedTuple):
         grid: The axes of the two arrays.
         f_statistic: The Wald statistic over their number; NaN if it has no estimate.
         unidentified: Where their slope is zero, rounding aside. An effect divides by it.
+        longer_system: Whether it is one of several first stages, which have no Fieller's intervals.
     """
 
     outcome: str
@@ -31,13 +33,14 @@ class Strength(NamedTuple):
     grid: dict[str, np.ndarray]
     f_statistic: np.ndarray
     unidentified: np.ndarray
+    longer_system: bool = False
 
     @property
     def weak(self) -> np.ndarray:
         """Where the effects have a value, but one that is in doubt."""
         return (self.f_statistic < _WEAK) & ~self.unidentified
 
-    def warnings(self) -> Iterator[str]:
+    def warnings(self, options: Options) -> Iterator[str]:
         """Warnings of weak and of irrelevant instruments."""
         names = quoted(self.instruments) or f"anything in the equation for {self.outcome!r}"
         if (lost := self.unidentified).any():
@@ -46,13 +49,18 @@ class Strength(NamedTuple):
                 f"first stage has a slope of exactly zero in {names}, as it can with a discrete "
                 f"{self.outcome!r}. Use other quantiles or another instrument."
             )
-        if (weak := self.weak).any():
+        weak, cure = self.weak, f"and their intervals too short. Use {argument('vcov', 'auto')}."
+        if options.vcov == "auto" and not self.longer_system:
+            cure = "and their intervals are wide or unbounded. Only a stronger instrument helps."
+            # An interval allows for some weakness at some quantiles.
+            weak = weak * (weak.all() or (self.f_statistic[weak] < _UNBOUNDED).any())
+        elif self.longer_system:
+            cure = "and their intervals too short. Only a stronger instrument helps."
+        if weak.any():
             yield (
                 f"The first stage is weak at {where(self.grid, weak)}: for {names}, "
                 f"F {self.span(weak)}, below {_WEAK}. The estimates there are marked: they can be "
-                "biased, and their intervals too short. "
-                f"{by_interface('The', 'In Python, the')} confidence_set() of an ivqr fit keeps "
-                "its level however weak the instruments are."
+                f"biased, {cure}"
             )
 
     def span(self, cells: Any = ...) -> str:
@@ -73,6 +81,20 @@ class Strength(NamedTuple):
         return "\n".join([f"First stage of {self.outcome}: F at each {name}{scope}", *lines])
 
 
+def wald_statistics(slopes: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+    """The F statistic of each fit's slopes, (fits, l); NaN if one has no standard error."""
+    found = np.full(len(slopes), np.nan)
+    for at, (slope, block) in enumerate(zip(slopes, covariances, strict=True)):
+        if len(slope) and np.all(np.diagonal(block) > 0):
+            std_error = np.sqrt(np.diagonal(block))
+            variances, directions = np.linalg.eigh(block / np.outer(std_error, std_error))
+            distinct = variances > 1e-12
+            found[at] = np.mean(
+                (slope / std_error @ directions[:, distinct]) ** 2 / variances[distinct]
+            )
+    return found
+
+
 def strength(estimation: SystemEstimation, index: int) -> Strength:
     """Test the instruments in an equation after the first."""
     design, table = estimation.design, equation_table(estimation, index)
@@ -84,22 +106,17 @@ def strength(estimation: SystemEstimation, index: int) -> Strength:
     used = np.nan_to_num(jacobian).any(axis=(0, 2))
     groups = np.arange(table.estimate.size).reshape(len(slope), -1)
     unknown = np.isnan(table.std_error).reshape(groups.shape)
-    wald, rank = np.full(len(slope), np.nan), np.ones(len(slope))
-    for at, covariance in enumerate(np.nan_to_num(table.covariance(groups))):
-        gradient = jacobian[at, used]
-        block = gradient @ covariance @ gradient.T
-        std_error = np.sqrt(np.diagonal(block))
-        if used.any() and np.all(std_error > 0) and not gradient[:, unknown[at]].any():
-            z = slope[at, used] / std_error
-            variances, directions = np.linalg.eigh(block / np.outer(std_error, std_error))
-            distinct = variances > 1e-12
-            wald[at] = np.sum((z @ directions[:, distinct]) ** 2 / variances[distinct])
-            rank[at] = distinct.sum()
+    gradient = jacobian[:, used]
+    blocks = gradient @ np.nan_to_num(table.covariance(groups)) @ gradient.mT
+    known = ~(gradient.any(axis=1) & unknown).any(axis=1)
+    statistics = np.where(known, wald_statistics(slope[:, used], blocks), np.nan)
     flat = ~moves & np.isfinite(table.estimate).all(axis=-1).ravel()
-    f_statistic = np.where(flat, 0, wald / rank).reshape(cells)
+    f_statistic = np.where(flat, 0, statistics).reshape(cells)
     names = [name for name, enters in zip(design.instruments, used, strict=True) if enters]
     outcome = design.equations[index].outcome
-    return Strength(outcome, names, table.grid, f_statistic, flat.reshape(cells))
+    return Strength(
+        outcome, names, table.grid, f_statistic, flat.reshape(cells), len(design.equations) > 2
+    )
 
 
 def f_statistics(grid: dict[str, np.ndarray], strengths: list[Strength]) -> Statistics:

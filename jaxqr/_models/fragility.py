@@ -13,9 +13,8 @@ import numpy as np
 import pandas as pd
 
 from jaxqr._data.warnings import warn
-from jaxqr._models.driver import Change, Estimation
-from jaxqr._results.distributions import critical_t, p_value_of_t
-from jaxqr._results.table import Table
+from jaxqr._models.estimation import Change, Estimation
+from jaxqr._results.table import Band, Table
 
 _LARGEST_SHARE = 0.5
 _GROWTH = 1.5
@@ -28,28 +27,25 @@ class Target(NamedTuple):
     Attributes:
         tabulate: The table that holds it, from any estimation of the same model.
         cell: Where it is on that table's grid.
-        position: Where it is among the estimation's estimates.
-        df: The degrees of freedom of its t statistic.
+        table: The estimate alone.
     """
 
     estimation: Estimation[Any, Any]
     tabulate: Callable[[Any], Table]
-    term: str
     cell: tuple[int, ...]
-    position: int
-    estimate: float
-    std_error: float
-    df: float
+    table: Table
 
-    def refit(self, change: Change) -> tuple[float, float]:
-        """The estimate and its standard error on changed data."""
-        table = self.tabulate(self.estimation.refit(change, self.cell)).select([self.term], {})
-        return table.estimate.item(), table.std_error.item()
+    def refit(self, change: Change) -> Table:
+        """The `table` on changed data."""
+        return self.tabulate(self.estimation.refit(change, self.cell)).select(self.table.terms, {})
 
 
 def unit_influence(target: Target) -> pd.Series:
     """Each row's influence, or the sum of each cluster's; of two ways, by the first."""
-    sample, values = target.estimation.sample, target.estimation.influence_on(target.position)
+    sample, values = (
+        target.estimation.sample,
+        target.estimation.influence_on(target.table.joint.positions.item()),
+    )
     if not sample.clusters:
         return pd.Series(values, sample.frame.index, name="influence")
     way = sample.clusters[0]
@@ -58,17 +54,19 @@ def unit_influence(target: Target) -> pd.Series:
 
 def fewest_removals(target: Target, level: float) -> pd.DataFrame:
     """For the sign and for the significance, the fewest units found whose removal changes it."""
-    influence, critical = unit_influence(target), float(critical_t(level, target.df))
-    sign = math.copysign(1, target.estimate)
-    margin = abs(target.estimate) - critical * target.std_error
+    influence, estimate = unit_influence(target), target.table.estimate.item()
+    sign = math.copysign(1, estimate)
 
-    def other_significance(estimate: float, std_error: float) -> bool:
-        now = sign * estimate - critical * std_error
-        return bool(now <= 0 if margin > 0 else now > 0)
+    def margin(table: Table) -> float:
+        """How far the interval stays from zero, on the estimate's side."""
+        return float(np.min(sign * np.array(table.interval(Band(level)))))
 
-    goals: dict[str, tuple[float, Callable[[float, float], bool]]] = {
-        "sign": (target.estimate, lambda estimate, _: bool(sign * estimate < 0)),
-        "significance": (sign * margin, other_significance),
+    def other_significance(table: Table) -> bool:
+        return margin(table) <= 0 if margin(target.table) > 0 else margin(table) > 0
+
+    goals: dict[str, tuple[float, Callable[[Table], bool]]] = {
+        "sign": (estimate, lambda table: sign * table.estimate.item() < 0),
+        "significance": (sign * margin(target.table), other_significance),
     }
     rows = {name: _fewest(target, influence, *goal) for name, goal in goals.items()}
     if lost := [name for name, row in rows.items() if not row["removed"]]:
@@ -81,7 +79,7 @@ def fewest_removals(target: Target, level: float) -> pd.DataFrame:
 
 
 def _fewest(
-    target: Target, influence: pd.Series, distance: float, reached: Callable[[float, float], bool]
+    target: Target, influence: pd.Series, distance: float, reached: Callable[[Table], bool]
 ) -> dict[str, Any]:
     """`distance` is how far the estimate must fall, to first order."""
     pulls = math.copysign(1, distance) * influence.to_numpy()
@@ -89,27 +87,27 @@ def _fewest(
     most = max(1, int(_LARGEST_SHARE * len(order)))
 
     @cache
-    def without(count: int) -> tuple[float, float]:
+    def without(count: int) -> Table:
         keep = np.ones(len(order))
         keep[order[:count]] = 0
         return target.refit(Change(keep=keep[clusters[0].codes] if clusters else keep))
 
     enough = np.cumsum(pulls[order[:most]]) > abs(distance)
     too_few, count = 0, 1 + int(enough.argmax()) if enough.any() else max(1, most // 8)
-    while not reached(*without(count)):
+    while not reached(without(count)):
         if count == most:
             numbers = ["count", "share", "estimate", "std_error", "p_value"]
             return {**dict.fromkeys(numbers, np.nan), "removed": []}
         too_few, count = count, min(most, math.ceil(_GROWTH * count))
     while count - too_few > max(1, _PRECISION * count):
         middle = (too_few + count) // 2
-        too_few, count = (too_few, middle) if reached(*without(middle)) else (middle, count)
-    estimate, std_error = without(count)
+        too_few, count = (too_few, middle) if reached(without(middle)) else (middle, count)
+    table = without(count)
     return {
         "count": count,
         "share": count / len(order),
-        "estimate": estimate,
-        "std_error": std_error,
-        "p_value": p_value_of_t(estimate / std_error, target.df),
+        "estimate": table.estimate.item(),
+        "std_error": table.std_error.item(),
+        "p_value": table.p_value.item(),
         "removed": influence.index[order[:count]].tolist(),
     }

@@ -3,19 +3,15 @@
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxqr._data.design import LinearDesign
 from jaxqr._estimators.instrument_strength import conditional_walds
-from jaxqr._estimators.two_stage_least_squares import projected
-from jaxqr._models import diagnostics
-from jaxqr._models.crossings import Planes, count_crossings, crossing_warnings
-from jaxqr._models.driver import Estimation
+from jaxqr._models.crossings import count_crossings
+from jaxqr._models.driver import bound_warnings, facts_of
+from jaxqr._models.estimation import Estimation
 from jaxqr._models.first_stage import Strength, f_statistics
 from jaxqr._models.instrumented import Instrumented
-from jaxqr._models.short_panels import bias_warnings
-from jaxqr._models.tails import tail_warnings
 from jaxqr._results.estimates import Paths
 from jaxqr._results.facts import Crossings, Facts, Line
 
@@ -70,32 +66,15 @@ class LinearIVReport:
         self.failed = np.isnan(self.table.estimate).any(axis=1) & ~self.unidentified
         self.failed &= np.isnan(estimation.fit.coef).any(axis=1)
 
-    def facts(self, title: str, method: str, warnings: Iterable[str], ties: np.ndarray) -> Facts:
-        """With the estimator's own `warnings`. `ties` counts the rows on each quantile's fit."""
-        design, table = self.estimation.design, self.table
-        absorbed = design.sample.fixed_effects
-        rows, columns = len(design.rows.y), len(table.terms) + absorbed.rank
-        crossed = 0 if absorbed else count_crossings(design.columns.values[:, design.order], table)
+    def facts(self, title: str, method: str, warnings: Iterable[str]) -> Facts:
+        """With the estimator's own `warnings`."""
+        estimation, design, table = self.estimation, self.estimation.design, self.table
         lines: list[Line] = [f"Method: {method}", first_stage_line(self.strengths)]
-        lines += [Crossings(crossed)] * (len(table.estimate) > 1 and not absorbed)
-        options, estimator = self.estimation.options, self.estimation.estimator
-        nearby = jax.tree.leaves(estimator.nearby_rows(self.estimation.fit))[0].ravel()
-        known = np.isfinite(table.estimate).all(axis=1)
-        nearby = np.where(known, nearby, np.inf)
-        warnings = [
-            *(warning for found in self.strengths for warning in found.warnings()),
-            *tail_warnings(design.outcome, table.grid, design.sample, options, columns, nearby),
-            *diagnostics.many_ties(design.outcome, table.grid, ties * known, rows, columns),
-            *crossing_warnings(design.outcome, crossed, design.sample.weights, self._planes),
-            *bias_warnings(self.estimation, table),
-            *warnings,
-        ]
-        return self.estimation.facts(title, table, lines, warnings, density=options.density)
-
-    def _planes(self, chosen: np.ndarray) -> Planes:
-        design, table = self.estimation.design, self.table
-        own, fitted = (
-            np.asarray(columns)[design.order][:, chosen]
-            for columns in (design.rows.regressors, projected(design.rows).exogenous)
+        if len(table.estimate) > 1 and not design.sample.fixed_effects:
+            columns = design.columns.values[:, design.order]
+            lines.append(Crossings(count_crossings(columns, table.grid["tau"], table.estimate)))
+        weak = (text for own in self.strengths for text in own.warnings(estimation.options))
+        warnings = [*weak, *bound_warnings(estimation, table), *warnings]
+        return facts_of(
+            estimation, title, table, lines, warnings, density=estimation.options.rule.kind
         )
-        return Planes(table.grid["tau"], lambda: table, table.estimate @ own, own[None], fitted)

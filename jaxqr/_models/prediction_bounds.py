@@ -1,4 +1,4 @@
-"""The standard errors of predictions, by the delta method."""
+"""The intervals of predictions, by the delta method."""
 
 import warnings
 from collections.abc import Callable
@@ -8,30 +8,49 @@ import numpy as np
 
 from jaxqr._data.frames import as_frame
 from jaxqr._data.warnings import FitWarning
-from jaxqr._models.driver import Estimation
+from jaxqr._models.estimation import Estimation
 from jaxqr._results.covariances import Source
+from jaxqr._results.distributions import critical_t
+from jaxqr._results.fieller import Ratio, margins
+from jaxqr._results.table import Table, pooled_df
 
 _STEP = 1e-3  # standard errors
 _MOST_NUMBERS = 2**24
 
 
-def prediction_errors(
+def prediction_margins(
     estimation: Estimation[Any, Any],
+    table: Table,
     positions: np.ndarray,
+    source: Source,
     predict: Callable[[Any, np.ndarray], np.ndarray],
     new_data: Any,
-    source: Source,
-) -> np.ndarray:
-    """Those of `predict(new_data, estimates)`, (rows, cells).
+    level: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """How far those of `predict(new_data, estimates)` reach down and up, (rows, cells).
 
     Args:
-        positions: Where the estimates are on which each cell's predictions rest, (cells, k).
+        positions: Where the estimates are on which the predictions in each of the `table`'s cells
+            rest, (cells, k).
         source: The estimates' covariances.
     """
     frame, (cells, count) = as_frame(new_data, "new_data"), positions.shape
-    std_errors = estimation.std_errors(positions)
-    unknown, covariance = np.isnan(std_errors), np.nan_to_num(source(positions))
-    steps = _STEP * np.where(unknown, 1, std_errors)
+    std_errors, covariance = estimation.std_errors(positions), np.nan_to_num(source(positions))
+    in_table, df, known = (
+        own.reshape(cells, -1)
+        for own in (
+            table.joint.positions,
+            table.joint.arrays()["interval_df"],
+            np.isfinite(table.std_error),
+        )
+    )
+    # Where the table holds the coefficients themselves, it knows more of each.
+    by_term = np.array_equal(in_table, positions)
+    unknown = np.isnan(std_errors) | ~(known if by_term else known[:, :1])
+    steps, ratio = (
+        _STEP * np.where(unknown, 1, std_errors),
+        estimation.ratio(positions, in_table[:, :1]),
+    )
 
     def slope(rows: Any, at: int) -> np.ndarray:
         # A central difference, which is exact where the predictions are linear in the estimates.
@@ -44,9 +63,23 @@ def prediction_errors(
         gradient = np.stack([slope(rows, at).T for at in range(count)], axis=-1)
         variance = np.sum(gradient @ covariance * gradient, axis=-1)
         lost = ((gradient != 0) & unknown[:, None]).any(axis=-1)
-        return np.sqrt(np.where(lost | (variance < 0), np.nan, variance)).T
+        std_error = np.sqrt(np.where(lost | (variance < 0), np.nan, variance))
+        # Each coefficient counts by its covariance with the prediction.
+        shares = abs(gradient @ covariance * gradient)
+        own_df = pooled_df(shares, df[:, None]) if by_term else df[:, :1]
+        own = None
+        if ratio is not None:
+            own = (
+                Ratio(*(part[:, None] for part in ratio))
+                .of_sums(gradient, shares)
+                .within(std_error)
+            )
+        return np.transpose(margins(std_error, critical_t(level, own_df), own))
 
     size = max(_MOST_NUMBERS // positions.size, 1)
     # The predictions themselves have given any warning.
     with warnings.catch_warnings(action="ignore", category=FitWarning):
-        return np.vstack([of_rows(frame[at : at + size]) for at in range(0, len(frame) or 1, size)])
+        found = np.vstack(
+            [of_rows(frame[at : at + size]) for at in range(0, len(frame) or 1, size)]
+        )
+    return found[..., 0], found[..., 1]

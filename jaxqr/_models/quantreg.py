@@ -13,10 +13,9 @@ from jaxqr._data.systems.equation import Equation
 from jaxqr._data.systems.from_equations import from_equations
 from jaxqr._data.systems.from_formula import as_system
 from jaxqr._inference.density import Density
-from jaxqr._models.driver import estimate
+from jaxqr._models.driver import bound_warnings, estimate, facts_of
 from jaxqr._models.options import BiasCorrection, Cluster, Options, Vcov
 from jaxqr._models.result import ModelResult
-from jaxqr._models.short_panels import bias_warnings
 from jaxqr._models.systems import (
     SystemEstimation,
     equation_crossings,
@@ -53,9 +52,11 @@ class QuantileResult(ModelResult, Paths):
             title = f"Quantile regression{f', smoothed by {widths[0]:g}' if widths else ''}"
             warnings = [
                 *equation_warnings(estimation, 0, "The fit"),
-                *bias_warnings(estimation, table),
+                *bound_warnings(estimation, table),
             ]
-            facts = estimation.facts(title, table, (), warnings, density=estimation.options.density)
+            facts = facts_of(
+                estimation, title, table, (), warnings, density=estimation.options.rule.kind
+            )
         super().__init__(estimation, table, facts.with_lines(equation_crossings(estimation, last)))
         loss = estimation.fit.stages[last].solution.loss[0] * estimation.sample.weight_unit
         self._loss = np.where(np.isnan(table.estimate).any(axis=1), np.nan, loss)
@@ -104,14 +105,14 @@ def quantreg(
     bandwidth: float = 0.0,
     weights: str | None = None,
     cluster: Cluster = None,
-    vcov: Vcov = "robust",
-    density: Density = "silverman",
+    vcov: Vcov = "auto",
+    density: Density | None = None,
     time: str | None = None,
     lags: int | None = None,
     draws: int | None = None,
     seed: int = 0,
     optimal_weights: bool = False,
-    bias_correction: BiasCorrection = None,
+    bias_correction: BiasCorrection = "auto",
 ) -> QuantileResult:
     """Quantile regression, in float64.
 
@@ -125,17 +126,20 @@ def quantreg(
             outcome, of the Gaussian that smooths the check loss.
         weights: The column of sampling weights.
         cluster: The column within whose groups the rows may be dependent; or a list of two.
-        vcov: "robust", the sandwich; "iid", with one density for all rows; "hac", for a time
-            series; "bootstrap"; or "jackknife", for few or unequal clusters.
-        density: How to estimate the residual's density: "silverman", "ker" or "nid".
-        time: For "hac" and `bias_correction`, the column that orders the rows; by default they are
-            in order.
-        lags: For "hac"; by default the cube root of the number of rows.
+        vcov: "auto", whose intervals allow for few rows or clusters, tails, ties and weak
+            instruments, and which clusters a panel by its units. Or a published method: "robust",
+            the sandwich of R and Stata; "iid", with one density for all rows; "hac", for a time
+            series; "bootstrap"; or "jackknife", over the clusters.
+        density: How to estimate the residual's density: "adaptive", the default of "auto";
+            "silverman", that of the others; "ker" or "nid".
+        time: The column that orders the rows. With it, "auto" allows for serial errors. "hac" and
+            the split-panel jackknife otherwise take the rows as they are.
+        lags: For a time series; by default the cube root of the number of rows.
         draws: For "bootstrap"; by default 200.
         seed: For the bootstrap, and for the result's uniform bands and sup tests.
         optimal_weights: Whether to weight each row by an estimate of its density too.
-        bias_correction: "jackknife" removes most of the bias that fixed effects with few rows
-            each give the slopes, by fitting each half of every level's rows.
+        bias_correction: For fixed effects with few rows each. "auto" removes the slopes' bias where
+            it matters; "jackknife" does so by fitting each half of every level's rows; None leaves it.
 
     Examples:
         >>> import jaxqr

@@ -13,12 +13,11 @@ from jaxqr._data.new_levels import estimable_groups_in
 from jaxqr._data.policies import PolicyLike
 from jaxqr._data.warnings import warn
 from jaxqr._models.counterfactual.result import Counterfactual
-from jaxqr._models.driver import Estimation
+from jaxqr._models.estimation import Estimation
 from jaxqr._models.fragility import Target, fewest_removals, unit_influence
 from jaxqr._models.level_effects import by_label, unpadded
-from jaxqr._models.prediction_bounds import prediction_errors
+from jaxqr._models.prediction_bounds import prediction_margins
 from jaxqr._results.covariances import Source
-from jaxqr._results.distributions import critical_t
 from jaxqr._results.estimates import Estimates
 from jaxqr._results.facts import Facts
 from jaxqr._results.fixed_effects import SetEffects, effects_frame
@@ -92,7 +91,7 @@ class ModelResult(Estimates):
             effects = self._fitted_effects().reshape(estimate[..., 0].size, -1)
             effects = unpadded(effects, estimation.rows.groups, groups)
             for cell, change in enumerate(
-                self._corrections() if estimation.options.bias_correction else ()
+                self._corrections() if np.nan_to_num(estimation.correction).any() else ()
             ):
                 if np.isfinite(change).all():
                     (own,) = sample.fixed_effects.absorbed([change], sample.weights).effects
@@ -163,21 +162,20 @@ class ModelResult(Estimates):
                 values = values + effects.T.reshape(values.shape)
             if level is None:
                 return self._as_frame(values, index, rearrange)
-            margins = self._margins(new_data, level).reshape(values.shape)
-        if (np.isnan(margins) & np.isfinite(values)).any():
+            below, above = (own.reshape(values.shape) for own in self._margins(new_data, level))
+        if (np.isnan(below) & np.isfinite(values)).any():
             warn(["Some bounds are NaN: they rest on a coefficient that has no standard error."])
-        parts = {"estimate": values, "conf_low": values - margins, "conf_high": values + margins}
+        parts = {"estimate": values, "conf_low": values - below, "conf_high": values + above}
         return pd.concat({k: self._as_frame(v, index, rearrange) for k, v in parts.items()}, axis=1)
 
-    def _margins(self, new_data: Any, level: float) -> np.ndarray:
-        """Half the width of each prediction's interval, (rows, cells)."""
-        (positions, source), df = self._predicting(), self._table.joint.arrays()["interval_df"]
+    def _margins(self, new_data: Any, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """How far each prediction's interval reaches down and up, (rows, cells)."""
 
         def predict(rows: Any, estimates: np.ndarray) -> np.ndarray:
             return self._predictions(rows, estimates)[0]
 
-        inputs = self._estimation, positions, predict, new_data, source
-        return critical_t(level, df.min(axis=-1).ravel()) * prediction_errors(*inputs)
+        inputs = self._estimation, self._table, *self._predicting(), predict
+        return prediction_margins(*inputs, new_data, level)
 
     def _as_frame(self, values: np.ndarray, index: pd.Index, rearrange: bool) -> pd.DataFrame:
         if not self._table.grid:
@@ -278,15 +276,7 @@ class ModelResult(Estimates):
                 f"{term!r} has no standard error there: see the warnings in summary(). Choose "
                 "another term or quantile."
             )
-        numbers = int(table.joint.positions[at]), table.estimate[at], table.std_error[at]
-        return Target(
-            estimation,
-            self._tabulate,
-            term,
-            cell,
-            *numbers,
-            table.joint.arrays()["interval_df"][at],
-        )
+        return Target(estimation, self._tabulate, cell, table.take(at[-1:], np.transpose([cell])))
 
 
 def _in_order(values: np.ndarray, taus: np.ndarray) -> np.ndarray:

@@ -7,13 +7,14 @@ import jax
 import numpy as np
 
 from jaxqr._data.clusters import Clustering, intersection
+from jaxqr._data.row_order import RowOrder
 from jaxqr._data.sample import Sample
-from jaxqr._estimators.estimator import Estimator, Rows
+from jaxqr._estimators.estimator import Estimator, Rows, Strength
 from jaxqr._inference.influence import Sampling
 from jaxqr._inference.resampling import Resampler, bootstrap, jackknife
 from jaxqr._inference.two_way import CAUTIOUS_FLOOR
 from jaxqr._models.options import Options
-from jaxqr._results.covariances import Factored, Resampled, Sandwich, Source, TwoWay
+from jaxqr._results.covariances import Factored, Resampled, Sandwich, Source, TwoWay, end_to_end
 
 # So little weight decides only what no other row does, such as a cluster's own dummy.
 _REMNANT = 1e-7
@@ -21,14 +22,17 @@ _SUSPECT, _ROUNDING = 1e-8, 1e-9
 _JITTER, _JITTERED_DRAWS = 0.01, 3
 
 
-def sampling_of(sample: Sample, lags: int) -> Sampling:
+def sampling_of(sample: Sample, rows: RowOrder, lags: int) -> Sampling:
     """How the padded rows depend on each other."""
     if sample.clusters:
-        first, *crossed = (by_cluster(sample, way) for way in _ways(sample))
+        first, *crossed = (_by_cluster(rows.padded(way.codes)) for way in _ways(sample))
         return replace(first, crossed=tuple(crossed))
-    order = np.arange(sample.placement.length(len(sample.frame)))
-    if sample.time_order is not None:
-        order[: len(sample.time_order)] = sample.time_order
+    count = len(sample.frame)
+    order = np.arange(rows.length(count))
+    if lags:
+        order[:count] = rows.places(count)[
+            slice(None) if sample.time_order is None else sample.time_order
+        ]
     return Sampling(order, None, lags)
 
 
@@ -37,8 +41,7 @@ def _ways(sample: Sample) -> tuple[Clustering, ...]:
     return (*ways, intersection(*ways)) if len(ways) == 2 else ways
 
 
-def by_cluster(sample: Sample, way: Clustering) -> Sampling:
-    codes = sample.placement.padded(way.codes)
+def _by_cluster(codes: np.ndarray) -> Sampling:
     order = np.argsort(codes, kind="stable")
     return Sampling(order, codes[order])
 
@@ -59,6 +62,7 @@ class Sources:
 
     estimator: Estimator
     sample: Sample
+    order: RowOrder
     rows: Rows
     sampling: Sampling
     fit: Any
@@ -69,10 +73,7 @@ class Sources:
 
     def chosen(self, options: Options, iid_scores: bool) -> Source:
         """`iid_scores` is whether a sandwich may take the iid score variance."""
-        ways, samplings = (
-            _ways(self.sample),
-            (replace(self.sampling, crossed=()), *self.sampling.crossed),
-        )
+        ways, samplings = _ways(self.sample), self._samplings
         parts: list[Source]
         if options.vcov == "bootstrap":
             parts = [self._bootstrap(way, options) for way in ways or [None]]
@@ -85,6 +86,25 @@ class Sources:
             return parts[0]
         cells = tuple(at.reshape(-1, at.shape[-1]) for at in jax.tree.leaves(self.positions))
         return TwoWay(tuple(parts), cells, 0.0 if options.vcov == "robust" else CAUTIOUS_FLOOR)
+
+    @property
+    def _samplings(self) -> tuple[Sampling, ...]:
+        return replace(self.sampling, crossed=()), *self.sampling.crossed
+
+    def beside(self, strength: Strength, positions: np.ndarray, which: np.ndarray) -> np.ndarray:
+        """The sandwich's 2 x 2 covariance of each of some estimates and the strength `which`."""
+        influence, taus = jax.device_get(strength.influence), np.full(strength.count, np.nan)
+        pairs, found = np.column_stack([positions, len(self.estimates) + which]), []
+        for sampling in self._samplings:
+            own = Sandwich(
+                (influence,), ((strength.count,),), sampling, taus, self.sample.placement
+            )
+            found.append(end_to_end(self._sandwich(sampling), own)[0](pairs))
+        if len(found) == 1:
+            return found[0]
+        each_way, both = found[0] + found[1], found[2]
+        small = (both > CAUTIOUS_FLOOR * each_way).diagonal(axis1=1, axis2=2).any(axis=1)
+        return each_way - np.where(small[:, None, None], CAUTIOUS_FLOOR * each_way, both)
 
     def _sandwich(self, sampling: Sampling, iid_scores: bool = False) -> Source:
         estimator, placement = self.estimator, self.sample.placement
@@ -102,14 +122,13 @@ class Sources:
         return Resampler(self.sample.placement.put(estimate), draw_bytes)
 
     def _bootstrap(self, way: Clustering | None, options: Options) -> Source:
-        padded = self.sample.placement.padded
-        units = np.arange(len(self.rows.y)) if way is None else padded(way.codes)
+        units = self.order.padded(np.arange(len(self.sample.frame)) if way is None else way.codes)
         draws = _by_draw(bootstrap(self._resampler(), units, options.seed, options.draw_count))
         return Resampled(np.where(self._only_rounding(draws), 0 * draws, self._counted(draws)))
 
     def _jackknife(self, way: Clustering) -> Source:
         """(G - 1) / G times the sum of the squared changes, each without one of the G clusters."""
-        resampler, codes = self._resampler(), self.sample.placement.padded(way.codes)
+        resampler, codes = self._resampler(), self.order.padded(way.codes)
         refits = _by_draw(jackknife(resampler, codes, np.arange(way.count)))
         if len(again := np.flatnonzero(self._lost(refits))):
             refits[again] = _by_draw(jackknife(resampler, codes, again, _REMNANT))

@@ -1,50 +1,46 @@
-"""The halves of the split-panel jackknife."""
+"""A panel's rows in time: its shape, and the halves of the split-panel jackknife."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxqr._data.arguments import quoted
-from jaxqr._data.clusters import Clustering
 from jaxqr._data.design import Design
-from jaxqr._data.fixed_effects import Levels
 from jaxqr._data.regressors import distinct_columns
+from jaxqr._data.row_order import RowOrder
 from jaxqr._data.sample import Sample
 from jaxqr._data.wording import argument
-from jaxqr._models.few_clusters import FEW_CLUSTERS
-from jaxqr._models.options import Options
+from jaxqr._inference.short_panels import Panel
 from jaxqr._models.unexplained import chance_correlation, mean_products, unexplained
 
 _UNLIKE = 0.25  # a correlation, at which the spread within a half falls by 3%
 
 
-def split_set(sample: Sample) -> Levels:
-    """The set whose levels are halved: the largest, which brings the most bias."""
-    return sample.fixed_effects.sets[sample.fixed_effects.by_size[0]]
+def _by_unit(sample: Sample) -> np.ndarray:
+    """The rows by their level in the largest set, and within it by time."""
+    codes = sample.fixed_effects.largest.codes
+    order = np.arange(len(codes)) if sample.time_order is None else sample.time_order
+    return order[np.argsort(codes[order], kind="stable")]
+
+
+def panel_of(sample: Sample, rows: RowOrder) -> Panel:
+    """The shape of a sample with fixed effects, whose rows a fit takes in this order."""
+    codes, weights, successive = sample.fixed_effects.largest.codes, sample.weights, None
+    if sample.time_order is not None:
+        order = _by_unit(sample)
+        same, places = np.diff(codes[order]) == 0, rows.places(len(codes))[order]
+        successive = places[:-1][same], places[1:][same]
+    sizes = np.bincount(codes, weights) ** 2 / np.bincount(codes, weights**2)
+    return Panel(sizes, min(sample.fixed_effects.rank / sizes.sum(), 0.5), successive)
 
 
 def halves(sample: Sample) -> np.ndarray:
     """Each row's half of its level, 0.0 or 1.0, by time. A middle row is in the first."""
-    levels = split_set(sample)
-    order = np.arange(len(levels.codes)) if sample.time_order is None else sample.time_order
-    order = order[np.argsort(levels.codes[order], kind="stable")]
+    levels, order = sample.fixed_effects.largest, _by_unit(sample)
     ranks, sizes = np.empty_like(order), levels.sizes
     ranks[order] = np.arange(len(order)) - np.repeat(sizes.cumsum() - sizes, sizes)
     return (2 * ranks >= sizes[levels.codes]).astype(float)
-
-
-def level_clusters(sample: Sample, options: Options) -> Clustering | None:
-    """The halved levels, if the corrected sandwich is to be summed within them.
-
-    The scores of a half add up to nearly zero. Taken as independent, they overstate the variance.
-    """
-    if not options.bias_correction or options.vcov != "robust" or sample.clusters:
-        return None
-    levels = split_set(sample)
-    way = Clustering(levels.codes.astype(np.int32), pd.RangeIndex(levels.count, name=levels.name))
-    return way if way.effective_count(sample.weights) >= FEW_CLUSTERS else None
 
 
 def unlike_halves(design: Design) -> Iterator[str]:
@@ -56,7 +52,7 @@ def unlike_halves(design: Design) -> Iterator[str]:
         yield (
             f"Beyond what the model explains, {design.outcome!r} is "
             f"{'higher' if found > 0 else 'lower'} in the second half of each "
-            f"{split_set(design.sample).name!r}, so the bias correction can be far off. If the "
+            f"{design.sample.fixed_effects.largest.name!r}, so the bias correction can be far off. If the "
             f"rows are sorted by the outcome, set {argument('time')} or shuffle them. If it has a "
             "trend, absorb the time after the '|'."
         )
@@ -77,7 +73,7 @@ def check_halves(design: Design) -> None:
     if lost:
         raise ValueError(
             f"{argument('bias_correction')} fits each half of the rows of every "
-            f"{split_set(sample).name!r}, and in a half {quoted(names[sorted(lost)][:5].tolist())} "
+            f"{sample.fixed_effects.largest.name!r}, and in a half {quoted(names[sorted(lost)][:5].tolist())} "
             "cannot be estimated. Absorb dummies for time after the '|', and order the rows by "
             f"{argument('time')}. If a term varies only between the halves, or the levels have "
             "under four rows, leave the correction out."

@@ -5,10 +5,8 @@ An array over a grid has the first equation's quantile as its first axis.
 
 import math
 from collections.abc import Iterable, Iterator
-from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxqr._data.arguments import check_cells
@@ -18,10 +16,8 @@ from jaxqr._estimators.triangular.estimator import TriangularSystem, by_equation
 from jaxqr._estimators.triangular.stage import StageMethod
 from jaxqr._estimators.triangular.system import Step
 from jaxqr._models import diagnostics
-from jaxqr._models.crossings import Planes, crossing_warnings
-from jaxqr._models.driver import Estimation
+from jaxqr._models.estimation import Estimation
 from jaxqr._models.options import Options
-from jaxqr._models.tails import tail_warnings
 from jaxqr._results.facts import Crossings
 from jaxqr._results.table import Table
 from jaxqr._solver.solution import Status
@@ -82,7 +78,7 @@ def stage_columns(estimation: SystemEstimation, index: int, column: int) -> np.n
     stage, step = estimation.fit.stages[index], Step(estimation.design.system, index)
     inputs = stage.solution.coef[column, 0], stage.given.first_coefs[column]
     Xt, _ = step.tangent(*inputs, by_equation(estimation.rows))
-    return np.asarray(Xt)[:, : len(estimation.sample.frame)]
+    return np.asarray(Xt)[:, estimation.order.places(len(estimation.sample.frame))]
 
 
 def equation_crossings(estimation: SystemEstimation, index: int) -> list[Crossings]:
@@ -96,41 +92,7 @@ def equation_warnings(
     estimation: SystemEstimation, index: int, name: str, spoilt: Any = False
 ) -> Iterator[str]:
     """The warnings about one equation, outside the cells that are `spoilt` already."""
-    sample, names = estimation.sample, estimation.design.equations[index]
-    grid, stage = equation_grid(estimation, index), estimation.fit.stages[index]
-    rows, columns = len(sample.frame), len(names.terms) + sample.fixed_effects.rank
-    status = np.where(spoilt, Status.CONVERGED, over_grid(grid, stage.solution.status))
-    ties = np.where(spoilt, 0, over_grid(grid, stage.score_jacobian.ties))
-    # The grid columns differ little, and the least of them would be low by chance.
-    nearby = np.ma.median(np.ma.masked_invalid(stage.score_jacobian.nearby), axis=0).filled(np.nan)
-    axis = dict(list(grid.items())[:1])
-    failed = (stage.solution.status != Status.CONVERGED).all(axis=0)
-    nearby = np.where(failed, np.inf, nearby)
-    yield from tail_warnings(names.outcome, axis, sample, estimation.options, columns, nearby)
-    yield from diagnostics.failed_fits(
-        name, grid, status, estimation.design.system.is_linear(index)
-    )
-    yield from diagnostics.many_ties(names.outcome, grid, ties, rows, columns)
-    # Each level's own effects cross by chance, which tells nothing of the model.
-    for crossings in [] if sample.fixed_effects else equation_crossings(estimation, index):
-        planes = partial(_planes, estimation, index)
-        yield from crossing_warnings(names.outcome, crossings.rows, sample.weights, planes)
-
-
-def _planes(estimation: SystemEstimation, index: int, chosen: np.ndarray) -> Planes:
-    """An equation's fits on these rows, in the grid column where they cross most."""
-    stage, (name, taus), placement = (
-        estimation.fit.stages[index],
-        next(iter(equation_grid(estimation, index).items())),
-        estimation.sample.placement,
-    )
-    column, terms = stage.linearisation.crossings.argmax(), estimation.design.equations[index].terms
-    table = partial(estimation.table, {name: taus}, terms, estimation.positions[index][column])
-    coefs, first_coefs = (a[column, None] for a in (stage.solution.coef, stage.given.first_coefs))
-    whole = by_equation(estimation.design.rows)
-    rows = jax.tree.map(lambda leaf: placement.padded(leaf[chosen]), whole)
-    tangents = estimation.design.system.tangents(index, *placement.put((coefs, first_coefs, rows)))
-    Xt, y = (np.asarray(array)[0, ..., : len(chosen)] for array in tangents)
-    fitted = (coefs[0, :, None] @ Xt)[:, 0] - (y - whole.y[index][chosen])
-    usable = Xt[np.isfinite(Xt).all(axis=(1, 2))]
-    return Planes(taus, table, fitted, Xt, usable[len(usable) // 2])
+    grid, status = equation_grid(estimation, index), estimation.fit.stages[index].solution.status
+    status = np.where(spoilt, Status.CONVERGED, over_grid(grid, status))
+    linear = estimation.design.system.is_linear(index)
+    yield from diagnostics.failed_fits(name, grid, status, linear)

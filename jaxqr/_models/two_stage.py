@@ -20,7 +20,8 @@ from jaxqr._estimators.two_stage.fit import LEAST_Q
 from jaxqr._inference.density import Density
 from jaxqr._models import diagnostics
 from jaxqr._models.degrees_of_freedom import sampling_df
-from jaxqr._models.driver import Estimation, estimate
+from jaxqr._models.driver import estimate
+from jaxqr._models.estimation import Estimation
 from jaxqr._models.linear_iv import LinearIVReport, LinearIVResult
 from jaxqr._models.options import BiasCorrection, Cluster, Options, Vcov
 from jaxqr._models.systems import equation_table, system_estimator
@@ -57,8 +58,8 @@ class TwoStageResult(LinearIVResult):
         trim, optimal = f" at {estimator.trim:g}" * (first == "trimmed"), estimator.q is None
         name = first if isinstance(first, str) else f"at the quantile {first:g}"
         method = f"first stage {name}{trim}; {'optimal ' * optimal}q = {span(fit.q)}"
-        title, ties = "Two-stage quantile regression", fit.reduced.score_jacobian.ties[0]
-        super().__init__(report, report.facts(title, method, _warnings(report), ties))
+        title = "Two-stage quantile regression"
+        super().__init__(report, report.facts(title, method, _warnings(report)))
         table, self._q = report.table, fit.q
         self._corrected: Table | None = None
         if "Intercept" in table.terms:
@@ -113,13 +114,13 @@ def two_stage(
     trim: float | None = None,
     weights: str | None = None,
     cluster: Cluster = None,
-    vcov: Vcov = "robust",
-    density: Density = "silverman",
+    vcov: Vcov = "auto",
+    density: Density | None = None,
     time: str | None = None,
     lags: int | None = None,
     draws: int | None = None,
     seed: int = 0,
-    bias_correction: BiasCorrection = None,
+    bias_correction: BiasCorrection = "auto",
 ) -> TwoStageResult:
     """Two-stage quantile regression (Kim and Muller), with standard errors that cover both stages.
 
@@ -200,8 +201,7 @@ def _warnings(report: LinearIVReport) -> Iterator[str]:
         yield (
             f"The spread of {design.outcome!r} moves with the instruments "
             f"({p_text(test.p_value)}), so this estimator is biased away from the median. Use "
-            f"{command('ivqr')}, or {command('control_variate')} with "
-            f"{argument('control', 'scaled')}."
+            f"{command('ivqr')} or {command('control_variate')}."
         )
     if "Intercept" not in design.terms and "Intercept" in design.instruments:
         yield (
@@ -223,5 +223,5 @@ def _spread_test(estimation: Estimation[TwoStage, LinearDesign]) -> HypothesisTe
     if not len(slopes := np.flatnonzero(tested & (np.array(table.terms) != "Intercept"))):
         return None
     return equal_at_two(
-        "a constant spread", table.take(slopes), sampling_df(design.sample, options)
+        "a constant spread", table.take(slopes), sampling_df(quartiles.clustered, options)
     )

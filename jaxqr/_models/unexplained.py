@@ -9,16 +9,18 @@ from jaxqr._data.regressors import distinct_columns
 from jaxqr._solver.least_squares import least_squares
 
 
-def unexplained(design: Design, values: Any, with_endogenous: bool) -> np.ndarray:
-    """The residuals of `values`, (k, n), with a mean square of one; zero where there are none.
-
-    They are those on the exogenous columns and any fixed effects, and if so asked on `d` too.
-    """
+def explained(design: Design, values: Any, with_endogenous: bool) -> np.ndarray:
+    """The fits of `values`, (k, n), on the exogenous columns and any effects; if so asked, on `d`."""
     rows: Any = design.rows
     columns: Any = np.vstack([np.ones(len(rows.y)), rows.exogenous, *[rows.d.T] * with_endogenous])
     columns = columns[distinct_columns(columns.T, design.sample)]
+    return np.asarray(least_squares(columns, rows.weight, rows.groups).fitted(values))
+
+
+def unexplained(design: Design, values: Any, with_endogenous: bool) -> np.ndarray:
+    """What is not `explained`, with a mean square of one; zero where that is nothing."""
     values = values - values.mean(axis=1, keepdims=True)
-    rest = values - least_squares(columns, rows.weight, rows.groups).fitted(values)
+    rest = values - explained(design, values, with_endogenous)
     size = np.sqrt(mean_products(design, rest, rest).diagonal())
     return rest / np.where(size > 1e-7 * values.std(axis=1), size, np.inf)[:, None]
 

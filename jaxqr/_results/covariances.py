@@ -146,6 +146,19 @@ class Floored:
 
 
 @dataclass(frozen=True)
+class Widened:
+    """The `parent`'s with each error times its factor, and with one further error, `shared`."""
+
+    parent: Source
+    factors: np.ndarray
+    shared: np.ndarray
+
+    def __call__(self, groups: np.ndarray) -> np.ndarray:
+        factors, shared = self.factors[groups][..., None], self.shared[groups][..., None]
+        return self.parent(groups) * factors * factors.mT + shared * shared.mT
+
+
+@dataclass(frozen=True)
 class TwoWay:
     """From the covariances by two ways of clustering and by their intersection.
 

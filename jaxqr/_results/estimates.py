@@ -287,11 +287,10 @@ class Estimates(TableColumn):
             matrix, axes = deviations(table, over)
         elif over is not None:
             raise ValueError("over goes only with null='constant'. Leave it out.")
-        sign = -1 if null == "nonpositive" else 1
-        found = hypotheses.contrasts(table, sign * matrix, np.arange(len(matrix)), 0.0)
+        found = hypotheses.contrasts(table, matrix, np.arange(len(matrix)), 0.0)
         scope = f" {'over' if null == 'constant' else 'at every'} {' and '.join(axes)}" * bool(axes)
-        one_sided = null.startswith("non")
-        return hypotheses.sup_test(f"{term} is {null}{scope}", table, found, one_sided=one_sided)
+        side = {"nonnegative": -1, "nonpositive": 1}.get(null, 0)
+        return hypotheses.sup_test(f"{term} is {null}{scope}", table, found, side=side)
 
     def slope(self, over: str | None = None) -> "Estimates":
         """How fast each estimate changes with a quantile, between its neighbours on the grid.

@@ -11,6 +11,7 @@ class RowsUsed(NamedTuple):
     used: int
     missing: int
     weightless: int
+    singletons: int
     weights: str | None
     optimal_weights: bool
     average_weights: str | None
@@ -20,6 +21,7 @@ class RowsUsed(NamedTuple):
             f"Rows: {self.used:,}": True,
             f"{self.missing:,} dropped for missing values": self.missing,
             f"{self.weightless:,} dropped for zero weight": self.weightless,
+            f"{self.singletons:,} dropped as the only row of a level": self.singletons,
             f"weighted by {self.weights}": self.weights is not None,
             "with estimated optimal weights": self.optimal_weights,
             f"effects averaged by {self.average_weights}": self.average_weights is not None,
@@ -46,8 +48,10 @@ class StandardErrors(NamedTuple):
     @property
     def kind(self) -> str:
         """A few words, as for the foot of a regression table."""
+        hac = f"HAC, {self.lags} lags in the order of {self.time or 'the rows'}"
         kind = {
-            "hac": f"HAC, {self.lags} lags in the order of {self.time or 'the rows'}",
+            "auto": f"auto, {hac}" if self.lags else "auto",
+            "hac": hac,
             "bootstrap": f"bootstrap, {self.draws:,} draws with seed {self.seed}",
         }.get(self.vcov, self.vcov)
         ways = [f"{name} ({count:,} clusters)" for name, count in self.clusters.items()]

@@ -19,6 +19,7 @@ from jaxqr._results.distributions import (
     p_value_of_wald,
     to_chi2,
 )
+from jaxqr._results.fieller import Ratio
 from jaxqr._results.table import Table, ascending
 from jaxqr._runtime.staging import in_float64
 
@@ -82,6 +83,15 @@ class Contrasts(NamedTuple):
 
     values: np.ndarray
     covariance: np.ndarray
+    ratio: Ratio | None = None
+
+    def fieller(self) -> "Contrasts":
+        """The same, with the values that give each one's own Wald test Fieller's statistic."""
+        if self.ratio is None:
+            return self
+        std_error = np.sqrt(np.maximum(np.diagonal(self.covariance), _DEGENERATE))
+        statistic = self.ratio.within(std_error).statistic(self.values, std_error)
+        return Contrasts(statistic * std_error, self.covariance)
 
 
 def contrasts(
@@ -98,7 +108,11 @@ def contrasts(
     values = (matrix @ np.nan_to_num(table.estimate.ravel()[at]) - value) / scale
     scaled = matrix / scale[:, None]
     covariance = scaled @ np.nan_to_num(table.covariance(at[None])[0]) @ scaled.T
-    return Contrasts(np.where(unknown, np.nan, values), covariance)
+    ratio = None
+    if table.ratio is not None:
+        sizes = scaled**2 * np.nan_to_num(std_errors) ** 2
+        ratio = Ratio(*(own.ravel()[at] for own in table.ratio)).of_sums(scaled, sizes)
+    return Contrasts(np.where(unknown, np.nan, values), covariance, ratio)
 
 
 def _check_units(restrictions: int, table: Table) -> None:
@@ -131,7 +145,7 @@ def wald(
     if len(at) == 0:
         raise ValueError("The restrictions involve no estimate. Name terms, and two or more cells.")
     _check_units(int(np.linalg.matrix_rank(matrix[:, at])), table)
-    values, covariance = contrasts(table, matrix[:, at], at, value)
+    values, covariance, ratio = contrasts(table, matrix[:, at], at, value)
     if np.isnan(values).any():
         raise ValueError(
             "The restrictions involve an estimate that has no standard error: see the warnings in "
@@ -145,9 +159,17 @@ def wald(
         raise ValueError(_BY_CONSTRUCTION)
     _warn_if_nearly_singular(table, at, variances[-df])
     statistic = float(np.sum((values @ directions) ** 2 / np.maximum(variances, _DEGENERATE)))
+    if ratio is not None:
+        whiten = directions[:, -df:] / np.sqrt(variances[-df:])
+        # Restrictions that contradict each other keep their large statistic.
+        statistic -= float(np.sum((values @ whiten) ** 2))
+        own = Ratio(ratio.covariance @ whiten, ratio.variance.mean(), ratio.excess.mean())
+        statistic = max(statistic, 0) + own.wald(values @ whiten)
     # Estimates in a tail have noise of their own, which averages out over the restrictions.
-    own = df * harmonic_mean(table.joint.arrays()["interval_df"].ravel()[at])
-    return _wald_test(hypothesis, statistic, df, min(table.joint.df, own))
+    overall, each = (
+        harmonic_mean(table.joint.arrays()[key].ravel()[at]) for key in ("df", "interval_df")
+    )
+    return _wald_test(hypothesis, statistic, df, min(overall, df * each))
 
 
 def _wald_test(hypothesis: str, statistic: float, restrictions: int, df: float) -> HypothesisTest:
@@ -170,7 +192,7 @@ def equal_at_two(hypothesis: str, table: Table, df: float) -> HypothesisTest | N
     """
     count = len(table.terms)
     matrix = np.kron([-1.0, 1.0], np.eye(count))
-    values, covariance = contrasts(table, matrix, np.arange(2 * count), 0.0)
+    values, covariance, _ = contrasts(table, matrix, np.arange(2 * count), 0.0)
     variances, directions = np.linalg.eigh(covariance)
     if 2 * count <= df and variances[0] > _NEGATIVE:
         kept = variances > _DEGENERATE
@@ -223,15 +245,15 @@ def warn_left_out(what: str, table: Table, cells: np.ndarray) -> None:
 
 
 def sup_test(
-    hypothesis: str, table: Table, found: Contrasts, df: int = 1, one_sided: bool = False
+    hypothesis: str, table: Table, found: Contrasts, df: int = 1, side: int = 0
 ) -> HypothesisTest:
     """The test of `df` restrictions in every cell of the table's grid, by the largest statistic.
 
-    A `one_sided` test rejects for negative contrasts only.
+    With a `side` of -1 or 1, it rejects only for contrasts of that sign.
     """
     _check_units(df, table)
     shape = table.estimate.shape[:-1]
-    z, usable, correlation = _standardised(found, int(np.prod(shape)), df)
+    z, usable, correlation = _standardised(found.fieller(), int(np.prod(shape)), df)
     unknown = np.isnan(found.values) | (np.diagonal(found.covariance) < _NEGATIVE)
     unknown = unknown.reshape(*shape, -1).any(axis=-1) & ~usable.reshape(shape)
     if not usable.any():
@@ -244,9 +266,10 @@ def sup_test(
     own[usable] = z[:, 0] if df == 1 else np.sum(z**2, axis=1)
     for cell, length in zip(np.flatnonzero(usable), np.sum(z**2, axis=1), strict=True):
         p_values[cell] = p_value_of_wald(length, df, _band_df(table, np.arange(len(own)) == cell))
-    if one_sided:
-        p_values = np.where(own < 0, p_values / 2, 1 - p_values / 2)
-        method, statistic, draws = "max -t", max(np.nanmax(-own), 0), np.maximum(largest, 0) ** 2
+    if side:
+        p_values = np.where(side * own > 0, p_values / 2, 1 - p_values / 2)
+        method, draws = "max t" if side > 0 else "max -t", np.maximum(largest, 0) ** 2
+        statistic = max(np.nanmax(side * own), 0)
     elif df == 1:
         method, statistic, draws = "max |t|", np.nanmax(np.abs(own)), longest
     else:

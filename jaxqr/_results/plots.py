@@ -180,7 +180,12 @@ def draw_band(
         "linestyle": style.line,
         "linewidth": 0.6 * (count > 1),
     }
-    ax.fill_between(taus, low, high, facecolor=(style.colour, SHADE / count**0.7), **edge)
+    shade, unbounded = (style.colour, SHADE / count**0.7), np.isinf(low) | np.isinf(high)
+    ax.fill_between(taus, low, high, facecolor=shade, **edge)
+    for start, stop in _stretches(taus, unbounded):
+        ax.axvspan(start, stop, facecolor=shade, linewidth=0)
+    if unbounded.any():
+        _note(ax.text, ax, "full height: unbounded", 0.91)
     look = {"color": style.colour, "linestyle": style.line, "marker": style.marker}
     (line,) = ax.plot(
         taus, estimate, linewidth=1.5, markersize=2.5 if len(taus) > 9 else 3.5, **look
@@ -200,20 +205,25 @@ def draw_band(
     return line
 
 
-def _mark_weak(ax: Axes, taus: np.ndarray, estimate: np.ndarray, weak: Any, style: Style) -> None:
-    """Hollow markers on a hatched ground, which reaches halfway to each neighbour."""
+def _stretches(taus: np.ndarray, marked: np.ndarray) -> np.ndarray:
+    """The ends of each run of marked quantiles, which reaches halfway to its neighbours."""
     edges = np.concatenate([taus[:1] - _APART, (taus[1:] + taus[:-1]) / 2, taus[-1:] + _APART])
-    for start, stop in edges[np.flatnonzero(np.diff(np.pad(weak, 1)))].reshape(-1, 2):
+    return edges[np.flatnonzero(np.diff(np.pad(marked, 1)))].reshape(-1, 2)
+
+
+def _mark_weak(ax: Axes, taus: np.ndarray, estimate: np.ndarray, weak: Any, style: Style) -> None:
+    """Hollow markers on a hatched ground."""
+    for start, stop in _stretches(taus, weak):
         ax.axvspan(start, stop, fill=False, hatch="///", edgecolor=_DOUBT, linewidth=0, zorder=0.5)
     hollow: Any = {"facecolor": "white", "edgecolor": style.colour, "marker": style.marker}
     ax.scatter(taus[weak], estimate[weak], 22, zorder=3, **hollow)
-    _note_weak(ax.text, "hatched", ax)
+    _note(ax.text, ax, "hatched: weak first stage")
 
 
-def _note_weak(write: Any, look: str, ax: Axes) -> None:
-    text, box = f"{look}: weak first stage", {"facecolor": "white", "linewidth": 0, "pad": 1}
+def _note(write: Any, ax: Axes, text: str, height: float = 0.98) -> None:
+    box = {"facecolor": "white", "linewidth": 0, "pad": 1}
     if all(other.get_text() != text for other in ax.texts):
-        write(0.02, 0.98, text, transform=ax.transAxes, va="top", fontsize="x-small", bbox=box)
+        write(0.02, height, text, transform=ax.transAxes, va="top", fontsize="x-small", bbox=box)
 
 
 def tidy_up(ax: Axes) -> None:
@@ -268,7 +278,7 @@ def _draw_doubtful(ax: Any, grid: Any, effect: np.ndarray, weak: np.ndarray) -> 
     colours[grey] = to_rgba(_DOUBT, 0.6)
     surface = ax.plot_surface(*grid, effect, rstride=1, cstride=1, facecolors=colours, shade=False)
     surface.set(edgecolor="0.6", linewidth=0.25)
-    _note_weak(ax.text2D, "grey", ax)
+    _note(ax.text2D, ax, "grey: weak first stage")
 
 
 def _from_lowest_corner(effect: np.ndarray) -> float:

@@ -90,8 +90,8 @@ def _matrix(
 
 
 def _number(value: float, digits: int = 4) -> str:
-    if math.isnan(value):
-        return "NaN"
+    if not math.isfinite(value):
+        return "NaN" if math.isnan(value) else f"{value}"
     return f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value:#.{digits}g}"
 
 

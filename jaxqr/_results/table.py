@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from jaxqr._data.arguments import check_choice, nearest_name, quantiles
 from jaxqr._results.covariances import Combined, Source, end_to_end
 from jaxqr._results.distributions import critical_t, p_value_of_t
+from jaxqr._results.fieller import Ratio, margins
 
 WEAK_COLUMN = "weak_first_stage"
 _FAVOURITES = (0.1, 0.25, 0.5, 0.75, 0.9)
@@ -25,9 +26,9 @@ class JointCovariance(NamedTuple):
         positions: Where each estimate is in that vector.
         units: How many independent rows, clusters or draws they rest on.
         seed: For simulated critical values.
-        df: The degrees of freedom of the whole covariance matrix.
-        interval_df: Those of each estimate's interval, which are at most `df`. This is one number,
-            or has the shape of `positions`.
+        df: The degrees of freedom of the covariance matrix, from its clusters or lags. This is one
+            number, or has the shape of `positions`.
+        interval_df: Likewise, those of each estimate's interval, which are at most `df`.
         band_df: Likewise, in uniform bands and sup tests. They reach further into the tails of a t
             statistic, where the noise in its standard error matters more.
     """
@@ -36,13 +37,13 @@ class JointCovariance(NamedTuple):
     positions: np.ndarray
     units: int
     seed: int
-    df: float = math.inf
+    df: Any = math.inf
     interval_df: Any = math.inf
     band_df: Any = math.inf
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The fields that have a value for each estimate."""
-        names = ("positions", "interval_df", "band_df")
+        names = ("positions", "df", "interval_df", "band_df")
         return {name: np.broadcast_to(getattr(self, name), self.positions.shape) for name in names}
 
 
@@ -60,7 +61,8 @@ class Band(NamedTuple):
 class Table(NamedTuple):
     """The arrays have one axis for each quantile in `grid`, and a last one for the terms.
 
-    `weak` marks the estimates that rest on a weak first stage, if the fit has any.
+    `weak` marks the estimates that rest on a weak first stage, if the fit has any. With a `ratio`,
+    the intervals are Fieller's.
     """
 
     grid: dict[str, np.ndarray]
@@ -69,6 +71,7 @@ class Table(NamedTuple):
     std_error: np.ndarray
     joint: JointCovariance
     weak: np.ndarray | None = None
+    ratio: Ratio | None = None
 
     def marked(self, weak: Any) -> "Table":
         """The table with these cells marked as `weak`."""
@@ -86,7 +89,8 @@ class Table(NamedTuple):
         changed: Any = {name: change(array) for name, array in self.joint.arrays().items()}
         joint = self.joint._replace(**changed)
         weak = None if self.weak is None else change(self.weak)
-        return Table(grid, terms, change(self.estimate), change(self.std_error), joint, weak)
+        ratio = None if self.ratio is None else Ratio(*map(change, self.ratio))
+        return Table(grid, terms, change(self.estimate), change(self.std_error), joint, weak, ratio)
 
     def covariance(self, groups: np.ndarray) -> np.ndarray:
         """A matrix for each row of `groups`, which lists flat positions; NaN as `std_error` is."""
@@ -151,21 +155,28 @@ class Table(NamedTuple):
     def interval(self, band: Band) -> tuple[np.ndarray, np.ndarray]:
         """The band's two edges."""
         critical = band.critical if band.uniform else critical_t(band.level, self.joint.interval_df)
-        half_width = critical * self.std_error
-        return self.estimate - half_width, self.estimate + half_width
+        below, above = margins(self.std_error, critical, self.ratio)
+        return self.estimate - below, self.estimate + above
+
+    @property
+    def p_value(self) -> np.ndarray:
+        """For each estimate, one less the level at which its interval reaches zero."""
+        statistic = self.estimate / self.std_error
+        if self.ratio is not None:
+            statistic = self.ratio.statistic(self.estimate, self.std_error)
+        return p_value_of_t(statistic, self.joint.interval_df)
 
     def tidy(self, band: Band) -> pd.DataFrame:
         """One row for each cell and term."""
         *cells, terms = np.meshgrid(*self.grid.values(), self.terms, indexing="ij")
         low, high = self.interval(band)
-        statistic = self.estimate / self.std_error
         columns = {
             "term": terms,
             **dict(zip(self.grid, cells, strict=True)),
             "estimate": self.estimate,
             "std_error": self.std_error,
-            "statistic": statistic,
-            "p_value": p_value_of_t(statistic, self.joint.interval_df),
+            "statistic": self.estimate / self.std_error,
+            "p_value": self.p_value,
             "conf_low": low,
             "conf_high": high,
             **({} if self.weak is None else {WEAK_COLUMN: self.weak}),
@@ -205,26 +216,26 @@ def combined(
     weak = (table.is_weak.ravel()[parts] & used).any(axis=1).reshape(shape)
     variance = source(positions[:, None]).ravel()
     sizes = np.where(used, np.nan_to_num(weights * table.std_error.ravel()[parts]) ** 2, 0)
-    interval_df, band_df = (
-        _pooled_df(sizes, own.ravel()[parts]).reshape(shape)
-        for own in list(table.joint.arrays().values())[1:]
-    )
+    degrees: Any = {
+        name: pooled_df(sizes, own.ravel()[parts]).reshape(shape)
+        for name, own in list(table.joint.arrays().items())[1:]
+    }
+    std_error, ratio = np.sqrt(np.where(known & (variance > 0), variance, np.nan)), None
+    if table.ratio is not None:
+        ratio = Ratio(*(own.ravel()[parts] for own in table.ratio)).of_sums(weights, sizes)
+        ratio = Ratio(*(own.reshape(shape) for own in ratio.within(std_error)))
     return Table(
         grid,
         terms,
         np.sum(table.estimate.ravel()[parts] * weights, axis=1, where=used).reshape(shape),
-        np.sqrt(np.where(known & (variance > 0), variance, np.nan)).reshape(shape),
-        table.joint._replace(
-            source=source,
-            positions=positions.reshape(shape),
-            interval_df=interval_df,
-            band_df=band_df,
-        ),
+        std_error.reshape(shape),
+        table.joint._replace(source=source, positions=positions.reshape(shape), **degrees),
         None if table.weak is None else weak,
+        ratio,
     )
 
 
-def _pooled_df(variances: np.ndarray, df: np.ndarray) -> np.ndarray:
+def pooled_df(variances: np.ndarray, df: np.ndarray) -> np.ndarray:
     """Those of sums along the last axis, if the parts' standard errors err together."""
     noise = np.sum(variances / df, axis=-1)
     return np.divide(variances.sum(-1), noise, out=np.full(noise.shape, math.inf), where=noise > 0)

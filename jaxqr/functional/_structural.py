@@ -1,11 +1,13 @@
 """The surface of structural effects."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple, get_args
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxqr._estimators.estimator import Rows
 from jaxqr._estimators.triangular.average_derivative import AVERAGE_DERIVATIVE
 from jaxqr._estimators.triangular.control_variate import CONTROL_VARIATE
 from jaxqr._estimators.triangular.linear_system import LinearSystem
@@ -20,6 +22,10 @@ from jaxqr._estimators.triangular.shock_columns import (
 )
 from jaxqr._estimators.triangular.stage import StageMethod
 from jaxqr._estimators.triangular.system import EffectRule, Row
+from jaxqr._families.structural.rank_estimator import RankControl
+from jaxqr._families.structural.rank_fit import fit_rank_control, hybrid_instruments
+from jaxqr._families.structural.rank_model import RankModel, spline_sizes
+from jaxqr._families.structural.ranks import Anchors
 from jaxqr.functional._arrays import (
     as_bandwidths,
     as_quantiles,
@@ -74,7 +80,8 @@ def control_variate(
         x: The exogenous variables, (n,) or (n, p), without a constant: one is added.
         bandwidth: 0 for exact fits. Or, to smooth both stages, a positive number or a pair: in the
             units of `y`, and of `d`.
-        control: "scaled" if the spread of `d` moves with `x` or `z`. Nothing here tests for that.
+        control: As for the formula, but by default "residual", which is biased if `x` or `z` move
+            the spread or the shape of `d`. "rank" allows for both.
 
     Examples:
         The true effect of `d` is 2.
@@ -137,12 +144,16 @@ def _effects(
     y, d, x, z, weights, *_ = as_rows(*data)
     if d.shape[1] > 1:
         raise ValueError(f"d must be one variable, not {d.shape[1]}. For several, use ivqr.")
-    system = _system(effect_rule, model, x.shape[1] - 1, z.shape[1], control == "scaled")
-    check_enough_rows(len(y), system.sizes[0])
     (tau1, shape1), (tau2, shape2) = (
         as_quantiles(name, tau, y.dtype) for name, tau in zip(("tau1", "tau2"), taus, strict=True)
     )
     widths = as_bandwidths(bandwidth, 2, "y and one for d", y.dtype)
+    if control == "rank":
+        rows = Rows(y, d, x[:, 1:], z, weights)
+        effects = _by_rank(effect_rule, model, method, rows, (tau1, tau2), widths)
+        return _as_effects(effects, (*shape1, *shape2), x.shape[1])
+    system = _system(effect_rule, model, x.shape[1] - 1, z.shape[1], control == "scaled")
+    check_enough_rows(len(y), system.sizes[0])
     problem = SystemProblem(
         system,
         Row((y, d[:, 0]), x[:, 1:], z, weights, weights),
@@ -152,8 +163,33 @@ def _effects(
     )
     average = fit_system(problem, method).average
     assert average is not None
-    effects = average.effects.swapaxes(0, 1).reshape(*shape1, *shape2, -1)
-    return Effects(effects[..., 0], effects[..., 1 : x.shape[1]])
+    return _as_effects(average.effects, (*shape1, *shape2), x.shape[1])
+
+
+def _as_effects(effects: Array, shape: tuple[int, ...], count: int) -> Effects:
+    """From the axes (tau2, tau1, effect), of which the first `count` are those of `d` and `x`."""
+    effects = effects.swapaxes(0, 1).reshape(*shape, -1)
+    return Effects(effects[..., 0], effects[..., 1:count])
+
+
+def _by_rank(
+    effect_rule: EffectRule, model: Model, method: StageMethod, rows: Rows, taus: Any, widths: Any
+) -> Array:
+    (count, x_size), z_size = rows.x.shape, rows.z.shape[1]
+    controls, further = (ONE, *each_of("x", range(x_size))), 0
+    columns, first = [*controls, alone(D)], controls + each_of("z", range(z_size))
+    if not effect_rule.uses_control_variate:
+        further = z_size - 1
+        named = [("", column) for column in (ONE, *each_of("x", range(x_size + further)))]
+        columns += [column for _, column in hybrid_columns(model, "d", named)]
+    sizes, anchors = spline_sizes(model, count), Anchors.for_rows(count, len(first))
+    own = RankModel(tuple(dict.fromkeys(columns)), first, x_size, further, *sizes, anchors)
+    check_enough_rows(count, own.size)
+    widths = None if widths is None else tuple(widths)
+    options = RankControl(own, taus, None, method.optimal_weights, None, widths)
+    if further:
+        options = replace(options, further=hybrid_instruments(options.first_columns(rows), rows))
+    return fit_rank_control(options, rows).effects
 
 
 def _system(

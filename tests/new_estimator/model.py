@@ -1,5 +1,5 @@
 from jaxqr._data.design import linear_design
-from jaxqr._models.driver import estimate
+from jaxqr._models.driver import estimate, facts_of
 from jaxqr._models.options import Options
 from jaxqr._models.result import ModelResult
 from tests.new_estimator.estimator import LeastSquares
@@ -12,7 +12,7 @@ class LeastSquaresResult(ModelResult):
 
     def __init__(self, estimation):
         table = estimation.coefficients()
-        super().__init__(estimation, table, estimation.facts("Least squares", table))
+        super().__init__(estimation, table, facts_of(estimation, "Least squares", table))
 
 
 def least_squares(formula, data, *, weights=None, cluster=None, vcov="robust", draws=None):

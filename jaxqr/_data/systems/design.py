@@ -10,6 +10,7 @@ import pandas as pd
 from jaxqr._data.design import Design
 from jaxqr._estimators.estimator import Rows
 from jaxqr._estimators.triangular.system import System
+from jaxqr._families.structural.rank_model import RankModel
 from jaxqr._solver.groups import Groups
 
 
@@ -48,12 +49,15 @@ class SystemDesign(Design):
         equations: Their names.
         predict_last: The last equation's quantiles, from its coefficients and new data.
         structure: The rest, if there are several equations.
+        rank: Under the rank control, its model and `RankOptions.further`. The outcome's equation
+            in `system` then lacks the control's columns.
     """
 
     system: System
     equations: tuple[EquationNames, ...]
     predict_last: Callable[[np.ndarray, Any], tuple[np.ndarray, pd.Index]]
     structure: Structure | None = None
+    rank: tuple[RankModel, Any] | None = None
 
 
 def new_rows(d: np.ndarray, x: np.ndarray, z: np.ndarray) -> Rows:

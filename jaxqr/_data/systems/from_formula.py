@@ -15,18 +15,23 @@ from jaxqr._data.sample import Sample
 from jaxqr._data.systems.columns import StructuralColumns, structural_columns
 from jaxqr._data.systems.design import EquationNames, Structure, SystemDesign, new_rows
 from jaxqr._data.systems.variables import Reader, kept
-from jaxqr._data.wording import argument, command
+from jaxqr._data.wording import argument
 from jaxqr._estimators.estimator import Rows
 from jaxqr._estimators.triangular import polynomials
 from jaxqr._estimators.triangular.average_derivative import AVERAGE_DERIVATIVE
+from jaxqr._estimators.triangular.estimator import by_equation
 from jaxqr._estimators.triangular.linear_system import Columns, LinearSystem, plain_regression
 from jaxqr._estimators.triangular.shock_columns import (
+    Control,
     Model,
     control_variate_columns,
     hybrid_columns,
     scaled_hybrid_columns,
 )
 from jaxqr._estimators.triangular.system import EffectRule
+from jaxqr._families.structural.rank_fit import hybrid_instruments
+from jaxqr._families.structural.rank_model import RankModel, spline_sizes
+from jaxqr._families.structural.ranks import Anchors
 from jaxqr._runtime.staging import float64
 
 
@@ -60,20 +65,38 @@ def reduced_form(design: LinearDesign) -> SystemDesign:
     )
 
 
+def first_stage_alone(design: SystemDesign) -> SystemDesign:
+    """The plain regression of a formula's endogenous variable on the first stage's columns."""
+    rows, names = design.rows, design.equations[1]
+    assert isinstance(design.system, LinearSystem)
+    x = design.system.first_columns(by_equation(rows)).T
+    return replace(
+        design,
+        rows=design.sample.rows(rows.d[:, 0], x),
+        outcome=names.outcome,
+        controls=names.terms,
+        endogenous=[],
+        instruments=[],
+        system=plain_regression(len(names.terms)),
+        equations=(names,),
+        rank=None,
+    )
+
+
 @float64
 def structural_design(
     formula: Any,
     data: Any,
     named: Mapping[str, Any],
     model: Model,
-    scaled: bool,
+    control: Control,
     effect_rule: EffectRule,
 ) -> SystemDesign:
     """The two equations of "y ~ x + [d ~ z]". `named` holds the arguments that name a column."""
     parsed, sample = parse_for(formula, data, named, with_bracket=True)
     columns = structural_columns(parsed, sample)
-    description = f"{formula} ({model} model{', scaled control' * scaled})"
-    return _with_shocks(description, columns, sample, model, scaled, effect_rule)
+    description = f"{formula} ({model} model, {control} control)"
+    return _with_shocks(description, columns, sample, model, control, effect_rule)
 
 
 def _with_shocks(
@@ -81,22 +104,38 @@ def _with_shocks(
     design: StructuralColumns,
     sample: Sample,
     model: Model,
-    scaled: bool,
+    control: Control,
     effect_rule: EffectRule,
 ) -> SystemDesign:
     """Add the columns through which the first stage's shock moves the outcome."""
     variables, d, count = design.variables, design.treatment, len(design.y)
     first = design.controls + polynomials.each_of("z", range(design.z.shape[1]))
     named = list(zip(design.first.names, first, strict=True))
-    if effect_rule.uses_control_variate:
+    rows, scaled = (
+        sample.rows(design.y, variables.x, variables.d[:, None], design.z),
+        control == "scaled",
+    )
+    x, further = variables.x.T, None
+    if control == "rank":
+        shock = []
+        if not effect_rule.uses_control_variate:
+            further = hybrid_instruments(np.ascontiguousarray(design.first.values.T), rows)
+            others = polynomials.each_of("x", range(len(x), len(x) + design.z.shape[1] - 1))
+            named = named[: len(design.controls)]
+            named += [(f"instruments[{at + 2}]", column) for at, column in enumerate(others)]
+            shock, x = (
+                hybrid_columns(model, d, named),
+                np.vstack([x, ((design.z - further[0]) @ further[1]).T]),
+            )
+    elif effect_rule.uses_control_variate:
         shock = control_variate_columns(model, d)
     elif sample.fixed_effects and (scaled or model != "location"):
         form = "over the spread" if scaled else f"times {d!r}"
         raise ValueError(
             "The hybrid equation of the average derivative, which the test of overidentification "
             f"also uses, would need each fixed effect {form}, so it is not additive in them. "
-            f"Use {argument('model', 'location')} with {argument('control', 'residual')}; or for "
-            f"the effects in this model, {command('control_variate')}."
+            f"Use {argument('control', 'rank')}, or {argument('model', 'location')} with "
+            f"{argument('control', 'residual')}."
         )
     elif scaled:
         shock = [column for part in scaled_hybrid_columns(model, d, named) for column in part]
@@ -106,27 +145,34 @@ def _with_shocks(
     columns = design.regressors + tuple(column for _, column in shock)
 
     if not effect_rule.uses_control_variate:
-        arrays: Any = variables.d, None, variables.x.T, design.z.T
+        arrays: Any = variables.d, None, x, design.z.T
         at = polynomials.Values(*arrays)
         at = _with_any_spread(at, first) if scaled else at
         distinct = distinct_columns(np.asarray(polynomials.evaluate(columns, at)).T, sample)
         # With no more rows than columns, which of them are redundant cannot be told.
         check_enough_rows(count, len(distinct) if len(distinct) < count else len(set(names)))
         columns, names = kept(columns, distinct), [names[index] for index in distinct]
+    rank = None
+    if control == "rank":
+        masses = np.unique(variables.d, return_counts=True)[1] / count
+        sizes = spline_sizes(model, count, 1 / (masses @ masses))
+        counts = variables.x.shape[1], len(x) - variables.x.shape[1], *sizes
+        rank = RankModel(columns, first, *counts, Anchors.for_rows(count, len(first))), further
+        names += rank[0].control_names(d)
     check_enough_rows(count, len(names))
 
     structure = Structure(
         {variables.names[index]: index for index in design.reported},
         {d: len(variables.names)},
         partial(_read, variables.reader, design.outcome, np.average(design.z, 0, sample.weights)),
-        partial(_with_shocks, description, design, sample, model, scaled, AVERAGE_DERIVATIVE),
+        partial(_with_shocks, description, design, sample, model, control, AVERAGE_DERIVATIVE),
         variables.reader.treatment_in,
     )
     dropped = dropped_columns(design.outcome.dropped + design.first.dropped, sample)
     return SystemDesign(
         description=description,
         sample=sample,
-        rows=sample.rows(design.y, variables.x, variables.d[:, None], design.z),
+        rows=rows,
         outcome=design.outcome_name,
         controls=variables.names[1:],
         endogenous=[d],
@@ -139,6 +185,7 @@ def _with_shocks(
         equations=(_names(design.outcome_name, names), _names(d, design.first.names)),
         predict_last=design.first.predict,
         structure=structure,
+        rank=rank,
     )
 
 

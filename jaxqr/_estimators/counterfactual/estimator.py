@@ -1,20 +1,24 @@
 """The quantiles of two pools and their difference, as the driver runs them."""
 
+import itertools
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+import jax
 import numpy as np
 from jax.tree_util import Partial
 
 from jaxqr._estimators.counterfactual.grid import Grid
 from jaxqr._estimators.counterfactual.histogram import quantile_means
 from jaxqr._estimators.counterfactual.kernels import Kernels
+from jaxqr._estimators.counterfactual.levels import Levels
 from jaxqr._estimators.counterfactual.pool import Pool, Sheet, ShiftedPool
-from jaxqr._estimators.estimator import Estimator, Rows
+from jaxqr._estimators.estimator import Estimator, Rows, Strength
 from jaxqr._inference.influence import Influence, Sampling
+from jaxqr._inference.short_panels import Panel
 from jaxqr._runtime.workers import in_threads
 from jaxqr._solver.robust import sample_rows
 
@@ -62,13 +66,21 @@ class Pooled(Estimator):
         scenarios: The rows under the baseline, and under the policy.
         differ: At which rows the two differ, (n,).
         grid: The quantiles of `plain`, along each of its axes.
+        as_observed: Whether the baseline is the data as they are, which no instrument bears on.
+        panel: With it, the slopes are corrected for short panels before they are pooled.
+        changes: What that adds to each sheet's coefficients, once it is known.
     """
+
+    keeps_row_order: ClassVar[bool] = True
 
     plain: Any
     taus: Any
     scenarios: tuple[Any, Any]
     differ: Any
     grid: Grid
+    as_observed: bool = True
+    panel: Panel | None = None
+    changes: Any = None
 
     @property
     def step(self) -> float:
@@ -91,10 +103,35 @@ class Pooled(Estimator):
 
     def fit(self, rows: Rows, sampling: Sampling) -> PooledFit:
         fit = self.plain.fit(rows, sampling)
-
-        pools, failed, found = self.pooled(rows, fit, self.scenarios)
+        corrected = replace(self, changes=self._changes(rows, fit))
+        pools, failed, found = corrected.pooled(rows, fit, self.scenarios)
         widths = _BANDWIDTH * np.ptp(found, axis=1)
         return PooledFit(rows, fit, pools, found[:, 1], widths, failed)
+
+    def own_columns(self, rows: Rows, fit: Any, sheet: int) -> Any:
+        """The design of a sheet's fits on the sample itself, (p, n)."""
+        return rows.regressors
+
+    def slope_changes(self, rows: Rows, fit: Any) -> Any:
+        """What a bias correction adds to the slopes, (K, p) or (sheets, K, p); None if nothing."""
+        found = None if self.panel is None else self.plain.panel_correction(rows, fit, self.panel)
+        return None if found is None else jax.tree.leaves(found.change)[0]
+
+    def _changes(self, rows: Rows, fit: Any) -> list[Any] | None:
+        with np.errstate(all="ignore"):
+            if (changes := self.slope_changes(rows, fit)) is None:
+                return None
+            by_sheet = np.nan_to_num(changes).reshape(-1, *changes.shape[-2:])
+            levels = (Levels(rows, self.own_columns(rows, fit, at)) for at in range(len(by_sheet)))
+            return [own.keeping_means(change) for own, change in zip(levels, by_sheet, strict=True)]
+
+    def strength(self, rows: Rows, fit: PooledFit) -> Strength | None:
+        if (found := self.plain.strength(rows, fit.fit)) is None:
+            return None
+        overall = found.count - 1
+        return found._replace(
+            which=np.array([-1 if self.as_observed else overall, overall, overall])
+        )
 
     def pooled(
         self, rows: Rows, fit: Any, scenarios: Sequence[Any]
@@ -126,6 +163,9 @@ class Pooled(Estimator):
 
     def _pool(self, rows: Rows, fit: Any, scenario: Any) -> tuple[Pool, float]:
         sheets, share = self.sheets(rows, fit, scenario), np.asarray(rows.share)
+        if self.changes is not None:
+            pairs = zip(sheets, itertools.cycle(self.changes), strict=False)
+            sheets = [sheet._replace(coef=sheet.coef + change) for sheet, change in pairs]
         good = np.array([sheet.weights for sheet in sheets]) > 0
         inner = self.grid.masses
         outer = inner if len(sheets) > 1 else np.ones(1)

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxqr._estimators.estimator import Rows
 from jaxqr._solver.fixed_effects.elimination import effects_solver
-from jaxqr._solver.groups import Groups
+from jaxqr._solver.groups import Groups, joined
 from jaxqr._solver.losses import symmetric_score
 from jaxqr._solver.robust import clean_residuals, residual_resolution
 
@@ -36,9 +36,16 @@ class Levels:
         """
         if not groups:
             return slopes.dot(Xt.T), 0
-        sums = groups.sums(slopes)
-        by_errors = self._groups.at_rows(self._solve(sums)) * self._weights
-        return slopes.dot(Xt.T) - sums @ self.column_effects.T, by_errors
+        less, by_errors = self.through_effects(groups.sums(slopes))
+        return slopes.dot(Xt.T) - less, by_errors
+
+    def through_effects(self, sums: Any) -> tuple[Any, Any]:
+        """From a gradient in the effects, (m, L), to minus that in beta, and that in the errors."""
+        return sums @ self.column_effects.T, self._groups.at_rows(self._solve(sums)) * self._weights
+
+    def keeping_means(self, change: Any) -> Any:
+        """A change of beta, (..., p), with that of the effects that leaves each level's mean."""
+        return joined(-change @ self.column_effects, change)
 
     def errors(self, y: Any, coefs: Any, taus: Any) -> Callable[[Any, float], Any]:
         """From one exact fit and its quantile to psi / f, (n,).

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +12,10 @@ from jaxqr._estimators.counterfactual.levels import Levels
 from jaxqr._estimators.counterfactual.pool import Sheet
 from jaxqr._estimators.estimator import Rows
 from jaxqr._estimators.mmqr.estimator import LinearisedMMQR
+from jaxqr._estimators.split_panel import SplitFit, SplitPanel
 from jaxqr._estimators.triangular.combinations import on_combinations
 from jaxqr._estimators.triangular.estimator import by_equation
-from jaxqr._inference.influence import on_combined_estimates
+from jaxqr._inference.influence import Sampling, on_combined_estimates
 from jaxqr._solver.groups import Groups, joined
 
 _LEAST_DENSITY = 0.25  # of the one that the neighbouring quantiles on the grid imply
@@ -101,8 +103,26 @@ class IVQRPooled(LinearPooled):
         return on_combined_estimates(influence, _flat(gradient)) + through_levels
 
 
+@dataclass(frozen=True)
 class MMQRPooled(LinearPooled):
-    """For an `MMQR`, whose slopes are the last of its estimates."""
+    """For an `MMQR`, whose slopes are the last of its estimates.
+
+    Its split-panel jackknife is no fixed combination of three fits, so it must come before the pools.
+    For that, `later` is that of `SplitPanel`.
+    """
+
+    later: Any = None
+
+    def _in_halves(self, rows: Rows, fit: Any) -> tuple[SplitPanel, SplitFit]:
+        split = SplitPanel(self.plain, self.later)
+        return split, split.beside(rows, Sampling(np.arange(len(rows.y))), fit)
+
+    def slope_changes(self, rows: Rows, fit: Any) -> Any:
+        if self.later is not None:
+            split, fits = self._in_halves(rows, fit)
+            return split.estimates(rows, fits).coef - fit.moments.estimates.coef
+        found = None if self.panel is None else self.plain.panel_correction(rows, fit, self.panel)
+        return None if found is None else found.change.coef
 
     def coefs(self, fit: Any) -> Any:
         (location, scale), (*_, q, coef) = fit.moments.effects, fit.moments.estimates
@@ -142,6 +162,9 @@ class MMQRPooled(LinearPooled):
     def through_fits(self, rows: Rows, fit: Any, slopes: list[Slopes]) -> Any:
         gradient, through_levels = self._in_estimates(rows, fit, slopes)
         influence = self.plain.influence(rows, _with_least_density(fit), False)
+        if self.later is not None:
+            split, fits = self._in_halves(rows, fit)
+            influence = split.influence(rows, SplitFit(*map(_with_least_density, fits)), False)
         return on_combined_estimates(influence, gradient) + through_levels
 
     def covariance_root(self, fit: PooledFit) -> Any:

@@ -52,21 +52,33 @@ class TriangularPooled(Pooled):
     def step(self) -> float:
         return _RESOLUTION
 
-    def _first_columns(self, scenario: Exogenous, rows: Any) -> Any:
+    def first_coefs(self, fit: Any) -> Any:
+        """The first stage's, (tau2, L + m)."""
+        return _coefs(fit.stages[1])
+
+    def own_columns(self, rows: Rows, fit: Any, sheet: int) -> Any:
+        stage = fit.stages[0]
+        coefs = stage.solution.coef[sheet, 0], stage.given.first_coefs[sheet]
+        return Step(self.plain.system, 0).tangent(*coefs, by_equation(rows))[0]
+
+    def first_columns(self, scenario: Exogenous, rows: Any) -> Any:
         d = np.broadcast_to(0.0, scenario.z.shape[1])
         return polynomials.evaluate(self.plain.system.columns[1], scenario.at(d, rows))
 
     def _fitted(self, fit: Any, scenario: Exogenous) -> Any:
         """`d` before the policy. A fit that failed takes another's, which has no weight."""
-        coefs = _coefs(fit.stages[1])
+        coefs = self.first_coefs(fit)
         good = np.isfinite(coefs).all(axis=1)
         coefs = np.where(good[:, None], coefs, coefs[good.argmax()])
-        return scenario.groups.fitted(coefs, self._first_columns(scenario, slice(None)))
+        return scenario.groups.fitted(coefs, self.first_columns(scenario, slice(None)))
+
+    def treated(self, fit: Any, scenario: Exogenous) -> Any:
+        """`d` under the policy, (tau2, n)."""
+        fitted = self._fitted(fit, scenario)
+        return scenario.treat(fitted) if scenario.treat and np.isfinite(fitted).all() else fitted
 
     def sheets(self, rows: Rows, fit: Any, scenario: Exogenous) -> list[Sheet]:
-        treated = self._fitted(fit, scenario)
-        if scenario.treat is not None and np.isfinite(treated).all():
-            treated = scenario.treat(treated)
+        treated = self.treated(fit, scenario)
         coefs = [_coefs(fit.stages[0], column) for column in range(len(treated))]
         return [
             Sheet(
@@ -81,15 +93,22 @@ class TriangularPooled(Pooled):
     def shifted_columns(
         self, rows: Rows, fit: Any, scenario: Exogenous, outer: Any, members: list[Any]
     ) -> Any:
+        d = self.shifted_treated(rows, fit, scenario, outer, members)
+        return _Columns(self.plain.system, scenario, d)
+
+    def shifted_treated(
+        self, rows: Rows, fit: Any, scenario: Exogenous, outer: Any, members: list[Any]
+    ) -> Any:
+        """`treated`, at each row's shifted tau2."""
         # The formula and the policy may have no value beyond both the data and the fits.
         ends = [(own.min(), own.max()) for own in (self._fitted(fit, scenario), rows.d)]
-        coefs, d = np.nan_to_num(_coefs(fit.stages[1])), np.empty((outer.shape[1], len(rows.y)))
+        coefs, d = np.nan_to_num(self.first_coefs(fit)), np.empty((outer.shape[1], len(rows.y)))
         for interpolation, own in zip(outer, members, strict=True):
-            groups, columns = groups_at(scenario.groups, own), self._first_columns(scenario, own)
+            groups, columns = groups_at(scenario.groups, own), self.first_columns(scenario, own)
             d[:, own] = groups.fitted(interpolation @ coefs, columns).clip(
                 np.min(ends), np.max(ends)
             )
-        return _Columns(self.plain.system, scenario, scenario.treat(d) if scenario.treat else d)
+        return scenario.treat(d) if scenario.treat else d
 
     def mean_change(self, fit: PooledFit, index: int) -> float:
         """How far the policy of one scenario moves the fitted `d`, on average over its pool."""
@@ -126,12 +145,12 @@ class TriangularPooled(Pooled):
         )
         count, (taus, first_taus), absorbed = len(self.taus), self.plain.taus, bool(rows.groups)
         own_first = system.first_columns(own_rows) if absorbed else None
-        first_levels, first = Levels(rows, own_first), self._first_columns(scenario, at)
+        first_levels, first = Levels(rows, own_first), self.first_columns(scenario, at)
         first_errors = first_levels.errors(own_rows.y[1], _coefs(fit.stages[1]), first_taus)
         in_outcome = np.zeros((len(first_taus), len(taus), count, system.sizes[0]))
         in_first, in_quartiles = (np.zeros((1, k, count, len(first))) for k in (len(first_taus), 2))
         through = np.zeros((count, len(rows.y) * absorbed))
-        responses, in_spread = self._responses(fit, slopes), 0
+        responses, in_spread = self.responses(fit, slopes), np.zeros(())
 
         def add(total: Any, in_fitted: Any, Xt: Any, groups: Groups, coef: Any, tau: float) -> None:
             nonlocal through
@@ -156,13 +175,16 @@ class TriangularPooled(Pooled):
             fitted(in_d * responses[column], first, sheet.groups)
             if absorbed:
                 fitted(own.in_first_stage[0], own_first, rows.groups)
-                in_spread += own.in_first_stage[-1]
+                in_spread = in_spread + own.in_first_stage[-1]
         for place, sign in enumerate((-1, 1) * (absorbed and system.scaled)):
             coef, tau = _coefs(fit.quartiles)[place], QUARTILES[place]
-            add(in_quartiles[0, place], sign * in_spread, own_first, rows.groups, coef, tau)
+            # The spread has the quartiles' slopes, and the mean of their effects.
+            evenly = np.outer(in_spread.sum(axis=-1), rows.weight / rows.weight.sum())
+            add(in_quartiles[0, place], sign * evenly, own_first, rows.groups, coef, tau)
+            in_quartiles[0, place] += sign * (in_spread - evenly) @ own_first.T
         return in_outcome, in_first, in_quartiles, through
 
-    def _responses(self, fit: Any, slopes: Slopes) -> Any:
+    def responses(self, fit: Any, slopes: Slopes) -> Any:
         """The slope of the policy's `d` in the fitted one, (tau2, rows)."""
         scenario, pool, at, _ = slopes
         if scenario.treat is None:

@@ -6,12 +6,13 @@ the instruments' coefficients, `gamma`, are zero.
 In the formulas, Psi = [x, z] is the design and J = sum_i w_i f_i Psi_i Psi_i'.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
 from jaxqr._estimators.estimator import Rows
 from jaxqr._estimators.regression import DensityRule
+from jaxqr._inference.adaptive_density import adaptive_density
 from jaxqr._inference.bread import Bread, invert
 from jaxqr._inference.density import difference_density, kernel_density, local_spread, nearby_rows
 from jaxqr._inference.influence import Sampling, covariance_of
@@ -85,7 +86,6 @@ class Assessment(NamedTuple):
         precision: The inverse covariance of `gamma`, (l, l); NaN if `gamma` is not estimable.
         wald: The statistic for `gamma = 0`, which is `gamma @ precision @ gamma`.
         resolution: The size below which a residual is zero.
-        ties: How many rows the fit passes through.
         nearby: On how many rows the density rests: see `nearby_rows`.
         column_effects: The fixed effects of Psi under the weights of J, (p + l, L).
     """
@@ -95,7 +95,6 @@ class Assessment(NamedTuple):
     precision: Array
     wald: Array
     resolution: Array
-    ties: Array
     nearby: Array
     column_effects: Array
 
@@ -142,22 +141,29 @@ def _fit(candidates: Candidate, family: Family) -> Candidate:
     )
 
 
-def assess(
-    family: Family, fits: Candidate, nid_coefs: Array | None = None, anywhere: bool = True
+def assess(family: Family, fits: Candidate) -> Assessment:
+    """The `Assessment` of each fit, along a first axis, which may be far from the truth.
+
+    A discrete `d` then gives the residuals separate modes, which the bandwidth must not span.
+    """
+    return in_batches(_assess, (fits, None, None), _batch(family), family, None)
+
+
+def assess_estimates(
+    family: Family, fits: Candidate, nid_coefs: Array | None, bandwidths: Array | None
 ) -> Assessment:
-    """The `Assessment` of each fit, along a first axis.
+    """That of the estimates, which alone take the adaptive density.
 
     Args:
-        nid_coefs: For the `nid` density, each candidate's coefficients at tau - b and tau + b,
+        nid_coefs: For the `nid` density, each one's coefficients at tau - b and tau + b,
             (fits, 2, L + p + l).
-        anywhere: Whether the candidates may be far from the truth. A discrete `d` then gives the
-            residuals separate modes, which the bandwidth must not span.
+        bandwidths: Those of any smoothed equations, (fits,).
     """
-    return in_batches(_assess, (fits, nid_coefs), _batch(family), family, anywhere)
+    return in_batches(_assess, (fits, nid_coefs, bandwidths), _batch(family), family, True)
 
 
 @staged
-def _assess(batch: tuple[Candidate, Array | None], family: Family, anywhere: Array) -> Assessment:
+def _assess(batch: tuple[Candidate, Any, Any], family: Family, final: Array | None) -> Assessment:
     xp = namespace(family)
     design, rule, columns, p = family.design, family.rule, family.columns, len(family.Xt)
     weights, groups = design.weights, family.within.groups
@@ -169,12 +175,16 @@ def _assess(batch: tuple[Candidate, Array | None], family: Family, anywhere: Arr
         matrix = (white * densities) @ white.T if groups else gram(densities)
         return invert(matrix, design.transform), effects
 
-    def one(fit: Candidate, nid_coefs: Array | None) -> Assessment:
+    def one(fit: Candidate, nid_coefs: Array | None, bandwidth: Array | None) -> Assessment:
         y = family.y - fit.alpha @ family.Dt
         resolution = residual_resolution(y, weights)
         residual = clean_residuals(columns, y, fit.coef, resolution, groups)
-        bound = xp.where(anywhere, local_spread(residual, weights), xp.inf)
-        density = kernel_density(rule.kind, residual, weights, fit.tau, bound)
+        if final is not None and rule.kind == "adaptive":
+            least = 0.0 if bandwidth is None else bandwidth
+            density = adaptive_density(residual, family.within, informative, fit.tau, size, least)
+        else:
+            bound = local_spread(residual, weights) if final is None else xp.inf
+            density = kernel_density(rule.kind, residual, weights, fit.tau, bound)
         nearby = nearby_rows(rule.kind, density, weights, size)
         # Only a kernel can tell what d is at the rows near the plane.
         near = (weights if rule.common else informative) * density
@@ -195,8 +205,7 @@ def _assess(batch: tuple[Candidate, Array | None], family: Family, anywhere: Arr
         known = xp.all(bread.is_estimable(xp.eye(len(columns), dtype=y.dtype)[p:]))
         precision = xp.where(known, _inverse(covariance), xp.nan)
         wald = gamma @ precision @ gamma
-        ties = xp.sum((residual == 0) & (weights > 0))
-        return Assessment(bread, slopes, precision, wald, resolution, ties, nearby, effects)
+        return Assessment(bread, slopes, precision, wald, resolution, nearby, effects)
 
     return xp.vmap(one)(*batch)
 

@@ -16,23 +16,26 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqr._estimators.estimator import STATIC, Estimator, Rows, reweighted
+from jaxqr._estimators.estimator import STATIC, Estimator, Rows, Strength, reweighted
+from jaxqr._estimators.instrument_strength import least_squares_strength
 from jaxqr._estimators.ivqr.candidates import (
     Assessment,
     Candidate,
     Family,
-    assess,
+    assess_estimates,
     family_of,
     fit_candidates,
     sensitivity,
 )
 from jaxqr._estimators.ivqr.search import Found, best_on_grid, search
 from jaxqr._estimators.ivqr.smoothed_equations import solve_smoothed
+from jaxqr._estimators.panel_bias import exact_correction
 from jaxqr._estimators.regression import DensityRule, nid_quantiles
 from jaxqr._estimators.triangular.stage import LEAST_SPREAD
 from jaxqr._estimators.two_stage_least_squares import projected, two_stage_least_squares, winsorised
 from jaxqr._inference.influence import Influence, Sampling
 from jaxqr._inference.resampling import Resampler
+from jaxqr._inference.short_panels import Correction, Panel
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import each
 from jaxqr._runtime.staging import staged
@@ -141,6 +144,12 @@ class IVQR(Estimator):
     def resampler(self, rows: Rows, sampling: Sampling, fit: IVQRFit) -> Resampler:
         return Resampler(Partial(_reweighted_estimates, self, rows, sampling))
 
+    def strength(self, rows: Rows, fit: IVQRFit) -> Strength:
+        return least_squares_strength(rows, 0)
+
+    def panel_correction(self, rows: Rows, fit: IVQRFit, panel: Panel) -> Correction:
+        return exact_correction(fit.rows, self.taus, panel)
+
     def iid_quantiles(self, fit: IVQRFit) -> Any:
         return np.broadcast_to(self.taus[:, None], fit.slopes.shape)
 
@@ -215,7 +224,9 @@ def _linearise(ivqr: IVQR, fit: IVQRFit, sampling: Sampling) -> IVQRLinearisatio
         levels = nid_quantiles(ivqr.taus, fit.rows.weight)
         nid_coefs = each(_coefs_at, levels, family, at)
         nid_coefs = nid_coefs.swapaxes(0, 1)
-    return _linearised(family, at, assess(family, at, nid_coefs, anywhere=False), ivqr.norm)
+    return _linearised(
+        family, at, assess_estimates(family, at, nid_coefs, fit.bandwidths), ivqr.norm
+    )
 
 
 def _coefs_at(taus: Array, family: Family, at: Candidate) -> Array:

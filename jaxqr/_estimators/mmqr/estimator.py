@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
@@ -17,9 +18,14 @@ from jaxqr._estimators.mmqr.influence import (
     linearise_mmqr,
     mmqr_influence,
 )
+from jaxqr._estimators.panel_bias import scale_model
 from jaxqr._inference.influence import Influence, Sampling
 from jaxqr._inference.resampling import Resampler
+from jaxqr._inference.short_panels import Correction, Panel
 from jaxqr._runtime.staging import staged
+
+_TAIL = 2.0  # the quantile of the error at which a correction is judged to matter
+_DOUBT = 1.25  # over T: the correction is of first order
 
 
 class LinearisedMMQR(NamedTuple):
@@ -66,6 +72,25 @@ class MMQR(Estimator):
 
     def resampler(self, rows: Rows, sampling: Sampling, fit: LinearisedMMQR) -> Resampler:
         return Resampler(Partial(_reweighted_estimates, rows, self.taus))
+
+    def panel_correction(self, rows: Rows, fit: Any, panel: Panel) -> Correction | None:
+        """The scale is shrunk, and the standardised residuals have other quantiles than the error."""
+        if (model := scale_model(rows, panel)) is None:
+            return None
+        law, (_, scale, q, _) = model.law, fit.moments.estimates
+        needed = model.needed(_TAIL * (law.persistence / law.shrinkage - 1))
+        growth = 1 + needed * (law.persistence / law.shrinkage - 1)
+        shift = -needed * law.residual_bias(self.taus)
+        change = ((q + shift) * growth - q)[:, None] * scale
+        # The scale's share in a coefficient's variance, under normal errors.
+        share = (q**2 / (q**2 + np.pi / (np.pi - 2)))[:, None]
+        doubt = min(_DOUBT * panel.levels_per_row, 0.25)
+        return Correction(
+            MMQREstimates._make([0.0, (growth - 1) * scale, shift, change]),
+            MMQREstimates._make([1.0, growth, 1.0, np.sqrt(1 + share * (growth**2 - 1))]),
+            MMQREstimates._make([doubt] * 4),
+            last_resort=True,
+        )
 
     def bias_corrected(self, whole: Any, first: Any, second: Any) -> MMQREstimates:
         """The location has no bias. The scale and q are corrected apart, which leaves less."""

@@ -14,7 +14,8 @@ import jax
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqr._estimators.estimator import Rows, reweighted
+from jaxqr._estimators.estimator import Rows, Strength, reweighted
+from jaxqr._estimators.instrument_strength import least_squares_strength
 from jaxqr._estimators.mmqr.estimator import MMQR
 from jaxqr._estimators.mmqr.fit import MMQREstimates, with_quantiles
 from jaxqr._estimators.mmqr.influence import InfluenceRule, chained, error_density, root_of
@@ -23,6 +24,7 @@ from jaxqr._estimators.two_stage_least_squares import projected, two_stage_least
 from jaxqr._inference.density import silverman_density
 from jaxqr._inference.influence import Influence, Sampling
 from jaxqr._inference.resampling import Resampler
+from jaxqr._inference.short_panels import Correction, Panel
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.staging import staged
 from jaxqr._solver.absorb import absorb, absorb_each
@@ -168,6 +170,17 @@ class InstrumentedMMQR(MMQR):
     def estimable(self, fit: Any) -> MMQREstimates:
         slopes = namespace(fit).isfinite(fit.moments.estimates.scale)
         return MMQREstimates(slopes, slopes, fit.known, fit.known[:, None] & slopes)
+
+    def panel_correction(self, rows: Rows, fit: Any, panel: Panel) -> Correction | None:
+        """Each level's noisy scale also weighs its rows, by more than the influence shows."""
+        if (found := super().panel_correction(rows, fit, panel)) is None:
+            return None
+        return found._replace(
+            factor=jax.tree.map(lambda own: own * (1 + panel.levels_per_row), found.factor)
+        )
+
+    def strength(self, rows: Rows, fit: Any) -> Strength:
+        return least_squares_strength(rows, 0)
 
     def resampler(self, rows: Rows, sampling: Sampling, fit: Any) -> Resampler:
         return Resampler(Partial(_reweighted_estimates, rows, self.taus))

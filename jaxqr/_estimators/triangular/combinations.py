@@ -79,13 +79,17 @@ def _on_block(
 def _in_steps(scores: Any, taus: Any, loadings: Any) -> Any:
     """sum_j psi_j loadings_j x, (rows, m), where the fits j share the columns x.
 
-    The score is tau - b, where b is 1 below the plane and 1/2 on it. From one fit to the next, b
-    changes at few rows, and each change holds for all the later fits.
+    The score is tau, less one below the fit. From one fit to the next few rows change sides, and
+    each change holds for all the later fits.
     """
-    X, later = scores.Xt[0, 0].T, loadings[::-1].cumsum(axis=0)[::-1].swapaxes(1, 2) / 2
-    twice = 2 * scores.below[0].view(np.int8) + scores.basic[0]
+    X, later = scores.Xt[0, 0].T, loadings[::-1].cumsum(axis=0)[::-1]
+    steps = np.diff(scores.below[0].view(np.int8), axis=0, prepend=np.int8(0))
     total = X.dot(np.tensordot(taus, loadings, 1).T)
-    for steps, weights in zip(np.diff(twice, axis=0, prepend=np.int8(0)), later, strict=True):
-        at = np.flatnonzero(steps != 0)
-        total[at] -= (X[at] * steps[at, None]).dot(weights)
+    on_fits = loadings * (taus - scores.basic_score[0])[:, None, None]
+    for signs, weights in (
+        *zip(steps, later, strict=True),
+        *zip(scores.basic[0], on_fits, strict=True),
+    ):
+        at = np.flatnonzero(signs != 0)
+        total[at] -= (X[at] * signs[at, None]).dot(weights.T)
     return total

@@ -8,15 +8,22 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqr._estimators.estimator import Estimator, Rows
+from jaxqr._estimators.estimator import Estimator, Moments, Rows, Strength
+from jaxqr._estimators.panel_bias import exact_correction
 from jaxqr._estimators.triangular import recursive
-from jaxqr._estimators.triangular.influence import effect_variances, independent_root, influence
+from jaxqr._estimators.triangular.influence import (
+    effect_variances,
+    independent_root,
+    influence,
+    strength_influence,
+)
 from jaxqr._estimators.triangular.linear_system import LinearSystem
 from jaxqr._estimators.triangular.recursive import SystemFit, SystemProblem
 from jaxqr._estimators.triangular.stage import QUARTILES, StageMethod
-from jaxqr._estimators.triangular.system import Row, System
+from jaxqr._estimators.triangular.system import Row, Step, System
 from jaxqr._inference.influence import Influence, Sampling
 from jaxqr._inference.resampling import Resampler
+from jaxqr._inference.short_panels import Correction, Panel
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.staging import staged
 
@@ -88,9 +95,45 @@ class TriangularSystem(Estimator):
         linear = self.system.is_linear(len(self.taus) - 1)
         return independent_root(self._on(rows), fit) if linear and not rows.groups else None
 
-    def last_variances(self, rows: Rows, fit: SystemFit) -> Array | None:
+    def last_moments(self, rows: Rows, fit: SystemFit) -> Moments | None:
         built_in = isinstance(self.system, LinearSystem) and fit.average is not None
-        return effect_variances(self._on(rows), fit) if built_in and not rows.groups else None
+        return (
+            Moments(effect_variances(self._on(rows), fit)) if built_in and not rows.groups else None
+        )
+
+    def strength(self, rows: Rows, fit: SystemFit) -> Strength | None:
+        """Each tau2 has its own. A longer system's effects are no single ratio."""
+        if len(self.taus) != 2:
+            return None
+        own, count = np.arange(len(self.taus[1]))[:, None, None], len(self.taus[1]) + 1
+        which = [
+            own if self.system.uses_control_variate else -1,
+            *[-1] * (len(fit.all_stages) - 1),
+            own,
+        ]
+        return Strength(strength_influence(self._on(rows), fit), count, which, rows.z.shape[1] - 1)
+
+    def panel_correction(self, rows: Rows, fit: SystemFit, panel: Panel) -> Correction:
+        """That of the outcome's equation, and through it of the effects."""
+        stage, step, found = fit.stages[0], Step(self.system, 0), []
+        weights = np.broadcast_to(
+            stage.given.weight(step, by_equation(rows)), (len(stage.effects), len(rows.y))
+        )
+        for coefs, first_coefs, weight in zip(
+            stage.solution.coef, stage.given.first_coefs, weights, strict=True
+        ):
+            Xt = step.tangent(coefs[0], first_coefs, by_equation(rows))[0]
+            own = rows._replace(x=Xt.T, d=rows.d[:, :0], z=rows.z[:, :0], weight=weight)
+            found.append(np.broadcast_arrays(*exact_correction(own, self.taus[0], panel)[:3]))
+        change, factor, doubt = np.moveaxis(found, 1, 0)
+        others, factor, doubt = len(fit.all_stages) - 1, factor[..., :1], doubt[..., :1]
+        parts = [
+            [own, *[rest] * others] for own, rest in ((change, 0.0), (factor, 1.0), (doubt, 0.0))
+        ]
+        if fit.average is not None and fit.average.jacobian is not None:
+            moved = np.vecdot(fit.average.jacobian[..., : change.shape[-1]], change[:, :, None])
+            parts = [[*part, own] for part, own in zip(parts, (moved, factor, doubt), strict=True)]
+        return Correction(*parts)
 
     def _on(self, rows: Rows) -> SystemProblem:
         return SystemProblem(

@@ -70,17 +70,18 @@ def _in_column(
     by_coefs = average.jacobian[..., : system.sizes[0]]
     parts = [_loadings([by_first[:, :, 0], by_coefs @ by_first[:, :, 0] + directly], first, rows)]
     for place, sign in enumerate((-1, 1) * system.scaled):
-        gradient, fit = (
-            sign * by_first[:, :, 1],
-            xp.take_items(stages[2].score_jacobian, (0, place)),
-        )
+        # The spread takes only the mean of the quartiles' effects.
+        total = by_first[:, :, 1, : rows.groups.counts[0]].sum(axis=-1, keepdims=True)
+        gradient = sign * total * rows.groups.sums(rows.weight / rows.weight.sum())
+        fit = xp.take_items(stages[2].score_jacobian, (0, place))
         parts.append(_loadings([gradient, by_coefs @ gradient], fit, rows))
     return ThroughEffects(*map(list, zip(*parts, strict=True)))
 
 
 def _loadings(gradients: list[Array], fit: ScoreJacobian, rows: Row) -> list[Loadings]:
     assert fit.levels is not None
-    xp, groups, (column_effects, _, densities) = namespace(rows), rows.groups, fit.levels
+    xp, groups, densities = namespace(rows), rows.groups, fit.densities
+    column_effects = fit.levels.column_effects
     solve = effects_solver(groups, with_faint_rows(densities, rows.weight))
 
     def pseudo_inverse(gradient: Array) -> Array:

@@ -20,16 +20,18 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxqr._estimators.regression import score_products, scores_from_sides
 from jaxqr._estimators.triangular.first_stage_effects import Loadings
+from jaxqr._estimators.triangular.linear_effects import unit_shift
 from jaxqr._estimators.triangular.linear_system import LinearSystem
 from jaxqr._estimators.triangular.recursive import SystemFit, SystemProblem
 from jaxqr._estimators.triangular.stage import QUARTILES, Stage
 from jaxqr._estimators.triangular.system import Average, Row, Step, join
 from jaxqr._inference.influence import Influence
-from jaxqr._runtime.arrays import namespace, on_host
+from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import each
 from jaxqr._runtime.staging import staged
-from jaxqr._solver.linalg import cross_products, triangular_factor
+from jaxqr._solver.linalg import triangular_factor
 
 
 class _Scores(NamedTuple):
@@ -38,10 +40,11 @@ class _Scores(NamedTuple):
     Xt: Array
     below: Array
     basic: Array
+    basic_score: Array
 
     def values(self, taus: Array) -> Array:
-        """The `symmetric_score` of each row in the fits at `taus`: (..., tau, row)."""
-        return taus[:, None] - self.below - self.basic * taus.dtype.type(0.5)
+        """The score of each row in the fits at `taus`: (..., tau, row)."""
+        return scores_from_sides(taus, *self[1:])
 
     def influence(self, scores: Array, loadings: Array) -> Array:
         """The rows' terms in `loadings @ score`: (column, tau, loading, row)."""
@@ -58,7 +61,9 @@ def stage_scores(step: Step, stage: Stage, rows: Row, numbers: Array) -> _Scores
         a.take(numbers // 8, -1, mode="clip") & bit > 0 for a in (jacobian.below, jacobian.basic)
     )
     Xt = jacobian.within(Xt, rows.groups)
-    return _Scores(Xt * stage.given.weight(step, rows)[..., None, None, :], *sides)
+    return _Scores(
+        Xt * stage.given.weight(step, rows)[..., None, None, :], *sides, jacobian.basic_score
+    )
 
 
 def _effect_loadings(stage: Stage, average: Average) -> tuple[Array, Array]:
@@ -88,6 +93,20 @@ def influence(problem: SystemProblem, fit: SystemFit, independent: bool) -> Infl
         (problem.rows, numbers),
         Partial(_influence, fit, _all_taus(problem, fit), total, independent),
     )
+
+
+def strength_influence(problem: SystemProblem, fit: SystemFit) -> Influence:
+    """That on the log strength of one first stage's instruments: at each tau2, and their mean."""
+    whole = influence(problem, fit, False)
+    return Influence(whole.rows, Partial(_on_strength, fit, whole.of_rows))
+
+
+def _on_strength(fit: SystemFit, of_rows: Any, block: tuple[Row, Array]) -> Array:
+    xp, (slope, jacobian, moves) = namespace(block), fit.relevance[0]
+    gradient = unit_shift(fit.grid.covariance, slope[0])[0][:, None] @ jacobian[0]
+    on = (gradient @ of_rows(block)[1]()[0])[:, 0]
+    known = moves[0] & xp.isfinite(slope[0]).all(axis=-1)
+    return xp.concatenate([on, xp.where(known[:, None], on, 0).sum(axis=0)[None] / known.sum()])
 
 
 def _all_taus(problem: SystemProblem, fit: SystemFit) -> tuple[Array, ...]:
@@ -206,23 +225,15 @@ def _column_variances(
         stage, (Xt, *sides) = fit.all_stages[index], first[index - 1]
         bread = xp.take_items(stage.score_jacobian.bread, (0, place))
         loadings.append(_on_white(stage, bread.loadings(gradient)))
-        parts.append(_Scores(Xt, *(s[place] for s in sides)).values(taus[index][place, None]) * Xt)
+        parts.append(
+            _Scores(Xt, *(s[place, None] for s in sides)).values(taus[index][place, None]) * Xt
+        )
     terms = system.centred_terms(fit.grid.first_coefs[column], average.mean_terms[0], rows)
     a, b = _on_white(outcome, by_score[0]), xp.concatenate([*loadings, average.loadings[0]], -1)
-    own, is_below, is_basic = _white_scores(Step(system, 0), outcome, rows)
+    own, *sides = _white_scores(Step(system, 0), outcome, rows)
     shared = xp.concatenate([*parts, terms])
 
-    # The score is tau - b, where b is 1 below the plane and 1/2 on it. Few rows lie between one
-    # quantile's plane and the next, so the sums of b over the rows are added up in steps.
-    tau, twice = taus[0][:, None, None], (2 * is_below + is_basic).view(xp.int8)
-    steps = xp.diff(twice, axis=0, prepend=xp.int8(0))
-    below = [
-        xp.cumsum(s, axis=0) / 2 for s in cross_products(own, steps, [(own, None), (shared, None)])
-    ]
-    near = is_basic.any(axis=0) if on_host(own) else slice(None)
-    (basic,) = cross_products(on_planes := own[:, near], is_basic[:, near], [(on_planes, None)])
-    squared = tau**2 * own.dot(own.T) + (1 - 2 * tau) * below[0] - basic / 4
-    crossed = tau * own.dot(shared.T) - below[1]
+    squared, crossed = score_products(own, shared, taus[0], *sides)
     return xp.sum(a @ squared * a, -1) + xp.sum(
         (2 * a @ crossed + b @ shared.dot(shared.T)) * b, -1
     )
@@ -244,7 +255,7 @@ def _white_scores(step: Step, stage: Stage, rows: Row) -> _Scores:
     sides = (
         xp.unpackbits(a[0], axis=-1, count=len(weights)) for a in (jacobian.below, jacobian.basic)
     )
-    return _Scores(white, *sides)
+    return _Scores(white, *sides, jacobian.basic_score[0])
 
 
 def _on_white(stage: Stage, loadings: Array) -> Array:

@@ -85,7 +85,7 @@ class _Moving(NamedTuple):
 
     def by_row(self, variables: Values, share: Array) -> Array:
         """Their means' slopes in the variable at each row, (moving, row)."""
-        return _where_counted(self.slopes or ((),), variables, share)[: len(self.slopes)] * share
+        return where_counted(self.slopes or ((),), variables, share)[: len(self.slopes)] * share
 
 
 class EffectTerms(NamedTuple):
@@ -106,7 +106,7 @@ class EffectTerms(NamedTuple):
 
     def at(self, variables: Values, share: Array) -> Array:
         """The terms, with the axes (..., term, row)."""
-        return _where_counted(self.terms, variables, share)
+        return where_counted(self.terms, variables, share)
 
     def means(self, variables: Values, share: Array, first: Array | None) -> Means:
         """The means in one grid column; given the `first` stage's design, their Jacobian too."""
@@ -114,7 +114,7 @@ class EffectTerms(NamedTuple):
         if first is not None:
             jacobians = [own.by_row(variables, share).dot(first.T) for own in self.moving]
         # A logarithm has a finite slope even where it has no value.
-        values = _where_counted(self.functions, variables, share) if self.functions else share[:0]
+        values = where_counted(self.functions, variables, share) if self.functions else share[:0]
         return Means(self.at(variables, share).dot(share), jacobians, xp.isfinite(values).all())
 
     def average(self, grid: Grid, means: Means) -> Average:
@@ -160,7 +160,7 @@ class EffectTerms(NamedTuple):
         return Average(effects, (defined | ~fitted).all(axis=1), jacobian, loadings, means.terms)
 
 
-def _where_counted(columns: tuple[Polynomial, ...], variables: Values, share: Array) -> Array:
+def where_counted(columns: tuple[Polynomial, ...], variables: Values, share: Array) -> Array:
     """`evaluate`, with zero for a value that is not finite at a row that is not averaged."""
     xp, values = namespace(variables), evaluate(columns, variables)
     if on_host(share) and share.all():

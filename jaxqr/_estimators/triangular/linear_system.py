@@ -74,10 +74,11 @@ class LinearSystem(System):
         return evaluate(self.columns[1], _variables(rows))
 
     def spread_coefs(self, quartiles: Array, effects: Array, rows: Row) -> Array:
-        """gamma, the floor, `Values.centres` and the spread's fixed effects: (1, 2 m + 2 + L).
+        """gamma, the floor, `Values.centres` and the mean of the spread's effects: (1, 2 m + 3).
 
         `quartiles` is (1, 2, m), and their `effects` are (1, 2, L). The floor and the centres have
-        no influence, since they matter only at the rows on the floor.
+        no influence, since they matter only at the rows on the floor. The levels shift `d` and
+        leave its spread, since a level's own would be mostly noise.
         """
         return _spread_coefs(Step(self, 1), quartiles, effects, rows)
 
@@ -91,14 +92,12 @@ class LinearSystem(System):
         effects = first_coefs[..., first_coefs.shape[-1] - groups.size :]
         return groups.added(self.split(first_coefs)[0] @ first, effects)
 
-    def with_spread(
-        self, variables: Values, first_coefs: Array, first: Array, groups: Groups
-    ) -> Values:
+    def with_spread(self, variables: Values, first_coefs: Array, first: Array) -> Values:
         """The variables with any spread, from the `first` stage's design, (m, n)."""
         if not self.scaled:
             return variables
         coefs, size = self.split(first_coefs)[1], len(first)
-        s = groups.added(coefs[:size] @ first, coefs[2 * size + 2 :][: groups.size])
+        s = coefs[:size] @ first + coefs[2 * size + 2]
         return variables._replace(s=s, least=coefs[size], centres=coefs[size + 1 :])
 
     def _with_shock(self, first_coefs: Array, rows: Row) -> Values:
@@ -106,7 +105,7 @@ class LinearSystem(System):
         if not (self.uses_control_variate or self.scaled):
             return _variables(rows)
         first = self.first_columns(rows)
-        variables = self.with_spread(_variables(rows), first_coefs, first, rows.groups)
+        variables = self.with_spread(_variables(rows), first_coefs, first)
         if not self.uses_control_variate:
             return variables
         own = first_coefs[0] if first_coefs.shape[:-1] == (1,) else first_coefs
@@ -165,7 +164,7 @@ class LinearSystem(System):
     def at_quantiles(self, first_coefs: Array, rows: Row, first: Array) -> Values:
         """The variables with `d` at its fitted quantile, in one grid column or in several."""
         variables = _variables(rows)._replace(d=self.fitted_first(first_coefs, first, rows.groups))
-        return self.with_spread(variables, first_coefs, first, rows.groups)
+        return self.with_spread(variables, first_coefs, first)
 
     def average(self, grid: Grid, rows: Row, with_jacobian: bool) -> Average:
         return (_linearised_effects if with_jacobian else _average_effects)(grid, rows)
@@ -199,12 +198,12 @@ def _spread_coefs(step: Step, quartiles: Array, effects: Array, rows: Row) -> Ar
     assert isinstance(system, LinearSystem)
     columns = xp.concatenate([rows.y[1][None], system.first_columns(rows)])
     gamma, centres = quartiles[0, 1] - quartiles[0, 0], xp.average(columns, 1, rows.weight)
-    by_level = effects[0, 1] - effects[0, 0]
-    mean = gamma @ centres[1:] + by_level @ rows.groups.sums(rows.weight) / rows.weight.sum()
+    of_levels = (effects[0, 1] - effects[0, 0]) @ rows.groups.sums(rows.weight) / rows.weight.sum()
+    mean = gamma @ centres[1:] + of_levels
     # Where ties make the quartiles equal, there is nothing to divide by.
     usable = mean > epsilon(mean) ** 0.5 * xp.average(abs(rows.y[1] - centres[0]), 0, rows.weight)
     least = xp.where(usable, _LEAST_DIVISOR * mean, xp.nan)
-    return xp.concatenate([gamma, least[None], centres, by_level])[None]
+    return xp.concatenate([gamma, least[None], centres, of_levels[None]])[None]
 
 
 def _average(grid: Grid, rows: Row, with_jacobian: bool) -> Average:
@@ -243,9 +242,7 @@ def _structural_quantiles(grid: Grid, rows: Row) -> Array:
             shift = unit_shift(grid.covariance, beta[-system.z_size :])[0]
             at = at._replace(z=at.z + shift[:, None] * (at.d - beta @ first))
             if system.scaled:
-                at = system.with_spread(
-                    at, first_coefs, evaluate(system.columns[1], at), rows.groups
-                )
+                at = system.with_spread(at, first_coefs, evaluate(system.columns[1], at))
                 at = at._replace(s=xp.where(at.s > at.least, at.s, xp.nan))
         return outcome @ evaluate(system.columns[0], at)
 

@@ -14,7 +14,7 @@ from jaxqr._estimators.triangular.polynomials import (
 )
 
 Model = Literal["location", "scale", "location-scale"]
-Control = Literal["residual", "scaled"]
+Control = Literal["rank", "residual", "scaled"]
 Part = TypeVar("Part")
 # Each column with its name, which two may share.
 Named = list[tuple[str, Polynomial]]

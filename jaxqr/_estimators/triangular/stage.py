@@ -282,10 +282,10 @@ def _score_jacobian(
     coefs: Array,
     nid_coefs: Array | None,
 ) -> ScoreJacobian:
-    generated = (
-        _generated_regressors(task, given.first_coefs, coefs) if len(given.first_coefs) else ()
-    )
-    return score_jacobian(rule, regression, task.taus, coefs, nid_coefs, *generated)
+    generated: Any = (), None
+    if len(given.first_coefs):
+        generated = _generated_regressors(task, given.first_coefs, coefs)
+    return score_jacobian(rule, regression, task.taus, coefs, nid_coefs, *generated, task.bandwidth)
 
 
 @staged

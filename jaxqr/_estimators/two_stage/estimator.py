@@ -9,6 +9,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxqr._estimators.estimator import Estimator, Rows, reweighted
+from jaxqr._estimators.panel_bias import exact_correction
 from jaxqr._estimators.two_stage.fit import TwoStageFit, TwoStageOptions, fit_two_stage
 from jaxqr._estimators.two_stage.influence import (
     TwoStageEstimates,
@@ -17,8 +18,10 @@ from jaxqr._estimators.two_stage.influence import (
     two_stage_influence,
     with_known_density,
 )
+from jaxqr._estimators.two_stage_least_squares import projected
 from jaxqr._inference.influence import Influence, Sampling
 from jaxqr._inference.resampling import Resampler
+from jaxqr._inference.short_panels import Correction, Panel
 
 
 @jax.tree_util.register_dataclass
@@ -53,6 +56,13 @@ class TwoStage(TwoStageOptions, Estimator):
         assert fit.reduced.score_jacobian is not None
         nearby = fit.reduced.score_jacobian.nearby[0]
         return TwoStageEstimates(nearby[:, None], nearby)
+
+    def panel_correction(self, rows: Rows, fit: TwoStageFit, panel: Panel) -> Correction:
+        """The second stage's residuals are q times those of `y` on the fitted columns."""
+        own = rows._replace(x=projected(rows).exogenous.T, d=rows.d[:, :0], z=rows.z[:, :0])
+        change, *others, _ = exact_correction(own, self.taus, panel)
+        parts = zip((change * fit.q[:, None], *others), (0.0, 1.0, 0.0), strict=True)
+        return Correction(*(TwoStageEstimates(*pair) for pair in parts))
 
     def resampler(self, rows: Rows, sampling: Sampling, fit: TwoStageFit) -> Resampler:
         # The choice of q has no effect on the limit, and a draw should not pay for it.

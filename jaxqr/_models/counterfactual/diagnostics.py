@@ -13,8 +13,8 @@ from jaxqr._inference.order_statistics import effective_rows
 from jaxqr._models.counterfactual import first_stage
 from jaxqr._models.counterfactual.scenarios import Plan, at_quantiles
 from jaxqr._models.counterfactual.ties import pool_rounding
-from jaxqr._models.driver import Estimation
-from jaxqr._models.short_panels import bias_warnings
+from jaxqr._models.driver import bias_warnings
+from jaxqr._models.estimation import Estimation
 from jaxqr._results.table import Table
 
 _LARGE_GAP = 0.02  # in probability, beyond two standard errors of the observed share
@@ -53,7 +53,7 @@ def short_panel_warnings(
     fitted: Estimation[Any, Any], tabulate: Callable[[Any], Table]
 ) -> Iterator[str]:
     """The pools rest on fits in the tails, whatever quantiles the user fitted."""
-    if not fitted.sample.fixed_effects:
+    if not fitted.sample.fixed_effects or fitted.options.bias_correction == "auto":
         return
     options = replace(fitted.options.without_refits, bias_correction=fitted.options.bias_correction)
     options = replace(options, time=fitted.options.time)

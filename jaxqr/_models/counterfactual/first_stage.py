@@ -11,7 +11,7 @@ from jaxqr._estimators.counterfactual.triangular import TriangularPooled
 from jaxqr._estimators.triangular.estimator import TriangularSystem
 from jaxqr._models.counterfactual.scenarios import Plan
 from jaxqr._models.counterfactual.support import MANY_OUTSIDE, outside_range
-from jaxqr._models.driver import Estimation
+from jaxqr._models.estimation import Estimation
 from jaxqr._models.first_stage import strength
 
 _OTHER_SIZE = 0.25  # of a policy's mean change, beyond three of its standard errors
@@ -21,19 +21,24 @@ _CHECKED = np.array([0.1, 0.9])
 def weakness_warnings(fitted: Estimation[Any, Any]) -> Iterator[str]:
     """For the quantiles that the user's fit did not test."""
     plain = fitted.estimator
-    if not (isinstance(plain, TriangularSystem) and len(plain.taus) == 2):
+    # Fieller's intervals allow for a weak first stage.
+    if fitted.options.vcov == "auto" or not (
+        isinstance(plain, TriangularSystem) and len(plain.taus) == 2
+    ):
         return
     if max(min(plain.taus[1]), 1 - max(plain.taus[1])) <= _CHECKED[0] + 1e-9:
         return
     method = replace(plain.method, quartiles=False)
     few = replace(plain, taus=(np.array([0.5]), _CHECKED), method=method)
     found = strength(Estimation(few, fitted.design, fitted.options.without_refits), 1)
-    for text in found._replace(unidentified=np.zeros_like(found.unidentified)).warnings():
+    for text in found._replace(unidentified=np.zeros_like(found.unidentified)).warnings(
+        fitted.options
+    ):
         yield f"The policy rests on the first stage at all its quantiles. {text}"
 
 
 def cause_of_failures(estimation: Estimation[Any, Any]) -> str | None:
-    if not isinstance(estimation.estimator, TriangularPooled):
+    if type(estimation.estimator) is not TriangularPooled:
         return None
     fit = estimation.fit.fit
     flat = ~fit.relevance[0].moves & np.isfinite(fit.stages[1].solution.coef).all(axis=-1)

@@ -1,5 +1,6 @@
 """The distribution of the outcome under a policy, from any fit that can give it."""
 
+import re
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,8 +11,11 @@ import numpy as np
 
 from jaxqr._data.arguments import quantiles, quoted
 from jaxqr._data.policies import Policy, differing, sample_frame
+from jaxqr._data.row_order import RowOrder
 from jaxqr._data.warnings import FitWarning, warn
 from jaxqr._data.wording import argument
+from jaxqr._estimators.counterfactual.estimator import Pooled
+from jaxqr._estimators.counterfactual.linear import MMQRPooled
 from jaxqr._inference.order_statistics import order_statistics
 from jaxqr._models.counterfactual import diagnostics, first_stage, ties
 from jaxqr._models.counterfactual.result import TERMS, Counterfactual
@@ -19,7 +23,10 @@ from jaxqr._models.counterfactual.rules import check_exogenous
 from jaxqr._models.counterfactual.scenarios import plan_for
 from jaxqr._models.counterfactual.support import outside_range, support_warnings
 from jaxqr._models.counterfactual.targeting import targeting_warnings
-from jaxqr._models.driver import Estimation
+from jaxqr._models.driver import facts_of
+from jaxqr._models.estimation import Estimation
+from jaxqr._models.options import Options
+from jaxqr._models.split_panel import halves, panel_of
 from jaxqr._results.facts import Facts
 from jaxqr._results.table import Table
 from jaxqr._runtime.placement import Placement
@@ -59,11 +66,14 @@ def counterfactual(model: Model, policy: Any, tau: Any, baseline: Any) -> Counte
     changes = (differing(ends[0][name], ends[1][name]) for name in names)
     differ = reduce(np.logical_or, changes, np.zeros(len(frame), bool))
     scenarios = before, after if differ.any() else before
-    pooled = plan.kind(plan.plain, taus, scenarios, differ, plan.grid)
+    pooled = plan.kind(plan.plain, taus, scenarios, differ, plan.grid, old is None)
+    pooled, options, lines = _corrected(pooled, fitted)
 
-    estimation = Estimation(pooled, design, fitted.options)
+    estimation = Estimation(pooled, design, options)
     found = [] if weak else [*first_stage.weakness_warnings(fitted)]
-    table = estimation.table(pooled.quantiles, TERMS, estimation.positions)
+    table = estimation.table(
+        pooled.quantiles, TERMS, estimation.positions, like=_terms_of(names, design)
+    )
     table = table.marked(weak or bool(found))
     rows: Any = design.rows
     found += diagnostics.grid_warnings(estimation, plan)
@@ -76,21 +86,49 @@ def counterfactual(model: Model, policy: Any, tau: Any, baseline: Any) -> Counte
     found += diagnostics.short_panel_warnings(fitted, tabulate)
     if not differ.any():
         found.append("The policy and the baseline are the same, so the effect is zero.")
-    lines = [_line(own) for own in policies]
+    lines += [_line(own) for own in policies]
     shown = table if differ.any() else table.take([0, 1])
-    own_facts = estimation.facts("Counterfactual quantiles", shown, lines, found)
+    own_facts = facts_of(estimation, "Counterfactual quantiles", shown, lines, found)
     warn(text for text in own_facts.warnings if text not in facts.warnings)
     everything = tuple(dict.fromkeys([*own_facts.warnings, *facts.warnings]))
     observed = order_statistics(rows.y, rows.share, pooled.taus) if old is None else None
     return Counterfactual(table, replace(own_facts, warnings=everything), observed)
 
 
+def _corrected(pooled: Pooled, fitted: Estimation[Any, Any]) -> tuple[Pooled, Options, list[str]]:
+    """The pools with the fit's bias correction, the options that are left, and a line to say so."""
+    sample, options = fitted.sample, fitted.options
+    if sample.fixed_effects and options.bias_correction == "auto":
+        panel = panel_of(sample, RowOrder(sample.placement))
+        return (
+            replace(pooled, panel=panel),
+            options,
+            ["Bias correction: for short panels, where needed"],
+        )
+    if options.bias_correction == "jackknife" and isinstance(pooled, MMQRPooled):
+        left = replace(options, bias_correction="auto")
+        return (
+            replace(pooled, later=halves(sample)),
+            left,
+            ["Bias correction: split-panel jackknife"],
+        )
+    return pooled, options, []
+
+
+def _terms_of(columns: list[str], design: Any) -> list[str]:
+    """The terms whose names hold one of these columns, and the endogenous ones."""
+    pattern = "|".join(rf"(?<!\w){re.escape(str(name))}(?!\w)" for name in columns)
+    return [
+        term for term in design.controls if columns and re.search(pattern, term)
+    ] + design.endogenous
+
+
 def _check_levels_stay(policy: Policy, fitted: Estimation[Any, Any]) -> None:
     absorbed = {name for own in fitted.sample.fixed_effects.sets for name in own.columns}
-    if fitted.options.bias_correction and (moved := absorbed & set(policy.changed)):
+    if fitted.options.bias_correction == "jackknife" and (moved := absorbed & set(policy.changed)):
         raise ValueError(
             f"{policy.name} moves rows to other levels of {quoted(sorted(moved))}, which a half of "
-            f"the panel may lack. Fit without {argument('bias_correction')}."
+            f"the panel may lack. Fit without {argument('bias_correction', 'jackknife')}."
         )
 
 

@@ -19,8 +19,10 @@ from jaxqr._estimators.counterfactual.triangular import Exogenous, TriangularPoo
 from jaxqr._estimators.ivqr.estimator import IVQR
 from jaxqr._estimators.mmqr.estimator import MMQR
 from jaxqr._estimators.triangular.estimator import TriangularSystem
+from jaxqr._families.structural.rank_estimator import RankControl
 from jaxqr._models.counterfactual import rules
-from jaxqr._models.driver import Estimation
+from jaxqr._models.estimation import Estimation
+from jaxqr._policies.rank_pool import RankPooled
 from jaxqr._solver.groups import Groups
 
 # The usual and the largest number of quantiles along an axis.
@@ -62,8 +64,9 @@ def plan_for(estimation: Estimation[Any, Any], taus: np.ndarray) -> Plan:
         return plan(linear.IVQRPooled, grid(_SEARCHED))
     if isinstance(plain, TriangularSystem) and design.structure is None:
         return plan(linear.QuantilePooled, grid(_ONE_AXIS))
-    if isinstance(plain, TriangularSystem) and design.system.uses_control_variate:
-        return plan(TriangularPooled, grid(_TWO_AXES, _OUTERMOST), _exogenous)
+    if isinstance(plain, TriangularSystem | RankControl) and design.system.uses_control_variate:
+        kind = RankPooled if isinstance(plain, RankControl) else TriangularPooled
+        return plan(kind, grid(_TWO_AXES, _OUTERMOST), _exogenous)
     raise ValueError(
         "This estimator gives effects, and not the whole distribution that a policy needs. Use "
         f"{command('control_variate')} or ivqr."
@@ -76,6 +79,8 @@ def at_quantiles(estimation: Estimation[Any, Any], taus: np.ndarray) -> Any:
     if isinstance(plain, TriangularSystem):
         method = replace(plain.method, quartiles=False)
         return replace(plain, taus=(taus,) * len(plain.taus), method=method)
+    if isinstance(plain, RankControl):
+        return replace(plain, taus=(taus, taus))
     if isinstance(plain, IVQR):
         return _ivqr_at(plain, taus, estimation.design)
     return replace(plain, taus=taus)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxqr._data.warnings import where
 from jaxqr._data.wording import argument
-from jaxqr._models.driver import Estimation
+from jaxqr._models.estimation import Estimation
 from jaxqr._results.table import Table
 from jaxqr._solver.robust import residual_resolution
 

@@ -32,14 +32,14 @@ def ivqr(
     norm: ArrayLike | None = None,
     weights: str | None = None,
     cluster: Cluster = None,
-    vcov: Vcov = "robust",
-    density: Density = "silverman",
+    vcov: Vcov = "auto",
+    density: Density | None = None,
     time: str | None = None,
     lags: int | None = None,
     draws: int | None = None,
     seed: int = 0,
     optimal_weights: bool = False,
-    bias_correction: BiasCorrection = None,
+    bias_correction: BiasCorrection = "auto",
 ) -> IVQRResult:
     """Instrumental variable quantile regression (Chernozhukov and Hansen).
 

@@ -10,7 +10,7 @@ from jaxqr._data.wording import argument, by_interface
 from jaxqr._estimators.first_stages import fit_first_stage, outcomes_of
 from jaxqr._estimators.ivqr.estimator import IVQR
 from jaxqr._estimators.ivqr.search import misses
-from jaxqr._models.driver import Estimation
+from jaxqr._models.estimation import Estimation
 from jaxqr._models.linear_iv import LinearIVReport
 from jaxqr._results.facts import Facts
 from jaxqr._results.summary import span
@@ -31,8 +31,7 @@ def ivqr_report(estimation: IVQREstimation) -> tuple[LinearIVReport, Facts]:
     else:
         method = f"inverse, on a grid of {len(ivqr.grid):,}"
     method += f"; {'projected' if ivqr.project else 'raw'} instruments"
-    warnings, ties = _warnings(estimation, report), fit.linearisation.assessment.ties
-    return report, report.facts("IV quantile regression", method, warnings, ties)
+    return report, report.facts("IV quantile regression", method, _warnings(estimation, report))
 
 
 def _warnings(estimation: IVQREstimation, report: LinearIVReport) -> Iterator[str]:

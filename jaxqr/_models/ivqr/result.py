@@ -13,7 +13,7 @@ from jaxqr._data.design import LinearDesign
 from jaxqr._data.systems.from_formula import as_system
 from jaxqr._data.warnings import warn, where
 from jaxqr._estimators.two_stage_least_squares import two_stage_least_squares
-from jaxqr._models.driver import Estimation
+from jaxqr._models.estimation import Estimation
 from jaxqr._models.few_clusters import sandwich_only_warnings
 from jaxqr._models.ivqr.confidence_set import (
     ConfidenceSet,
@@ -65,6 +65,11 @@ class IVQRResult(LinearIVResult):
     @property
     def _design(self) -> LinearDesign:
         return self._estimation.design
+
+    @property
+    def _df(self) -> float:
+        """Those of the instruments' test, from the clusters or lags."""
+        return float(self._table.select(self._endogenous, {}).joint.arrays()["df"].min())
 
     @cached_property
     def _least_squares(self) -> np.ndarray:
@@ -129,7 +134,7 @@ class IVQRResult(LinearIVResult):
             warn([f"The test is NaN at {cells}: the residuals give no density there."])
         warn(sandwich_only_warnings(self._design.sample, self._estimation.options))
         df = len(self._design.instruments)
-        p_value = p_value_of_wald(wald, df, self._table.joint.df)
+        p_value = p_value_of_wald(wald, df, self._df)
         return pd.DataFrame({"tau": taus, "statistic": wald, "df": df, "p_value": p_value})
 
     def confidence_set(self, level: float = 0.95) -> pd.DataFrame:
@@ -177,7 +182,7 @@ class IVQRResult(LinearIVResult):
 
     def _critical(self, level: float) -> float:
         level = confidence_level(level)
-        return float(critical_wald(1 - level, len(self._design.instruments), self._table.joint.df))
+        return float(critical_wald(1 - level, len(self._design.instruments), self._df))
 
     def _wald(self, taus: np.ndarray, effects: np.ndarray) -> np.ndarray:
         return wald_statistics(self._estimation, taus, effects[:, None])

@@ -29,13 +29,13 @@ def mmqr(
     influence: InfluenceForm = "exact",
     weights: str | None = None,
     cluster: Cluster = None,
-    vcov: Vcov | Literal["gls"] = "robust",
+    vcov: Vcov | Literal["gls"] = "auto",
     density: Density = "nid",
     time: str | None = None,
     lags: int | None = None,
     draws: int | None = None,
     seed: int = 0,
-    bias_correction: BiasCorrection = None,
+    bias_correction: BiasCorrection = "auto",
 ) -> MMQRResult:
     """Quantiles via moments (Machado and Santos Silva), with fixed effects or instruments.
 
@@ -62,11 +62,12 @@ def mmqr(
     shared = weights, cluster, vcov, density, time, lags, draws, seed
     options = _OptionsWithGls(*shared, bias_correction=bias_correction)
     check_choice("influence", influence, get_args(InfluenceForm))
-    if bias_correction and vcov in ("gls", "iid"):
+    if bias_correction == "jackknife" and vcov in ("gls", "iid"):
         raise ValueError(
-            f"{argument('vcov', vcov)} leaves out the noise that {argument('bias_correction')} "
-            "adds. Leave one of them out."
+            f"{argument('vcov', vcov)} leaves out the noise that "
+            f"{argument('bias_correction', 'jackknife')} adds. Leave one of them out."
         )
+    check_choice("density", density, ["nid", "silverman", "ker"])
     rule = InfluenceRule(influence, density)
     taus = quantiles("tau", tau)
     parsed, sample = parse_for(formula, data, options.columns, with_bracket=None)

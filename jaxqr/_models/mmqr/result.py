@@ -10,13 +10,11 @@ from jaxqr._data.design import LinearDesign
 from jaxqr._data.wording import command
 from jaxqr._estimators.first_stages import fit_first_stage, outcomes_of
 from jaxqr._estimators.mmqr.estimator import MMQR
-from jaxqr._models.crossings import rearranging
-from jaxqr._models.driver import Estimation
+from jaxqr._models.driver import bound_warnings, facts_of
+from jaxqr._models.estimation import Estimation
 from jaxqr._models.first_stage import Strength, f_statistics
 from jaxqr._models.instrumented import Instrumented
 from jaxqr._models.linear_iv import first_stage_line, linear_strengths
-from jaxqr._models.short_panels import bias_warnings
-from jaxqr._models.tails import tail_warnings
 from jaxqr._results.estimates import Estimates, Paths
 from jaxqr._results.facts import Facts
 from jaxqr._results.storage.results import STATISTICS, TABLE, TABLE_IF_SMALL, Field
@@ -24,6 +22,8 @@ from jaxqr._results.summary import Block, coefficients_text
 from jaxqr._results.table import Band, Table
 
 MMQREstimation = Estimation[MMQR, LinearDesign]
+
+_MANY = 0.1  # of the rows
 
 
 class MMQRResult(Instrumented, Paths):
@@ -151,23 +151,24 @@ def _facts(estimation: MMQREstimation, table: Table, strengths: list[Strength]) 
     design, rule = estimation.design, estimation.estimator.rule
     lines = [first_stage_line(strengths)] if strengths else []
     if alone := int(np.sum(estimation.fit.moments.weights[: len(design.rows.y)] == 0)):
+        lines += [f"Rows fitted perfectly, and so left out of q: {alone:,}"]
+    if count := _not_positive(estimation):
         lines += [
-            f"Rows fitted perfectly, as a level's only row is, and so left out of q: {alone:,}"
+            f"Rows at which the fitted scale is not positive, so that quantiles cross: {count:,}"
         ]
     title, warnings = (
         "Quantiles via moments",
-        [text for own in strengths for text in own.warnings()],
+        [text for own in strengths for text in own.warnings(estimation.options)],
     )
     if not any(own.unidentified.any() for own in strengths):
         warnings += _warnings(estimation, table)
     form = {} if strengths else {"influence": rule.form}
-    return estimation.facts(title, table, lines, warnings, density=rule.density, **form)
+    return facts_of(estimation, title, table, lines, warnings, density=rule.density, **form)
 
 
 def _warnings(estimation: MMQREstimation, table: Table) -> Iterator[str]:
     design, fit = estimation.design, estimation.fit.moments
-    rows, used = len(design.rows.y), fit.weights > 0
-    yield from tail_warnings(design.outcome, table.grid, design.sample, estimation.options, 1, None)
+    rows = len(design.rows.y)
     failed = np.isnan(fit.estimates.coef).any()
     if failed and design.endogenous:
         yield (
@@ -180,10 +181,15 @@ def _warnings(estimation: MMQREstimation, table: Table) -> Iterator[str]:
             "The estimates are NaN: the least-squares fits failed. Look for nearly collinear "
             "columns, or for fixed effects whose levels few rows link."
         )
-    if count := int(np.sum((fit.sigma <= 0) & used)):
+    if (count := _not_positive(estimation)) > (0 if estimation.estimator.gls else _MANY * rows):
         yield (
             f"The fitted scale is zero or negative at {count:,} of {rows:,} rows, which are kept. "
-            "The fitted quantiles cross there, and GLS standard errors can be far too large. "
-            + rearranging()
+            "The error's quantiles are then in doubt, and GLS standard errors can be far too large. "
+            "Transform the outcome or a skewed regressor, or add terms."
         )
-    yield from bias_warnings(estimation, table)
+    yield from bound_warnings(estimation, table)
+
+
+def _not_positive(estimation: MMQREstimation) -> int:
+    fit = estimation.fit.moments
+    return int(np.sum((fit.sigma <= 0) & (fit.weights > 0)))

@@ -17,6 +17,7 @@ from jaxqr._inference.density import Density
 from jaxqr._models.driver import estimate
 from jaxqr._models.options import BiasCorrection, Cluster, Options, Vcov
 from jaxqr._models.result import DECILES
+from jaxqr._models.structural.rank import RankResult, rank_estimator
 from jaxqr._models.structural.result import StructuralResult
 from jaxqr._models.structural.spread import has_spread_test
 from jaxqr._models.systems import system_estimator
@@ -29,11 +30,11 @@ def control_variate(
     tau2: ArrayLike = DECILES,
     *,
     model: Model | None = None,
-    control: Control = "residual",
+    control: Control = "rank",
     weights: str | None = None,
     cluster: Cluster = None,
-    vcov: Vcov = "robust",
-    density: Density = "silverman",
+    vcov: Vcov = "auto",
+    density: Density | None = None,
     time: str | None = None,
     lags: int | None = None,
     draws: int | None = None,
@@ -41,23 +42,24 @@ def control_variate(
     optimal_weights: bool = False,
     average_weights: str | None = None,
     instruments: str | Sequence[str] | None = None,
-    bias_correction: BiasCorrection = None,
+    bias_correction: BiasCorrection = "auto",
     **further_taus: ArrayLike,
 ) -> StructuralResult:
-    """Structural quantile effects, with the first stage's residual as a control function.
+    """Structural quantile effects, with the first stage's shock as a control function.
 
     The standard errors cover every stage. Arguments not listed here are those of `quantreg`.
 
     Args:
-        formula: As in "y ~ x + [d ~ z]": `d` is endogenous and continuous, `z` its instrument.
+        formula: As in "y ~ x + [d ~ z]": `d` is endogenous and not binary, `z` its instrument.
             Fixed effects after a '|' enter both stages.
             Or a list of two or more `Equation`s, the outcome's first.
         tau1: Quantiles of the outcome's own shock.
         tau2: Quantiles of the endogenous variable's shock.
         model: For a formula, whether the shocks shift the outcome ("location"), enter in
             proportion to `d` ("scale"), or both ("location-scale", the default).
-        control: For a formula, whether the first stage's shock is its "residual"; or that over its
-            fitted interquartile range ("scaled"), for when the spread of `d` moves with `x` or `z`.
+        control: For a formula, what stands for the first stage's shock. The "rank" of `d` given `x`
+            and `z` lets them move its spread and its shape. Ma and Koenker's "residual" lets them
+            only shift `d`, and the residual "scaled" by its interquartile range shift and scale it.
         average_weights: The column by which, times `weights`, the rows' effects are averaged.
         instruments: For equations, the instruments' columns; by default those that the outcome's
             function does not read.
@@ -87,11 +89,11 @@ def average_derivative(
     tau2: ArrayLike = DECILES,
     *,
     model: Model | None = None,
-    control: Control = "residual",
+    control: Control = "rank",
     weights: str | None = None,
     cluster: Cluster = None,
-    vcov: Vcov = "robust",
-    density: Density = "silverman",
+    vcov: Vcov = "auto",
+    density: Density | None = None,
     time: str | None = None,
     lags: int | None = None,
     draws: int | None = None,
@@ -99,14 +101,14 @@ def average_derivative(
     optimal_weights: bool = False,
     average_weights: str | None = None,
     instruments: str | Sequence[str] | None = None,
-    bias_correction: BiasCorrection = None,
+    bias_correction: BiasCorrection = "auto",
     **further_taus: ArrayLike,
 ) -> StructuralResult:
     """Structural quantile effects, by Chesher's derivatives averaged over the rows.
 
     It assumes less than `control_variate`, whose arguments it takes. Its equations
     are hybrids, which read the instruments in place of control variates, so `instruments` must
-    name them. It takes fixed effects only with `model="location"`.
+    name them.
 
     Examples:
         >>> import jaxqr
@@ -149,9 +151,9 @@ def _structural(
     if model is None:
         design = from_equations(formula, data, options.columns, effect_rule, instruments)
     else:
-        design = structural_design(
-            formula, data, options.columns, model, control == "scaled", effect_rule
-        )
+        design = structural_design(formula, data, options.columns, model, control, effect_rule)
+    if design.rank is not None:
+        return estimate(rank_estimator(design, grid, options), design, options, RankResult)
     estimator = system_estimator(design, grid, options, quartiles=has_spread_test(design))
     return estimate(estimator, design, options, StructuralResult)
 
@@ -165,7 +167,7 @@ def _check_equations(equations: Any, model: Model | None, control: Control) -> N
         )
     if model is not None:
         raise ValueError("Equations say for themselves how the shocks enter. Leave model out.")
-    if control != "residual":
+    if control == "scaled":
         raise ValueError(
             "Equations say for themselves what the shock is. Leave control out, and give the first "
             "stage's Equation a control; or for a hybrid, divide its terms by the spread."

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxqr._data.systems.design import Structure, SystemDesign
 from jaxqr._models import diagnostics
+from jaxqr._models.driver import bound_warnings, facts_of
 from jaxqr._models.first_stage import Strength, strength
 from jaxqr._models.quantreg import QuantileResult
-from jaxqr._models.short_panels import bias_warnings
 from jaxqr._models.structural.spread import Spread
 from jaxqr._models.systems import (
     SystemEstimation,
@@ -47,10 +47,10 @@ class StructuralReport:
             else np.False_
             for index in range(count)
         ]
-        title, density = "Weighted average derivative", estimation.options.density
+        title, density = "Weighted average derivative", estimation.options.rule.kind
         title = "Control variate" if carried else title
-        self.facts = estimation.facts(
-            title, self.table, self.spread.lines(), self._warnings(), density=density
+        self.facts = facts_of(
+            estimation, title, self.table, self.spread.lines(), self._warnings(), density=density
         )
 
     def _warnings(self) -> Iterator[str]:
@@ -58,14 +58,14 @@ class StructuralReport:
         for name, d in zip(design.endogenous, design.rows.d.T, strict=True):
             yield from diagnostics.few_values(name, d)
         for found in self.strengths:
-            yield from found.warnings()
+            yield from found.warnings(estimation.options)
         yield from self.spread.warnings()
         grid, defined = first_stage_grid(self.table), estimation.fit.average.defined
         yield from diagnostics.undefined_terms(grid, over_grid(grid, ~defined[None]))
         for index, names in enumerate(design.equations):
             name = f"The fit of {names.outcome!r}"
             yield from equation_warnings(estimation, index, name, self._spoilt[index])
-        yield from bias_warnings(estimation, self.table)
+        yield from bound_warnings(estimation, self.table)
 
     def stages(self) -> dict[str, Estimates]:
         """Each equation's own result, by the name of its left-hand side."""

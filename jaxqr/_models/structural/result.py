@@ -16,7 +16,7 @@ from jaxqr._data.warnings import warn, where
 from jaxqr._estimators.triangular.average_derivative import OVERIDENTIFICATION
 from jaxqr._estimators.triangular.estimator import by_equation
 from jaxqr._estimators.triangular.system import Grid, join
-from jaxqr._models.driver import Estimation
+from jaxqr._models.estimation import Estimation
 from jaxqr._models.first_stage import f_statistics
 from jaxqr._models.instrumented import Instrumented
 from jaxqr._models.quantreg import QuantileResult
@@ -120,10 +120,10 @@ class StructuralResult(Instrumented):
         outcome, first = self._behind_cells(estimation.positions)
         # A hybrid's instruments are moved until the first stages give the row's own `d`.
         others = [] if system.uses_control_variate else [first[:, None]]
-        source = estimation.joint_source() if others else estimation.source
+        source = estimation.widened(estimation.joint_source()) if others else estimation.source
         if others and system.scaled:
             # Each refit centres the columns anew, so its coefficients do not suit this fit's.
-            source = estimation.sandwich()
+            source = estimation.widened(estimation.sandwich())
             others.append(estimation.positions[2].reshape(1, 1, -1))
         parts = (np.broadcast_to(a, (*outcome.shape[:2], a.shape[2])) for a in (outcome, *others))
         positions = over_grid(self._table.grid, np.concatenate(list(parts), axis=2))
@@ -262,8 +262,8 @@ class StructuralResult(Instrumented):
     def test_first_stage_spread(self) -> HypothesisTest:
         """Test that the first stage's slopes are the same at its two quartiles.
 
-        If they differ, its spread moves and the plain residual is not the shock, so use
-        `control="scaled"`. Every fit runs this test. In a system it is that of the last equation.
+        If they differ, its spread moves, and `control="residual"` is biased. In a system it is the
+        test of the last equation.
 
         Examples:
             >>> import jaxqr
@@ -297,7 +297,7 @@ class StructuralResult(Instrumented):
     @cached_property
     def _shock_slopes(self) -> Table:
         lost = np.isnan(self._table.estimate[..., 0])
-        return effects_table(self._estimation, self._structure.shocks, lost)
+        return effects_table(self._estimation, self._structure.shocks, lost)._replace(ratio=None)
 
     def test_specification(self, other: "StructuralResult") -> HypothesisTest:
         """Test that another estimator, on the same rows, grid and options, has the same effects.
@@ -315,7 +315,7 @@ class StructuralResult(Instrumented):
         names = self._endogenous
         _check_comparable(self, other, names)
         ours, theirs = self._table.select(names, {}), other._table.select(names, {})
-        gap = difference(ours, theirs, ours.joint.source, theirs.joint.source)
+        gap = difference(ours, theirs, *(fit._estimation.joint_source() for fit in (self, other)))
         return hypotheses.all_zero("both fits have the same effect in every cell", gap)
 
     def test_overidentification(self) -> HypothesisTest:
@@ -328,22 +328,27 @@ class StructuralResult(Instrumented):
             >>> fit.test_overidentification().df
             1
         """
-        design, options = self._estimation.design, self._estimation.options
+        design = self._estimation.design
         instruments, df = design.instruments, len(design.instruments) - len(design.endogenous)
         if df == 0:
             raise ValueError("The test needs more instruments than endogenous variables. Add one.")
+        with in_float64():
+            table = self._overidentifying()._replace(ratio=None)
+        hypothesis = f"{', '.join(instruments)}: the same effect in every cell"
+        return hypotheses.all_zero(hypothesis, table, df)
+
+    def _overidentifying(self) -> Table:
+        """What is zero in every cell if the instruments agree."""
+        design, options = self._estimation.design, self._estimation.options
+        positions = {name: index for index, name in enumerate(design.instruments)}
         if design.system.uses_control_variate:
             if self._structure.as_hybrid is None:
                 raise ValueError("This test needs hybrids: fit by average_derivative.")
-            with in_float64():
-                design = self._structure.as_hybrid()
+            design = self._structure.as_hybrid()
         design = replace(design, system=design.system.with_effect_rule(OVERIDENTIFICATION))
         estimator = system_estimator(design, self._table.grid.values(), options)
-        positions = {name: index for index, name in enumerate(instruments)}
         lost = np.isnan(self._table.estimate[..., 0])
-        table = effects_table(Estimation(estimator, design, options), positions, lost)
-        hypothesis = f"{', '.join(instruments)}: the same effect in every cell"
-        return hypotheses.all_zero(hypothesis, table, df)
+        return effects_table(Estimation(estimator, design, options), positions, lost)
 
     def plot(
         self,
@@ -393,12 +398,17 @@ def _check_comparable(fit: StructuralResult, other: Any, names: list[str]) -> No
     def basis(result: StructuralResult) -> list[Any]:
         rows, sample = result._estimation.design.rows, result._estimation.sample
         variables = rows.y, rows.d, rows.weight, rows.share
-        clusters = (way.codes for way in sample.clusters)
+        clusters = (way.codes for way in result._estimation.clustered.clusters)
         return [*variables, *clusters, sample.time_order, *result._table.grid.values()]
 
     def covariance_options(result: StructuralResult) -> tuple[Any, ...]:
         options = result._estimation.options
-        return options.vcov, options.lag_count(result.nobs), options.draw_count, options.seed
+        return (
+            options.vcov,
+            options.lag_count(result._estimation.sample),
+            options.draw_count,
+            options.seed,
+        )
 
     if not (
         isinstance(other, StructuralResult)

@@ -16,6 +16,7 @@ from jaxqr._models.degrees_of_freedom import sampling_df
 from jaxqr._models.systems import SystemEstimation
 from jaxqr._results import hypotheses
 from jaxqr._results.hypotheses import HypothesisTest, p_text
+from jaxqr._results.table import Table
 
 _GRID = {"tau2": np.array(QUARTILES)}
 _SIGNIFICANCE = 0.05
@@ -29,6 +30,23 @@ def has_spread_test(design: SystemDesign) -> bool:
         return True
     last = system.equations[-1]
     return system.uses_control_variate and last.linear and last.control is None
+
+
+def spread_test(
+    estimation: SystemEstimation, quartiles: Table, constant: np.ndarray | None = None
+) -> HypothesisTest | None:
+    """That the last equation has the same slopes at both `quartiles`. A formula's `constant` is first."""
+    absorbed = bool(estimation.sample.fixed_effects)
+    if constant is None:
+        constant = (np.arange(len(quartiles.terms)) == 0) & (not absorbed)
+    slopes = np.flatnonzero(~constant & np.isfinite(quartiles.std_error).all(axis=0))
+    if not (constant.any() or absorbed) or not len(slopes):
+        return None
+    hypothesis = (
+        f"{estimation.design.equations[-1].outcome}: the same interquartile range at every row"
+    )
+    df = sampling_df(estimation.clustered, estimation.options)
+    return hypotheses.equal_at_two(hypothesis, quartiles.take(slopes), df)
 
 
 class Spread:
@@ -55,19 +73,11 @@ class Spread:
         estimation, design = self._estimation, self._estimation.design
         count, names = len(design.equations), design.equations[-1]
         table = estimation.table(_GRID, names.terms, estimation.positions[count][0])
-        absorbed = bool(design.sample.fixed_effects)
-        constant = (np.arange(len(names.terms)) == 0) & (not absorbed)
-        if isinstance(design.system, Equations):
-            inputs = estimation.put((names.start, np.zeros(0), by_equation(estimation.rows)))
-            constant = (
-                np.ptp(np.asarray(Step(design.system, count - 1).tangent(*inputs)[0]), 1) == 0
-            )
-        slopes = np.flatnonzero(~constant & np.isfinite(table.std_error).all(axis=0))
-        if not (constant.any() or absorbed) or not len(slopes):
-            return None
-        hypothesis = f"{self._name}: the same interquartile range at every row"
-        df = sampling_df(estimation.sample, estimation.options)
-        return hypotheses.equal_at_two(hypothesis, table.take(slopes), df)
+        if not isinstance(design.system, Equations):
+            return spread_test(estimation, table)
+        inputs = estimation.put((names.start, np.zeros(0), by_equation(estimation.rows)))
+        columns = np.asarray(Step(design.system, count - 1).tangent(*inputs)[0])
+        return spread_test(estimation, table, np.ptp(columns, 1) == 0)
 
     def lines(self) -> Iterator[str]:
         """For the summary."""
@@ -82,7 +92,7 @@ class Spread:
         if design.system.scaled:
             yield from self._scaled_warnings()
         elif self.test is not None and self.test.p_value < _SIGNIFICANCE:
-            cure = f"Use {argument('control', 'scaled')}."
+            cure = f"Use {argument('control', 'rank')}."
             if isinstance(design.system, Equations):
                 cure = (
                     f"Give its Equation a control; or with a formula, {cure[0].lower()}{cure[1:]}"
@@ -100,7 +110,7 @@ class Spread:
         if self._vanishes:
             yield (
                 f"The quartiles of {name!r} are equal, so it has no spread to scale by, and the "
-                f"effects are NaN. Use {argument('control', 'residual')}, or jaxqr.ivqr."
+                f"effects are NaN. Use {argument('control', 'rank')}, or jaxqr.ivqr."
             )
         if self.floored > _MANY_FLOORED * rows:
             yield (

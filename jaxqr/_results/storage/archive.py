@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT, VERSION = "jaxqr result", 2
+FORMAT, VERSION = "jaxqr result", 3
 _DOCUMENT = "result.json"
 
 

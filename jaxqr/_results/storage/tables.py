@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxqr._results.fieller import Ratio
 from jaxqr._results.storage.archive import Reader, Writer, checked, texts
 from jaxqr._results.table import JointCovariance, Statistics, Table
 
 MOST_WHOLE = 1000  # estimates, whose covariance takes 4 MB
-_DEGREES = ("interval_df", "band_df")
+_DEGREES = ("covariance_df", "interval_df", "band_df")
 _FEW_TERMS = 4  # with no more, leaving out the blocks between terms saves little
 
 
@@ -59,8 +60,11 @@ def write_table(table: Table, file: Writer, full: bool) -> dict[str, Any]:
         "covariance": {k: file.array(_packed(table.covariance(at))) for k, at in groups.items()},
         "units": int(table.joint.units),
         "seed": int(table.joint.seed),
-        "df": float(table.joint.df) if math.isfinite(table.joint.df) else None,
-        **{key: file.array(table.joint.arrays()[key]) for key in _DEGREES},
+        **dict(
+            zip(_DEGREES, map(file.array, list(table.joint.arrays().values())[1:]), strict=True)
+        ),
+        "ratio": table.ratio
+        and dict(zip(Ratio._fields, map(file.array, table.ratio), strict=True)),
         "weak": None if table.weak is None else file.array(table.weak),
     }
 
@@ -81,14 +85,16 @@ def read_table(entry: dict[str, Any], file: Reader) -> Table:
         by_term = matrices("by_term", len(terms), cells)
         source = Blocks(by_term, matrices("by_cell", cells, len(terms)))
     units, seed = (checked(entry[name], int) for name in ("units", "seed"))
-    # Version 1 has none of the remaining keys.
+    # Version 1 has none of the remaining keys. Version 2 has one `df` in place of `covariance_df`.
     df = math.inf if entry.get("df") is None else checked(entry["df"], float)
-    degrees = (file.array(entry[key], shape) if key in entry else math.inf for key in _DEGREES)
+    pairs = zip(_DEGREES, (df, math.inf, math.inf), strict=True)
+    degrees = (file.array(entry[key], shape) if key in entry else absent for key, absent in pairs)
     weak = None if entry.get("weak") is None else file.array(entry["weak"], shape) != 0
-    joint = JointCovariance(
-        source, np.arange(estimate.size).reshape(shape), units, seed, df, *degrees
-    )
-    return Table(grid, terms, estimate, std_error, joint, weak)
+    ratio = None
+    if entry.get("ratio") is not None:
+        ratio = Ratio(*(file.array(entry["ratio"][key], shape) for key in Ratio._fields))
+    joint = JointCovariance(source, np.arange(estimate.size).reshape(shape), units, seed, *degrees)
+    return Table(grid, terms, estimate, std_error, joint, weak, ratio)
 
 
 def write_statistics(statistics: Statistics, file: Writer) -> dict[str, Any]:

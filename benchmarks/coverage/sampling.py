@@ -1,11 +1,11 @@
-"""Samples with a known truth, on which the textbook standard errors fall short.
+"""Clusters, serial rows, small samples and far tails.
 
-Each function gives a `Case` for a seed. The linear designs suit every estimator but MM-QR through
-the bracket, and MM-QR and plain quantile regression through an exogenous `d`.
+The designs suit the estimators with instruments through a bracket, and the others through an
+exogenous `d`.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,31 +13,7 @@ from scipy import stats
 from scipy.signal import lfilter
 
 import jaxqr
-
-ERRORS = {"normal": stats.norm(), "lognormal": stats.lognorm(1), "chi2": stats.chi2(3)}
-DECILES = np.arange(1, 10) / 10
-STRUCTURAL = (jaxqr.control_variate, jaxqr.average_derivative)
-
-
-class Case(NamedTuple):
-    """A call without its options, and each term's true value over its grid."""
-
-    fit: Callable[..., Any]
-    truth: dict[str, Any]
-
-
-def moving_spread(estimator: Any, mover: str, seed: int, rows: int = 4000) -> Case:
-    """The first stage's spread rises with "z", with "x", with "both" or with "neither"."""
-    rng, taus = np.random.default_rng([1, seed]), np.array([0.1, 0.5, 0.9])
-    (x, z), (own, shock) = rng.uniform(0, 2, (2, rows)), rng.normal(size=(2, rows))
-    spread = 0.3 + 0.6 * {"z": z, "x": x, "both": (x + z) / 2, "neither": 1}[mover]
-    d = 8 + 0.5 * x + 2 * z + spread * shock
-    y = x + 2 * d + (1 + 0.2 * d) * (own + 1.5 * shock)
-    data, normal = pd.DataFrame({"y": y, "d": d, "x": x, "z": z}), stats.norm.ppf(taus)
-    effect = 2 + 0.2 * (normal[:, None] + 1.5 * normal).ravel()
-    return Case(
-        lambda **o: estimator("y ~ x + [d ~ z]", data, taus, taus, **o), {"d": effect, "x": 1}
-    )
+from benchmarks.coverage.case import ALL, DECILES, ERRORS, STRUCTURAL, Case, Design
 
 
 def _linear(estimator: Any, normals: Any, errors: str, taus: Any, **columns: Any) -> Case:
@@ -74,7 +50,9 @@ def scaled_errors(errors: str, tau: float, seed: int, rows: int = 500) -> Case:
 def serial(estimator: Any, rows: int, seed: int) -> Case:
     """Every variable is AR(1), with a coefficient of 0.5."""
     noise = np.random.default_rng([7, rows, seed]).normal(size=(4, rows + 50))
-    return _linear(estimator, lfilter([0.75**0.5], [1, -0.5], noise)[:, 50:], "normal", DECILES)
+    normals = lfilter([0.75**0.5], [1, -0.5], noise)[:, 50:]
+    case = _linear(estimator, normals, "normal", DECILES, time=np.arange(rows))
+    return case._replace(fit=partial(case.fit, time="time"))
 
 
 def one_way(estimator: Any, count: int, growth: float, seed: int, rows: int = 600) -> Case:
@@ -110,3 +88,30 @@ def few_treated(treated: int, seed: int, count: int = 100) -> Case:
     return Case(
         lambda **o: jaxqr.quantreg("y ~ d", data, [0.5, 0.85], cluster="firm", **o), {"d": 1}
     )
+
+
+CLUSTERS: dict[str, Design] = {
+    **{f"quantreg, {g} unequal": partial(one_way, jaxqr.quantreg, g, 3) for g in (8, 15, 30, 60)},
+    **{f"quantreg, {g} equal": partial(one_way, jaxqr.quantreg, g, 0) for g in (30, 50, 60, 100)},
+    **{f"{e.__name__}, {g} unequal": partial(one_way, e, g, 3) for e in ALL[1:] for g in (8, 30)},
+    **{f"quantreg, {k} of 100 treated": partial(few_treated, k) for k in (6, 15)},
+    "quantreg, 40 by 10": partial(two_way, jaxqr.quantreg, 40, 10),
+    "quantreg, 60 by 60": partial(two_way, jaxqr.quantreg, 60, 60),
+    "control_variate, 30 by 20": partial(two_way, jaxqr.control_variate, 30, 20),
+    **{f"quantreg, a series of {n}": partial(serial, jaxqr.quantreg, n) for n in (300, 2000)},
+}
+SMALL: dict[str, Design] = {
+    "quantreg, lognormal": partial(independent, jaxqr.quantreg, 200, "lognormal", DECILES),
+    **{f"{e.__name__}, normal": partial(independent, e, 200, "normal", DECILES) for e in ALL},
+}
+TAILS: dict[str, Design] = {
+    **{
+        f"{e.__name__}, {errors}, {tau}": partial(independent, e, 500, errors, [tau])
+        for e, errors in [(jaxqr.quantreg, "chi2"), *((e, "lognormal") for e in ALL[:-1])]
+        for tau in (0.02, 0.98)
+    },
+    **{f"mmqr, lognormal, {tau}": partial(scaled_errors, "lognormal", tau) for tau in (0.02, 0.98)},
+    "quantreg, lognormal, 0.98, 100 rows": partial(
+        independent, jaxqr.quantreg, 100, "lognormal", [0.98]
+    ),
+}

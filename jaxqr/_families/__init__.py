@@ -1,0 +1,1 @@
+"""The families of estimators, a folder for each."""

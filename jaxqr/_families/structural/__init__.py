@@ -1,0 +1,1 @@
+"""Structural effects over the quantiles of two shocks."""

@@ -1,0 +1,189 @@
+"""Both stages under the rank control, and the effects at every pair of quantiles.
+
+The outcome's equation is fitted once for each tau1. At tau2 an effect is its mean derivative, with
+the control at its tau2 quantile and `d` at the first stage's. So the effects are G(tau2) theta(tau1).
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxqr._estimators.estimator import STATIC, Rows
+from jaxqr._estimators.regression import DensityRule, Regression, fit_linear
+from jaxqr._estimators.triangular.linear_effects import where_counted
+from jaxqr._estimators.triangular.polynomials import Values, evaluate
+from jaxqr._estimators.triangular.stage import LEAST_SPREAD, QUARTILES
+from jaxqr._families.structural.rank_model import RankModel, further_instruments, in_d
+from jaxqr._families.structural.ranks import AtQuantiles, Ranks, at_quantiles, fit_ranks, trust
+from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.staging import staged
+from jaxqr._solver.least_squares import least_squares
+from jaxqr._solver.problem import Neighbour
+from jaxqr._solver.solution import Solution
+
+
+@dataclass(frozen=True)
+class RankOptions:
+    """What to fit.
+
+    Attributes:
+        taus: tau1 and tau2.
+        further: For a hybrid, the instruments' means above their `further_instruments`.
+        density: How to estimate that of the outcome's residual, if there are standard errors.
+        bandwidths: To smooth the fits: that of `y`, and that of `d`.
+    """
+
+    model: RankModel
+    taus: tuple[Any, Any]
+    further: Any = None
+    optimal_weights: bool = field(default=False, metadata=STATIC)
+    density: DensityRule | None = None
+    bandwidths: Any = None
+
+    @property
+    def to_fine(self) -> Array:
+        taus = self.taus[0]
+        return namespace(taus).asarray(self.model.anchors.interpolation.astype(taus.dtype))
+
+    def variables(self, x: Array, z: Array, d: Array) -> Values:
+        """From `x` and `z` with the rows last."""
+        if self.model.further:
+            means, directions = self.further
+            x = namespace(x).concatenate([x, directions.T @ (z - means[:, None])])
+        return Values(d, None, x, z)
+
+    def first_columns(self, rows: Rows) -> Array:
+        return evaluate(self.model.first, Values(rows.d[:, 0], None, rows.x.T, rows.z.T))
+
+
+class Gradient(NamedTuple):
+    """G, and how it moves, at each tau2.
+
+    Attributes:
+        matrix: G, (effect, p); NaN if a term has no value at some row.
+        terms: The means of `RankModel.slopes.terms`, (term,).
+        by_first: Their Jacobian in `AtQuantiles.coefs`, (term, m).
+        by_control: The slope of B in the control's quantile, (scales,).
+    """
+
+    matrix: Array
+    terms: Array
+    by_first: Array
+    by_control: Array
+
+
+class RankFit(NamedTuple):
+    """The `solution` of the outcome's `regression`, (tau1, L + p); the effects, (tau2, tau1, effect)."""
+
+    ranks: Ranks
+    first: AtQuantiles
+    regression: Regression
+    solution: Solution
+    gradient: Gradient
+    effects: Array
+    linearisation: Any = None
+
+    @property
+    def slopes(self) -> Array:
+        return self.regression.groups.slopes(self.solution.coef)
+
+
+def instrument_moments(first: Array, rows: Rows) -> tuple[Array, Array]:
+    """The instruments' covariance given the controls, (l, l), and their least-squares slope in `d`."""
+    xp, count = namespace(first), rows.z.shape[1]
+    fit = least_squares(first, rows.weight / rows.weight.sum(), rows.groups)
+    root = xp.solve_triangular(fit.transform[-count:, -count:], xp.eye(count, dtype=first.dtype))
+    covariance = root.T @ xp.solve(fit.white_inverse[-count:, -count:], root)
+    return covariance, fit.coef(rows.d[:, 0])[-count:]
+
+
+@staged
+def hybrid_instruments(first: Array, rows: Rows) -> tuple[Array, Array]:
+    """`RankOptions.further`, from the first stage's design."""
+    means = namespace(first).average(rows.z, 0, rows.weight)
+    return means, further_instruments(*instrument_moments(first, rows))
+
+
+def fit_rank_control(options: RankOptions, rows: Rows, guess: Array | None = None) -> RankFit:
+    """Estimate. A `guess` of the outcome's slopes is a warm start."""
+    xp, (tau1, tau2) = namespace(rows), options.taus
+    of_y, of_d = (None, None) if options.bandwidths is None else options.bandwidths
+    first, d = _first_columns(options, rows)
+    ranks = fit_ranks(options.model.anchors, first, d, rows.weight, rows.groups, of_d)
+    at = at_quantiles(ranks, options.to_fine, tau2, rows.weight, rows.groups, of_d)
+    regression = _regression(options, rows, ranks)
+    if options.optimal_weights:
+        quartiles = fit_linear(regression, xp.asarray(QUARTILES, tau1.dtype), of_y).coef
+        regression = _over_spread(regression, quartiles)
+    regression = regression.standardised()
+    solution = fit_linear(regression, tau1, of_y, None if guess is None else Neighbour(guess))
+    return RankFit(
+        ranks, at, regression, solution, *_effects(options, rows, ranks, at, solution.coef)
+    )
+
+
+@staged
+def _first_columns(options: RankOptions, rows: Rows) -> tuple[Array, Array]:
+    return options.first_columns(rows), rows.d[:, 0]
+
+
+@staged
+def _regression(options: RankOptions, rows: Rows, ranks: Ranks) -> Regression:
+    model, variables = options.model, options.variables(rows.x.T, rows.z.T, rows.d[:, 0])
+    factors = namespace(rows).nan_to_num(trust(model.anchors, ranks.places), nan=1)
+    Xt = model.columns(ranks.means, variables, ranks.control)
+    return Regression(Xt, rows.y, rows.weight * factors, rows.groups)
+
+
+@staged
+def _over_spread(regression: Regression, quartiles: Array) -> Regression:
+    xp, weights = namespace(quartiles), regression.weights
+    spreads = regression.groups.fitted(quartiles[1] - quartiles[0], regression.Xt)
+    least = LEAST_SPREAD * xp.average(abs(spreads), weights=weights)
+    return regression._replace(weights=weights * xp.where(spreads <= least, 1, least / spreads))
+
+
+def at_first_stage(
+    options: RankOptions, rows: Rows, columns: Array, offsets: Array, coefs: Array
+) -> Values:
+    """The variables with `d` fitted by `coefs`, (..., m), of the anchors' white `columns`."""
+    return options.variables(rows.x.T, rows.z.T, rows.groups.added(coefs @ columns, offsets))
+
+
+@staged
+def _effects(
+    options: RankOptions, rows: Rows, ranks: Ranks, first: AtQuantiles, coef: Array
+) -> tuple[Gradient, Array]:
+    xp, model, means = namespace(coef), options.model, ranks.means
+    share = rows.weight if rows.share is None else rows.share
+    share, (fixed, numbers, varying, terms) = share / share.sum(), model.slopes
+    # The shock's effect is a chord, since a spline's slope at one point is noisy.
+    reach = (means[-1] - means[0]) / (2 * model.anchors.reach)
+    centre = ranks.columns @ share, rows.groups.sums(share) @ ranks.offsets
+
+    def at_tau2(at: tuple[Array, Array]) -> Gradient:
+        coefs, control = at
+        averages, by_first, defined = means[:0], 0 * ranks.anchors[:0], True
+        if terms:
+            variables = at_first_stage(options, rows, ranks.columns, ranks.offsets, coefs)
+            averages = where_counted(terms, variables, share) @ share
+            by_first = (where_counted(in_d(terms), variables, share) * share) @ ranks.columns.T
+            if model.functions_of_d:
+                defined = xp.isfinite(where_counted(model.functions_of_d, variables, share)).all()
+        size = len(model.outcome)
+        places = [effect * size + column for effect, column in (fixed, varying)]
+        values = xp.concatenate([xp.asarray(numbers, coef.dtype), averages])
+        given = xp.segment_sum(values, xp.concatenate(places), model.effects * size)
+
+        points = control + xp.stack([0 * reach, reach, -reach])
+        columns = model.control_columns(means, coefs @ centre[0] + centre[1] + 0 * points, points)
+        of_d = xp.pad(model.splines(means, points[:1])[1][:, 0], (model.shifts, 0))
+        of_shock, rank = (columns[:, 1] - columns[:, 2]) / (2 * reach), xp.arange(model.effects)
+        own = xp.outer(rank == 0, of_d) + xp.outer(rank == 1 + model.x_size, of_shock)
+        matrix = xp.concatenate([given.reshape(model.effects, size), own], axis=1)
+        matrix = xp.where(defined & xp.isfinite(matrix).all(), matrix, xp.nan)
+        return Gradient(matrix, averages, by_first, model.splines(means, points[:1], True)[1][:, 0])
+
+    gradient = xp.map(at_tau2, (first.coefs, first.control))
+    return gradient, rows.groups.slopes(coef) @ gradient.matrix.mT

@@ -1,0 +1,352 @@
+"""Each row's influence under the rank control.
+
+With gamma for the anchors, A for their white columns, o for the offsets, and omega_ik for the weight
+of anchor k at row i's place, the control moves by
+
+    dm_i = sum_k omega_ik (mean A - slope_i A_i)' dgamma_k - slope_i do_i.
+
+That moves the outcome's coefficients as any generated regressor does, and the control's quantiles
+by its mean at them. The knots have no influence, since moving them only renames the spline.
+"""
+
+from dataclasses import replace
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxqr._estimators.estimator import Rows
+from jaxqr._estimators.regression import ScoreJacobian, nid_coefs, score_jacobian, scores_from_sides
+from jaxqr._estimators.triangular.linear_effects import unit_shift, where_counted
+from jaxqr._families.structural.rank_fit import (
+    RankFit,
+    RankOptions,
+    at_first_stage,
+    instrument_moments,
+)
+from jaxqr._families.structural.ranks import Places, Ranks
+from jaxqr._inference.adaptive_density import reach
+from jaxqr._inference.bread import invert
+from jaxqr._inference.influence import Influence
+from jaxqr._inference.order_statistics import effective_rows
+from jaxqr._runtime.arrays import namespace, on_host
+from jaxqr._runtime.staging import staged
+from jaxqr._solver.fixed_effects.elimination import effects_solver
+from jaxqr._solver.groups import Groups
+from jaxqr._solver.least_squares import least_squares
+from jaxqr._solver.losses import normal_density, smoothed_score
+
+
+class OffsetLoadings(NamedTuple):
+    """A row moves some estimates through the offsets by w e (`on_levels` - `on_columns` Z).
+
+    Here e is its least-squares residual of `d`, and Z its first-stage columns less their effects.
+    """
+
+    on_levels: Array
+    on_columns: Array
+
+    def at(self, block: "Block") -> Array:
+        levels = block.rows.groups.at_rows(self.on_levels)
+        return (levels - self.on_columns @ block.within.T) * block.errors
+
+
+class Block(NamedTuple):
+    """What the influence reads of each row, along a first axis.
+
+    Attributes:
+        numbers: The rows' positions in the fit.
+        columns: A.
+        design: The outcome's columns, and its `weights`.
+        within, errors: With fixed effects, the Z and the w e of `OffsetLoadings`.
+    """
+
+    rows: Rows
+    numbers: Array
+    columns: Array
+    control: Array
+    design: Array
+    weights: Array
+    within: Any
+    errors: Any
+
+
+class RankLinearisation(NamedTuple):
+    """What the standard errors need. The anchors are flattened to K m numbers.
+
+    Attributes:
+        outcome: That of the outcome's fits. Its `by_first` is in the anchors, (tau1, p, K m).
+        breads: The anchors' inverse Jacobians, (K, m, m).
+        control: The Jacobian of the control's quantiles in the anchors, (tau2, K m).
+        weights: The anchors' in the first stage at each tau2, (tau2, K).
+        direction: That first stage's slope in the control's quantile, (tau2, m).
+        centre: The mean of A.
+        strength: The gradient of the instruments' log strength in that first stage, (tau2, m); and
+            in the anchors' mean, `overall`, (K m,).
+        offsets: With fixed effects, the loadings of the anchors and of the outcome's slopes.
+    """
+
+    outcome: ScoreJacobian
+    breads: Array
+    control: Array
+    weights: Array
+    direction: Array
+    centre: Array
+    strength: Array
+    overall: Array
+    offsets: tuple[OffsetLoadings, OffsetLoadings] | None
+
+
+def through_control(
+    options: RankOptions, ranks: Ranks, centre: Array, gradient: Array, at: Any = slice(None)
+) -> Array:
+    """From a gradient in the control of the rows `at`, (any, rows), to that in the anchors."""
+    xp, places = namespace(gradient), Places(*(own[at] for own in ranks.places))
+    moves = centre[:, None] - ranks.slopes[at] * ranks.columns[:, at]
+    parts = xp.map(lambda omega: (gradient * omega).dot(moves.T), places.of(options.to_fine.T))
+    return parts.swapaxes(0, 1).reshape(len(gradient), -1)
+
+
+def offset_loadings(options: RankOptions, rows: Rows, gradient: Array) -> OffsetLoadings:
+    """From the gradient in the offsets, (..., L)."""
+    groups, weights = rows.groups, rows.weight
+    # The offsets have a mean of zero.
+    total = gradient[..., : groups.counts[0]].sum(axis=-1, keepdims=True)
+    flat = (gradient - total * groups.sums(weights / weights.sum())).reshape(-1, groups.size)
+    first = least_squares(options.first_columns(rows), weights, groups)
+    parts = effects_solver(groups, weights)(flat), flat @ first.column_effects.T @ first.transform
+    on_levels, on_columns = (own.reshape(*gradient.shape[:-1], -1) for own in parts)
+    return OffsetLoadings(on_levels, on_columns @ first.white_inverse)
+
+
+def linearise(options: RankOptions, rows: Rows, fit: RankFit) -> RankLinearisation:
+    assert options.density is not None
+    taus, regression = options.taus[0], fit.regression
+    beside = nid_coefs(options.density, regression, taus, None)
+    rule = replace(options.density, keep=True)
+    outcome = score_jacobian(rule, regression, taus, fit.solution.coef, beside)
+    return _linearised(
+        options, rows, fit._replace(regression=regression._replace(design=None)), outcome
+    )
+
+
+@staged
+def _linearised(
+    options: RankOptions, rows: Rows, fit: RankFit, outcome: ScoreJacobian
+) -> RankLinearisation:
+    xp, ranks, model, groups = namespace(rows), fit.ranks, options.model, rows.groups
+    share, to_fine = rows.weight / rows.weight.sum(), options.to_fine
+    centre, (breads, by_offsets) = ranks.columns @ share, _anchor_jacobians(options, rows, ranks)
+    in_control = model.control_columns(ranks.means, rows.d[:, 0], ranks.control, slope=True)
+
+    def of_fit(own: tuple[ScoreJacobian, Array]) -> tuple[Array, Array]:
+        jacobian, coef = own
+        at: Any = np.flatnonzero(jacobian.densities) if on_host(coef) else slice(None)
+        levels = Groups(tuple(codes[at] for codes in groups.codes), groups.counts)
+        slopes = coef[len(model.outcome) :] @ in_control[:, at]
+        near = jacobian.within(fit.regression.Xt[:, at], levels)
+        gradient = -jacobian.bread.solve(near) * (jacobian.densities[at] * slopes)
+        by_anchors = through_control(options, ranks, centre, gradient, at)
+        return by_anchors, levels.sums(-gradient * ranks.slopes[at])
+
+    by_anchors, of_slopes = xp.map(of_fit, (outcome, fit.slopes))
+    places, mean_gaps = fit.first.places, xp.diff(ranks.means)
+    slopes = xp.concatenate(
+        [mean_gaps[:, None] / ranks.gaps, (mean_gaps.sum() / ranks.gaps.sum(axis=0))[None]]
+    )
+    moves = centre - slopes.dot((ranks.columns * share).T)
+    segment = xp.where(places.high - places.low == 1, places.low, len(mean_gaps))
+    weights, curve = places.of(to_fine.T).T, to_fine @ ranks.anchors
+    control = (weights[:, :, None] * moves[segment][:, None]).reshape(len(weights), -1)
+
+    covariance = instrument_moments(options.first_columns(rows), rows)[0]
+    to_slopes = ranks.transform[-len(covariance) :]
+    precision = normal_density(xp.asarray(model.anchors.scores, share.dtype))
+    precision /= precision.sum()
+    coefs = xp.concatenate([fit.first.coefs, (precision @ ranks.anchors)[None]])
+    strength = unit_shift(covariance, coefs @ to_slopes.T)[0] @ to_slopes
+    offsets = None
+    if groups:
+        offsets = (
+            offset_loadings(options, rows, by_offsets),
+            offset_loadings(options, rows, of_slopes),
+        )
+    return RankLinearisation(
+        outcome._replace(by_first=by_anchors, densities=outcome.densities[:, :0].copy()),
+        breads,
+        control,
+        weights,
+        (places.rise(curve.T) / places.rise(ranks.means)).T,
+        centre,
+        strength[:-1],
+        xp.outer(precision, strength[-1]).ravel(),
+        offsets,
+    )
+
+
+def _anchor_jacobians(options: RankOptions, rows: Rows, ranks: Ranks) -> tuple[Array, Array]:
+    """Their breads, and their gradient in the offsets, (K m, L).
+
+    A row's own quantile function tells how wide its kernel must be.
+    """
+    xp, anchors, A, weights = namespace(rows), options.model.anchors, ranks.columns, rows.weight
+    d = rows.groups.removed(rows.d[:, 0], ranks.offsets)
+    leverage = xp.einsum("mn,mn->n", A, A) / effective_rows(weights)
+    step = anchors.fine_scores[1] - anchors.fine_scores[0]
+    beside = np.searchsorted(anchors.fine_scores[1:-1], anchors.scores)
+    identity = xp.eye(len(A), dtype=A.dtype)
+
+    def one(anchor: tuple[Array, ...]) -> tuple[Array, Array]:
+        coef, tau, score, segment = anchor
+        error = xp.minimum(reach(leverage, tau), xp.minimum(tau, 1 - tau)) / normal_density(score)
+        width = xp.hypot(ranks.bandwidth, ranks.gaps[segment] * error / (2 * step))
+        densities = weights * normal_density((d - coef @ A) / width) / width
+        weighted = A * densities
+        bread = invert(weighted.dot(A.T), identity).inverse
+        return bread, -bread @ rows.groups.sums(weighted)
+
+    levels = (xp.asarray(own, A.dtype) for own in (anchors.taus, anchors.scores))
+    breads, by_offsets = xp.map(one, (ranks.anchors, *levels, xp.asarray(beside)))
+    return breads, by_offsets.reshape(ranks.anchors.size, -1)
+
+
+class Moves(NamedTuple):
+    """The parts of a fit that the influence reads, with nothing as long as the rows."""
+
+    options: RankOptions
+    anchors: Array
+    bandwidth: Array
+    offsets: Array
+    transform: Array
+    slopes: Array
+    first: Any
+    gradient: Any
+    linearisation: RankLinearisation
+    totals: Array
+
+    def on_anchors(self, block: Block) -> Array:
+        """(K m, rows)."""
+        xp, rows, own = namespace(block), block.rows, self.linearisation
+        A, d = block.columns.T, rows.groups.removed(rows.d[:, 0], self.offsets)
+        taus = xp.asarray(self.options.model.anchors.taus, d.dtype)[:, None]
+        scores = smoothed_score(d - self.anchors @ A, taus, self.bandwidth) * rows.weight
+        on = (
+            (own.breads.reshape(-1, len(A)) @ A).reshape(len(taus), len(A), -1) * scores[:, None]
+        ).reshape(-1, len(d))
+        return on if own.offsets is None else on + own.offsets[0].at(block)
+
+    def on_control(self, block: Block, on_anchors: Array) -> Array:
+        """On its quantiles, (tau2, rows)."""
+        scores = self.options.taus[1][:, None] - (block.control <= self.first.threshold[:, None])
+        own = scores * self.first.sparsity[:, None] * (block.rows.weight / self.totals[0])
+        return own + self.linearisation.control @ on_anchors
+
+    def from_first(self, gradient: Array, at: Any = slice(None)) -> tuple[Array, Array]:
+        """From a gradient in `first.coefs[at]`, (..., m), to those in the anchors and the control."""
+        own = self.linearisation
+        in_control = (gradient * own.direction[at]).sum(axis=-1)
+        rest = gradient - in_control[..., None] * own.centre
+        in_anchors = own.weights[at][..., None] * rest[..., None, :]
+        return in_anchors.reshape(*gradient.shape[:-1], -1), in_control
+
+    def sides(self, block: Block) -> tuple[Array, Array, Array]:
+        """Which rows lie below each fit of the outcome, which on it, and the score of those."""
+        outcome, bit = self.linearisation.outcome, (128 >> block.numbers % 8).astype("uint8")
+        below, basic = (
+            a.take(block.numbers // 8, -1, mode="clip") & bit > 0
+            for a in (outcome.below, outcome.basic)
+        )
+        return below, basic, outcome.basic_score
+
+    def on_slopes(self, block: Block, on_anchors: Array) -> Array:
+        """On the outcome's, (tau1, p, rows)."""
+        own = self.linearisation
+        scores = scores_from_sides(self.options.taus[0], *self.sides(block))
+        on = own.outcome.bread.solve(own.outcome.within(block.design.T, block.rows.groups))
+        on *= (scores * block.weights)[:, None]
+        on += (own.outcome.by_first.reshape(-1, len(on_anchors)) @ on_anchors).reshape(on.shape)
+        return on if own.offsets is None else on + own.offsets[1].at(block)
+
+    def on_terms(self, block: Block) -> Array:
+        """On the means of the effects' varying terms, by being in them: (tau2, term, rows)."""
+        xp, rows, terms = namespace(block), block.rows, self.options.model.slopes.terms
+        share = (rows.weight if rows.share is None else rows.share) / self.totals[1]
+        if not terms:
+            return xp.zeros((len(self.first.coefs), 0, len(share)), share.dtype)
+        at = at_first_stage(self.options, rows, block.columns.T, self.offsets, self.first.coefs)
+        return (where_counted(terms, at, share) - self.gradient.terms[..., None]) * share
+
+    def effect_loadings(self, at: Array) -> tuple[Array, Array, Array]:
+        """At one tau2, with theta fixed: the effects' in the anchors, the control and the terms."""
+        xp, model, slopes = namespace(self.slopes), self.options.model, self.slopes
+        (effect, column), rank = model.slopes.varying, xp.arange(model.effects)[:, None]
+        in_terms = slopes[:, None, column] * (rank == effect)
+        in_anchors, in_control = self.from_first(in_terms @ self.gradient.by_first[at], at)
+        of_d = slopes[:, model.size - model.scales :] @ self.gradient.by_control[at]
+        return in_anchors, in_control + of_d[:, None] * (rank[:, 0] == 0), in_terms
+
+    def on_strength(self, block: Block) -> Array:
+        """On the instruments' log strength at each tau2, and then overall: (tau2 + 1, rows)."""
+        on_anchors, own = self.on_anchors(block), self.linearisation
+        in_anchors, in_control = self.from_first(own.strength)
+        local = in_anchors @ on_anchors + in_control[:, None] * self.on_control(block, on_anchors)
+        return namespace(local).concatenate([local, (own.overall @ on_anchors)[None]])
+
+
+@staged
+def moves_of(options: RankOptions, rows: Rows, fit: RankFit) -> tuple[Moves, Block]:
+    xp, ranks, within, errors = namespace(rows), fit.ranks, None, None
+    if rows.groups:
+        first = least_squares(options.first_columns(rows), rows.weight, rows.groups)
+        within, errors = first.white.T, rows.weight * (rows.d[:, 0] - first.fitted(rows.d[:, 0]))
+    totals = xp.stack(
+        [rows.weight.sum(), (rows.weight if rows.share is None else rows.share).sum()]
+    )
+    fitted = ranks.anchors, ranks.bandwidth, ranks.offsets, ranks.transform, fit.slopes
+    moves = Moves(options, *fitted, fit.first, fit.gradient, fit.linearisation, totals)
+    Xt, _, weights, *_ = fit.regression
+    numbers = xp.arange(len(weights))
+    return moves, Block(
+        rows, numbers, ranks.columns.T, ranks.control, Xt.T, weights, within, errors
+    )
+
+
+def rank_influence(options: RankOptions, rows: Rows, fit: RankFit) -> Influence:
+    """On the outcome's slopes, the first stage's, the control's quantiles and the effects."""
+    moves, block = moves_of(options, rows, fit)
+    return Influence(block, Partial(_influence, moves))
+
+
+def _influence(moves: Moves, block: Block) -> list[Any]:
+    xp, on_anchors = namespace(block), moves.on_anchors(block)
+    on_control = cache(lambda: moves.on_control(block, on_anchors))
+    on_slopes = cache(lambda: moves.on_slopes(block, on_anchors))
+    columns = xp.arange(len(moves.first.coefs))
+
+    def on_first() -> Array:
+        def one(at: Array) -> Array:
+            in_anchors, in_control = moves.from_first(moves.transform, at)
+            return in_anchors @ on_anchors + in_control[:, None] * control[at]
+
+        control = on_control()
+        return xp.map(one, columns)
+
+    def on_effects() -> Array:
+        def one(at: Array) -> Array:
+            in_anchors, in_control, in_terms = moves.effect_loadings(at)
+            on = moves.gradient.matrix[at] @ slopes
+            if not terms.shape[1]:
+                # Only the effect of d then moves with the first stage.
+                return xp.concatenate(
+                    [on[:, :1] + in_control[:, :1, None] * control[at], on[:, 1:]], 1
+                )
+            shared = xp.concatenate([on_anchors, control[at, None], terms[at]])
+            loadings = xp.concatenate([in_anchors, in_control[..., None], in_terms], axis=-1)
+            return on + (loadings.reshape(-1, len(shared)) @ shared).reshape(on.shape)
+
+        slopes, control, terms = on_slopes(), on_control(), moves.on_terms(block)
+        return xp.map(one, columns)
+
+    return [on_slopes, on_first, on_control, on_effects]

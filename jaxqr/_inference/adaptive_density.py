@@ -1,0 +1,226 @@
+"""The density of the residual at zero, from a window that follows each row's own spread.
+
+A fitted quantile errs by about sqrt(tau (1 - tau) h_i) in probability, where h_i is the row's
+leverage. Row i's window reaches a few such errors to each side, so it measures how far the fit
+would have to move, as the order statistics of Woodruff's (1952) interval do:
+
+    f_i = 1(-lower s_i b_i < r_i < upper s_i b_i) / ((lower + upper) s_i b_i).
+
+Here b_i is that reach, and s_i = x_i'J^-1 x_i / x_i'x_i the row's relative sparsity, which is found
+by iteration. `lower` and `upper` are order statistics, at which each side holds the mean b_i.
+
+docs/methods.md has the reason for each step, and docs/simulations.md the coverage.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxqr._inference.order_statistics import at_ranks, effective_rows
+from jaxqr._runtime.arrays import namespace, on_host
+from jaxqr._solver.fixed_effects.within import WithinDesign
+from jaxqr._solver.groups import Groups
+from jaxqr._solver.linalg import gram, masked
+from jaxqr._solver.losses import normal_density
+
+# The reach in standard errors: at least the first, and growing at Hall and Sheather's rate.
+_LEAST_REACH, _GROWTH = 2.5, 1.3
+_WIDEST, _MOST_OF_SIDE = 0.35, 0.8  # in probability; of the rows on one side of the fit
+_RAMP = 0.15  # of a window's edge, on each side of which a row counts in part
+_PRIOR_ROWS, _HIGH_LEVERAGE = 0.1, 0.02
+_MAX_ROUNDS, _SETTLED = 4, 1.4  # the range of J's change, at which the windows stay
+_TIED, _NARROW_REACH = 0.1, 3  # in standard errors
+_SIGNIFICANT, _MOST_LOPSIDED = 2, 0.7
+_HOLLOW = 1.0  # standard errors, by which the narrow window must be sparser to count
+_BISECTIONS = 10
+
+
+class _Sides(NamedTuple):
+    """How many rows lie below the fit, on it, and above it."""
+
+    below: Array
+    tied: Array
+    above: Array
+
+    def edges(self, values: Array, used: Array, share: Array) -> tuple[Array, Array]:
+        """The distances that hold this `share` of all rows on each side; and their counts, (2,)."""
+        xp, sides = namespace(values), namespace(values).stack([self.below, self.above])
+        counts = xp.ceil(xp.minimum(xp.nan_to_num(share) * sum(self), _MOST_OF_SIDE * sides))
+        ranks = xp.stack([self.below - counts[0], self.below + self.tied + counts[1] - 1])
+        found = at_ranks(values, used, ranks.astype(xp.int32))
+        return xp.where(counts > 0, abs(found), 0), counts
+
+
+class _Round(NamedTuple):
+    """Each row's sparsity, count in its window and density; the last J; each side's count."""
+
+    sparsity: Array
+    inside: Array
+    density: Array
+    jacobian: Array
+    counts: Array
+    change: Array
+    number: Array
+
+
+def adaptive_density(
+    residual: Array,
+    within: WithinDesign,
+    weights: Array,
+    tau: Array,
+    columns: Array | int,
+    least_width: Array | float = 0.0,
+) -> Array:
+    """The f_i of one fit, (n,); zero where the residuals give no density.
+
+    Args:
+        weights: The rows' weights, with zero for those that every fit passes through.
+        columns: How many coefficients the fit has, and so how many residuals it forces to zero.
+        least_width: The least distance to a window's edges, for a fit that was smoothed.
+    """
+    xp, white, used = namespace(residual), within.design.Xt, weights > 0
+    absorbs, rows, share = bool(within.groups), effective_rows(weights), weights / weights.sum()
+    # Beyond a level's last row the fit no longer changes, and neither should the window.
+    tail = xp.minimum(0.5 * columns / rows, 0.25) * absorbs
+    inner = xp.clip(tau, tail, 1 - tail).astype(tau.dtype)
+    error, lengths = (
+        xp.sqrt(inner * (1 - inner) / rows),
+        len(white) * within.design.root_leverage**2,
+    )
+    # The fixed effects hold the constant.
+    leverage = (lengths + absorbs) / rows
+    reaches = reach(leverage, inner)
+    mean_reach = reaches @ share
+
+    residual, sides = _with_ties(residual, used, error)
+    ties = xp.clip((sides.tied - columns) / sum(sides) / error, 0, 1)
+    gaps, beside = sides.edges(residual, used, _NARROW_REACH * error)
+    # A window must pass the next values of a tied outcome, or it would be empty.
+    least = xp.maximum((1 + _RAMP) * ties * gaps, least_width)
+    # Of the rows on the fit, only those that the fit forces there tell of a density.
+    counted = xp.where(residual == 0, xp.minimum(columns / xp.maximum(sides.tied, 1), 1), 1)
+    prior = _PRIOR_ROWS * xp.maximum(leverage - _HIGH_LEVERAGE, 0)
+
+    def improve(state: _Round) -> _Round:
+        scale = state.sparsity * reaches
+        edges, counts = sides.edges(residual / scale, used, mean_reach)
+        lower, upper = (xp.maximum(edges[side] * scale, least[side]) for side in (0, 1))
+        width = lower + upper
+        if absorbs:
+            inside = _between_effects(residual, within.groups, share, tau, width / 2) + prior
+        else:
+            distance = xp.nan_to_num(xp.fmax(residual / upper, -residual / lower))
+            inside = xp.clip((1 + _RAMP - distance) / (2 * _RAMP), 0, 1) * counted + prior
+            # A mass point on an edge brings more rows than the window was made for.
+            held = counts.sum() + (1 + _PRIOR_ROWS) * columns
+            width *= xp.where(least_width > 0, 1, xp.maximum(masked(inside, used).sum() / held, 1))
+        density = masked(inside / width, used & (width > 0))
+        jacobian = gram(within.under(share * density)[0], share * density) / (density @ share)
+        jacobian += _PRIOR_ROWS * len(white) / counts.sum() * xp.eye(len(white), dtype=tau.dtype)
+        root = xp.inv(xp.cholesky(jacobian))
+        changes = xp.eigh(root @ state.jacobian @ root.T)[0]
+        changes = xp.append(changes, xp.ones(int(absorbs), tau.dtype))
+        change, sparsity = changes.max() / changes.min(), state.sparsity
+        if not on_host(residual) or (change > _SETTLED and state.number + 1 < _MAX_ROUNDS):
+            sparsity = (_squared_lengths(root @ white) + absorbs) / (lengths + absorbs)
+            sparsity = xp.maximum(sparsity, 1e-9)
+        return _Round(sparsity, inside, density, jacobian, counts, change, state.number + 1)
+
+    ones, identity = xp.ones_like(residual), xp.eye(len(white), dtype=tau.dtype)
+    start = _Round(ones, ones, ones, identity, beside, xp.full_like(tau, xp.inf), xp.array(0))
+    end = xp.while_loop(lambda s: (s.change > _SETTLED) & (s.number < _MAX_ROUNDS), improve, start)
+
+    if absorbs:
+        # The fit shrinks the scores of the rows that settle its slopes.
+        density = end.density / (1 + 0.75 * len(white) * (error / (inner * (1 - inner))) ** 2)
+    else:
+        density = end.density * xp.where(
+            least_width > 0, 1, _curvature(end.counts / sum(sides), tau)
+        )
+    # The fit may lie in a hollow that the windows span, or on a mass point from which it can jump.
+    narrow = beside.sum() / sum(sides) / gaps.sum() * _curvature(beside / sum(sides), inner)
+    narrow *= 1 + _HOLLOW * (1 - ties) / xp.sqrt(beside.sum())
+    excess = density @ (share * (1 - counted * (residual == 0))) / narrow
+    density = density / xp.fmax(excess * xp.where(least_width > 0, 0, ties if absorbs else 1), 1)
+    if not absorbs:
+        density = _evened(density, white, masked(end.inside, used), residual)
+    return xp.nan_to_num(density, posinf=0)
+
+
+def reach(leverage: Array, tau: Array) -> Array:
+    """b_i, in probability."""
+    xp, variance = namespace(leverage), tau * (1 - tau)
+    error = xp.sqrt(variance * leverage)
+    wider = _GROWTH * xp.cbrt(variance * error * error)
+    return xp.minimum(xp.maximum(_LEAST_REACH * error, wider), _WIDEST)
+
+
+def _squared_lengths(columns: Array) -> Array:
+    return namespace(columns).einsum("pn,pn->n", columns, columns)
+
+
+def _with_ties(residual: Array, used: Array, error: Array) -> tuple[Array, _Sides]:
+    """The residuals, with zero for those too near it to tell, as at the end of a search."""
+    xp, distance = namespace(residual), abs(residual)
+    middle = (used.sum() + (used & (distance == 0)).sum()) // 2
+    residual = masked(residual, distance > _TIED * error * at_ranks(distance, used, middle[None]))
+    counts = ((side & used).sum() for side in (residual < 0, residual == 0, residual > 0))
+    return residual, _Sides(*(xp.asarray(count, residual.dtype) for count in counts))
+
+
+def _curvature(shares: Array, tau: Array) -> Array:
+    """The density at tau over its mean in a window of these two `shares`, for normal errors."""
+    xp = namespace(shares)
+    down, up = xp.minimum(shares, _MOST_OF_SIDE * xp.stack([tau, 1 - tau]))
+    return (xp.ndtri(tau + up) - xp.ndtri(tau - down)) * normal_density(xp.ndtri(tau)) / (down + up)
+
+
+def _between_effects(
+    residual: Array, groups: Groups, share: Array, tau: Array, half_width: Array
+) -> Array:
+    """Each row's count in a window, once the first set's effects solve the smoothed equations.
+
+    The slopes' score changes where two rows of a level change places, and by how much depends on
+    where tau falls between their ranks. A kernel around the exact effects would miss that.
+    """
+    xp, largest = namespace(residual), Groups(groups.codes[:1], groups.counts[:1])
+    edge = xp.where(half_width > 0, 1.25 * half_width, 1)
+    totals = xp.maximum(largest.sums(share), 1e-15)
+    # Within half a row of a level's end, the score only shrinks with the tail.
+    tails = xp.maximum(
+        xp.minimum(tau, 1 - tau), xp.minimum(largest.sums(share**2) / totals**2 / 2, 0.5)
+    )
+    wanted = xp.sign(0.5 - tau) * (1 - 2 * tails) * totals
+
+    def places(shifts: Array) -> Array:
+        return xp.clip(largest.removed(residual, shifts) / edge, -1, 1)
+
+    def halve(number: Array, shifts: Array) -> Array:
+        u = places(shifts)
+        above = largest.sums(share * u * (1.5 - 0.5 * u * u)) > wanted
+        return shifts + xp.where(above, widest, -widest) * 0.5**number
+
+    widest = largest.sums(share * edge) / totals
+    kernel = 1.2 * (1 - places(xp.fori_loop(0, _BISECTIONS, halve, 0 * wanted)) ** 2)
+    return kernel * largest.at_rows(xp.minimum(tau, 1 - tau) / tails)
+
+
+def _evened(density: Array, white: Array, inside: Array, residual: Array) -> Array:
+    """The densities, lowered for rows whose windows are filled mostly on one side.
+
+    Such a fit lies at the edge of a gap in the outcome, and may as well lie at its other edge. The
+    eigenvectors of the signed counts find those rows, whatever columns describe them.
+    """
+    xp = namespace(density)
+    near: Any = np.flatnonzero(inside) if on_host(inside) else slice(None)
+    X, counts = white[:, near], inside[near]
+    X = xp.inv(xp.cholesky((X * counts) @ X.T)) @ X
+    imbalance, directions = xp.eigh((X * (counts * xp.sign(residual[near]))) @ X.T)
+    squares, imbalance = (directions.T @ X) ** 2, abs(imbalance)
+    chance = xp.sqrt(squares**2 @ counts**2 + (len(X) - 1) / counts.sum())
+    doubt = xp.minimum(imbalance, _MOST_LOPSIDED) * xp.clip(imbalance / chance - _SIGNIFICANT, 0, 1)
+    factors = xp.nan_to_num(squares.sum(axis=0) / ((1 - doubt) ** -1.2 @ squares), nan=1)
+    if not on_host(inside):
+        return density * factors
+    return xp.replaced(density, near, density[near] * factors)

@@ -1,0 +1,156 @@
+"""What fixed effects with few rows each do to a location-scale model's errors. Host only.
+
+Write y = alpha + x'beta + (delta + x'gamma) e. With T rows to a level, every estimator's slopes tend
+to beta + c(tau) gamma, and c differs from the error's quantile by a term of order 1 / T. That term
+depends only on the levels' sizes and on the error's law, which this file finds by simulation.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.polynomial import polynomial
+from scipy import special
+
+from jaxqr._inference.order_statistics import order_statistics
+
+_DRAWS, _ROUNDS = 40_000, 3
+_LONGEST = 100  # rows of a simulated level; the bias of longer ones is in proportion
+_SCORES = np.linspace(-1.75, 1.75, 15)
+_GRID = np.linspace(-3.5, 3.5, 141)
+_LEAST_SLOPE = 0.05
+_CORRELATIONS = np.linspace(0, 0.8, 41)
+
+
+class Panel(NamedTuple):
+    """The shape of a panel.
+
+    Attributes:
+        sizes: The effective number of rows in each level of the largest set.
+        levels_per_row: 1 / T: the number of effects in all sets, over that of the rows.
+        successive: If the rows have a time: each one that has a next in its level, and that next.
+    """
+
+    sizes: np.ndarray
+    levels_per_row: float
+    successive: tuple[np.ndarray, np.ndarray] | None
+
+
+class Correction(NamedTuple):
+    """The first three are pytrees that broadcast to an estimator's estimates.
+
+    Attributes:
+        change: What is added to them.
+        factor: By which that multiplies their standard errors.
+        doubt: The share of the change by which it may itself be off.
+        last_resort: Whether no other estimator does better, so that a wide interval beats none.
+    """
+
+    change: Any
+    factor: Any
+    doubt: Any
+    last_resort: bool = False
+
+
+class ErrorLaw(NamedTuple):
+    """The law of e, with a mean of zero and a mean absolute value of one.
+
+    Attributes:
+        coefs: Its quantile is this cubic in the normal score.
+        distortion: What a level's own mean and scale add to that cubic.
+        shrinkage: The share of gamma that a regression of the absolute residuals finds.
+        persistence: The factor on the spread for what serial errors hide in the levels' effects.
+        sizes: Those of the simulated levels, whose bias `proportion` turns into the panel's.
+    """
+
+    coefs: np.ndarray
+    distortion: np.ndarray
+    shrinkage: float
+    persistence: float
+    sizes: np.ndarray
+    proportion: float
+
+    def quantiles(self, taus: Any) -> Any:
+        return np.interp(special.ndtri(taus), _GRID, _rising(self.coefs))
+
+    def residual_bias(self, taus: Any) -> Any:
+        """That of the standardised residuals' quantiles."""
+        scores = special.ndtri(taus).clip(_SCORES[0], _SCORES[-1])
+        return self.proportion * polynomial.polyval(scores, self.distortion)
+
+    def exact_bias(self, taus: Any) -> Any:
+        """c(tau) less the quantile, for exact fits.
+
+        Their slopes are set where two rows of a level change places at tau T. So c is the mean error
+        at which two neighbouring order statistics meet.
+        """
+        values, (sizes, counts) = _rising(self.coefs), np.unique(self.sizes, return_counts=True)
+        u, meeting = special.ndtr(_GRID), np.exp(-(_GRID**2)) / np.gradient(values)
+        weights = np.zeros((len(taus), len(_GRID)))
+        for size, count in zip(sizes, counts, strict=True):
+            ranks = np.arange(1, size)[:, None]
+            near = np.maximum(1 - abs(taus * size - ranks), 0)
+            pairs = (
+                special.comb(size - 2, ranks - 1) * u ** (ranks - 1) * (1 - u) ** (size - 1 - ranks)
+            )
+            weights += count * size * (size - 1) * near.T @ (pairs * meeting)
+        found, quantiles = weights @ values / weights.sum(axis=1), self.quantiles(taus)
+        return self.proportion * (found - quantiles) - (self.persistence - 1) * quantiles
+
+
+def _rising(coefs: np.ndarray) -> np.ndarray:
+    """The cubic on the grid, kept from falling."""
+    values = polynomial.polyval(_GRID, coefs)
+    steps = np.maximum(np.diff(values), _LEAST_SLOPE * (_GRID[1] - _GRID[0]))
+    sums = np.append(0, steps.cumsum())
+    return sums + values[len(_GRID) // 2] - sums[len(_GRID) // 2]
+
+
+def error_law(errors: Any, weights: Any, panel: Panel) -> ErrorLaw:
+    """The law whose residuals would look like the standardised `errors`, (n,).
+
+    It starts from the normal, and keeps of it what the levels are too short to tell.
+    """
+    known = np.sort(panel.sizes.round().clip(2, _LONGEST).astype(int))
+    count = int(_DRAWS / known.mean())
+    sizes = known[((np.arange(count) + 0.5) * len(known) / count).astype(int)]
+    level, taus = np.repeat(np.arange(count), sizes), special.ndtr(_SCORES)
+    normals = np.random.default_rng(0).normal(size=len(level))
+
+    def means(values: Any) -> Any:
+        return (np.bincount(level, values) / sizes)[level]
+
+    def cubic(quantiles: Any) -> Any:
+        return polynomial.polyfit(_SCORES, quantiles, 3, w=np.exp(-(_SCORES**2) / 4))
+
+    observed = cubic(order_statistics(errors, weights, taus))
+    coefs, distortion = np.array([0, np.sqrt(np.pi / 2), 0, 0]), np.zeros(4)
+    for _ in range(_ROUNDS):
+        e = np.interp(normals, _GRID, _rising(coefs))
+        centre, unit = e.mean(), abs(e - e.mean()).mean()
+        e, coefs = (e - centre) / unit, (coefs - [centre, 0, 0, 0]) / unit
+        residual = e - means(e)
+        seen = np.sort(residual / means(abs(residual)))
+        seen, drawn = (cubic(own[(taus * len(e)).astype(int)]) for own in (seen, np.sort(e)))
+        distortion, coefs = seen - drawn, coefs + observed - seen
+    # The slope of a row's absolute residual in its own scale, less that in another row's.
+    signs, others = np.sign(residual), sizes[level] - 1
+    own, other = (
+        (signs * e * others / (others + 1)),
+        -signs * (means(e) - e / (others + 1)) / others,
+    )
+    proportion = panel.levels_per_row * sizes.mean()
+    shrinkage = float(np.average(own - other, weights=others / (others + 1))) ** proportion
+    return ErrorLaw(
+        coefs, distortion, shrinkage, _persistence(errors, weights, panel), sizes, proportion
+    )
+
+
+def _persistence(errors: Any, weights: Any, panel: Panel) -> float:
+    """Under AR(1) errors, whose coefficient follows from the size of the residuals' differences."""
+    if panel.successive is None or (size := int(1 / panel.levels_per_row)) < 3:
+        return 1.0
+    earlier, later = (errors[at] for at in panel.successive)
+    observed = np.mean((later - earlier) ** 2) / (2 * np.mean(errors[weights > 0] ** 2))
+    lags = np.arange(1, min(size, 10 * _LONGEST))
+    within = 1 - (1 + 2 * (_CORRELATIONS[:, None] ** lags) @ (1 - lags / size)) / size
+    return float(np.interp(-observed, -(1 - _CORRELATIONS) / within, np.sqrt(within[0] / within)))

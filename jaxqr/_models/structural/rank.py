@@ -1,0 +1,170 @@
+"""The result of a structural estimator under the rank control."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxqr._data.arguments import check_cells
+from jaxqr._data.memory import check_design, check_grid
+from jaxqr._data.systems.design import SystemDesign
+from jaxqr._data.systems.from_formula import first_stage_alone
+from jaxqr._estimators.triangular.stage import QUARTILES
+from jaxqr._families.structural.rank_estimator import RankControl
+from jaxqr._models import diagnostics
+from jaxqr._models.crossings import count_crossings
+from jaxqr._models.driver import bound_warnings, facts_of
+from jaxqr._models.estimation import Estimation
+from jaxqr._models.first_stage import Strength, f_statistics, wald_statistics
+from jaxqr._models.instrumented import Instrumented
+from jaxqr._models.options import Options
+from jaxqr._models.quantreg import QuantileResult
+from jaxqr._models.structural.report import structure_of
+from jaxqr._models.structural.result import StructuralResult
+from jaxqr._models.structural.spread import spread_test
+from jaxqr._models.systems import effects_table, equation_table, system_estimator
+from jaxqr._results.covariances import Source
+from jaxqr._results.estimates import Estimates
+from jaxqr._results.facts import Crossings
+from jaxqr._results.hypotheses import HypothesisTest
+from jaxqr._results.table import Table
+from jaxqr._runtime.staging import float64
+from jaxqr._solver.solution import Status
+
+RankEstimation = Estimation[RankControl, SystemDesign]
+
+
+def rank_estimator(
+    design: SystemDesign, taus: Iterable[np.ndarray], options: Options
+) -> RankControl:
+    """The estimator at tau1 and tau2. Raises if the job cannot fit in memory."""
+    assert design.rank is not None
+    (tau1, tau2), (model, further) = taus, design.rank
+    check_cells(len(tau1) * len(tau2))
+    check_design(len(design.sample.frame), model.size)
+    check_grid(len(tau1), model.size, design.rows.groups.size)
+    return RankControl(model, (tau1, tau2), further, bool(options.optimal_weights), options.rule)
+
+
+def rank_strength(estimation: RankEstimation) -> Strength:
+    """That of the instruments in the first stage that the anchors imply at each tau2."""
+    design, grid = estimation.design, {"tau2": estimation.estimator.taus[1]}
+    slopes = estimation.positions[1][:, -len(design.instruments) :]
+    statistics = wald_statistics(estimation.estimates[slopes], estimation.source(slopes))
+    return Strength(design.endogenous[0], design.instruments, grid, statistics, statistics == 0)
+
+
+class RankResult(StructuralResult):
+    """It differs from its parent only in how it reads the fit, and is saved as that."""
+
+    def __init__(self, estimation: RankEstimation) -> None:
+        design, fit, strength = estimation.design, estimation.fit, rank_strength(estimation)
+        table = effects_table(estimation, structure_of(design).effects).marked(strength.weak)
+        title = (
+            "Control variate"
+            if design.system.uses_control_variate
+            else "Weighted average derivative"
+        )
+        warnings = [
+            *strength.warnings(estimation.options),
+            *_warnings(estimation),
+            *bound_warnings(estimation, table),
+        ]
+        facts = facts_of(
+            estimation, title, table, (), warnings, density=estimation.options.rule.kind
+        )
+        if len(taus := table.grid["tau1"]) > 1 and not design.sample.fixed_effects:
+            columns = fit.regression.Xt[:, : len(design.sample.frame)].T
+            facts = facts.with_lines([Crossings(count_crossings(columns, taus, fit.slopes))])
+        Instrumented.__init__(self, estimation, table, facts)
+        self._first_stage_f = f_statistics(strength.grid, [strength])
+        self._strengths, self._first_stage_outcomes = [strength.text()], design.endogenous
+
+    def _predictions(self, new_data: Any, estimates: np.ndarray) -> tuple[np.ndarray, pd.Index]:
+        estimation, (new, index) = self._estimation, self._structure.read(new_data)
+        estimator, means = estimation.estimator, estimation.fit.ranks.means
+        variables = estimator.variables(new.x.T, new.z.T, new.d[:, 0])
+        slopes, _, controls, _ = (estimates[at] for at in estimation.positions)
+        with np.errstate(all="ignore"):
+            values = [slopes @ estimator.model.columns(means, variables, own) for own in controls]
+        return np.where(np.isnan(self._table.estimate).all(-1), np.nan, np.transpose(values)), index
+
+    def _predicting(self) -> tuple[np.ndarray, Source]:
+        # Each refit places the knots anew, so its coefficients do not suit this fit's.
+        estimation, (slopes, _, controls, _) = self._estimation, self._estimation.positions
+        parts = slopes.repeat(len(controls), axis=0), np.tile(controls, (len(slopes), 1))
+        return np.hstack(parts), estimation.widened(estimation.sandwich())
+
+    def _fitted_effects(self) -> np.ndarray:
+        fit = self._estimation.fit
+        return fit.regression.groups.effects(fit.solution.coef).repeat(len(fit.effects), axis=0)
+
+    def _corrections(self) -> Iterator[np.ndarray]:
+        estimation, fit = self._estimation, self._estimation.fit
+        places = estimation.order.places(len(estimation.sample.frame))
+        for change in estimation.correction[estimation.positions[0]]:
+            yield from [(change @ fit.regression.Xt)[places]] * len(fit.effects)
+
+    def _first_stage_at(self, taus: np.ndarray) -> Estimation[Any, Any]:
+        design, options = first_stage_alone(self._estimation.design), self._estimation.options
+        return Estimation(system_estimator(design, [taus], options), design, options)
+
+    @cached_property
+    @float64
+    def _stages(self) -> dict[str, Any]:
+        """The effects need no fit of `d` at each tau2, so those are made only if they are asked for."""
+        estimation, grid = self._estimation, self._table.grid
+        outcome, first = estimation.design.equations
+        facts = [
+            replace(self._facts, title=f"The equation for {own.outcome}", outcome=own.outcome)
+            for own in (outcome, first)
+        ]
+        positions = estimation.positions[0]
+        if estimation.design.system.uses_control_variate:
+            positions = positions[:, None].repeat(len(grid["tau2"]), axis=1)
+        else:
+            grid = {"tau1": grid["tau1"]}
+        lines = tuple(line for line in self._facts.lines if not isinstance(line, Crossings))
+        alone = self._first_stage_at(self._table.grid["tau2"])
+        return {
+            outcome.outcome: Estimates(estimation.table(grid, outcome.terms, positions), facts[0]),
+            first.outcome: QuantileResult(alone, replace(facts[1], lines=lines)),
+        }
+
+    @cached_property
+    @float64
+    def _spread_test(self) -> HypothesisTest | None:  # type: ignore[override]
+        alone = self._first_stage_at(np.array(QUARTILES))
+        return spread_test(alone, equation_table(alone, 0))
+
+    def _overidentifying(self) -> Table:
+        estimation, grid = self._estimation, self._table.grid
+        if estimation.design.system.uses_control_variate:
+            assert self._structure.as_hybrid is not None
+            design, options = self._structure.as_hybrid(), estimation.options
+            estimation = Estimation(rank_estimator(design, grid.values(), options), design, options)
+        model = estimation.estimator.model
+        names = {
+            f"instruments[{at + 2}]": model.effects - model.further + at
+            for at in range(model.further)
+        }
+        return effects_table(estimation, names)
+
+
+def _warnings(estimation: RankEstimation) -> Iterator[str]:
+    fit, (outcome, first) = estimation.fit, estimation.design.equations
+    tau1, tau2 = ({name: taus} for name, taus in estimation.estimator.quantiles.items())
+    if np.isnan(fit.ranks.anchors).any():
+        yield (
+            f"The estimates are NaN: the quantiles of {first.outcome!r} could not be fitted. Look "
+            "for nearly collinear controls or instruments."
+        )
+        return
+    yield from diagnostics.failed_fits(
+        f"The fit of {outcome.outcome!r}", tau1, fit.solution.status, True
+    )
+    if (fit.solution.status == Status.CONVERGED).any():
+        yield from diagnostics.undefined_terms(tau2, np.isnan(fit.gradient.matrix).any(axis=(1, 2)))

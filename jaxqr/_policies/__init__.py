@@ -1,0 +1,1 @@
+"""The outcome's distribution under a policy."""
