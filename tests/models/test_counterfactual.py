@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxqr
 from benchmarks import policies
-from benchmarks.short_panels import machado_santos_silva
+from benchmarks.coverage.panels import machado_santos_silva
 from jaxqr import FitWarning
 from jaxqr._estimators.counterfactual.linear import QuantilePooled
 from tests.data import instrumented_panel, real

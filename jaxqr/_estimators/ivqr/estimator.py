@@ -29,6 +29,7 @@ from jaxqr._estimators.ivqr.candidates import (
 )
 from jaxqr._estimators.ivqr.search import Found, best_on_grid, search
 from jaxqr._estimators.ivqr.smoothed_equations import solve_smoothed
+from jaxqr._estimators.ivqr.ties import least_errors, zero_if_as_good
 from jaxqr._estimators.panel_bias import exact_correction
 from jaxqr._estimators.regression import DensityRule, nid_quantiles
 from jaxqr._estimators.triangular.stage import LEAST_SPREAD
@@ -53,12 +54,14 @@ class IVQRLinearisation(NamedTuple):
         assessment: That candidate's bread and slopes.
         loading: L, the Jacobian of the estimates in the score, (quantiles, p + k, p + l).
         estimable: Which estimates have a standard error, (quantiles, p + k).
+        least: The least that those can be, where ties leave a range of estimates.
     """
 
     at: Candidate
     assessment: Assessment
     loading: Array
     estimable: Array
+    least: Array | None = None
 
 
 class IVQRFit(NamedTuple):
@@ -137,6 +140,11 @@ class IVQR(Estimator):
         assert fit.linearisation is not None
         return fit.linearisation.estimable
 
+    def least_std_errors(self, fit: IVQRFit) -> Array | None:
+        assert fit.linearisation is not None
+        least = fit.linearisation.least
+        return least if least is not None and least.any() else None
+
     def nearby_rows(self, fit: IVQRFit) -> Array:
         assert fit.linearisation is not None
         return fit.linearisation.assessment.nearby[:, None]
@@ -167,6 +175,7 @@ def fit_ivqr(ivqr: IVQR, rows: Rows, sampling: Sampling) -> IVQRFit:
     family = family_of(rows, ivqr.density, sampling)
     if ivqr.grid is None:
         found = search(family, taus, two_stage_least_squares(winsorised(rows)), ivqr.norm)
+        found = zero_if_as_good(family, found)
     else:
         found = best_on_grid(family, taus, ivqr.grid, ivqr.norm)
     coef = _structural(family, found, ivqr.grid is None)
@@ -224,9 +233,9 @@ def _linearise(ivqr: IVQR, fit: IVQRFit, sampling: Sampling) -> IVQRLinearisatio
         levels = nid_quantiles(ivqr.taus, fit.rows.weight)
         nid_coefs = each(_coefs_at, levels, family, at)
         nid_coefs = nid_coefs.swapaxes(0, 1)
-    return _linearised(
-        family, at, assess_estimates(family, at, nid_coefs, fit.bandwidths), ivqr.norm
-    )
+    assessment = assess_estimates(family, at, nid_coefs, fit.bandwidths)
+    least = None if fit.found is None else least_errors(family, fit.found.best)
+    return _linearised(family, at, assessment, ivqr.norm)._replace(least=least)
 
 
 def _coefs_at(taus: Array, family: Family, at: Candidate) -> Array:

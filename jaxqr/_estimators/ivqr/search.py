@@ -170,12 +170,12 @@ def _choose(
     centre, factor = best.alpha, xp.where(on_edge, _WIDENING, narrowing).astype(axes.dtype)
     if len(family.Zt) == 1:
         crosses, nearer, middle = _sign_change(fits, len(values))
-        best, centre = _either(crosses, (nearer, middle), (best, centre))
+        best, centre = either(crosses, (nearer, middle), (best, centre))
         on_edge, factor = on_edge & ~crosses, xp.where(crosses, 1 / (2 * half_width), factor)
     close = (length < _LAST_STEP) & (length > 0) | (state.step < _SMALLEST_STEP)
     done = state.done | (close & ~on_edge) | xp.isnan(best.alpha[:, 0])
     return _State(
-        _either(state.done, state.found, Found(best, on_edge & ~close)),
+        either(state.done, state.found, Found(best, on_edge & ~close)),
         centre,
         state.step * factor,
         done,
@@ -184,7 +184,7 @@ def _choose(
     )
 
 
-def _either(first: Array, ours: Any, theirs: Any) -> Any:
+def either(first: Array, ours: Any, theirs: Any) -> Any:
     """At each quantile, one of two pytrees."""
     xp = namespace(first)
     return jax.tree.map(lambda a, b: xp.where(first, a.T, b.T).T, ours, theirs)

@@ -33,7 +33,8 @@ from jaxqr._solver.implicit import as_root
 from jaxqr._solver.linalg import epsilon, gram, whitening
 from jaxqr._solver.losses import symmetric_score
 
-_LEAST_SCALE = 0.1  # of its level's mean absolute residual
+# Floors on the scale, over its level's mean absolute residual: with fixed effects; without a root.
+_LEAST_SCALE, _HIGHER_FLOOR = 0.1, 0.7
 
 
 class InstrumentedFit(NamedTuple):
@@ -66,15 +67,17 @@ def fit_instrumented(rows: Rows, taus: Array, bandwidth: Array | None) -> Instru
     centre = two_stage_least_squares(xp.stop_gradient(rows)).coef
     residual = rows.y - groups.fitted(centre, rows.regressors)
     unit = xp.stop_gradient(xp.average(abs(residual), weights=rows.weight))
-    y, weights, floor = residual / unit, rows.weight, xp.zeros_like(residual)
+    y, weights, usual = residual / unit, rows.weight, xp.ones_like(residual)
     if groups:
         largest = Groups(groups.codes[:1], groups.counts[:1])
-        floor = _LEAST_SCALE * (abs(y) - absorb(abs(y), largest, weights).rest)
-        weights = xp.where(floor > epsilon(y) ** 0.5, weights, 0)
+        usual = abs(y) - absorb(abs(y), largest, weights).rest
+        weights = xp.where(_LEAST_SCALE * usual > epsilon(y) ** 0.5, weights, 0)
+    floor = usual * _LEAST_SCALE * bool(groups)
     X, C = (absorb_each(Xt, groups, weights) for Xt in (rows.regressors, projected(rows).exogenous))
     to_x, to_c = (whitening(within.rest, weights)[0] for within in (X, C))
     moments = Moments(to_x.T @ X.rest, to_c.T @ C.rest, y, weights / weights.sum(), groups, floor)
-    both = find_root(xp.stop_gradient(moments))
+    both, floor = find_root(*xp.stop_gradient((moments, _HIGHER_FLOOR * usual)))
+    moments = moments._replace(floor=floor)
     if not groups:
         flat = as_root(lambda flat: moments.values(flat.reshape(2, -1)).ravel(), both.ravel())
         both = flat.reshape(2, -1)

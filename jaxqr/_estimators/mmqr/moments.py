@@ -5,8 +5,8 @@ With X = [x, d], s = X'scale and U = (y - X'location) / s, they are
     sum_i w_i C_i U_i = 0,  sum_i w_i C_i (|U_i| - 1) = 0,
 
 where C holds `x` and the least-squares fits of `d`. The dummies of any fixed effects are in both X
-and C. A short level may have no root with a positive scale, so with fixed effects the divisor has a
-floor: the errors are then R / max(s, floor) and (|R| - s) / max(s, floor), for the residual R.
+and C. A short level, or a weak instrument, may leave no root with a positive scale. The divisor then
+has a floor: the errors are R / max(s, floor) and (|R| - s) / max(s, floor), for the residual R.
 """
 
 from collections.abc import Callable
@@ -89,19 +89,32 @@ class Moments(NamedTuple):
         return one
 
 
-def find_root(moments: Moments) -> Array:
-    """The root, or NaN. `moments.y` must be the residual of two-stage least squares."""
-    xp, (Xt, Ct, y, share, groups, _) = namespace(moments.y), moments
-    solve = instrumented_solver(Xt, Ct, groups, share)
-    scale = solve(moments.sums(Ct, abs(y)))
+def find_root(moments: Moments, higher_floor: Array) -> tuple[Array, Array]:
+    """The root, or NaN; and its floor, which is the higher one if there is no root without.
+
+    `moments.y` must be the residual of two-stage least squares.
+    """
+    xp, (Xt, Ct, y, share, groups, floor) = namespace(moments.y), moments
+    scale = instrumented_solver(Xt, Ct, groups, share)(moments.sums(Ct, abs(y)))
+    start = xp.stack([0 * scale, scale])
     if groups:
-        return _reweighted_least_squares(moments, xp.stack([0 * scale, scale]))
-    # The start is drawn towards a constant scale until it is positive.
+        both = _reweighted_least_squares(moments, start, xp.array(True))
+    else:
+        both = _newton(moments, _with_positive_scale(moments, scale))
+    failed = xp.isnan(both).any()
+    floor = xp.where(failed, higher_floor, floor)
+    again = _reweighted_least_squares(moments._replace(floor=floor), start, failed)
+    return xp.where(failed, again, both), floor
+
+
+def _with_positive_scale(moments: Moments, scale: Array) -> Array:
+    """A start, whose `scale` is drawn towards a constant until it is positive."""
+    xp, Xt, share = namespace(scale), moments.Xt, moments.share
     flat = Xt @ share
     ours, theirs = scale @ Xt, flat @ Xt
     low = (share > 0) & (ours < _LEAST_START * theirs)
     reach = xp.where(low, (1 - _LEAST_START) * theirs / (theirs - ours), 1).min()
-    return _newton(moments, xp.stack([0 * flat, flat + xp.clip(reach, 0, 1) * (scale - flat)]))
+    return xp.stack([0 * flat, flat + xp.clip(reach, 0, 1) * (scale - flat)])
 
 
 def _newton(moments: Moments, start: Array) -> Array:
@@ -133,7 +146,7 @@ def _newton(moments: Moments, start: Array) -> Array:
     return xp.where(size <= tolerance, both, xp.nan)
 
 
-def _reweighted_least_squares(moments: Moments, start: Array) -> Array:
+def _reweighted_least_squares(moments: Moments, start: Array, wanted: Array) -> Array:
     """Two-stage least squares of both equations under the weights 1 / s, until they settle.
 
     Among thousands of levels, Newton's steps would always be too long for some one of them.
@@ -153,5 +166,5 @@ def _reweighted_least_squares(moments: Moments, start: Array) -> Array:
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
         return (state[1] > tolerance) & (state[2] < _MAX_ROUNDS)
 
-    both, size, _ = xp.while_loop(unfinished, step, (start, share.sum(), xp.array(0)))
+    both, size, _ = xp.while_loop(unfinished, step, (start, share.sum() * wanted, xp.array(0)))
     return xp.where(size <= tolerance, both, xp.nan)

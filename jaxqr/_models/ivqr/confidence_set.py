@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxqr._estimators.ivqr.candidates import Candidate, assess, family_of, fit_candidates
+from jaxqr._estimators.ivqr.score_test import score_statistics
+from jaxqr._models.degrees_of_freedom import cluster_factor
 from jaxqr._models.ivqr.report import IVQREstimation
 from jaxqr._runtime.staging import float64
 
-# (quantiles, effects) -> Wald statistics
+# (quantiles, effects) -> chi-squared statistics
 Statistic = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _SPACING = 0.2  # in standard errors near the estimate, and as a ratio far from it
@@ -20,18 +22,24 @@ _REFINEMENTS = 2
 
 
 @float64
-def wald_statistics(estimation: IVQREstimation, taus: np.ndarray, alphas: np.ndarray) -> np.ndarray:
+def effect_statistics(estimation: IVQREstimation, taus: np.ndarray, alphas: np.ndarray) -> np.ndarray:
     """The statistic that tests each effect, a row of `alphas`, at its own quantile.
 
+    It is the rank score's under `vcov="auto"`, and otherwise Chernozhukov and Hansen's Wald test.
     It uses the instruments as they are. A projection on weak ones would carry the very shock that
     makes `d` endogenous.
     """
     if len(taus) == 0:
         return np.zeros(0)
     rows = estimation.put(estimation.rows._replace(weight=estimation.fit.rows.weight))
-    family = family_of(rows, estimation.options.rule, estimation.sampling)
+    by_score = estimation.options.vcov == "auto"
+    fitted = rows._replace(z=rows.z[:, :0]) if by_score else rows
+    family = family_of(fitted, estimation.options.rule, estimation.sampling)
     cold = np.full((len(taus), family.size), np.nan)
     fits = fit_candidates(family, Candidate._make([taus, alphas, cold]))
+    if by_score:
+        statistics = np.asarray(score_statistics(family, fits, rows))
+        return statistics / cluster_factor(estimation.clustered)
     return np.asarray(assess(family, fits).wald)
 
 

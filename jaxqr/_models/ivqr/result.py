@@ -20,7 +20,7 @@ from jaxqr._models.ivqr.confidence_set import (
     Scale,
     confidence_set,
     scale_of,
-    wald_statistics,
+    effect_statistics,
 )
 from jaxqr._models.ivqr.report import IVQREstimation, ivqr_report
 from jaxqr._models.linear_iv import LinearIVResult
@@ -128,7 +128,7 @@ class IVQRResult(LinearIVResult):
             effects = np.full(1, np.nan)
         if not np.isfinite(effects).all():
             raise ValueError(f"value must be a number, or one for each of {quoted(names)}.")
-        wald = wald_statistics(self._estimation, taus, np.tile(effects, (len(taus), 1)))
+        wald = effect_statistics(self._estimation, taus, np.tile(effects, (len(taus), 1)))
         if np.isnan(wald).any():
             cells = where(self._table.grid, np.isnan(wald))
             warn([f"The test is NaN at {cells}: the residuals give no density there."])
@@ -185,7 +185,7 @@ class IVQRResult(LinearIVResult):
         return float(critical_wald(1 - level, len(self._design.instruments), self._df))
 
     def _wald(self, taus: np.ndarray, effects: np.ndarray) -> np.ndarray:
-        return wald_statistics(self._estimation, taus, effects[:, None])
+        return effect_statistics(self._estimation, taus, effects[:, None])
 
     def _set(self, at: int, level: float) -> ConfidenceSet:
         tau = self._table.grid["tau"][at]
