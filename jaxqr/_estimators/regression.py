@@ -100,7 +100,7 @@ class ScoreJacobian(NamedTuple):
         bread: J^-1, the inverse Jacobian of the score.
         below: Which rows have a negative residual, as packed bits, (ceil(n / 8),).
         basic: Which have a residual of zero, likewise.
-        basic_score: The score that stands for theirs: see `_basic_score`.
+        basic_score: The score that stands for theirs: see `_full_score`.
         density: The weighted mean of the rows' densities.
         nearby: On how many rows they rest: see `nearby_rows`.
         by_first: The Jacobian of the coefficients in m first-stage coefficients, (p, m): see
@@ -233,7 +233,9 @@ def score_jacobian(
             levels = LevelTerms(column_effects, through)
         basic = xp.packbits((residual == 0) & used, axis=-1)
         forced = xp.bitwise_count(basic).sum(-1, dtype=xp.int32) <= columns
-        score = _basic_score(tau, forced & (rule.kind == "adaptive" and not groups))
+        score = tau - 0.5
+        if rule.kind == "adaptive" and not groups:
+            score = xp.where(forced, _full_score(tau, residual.dot(weights)), score)
         below = xp.packbits(residual < 0, axis=-1)
         resolutions, transforms = (
             xp.broadcast_to(a, tau.shape + a.shape) for a in (resolution, transform)
@@ -256,14 +258,15 @@ def score_jacobian(
     return map_fits(one, xp.arange(len(taus)), fit_bytes, together)
 
 
-def _basic_score(tau: Array, in_full: Array) -> Array:
-    """That of `symmetric_score`; or `in_full`, at least a score's standard deviation.
+def _full_score(tau: Array, skew: Array) -> Array:
+    """That of `symmetric_score`, raised to at least a score's standard deviation.
 
     A fit tends to pass through the rows of highest leverage, whose error would otherwise be lost.
+    At the median the residuals' `skew` gives the sign, so that the fit of -y mirrors that of y.
     """
     xp, usual = namespace(tau), tau - 0.5
     size = xp.maximum(abs(usual), xp.sqrt(tau * (1 - tau)))
-    return xp.where(in_full, xp.where(usual < 0, -size, size), usual)
+    return xp.where(xp.where(usual == 0, skew, usual) < 0, -size, size)
 
 
 def scores_from_sides(taus: Array, below: Array, basic: Array, basic_score: Array) -> Array:

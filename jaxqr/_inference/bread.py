@@ -39,21 +39,22 @@ class Bread(NamedTuple):
         return self.directions * self.lengths[..., None, :]
 
     @property
-    def _scaled(self) -> Array:
+    def scaled(self) -> Array:
+        """J^-1 is this times the transposed `directions`."""
         return self.directions * (~self.singular * self.lengths**2)[..., None, :]
 
     @property
     def inverse(self) -> Array:
         """J^-1, (..., p, p): only for the coefficients themselves, and no combination of them."""
-        return self._scaled @ self.directions.mT
+        return self.scaled @ self.directions.mT
 
     def loadings(self, gradient: Array) -> Array:
         """`gradient @ J^-1`, (..., m, p): how m estimates move with the score."""
-        return gradient @ self._scaled @ self.directions.mT
+        return gradient @ self.scaled @ self.directions.mT
 
     def solve(self, scores: Array) -> Array:
         """`J^-1 @ scores`, (..., p, m)."""
-        return self._scaled @ (self.directions.mT @ scores)
+        return self.scaled @ (self.directions.mT @ scores)
 
     def is_estimable(self, gradient: Array) -> Array:
         """Whether each of m estimates has a standard error, (..., m).
@@ -80,4 +81,4 @@ def invert_and_solve(white_gram: Array, transform: Array, scores: Array) -> tupl
     least = xp.min(values, -1, keepdims=True, where=~singular, initial=xp.inf)
     least = xp.where(xp.isfinite(least), least, 1)
     bread = Bread(directions, singular, xp.maximum(values, least) ** -0.5)
-    return bread, bread._scaled @ (vectors.mT @ scores)
+    return bread, bread.scaled @ (vectors.mT @ scores)

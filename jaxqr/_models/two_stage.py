@@ -93,7 +93,9 @@ class TwoStageResult(LinearIVResult):
         """
         if self._corrected is None:
             raise ValueError("The model has no intercept to correct. Refit it with one.")
-        warnings = list(diagnostics.missing_standard_errors(self._corrected))
+        told = np.isnan(self._table.select("Intercept", {}).std_error)
+        new = self._corrected._replace(std_error=np.where(told, 1, self._corrected.std_error))
+        warnings = list(diagnostics.missing_standard_errors(new))
         warn(warnings)
         return Paths(self._corrected, self._facts.derived("Corrected intercept", (), warnings))
 

@@ -334,9 +334,13 @@ class Estimates(TableColumn):
             "Some standard errors are NaN: they rest on an estimate that has none, or the function "
             "has no derivative there."
         )
-        warnings = [warning] * bool(np.isnan(table.std_error).any())
+        unknown = np.isnan(table.std_error)
+        fixed = (unknown & (table.estimate == 0)).reshape(-1, len(table.terms)).all(axis=0)
+        warnings = [warning] * bool((unknown & ~fixed).any())
         warn(warnings)
-        facts = self._facts.derived(title, warnings=warnings)
+        names = ", ".join(np.array(table.terms)[fixed])
+        lines = [f"Exactly zero, with no standard error: {names}"] * bool(names)
+        facts = self._facts.derived(title, lines, warnings)
         return (Paths if len(table.grid) == 1 else Estimates)(table, facts)
 
 

@@ -15,6 +15,7 @@ from jaxqr._results.distributions import critical_t, p_value_of_t
 from jaxqr._results.fieller import Ratio, margins
 
 WEAK_COLUMN = "weak_first_stage"
+_ROUNDING = 1e-14  # of the variances in a sum
 _FAVOURITES = (0.1, 0.25, 0.5, 0.75, 0.9)
 
 
@@ -220,7 +221,8 @@ def combined(
         name: pooled_df(sizes, own.ravel()[parts]).reshape(shape)
         for name, own in list(table.joint.arrays().items())[1:]
     }
-    std_error, ratio = np.sqrt(np.where(known & (variance > 0), variance, np.nan)), None
+    known &= variance > _ROUNDING * sizes.sum(axis=1)
+    std_error, ratio = np.sqrt(np.where(known, variance, np.nan)), None
     if table.ratio is not None:
         ratio = Ratio(*(own.ravel()[parts] for own in table.ratio)).of_sums(weights, sizes)
         ratio = Ratio(*(own.reshape(shape) for own in ratio.within(std_error)))

@@ -180,7 +180,7 @@ def _assess(batch: tuple[Candidate, Any, Any], family: Family, final: Array | No
         resolution = residual_resolution(y, weights)
         residual = clean_residuals(columns, y, fit.coef, resolution, groups)
         if final is not None and rule.kind == "adaptive":
-            least = 0.0 if bandwidth is None else bandwidth
+            least = 0.0 if bandwidth is None else bandwidth * (bandwidth > resolution)
             density = adaptive_density(residual, family.within, informative, fit.tau, size, least)
         else:
             bound = local_spread(residual, weights) if final is None else xp.inf

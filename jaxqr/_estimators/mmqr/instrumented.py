@@ -33,8 +33,7 @@ from jaxqr._solver.implicit import as_root
 from jaxqr._solver.linalg import epsilon, gram, whitening
 from jaxqr._solver.losses import symmetric_score
 
-# Floors on the scale, over its level's mean absolute residual: with fixed effects; without a root.
-_LEAST_SCALE, _HIGHER_FLOOR = 0.1, 0.7
+_LEAST_SCALE = 0.1  # with fixed effects, over its level's mean absolute residual
 
 
 class InstrumentedFit(NamedTuple):
@@ -59,6 +58,11 @@ class InstrumentedFit(NamedTuple):
         """The fitted scale at each row, in the units of the `moments`."""
         return self.moments.groups.fitted(self.both[1], self.moments.Xt)
 
+    @property
+    def bounded(self) -> Array:
+        """Whether the moments had no root until their divisor's bounds were narrowed."""
+        return namespace(self.both).isfinite(self.moments.ceiling).all()
+
 
 @staged
 def fit_instrumented(rows: Rows, taus: Array, bandwidth: Array | None) -> InstrumentedFit:
@@ -75,9 +79,10 @@ def fit_instrumented(rows: Rows, taus: Array, bandwidth: Array | None) -> Instru
     floor = usual * _LEAST_SCALE * bool(groups)
     X, C = (absorb_each(Xt, groups, weights) for Xt in (rows.regressors, projected(rows).exogenous))
     to_x, to_c = (whitening(within.rest, weights)[0] for within in (X, C))
-    moments = Moments(to_x.T @ X.rest, to_c.T @ C.rest, y, weights / weights.sum(), groups, floor)
-    both, floor = find_root(*xp.stop_gradient((moments, _HIGHER_FLOOR * usual)))
-    moments = moments._replace(floor=floor)
+    white = to_x.T @ X.rest, to_c.T @ C.rest
+    moments = Moments(*white, y, weights / weights.sum(), groups, floor, xp.full_like(y, xp.inf))
+    both, floor, ceiling = find_root(*xp.stop_gradient((moments, usual)))
+    moments = moments._replace(floor=floor, ceiling=ceiling)
     if not groups:
         flat = as_root(lambda flat: moments.values(flat.reshape(2, -1)).ravel(), both.ravel())
         both = flat.reshape(2, -1)

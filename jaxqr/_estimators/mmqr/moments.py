@@ -5,8 +5,8 @@ With X = [x, d], s = X'scale and U = (y - X'location) / s, they are
     sum_i w_i C_i U_i = 0,  sum_i w_i C_i (|U_i| - 1) = 0,
 
 where C holds `x` and the least-squares fits of `d`. The dummies of any fixed effects are in both X
-and C. A short level, or a weak instrument, may leave no root with a positive scale. The divisor then
-has a floor: the errors are R / max(s, floor) and (|R| - s) / max(s, floor), for the residual R.
+and C. A short level, or a weak instrument, may leave no root with a positive scale. The divisor
+is then s clipped to some bounds, and the errors are R and |R| - s over it, for the residual R.
 """
 
 from collections.abc import Callable
@@ -22,6 +22,8 @@ from jaxqr._solver.linalg import epsilon
 _NEWTON_STEPS, _HALVINGS = 100, 30
 _LEAST_START = 0.2  # of the mean scale, at any row
 _TO_BOUNDARY = 0.9
+# Bounds on the divisor, over its usual size. With the last the equations are linear.
+_NARROWER = (0.7, 1e6), (1.0, 1.0)
 _MAX_ROUNDS, _KRYLOV_STEPS = 2000, 40
 # A short level can swing between two states, so the steps are short, and grow shorter in time.
 _LENGTH, _LEAST_LENGTH, _PATIENCE = 0.7, 0.15, 100
@@ -39,12 +41,13 @@ class Moments(NamedTuple):
     share: Array
     groups: Groups
     floor: Array
+    ceiling: Array
 
     def errors(self, both: Array) -> tuple[Array, Array]:
         """The two errors, (2, n), and their divisor, (n,), which is one at a row of no weight."""
         xp, (location, scale) = namespace(both), self.groups.fitted(both, self.Xt)
         residual = self.y - location
-        divisor = xp.where(self.share > 0, xp.maximum(scale, self.floor), 1)
+        divisor = xp.where(self.share > 0, xp.clip(scale, self.floor, self.ceiling), 1)
         return xp.stack([residual, abs(residual) - scale]) / divisor, divisor
 
     def sums(self, columns: Array, values: Array) -> Array:
@@ -57,7 +60,7 @@ class Moments(NamedTuple):
     def slopes(self, both: Array) -> Array:
         """Minus each error's slope in the fitted location and scale, (error, fitted, n)."""
         xp, ((u, deviation), divisor) = namespace(both), self.errors(both)
-        free = divisor > self.floor
+        free = (divisor > self.floor) & (divisor < self.ceiling)
         rows = [xp.ones_like(u), u * free], [xp.sign(u), 1 + deviation * free]
         return xp.stack([xp.stack(row) for row in rows]) / divisor
 
@@ -89,22 +92,25 @@ class Moments(NamedTuple):
         return one
 
 
-def find_root(moments: Moments, higher_floor: Array) -> tuple[Array, Array]:
-    """The root, or NaN; and its floor, which is the higher one if there is no root without.
+def find_root(moments: Moments, usual: Array) -> tuple[Array, Array, Array]:
+    """The root, or NaN; and its floor and ceiling, which are narrower if there is none without.
 
-    `moments.y` must be the residual of two-stage least squares.
+    `moments.y` must be the residual of two-stage least squares, and `usual` its mean size.
     """
-    xp, (Xt, Ct, y, share, groups, floor) = namespace(moments.y), moments
+    xp, (Xt, Ct, y, share, groups, floor, ceiling) = namespace(moments.y), moments
     scale = instrumented_solver(Xt, Ct, groups, share)(moments.sums(Ct, abs(y)))
     start = xp.stack([0 * scale, scale])
     if groups:
         both = _reweighted_least_squares(moments, start, xp.array(True))
     else:
         both = _newton(moments, _with_positive_scale(moments, scale))
-    failed = xp.isnan(both).any()
-    floor = xp.where(failed, higher_floor, floor)
-    again = _reweighted_least_squares(moments._replace(floor=floor), start, failed)
-    return xp.where(failed, again, both), floor
+    for least, most in _NARROWER:
+        failed = xp.isnan(both).any()
+        floor = xp.where(failed, least * usual, floor)
+        ceiling = xp.where(failed, most * usual, ceiling)
+        bounded = moments._replace(floor=floor, ceiling=ceiling)
+        both = xp.where(failed, _reweighted_least_squares(bounded, start, failed), both)
+    return both, floor, ceiling
 
 
 def _with_positive_scale(moments: Moments, scale: Array) -> Array:
@@ -151,7 +157,7 @@ def _reweighted_least_squares(moments: Moments, start: Array, wanted: Array) -> 
 
     Among thousands of levels, Newton's steps would always be too long for some one of them.
     """
-    xp, (Xt, Ct, _, share, groups, _) = namespace(start), moments
+    xp, (Xt, Ct, _, share, groups, *_) = namespace(start), moments
     tolerance = epsilon(start) ** 0.55
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -34,14 +34,14 @@ def effect_moments(moves: Moves, rows: Block) -> Moments | None:
     assert sums is not None
     own, crossed, shared = sums
     outcome = moves.linearisation.outcome
-    to_white = on_numpy.solve_triangular(outcome.transform[0], np.eye(own.shape[-1])).T
+    directions = np.linalg.solve(outcome.transform, outcome.bread.directions)
     of_strength = np.column_stack(moves.from_first(moves.linearisation.strength))
 
     def at_tau2(at: int) -> tuple[Any, Any, Any]:
         used = np.r_[:anchors, anchors + at, anchors + columns + at * terms + np.arange(terms)]
         in_anchors, in_control, in_terms = moves.effect_loadings(at)
         gradient, square = moves.gradient.matrix[at], shared[np.ix_(used, used)]
-        a = outcome.bread.loadings(gradient) @ to_white
+        a = gradient @ outcome.bread.scaled @ directions.mT
         b = np.concatenate(
             [gradient @ outcome.by_first + in_anchors, in_control[..., None], in_terms], -1
         )

@@ -150,7 +150,8 @@ def _prepared(
 def _bandwidth(d: Array, residual: Array, share: Array) -> Array:
     """A narrow one; but ties have no rank, and a wide one turns m into the mean's residual."""
     xp = namespace(d)
-    levels = xp.asarray([0.25, 0.75], d.dtype)
+    # Just outside the quartiles, which between two rows would differ from those of -d.
+    levels = xp.asarray([0.249999, 0.750001], d.dtype)
     own, whole = (xp.diff(order_statistics(v, share, levels))[0] / 1.349 for v in (residual, d))
     order = xp.argsort(d)
     ordered, below = d[order], xp.cumsum(share[order])

@@ -156,10 +156,10 @@ def _facts(estimation: MMQREstimation, table: Table, strengths: list[Strength]) 
         lines += [
             f"Rows at which the fitted scale is not positive, so that quantiles cross: {count:,}"
         ]
-    title, warnings = (
-        "Quantiles via moments",
-        [text for own in strengths for text in own.warnings(estimation.options)],
-    )
+    if strengths and estimation.fit.moments.bounded:
+        lines += ["The moments divide by a bounded scale, since they have no root without"]
+    title = "Quantiles via moments"
+    warnings = [text for own in strengths for text in own.warnings(estimation.options)]
     if not any(own.unidentified.any() for own in strengths):
         warnings += _warnings(estimation, table)
     form = {} if strengths else {"influence": rule.form}
@@ -172,9 +172,8 @@ def _warnings(estimation: MMQREstimation, table: Table) -> Iterator[str]:
     failed = np.isnan(fit.estimates.coef).any()
     if failed and design.endogenous:
         yield (
-            "The estimates are NaN: the moment conditions have no root at which the scale is "
-            "positive. The usual causes are weak instruments, outliers, a dummy for very few "
-            f"rows, or a spread that is far from linear in the regressors. Try {command('ivqr')}."
+            "The estimates are NaN: the moment conditions have no root. Look for nearly collinear "
+            f"columns or instruments, or try {command('ivqr')}."
         )
     elif failed:
         yield (

@@ -46,6 +46,7 @@ def rank_estimator(
     check_cells(len(tau1) * len(tau2))
     check_design(len(design.sample.frame), model.size)
     check_grid(len(tau1), model.size, design.rows.groups.size)
+    check_grid(len(tau1) * len(tau2), model.effects)
     return RankControl(model, (tau1, tau2), further, bool(options.optimal_weights), options.rule)
 
 
@@ -88,6 +89,7 @@ class RankResult(StructuralResult):
         estimator, means = estimation.estimator, estimation.fit.ranks.means
         variables = estimator.variables(new.x.T, new.z.T, new.d[:, 0])
         slopes, _, controls, _ = (estimates[at] for at in estimation.positions)
+        slopes = slopes * ~self._absorbed
         with np.errstate(all="ignore"):
             values = [slopes @ estimator.model.columns(means, variables, own) for own in controls]
         return np.where(np.isnan(self._table.estimate).all(-1), np.nan, np.transpose(values)), index
@@ -98,15 +100,27 @@ class RankResult(StructuralResult):
         parts = slopes.repeat(len(controls), axis=0), np.tile(controls, (len(slopes), 1))
         return np.hstack(parts), estimation.widened(estimation.sandwich())
 
+    @property
+    def _absorbed(self) -> np.ndarray:
+        """Which columns are constant at one tau2, and so join any fixed effects."""
+        model, groups = self._estimation.estimator.model, self._estimation.rows.groups
+        sizes = [len(model.outcome), model.shifts, model.scales]
+        return np.repeat([False, bool(groups), False], sizes)
+
     def _fitted_effects(self) -> np.ndarray:
-        fit = self._estimation.fit
-        return fit.regression.groups.effects(fit.solution.coef).repeat(len(fit.effects), axis=0)
+        fit, model = self._estimation.fit, self._estimation.estimator.model
+        groups, shifts = fit.regression.groups, model.splines(fit.ranks.means, fit.first.control)[0]
+        constants = (fit.slopes[:, self._absorbed] @ shifts).reshape(-1, 1)
+        effects = groups.effects(fit.solution.coef).repeat(len(fit.effects), axis=0)
+        return effects + constants * (np.arange(groups.size) < groups.counts[0])
 
     def _corrections(self) -> Iterator[np.ndarray]:
-        estimation, fit = self._estimation, self._estimation.fit
-        places = estimation.order.places(len(estimation.sample.frame))
-        for change in estimation.correction[estimation.positions[0]]:
-            yield from [(change @ fit.regression.Xt)[places]] * len(fit.effects)
+        estimation, rows = self._estimation, self._estimation.design.rows
+        estimator, fit = estimation.estimator, estimation.fit
+        variables = estimator.variables(rows.x.T, rows.z.T, rows.d[:, 0])
+        for change in estimation.correction[estimation.positions[0]] * ~self._absorbed:
+            for control in fit.first.control[:, None]:
+                yield change @ estimator.model.columns(fit.ranks.means, variables, control)
 
     def _first_stage_at(self, taus: np.ndarray) -> Estimation[Any, Any]:
         design, options = first_stage_alone(self._estimation.design), self._estimation.options
