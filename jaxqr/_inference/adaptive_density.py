@@ -44,12 +44,13 @@ class _Sides(NamedTuple):
     above: Array
 
     def edges(self, values: Array, used: Array, share: Array) -> tuple[Array, Array]:
-        """The distances that hold this `share` of all rows on each side; and their counts, (2,)."""
+        """The distances that hold each `share` of all rows on each side, and the counts: (..., 2)."""
         xp, sides = namespace(values), namespace(values).stack([self.below, self.above])
-        counts = xp.ceil(xp.minimum(xp.nan_to_num(share) * sum(self), _MOST_OF_SIDE * sides))
-        ranks = xp.stack([self.below - counts[0], self.below + self.tied + counts[1] - 1])
-        found = at_ranks(values, used, ranks.astype(xp.int32))
-        return xp.where(counts > 0, abs(found), 0), counts
+        wanted = xp.nan_to_num(share)[..., None] * sum(self)
+        counts = xp.ceil(xp.minimum(wanted, _MOST_OF_SIDE * sides))
+        ends = self.below - counts[..., 0], self.below + self.tied + counts[..., 1] - 1
+        found = at_ranks(values, used, xp.stack(ends, axis=-1).astype(xp.int32).ravel())
+        return xp.where(counts > 0, abs(found.reshape(counts.shape)), 0), counts
 
 
 class _Round(NamedTuple):
@@ -95,12 +96,15 @@ def adaptive_density(
 
     residual, sides = _with_ties(residual, used, error)
     ties = xp.clip((sides.tied - columns) / sum(sides) / error, 0, 1)
-    gaps, beside = sides.edges(residual, used, _NARROW_REACH * error)
+    shares = xp.stack([_NARROW_REACH * error, xp.minimum(2 * mean_reach, _WIDEST)])
+    (gaps, far), (beside, within_far) = sides.edges(residual, used, shares)
     # A window must pass the next values of a tied outcome, or it would be empty.
     least = xp.maximum((1 + _RAMP) * ties * gaps, least_width)
     # Of the rows on the fit, only those that the fit forces there tell of a density.
     counted = xp.where(residual == 0, xp.minimum(columns / xp.maximum(sides.tied, 1), 1), 1)
-    prior = _PRIOR_ROWS * xp.maximum(leverage - _HIGH_LEVERAGE, 0)
+    trust = 1.0 if absorbs else _trust(residual, white, share, leverage)
+    prior = _PRIOR_ROWS * xp.maximum(leverage - _HIGH_LEVERAGE, 0) * trust
+    credit = xp.where(residual == 0, counted * trust, 1)
 
     def improve(state: _Round) -> _Round:
         scale = state.sparsity * reaches
@@ -111,7 +115,7 @@ def adaptive_density(
             inside = _between_effects(residual, within.groups, share, tau, width / 2) + prior
         else:
             distance = xp.nan_to_num(xp.fmax(residual / upper, -residual / lower))
-            inside = xp.clip((1 + _RAMP - distance) / (2 * _RAMP), 0, 1) * counted + prior
+            inside = xp.clip((1 + _RAMP - distance) / (2 * _RAMP), 0, 1) * credit + prior
             # A mass point on an edge brings more rows than the window was made for.
             held = counts.sum() + (1 + _PRIOR_ROWS) * columns
             width *= xp.where(least_width > 0, 1, xp.maximum(masked(inside, used).sum() / held, 1))
@@ -138,11 +142,20 @@ def adaptive_density(
         density = end.density * xp.where(
             least_width > 0, 1, _curvature(end.counts / sum(sides), tau)
         )
+
+    def pooled(counts: Array, distances: Array) -> Array:
+        shares = counts / sum(sides)
+        return shares.sum() / distances.sum() * _curvature(shares, inner)
+
     # The fit may lie in a hollow that the windows span, or on a mass point from which it can jump.
-    narrow = beside.sum() / sum(sides) / gaps.sum() * _curvature(beside / sum(sides), inner)
-    narrow *= 1 + _HOLLOW * (1 - ties) / xp.sqrt(beside.sum())
-    excess = density @ (share * (1 - counted * (residual == 0))) / narrow
-    density = density / xp.fmax(excess * xp.where(least_width > 0, 0, ties if absorbs else 1), 1)
+    mean = density @ (share * (1 - counted * (residual == 0)))
+    narrow = pooled(beside, gaps) * (1 + _HOLLOW * (1 - ties) / xp.sqrt(beside.sum()))
+    excess = xp.fmax(mean / narrow * (ties if absorbs else 1), 1)
+    if not absorbs:
+        # The fit's own error fills a hollow in, by about as much as a window twice as wide does.
+        broad = pooled(within_far, far) / (1 + _HOLLOW / xp.sqrt(end.counts.sum()))
+        excess *= xp.fmax(broad * excess / mean, 1) ** (1 - ties)
+    density = density / xp.where(least_width > 0, 1, excess)
     if not absorbs:
         density = _evened(density, white, masked(end.inside, used), residual)
     return xp.nan_to_num(density, posinf=0)
@@ -158,6 +171,21 @@ def reach(leverage: Array, tau: Array) -> Array:
 
 def _squared_lengths(columns: Array) -> Array:
     return namespace(columns).einsum("pn,pn->n", columns, columns)
+
+
+def _trust(residual: Array, white: Array, share: Array, leverage: Array) -> Array | float:
+    """For rows of high leverage, the mean absolute residual over that of rows like them; at most 1.
+
+    A fit passes through such a row whatever its spread, which the row's own window then misses.
+    """
+    xp = namespace(residual)
+    high = xp.clip(2 * leverage / _HIGH_LEVERAGE - 1, 0, 1)
+    if on_host(high) and not high.any():
+        return 1.0
+    free = share * (residual != 0)
+    sizes = free * abs(residual) / xp.average(abs(residual), weights=free + 1e-30)
+    usual, own = (xp.einsum("pn,pn->n", gram(white, w) @ white, white) for w in (free, sizes))
+    return xp.fmin(usual / own, 1) ** high
 
 
 def _with_ties(residual: Array, used: Array, error: Array) -> tuple[Array, _Sides]:
