@@ -1,6 +1,7 @@
 """The public names, signatures and flags, against the list in public_names.txt.
 
-Later releases keep every line of it working. To add to it: python -m tests.test_public_names
+Later releases keep every line of it working, but for the defaults that CHANGELOG.md lists.
+To add to it: python -m tests.test_public_names
 """
 
 import ast
@@ -16,6 +17,7 @@ from jaxqr._cli.flags import _parsers
 from jaxqr._results.estimates import Estimates, Paths
 
 LIST = Path(__file__).with_name("public_names.txt")
+NEW_DEFAULTS = "control", "vcov", "density", "bias_correction"
 # Users get these from results, and never name them.
 UNNAMED = {"<estimates>": Estimates, "<paths>": Paths}
 
@@ -76,7 +78,8 @@ def public():
 def parameters(line):
     """Those of a listed signature, as text: before any `*`, and after it."""
     arguments = ast.parse(f"def f({line.partition('(')[2]}: ...").body[0].args
-    return ast.unparse(arguments).partition("*")[::2]
+    text = re.sub(rf"\b({'|'.join(NEW_DEFAULTS)})=[^,]+", r"\1=...", ast.unparse(arguments))
+    return text.partition("*")[::2]
 
 
 def still_works(old, new):

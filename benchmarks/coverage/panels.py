@@ -48,23 +48,26 @@ def exogenous(estimator: Any, firms: int, rows: int, errors: str, seed: int) -> 
     return Case(partial(estimator, "y ~ d | firm", data, TAUS, **options), {"d": truth})
 
 
-def endogenous(estimator: Any, rows: int, seed: int, firms: int = 200, **options: Any) -> Case:
+def endogenous_panel(seed: int, firms: int, rows: int) -> pd.DataFrame:
     """The same outcome, where d = (a + z) / 2 + Phi(U) and z is uniform on (0, 4)."""
     rng, firm = np.random.default_rng(seed), np.repeat(np.arange(firms), rows)
     effect, z = rng.chisquare(1, firms)[firm], rng.uniform(0, 4, len(firm))
     u = rng.normal(size=len(firm))
     d = (effect + z) / 2 + stats.norm.cdf(u)
-    data = pd.DataFrame({"y": effect + d + (1 + d) * u, "d": d, "z": z, "firm": firm})
-    return Case(partial(estimator, BRACKET, data, TAUS, **options), {"d": 1 + stats.norm.ppf(TAUS)})
+    return pd.DataFrame({"y": effect + d + (1 + d) * u, "d": d, "z": z, "firm": firm})
 
 
-def triangular(estimator: Any, rows: int, seed: int, firms: int = 200) -> Case:
+def triangular_panel(seed: int, firms: int, rows: int) -> pd.DataFrame:
     """y = a + d + d (U + V / 2), d = 8 + a + 1.5 z + V. At tau2 = 0.5 the effect is as above."""
     rng, firm = np.random.default_rng(seed), np.repeat(np.arange(firms), rows)
     effect, (z, u, v) = rng.normal(size=firms)[firm], rng.normal(size=(3, len(firm)))
     d = 8 + effect + 1.5 * z + v
-    data = pd.DataFrame({"y": effect + d + d * (u + v / 2), "d": d, "z": z, "firm": firm})
-    return Case(partial(estimator, BRACKET, data, TAUS, 0.5), {"d": 1 + stats.norm.ppf(TAUS)})
+    return pd.DataFrame({"y": effect + d + d * (u + v / 2), "d": d, "z": z, "firm": firm})
+
+
+def instrumented(estimator: Any, panel: Any, rows: int, seed: int) -> Case:
+    data = panel(seed, 200, rows)
+    return Case(partial(estimator, BRACKET, data, TAUS), {"d": 1 + stats.norm.ppf(TAUS)})
 
 
 def shifted(estimator: Any, kind: str, seed: int) -> Case:
@@ -117,11 +120,11 @@ PANELS: dict[str, Design] = {
         ]
     },
     **{
-        f"{name}, 200 by {rows}": partial(design, rows)
+        f"{name}, 200 by {rows}": partial(instrumented, *design, rows)
         for name, design in {
-            "mmqr with an instrument": partial(endogenous, jaxqr.mmqr),
-            "ivqr, smoothed": partial(endogenous, jaxqr.ivqr, method="smooth"),
-            "control_variate": partial(triangular, jaxqr.control_variate),
+            "mmqr with an instrument": (jaxqr.mmqr, endogenous_panel),
+            "ivqr, smoothed": (partial(jaxqr.ivqr, method="smooth"), endogenous_panel),
+            "control_variate": (partial(jaxqr.control_variate, tau2=0.5), triangular_panel),
         }.items()
         for rows in (10, 20, 50)
     },

@@ -118,7 +118,7 @@ def test_each_subcommand_reaches_its_function_and_stops_at_ctrl_c(name, monkeypa
         ("quantreg data.csv 'Y ~ âge'", "Did you mean 'y'?"),
         ("quantreg data.csv 'y ~ [âge ~ y]'", "control-variate"),
         (f"{FIT} --tau 50", "--tau must be"),
-        (f"{FIT} --lags 3", "--lags has no effect without --vcov hac"),
+        (f"{FIT} --lags 3", "--lags has no effect without --time or --vcov hac"),
         (f"{FIT} --vcov iid --cluster y", "--vcov iid cannot go with --cluster"),
         (f"{FIT} --weights w", "--weights names the column 'w'"),
         (f"{FIT} --output ./data.csv", "would overwrite the data"),

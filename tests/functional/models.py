@@ -21,8 +21,13 @@ class Model(NamedTuple):
     formula: Callable
 
 
-def surface(function, y, d, z, x, taus, weights, bandwidth):
-    return function(y, d, z, x, taus, taus, weights=weights, bandwidth=bandwidth).d.ravel()
+def surface(name, control):
+    def arrays(y, d, z, x, taus, weights, bandwidth):
+        options = {"control": control, "weights": weights, "bandwidth": bandwidth}
+        return getattr(functional, name)(y, d, z, x, taus, taus, **options).d.ravel()
+
+    formula = partial(getattr(jaxqr, name), FORMULA, tau1=TAUS, tau2=TAUS, control=control)
+    return Model(arrays, formula)
 
 
 def staged(first_stage):
@@ -59,13 +64,8 @@ def plain(y, d, z, x, taus, weights, bandwidth):
 
 MODELS = {
     "quantreg": Model(plain, partial(jaxqr.quantreg, "y ~ d + x", tau=TAUS)),
-    **{
-        name: Model(
-            partial(surface, getattr(functional, name)),
-            partial(getattr(jaxqr, name), FORMULA, tau1=TAUS, tau2=TAUS),
-        )
-        for name in ("control_variate", "average_derivative")
-    },
+    **{name: surface(name, "residual") for name in ("control_variate", "average_derivative")},
+    "rank": surface("control_variate", "rank"),
     "ivqr": Model(instrumented, partial(jaxqr.ivqr, FORMULA, tau=TAUS)),
     **{f"two_stage, {first}": staged(first) for first in ("ols", "trimmed", "quantile")},
     "mmqr": Model(moments, moments_by_formula),

@@ -10,8 +10,9 @@ from pandas.testing import assert_series_equal
 
 import jaxqr
 from jaxqr import Equation
+from tests import published
 from tests.data import triangular
-from tests.models.test_storage import DATA, FITS, MODEL, TAUS, fitted
+from tests.models.test_storage import DATA, FITS, MODEL, TAUS, as_published, fitted
 
 SAVED = Path(__file__).parents[1] / "saved"
 WITH_INSTRUMENTS = ["structural", "ivqr", "two_stage"]
@@ -38,8 +39,8 @@ def test_quantiles_keep_their_order_and_the_fit_its_numbers():
 
 
 def test_a_structural_f_is_the_square_of_the_first_stages_t():
-    first = jaxqr.quantreg("dose ~ x + z", DATA, TAUS).tidy().query("term == 'z'")
-    found = fitted("structural").first_stage_f
+    first = published.quantreg("dose ~ x + z", DATA, TAUS).tidy().query("term == 'z'")
+    found = as_published("structural").first_stage_f
     assert found.index.names == ["tau2", "term"]
     assert_allclose(found.xs("dose", level="term")[TAUS], first.statistic**2)
 
@@ -75,7 +76,7 @@ def test_f_is_saved(kind, tmp_path):
     wanted = fitted(kind).first_stage_f
     assert_series_equal(jaxqr.load(tmp_path / "fit").first_stage_f, wanted, check_exact=True)
     stored = jaxqr.load(SAVED / "version_1_optional_keys" / f"{kind}.jaxqr")
-    assert_series_equal(stored.first_stage_f, wanted, rtol=1e-8)
+    assert_series_equal(stored.first_stage_f, as_published(kind).first_stage_f, rtol=1e-8)
 
 
 @pytest.mark.parametrize("kind", WITH_INSTRUMENTS)
@@ -83,7 +84,7 @@ def test_an_older_file_gives_what_its_text_holds(kind, tmp_path):
     older = jaxqr.load(SAVED / "version_1" / f"{kind}.jaxqr")
     older.save(tmp_path / "again")
     for loaded in (older, jaxqr.load(tmp_path / "again")):
-        assert_series_equal(loaded.first_stage_f, fitted(kind).first_stage_f.round(1))
+        assert_series_equal(loaded.first_stage_f, as_published(kind).first_stage_f.round(1))
         assert loaded.__maketables_stat__("se_type") == "robust"
 
 

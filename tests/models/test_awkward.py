@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import jaxqr
 from jaxqr._data.instruments import instrumented_design
@@ -142,8 +143,7 @@ def test_ties_give_numbers_or_reasons(name, assert_right, tied):
     X, Z = (data[["one", "x", last]].to_numpy(float) for last in ("dose", "z"))
     assert_right(fit, data.dosed.to_numpy(), X, Z)
     assert fit.tidy().std_error.notna().all() or "cannot be estimated" in notes
-    if name in ("inverse", "two_stage"):
-        assert "'dosed' has ties" in notes
+    assert ("censored" in notes) == (tied is not np.round)
 
 
 def test_each_row_carries_its_own_quantile(estimator):
@@ -155,9 +155,10 @@ def test_each_row_carries_its_own_quantile(estimator):
 
 def test_a_thin_tail_warns_and_a_far_one_is_sound(estimator):
     fit, notes = with_notes(estimator, MODEL, DATA, [0.02, 0.5, 0.999])
-    assert "Too few rows lie in the tail at tau = 0.999" in notes
+    assert "Fewer than 2 rows lie beyond tau = 0.999" in notes
     errors = fit.tidy().query("term == 'dose'").std_error.to_numpy()
     assert errors[1] < errors[0] < 5 * errors[1]
+    assert np.isnan(errors[2])
 
 
 def test_weights_and_missing_values(estimator):
@@ -182,8 +183,8 @@ def test_clusters_and_lags_sum_the_influence_of_the_rows(estimator):
     by_row, by_school, in_time = (
         estimator(MODEL, data, TAUS, **options)
         for options in (
-            {"cluster": "row"},
-            {"cluster": "school"},
+            {"vcov": "robust", "cluster": "row"},
+            {"vcov": "robust", "cluster": "school"},
             {"vcov": "hac", "time": "day", "lags": 30},
         )
     )
@@ -207,9 +208,12 @@ def test_each_density_gives_errors_of_its_own(estimator):
         assert 0.001 < np.abs(one / other - 1).max() < 0.3
 
 
-def test_few_clusters_warn(estimator):
+def test_few_clusters_widen_the_default_interval_and_the_published_one_warns(estimator):
+    fit = partial(estimator, MODEL, DATA.assign(school=DATA.school % 5), TAUS, cluster="school")
     with pytest.warns(jaxqr.FitWarning, match="only 5 clusters"):
-        estimator(MODEL, DATA.assign(school=DATA.school % 5), TAUS, cluster="school")
+        fit(vcov="robust")
+    rows = fit().tidy()
+    assert ((rows.conf_high - rows.conf_low) / rows.std_error > 2 * stats.t(4).ppf(0.97)).all()
 
 
 @pytest.mark.parametrize(
@@ -280,7 +284,7 @@ def test_an_irrelevant_instrument(instrumented):
     assert table.weak_first_stage.any()
     assert (table.weak_first_stage == table.estimate.notna()).all()
     assert "first stage is weak at every tau" in notes
-    assert "confidence_set()" in notes
+    assert "wide or unbounded" in notes
 
 
 def test_two_columns_that_the_instruments_move_alike_are_weak():

@@ -14,6 +14,7 @@ from benchmarks import policies
 from benchmarks.coverage.panels import machado_santos_silva
 from jaxqr import FitWarning
 from jaxqr._estimators.counterfactual.linear import QuantilePooled
+from tests import published
 from tests.data import instrumented_panel, real
 
 TAUS = [0.2, 0.5, 0.8]
@@ -149,7 +150,8 @@ def test_the_standard_errors_are_the_bootstraps(name):
 @pytest.mark.parametrize("function", [jaxqr.quantreg, jaxqr.mmqr, surface])
 def test_absorbed_effects_give_what_their_dummies_give(function):
     data = instrumented_panel(8, 120)
-    formula, options = (BRACKET, {"control": "scaled"}) if function is surface else (PLAIN, {})
+    formula, options = (BRACKET, {"control": "residual"}) if function is surface else (PLAIN, {})
+    options |= published.OPTIONS
     absorbed, dummies = (
         function(f"{formula} {after}", data, weights="w", **options).counterfactual(lower, TAUS)
         for after in ("| firm", "+ C(firm)")
@@ -236,7 +238,7 @@ def test_a_constant_outcome_is_not_missed():
 
 
 def test_a_short_panel_warns_even_after_a_fit_at_the_median():
-    fit = jaxqr.mmqr("y ~ d | firm", machado_santos_silva(0, 500, 20))
+    fit = published.mmqr("y ~ d | firm", machado_santos_silva(0, 500, 20))
     with pytest.warns(FitWarning, match="tau = 0.1 and 0.9.*likely to be biased"):
         fit.counterfactual({"d": 1})
 

@@ -10,6 +10,7 @@ from scipy.stats import norm
 import jaxqr
 from jaxqr import FitWarning, average_derivative, control_variate, functional
 from jaxqr._estimators.triangular.estimator import by_equation
+from tests import published
 from tests.data import real
 from tests.oracles import highs
 
@@ -29,15 +30,16 @@ def sample(n, seed=0, least=0.3, slope=0.6):
 
 
 @both
-def test_the_default_warns_and_the_scaled_control_finds_the_truth(estimator):
+def test_the_residual_control_warns_and_the_others_find_the_truth(estimator):
     data, truth = sample(40_000), np.column_stack([2 + 0.3 * norm.ppf(TAU2), np.ones(3)]).ravel()
-    with pytest.warns(FitWarning, match="spread of 'd' moves.*control='scaled'"):
-        plain = estimator(MODEL, data, 0.5, TAU2)
-    fit = estimator(MODEL, data, 0.5, TAU2, control="scaled")
+    with pytest.warns(FitWarning, match="spread of 'd' moves.*control='rank'"):
+        plain = estimator(MODEL, data, 0.5, TAU2, control="residual")
     assert np.max(np.abs(plain.coef() - truth) / plain.se()) > 10
-    assert np.max(np.abs(fit.coef() - truth) / fit.se()) < 3
-    assert fit.se().max() < 0.1
-    assert fit.test_first_stage_spread() == plain.test_first_stage_spread()
+    for control in ("rank", "scaled"):
+        fit = estimator(MODEL, data, 0.5, TAU2, control=control)
+        assert np.max(np.abs(fit.coef() - truth) / fit.se()) < 3
+        assert fit.se().max() < 0.1
+        assert fit.test_first_stage_spread() == plain.test_first_stage_spread()
     assert "raised to the floor: 0" in fit.summary()
 
 
@@ -138,8 +140,8 @@ def test_predictions_hold_the_shocks_at_their_quantiles(estimator):
 
 def test_the_test_is_that_of_equal_slopes_at_the_quartiles():
     data = real("expendshares")
-    fit = control_variate("sfood ~ age + kids + [ltotexpend ~ lincome]", data, 0.5, 0.5)
-    plain = jaxqr.quantreg("ltotexpend ~ age + kids + lincome", data, [0.25, 0.75]).test_equal()
+    fit = published.control_variate("sfood ~ age + kids + [ltotexpend ~ lincome]", data, 0.5, 0.5)
+    plain = published.quantreg("ltotexpend ~ age + kids + lincome", data, [0.25, 0.75]).test_equal()
     test = fit.test_first_stage_spread()
     assert (test.statistic, test.df) == (pytest.approx(plain.statistic), 3)
     assert test.p_value == pytest.approx(0.19, abs=0.005)
@@ -148,7 +150,7 @@ def test_the_test_is_that_of_equal_slopes_at_the_quartiles():
 @pytest.mark.filterwarnings("ignore:.*has ties")
 def test_class_sizes_have_a_moving_spread():
     with pytest.warns(FitWarning, match="spread of 'classize'"):
-        fit = control_variate(
+        fit = published.control_variate(
             "avgverb ~ tipuach + [classize ~ func1]", real("angrist_lavy_grade5"), 0.5, 0.5
         )
     assert fit.test_first_stage_spread().p_value < 1e-9
@@ -158,7 +160,7 @@ def test_with_fewer_clusters_than_terms_the_test_still_finds_it():
     rng = np.random.default_rng(0)
     data = sample(3000).assign(g=rng.integers(0, 12, 3000), firm=np.arange(3000) % 10)
     with pytest.warns(FitWarning, match="spread of 'd' moves"):
-        fit = control_variate(
+        fit = published.control_variate(
             "y ~ x + C(g) + [d ~ z]", data, 0.5, 0.5, cluster="firm", vcov="jackknife"
         )
     assert fit.test_first_stage_spread().method == "max |t| over 13 terms"

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxqr
+from tests import published
 from tests.data import instrumented_panel, real
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.FitWarning")
@@ -20,7 +21,6 @@ MODELS = {
     "smoothed": (jaxqr.quantreg, PLAIN, {"bandwidth": 0.4}),
     "control_variate": (jaxqr.control_variate, BRACKET, {}),
     "curved": (jaxqr.control_variate, CURVED, {}),
-    "scaled": (jaxqr.control_variate, CURVED, {"control": "scaled"}),
     "no controls": (jaxqr.control_variate, "y ~ [d ~ z]", {"model": "scale"}),
     "average_derivative": (jaxqr.average_derivative, CURVED, {"model": "location"}),
     "ivqr": (jaxqr.ivqr, BRACKET, {}),
@@ -48,7 +48,8 @@ OPTIONS = {
 def fit(name, after, data=DATA, **options):
     function, formula, own = MODELS[name]
     structural = function in (jaxqr.control_variate, jaxqr.average_derivative)
-    return function(f"{formula} {after}", data, *[TAUS] * (1 + structural), **own, **options)
+    grid = [TAUS] * (1 + structural)
+    return published.version_of(function)(f"{formula} {after}", data, *grid, **own, **options)
 
 
 def both(name, sets=("firm", "year"), data=DATA, **options):
@@ -89,7 +90,7 @@ def test_two_way_clusters_are_the_dummies_three_parts():
     assert_allclose(found, wanted[found.index], rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["quantreg", "scaled", "ivqr"])
+@pytest.mark.parametrize("name", ["quantreg", "curved", "ivqr"])
 def test_optimal_weights_equal_those_of_the_dummies(name):
     assert_same(*both(name, weights="w", optimal_weights=True))
 
@@ -107,13 +108,13 @@ def test_the_stages_and_the_tests_equal_those_of_the_dummies():
     assert_allclose(absorbed.two_stage_least_squares, dummies.two_stage_least_squares[["x", "d"]])
 
 
-@pytest.mark.parametrize("vcov", ["robust", "iid"])
+@pytest.mark.parametrize("vcov", ["auto", "robust", "iid"])
 @pytest.mark.parametrize("name", ["quantreg", "curved", "ivqr", "two_stage"])
-def test_levels_of_one_row_count_as_with_dummies(name, vcov):
-    data = DATA.assign(firm=np.where(DATA.index % 60 == 0, 100 + DATA.index, DATA.firm))
-    absorbed, dummies = both(name, ["firm"], data, weights="w", vcov=vcov)
-    assert_same(absorbed, dummies, rtol=1e-5)
-    assert "Levels with one row, which say nothing of the slopes: 8 of firm" in absorbed.summary()
+def test_levels_of_one_row_change_nothing(name, vcov):
+    more = pd.concat([DATA, DATA[:300].assign(firm=100 + np.arange(300))], ignore_index=True)
+    found, wanted = (fit(name, "| firm", data, weights="w", vcov=vcov) for data in (more, DATA))
+    assert_same(found, wanted)
+    assert "300 dropped as the only row of a level" in found.summary()
 
 
 @pytest.mark.parametrize(
@@ -148,7 +149,7 @@ def test_the_effects_are_the_dummies_coefficients():
     assert_allclose(effects["year"] - coef["Intercept"], [0, *coef.filter(like="year")], atol=1e-8)
 
 
-@pytest.mark.parametrize("correction", [None, "jackknife"])
+@pytest.mark.parametrize("correction", ["auto", "jackknife"])
 @pytest.mark.parametrize("name", [*EACH, "mmqr"])
 def test_predictions_are_the_slopes_and_the_effects_also_after_saving(name, correction, tmp_path):
     data = DATA.assign(year=pd.to_datetime(DATA.year, unit="D"), firm=DATA.firm / 2)
@@ -163,7 +164,8 @@ def test_predictions_are_the_slopes_and_the_effects_also_after_saving(name, corr
     wanted = sum(effects.loc[own].loc[data[own]].to_numpy() for own in ("firm", "year"))
     assert_allclose(at_zero, wanted, atol=1e-9)
     # The correction turns the planes about each level's mean.
-    plain = function(f"{formula} | firm + year", data, TAUS, **options).predict()
+    plain = function(f"{formula} | firm + year", data, TAUS, **options, bias_correction=None)
+    plain = plain.predict()
     assert_allclose((found.predict() - plain).groupby(data.firm).mean(), 0, atol=1e-8)
 
 
@@ -204,7 +206,7 @@ def test_a_regressor_that_is_constant_within_levels_is_named(name):
         (jaxqr.ivqr, "y ~ d | z", {}, r"one bracket, as in"),
         (jaxqr.ivqr, "y ~ x + [d ~ region] | firm", {}, "'region' is constant.*fixed effects"),
         (jaxqr.two_stage, "y ~ x + [region ~ z] | firm", {}, "collinear.*fixed effects"),
-        (jaxqr.average_derivative, f"{BRACKET} | firm", {}, "not additive.*model='location'"),
+        (published.average_derivative, f"{BRACKET} | firm", {}, "not additive.*model='location'"),
         (
             jaxqr.average_derivative,
             f"{BRACKET} | firm",

@@ -113,7 +113,7 @@ def test_functions_and_a_formula_give_one_answer():
     data = triangular(ROWS)
     outcome = linear("y", lambda r: [1.0, r["x"], r["d"], r["v_d"], r["d"] * r["v_d"]], 5)
     by_function = control_variate([outcome, FIRST], data, GRID, GRID)
-    by_formula = control_variate("y ~ x + [d ~ z]", data, GRID, GRID)
+    by_formula = control_variate("y ~ x + [d ~ z]", data, GRID, GRID, control="residual")
     pd.testing.assert_frame_equal(by_function.tidy(), by_formula.tidy())
     pd.testing.assert_frame_equal(by_function.predict(data[["d", "x"]]), by_formula.predict())
     assert by_function.test_exogeneity().statistic == pytest.approx(

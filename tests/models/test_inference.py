@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import chi2, multivariate_normal, norm
 
-from jaxqr import FitWarning, average_derivative, control_variate, quantreg
-from tests import oracles
+from jaxqr import FitWarning, control_variate, quantreg
+from tests import oracles, published
 from tests.data import real, triangular
 
 TAUS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
@@ -18,7 +18,7 @@ SYSTEM = "y ~ x + [d ~ z]"
 
 @pytest.fixture(scope="module")
 def fit():
-    return quantreg(FORMULA, triangular(), TAUS)
+    return published.quantreg(FORMULA, triangular(), TAUS)
 
 
 def plain_sandwich(data, fit, common=False):
@@ -104,7 +104,7 @@ class TestWald:
 
     def test_more_restrictions_than_clusters(self):
         with pytest.warns(FitWarning, match="only 3 clusters"):
-            fit = quantreg(FORMULA, triangular(), TAUS, cluster="g")
+            fit = published.quantreg(FORMULA, triangular(), TAUS, cluster="g")
         with pytest.raises(ValueError, match=r"8 restrictions .* 3 clusters"):
             fit.test_equal()
 
@@ -146,7 +146,10 @@ class TestStructural:
     @pytest.fixture(scope="class")
     @staticmethod
     def fits():
-        return [f(SYSTEM, triangular(), *GRID) for f in (control_variate, average_derivative)]
+        return [
+            f(SYSTEM, triangular(), *GRID)
+            for f in (published.control_variate, published.average_derivative)
+        ]
 
     def test_exogeneity_in_a_cell_tests_the_slope_in_the_control_variate(self, fits):
         test, d = fits[0].test_exogeneity(), fits[0].first_stage.predict()[0.71].mean()
@@ -166,7 +169,7 @@ class TestStructural:
         with pytest.raises(ValueError, match="holds by construction"):
             cv.test_specification(cv)
         with pytest.raises(ValueError, match="same rows"):
-            cv.test_specification(average_derivative(SYSTEM, triangular(seed=1), *GRID))
+            cv.test_specification(published.average_derivative(SYSTEM, triangular(seed=1), *GRID))
 
     def test_one_instrument_cannot_be_tested(self, fits):
         with pytest.raises(ValueError, match="more instruments"):
@@ -184,13 +187,13 @@ class TestStructural:
         assert fit.test_equal("d", over="tau2").statistic == pytest.approx(by_hand.statistic)
 
     def test_a_wald_test_of_nearly_equal_estimates_warns(self):
-        fit = control_variate(SYSTEM, triangular(), GRID[0], [0.5, 0.52])
+        fit = published.control_variate(SYSTEM, triangular(), GRID[0], [0.5, 0.52])
         with pytest.warns(FitWarning, match="move almost as one"):
             fit.test_equal("x")
 
     def test_averaging_weights_pick_the_rows_whose_effect_is_reported(self):
         data = triangular().assign(alone=lambda t: 1.0 * (t.index == 5))
-        fit = average_derivative(SYSTEM, data, *GRID, average_weights="alone")
+        fit = published.average_derivative(SYSTEM, data, *GRID, average_weights="alone")
         at = data.loc[[5, 5]].assign(
             d=fit.first_stage.predict(data).iloc[5, 0] + np.array([-0.1, 0.1])
         )

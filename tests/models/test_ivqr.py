@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import jaxqr
+from tests import published
 from tests.data import treated
 from tests.oracles import bartlett, gaussian, hall_sheather, highs, scores, silverman
 
@@ -67,7 +68,7 @@ def test_units_do_not_matter(method):
 
 
 def test_the_smoothed_equations_hold_and_give_the_sandwich_of_the_paper():
-    fit = jaxqr.ivqr(MODEL, DATA, TAUS, method="smooth", bandwidth=0.3, cluster="school")
+    fit = published.ivqr(MODEL, DATA, TAUS, method="smooth", bandwidth=0.3, cluster="school")
     X, Z = (DATA.assign(one=1)[["one", "x", name]].to_numpy() for name in ("d", "z"))
     for tau, table in fit.tidy().groupby("tau"):
         e = DATA.y.to_numpy() - X @ table.estimate
@@ -170,7 +171,7 @@ def test_optimal_weights_pay_when_the_spread_varies():
         y=2 * DATA.dose + (0.1 + 3 * norm.cdf(DATA.x) ** 2) * rank, x=norm.cdf(DATA.x) ** 2
     )
     plain, weighted = (
-        jaxqr.ivqr("y ~ x + [dose ~ z]", data, TAUS, optimal_weights=on) for on in (False, True)
+        published.ivqr("y ~ x + [dose ~ z]", data, TAUS, optimal_weights=on) for on in (False, True)
     )
     assert_near(weighted, 2, "dose")
     assert np.all(effects(weighted, "dose").std_error < 0.9 * effects(plain, "dose").std_error)

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import jaxqr
+from tests import published
 from tests.data import panel
 from tests.oracles import gaussian, hall_sheather, scores
 
@@ -48,7 +49,7 @@ def by_dummies(form, density="nid", vcov="robust"):
 
 @pytest.mark.parametrize("form", ["exact", "rowwise", "mmqreg"])
 def test_absorbing_equals_the_dummies(form):
-    fit = jaxqr.mmqr(MODEL, DATA, TAUS, influence=form)
+    fit = published.mmqr(MODEL, DATA, TAUS, influence=form)
     coef, predictions, wanted = by_dummies(form)
     assert_allclose(fit.tidy().estimate, coef.ravel(), rtol=1e-9)
     assert_allclose(fit.predict(), predictions, atol=1e-8)
@@ -64,13 +65,13 @@ def test_absorbing_equals_the_dummies(form):
     "options", [{"vcov": "gls"}, {"vcov": "bootstrap"}, {"density": "ker"}], ids=str
 )
 def test_every_covariance_agrees_where_the_model_holds(options):
-    fit, other = jaxqr.mmqr(MODEL, DATA, TAUS), jaxqr.mmqr(MODEL, DATA, TAUS, **options)
+    fit, other = published.mmqr(MODEL, DATA, TAUS), published.mmqr(MODEL, DATA, TAUS, **options)
     assert_allclose(other.tidy().std_error, fit.tidy().std_error, rtol=0.15)
     slopes = other.tidy(uniform=True).query("term == 'x'")
     assert (1 + norm.ppf(TAUS) / 2 - slopes.estimate).abs().max() < 3 * slopes.std_error.min()
     assert other.scale.wald("x = 0").p_value < 0.001 < other.scale.wald("x2 = 0").p_value
     if options == {"vcov": "bootstrap"}:
-        again = jaxqr.mmqr(MODEL, DATA, TAUS, **options, seed=1)
+        again = published.mmqr(MODEL, DATA, TAUS, **options, seed=1)
         assert np.all(np.abs(again.tidy().std_error / other.tidy().std_error - 1) > 1e-6)
     else:
         wanted = by_dummies("exact", **options)[2]
@@ -79,18 +80,18 @@ def test_every_covariance_agrees_where_the_model_holds(options):
 
 def test_whole_weights_are_repeated_rows():
     few = DATA[:750]
-    weighted = jaxqr.mmqr(MODEL, pd.concat([few, few.assign(w=1)]), TAUS, weights="w")
-    repeated = jaxqr.mmqr(MODEL, few.loc[few.index.repeat(few.w + 1)], TAUS)
+    weighted = published.mmqr(MODEL, pd.concat([few, few.assign(w=1)]), TAUS, weights="w")
+    repeated = published.mmqr(MODEL, few.loc[few.index.repeat(few.w + 1)], TAUS)
     assert_allclose(weighted.tidy().estimate, repeated.tidy().estimate, rtol=1e-8)
 
 
 def test_columns_that_the_fixed_effects_explain_are_dropped():
     data = DATA.assign(size=np.sqrt(DATA.firm), age=DATA.year - DATA.firm, mix=DATA.x + DATA.year)
     with pytest.warns(jaxqr.FitWarning, match="Dropped 'size', 'age', 'mix'"):
-        fit = jaxqr.mmqr("y ~ x + size + age + x2 + mix | firm + year", data, TAUS)
+        fit = published.mmqr("y ~ x + size + age + x2 + mix | firm + year", data, TAUS)
     assert_allclose(fit.tidy().estimate, by_dummies("exact")[0].ravel(), rtol=1e-9)
     with pytest.raises(ValueError, match="No regressor varies within"):
-        jaxqr.mmqr("y ~ size | firm + year", data)
+        published.mmqr("y ~ size | firm + year", data)
 
 
 def test_a_level_with_one_row_changes_nothing():
@@ -99,7 +100,7 @@ def test_a_level_with_one_row_changes_nothing():
     assert_allclose(
         fit.tidy().iloc[:, 2:4], jaxqr.mmqr(MODEL, DATA, TAUS).tidy().iloc[:, 2:4], rtol=1e-7
     )
-    assert "left out of q: 20" in fit.summary()
+    assert "20 dropped as the only row of a level" in fit.summary()
 
 
 def test_labels_of_any_kind_and_their_products():
@@ -114,7 +115,7 @@ def test_labels_of_any_kind_and_their_products():
 def test_a_scale_below_zero_is_counted_and_predictions_can_be_put_in_order():
     data = DATA.assign(y=np.exp(2 * DATA.x) * np.random.default_rng(0).normal(size=len(DATA)))
     with pytest.warns(jaxqr.FitWarning, match="scale is zero or negative") as caught:
-        fit = jaxqr.mmqr(MODEL, data, TAUS)
+        fit = published.mmqr(MODEL, data, TAUS)
     crossed = np.sum(np.diff(fit.predict(), axis=1).min(axis=1) < 0)
     assert f"at {crossed} of 1,500 rows" in str(caught[0].message)
     assert np.array_equal(fit.predict(rearrange=True), np.sort(fit.predict()))

@@ -105,6 +105,6 @@ def test_the_product_rule_gives_what_jax_gives_for_the_same_functions(
     equations = [equation("y", hybrid), equation("d", first)]
     by_jax = jaxqr.average_derivative(equations, data, TAUS, TAUS, instruments=instruments)
     formula = f"y ~ {controls} + np.log(d) + [d ~ {' + '.join(instruments)}]"
-    by_rule = jaxqr.average_derivative(formula, data, TAUS, TAUS, model="scale")
+    by_rule = jaxqr.average_derivative(formula, data, TAUS, TAUS, model="scale", control="residual")
     assert np.isfinite(by_rule.tidy().std_error).all()
     pd.testing.assert_frame_equal(by_rule.tidy(), by_jax.tidy(), rtol=1e-6)

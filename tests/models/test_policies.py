@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxqr
 from jaxqr import FitWarning
+from tests import published
 
 TAUS, BRACKET = [0.1, 0.5, 0.9], "y ~ x + [d ~ z]"
 quietly = pytest.mark.filterwarnings("ignore::jaxqr.FitWarning")
@@ -118,7 +119,7 @@ def test_a_policy_on_a_value_that_many_share_and_the_first_stage_misses_warns():
 def test_a_first_stage_at_the_ceiling_of_d_leaves_the_standard_errors(absorbed):
     data = DATA[:1000].assign(d=lambda t: (t.d - 0.7 * t.z).clip(upper=13.5))
     fits = (
-        jaxqr.control_variate(BRACKET + absorbed, data, 0.5, 0.5, **options)
+        published.control_variate(BRACKET + absorbed, data, 0.5, 0.5, **options)
         for options in [{}, {"vcov": "bootstrap", "draws": 20}][: 2 - bool(absorbed)]
     )
     ours, *refitted = (fit.counterfactual(lambda t: t.assign(d=t.d - 0.5), TAUS) for fit in fits)
@@ -181,7 +182,7 @@ def test_a_first_stage_that_is_weak_away_from_the_fits_quantiles_warns():
     z = np.arange(2000) % 10 / 5
     d = 10 + x + v + 2 * z * np.maximum(v + 0.8, 0)
     data = pd.DataFrame({"y": x + d + v + e, "d": d, "x": x, "z": z})
-    fit = jaxqr.control_variate(BRACKET, data, 0.5, 0.5, control="scaled")
+    fit = published.control_variate(BRACKET, data, 0.5, 0.5, control="scaled")
     with pytest.warns(FitWarning, match="first stage at all its quantiles.*weak at tau2 = 0.1"):
         assert fit.counterfactual({"d": 11}, TAUS).tidy().weak_first_stage.all()
 
@@ -190,7 +191,7 @@ def test_a_first_stage_that_is_weak_away_from_the_fits_quantiles_warns():
 def test_a_first_stage_with_no_slope_is_named_as_the_cause_of_nan():
     offered = DATA.z > 0
     data = DATA.assign(z=1.0 * offered, d=np.round(DATA.d - DATA.z + 0.3 * offered))
-    found = jaxqr.control_variate("y ~ [d ~ z]", data, 0.5, 0.3).counterfactual({"d": 12})
+    found = published.control_variate("y ~ [d ~ z]", data, 0.5, 0.3).counterfactual({"d": 12})
     assert found.coef().isna().all()
     assert "fine grid failed. The first stage has a slope of exactly zero" in found.summary()
 

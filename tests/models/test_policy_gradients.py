@@ -10,6 +10,7 @@ import jaxqr
 from benchmarks import policies
 from jaxqr._estimators.counterfactual import linear, triangular
 from jaxqr._estimators.counterfactual.estimator import Pooled
+from tests import published
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.FitWarning")
 DATA = policies.triangular(0, 300).assign(w=lambda t: 1 + (t.z > 1))
@@ -63,7 +64,7 @@ def test_after_quantreg(seen):
 
 
 def test_through_both_stages_of_the_control_variate(seen):
-    fit = jaxqr.control_variate("y ~ x + d:x + [d ~ z]", DATA, 0.5, 0.5, weights="w")
+    fit = published.control_variate("y ~ x + d:x + [d ~ z]", DATA, 0.5, 0.5, weights="w")
     fit.counterfactual({"d": lambda t: halfway(t.d)}, [0.2, 0.7])
     terms = fit.stages["y"].tidy().term
 

@@ -15,6 +15,7 @@ from benchmarks import policies
 from jaxqr._estimators.counterfactual.grid import fine_grid
 from jaxqr._estimators.counterfactual.histogram import quantile_means
 from jaxqr._estimators.counterfactual.linear import QuantilePooled
+from tests import published
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.FitWarning")
 TAUS = np.arange(1, 10) / 10
@@ -97,7 +98,9 @@ def test_the_rows_order_does_not_matter():
 def test_absorbed_effects_are_interpolated_as_their_dummies_are():
     data = skewed(12)[:2600].assign(g=lambda t: (3 * t.x).astype(int))
     absorbed, dummies = (
-        surface(f"y ~ x + [d ~ z] {after}")(data).counterfactual({"d": lambda t: t.d + 0.1}).coef()
+        published.control_variate(f"y ~ x + [d ~ z] {after}", data, 0.5, 0.5)
+        .counterfactual({"d": lambda t: t.d + 0.1})
+        .coef()
         for after in ("| g", "+ C(g)")
     )
     assert_allclose(absorbed, dummies, atol=1e-4)

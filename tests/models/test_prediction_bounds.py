@@ -9,6 +9,7 @@ from scipy.stats import norm, t
 
 import jaxqr
 from benchmarks.policies import triangular
+from tests import published
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.FitWarning")
 
@@ -27,7 +28,9 @@ def margins(fit, level=0.9):
 
 @pytest.mark.parametrize("function", [jaxqr.quantreg, jaxqr.mmqr, jaxqr.ivqr, jaxqr.two_stage])
 def test_a_linear_models_bounds_follow_from_its_covariance(function):
-    fit = function("y ~ x + d" if function is jaxqr.quantreg else BRACKET, DATA, TAUS)
+    fit = function(
+        "y ~ x + d" if function is jaxqr.quantreg else BRACKET, DATA, TAUS, vcov="robust"
+    )
     X = NEW.assign(one=1)[["one", "x", "d"]].to_numpy()[:2]
     wanted = [np.diagonal(X @ fit.covariance(tau=tau).to_numpy() @ X.T) for tau in TAUS]
     assert_allclose(margins(fit), norm.ppf(0.95) * np.sqrt(wanted).T, rtol=1e-6)
@@ -55,7 +58,7 @@ def test_a_surfaces_bounds_have_every_stage_in_them(function, control):
 def test_a_scaled_hybrids_bounds_are_the_spread_of_its_predictions():
     def fit(seed):
         data = triangular(seed, 3000, moving=True)
-        return jaxqr.average_derivative(BRACKET, data, TAUS, 0.5, control="scaled")
+        return published.average_derivative(BRACKET, data, TAUS, 0.5, control="scaled")
 
     fits = list(map(fit, range(40)))
     spread = np.std([own.predict(NEW)[:2] for own in fits], axis=0, ddof=1)
@@ -67,7 +70,7 @@ def test_a_model_given_as_a_function_has_those_of_its_formula():
     model = jaxqr.Equation(
         "y", lambda p, row: p[0] + jnp.exp(p[1]) * row["d"] + p[2] * row["x"], np.ones(3)
     )
-    found, wanted = (margins(jaxqr.quantreg(own, DATA, TAUS)) for own in (model, "y ~ x + d"))
+    found, wanted = (margins(published.quantreg(own, DATA, TAUS)) for own in (model, "y ~ x + d"))
     assert_allclose(found, wanted, rtol=1e-4)
 
 

@@ -9,6 +9,7 @@ from pandas.testing import assert_frame_equal
 
 import jaxqr
 from jaxqr import FitWarning, quantreg
+from tests import published
 from tests.data import triangular
 from tests.oracles import check_loss, highs
 
@@ -103,18 +104,16 @@ def test_a_level_with_one_row_has_no_error_and_spoils_no_other(data):
 
 
 @pytest.mark.parametrize("outcome", ["np.clip(np.round(y / 5) - 3, 1, 5)", "np.maximum(y - 32, 0)"])
-def test_a_tied_outcome_gets_the_optimal_loss_and_a_warning(data, outcome):
+@pytest.mark.filterwarnings("ignore:.*is censored")
+def test_a_tied_outcome_gets_the_optimal_loss(data, outcome):
     data["y"] = eval(outcome, {"np": np, "y": data.y})
-    with pytest.warns(FitWarning) as caught:
-        fit = quantreg("y ~ g", data, TAUS)
-    assert any("has ties" in str(warning.message) for warning in caught)
+    fit = quantreg("y ~ g", data, TAUS)
     X = pd.get_dummies(data.g).to_numpy(float)
     assert_allclose(fit.loss, [check_loss(X, data.y, highs(X, data.y, t), t) for t in TAUS], 1e-9)
 
 
 def test_a_constant_on_four_rows():
-    with pytest.warns(FitWarning, match="Too few rows"):
-        first, second = (quantreg("y ~ 1", {"y": [1, 2, 3, 4]}) for _ in range(2))
+    first, second = (quantreg("y ~ 1", {"y": [1, 2, 3, 4]}) for _ in range(2))
     assert 2 <= first.tidy().estimate[0] <= 3
     assert_same(first, second)
 
@@ -134,7 +133,7 @@ def test_a_far_quantile_of_many_rows_has_a_sound_error(density):
 def test_a_far_quantile_of_few_rows_warns_and_does_not_fail(data):
     with pytest.warns(FitWarning) as caught:
         fit = quantreg("y ~ x", data[:20], 0.95, density="nid")
-    assert "Too few rows lie in the tail at tau = 0.95" in str(caught[0].message)
+    assert "Fewer than 2 rows lie beyond tau = 0.95" in str(caught[0].message)
     assert fit.tidy().estimate.notna().all()
 
 
@@ -170,15 +169,15 @@ def test_missing_values_drop_rows_jointly_under_any_index(data):
     assert "4 dropped for missing values" in fit.summary()
 
 
-def test_few_clusters_warn(data):
+def test_few_clusters_warn_under_the_published_errors(data):
     with pytest.warns(FitWarning, match="only 3 clusters"):
-        quantreg(FORMULA, data, TAUS, cluster="g")
+        published.quantreg(FORMULA, data, TAUS, cluster="g")
 
 
 def test_copies_of_a_row_in_one_cluster_add_no_information(data):
     once = data[:500].assign(id=range(500))
-    alone = quantreg(FORMULA, once, TAUS, cluster="id").tidy()
-    tripled = quantreg(FORMULA, pd.concat([once] * 3), TAUS, cluster="id").tidy()
+    alone = published.quantreg(FORMULA, once, TAUS, cluster="id").tidy()
+    tripled = published.quantreg(FORMULA, pd.concat([once] * 3), TAUS, cluster="id").tidy()
     assert np.median(tripled.std_error / alone.std_error) == pytest.approx(1, abs=0.1)
 
 
@@ -186,11 +185,10 @@ def test_crossing_quantiles_are_counted_and_can_be_rearranged(data):
     spread = np.maximum(data.x, 0) ** 3 + 0.01
     data["y"] = spread * np.random.default_rng(0).normal(size=len(data))
     data.loc[data.x < -1, "w"] = 1e-3
-    with pytest.warns(FitWarning, match="cross at") as caught:
-        fit = quantreg(FORMULA, data, TAUS[::-1], weights="w")
+    fit = quantreg(FORMULA, data, TAUS[::-1], weights="w")
     plain, ordered = fit.predict()[TAUS], fit.predict(rearrange=True)[TAUS]
     crossed = (np.diff(plain, axis=1) < -1e-10).any(axis=1).sum()
-    assert f"cross at {crossed:,} of 1,500 rows" in str(caught[0].message)
+    assert f"quantiles cross: {crossed:,}\n" in fit.summary()
     assert np.array_equal(ordered, np.sort(plain, axis=1))
 
 

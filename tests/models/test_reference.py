@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxqr
 from jaxqr._estimators.triangular.stage import Stage
+from tests import published
 from tests.data import expected, real
 
 
@@ -28,7 +29,7 @@ def where_unique(both):
 def test_quantreg(name, density):
     reference = expected("quantreg").query("data == @name")
     formula, taus = reference.formula.iloc[0], reference.tau.unique()
-    fit = jaxqr.quantreg(formula, real(name), taus, density=density)
+    fit = published.quantreg(formula, real(name), taus, density=density)
     both = beside(reference, fit, ["tau"])
     assert_allclose(fit.loss[both.tau], both.loss, rtol=1e-9)
     unique = where_unique(both)
@@ -63,7 +64,9 @@ def test_surfaces(name, estimator, monkeypatch):
     reference = expected("surfaces").query("data == @name and estimator == @estimator")
     formula, cluster = reference.iloc[0][["formula", "cluster"]]
     grid = reference.tau1.unique(), reference.tau2.unique()
-    fit = partial(getattr(jaxqr, estimator), formula, real(name), *grid, cluster=cluster or None)
+    fit = partial(
+        getattr(published, estimator), formula, real(name), *grid, cluster=cluster or None
+    )
     both = beside(reference, fit(), ["tau1", "tau2"])
     unique = where_unique(both)
     assert_allclose(unique.estimate, unique.estimate_r, rtol=1e-6)

@@ -45,7 +45,7 @@ def test_the_removals_do_what_is_claimed_when_the_user_refits(name):
 def test_the_influence_of_clusters_adds_up_to_the_variance_and_finds_a_planted_one():
     data = WEAK.assign(school="s" + WEAK.school.astype(str))
     data.loc[data.school == "s7", "y"] += 20 * data.z
-    fit = ESTIMATORS["two_stage"](data, cluster="school")
+    fit = ESTIMATORS["two_stage"](data, cluster="school", vcov="robust")
     influence = fit.influence()
     assert np.linalg.norm(influence) == pytest.approx(middle(fit).std_error)
     assert influence.idxmax() == "s7"

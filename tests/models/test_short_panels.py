@@ -1,4 +1,4 @@
-"""The split-panel jackknife, and the warning that asks for it."""
+"""The split-panel jackknife, and the warning of a fit that has no correction."""
 
 import warnings
 
@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxqr
-from benchmarks import short_panels
-from benchmarks.short_panels import endogenous, machado_santos_silva, triangular
+from benchmarks.coverage import panels
+from benchmarks.coverage.panels import machado_santos_silva
+from tests import published
 from tests.data import instrumented_panel
 
 DATA = instrumented_panel(years=22)
@@ -19,6 +20,8 @@ HALVES = DATA[DATA.year < 11], DATA[DATA.year >= 11]
 
 
 def quietly(function, *arguments, **options):
+    """With the published options, unless others are given."""
+    function = published.version_of(function)
     with warnings.catch_warnings(action="ignore", category=jaxqr.FitWarning):
         return function(*arguments, **options)
 
@@ -87,14 +90,14 @@ def test_many_levels_are_the_corrected_fits_clusters():
     [
         (jaxqr.mmqr, "y ~ d | firm", machado_santos_silva, {}),
         (jaxqr.quantreg, "y ~ d | firm", machado_santos_silva, {}),
-        (jaxqr.mmqr, "y ~ [d ~ z] | firm", endogenous, {}),
-        (jaxqr.ivqr, "y ~ [d ~ z] | firm", endogenous, {"method": "smooth"}),
-        (jaxqr.control_variate, "y ~ [d ~ z] | firm", triangular, {"tau2": 0.5}),
+        (jaxqr.mmqr, "y ~ [d ~ z] | firm", panels.endogenous_panel, {}),
+        (jaxqr.ivqr, "y ~ [d ~ z] | firm", panels.endogenous_panel, {"method": "smooth"}),
+        (jaxqr.control_variate, "y ~ [d ~ z] | firm", panels.triangular_panel, {"tau2": 0.5}),
     ],
 )
 def test_the_warning_follows_the_bias_and_not_the_rows(function, formula, design, options):
     (warning,) = bias_warnings(function, formula, design(0, 2000, 20), 0.9, **options)
-    assert "bias_correction='jackknife'" in warning
+    assert "bias_correction='auto'" in warning
     assert not bias_warnings(function, formula, design(0, 30, 20), 0.75, **options)
     shifted = design(0, 2000, 8)
     shifted["y"] = shifted.d + np.random.default_rng(1).normal(size=len(shifted))
@@ -111,8 +114,8 @@ def test_the_correction_warns_where_a_half_has_no_row_in_the_tail():
     ("formula", "options", "message"),
     [
         ("y ~ x", {}, "absorbs none"),
-        (PLAIN, {"bias_correction": "analytic"}, "must be 'jackknife'"),
-        (PLAIN, {"bias_correction": True}, "must be 'jackknife'"),
+        (PLAIN, {"bias_correction": "analytic"}, "must be 'auto' or 'jackknife'"),
+        (PLAIN, {"bias_correction": True}, "must be 'auto' or 'jackknife'"),
         ("y ~ x + I(year > 10) | firm", {}, r"in a half 'I\(year > 10\).*' cannot be estimated"),
         ("y ~ x | firm:pair", {}, "under four rows"),
         (PLAIN, {"time": "year", "vcov": "hac"}, "repeats"),
@@ -126,10 +129,10 @@ def test_what_cannot_be_corrected_is_explained(function, formula, options, messa
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("errors", "published"), [("normal", [0.079, -0.006]), ("chi2", [0.131, 0.003])]
+    ("errors", "theirs"), [("normal", [0.079, -0.006]), ("skewed", [0.131, 0.003])]
 )
-def test_machado_and_santos_silvas_biases(errors, published):
-    samples, truth = 250, 1 + short_panels.ERRORS[errors].ppf(0.25)
+def test_machado_and_santos_silvas_biases(errors, theirs):
+    samples, truth = 250, 1 + panels.ERRORS[errors].ppf(0.25)
     found = [
         [
             quietly(jaxqr.mmqr, "y ~ d | firm", data, 0.25, **options).coef().item() - truth
@@ -137,7 +140,7 @@ def test_machado_and_santos_silvas_biases(errors, published):
         ]
         for data in (machado_santos_silva(seed, 500, 10, errors) for seed in range(samples))
     ]
-    assert (abs(np.mean(found, axis=0) - published) < 3 * stats.sem(found)).all()
+    assert (abs(np.mean(found, axis=0) - theirs) < 3 * stats.sem(found)).all()
 
 
 @pytest.mark.parametrize("function", [jaxqr.quantreg, jaxqr.mmqr])
@@ -147,9 +150,3 @@ def test_rows_that_are_sorted_by_the_outcome_warn_unless_the_time_is_given(funct
     with pytest.warns(jaxqr.FitWarning, match="higher in the second half of each 'firm'.*time"):
         function("y ~ d | firm", data, 0.5, **CORRECTED)
     function("y ~ d | firm", data, 0.5, time="year", **CORRECTED)
-
-
-def test_levels_of_one_row_do_not_make_the_tail_too_thin():
-    data = machado_santos_silva(0, 20, 100)
-    data.loc[:599, "firm"] = 100 + np.arange(600)
-    assert "Too few rows" not in quietly(jaxqr.quantreg, "y ~ d | firm", data, 0.2).summary()

@@ -1,4 +1,4 @@
-"""Far tails, uniform bands and crossing quantiles, where rows are few."""
+"""Far tails and uniform bands, where rows are few."""
 
 import warnings
 
@@ -8,11 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-import jaxqr
 from jaxqr import quantreg
 
-DECILES, PLAIN, MODEL = np.arange(1, 10) / 10, "y ~ x + d", "y ~ x + [d ~ z]"
-INSTRUMENTED = [jaxqr.control_variate, jaxqr.average_derivative, jaxqr.ivqr, jaxqr.two_stage]
+DECILES, PLAIN = np.arange(1, 10) / 10, "y ~ x + d"
 
 
 def sample(rows, seed, error=lambda x, noise: noise):
@@ -25,43 +23,17 @@ def skewed(x, noise):
     return np.exp(noise)
 
 
-def warns(text, estimator, data, taus):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        estimator(PLAIN if estimator is quantreg else MODEL, data, taus)
-    return any(text in str(warning.message) for warning in caught)
-
-
-@pytest.mark.parametrize("estimator", [quantreg, *INSTRUMENTED])
-def test_a_long_tail_warns_and_names_the_bootstrap(estimator):
-    data = sample(500, 0, skewed)
-    assert warns("Use vcov='bootstrap'", estimator, data, 0.98)
-    assert not warns("vcov='bootstrap'", estimator, data, 0.5)
-    assert not warns("vcov='bootstrap'", estimator, sample(20_000, 0), 0.95)
-
-
-@pytest.mark.parametrize("estimator", [quantreg, *INSTRUMENTED])
-def test_a_short_tail_warns_where_the_kernel_reaches_past_it(estimator):
-    """The density is steep there, and the default intervals cover about 87%."""
-    data = sample(2500, 0, skewed)
-    data["y"] += 0.3 * np.random.default_rng(1).normal(size=len(data))
-    if estimator is jaxqr.two_stage:
-        data["y"] += 2 * data.z - data.d  # its residual holds the first stage's too
-    assert warns("reaches past", estimator, data, 0.02)
-    assert not warns("vcov='bootstrap'", estimator, data, 0.1)
-    assert not warns("vcov='bootstrap'", estimator, sample(5000, 0), 0.02)
-
-
 @pytest.mark.slow
-def test_the_bootstrap_covers_in_a_long_tail_where_the_default_does_not():
-    covered = {"robust": [], "bootstrap": []}
+def test_the_default_and_the_bootstrap_cover_in_a_long_tail():
+    covered = {"robust": [], "auto": [], "bootstrap": []}
     for seed in range(200):
         for vcov, found in covered.items():
             with warnings.catch_warnings(action="ignore" if vcov == "robust" else "error"):
                 ends = quantreg(PLAIN, sample(500, seed, skewed), 0.98, vcov=vcov).confint()[1:]
             found += ((ends.iloc[:, 0] < 1) & (ends.iloc[:, 1] > 1)).tolist()
     assert np.mean(covered["robust"]) < 0.85
-    assert 0.915 < np.mean(covered["bootstrap"]) < 0.985
+    for vcov in ("auto", "bootstrap"):
+        assert 0.915 < np.mean(covered[vcov]) < 0.985
 
 
 def test_the_bootstrap_takes_students_t_only_in_a_thin_tail():
@@ -89,22 +61,3 @@ def test_a_hac_band_widens_with_the_lags_as_fixed_b_theory_has_it():
     # With few lags it is the kernel's bias that counts: a tenth of the variance, with nine.
     short, none = (quantreg(PLAIN, data, taus, vcov="hac", lags=lags) for lags in (9, 0))
     assert 1.02 < short.sup_test("x").critical_value / none.sup_test("x").critical_value < 1.1**0.5
-
-
-@pytest.mark.parametrize("estimator", [quantreg, jaxqr.control_variate, jaxqr.two_stage])
-@pytest.mark.slow
-def test_crossing_warns_of_a_wrong_model_and_seldom_of_a_right_one(estimator):
-    def rate(error):
-        found = [warns("cross at", estimator, sample(200, s, error), DECILES) for s in range(20)]
-        return np.mean(found)
-
-    assert rate(lambda x, noise: noise) <= 0.1
-    assert rate(lambda x, noise: 3 * np.exp(1.5 * x) * noise) >= 0.9
-
-
-def test_a_spread_that_falls_to_zero_is_a_right_model():
-    def fan(seed):
-        data = sample(200, seed).assign(x=lambda f: stats.norm.cdf(f.x))
-        return data.assign(y=data.x * np.random.default_rng([1, seed]).normal(size=200))
-
-    assert np.mean([warns("cross at", quantreg, fan(seed), DECILES) for seed in range(40)]) <= 0.1

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxqr
+from tests import published
 from tests.data import expected, real
 
 ASSETS = "assets ~ income + age + familysize + married + ira + pension + ownhome + educ"
@@ -28,7 +29,7 @@ def assert_same_fit(reference, table):
 @pytest.mark.filterwarnings("ignore:.*'assets' cross at")
 def test_smoothed_ivqr_at_statas_bandwidths():
     widths = stata("smooth").query("term == 'p401k'").bandwidth.astype(float)
-    fit = jaxqr.ivqr(ASSETS, real("assets2"), DECILES, method="smooth", bandwidth=widths)
+    fit = published.ivqr(ASSETS, real("assets2"), DECILES, method="smooth", bandwidth=widths)
     assert_same_fit(stata("smooth"), fit.tidy())
     assert_allclose(fit.bandwidth, widths)
 
@@ -36,7 +37,7 @@ def test_smoothed_ivqr_at_statas_bandwidths():
 @pytest.mark.filterwarnings("ignore:.*'assets' cross at")
 def test_the_plug_in_bandwidth_is_statas_but_at_the_median():
     widths = stata("smooth").query("term == 'p401k'").bandwidth.astype(float).to_numpy()
-    ours = jaxqr.ivqr(ASSETS, real("assets2"), DECILES, method="smooth").bandwidth.to_numpy()
+    ours = published.ivqr(ASSETS, real("assets2"), DECILES, method="smooth").bandwidth.to_numpy()
     assert_allclose(np.delete(ours, 4), np.delete(widths, 4), rtol=0.005)
     assert ours[4] == pytest.approx(widths[4], rel=0.1)
 
@@ -44,13 +45,13 @@ def test_the_plug_in_bandwidth_is_statas_but_at_the_median():
 def test_inverse_ivqr_at_statas_effects():
     for tau, effect in stata("iqr").query("term == 'p401k'")[["tau", "coef"]].to_numpy():
         with pytest.warns(jaxqr.FitWarning, match="edge of the grid"):
-            fit = jaxqr.ivqr(ASSETS, real("assets2"), tau, grid=[effect])
+            fit = published.ivqr(ASSETS, real("assets2"), tau, grid=[effect])
         assert_same_fit(stata("iqr"), fit.tidy())
 
 
 @pytest.mark.filterwarnings("ignore:.*'assets' cross at")
 def test_the_search_and_the_process_tests():
-    fit = jaxqr.ivqr(ASSETS, real("assets2"), DECILES)
+    fit = published.ivqr(ASSETS, real("assets2"), DECILES)
     both = stata("iqr").merge(fit.tidy(), on=["tau", "term"]).query("term == 'p401k'")
     assert np.all(np.abs(both.estimate - both.coef) < 0.3 * both.se)
     # At the median the instrument's coefficient has a false minimum a fifth of an error away.
@@ -70,7 +71,7 @@ def test_two_stage(name):
     cases = expected("two_stage").query("data == @name")
     assert len(cases) > 0
     for case in cases.itertuples():
-        fit = jaxqr.two_stage(
+        fit = published.two_stage(
             case.formula, real(name), case.tau, first_stage=case.first_stage, q=case.q
         )
         found = fit.tidy().set_index("term").estimate[case.term]
@@ -84,7 +85,7 @@ def test_two_stage(name):
 @pytest.mark.filterwarnings("ignore:.* 58 clusters")
 def test_mmqreg(errors, options):
     data, taus = real("persson_tabellini"), [0.25, 0.5, 0.75]
-    fit = jaxqr.mmqr(f"{SURPLUS} | ctrycd", data, taus, influence="mmqreg", **options)
+    fit = published.mmqr(f"{SURPLUS} | ctrycd", data, taus, influence="mmqreg", **options)
     parts = [
         fit.location.tidy().assign(equation="location"),
         fit.scale.tidy().assign(equation="scale"),

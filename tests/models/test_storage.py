@@ -20,6 +20,7 @@ from jaxqr._results.covariances import Factored
 from jaxqr._results.estimates import Estimates
 from jaxqr._results.facts import Facts
 from jaxqr._results.table import JointCovariance, Table
+from tests import published
 from tests.data import instrumented_panel, treated
 
 TAUS = [0.25, 0.5, 0.75]
@@ -28,13 +29,13 @@ MODEL = "dosed ~ x + [dose ~ z]"
 # Never write these again: they are what users have on their disks.
 VERSION_1 = Path(__file__).parents[1] / "saved" / "version_1"
 FITS = {
-    "quantreg": lambda: jaxqr.quantreg("dosed ~ x + dose", DATA, TAUS),
-    "structural": lambda: jaxqr.control_variate(MODEL, DATA, TAUS, TAUS, model="location"),
-    "ivqr": lambda: jaxqr.ivqr(MODEL, DATA, TAUS, method="smooth"),
-    "two_stage": lambda: jaxqr.two_stage(MODEL, DATA, TAUS),
-    "mmqr": lambda: jaxqr.mmqr("dosed ~ x + dose | school", DATA, TAUS),
-    "paths": lambda: fitted("structural").mean_quantile_effect(),
-    "estimates": lambda: fitted("structural").mean_effect(),
+    "quantreg": lambda by: by.quantreg("dosed ~ x + dose", DATA, TAUS),
+    "structural": lambda by: by.control_variate(MODEL, DATA, TAUS, TAUS, model="location"),
+    "ivqr": lambda by: by.ivqr(MODEL, DATA, TAUS, method="smooth"),
+    "two_stage": lambda by: by.two_stage(MODEL, DATA, TAUS),
+    "mmqr": lambda by: by.mmqr("dosed ~ x + dose | school", DATA, TAUS),
+    "paths": lambda by: FITS["structural"](by).mean_quantile_effect(),
+    "estimates": lambda by: FITS["structural"](by).mean_effect(),
 }
 ATTACHED = {
     "quantreg": lambda fit: [fit.loss],
@@ -58,11 +59,16 @@ ATTACHED = {
 
 @cache
 def fitted(kind):
-    return FITS[kind]()
+    return FITS[kind](jaxqr)
+
+
+@cache
+def as_published(kind):
+    return FITS[kind](published)
 
 
 def assert_same(kind, loaded, fit, rtol):
-    assert type(loaded) is type(fit)
+    assert loaded._kind == fit._kind
     assert loaded.nobs == fit.nobs
     found, wanted = ([f.tidy(), f.covariance(), *ATTACHED[kind](f)] for f in (loaded, fit))
     for ours, theirs in zip(found, wanted, strict=True):
@@ -100,7 +106,7 @@ def test_files_of_version_1_still_open(kind):
     assert_allclose(loaded.covariance("dose").sum(), wanted.summed_covariance, rtol=1e-9)
     assert "Rows: 1,500" in loaded.summary()
     # Since then a residual of zero has had another score, which moves the covariances a little.
-    fit = fitted(kind)
+    fit = as_published(kind)
     assert type(loaded) is type(fit)
     assert_series_equal(loaded.coef(), fit.coef(), rtol=1e-7)
     assert_series_equal(loaded.se(), fit.se(), rtol=0.01)
@@ -161,8 +167,8 @@ def panel_fits():
     )
     with warnings.catch_warnings(action="ignore"):
         return {
-            "structural": jaxqr.control_variate("y ~ [d ~ z] | firm + year", data, TAUS, 0.4),
-            "mmqr": jaxqr.mmqr("y ~ x + [d ~ z] | region", data, TAUS),
+            "structural": published.control_variate("y ~ [d ~ z] | firm + year", data, TAUS, 0.4),
+            "mmqr": published.mmqr("y ~ x + [d ~ z] | region", data, TAUS),
         }
 
 
@@ -292,8 +298,8 @@ def rewritten(path, edit=lambda document: None, **arrays):
 
 
 def test_a_newer_version_asks_for_an_upgrade(tmp_path):
-    with pytest.raises(ValueError, match=r"version 3 of the format.*Upgrade"):
-        jaxqr.load(rewritten(tmp_path / "a", lambda document: document.update(version=3)))
+    with pytest.raises(ValueError, match=r"version 4 of the format.*Upgrade"):
+        jaxqr.load(rewritten(tmp_path / "a", lambda document: document.update(version=4)))
 
 
 @pytest.mark.parametrize("kind", ["censored", "os.system"])

@@ -48,7 +48,7 @@ def by_hand(estimator, model, data, tau1, tau2):
 def test_nonlinear_terms_against_a_calculation_by_hand(estimator, model):
     data = triangular(400)
     formula = "y ~ x + d:x + I(d**2) + np.log(d) + [d ~ z]"
-    fit = estimator(formula, data, *GRID, model=model, weights="w")
+    fit = estimator(formula, data, *GRID, model=model, control="residual", weights="w")
     expected = [[by_hand(estimator, model, data, t1, t2) for t2 in GRID[1]] for t1 in GRID[0]]
     assert_allclose(np.dstack([surface(fit), surface(fit, "x")]), expected, rtol=1e-6)
 
@@ -105,7 +105,9 @@ class TestSharedProgram:
         assert fit.nobs == fit.first_stage.nobs == fit.second_stage.nobs == 1500
         Z = np.column_stack([np.ones(1500), data.x, data.z])
         assert_allclose(fit.first_stage.predict(data)[0.31], Z @ highs(Z, data.d, 0.31))
-        added = fit.second_stage.tidy().term.unique()[3:].tolist()
+        assert "d:control_variate" in fit.second_stage.tidy().term.tolist()
+        paper = estimator(FORMULA, data, *GRID, control="residual")
+        added = paper.second_stage.tidy().term.unique()[3:].tolist()
         assert added in (["control_variate", "d:control_variate"], ["z", "I(d ** 2)", "d:x", "d:z"])
         assert f"{surface(fit)[0, 1]:.3f}" in fit.summary()
         assert "First stage of d: F at each tau2" in fit.summary()
@@ -144,10 +146,10 @@ class TestSharedProgram:
         assert "The first stage is weak" in str(caught[0].message)
         assert fit.tidy().estimate.notna().all()
 
-    def test_a_few_valued_treatment_warns(self, estimator):
+    def test_a_few_valued_treatment_warns_under_the_residual_control(self, estimator):
         data = triangular()
         with pytest.warns(FitWarning) as caught:
-            estimator(FORMULA, data.assign(d=data.d.round().clip(8, 13)), *GRID)
+            estimator(FORMULA, data.assign(d=data.d.round().clip(8, 13)), *GRID, control="residual")
         assert "takes only 6 distinct values" in str(caught[0].message)
 
     def test_an_exact_outcome_has_effects_and_no_errors(self, estimator):
@@ -173,7 +175,7 @@ def test_a_logarithm_of_a_negative_fitted_value_is_nan(estimator):
         assert fit.mean_effect().tidy().estimate.isna().all()
 
     data["inside"] = 1.0 * (fit.first_stage.predict().min(axis=1) > 0)
-    fit = estimator(formula, data, *GRID, average_weights="inside")
+    fit = estimator(formula, data, *GRID, control="residual", average_weights="inside")
     assert fit.tidy().std_error.notna().all()
 
 
@@ -181,7 +183,7 @@ def test_a_logarithm_of_a_negative_fitted_value_is_nan(estimator):
 def test_a_first_stage_slope_of_exactly_zero(estimator):
     formula = "lwage ~ black + south + smsa + [educ ~ nearc4]"
     with pytest.warns(FitWarning) as caught:
-        fit = estimator(formula, real("card"), 0.5, [0.1, 0.25, 0.5, 0.75])
+        fit = estimator(formula, real("card"), 0.5, [0.1, 0.25, 0.5, 0.75], control="residual")
     assert any("not identified at every tau2" in str(warning.message) for warning in caught)
     assert not any("failed" in str(warning.message) for warning in caught)
     assert fit.tidy().estimate.isna().all()

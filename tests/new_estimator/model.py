@@ -15,7 +15,7 @@ class LeastSquaresResult(ModelResult):
         super().__init__(estimation, table, facts_of(estimation, "Least squares", table))
 
 
-def least_squares(formula, data, *, weights=None, cluster=None, vcov="robust", draws=None):
+def least_squares(formula, data, *, weights=None, cluster=None, vcov="auto", draws=None):
     """Least squares. The arguments are those of `quantreg`."""
     options = Options(weights=weights, cluster=cluster, vcov=vcov, draws=draws)
     design = linear_design(formula, data, options.columns)

@@ -22,7 +22,9 @@ _REFINEMENTS = 2
 
 
 @float64
-def effect_statistics(estimation: IVQREstimation, taus: np.ndarray, alphas: np.ndarray) -> np.ndarray:
+def effect_statistics(
+    estimation: IVQREstimation, taus: np.ndarray, alphas: np.ndarray
+) -> np.ndarray:
     """The statistic that tests each effect, a row of `alphas`, at its own quantile.
 
     It is the rank score's under `vcov="auto"`, and otherwise Chernozhukov and Hansen's Wald test.

@@ -19,8 +19,8 @@ from jaxqr._models.ivqr.confidence_set import (
     ConfidenceSet,
     Scale,
     confidence_set,
-    scale_of,
     effect_statistics,
+    scale_of,
 )
 from jaxqr._models.ivqr.report import IVQREstimation, ivqr_report
 from jaxqr._models.linear_iv import LinearIVResult
