@@ -65,11 +65,10 @@ simulations: $(VENV)/.wooldridge
 	$(BIN)/python -m benchmarks.coverage_study
 	$(BIN)/python -m benchmarks.joint_tests
 	$(BIN)/python -m benchmarks.coverage_linear
-	$(BIN)/python -m benchmarks.hard_coverage
-	$(BIN)/python -m benchmarks.short_panels
+	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.policies
-	$(BIN)/python -m benchmarks.policies 1000 shift moving
-	$(BIN)/python -m benchmarks.warning_rates
+	$(BIN)/python -m benchmarks.precision
+	$(BIN)/python -m benchmarks.real_warnings
 	$(BIN)/python -m benchmarks.nonlinear_fits
 
 $(BIN)/python:

@@ -33,7 +33,8 @@ def sample(design: str, seed: int) -> pd.DataFrame:
         "in_panel": firm % 3 + size + (1 + firm % 2 + 4 * spread * size) * shock1,
     }
     regressors = {"x": x, "d": d, "treated": treated, "size": size, "z1": z1, "z2": z2}
-    return pd.DataFrame({**columns, **regressors, "noise": noise, "group": group, "firm": firm})
+    sampling = {"group": group, "firm": firm, "time": np.arange(ROWS)}
+    return pd.DataFrame({**columns, **regressors, "noise": noise, **sampling})
 
 
 def coverage(fit: Any, term: str, truth: Any) -> dict[str, float]:
@@ -59,7 +60,7 @@ def one_draw(design: str, seed: int) -> dict[str, dict[str, float]]:
         inside = [result.test_effect(value).p_value[at] >= 0.05 for at, value in enumerate(truth)]
         found[f"ivqr, the set, {name} instruments"] = {"interval": np.mean(inside)}
 
-    choices = [("ols", 1), ("ols", "optimal"), ("trimmed", 1), ("median", 0.5), ("quantile", 1)]
+    choices = [("ols", 1), ("trimmed", "optimal"), ("quantile", 1)]
     for first_stage, q in choices:
         arguments = {"first_stage": first_stage, "q": q, **options}
         staged = jaxqr.two_stage(FORMULA.format("of_d", "d"), data, TAUS, **arguments)
@@ -71,11 +72,8 @@ def one_draw(design: str, seed: int) -> dict[str, dict[str, float]]:
                 staged.corrected_intercept(), "Intercept", truth
             )
 
-    slope = 1 + 4 * (effect - 1)
-    for vcov in [{"vcov": "gls"}] * (design in ("independent", "heteroskedastic")) + [None]:
-        arguments = vcov or ({} if design == "independent" else options)
-        panel = jaxqr.mmqr("in_panel ~ size + z1 | firm", data, TAUS, **arguments)
-        found["mmqr, GLS" if vcov else "mmqr"] = coverage(panel, "size", slope)
+    panel = jaxqr.mmqr("in_panel ~ size + z1 | firm", data, TAUS, **options)
+    found["mmqr"] = coverage(panel, "size", 1 + 4 * (effect - 1))
     return found
 
 
@@ -89,5 +87,5 @@ def study(design: str, draws: int) -> pd.DataFrame:
 
 if __name__ == "__main__":
     for name in sys.argv[2:] or DESIGNS:
-        table = study(name, int(sys.argv[1]) if len(sys.argv) > 1 else 400)
+        table = study(name, int(sys.argv[1]) if len(sys.argv) > 1 else 500)
         print(f"\n{name}\n{table.to_string(float_format='{:.1f}'.format, na_rep='')}", flush=True)

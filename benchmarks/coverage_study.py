@@ -19,10 +19,10 @@ TAUS = np.array([0.2, 0.5, 0.8])
 RIGHT_SIDE = "x + [d ~ z1 + z2]"
 ESTIMATORS = {"CV": jaxqr.control_variate, "WAD": jaxqr.average_derivative}
 DESIGNS: dict[str, dict[str, Any]] = {
-    "independent": {"vcov": "iid"},
+    "independent": {},
     "heteroskedastic": {},
     "clustered": {"cluster": "group"},
-    "serial": {"vcov": "hac"},
+    "serial": {"time": "time"},
 }
 # The two tests that need a further fit for their power get it in one draw of so many.
 POWER_STRIDE = 10
@@ -53,7 +53,7 @@ def sample(design: str, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
     y = x + d + (1 + slope * (d - 8)) * (shock1 + 0.5 * shock2)
     outcomes = {"y": y, "null": x + shock1, "invalid": y + 0.3 * z2 + 0.1 * (d - 8) ** 2}
     data = pd.DataFrame({**outcomes, "d": d, "x": x, "z1": z1, "z2": z2, "group": group})
-    return data, 1 + slope * (norm.ppf(TAUS)[:, None] + 0.5 * norm.ppf(TAUS)).ravel()
+    return data.assign(time=data.index), 1 + slope * (norm.ppf(TAUS)[:, None] + 0.5 * norm.ppf(TAUS)).ravel()
 
 
 def covers(table: pd.DataFrame, truth: Any, term: str = "d") -> np.ndarray:

@@ -87,7 +87,7 @@ SURFACE = partial(jaxqr.control_variate, BRACKET, tau1=0.5, tau2=0.5)
 STUDIES = {
     "shift": Study(triangular, SURFACE, plus_one),
     "constant": Study(triangular, SURFACE, partial(np.full_like, fill_value=10)),
-    "moving": Study(partial(triangular, moving=True), partial(SURFACE, control="scaled"), plus_one),
+    "moving": Study(partial(triangular, moving=True), SURFACE, plus_one),
     "floor": Study(triangular, SURFACE, partial(np.maximum, 10), rows=10_000),
     "quantreg": Study(skewed, partial(jaxqr.quantreg, PLAIN), halfway_to_four),
     "mmqr": Study(skewed, partial(jaxqr.mmqr, PLAIN), halfway_to_four),
@@ -96,10 +96,7 @@ STUDIES = {
     ),
 }
 for name, function in (("panel", jaxqr.mmqr), ("exact", jaxqr.quantreg)):
-    absorbing = partial(function, f"{PLAIN} | firm", cluster="firm")
-    STUDIES[name] = Study(panel, absorbing, halfway_to_four)
-    corrected = partial(absorbing, bias_correction="jackknife")
-    STUDIES[f"{name}_corrected"] = Study(panel, corrected, halfway_to_four)
+    STUDIES[name] = Study(panel, partial(function, f"{PLAIN} | firm"), halfway_to_four)
 
 
 def outcomes(study: Study, samples: int) -> list[str]:
@@ -110,7 +107,7 @@ def outcomes(study: Study, samples: int) -> list[str]:
         tables = answer.tidy(), answer.tidy(uniform=True)
         covers = [(t.conf_low <= truth.ravel()) & (truth.ravel() <= t.conf_high) for t in tables]
         found.append([answer.coef(), *covers])
-        warned.append("biased" in answer.summary())
+        warned.append(bool(answer._facts.warnings))
     estimates, usual, band = np.moveaxis(np.reshape(found, (samples, 3, *truth.shape)), 1, 0)
     bias = abs(estimates.mean(axis=0) - truth) / estimates.std(axis=0)
     pairs = zip(usual.mean(axis=(0, 1)), band.all(axis=1).mean(axis=0), strict=True)
@@ -127,9 +124,9 @@ def beside_bootstrap(study: Study) -> float:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxqr.FitWarning)
-    print("design: bias; baseline, counterfactual and effect; warns of bias; over the bootstrap")
+    print("design: bias; baseline, counterfactual and effect; warns; over the bootstrap")
     for name in sys.argv[2:] or STUDIES:
-        cells = outcomes(STUDIES[name], int(sys.argv[1]) if len(sys.argv) > 1 else 400)
+        cells = outcomes(STUDIES[name], int(sys.argv[1]) if len(sys.argv) > 1 else 500)
         print(
             f"| {name} | {' | '.join(cells)} | {beside_bootstrap(STUDIES[name]):.2f} |", flush=True
         )

@@ -32,13 +32,14 @@ def at_ranks(values: Array, used: Array, ranks: Array) -> Array:
     """The `used` values at these `ranks`, which count from zero; the nearest, beyond the ends."""
     if not on_host(values):
         return jnp.sort(jnp.where(used, values, jnp.inf))[jnp.clip(ranks, 0, used.sum() - 1)]
-    rest, found, done = np.array(values if used.all() else values[used]), [], 0
+    rest, done = np.array(values if used.all() else values[used]), 0
+    found: Any = np.full(len(ranks), np.nan, rest.dtype)
     # One rank at a time is the quickest.
-    for rank in np.maximum.accumulate(np.clip(ranks, 0, len(rest) - 1)) if len(rest) else ():
+    for at in np.argsort(ranks) if len(rest) else ():
+        rank = min(max(int(ranks[at]), 0), len(rest) - 1)
         rest[done:].partition(rank - done)
-        found.append(rest[done := rank])
-    result: Any = np.array(found) if found else ranks * np.nan
-    return result
+        found[at] = rest[done := rank]
+    return found
 
 
 class _Bracket(NamedTuple):
