@@ -29,7 +29,7 @@ _LEAST_REACH, _GROWTH = 2.5, 1.3
 _WIDEST, _MOST_OF_SIDE = 0.35, 0.8  # in probability; of the rows on one side of the fit
 _RAMP = 0.15  # of a window's edge, on each side of which a row counts in part
 _PRIOR_ROWS, _HIGH_LEVERAGE = 0.1, 0.02
-_MAX_ROUNDS, _SETTLED = 4, 1.4  # the range of J's change, at which the windows stay
+_MAX_ROUNDS, _SETTLED = 4, 1.4  # the range of J's change beyond chance, at which the windows stay
 _TIED, _NARROW_REACH = 0.1, 3  # in standard errors
 _SIGNIFICANT, _MOST_LOPSIDED = 2, 0.7
 _HOLLOW = 1.0  # standard errors, by which the narrow window must be sparser to count
@@ -102,7 +102,7 @@ def adaptive_density(
     least = xp.maximum((1 + _RAMP) * ties * gaps, least_width)
     # Of the rows on the fit, only those that the fit forces there tell of a density.
     counted = xp.where(residual == 0, xp.minimum(columns / xp.maximum(sides.tied, 1), 1), 1)
-    trust = 1.0 if absorbs else _trust(residual, white, share, leverage)
+    trust = 1.0 if absorbs else _trust(residual, white, share, lengths * share)
     prior = _PRIOR_ROWS * xp.maximum(leverage - _HIGH_LEVERAGE, 0) * trust
     credit = xp.where(residual == 0, counted * trust, 1)
 
@@ -125,7 +125,8 @@ def adaptive_density(
         root = xp.inv(xp.cholesky(jacobian))
         changes = xp.eigh(root @ state.jacobian @ root.T)[0]
         changes = xp.append(changes, xp.ones(int(absorbs), tau.dtype))
-        change, sparsity = changes.max() / changes.min(), state.sparsity
+        chance = 4 * xp.sqrt(len(white) / counts.sum())
+        change, sparsity = changes.max() / changes.min() - chance, state.sparsity
         if not on_host(residual) or (change > _SETTLED and state.number + 1 < _MAX_ROUNDS):
             sparsity = (_squared_lengths(root @ white) + absorbs) / (lengths + absorbs)
             sparsity = xp.maximum(sparsity, 1e-9)
@@ -179,13 +180,16 @@ def _trust(residual: Array, white: Array, share: Array, leverage: Array) -> Arra
     A fit passes through such a row whatever its spread, which the row's own window then misses.
     """
     xp = namespace(residual)
-    high = xp.clip(2 * leverage / _HIGH_LEVERAGE - 1, 0, 1)
+    high, free = xp.clip(leverage / _HIGH_LEVERAGE - 1, 0, 1), share * (residual != 0)
     if on_host(high) and not high.any():
         return 1.0
-    free = share * (residual != 0)
+    at: Any = np.flatnonzero(high) if on_host(high) else slice(None)
     sizes = free * abs(residual) / xp.average(abs(residual), weights=free + 1e-30)
-    usual, own = (xp.einsum("pn,pn->n", gram(white, w) @ white, white) for w in (free, sizes))
-    return xp.fmin(usual / own, 1) ** high
+    # The columns are white, so all rows together have the identity.
+    matrices = xp.eye(len(white), dtype=share.dtype) - gram(white, share - free), gram(white, sizes)
+    usual, own = (xp.einsum("pn,pn->n", m @ white[:, at], white[:, at]) for m in matrices)
+    trust = xp.clip(xp.nan_to_num(usual / own, nan=1), 0, 1) ** high[at]
+    return xp.replaced(xp.ones_like(high), at, trust) if on_host(high) else trust
 
 
 def _with_ties(residual: Array, used: Array, error: Array) -> tuple[Array, _Sides]:

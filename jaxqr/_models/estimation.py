@@ -97,7 +97,9 @@ class Estimation(Generic[EstimatorT, DesignT]):
         if halved:
             self.uncorrected = as_vector(self.put(estimator).estimates(rows, fit.whole))
         estimable = placed.estimable(fit)
-        self._estimable = np.isfinite(self.estimates) if estimable is None else as_vector(estimable)
+        self._estimable = np.isfinite(self.estimates)
+        if estimable is not None:
+            self._estimable = self._as_vector(jax.device_get(estimable)) > 0
         inputs = numerical, self.clustered, self.order, self.rows, self.sampling, fitted
         self.sources = Sources(*inputs, self.estimates, self.positions)
 

@@ -165,11 +165,12 @@ def wald(
         statistic -= float(np.sum((values @ whiten) ** 2))
         own = Ratio(ratio.covariance @ whiten, ratio.variance.mean(), ratio.excess.mean())
         statistic = max(statistic, 0) + own.wald(values @ whiten)
-    # Estimates in a tail have noise of their own, which averages out over the restrictions.
     overall, each = (
         harmonic_mean(table.joint.arrays()[key].ravel()[at]) for key in ("df", "interval_df")
     )
-    return _wald_test(hypothesis, statistic, df, min(overall, df * each))
+    # Each fit's density has noise of its own, which averages out over the fits.
+    fits = len(np.unique(np.unravel_index(at, table.estimate.shape)[0])) if table.grid else 1
+    return _wald_test(hypothesis, statistic, df, min(overall, max(min(df, fits) * each, 2 * df)))
 
 
 def _wald_test(hypothesis: str, statistic: float, restrictions: int, df: float) -> HypothesisTest:

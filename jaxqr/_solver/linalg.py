@@ -110,6 +110,13 @@ def _cross_products_on_host(At: Any, weights: Any, others: Sequence[tuple[Any, A
     if At.size <= _SHORT_DESIGN:
         weighted = At * weights[..., None, :]
         return [(weighted if f is None else weighted * f[..., None, :]) @ Bt.T for Bt, f in others]
+    if weights.ndim == 1 and 2 * np.count_nonzero(weights) > len(weights):
+        scaled = [(Bt, weights if f is None else weights * f) for Bt, f in others]
+        blocks = host_blocks(len(weights))
+        return [
+            sum((At[:, b] * w[b].astype(At.dtype, copy=False)).dot(Bt[:, b].T) for b in blocks)
+            for Bt, w in scaled
+        ]
     own = [Bt is At and factors is None for Bt, factors in others]
     joined = [At, *(Bt for (Bt, _), is_own in zip(others, own, strict=True) if not is_own)]
     ends = np.cumsum([len(part) for part in joined])

@@ -25,7 +25,7 @@ from jaxqr._runtime.staging import staged
 class RankControl(RankOptions, Estimator):
     """Four arrays of estimates.
 
-    They are the outcome's slopes, (tau1, p); the first stage's at each tau2, (tau2, m); the
+    They are the outcome's slopes, (tau1, p); the instruments' at each tau2, (tau2, l); the
     control's quantiles, (tau2, 1); and the effects, (tau2, tau1, effect).
     """
 
@@ -37,7 +37,7 @@ class RankControl(RankOptions, Estimator):
         return fit._replace(ranks=ranks, regression=regression, linearisation=linearisation)
 
     def estimates(self, rows: Rows, fit: RankFit) -> list[Array]:
-        return _estimates(fit)
+        return _estimates(rows, fit)
 
     def influence(self, rows: Rows, fit: RankFit, independent: bool) -> Influence:
         return rank_influence(self, rows, fit)
@@ -77,21 +77,20 @@ class RankControl(RankOptions, Estimator):
 
 
 @staged
-def _estimates(fit: RankFit) -> list[Array]:
-    first = fit.first.coefs @ fit.ranks.transform.T
+def _estimates(rows: Rows, fit: RankFit) -> list[Array]:
+    first = fit.first.coefs @ fit.ranks.transform[-rows.z.shape[1] :].T
     return [fit.slopes, first, fit.first.control[:, None], fit.effects]
 
 
 @staged
 def _estimable(fit: RankFit) -> list[Array]:
     xp, bread = namespace(fit), fit.linearisation.outcome.bread
-    slopes, first, control, _ = _estimates(fit)
-    effects = xp.map(bread.is_estimable, fit.gradient.matrix)
-    of_slopes = bread.is_estimable(xp.eye(slopes.shape[1], dtype=slopes.dtype))
-    return [of_slopes, xp.isfinite(first), xp.isfinite(control), effects]
+    of_slopes = bread.is_estimable(xp.eye(fit.slopes.shape[1], dtype=fit.slopes.dtype))
+    known = xp.isfinite(fit.first.control[:, None])
+    return [of_slopes, known, known, xp.map(bread.is_estimable, fit.gradient.matrix)]
 
 
 def _reweighted_estimates(
     estimator: RankControl, rows: Rows, guess: Array, multipliers: Array
 ) -> list[Array]:
-    return _estimates(fit_rank_control(estimator, reweighted(rows, multipliers), guess))
+    return _estimates(rows, fit_rank_control(estimator, reweighted(rows, multipliers), guess))

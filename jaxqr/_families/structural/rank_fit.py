@@ -162,8 +162,16 @@ def _effects(
     reach = (means[-1] - means[0]) / (2 * model.anchors.reach)
     centre = ranks.columns @ share, rows.groups.sums(share) @ ranks.offsets
 
-    def at_tau2(at: tuple[Array, Array]) -> Gradient:
-        coefs, control = at
+    points = first.control[:, None] + xp.stack([reach, -reach])
+    at_mean = first.coefs @ centre[0] + centre[1]
+    ends = model.control_columns(means, at_mean[:, None] + 0 * points, points)
+    of_shock, rank = (ends[..., 0] - ends[..., 1]) / (2 * reach), xp.arange(model.effects)[:, None]
+    scales, by_control = (model.splines(means, first.control, slope)[1].T for slope in (False, True))
+    of_d = xp.pad(scales, ((0, 0), (model.shifts, 0)))
+    of_control = (rank == 0) * of_d[:, None] + (rank == 1 + model.x_size) * of_shock[:, None]
+
+    def at_tau2(at: tuple[Array, Array, Array]) -> Gradient:
+        coefs, own, by_control = at
         averages, by_first, defined = means[:0], 0 * ranks.anchors[:0], True
         if terms:
             variables = at_first_stage(options, rows, ranks.columns, ranks.offsets, coefs)
@@ -175,15 +183,9 @@ def _effects(
         places = [effect * size + column for effect, column in (fixed, varying)]
         values = xp.concatenate([xp.asarray(numbers, coef.dtype), averages])
         given = xp.segment_sum(values, xp.concatenate(places), model.effects * size)
-
-        points = control + xp.stack([0 * reach, reach, -reach])
-        columns = model.control_columns(means, coefs @ centre[0] + centre[1] + 0 * points, points)
-        of_d = xp.pad(model.splines(means, points[:1])[1][:, 0], (model.shifts, 0))
-        of_shock, rank = (columns[:, 1] - columns[:, 2]) / (2 * reach), xp.arange(model.effects)
-        own = xp.outer(rank == 0, of_d) + xp.outer(rank == 1 + model.x_size, of_shock)
         matrix = xp.concatenate([given.reshape(model.effects, size), own], axis=1)
         matrix = xp.where(defined & xp.isfinite(matrix).all(), matrix, xp.nan)
-        return Gradient(matrix, averages, by_first, model.splines(means, points[:1], True)[1][:, 0])
+        return Gradient(matrix, averages, by_first, by_control)
 
-    gradient = xp.map(at_tau2, (first.coefs, first.control))
+    gradient = xp.map(at_tau2, (first.coefs, of_control, by_control))
     return gradient, rows.groups.slopes(coef) @ gradient.matrix.mT

@@ -314,7 +314,7 @@ def moves_of(options: RankOptions, rows: Rows, fit: RankFit) -> tuple[Moves, Blo
 
 
 def rank_influence(options: RankOptions, rows: Rows, fit: RankFit) -> Influence:
-    """On the outcome's slopes, the first stage's, the control's quantiles and the effects."""
+    """On the outcome's slopes, the instruments', the control's quantiles and the effects."""
     moves, block = moves_of(options, rows, fit)
     return Influence(block, Partial(_influence, moves))
 
@@ -327,10 +327,10 @@ def _influence(moves: Moves, block: Block) -> list[Any]:
 
     def on_first() -> Array:
         def one(at: Array) -> Array:
-            in_anchors, in_control = moves.from_first(moves.transform, at)
+            in_anchors, in_control = moves.from_first(moves.transform[-count:], at)
             return in_anchors @ on_anchors + in_control[:, None] * control[at]
 
-        control = on_control()
+        control, count = on_control(), block.rows.z.shape[1]
         return xp.map(one, columns)
 
     def on_effects() -> Array:

@@ -96,16 +96,15 @@ class RankModel:
 
         `means` is the mean quantile function, which places the knots.
         """
-        shifts, scales = (
-            _spline(self._knots(means, count), control, slope)[..., :count, :]
-            - (
-                0
-                if slope
-                else _spline(self._knots(means, count), means[len(means) // 2, None], False)[:count]
-            )
-            for count in (self.shifts, self.scales)
-        )
-        return shifts, scales
+        xp = namespace(means, control)
+        middle = xp.broadcast_to(means[len(means) // 2], (*control.shape[:-1], 1))
+        points = control if slope else xp.concatenate([control, middle], axis=-1)
+
+        def columns(count: int) -> Array:
+            found = _spline(self._knots(means, count), points, slope)[..., :count, :]
+            return found if slope else found[..., :-1] - found[..., -1:]
+
+        return columns(self.shifts), columns(self.scales)
 
     def _knots(self, means: Array, count: int) -> Array:
         xp, grid = namespace(means), np.linspace(-1, 1, len(means))

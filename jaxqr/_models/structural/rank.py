@@ -53,7 +53,7 @@ def rank_estimator(
 def rank_strength(estimation: RankEstimation) -> Strength:
     """That of the instruments in the first stage that the anchors imply at each tau2."""
     design, grid = estimation.design, {"tau2": estimation.estimator.taus[1]}
-    slopes = estimation.positions[1][:, -len(design.instruments) :]
+    slopes = estimation.positions[1]
     statistics = wald_statistics(estimation.estimates[slopes], estimation.source(slopes))
     return Strength(design.endogenous[0], design.instruments, grid, statistics, statistics == 0)
 
