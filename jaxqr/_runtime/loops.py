@@ -97,10 +97,12 @@ def map_fits(
         return batching.map_in_chunks(function, items, item_bytes)
     count, mapped = _count(items), function if together else namespace(items).vmap(function)
     size = batching.host_batch(count, item_bytes) if together else 1
-    if resources.current().abandoned is None and item_bytes >= LEAST_SHARED:
+    # A fit takes many short steps, and so must be longer than other items to gain from threads.
+    shared_bytes = item_bytes * (item_bytes >= 3 * LEAST_SHARED)
+    if resources.current().abandoned is None and shared_bytes:
         # No outer loop has the cores, so two batches will.
         size = min(size, -(-count // 2))
-    return _on_host_in_batches(mapped, items, size, item_bytes)
+    return _on_host_in_batches(mapped, items, size, shared_bytes)
 
 
 def _on_host_in_batches(

@@ -9,12 +9,23 @@ import numpy as np
 from scipy import special
 from scipy.linalg import lapack
 
-erfc, ndtr, ndtri = special.erfc, special.ndtr, special.ndtri
+ndtr, ndtri = special.ndtr, special.ndtri
+_ERFC_REACH = 6  # beyond which it is 0 or 2, up to rounding
 
 
 def __getattr__(name: str) -> Any:
     value = globals()[name] = getattr(np, name)
     return value
+
+
+def erfc(x: Any) -> Any:
+    """It is slow, and under a narrow bandwidth most rows do not need it."""
+    near = np.flatnonzero(~(abs(x) > _ERFC_REACH))
+    if 2 * len(near) >= np.size(x):
+        return special.erfc(x)
+    values = np.multiply(x < 0, 2, dtype=x.dtype, order="C")
+    np.put(values, near, special.erfc(np.take(x, near)))
+    return values
 
 
 def stop_gradient(tree: Any) -> Any:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
-from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._runtime.batching import chunk_size
 from jaxqr._runtime.loops import map_fits
 from jaxqr._solver import across
@@ -77,7 +77,7 @@ def fit_smoothed(problem: StandardProblem, taus: Array, bandwidth: Array) -> Sta
         coef = end.coef + xp.where(short, end.direction, 0)
         return StandardFit(coef, end.loss, end.decrement / 2, end.steps, end.converged)
 
-    return map_fits(fit, taus, fit_bytes)
+    return map_fits(fit, taus, n * _ARRAYS * itemsize if on_host(taus) else fit_bytes)
 
 
 def _start(coef: Array, tau: Array, bandwidth: Array, damping: float) -> _State:

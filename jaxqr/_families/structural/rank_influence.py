@@ -326,12 +326,10 @@ def _influence(moves: Moves, block: Block) -> list[Any]:
     columns = xp.arange(len(moves.first.coefs))
 
     def on_first() -> Array:
-        def one(at: Array) -> Array:
-            in_anchors, in_control = moves.from_first(moves.transform[-count:], at)
-            return in_anchors @ on_anchors + in_control[:, None] * control[at]
-
-        control, count = on_control(), block.rows.z.shape[1]
-        return xp.map(one, columns)
+        rows = moves.transform[-block.rows.z.shape[1] :]
+        in_anchors, in_control = xp.map(lambda at: moves.from_first(rows, at), columns)
+        on = in_anchors.reshape(-1, len(on_anchors)) @ on_anchors
+        return on.reshape(*in_control.shape, -1) + in_control[..., None] * on_control()[:, None]
 
     def on_effects() -> Array:
         def one(at: Array) -> Array:
