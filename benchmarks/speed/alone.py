@@ -37,10 +37,7 @@ def long_problems() -> Iterator[tuple[str, int, Run]]:
     _require([_is_optimal(data, *fit) for fit in fits], f"{n:,} rows")
     yield "19 quantiles, 10 normal columns", n, run
 
-    run = measure_ours("surface", sets.triangular(1_000_000, DECILES))
-    effects, errors = run.answer.reshape(9, 9, 2, -1)[..., -1].transpose(2, 0, 1)
-    truth = 1 + 0.1 * (norm.ppf(DECILES) + 0.5 * norm.ppf(DECILES)[:, None])
-    _require(np.abs(effects - truth) < 4 * errors, "the surface")
+    _check_surface(run := measure_ours("default_surface", sets.triangular(1_000_000, DECILES)), DECILES)
     yield "9 x 9 surface with standard errors, 12 columns", 1_000_000, run
 
     run = measure_ours("panel", sets.panel(1_000_000, 100_000))
@@ -51,10 +48,25 @@ def long_problems() -> Iterator[tuple[str, int, Run]]:
     yield "A policy after the control variate, 12 columns", 1_000_000, run
 
     for levels in (10_000, 100_000):
-        run = measure_ours("fixed_effects", sets.firms(levels, 10, years=20))
+        run = measure_ours("default_fixed_effects", sets.firms(levels, 10, years=20))
         slopes, errors = np.split(run.answer.reshape(3, -1)[:, 1:], 2, axis=1)
         _require(np.abs(slopes - 1) < 4 * errors, "the fixed effects")
         yield f"3 quantiles, 4 columns, {levels:,} firms and 20 years", 10 * levels, run
+
+
+def _check_surface(run: Run, taus: np.ndarray) -> None:
+    effects, errors = run.answer.reshape(len(taus), len(taus), 2, -1)[..., -1].transpose(2, 0, 1)
+    truth = 1 + 0.1 * (norm.ppf(taus) + 0.5 * norm.ppf(taus)[:, None])
+    _require(np.abs(effects - truth) < 4 * errors, "the surface")
+
+
+def default_and_published() -> tuple[Run, Run]:
+    """The 19 x 19 surface under each control. They take turns, and the middle ratio counts."""
+    data = sets.triangular(12_000, TAUS)
+    pairs = [(measure_ours("default_surface", data), measure_ours("surface", data)) for _ in range(3)]
+    for run in pairs[0]:
+        _check_surface(run, TAUS)
+    return sorted(pairs, key=lambda pair: pair[0].wall / pair[1].wall)[1]
 
 
 def _check_policy(run: Run) -> None:
@@ -66,7 +78,7 @@ def _check_policy(run: Run) -> None:
 def policy_and_surface() -> tuple[Run, Run]:
     """A policy after the control variate, and the surface on as fine a grid. They take turns."""
     data = sets.triangular(12_000, (np.arange(25) + 0.5) / 25)
-    pairs = [(measure_ours("one_more", data), measure_ours("surface", data)) for _ in range(3)]
+    pairs = [(measure_ours("one_more", data), measure_ours("default_surface", data)) for _ in range(3)]
     _check_policy(pairs[0][0])
     return sorted(pairs, key=lambda pair: pair[0].wall / pair[1].wall)[1]
 

@@ -11,6 +11,8 @@ import pandas as pd
 
 import jaxqr
 
+PUBLISHED = {"vcov": "robust", "bias_correction": None}
+
 
 def main(folder: Path) -> None:
     warnings.simplefilter("ignore")
@@ -20,6 +22,8 @@ def main(folder: Path) -> None:
         taus = [(at + 1) / (step.quantiles + 1) for at in range(step.quantiles)]
         axes = [taus] * (2 if step.estimator in ("control_variate", "average_derivative") else 1)
         options = {"weights": step.weights or None, "cluster": step.cluster or None}
+        # R has the published estimators.
+        options |= PUBLISHED | ({"control": "residual"} if len(axes) == 2 else {})
         options |= {"vcov": "bootstrap", "draws": step.draws} if step.draws else {}
         data = pd.read_csv(folder / f"{step.data}.csv")
         table = getattr(jaxqr, step.estimator)(formula, data, *axes, **options).tidy()

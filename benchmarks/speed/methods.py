@@ -48,10 +48,15 @@ def one_pass(data: Data) -> Call:
 
 
 def surface(data: Data) -> Call:
+    """Ma and Koenker's, which R computes too."""
+    return default_surface(data, control="residual", vcov="robust")
+
+
+def default_surface(data: Data, **options: Any) -> Call:
     formula, frame = as_formula(data, instrumented=True)
 
     def call() -> np.ndarray:
-        table = jaxqr.control_variate(formula, frame, data["taus"], data["taus"]).tidy()
+        table = jaxqr.control_variate(formula, frame, data["taus"], data["taus"], **options).tidy()
         cells = table[["estimate", "std_error"]].to_numpy().reshape(*data["taus"].shape * 2, -1, 2)
         # In R's order: tau2, tau1, estimates before errors, and d last.
         return np.roll(cells, -1, axis=2).transpose(1, 0, 3, 2)
@@ -76,7 +81,7 @@ def ivqr(data: Data) -> Call:
     formula, frame = as_formula(data, instrumented=True)
 
     def call() -> np.ndarray:
-        table = jaxqr.ivqr(formula, frame, data["taus"]).tidy()
+        table = jaxqr.ivqr(formula, frame, data["taus"], vcov="robust").tidy()
         return table[table.term == frame.columns[-3]][["estimate", "std_error"]].T
 
     return call
@@ -89,13 +94,18 @@ def panel(data: Data) -> Call:
 
 
 def fixed_effects(data: Data) -> Call:
+    """Without the correction, as in R."""
+    return default_fixed_effects(data, vcov="robust", bias_correction=None)
+
+
+def default_fixed_effects(data: Data, **options: Any) -> Call:
     """For each quantile: the loss, the slopes, and their standard errors."""
     formula, frame = as_formula(data, instrumented=False)
     sets = {name: data[name].astype(int) for name in ("group", "year") if name in data}
     arguments = f"{formula} | {' + '.join(sets)}", frame.assign(**sets), data["taus"]
 
     def call() -> np.ndarray:
-        fit = jaxqr.quantreg(*arguments)
+        fit = jaxqr.quantreg(*arguments, **options)
         parts = fit.loss, fit.coef(), fit.se()
         return np.hstack([part.to_numpy().reshape(len(data["taus"]), -1) for part in parts])
 
@@ -107,7 +117,7 @@ def towards_the_mean(data: Data) -> Call:
     formula, frame = as_formula(data, instrumented=False)
 
     def call() -> np.ndarray:
-        fit = jaxqr.quantreg(formula, frame)
+        fit = jaxqr.quantreg(formula, frame, vcov="robust")
         policy = fit.counterfactual(lambda t: t.assign(x1=t.x1 + (t.x1.mean() - t.x1) / 4))
         return policy.tidy().query("term == 'effect'")[["estimate", "std_error"]].T
 

@@ -53,9 +53,11 @@ def _csv(table: pd.DataFrame) -> str:
 
 
 def _json(table: pd.DataFrame) -> str:
-    # JSON has no NaN, and pandas' own writer rounds.
+    # JSON has no NaN or infinity, and pandas' own writer rounds.
     def valid(value: Any) -> Any:
-        return value if isinstance(value, str) or math.isfinite(value) else None
+        if isinstance(value, str) or math.isfinite(value):
+            return value
+        return None if math.isnan(value) else json.dumps(value)
 
     rows = [{name: valid(value) for name, value in row.items()} for row in table.to_dict("records")]
     return json.dumps(rows, indent=2, ensure_ascii=False) + "\n"

@@ -255,7 +255,7 @@ class Estimation(Generic[EstimatorT, DesignT]):
             lone = np.array([term in names for term in terms]) | bool(
                 names & {*self.design.endogenous}
             )
-            if grid and self.by_density:
+            if grid:
                 too_far = (
                     tail_rows(self.sample, next(iter(grid.values()))).round(9) < FEWEST_IN_TAIL
                 )

@@ -115,7 +115,8 @@ class Sources:
             root = None if found is None else np.asarray(found).reshape(-1, found.shape[-1])
         sizes = tuple(part.size for part in jax.tree.leaves(self.positions))
         influence = jax.device_get(estimator.influence(self.rows, self.fit, iid_scores))
-        return Sandwich((influence,), (sizes,), sampling, taus, placement, root)
+        places = self.order.places(len(self.sample.frame))
+        return Sandwich((influence,), (sizes,), sampling, taus, placement, root, places)
 
     def _resampler(self, rows: Rows | None = None) -> Resampler:
         estimate, draw_bytes = self.estimator.resampler(rows or self.rows, self.sampling, self.fit)

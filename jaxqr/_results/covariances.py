@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxqr._data.memory import check_covariances
@@ -28,6 +29,7 @@ class Sandwich:
             and NaN for the others. Scores at two quantiles have a known correlation.
         root: If given, a matrix with a row for each of those estimates, which stands for all the
             rows' influence on them.
+        places: Where the influences have each of the sample's rows.
     """
 
     influences: tuple[Influence, ...]
@@ -36,6 +38,7 @@ class Sandwich:
     taus: np.ndarray
     placement: Placement
     root: np.ndarray | None = None
+    places: np.ndarray | None = None
     # Bands and tests tend to ask for one term's covariance several times in a row.
     _last: dict[Any, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
@@ -45,6 +48,17 @@ class Sandwich:
             self._last.clear()
             matrices = self._last[key] = self._compute(groups)
         return matrices
+
+    def in_order_of(self, other: "Sandwich") -> tuple[Influence, ...]:
+        """The influences, with the rows where another fit has them."""
+        if self.places is None or other.places is None:
+            return self.influences
+        order = np.arange(np.size(self.sampling.order))
+        order[other.places] = self.places
+        return tuple(
+            Influence(jax.tree.map(lambda leaf: leaf[order], own.rows), own.of_rows)
+            for own in self.influences
+        )
 
     def _compute(self, groups: np.ndarray) -> np.ndarray:
         check_covariances(*groups.shape)
@@ -205,6 +219,7 @@ def end_to_end(first: Source, second: Source) -> tuple[Source, int]:
         return TwoWay(parts, cells, first.floor), offset
     assert isinstance(first, Sandwich)
     assert isinstance(second, Sandwich)
-    influences, taus = first.influences + second.influences, np.hstack([first.taus, second.taus])
+    influences = first.influences + second.in_order_of(first)
+    taus = np.hstack([first.taus, second.taus])
     joined = replace(first, influences=influences, sizes=first.sizes + second.sizes, taus=taus)
     return replace(joined, root=None), len(first.taus)

@@ -29,7 +29,7 @@ def plot_wald(
     for number, ends in enumerate(np.clip(intervals, effects[0], effects[-1])):
         name = None if number else f"{100 * level:g}% confidence set"
         ax.axvspan(*ends, color=COLOUR, alpha=SHADE, linewidth=0, label=name)
-    ax.set(xlim=(effects[0], effects[-1]), ylim=(0, None), ylabel="Wald statistic")
+    ax.set(xlim=(effects[0], effects[-1]), ylim=(0, None), ylabel="Test statistic")
     ax.set_xlabel(label, parse_math=False)
     # The shading fills the panel's height, and leaves no clear place inside it.
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize="small")

@@ -72,7 +72,7 @@ def test_rows_sorted_by_a_dummy_have_a_gradient():
 @EACH
 def test_the_derivative_in_the_weights_is_the_influence(name):
     """They differ row by row only near the fitted planes, where one score is smoothed."""
-    fit = by_formula(name)
+    fit = MODELS[name].formula(DATA, weights="w", density="silverman")
     cell = {column: 0.25 for column in fit.tidy() if column.startswith("tau")}
     influence = fit.influence("d", **cell).to_numpy()
     derivative = DATA.w.to_numpy() * value_and_gradient(name)(POINT)[1][5]

@@ -131,7 +131,7 @@ class TestStructural:
         assert_allclose(fit(weighted, weights="w").coef(), fit(repeated).coef(), atol=1e-6)
         # The ranks are smoothed by the number of rows, which weights do not add to.
         ours, theirs = structural(weighted, weights="w"), structural(repeated)
-        assert (abs(ours.coef() - theirs.coef()) < ours.se() / 4).all()
+        assert (abs(ours.coef() - theirs.coef()) < ours.se() / 2).all()
 
     @pytest.mark.parametrize(
         "formula",

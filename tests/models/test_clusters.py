@@ -79,7 +79,7 @@ def test_thirty_unequal_clusters_warn_and_the_jackknife_covers():
         ends = published.quantreg("y ~ x + z", data, 0.5, **JACKKNIFE).confint().loc[0.5].iloc[1:]
         covered += ((ends.iloc[:, 0] < 2) & (ends.iloc[:, 1] > 2)).tolist()
     assert 0.9 < np.mean(covered) < 0.995
-    with pytest.warns(FitWarning, match=r"30 clusters of 'firm', which count as 1\d.*'jackknife'"):
+    with pytest.warns(FitWarning, match=r"30 clusters of 'firm', which count as 1\d.*'auto'"):
         published.quantreg(PLAIN, data, cluster="firm")
 
 
@@ -94,7 +94,7 @@ def test_it_is_the_effective_number_that_counts():
 
 def test_a_dummy_for_few_clusters_warns_and_gets_fewer_degrees_of_freedom():
     data = sample(100, rows=2000).assign(treated=lambda f: 1.0 * (f.firm < 6))
-    with pytest.warns(FitWarning, match="bear on 'treated': effectively 7.*'jackknife'"):
+    with pytest.warns(FitWarning, match="bear on 'treated': effectively 7.*'auto'"):
         published.quantreg("y ~ x + treated", data, cluster="firm")
     rows = published.quantreg("y ~ x + treated", data, **JACKKNIFE).tidy()
     critical = (rows.conf_high - rows.estimate) / rows.std_error

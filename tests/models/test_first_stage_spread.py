@@ -39,7 +39,8 @@ def test_the_residual_control_warns_and_the_others_find_the_truth(estimator):
         fit = estimator(MODEL, data, 0.5, TAU2, control=control)
         assert np.max(np.abs(fit.coef() - truth) / fit.se()) < 3
         assert fit.se().max() < 0.1
-        assert fit.test_first_stage_spread() == plain.test_first_stage_spread()
+        ours, theirs = (own.test_first_stage_spread().statistic for own in (fit, plain))
+        assert ours == pytest.approx(theirs)
     assert "raised to the floor: 0" in fit.summary()
 
 

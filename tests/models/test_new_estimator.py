@@ -24,7 +24,7 @@ INFLUENCE = np.linalg.solve(X.T * W @ X, X.T * W * (Y - X @ COEF))
 @pytest.mark.parametrize("cluster", [None, "school"])
 def test_it_gets_weights_and_the_sandwich(cluster, padded):
     with jaxqr.resources(devices=jax.devices()[:1] if padded else None):
-        fit = least_squares(MODEL, DATA, weights="w", cluster=cluster)
+        fit = least_squares(MODEL, DATA, weights="w", cluster=cluster, vcov="robust")
     units = np.array([np.bincount(DATA.school, row) for row in INFLUENCE]) if cluster else INFLUENCE
     assert_allclose(fit.coef(), COEF, rtol=1e-9)
     assert_allclose(fit.covariance(), units @ units.T, rtol=1e-8)
@@ -50,7 +50,7 @@ def test_it_gets_predictions_and_refits():
 
 def test_it_gets_the_common_warnings():
     with pytest.warns(jaxqr.FitWarning) as caught:
-        fit = least_squares("y ~ x + I(2 * x)", DATA, cluster="g")
+        fit = least_squares("y ~ x + I(2 * x)", DATA, cluster="g", vcov="robust")
     assert [str(warning.message)[:14] for warning in caught] == ["Dropped 'I(2 *", "There are only"]
     assert fit.summary().count("Warning: ") == 2
 

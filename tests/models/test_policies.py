@@ -130,10 +130,16 @@ def test_a_first_stage_at_the_ceiling_of_d_leaves_the_standard_errors(absorbed):
 
 
 @quietly
-@pytest.mark.parametrize("options", [{}, {"vcov": "bootstrap", "draws": 20}])
-def test_a_rounded_outcome_on_dummies_asks_for_the_bootstrap(options):
-    fit = jaxqr.quantreg("y ~ won", DATA.assign(y=np.round(10 * DATA.y)), **options)
-    assert ("moves in steps" in fit.counterfactual({"won": False}).summary()) == (not options)
+def test_a_rounded_outcome_on_dummies_gets_intervals_that_span_a_step():
+    def policy(**options):
+        fit = jaxqr.quantreg("y ~ won", DATA.assign(y=np.round(10 * DATA.y)), **options)
+        return fit.counterfactual({"won": False})
+
+    rows = policy().tidy()
+    assert (rows.conf_high - rows.estimate > 1).all()
+    assert_allclose(np.diag(policy().covariance()), rows.std_error**2)
+    assert "moves in steps" not in policy().summary()
+    assert "moves in steps" in policy(vcov="robust").summary()
 
 
 def test_a_level_that_few_rows_have_warns_when_all_get_it():

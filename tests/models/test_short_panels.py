@@ -97,7 +97,7 @@ def test_many_levels_are_the_corrected_fits_clusters():
 )
 def test_the_warning_follows_the_bias_and_not_the_rows(function, formula, design, options):
     (warning,) = bias_warnings(function, formula, design(0, 2000, 20), 0.9, **options)
-    assert "bias_correction='auto'" in warning
+    assert "Leave bias_correction at its default" in warning
     assert not bias_warnings(function, formula, design(0, 30, 20), 0.75, **options)
     shifted = design(0, 2000, 8)
     shifted["y"] = shifted.d + np.random.default_rng(1).normal(size=len(shifted))
@@ -107,7 +107,7 @@ def test_the_warning_follows_the_bias_and_not_the_rows(function, formula, design
 def test_the_correction_warns_where_a_half_has_no_row_in_the_tail():
     data = machado_santos_silva(0, 2000, 10)
     (warning,) = bias_warnings(jaxqr.quantreg, "y ~ d | firm", data, [0.5, 0.9], **CORRECTED)
-    assert "too few for the correction: 'd' at tau = 0.9" in warning
+    assert "too few for the jackknife: 'd' at tau = 0.9" in warning
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,7 @@ from jaxqr._runtime.staging import staged
 from jaxqr._solver.fixed_effects.elimination import effects_solver
 from jaxqr._solver.groups import Groups
 from jaxqr._solver.least_squares import least_squares
-from jaxqr._solver.losses import normal_density, smoothed_score
+from jaxqr._solver.losses import normal_density, smoothed_score, symmetric_score
 
 
 class OffsetLoadings(NamedTuple):
@@ -195,13 +195,14 @@ def _anchor_jacobians(options: RankOptions, rows: Rows, ranks: Ranks) -> tuple[A
     d = rows.groups.removed(rows.d[:, 0], ranks.offsets)
     leverage = xp.einsum("mn,mn->n", A, A) / effective_rows(weights)
     step = anchors.fine_scores[1] - anchors.fine_scores[0]
-    beside = np.searchsorted(anchors.fine_scores[1:-1], anchors.scores)
+    # An anchor may lie on the finer grid, between two segments.
+    beside = np.searchsorted(anchors.fine_scores[1:-1], anchors.scores[:, None] + [-1e-9, 1e-9])
     identity = xp.eye(len(A), dtype=A.dtype)
 
     def one(anchor: tuple[Array, ...]) -> tuple[Array, Array]:
-        coef, tau, score, segment = anchor
+        coef, tau, score, segments = anchor
         error = xp.minimum(reach(leverage, tau), xp.minimum(tau, 1 - tau)) / normal_density(score)
-        width = xp.hypot(ranks.bandwidth, ranks.gaps[segment] * error / (2 * step))
+        width = xp.hypot(ranks.bandwidth, ranks.gaps[segments].sum(axis=0) * error / (4 * step))
         densities = weights * normal_density((d - coef @ A) / width) / width
         weighted = A * densities
         bread = invert(weighted.dot(A.T), identity).inverse
@@ -239,7 +240,8 @@ class Moves(NamedTuple):
 
     def on_control(self, block: Block, on_anchors: Array) -> Array:
         """On its quantiles, (tau2, rows)."""
-        scores = self.options.taus[1][:, None] - (block.control <= self.first.threshold[:, None])
+        residuals = block.control - self.first.threshold[:, None]
+        scores = symmetric_score(residuals, self.options.taus[1][:, None])
         own = scores * self.first.sparsity[:, None] * (block.rows.weight / self.totals[0])
         return own + self.linearisation.control @ on_anchors
 

@@ -74,7 +74,7 @@ def counterfactual(model: Model, policy: Any, tau: Any, baseline: Any) -> Counte
     table = estimation.table(
         pooled.quantiles, TERMS, estimation.positions, like=_terms_of(names, design)
     )
-    table = table.marked(weak or bool(found))
+    table = ties.spanning_steps(estimation, table).marked(weak or bool(found))
     rows: Any = design.rows
     found += diagnostics.grid_warnings(estimation, plan)
     for own in policies:

@@ -8,10 +8,12 @@ import numpy as np
 from jaxqr._data.warnings import where
 from jaxqr._data.wording import argument
 from jaxqr._models.estimation import Estimation
+from jaxqr._results.covariances import Floored
 from jaxqr._results.table import Table
 from jaxqr._solver.robust import residual_resolution
 
 _LARGE_LUMP = 0.2  # of the rows
+_ERRORS_PER_STEP = 0.55
 _MASS_POINT, _FEWEST_TIED = 0.05, 5  # a share of the rows; rows
 
 
@@ -40,18 +42,37 @@ def mass_point_warnings(estimation: Estimation[Any, Any], table: Table) -> Itera
         )
 
 
-def step_warnings(estimation: Estimation[Any, Any], table: Table) -> Iterator[str]:
-    """Rows that are all alike have the quantiles of one sample, which jump from value to value."""
-    y, fit = estimation.design.rows.y, estimation.fit
+def coarse_steps(estimation: Estimation[Any, Any], table: Table) -> np.ndarray:
+    """At each quantile, the outcome's step if it is larger than a standard error; or else zero.
+
+    Rows that are all alike have the quantiles of one sample, which jump from value to value.
+    """
+    y, fit, none = estimation.design.rows.y, estimation.fit, np.zeros(len(table.estimate))
     if estimation.options.vcov in ("bootstrap", "jackknife") or np.isnan(fit.quantiles).all():
-        return
+        return none
     if not 2 <= len(values := np.unique(y)) <= len(y) / 2:
-        return
+        return none
     steps = np.diff(values)[values.searchsorted(fit.quantiles[0]).clip(1, len(values) - 1) - 1]
     coarse = steps > np.fmin.reduce(table.std_error, axis=-1)
     if coarse.any() and max(pool.largest_lump() for pool in fit.pools) > _LARGE_LUMP:
+        return steps * coarse
+    return none
+
+
+def spanning_steps(estimation: Estimation[Any, Any], table: Table) -> Table:
+    """Under `vcov="auto"`, the table with errors whose intervals reach the next value each way."""
+    if estimation.options.vcov != "auto" or not (steps := coarse_steps(estimation, table)).any():
+        return table
+    least = np.zeros(len(estimation.estimates))
+    least[table.joint.positions] = steps[:, None] * _ERRORS_PER_STEP
+    joint = table.joint._replace(source=Floored(table.joint.source, least**2))
+    return table._replace(std_error=np.maximum(table.std_error, least[joint.positions]), joint=joint)
+
+
+def step_warnings(estimation: Estimation[Any, Any], table: Table) -> Iterator[str]:
+    if estimation.options.vcov != "auto" and (steps := coarse_steps(estimation, table)).any():
         yield (
             f"{estimation.design.outcome!r} moves in steps that are larger than the standard "
-            f"errors at {where(table.grid, coarse)}, and many rows have the same fitted quantiles, "
-            f"so the intervals there are too short. Use {argument('vcov', 'bootstrap')}."
+            f"errors at {where(table.grid, steps > 0)}, and many rows have the same fitted "
+            f"quantiles, so the intervals there are too short. Use {argument('vcov', 'auto')}."
         )

@@ -112,7 +112,7 @@ class IVQRResult(LinearIVResult):
             value: A number, or one for each endogenous column.
 
         Returns:
-            `tau`, the Wald `statistic` of the instruments, its `df` and its `p_value`.
+            `tau`, the chi-squared `statistic` of the instruments, its `df` and its `p_value`.
 
         Examples:
             >>> import jaxqr
@@ -285,7 +285,7 @@ class IVQRResult(LinearIVResult):
             >>> data = jaxqr.simulate.kim_muller(2000).data
             >>> fit = jaxqr.ivqr("y ~ x + [d ~ z1 + z2]", data, [0.25, 0.75])
             >>> fit.plot_wald(0.75).get_ylabel()
-            'Wald statistic'
+            'Test statistic'
         """
         from jaxqr._results.curve_plots import plot_wald
 
