@@ -29,6 +29,11 @@ def test_json_is_exact_and_valid():
     assert json.loads(as_text(".json", ["=é"])) == expected
 
 
+def test_json_tells_an_unbounded_end_from_a_missing_one():
+    (row,) = json.loads(as_text(".json", ["d"], -np.inf))
+    assert (float(row["estimate"]), row["std_error"]) == (-np.inf, None)
+
+
 def test_latex_names_stay_text():
     row = as_text(".tex", [r"[a_b] & \input{x} 5% ^<"], -1.5e-7).splitlines()[4]
     name = r"{[}a\_b] \& \textbackslash{}input\{x\} 5\% \textasciicircum{}\textless{}"

@@ -103,8 +103,8 @@ def test_the_first_stage_is_that_of_ivqr_and_is_saved(tmp_path):
 
 def test_without_a_root_the_divisor_is_bounded_and_the_summary_says_so():
     plain, data = jaxqr.mmqr(MODEL, DATA), DATA.assign(lone=1.0 * (DATA.index == 7))
-    with pytest.warns(jaxqr.FitWarning, match="errors of 'lone' cannot be estimated"):
-        fit = jaxqr.mmqr(f"{MODEL} + lone", data)
+    fit = jaxqr.mmqr(f"{MODEL} + lone", data)
+    assert np.isinf(fit.confint().loc[0.5, "lone"]).all()
     assert (abs(fit.coef()[plain.coef().index] - plain.coef()) < plain.se()).all()
     assert "bounded scale" in fit.summary()
     assert "bounded scale" not in plain.summary()

@@ -27,22 +27,21 @@ def effect_statistics(
 ) -> np.ndarray:
     """The statistic that tests each effect, a row of `alphas`, at its own quantile.
 
-    It is the rank score's under `vcov="auto"`, and otherwise Chernozhukov and Hansen's Wald test.
-    It uses the instruments as they are. A projection on weak ones would carry the very shock that
-    makes `d` endogenous.
+    It is the rank score's under `vcov="auto"`, if there is a constant or a control to fit. Otherwise
+    it is Chernozhukov and Hansen's Wald test. It uses the instruments as they are, since a projection on
+    weak ones would carry the very shock that makes `d` endogenous.
     """
     if len(taus) == 0:
         return np.zeros(0)
     rows = estimation.put(estimation.rows._replace(weight=estimation.fit.rows.weight))
-    by_score = estimation.options.vcov == "auto"
+    by_score = estimation.options.vcov == "auto" and rows.x.shape[1] > 0
     fitted = rows._replace(z=rows.z[:, :0]) if by_score else rows
     family = family_of(fitted, estimation.options.rule, estimation.sampling)
     cold = np.full((len(taus), family.size), np.nan)
     fits = fit_candidates(family, Candidate._make([taus, alphas, cold]))
-    if by_score:
-        statistics = np.asarray(score_statistics(family, fits, rows))
-        return statistics / cluster_factor(estimation.clustered)
-    return np.asarray(assess(family, fits).wald)
+    found = score_statistics(family, fits, rows) if by_score else assess(family, fits).wald
+    factor = cluster_factor(estimation.clustered) if estimation.options.vcov == "auto" else 1
+    return np.asarray(found) / factor
 
 
 class Scale(NamedTuple):
