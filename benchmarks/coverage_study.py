@@ -53,7 +53,9 @@ def sample(design: str, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
     y = x + d + (1 + slope * (d - 8)) * (shock1 + 0.5 * shock2)
     outcomes = {"y": y, "null": x + shock1, "invalid": y + 0.3 * z2 + 0.1 * (d - 8) ** 2}
     data = pd.DataFrame({**outcomes, "d": d, "x": x, "z1": z1, "z2": z2, "group": group})
-    return data.assign(time=data.index), 1 + slope * (norm.ppf(TAUS)[:, None] + 0.5 * norm.ppf(TAUS)).ravel()
+    return data.assign(time=data.index), 1 + slope * (
+        norm.ppf(TAUS)[:, None] + 0.5 * norm.ppf(TAUS)
+    ).ravel()
 
 
 def covers(table: pd.DataFrame, truth: Any, term: str = "d") -> np.ndarray:

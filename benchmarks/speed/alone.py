@@ -37,7 +37,9 @@ def long_problems() -> Iterator[tuple[str, int, Run]]:
     _require([_is_optimal(data, *fit) for fit in fits], f"{n:,} rows")
     yield "19 quantiles, 10 normal columns", n, run
 
-    _check_surface(run := measure_ours("default_surface", sets.triangular(1_000_000, DECILES)), DECILES)
+    _check_surface(
+        run := measure_ours("default_surface", sets.triangular(1_000_000, DECILES)), DECILES
+    )
     yield "9 x 9 surface with standard errors, 12 columns", 1_000_000, run
 
     run = measure_ours("panel", sets.panel(1_000_000, 100_000))
@@ -63,7 +65,9 @@ def _check_surface(run: Run, taus: np.ndarray) -> None:
 def default_and_published() -> tuple[Run, Run]:
     """The 19 x 19 surface under each control. They take turns, and the middle ratio counts."""
     data = sets.triangular(12_000, TAUS)
-    pairs = [(measure_ours("default_surface", data), measure_ours("surface", data)) for _ in range(3)]
+    pairs = [
+        (measure_ours("default_surface", data), measure_ours("surface", data)) for _ in range(3)
+    ]
     for run in pairs[0]:
         _check_surface(run, TAUS)
     return sorted(pairs, key=lambda pair: pair[0].wall / pair[1].wall)[1]
@@ -78,7 +82,9 @@ def _check_policy(run: Run) -> None:
 def policy_and_surface() -> tuple[Run, Run]:
     """A policy after the control variate, and the surface on as fine a grid. They take turns."""
     data = sets.triangular(12_000, (np.arange(25) + 0.5) / 25)
-    pairs = [(measure_ours("one_more", data), measure_ours("default_surface", data)) for _ in range(3)]
+    pairs = [
+        (measure_ours("one_more", data), measure_ours("default_surface", data)) for _ in range(3)
+    ]
     _check_policy(pairs[0][0])
     return sorted(pairs, key=lambda pair: pair[0].wall / pair[1].wall)[1]
 

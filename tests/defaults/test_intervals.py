@@ -20,7 +20,9 @@ DATA, MODEL = treated(), "dosed ~ x + [dose ~ z]"
 INSTRUMENTED = [jaxqr.control_variate, jaxqr.average_derivative, jaxqr.ivqr, jaxqr.mmqr]
 
 
-@pytest.mark.parametrize("law", [stats.norm(), stats.t(3), stats.gamma(2)], ids=lambda d: d.dist.name)
+@pytest.mark.parametrize(
+    "law", [stats.norm(), stats.t(3), stats.gamma(2)], ids=lambda d: d.dist.name
+)
 def test_many_rows_have_the_asymptotic_standard_error(law):
     rng, taus = np.random.default_rng(0), np.array([0.1, 0.5, 0.9])
     x = rng.uniform(0, 2, 100_000)
@@ -78,7 +80,9 @@ def test_fiellers_interval_is_near_the_set_that_inverts_the_test():
         found = first_stages.weak(jaxqr.ivqr, 20, 1, seed, rows=5000).fit()
         ends, row = found.confidence_set(), found.tidy().iloc[-1]
         theirs = row.estimate - ends.conf_low.min(), ends.conf_high.max() - row.estimate
-        ratios.append(np.divide([row.estimate - row.conf_low, row.conf_high - row.estimate], theirs))
+        ratios.append(
+            np.divide([row.estimate - row.conf_low, row.conf_high - row.estimate], theirs)
+        )
     assert_allclose(np.median(ratios, axis=0), 1, atol=0.2)
 
 

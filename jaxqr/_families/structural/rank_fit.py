@@ -166,7 +166,9 @@ def _effects(
     at_mean = first.coefs @ centre[0] + centre[1]
     ends = model.control_columns(means, at_mean[:, None] + 0 * points, points)
     of_shock, rank = (ends[..., 0] - ends[..., 1]) / (2 * reach), xp.arange(model.effects)[:, None]
-    scales, by_control = (model.splines(means, first.control, slope)[1].T for slope in (False, True))
+    scales, by_control = (
+        model.splines(means, first.control, slope)[1].T for slope in (False, True)
+    )
     of_d = xp.pad(scales, ((0, 0), (model.shifts, 0)))
     of_control = (rank == 0) * of_d[:, None] + (rank == 1 + model.x_size) * of_shock[:, None]
 

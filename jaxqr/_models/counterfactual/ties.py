@@ -66,7 +66,9 @@ def spanning_steps(estimation: Estimation[Any, Any], table: Table) -> Table:
     least = np.zeros(len(estimation.estimates))
     least[table.joint.positions] = steps[:, None] * _ERRORS_PER_STEP
     joint = table.joint._replace(source=Floored(table.joint.source, least**2))
-    return table._replace(std_error=np.maximum(table.std_error, least[joint.positions]), joint=joint)
+    return table._replace(
+        std_error=np.maximum(table.std_error, least[joint.positions]), joint=joint
+    )
 
 
 def step_warnings(estimation: Estimation[Any, Any], table: Table) -> Iterator[str]:
