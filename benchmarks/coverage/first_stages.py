@@ -80,7 +80,7 @@ def papers(estimator: Any, rows: int, seed: int) -> Case:
 
 
 def weak(estimator: Any, strength: float, instruments: int, seed: int, rows: int = 500) -> Case:
-    """The expected least-squares F is the `strength`, and the two shocks have a correlation of 0.9."""
+    """The expected least-squares F is the `strength`. The shocks' correlation is 0.9."""
     rng = np.random.default_rng([11, instruments, seed])
     z, (x, v, e) = rng.normal(size=(rows, instruments)), rng.normal(size=(3, rows))
     d = x + z.sum(axis=1) * ((strength - 1) / rows) ** 0.5 + v

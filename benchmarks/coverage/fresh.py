@@ -14,7 +14,7 @@ TAUS = np.array([0.2, 0.5, 0.8])
 
 
 def survey(seed: int) -> Case:
-    """Gamma spending, heavy-tailed errors, survey weights and 45 villages of 10 to 70 households."""
+    """Gamma spending, heavy-tailed errors, survey weights and 45 villages of 10 to 70 homes."""
     rng = np.random.default_rng([21, seed])
     village = np.repeat(np.arange(45), np.linspace(10, 70, 45).astype(int))
     own, common = rng.normal(size=(3, len(village))), rng.normal(size=(3, 45))[:, village]

@@ -88,7 +88,7 @@ def default() -> str:
     ours, published = alone.default_and_published()
     return (
         f"On 12,000 x 12, the default 19 x 19 surface takes {_seconds(ours.wall)} warm.\n"
-        f"That is {published.wall / ours.wall:.1f} times as fast as the published one in the same run."
+        f"That is {published.wall / ours.wall:.1f} times as fast as the paper's in the same run."
     )
 
 

@@ -17,7 +17,7 @@ def censoring_warnings(
     axis: dict[str, np.ndarray],
     fitted: Callable[[], np.ndarray],
 ) -> Iterator[str]:
-    """A quantile reaches the bound if it does among the rows whose `fitted` mean is nearest to it."""
+    """A quantile reaches the bound if it does in the rows whose `fitted` mean is nearest."""
     (taus,) = axis.values()
     for sign, tails, word in ((1, taus, "least"), (-1, 1 - taus, "greatest")):
         at_bound = sign * y == (sign * y).min()
@@ -27,13 +27,11 @@ def censoring_warnings(
         index = sign * fitted()
         edge = np.quantile(index, min(max(_MOST_AFFECTED, _FEWEST_AFFECTED / len(y)), 1))
         affected = index <= edge + 1e-9 * np.ptp(index)
-        if (
-            reached := tails
-            <= max(share, np.average(at_bound[affected], weights=weights[affected]))
-        ).any():
+        near = np.average(at_bound[affected], weights=weights[affected])
+        if (reached := tails <= max(share, near)).any():
             yield (
                 f"{outcome!r} is at its {word} value, {y[at_bound][0]:g}, in {share:.0%} of the "
-                f"rows, and at {where(axis, reached)} the fitted quantiles reach it. If the outcome "
-                "is censored there, the effects are too near zero. Use quantiles further from that "
-                "bound."
+                f"rows, and at {where(axis, reached)} the fitted quantiles reach it. If the "
+                "outcome is censored there, the effects are too near zero. Use quantiles further "
+                "from that bound."
             )

@@ -96,7 +96,7 @@ class Estimator(ABC):
     Its methods get NumPy's arrays or JAX's, so they compute with `xp = namespace(rows)`.
     """
 
-    # Whether it holds arrays of its own that follow the sample's rows, so that they keep their order.
+    # Whether it holds arrays that follow the sample's rows, which must then keep their order.
     keeps_row_order: ClassVar[bool] = False
 
     @abstractmethod

@@ -68,7 +68,7 @@ def scale_model(rows: Rows, panel: Panel) -> ScaleModel | None:
 
 
 def exact_correction(rows: Rows, taus: Any, panel: Panel) -> Correction:
-    """That of exact fits of these rows. The change is (quantiles, p + k), the others (quantiles, 1)."""
+    """That of exact fits. The change is (quantiles, p + k), the others (quantiles, 1)."""
     if (model := scale_model(rows, panel)) is None:
         return Correction(np.zeros((len(taus), len(rows.regressors))), 1.0, 0.0)
     bias = model.law.exact_bias(taus) / model.law.shrinkage

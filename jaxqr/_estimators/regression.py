@@ -64,7 +64,7 @@ def _design(regression: Regression) -> WithinDesign:
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class DensityRule:
-    """How to estimate the residual's density; whether all rows share one; whether to `keep` them."""
+    """How to estimate the densities; whether all rows share one; whether to `keep` them."""
 
     kind: Density = "silverman"
     common: bool = False

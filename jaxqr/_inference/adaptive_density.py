@@ -44,7 +44,7 @@ class _Sides(NamedTuple):
     above: Array
 
     def edges(self, values: Array, used: Array, share: Array) -> tuple[Array, Array]:
-        """The distances that hold each `share` of all rows on each side, and the counts: (..., 2)."""
+        """On each side, the distance that holds a `share` of all rows, and the count: (..., 2)."""
         xp, sides = namespace(values), namespace(values).stack([self.below, self.above])
         wanted = xp.nan_to_num(share)[..., None] * sum(self)
         counts = xp.ceil(xp.minimum(wanted, _MOST_OF_SIDE * sides))

@@ -1,8 +1,8 @@
 """What fixed effects with few rows each do to a location-scale model's errors. Host only.
 
-Write y = alpha + x'beta + (delta + x'gamma) e. With T rows to a level, every estimator's slopes tend
-to beta + c(tau) gamma, and c differs from the error's quantile by a term of order 1 / T. That term
-depends only on the levels' sizes and on the error's law, which this file finds by simulation.
+Write y = alpha + x'beta + (delta + x'gamma) e. With T rows to a level, every estimator's slopes
+tend to beta + c(tau) gamma, and c differs from the error's quantile by a term of order 1 / T. That
+term depends only on the levels' sizes and on the error's law, and is found here by simulation.
 """
 
 from typing import Any, NamedTuple
@@ -80,8 +80,8 @@ class ErrorLaw(NamedTuple):
     def exact_bias(self, taus: Any) -> Any:
         """c(tau) less the quantile, for exact fits.
 
-        Their slopes are set where two rows of a level change places at tau T. So c is the mean error
-        at which two neighbouring order statistics meet.
+        Their slopes are set where two rows of a level change places at tau T. So c is the mean
+        error at which two neighbouring order statistics meet.
         """
         values, (sizes, counts) = _rising(self.coefs), np.unique(self.sizes, return_counts=True)
         u, meeting = special.ndtr(_GRID), np.exp(-(_GRID**2)) / np.gradient(values)

@@ -113,7 +113,7 @@ class TermDegrees:
         return [name for name, at in found if any(own.lone[at] for own in self._clusters)]
 
     def _by_term(self, df: Any, terms: list[str], like: list[str]) -> np.ndarray:
-        """A term that is no column takes the least of those that it is `like`, or else the median."""
+        """A term that is no column takes the least of those it is `like`, or the median."""
         known = [self._places[name] for name in like if name in self._places]
         other = df[..., known].min(axis=-1) if known else np.median(df, axis=-1)
         return np.stack(

@@ -84,14 +84,15 @@ def lone_terms(table: Table, lone: np.ndarray) -> Iterator[str]:
     if terms := [term for at, term in enumerate(table.terms) if lone[..., at].any()]:
         yield (
             f"There is no standard error for {some(terms)}, on which one cluster alone bears. That "
-            "is harmless for the clusters' own dummies, which you can absorb after a '|'; any other "
-            "term needs to vary in more clusters."
+            "is harmless for the clusters' own dummies, which you can absorb after a '|'; any "
+            "other term needs to vary in more clusters."
         )
 
 
 def empty_tails(table: Table, empty: np.ndarray, fewest: int) -> Iterator[str]:
     if empty.any():
-        axis, cells = dict(list(table.grid.items())[:1]), empty.reshape(len(empty), -1).any(axis=1)
+        axis = dict(list(table.grid.items())[:1])
+        cells = np.asarray(empty.reshape(len(empty), -1).any(axis=1))
         yield (
             f"Fewer than {fewest} rows lie beyond {where(axis, cells)}, so no interval can cover "
             "there, and the standard errors are NaN. Use more central quantiles or more data."

@@ -183,7 +183,7 @@ class Estimation(Generic[EstimatorT, DesignT]):
         return found and found._replace(which=self._as_vector(found.which))
 
     def ratio(self, positions: np.ndarray, like: np.ndarray | None = None) -> Ratio | None:
-        """Fieller's terms, with each estimate's own strength or that of the one that it is `like`."""
+        """Fieller's terms, with each estimate's own strength or that of the one it is `like`."""
         if (strength := self._strength) is None:
             return None
         which = np.broadcast_to(
@@ -241,7 +241,7 @@ class Estimation(Generic[EstimatorT, DesignT]):
 
     @property
     def by_density(self) -> bool:
-        """Whether the standard errors rest on the density near the fit, and not mainly on moments."""
+        """Whether the standard errors rest on the density near the fit, more than on moments."""
         return self._nearby is not None
 
     @float64

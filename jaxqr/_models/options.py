@@ -67,7 +67,8 @@ class Options:
             )
         if self.draws is not None and self.vcov != "bootstrap":
             raise ValueError(
-                f"{argument('draws')} has no effect without {argument('vcov', 'bootstrap')}. Add it."
+                f"{argument('draws')} has no effect without {argument('vcov', 'bootstrap')}. "
+                "Add it."
             )
         for name, least in (("lags", 0), ("draws", _FEWEST_DRAWS)):
             if getattr(self, name) is not None:
@@ -154,7 +155,7 @@ class Options:
         way = Clustering(units.codes.astype(np.int32), pd.RangeIndex(units.count, name=units.name))
         if self.vcov == "auto":
             return (way,) * (units.count >= (_FEWEST_UNITS if self.time is None else 2))
-        # The scores of a half add up to nearly zero. Taken as independent, they overstate the variance.
+        # A half's scores add up to nearly zero. Taken as independent, they overstate the variance.
         halved = self.bias_correction == "jackknife" and self.vcov == "robust"
         return (way,) * (halved and way.effective_count(sample.weights) >= FEW_CLUSTERS)
 

@@ -139,7 +139,8 @@ def quantreg(
         seed: For the bootstrap, and for the result's uniform bands and sup tests.
         optimal_weights: Whether to weight each row by an estimate of its density too.
         bias_correction: For fixed effects with few rows each. "auto" removes the slopes' bias where
-            it matters; "jackknife" does so by fitting each half of every level's rows; None leaves it.
+            it matters; "jackknife" does so by fitting each half of every level's rows; None leaves
+            the bias in.
 
     Examples:
         >>> import jaxqr

@@ -276,7 +276,9 @@ class ModelResult(Estimates):
                 f"{term!r} has no standard error there: see the warnings in summary(). Choose "
                 "another term or quantile."
             )
-        return Target(estimation, self._tabulate, cell, table.take(at[-1:], np.transpose([cell])))
+        return Target(
+            estimation, self._tabulate, cell, table.take(at[-1:], [[own] for own in cell])
+        )
 
 
 def _in_order(values: np.ndarray, taus: np.ndarray) -> np.ndarray:

@@ -52,9 +52,9 @@ def unlike_halves(design: Design) -> Iterator[str]:
         yield (
             f"Beyond what the model explains, {design.outcome!r} is "
             f"{'higher' if found > 0 else 'lower'} in the second half of each "
-            f"{design.sample.fixed_effects.largest.name!r}, so the bias correction can be far off. If the "
-            f"rows are sorted by the outcome, set {argument('time')} or shuffle them. If it has a "
-            "trend, absorb the time after the '|'."
+            f"{design.sample.fixed_effects.largest.name!r}, so the bias correction can be far "
+            f"off. If the rows are sorted by the outcome, set {argument('time')} or shuffle them. "
+            "If it has a trend, absorb the time after the '|'."
         )
 
 
@@ -73,8 +73,9 @@ def check_halves(design: Design) -> None:
     if lost:
         raise ValueError(
             f"{argument('bias_correction')} fits each half of the rows of every "
-            f"{sample.fixed_effects.largest.name!r}, and in a half {quoted(names[sorted(lost)][:5].tolist())} "
-            "cannot be estimated. Absorb dummies for time after the '|', and order the rows by "
+            f"{sample.fixed_effects.largest.name!r}, and in a half "
+            f"{quoted(names[sorted(lost)][:5].tolist())} cannot be estimated. Absorb dummies for "
+            "time after the '|', and order the rows by "
             f"{argument('time')}. If a term varies only between the halves, or the levels have "
             "under four rows, leave the correction out."
         )

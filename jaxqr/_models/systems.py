@@ -66,7 +66,9 @@ def equation_table(estimation: SystemEstimation, index: int, lost: Any = False) 
     return estimation.table(grid, terms, over_grid(grid, estimation.positions[index]), lost)
 
 
-def effects_table(estimation: SystemEstimation, terms: dict[str, int], lost: Any = False) -> Table:
+def effects_table(
+    estimation: Estimation[Any, SystemDesign], terms: dict[str, int], lost: Any = False
+) -> Table:
     """The effects at these positions, NaN in the `lost` cells."""
     grid = estimation.estimator.quantiles
     positions = over_grid(grid, estimation.positions[-1])[..., list(terms.values())]

@@ -10,7 +10,7 @@ from jaxqr._solver.least_squares import least_squares
 
 
 def explained(design: Design, values: Any, with_endogenous: bool) -> np.ndarray:
-    """The fits of `values`, (k, n), on the exogenous columns and any effects; if so asked, on `d`."""
+    """The fits of `values`, (k, n), on the exogenous columns, any effects and perhaps `d`."""
     rows: Any = design.rows
     columns: Any = np.vstack([np.ones(len(rows.y)), rows.exogenous, *[rows.d.T] * with_endogenous])
     columns = columns[distinct_columns(columns.T, design.sample)]

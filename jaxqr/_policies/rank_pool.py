@@ -1,7 +1,7 @@
 """The pool of the rank control, over the rows, tau1 and tau2.
 
-At each tau2 the control is at its quantile, and `d` is the first stage's fit with the policy applied
-to it. All tau2 share the outcome's coefficients.
+At each tau2 the control is at its quantile, and `d` is the first stage's fit with the policy
+applied to it. All tau2 share the outcome's coefficients.
 """
 
 from functools import partial
@@ -78,7 +78,8 @@ class RankPooled(TriangularPooled):
 
     def first_coefs(self, fit: RankFit) -> Any:
         coefs, offsets = fit.first.coefs @ fit.ranks.transform.T, fit.ranks.offsets
-        return joined(np.tile(offsets, (len(coefs), 1)), coefs)
+        effects: Any = np.tile(offsets, (len(coefs), 1))
+        return joined(effects, coefs)
 
     def first_columns(self, scenario: Exogenous, rows: Any) -> Any:
         d = np.broadcast_to(0.0, scenario.z.shape[1])
@@ -153,7 +154,7 @@ class RankPooled(TriangularPooled):
             # The outcome's effects also make up for the errors in the control.
             errors, in_own = levels.errors(rows.y, coefs, taus), 0
             by_control = model.control_columns(ranks.means, rows.d[:, 0], ranks.control, slope=True)
-            for index in np.flatnonzero(np.isfinite(coefs).all(axis=1)):
+            for index in np.flatnonzero(np.isfinite(coefs).all(axis=1)).tolist():
                 less, in_errors = levels.through_effects(in_effects[index])
                 in_slopes[:, index] -= less
                 through += in_errors * errors(coefs[index], taus[index])

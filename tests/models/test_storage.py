@@ -142,19 +142,38 @@ def reported(fit):
     return fit.tidy().join(bands).assign(equal=fit.sup_test("dose", "constant").p_value)
 
 
+def version_3_fits():
+    """With all that version 3 adds: each term's degrees of freedom, and Fieller's intervals."""
+    data = DATA.assign(school=DATA.school % 12, faint=DATA.noise + 0.075 * DATA.dose)
+    with warnings.catch_warnings(action="ignore"):
+        return {
+            "weak": jaxqr.control_variate("dosed ~ x + [dose ~ faint]", data, TAUS, TAUS),
+            "clusters": jaxqr.ivqr(MODEL, data, TAUS, cluster="school"),
+            "panel": jaxqr.mmqr(
+                "y ~ x + dose | firm", instrumented_panel(90, 6).eval("dose = d"), TAUS
+            ),
+        }
+
+
 def test_degrees_of_freedom_and_marks_survive_saving(tmp_path):
-    for fit in version_2_fits().values():
+    for name, fit in (version_2_fits() | version_3_fits()).items():
         loaded = reloaded(fit, tmp_path / "fit")
         assert_frame_equal(reported(loaded), reported(fit), rtol=1e-7)
         assert loaded.summary() == fit.summary()
-        if isinstance(fit, jaxqr.StructuralResult):
+        if name == "jackknife":
             assert 0 < fit.tidy().weak_first_stage.mean() < 1
             assert loaded.test_first_stage_spread() == fit.test_first_stage_spread()
 
 
-@pytest.mark.parametrize("name", ["jackknife", "tail", "two_way"])
-def test_files_of_version_2_still_open(name):
-    path = VERSION_1.with_name("version_2") / name
+@pytest.mark.parametrize(
+    "name",
+    [
+        *(f"version_2/{name}" for name in ("jackknife", "tail", "two_way")),
+        *(f"version_3/{name}" for name in ("weak", "clusters", "panel")),
+    ],
+)
+def test_files_of_later_versions_still_open(name):
+    path = VERSION_1.parent / name
     wanted = pd.read_csv(path.with_suffix(".csv"))
     assert_frame_equal(
         reported(jaxqr.load(path.with_suffix(".jaxqr"))), wanted, rtol=1e-7, check_dtype=False

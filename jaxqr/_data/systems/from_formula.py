@@ -155,7 +155,7 @@ def _with_shocks(
     rank = None
     if control == "rank":
         masses = np.unique(variables.d, return_counts=True)[1] / count
-        sizes = spline_sizes(model, count, 1 / (masses @ masses))
+        sizes = spline_sizes(model, count, 1 / float(masses @ masses))
         counts = variables.x.shape[1], len(x) - variables.x.shape[1], *sizes
         rank = RankModel(columns, first, *counts, Anchors.for_rows(count, len(first))), further
         names += rank[0].control_names(d)

@@ -107,8 +107,8 @@ class IVQRPooled(LinearPooled):
 class MMQRPooled(LinearPooled):
     """For an `MMQR`, whose slopes are the last of its estimates.
 
-    Its split-panel jackknife is no fixed combination of three fits, so it must come before the pools.
-    For that, `later` is that of `SplitPanel`.
+    Its split-panel jackknife is no fixed combination of three fits, so it must come before the
+    pools. For that, `later` is that of `SplitPanel`.
     """
 
     later: Any = None

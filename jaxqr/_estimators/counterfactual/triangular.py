@@ -144,7 +144,7 @@ class TriangularPooled(Pooled):
             by_equation(rows),
         )
         count, (taus, first_taus), absorbed = len(self.taus), self.plain.taus, bool(rows.groups)
-        own_first = system.first_columns(own_rows) if absorbed else None
+        own_first: Any = system.first_columns(own_rows) if absorbed else None
         first_levels, first = Levels(rows, own_first), self.first_columns(scenario, at)
         first_errors = first_levels.errors(own_rows.y[1], _coefs(fit.stages[1]), first_taus)
         in_outcome = np.zeros((len(first_taus), len(taus), count, system.sizes[0]))

@@ -74,7 +74,7 @@ class MMQR(Estimator):
         return Resampler(Partial(_reweighted_estimates, rows, self.taus))
 
     def panel_correction(self, rows: Rows, fit: Any, panel: Panel) -> Correction | None:
-        """The scale is shrunk, and the standardised residuals have other quantiles than the error."""
+        """The scale is shrunk, and the standardised residuals lack the error's quantiles."""
         if (model := scale_model(rows, panel)) is None:
             return None
         law, (_, scale, q, _) = model.law, fit.moments.estimates

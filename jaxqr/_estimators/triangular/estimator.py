@@ -125,9 +125,9 @@ class TriangularSystem(Estimator):
             Xt = step.tangent(coefs[0], first_coefs, by_equation(rows))[0]
             own = rows._replace(x=Xt.T, d=rows.d[:, :0], z=rows.z[:, :0], weight=weight)
             found.append(np.broadcast_arrays(*exact_correction(own, self.taus[0], panel)[:3]))
-        change, factor, doubt = np.moveaxis(found, 1, 0)
+        change, factor, doubt = np.stack(found, 1)
         others, factor, doubt = len(fit.all_stages) - 1, factor[..., :1], doubt[..., :1]
-        parts = [
+        parts: Any = [
             [own, *[rest] * others] for own, rest in ((change, 0.0), (factor, 1.0), (doubt, 0.0))
         ]
         if fit.average is not None and fit.average.jacobian is not None:

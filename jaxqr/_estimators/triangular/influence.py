@@ -57,12 +57,12 @@ def stage_scores(step: Step, stage: Stage, rows: Row, numbers: Array) -> _Scores
     """The stage on `rows`, whose positions in the fitted data are `numbers`."""
     Xt, _ = step.system.tangents(step.index, stage.solution.coef, stage.given.first_coefs, rows)
     jacobian, bit = stage.score_jacobian, (128 >> numbers % 8).astype("uint8")
-    sides = (
+    below, basic = (
         a.take(numbers // 8, -1, mode="clip") & bit > 0 for a in (jacobian.below, jacobian.basic)
     )
     Xt = jacobian.within(Xt, rows.groups)
     return _Scores(
-        Xt * stage.given.weight(step, rows)[..., None, None, :], *sides, jacobian.basic_score
+        Xt * stage.given.weight(step, rows)[..., None, None, :], below, basic, jacobian.basic_score
     )
 
 
@@ -252,10 +252,10 @@ def _white_scores(step: Step, stage: Stage, rows: Row) -> _Scores:
     )
     white *= weights
     jacobian = stage.score_jacobian
-    sides = (
+    below, basic = (
         xp.unpackbits(a[0], axis=-1, count=len(weights)) for a in (jacobian.below, jacobian.basic)
     )
-    return _Scores(white, *sides, jacobian.basic_score[0])
+    return _Scores(white, below, basic, jacobian.basic_score[0])
 
 
 def _on_white(stage: Stage, loadings: Array) -> Array:

@@ -285,7 +285,9 @@ def _score_jacobian(
     generated: Any = (), None
     if len(given.first_coefs):
         generated = _generated_regressors(task, given.first_coefs, coefs)
-    return score_jacobian(rule, regression, task.taus, coefs, nid_coefs, *generated, task.bandwidth)
+    return score_jacobian(
+        rule, regression, task.taus, coefs, nid_coefs, generated[0], generated[1], task.bandwidth
+    )
 
 
 @staged

@@ -60,9 +60,13 @@ class TwoStage(TwoStageOptions, Estimator):
     def panel_correction(self, rows: Rows, fit: TwoStageFit, panel: Panel) -> Correction:
         """The second stage's residuals are q times those of `y` on the fitted columns."""
         own = rows._replace(x=projected(rows).exogenous.T, d=rows.d[:, :0], z=rows.z[:, :0])
-        change, *others, _ = exact_correction(own, self.taus, panel)
-        parts = zip((change * fit.q[:, None], *others), (0.0, 1.0, 0.0), strict=True)
-        return Correction(*(TwoStageEstimates(*pair) for pair in parts))
+        change, factor, doubt, _ = exact_correction(own, self.taus, panel)
+        unit: Any = 1.0
+        return Correction(
+            TwoStageEstimates(change * fit.q[:, None], 0 * unit),
+            TwoStageEstimates(factor, unit),
+            TwoStageEstimates(doubt, 0 * unit),
+        )
 
     def resampler(self, rows: Rows, sampling: Sampling, fit: TwoStageFit) -> Resampler:
         # The choice of q has no effect on the limit, and a draw should not pay for it.

@@ -1,7 +1,8 @@
 """Both stages under the rank control, and the effects at every pair of quantiles.
 
 The outcome's equation is fitted once for each tau1. At tau2 an effect is its mean derivative, with
-the control at its tau2 quantile and `d` at the first stage's. So the effects are G(tau2) theta(tau1).
+the control at its tau2 quantile and `d` at the first stage's. So the effects are
+G(tau2) theta(tau1).
 """
 
 from dataclasses import dataclass, field
@@ -74,7 +75,7 @@ class Gradient(NamedTuple):
 
 
 class RankFit(NamedTuple):
-    """The `solution` of the outcome's `regression`, (tau1, L + p); the effects, (tau2, tau1, effect)."""
+    """The outcome's `solution` is (tau1, L + p), and the effects are (tau2, tau1, effect)."""
 
     ranks: Ranks
     first: AtQuantiles
@@ -90,7 +91,7 @@ class RankFit(NamedTuple):
 
 
 def instrument_moments(first: Array, rows: Rows) -> tuple[Array, Array]:
-    """The instruments' covariance given the controls, (l, l), and their least-squares slope in `d`."""
+    """The instruments' covariance given the controls, (l, l), and their least-squares slope."""
     xp, count = namespace(first), rows.z.shape[1]
     fit = least_squares(first, rows.weight / rows.weight.sum(), rows.groups)
     root = xp.solve_triangular(fit.transform[-count:, -count:], xp.eye(count, dtype=first.dtype))
@@ -99,7 +100,7 @@ def instrument_moments(first: Array, rows: Rows) -> tuple[Array, Array]:
 
 
 @staged
-def hybrid_instruments(first: Array, rows: Rows) -> tuple[Array, Array]:
+def hybrid_instruments(first: Any, rows: Rows) -> tuple[Array, Array]:
     """`RankOptions.further`, from the first stage's design."""
     means = namespace(first).average(rows.z, 0, rows.weight)
     return means, further_instruments(*instrument_moments(first, rows))

@@ -1,7 +1,7 @@
 """Each row's influence under the rank control.
 
-With gamma for the anchors, A for their white columns, o for the offsets, and omega_ik for the weight
-of anchor k at row i's place, the control moves by
+With gamma for the anchors, A for their white columns, o for the offsets, and omega_ik for the
+weight of anchor k at row i's place, the control moves by
 
     dm_i = sum_k omega_ik (mean A - slope_i A_i)' dgamma_k - slope_i do_i.
 
@@ -100,7 +100,7 @@ class RankLinearisation(NamedTuple):
 
 
 def through_control(
-    options: RankOptions, ranks: Ranks, centre: Array, gradient: Array, at: Any = slice(None)
+    options: RankOptions, ranks: Ranks, centre: Array, gradient: Any, at: Any = slice(None)
 ) -> Array:
     """From a gradient in the control of the rows `at`, (any, rows), to that in the anchors."""
     xp, places = namespace(gradient), Places(*(own[at] for own in ranks.places))
@@ -245,8 +245,8 @@ class Moves(NamedTuple):
         own = scores * self.first.sparsity[:, None] * (block.rows.weight / self.totals[0])
         return own + self.linearisation.control @ on_anchors
 
-    def from_first(self, gradient: Array, at: Any = slice(None)) -> tuple[Array, Array]:
-        """From a gradient in `first.coefs[at]`, (..., m), to those in the anchors and the control."""
+    def from_first(self, gradient: Any, at: Any = slice(None)) -> tuple[Array, Array]:
+        """From a gradient in `first.coefs[at]`, (..., m), to those in the anchors and control."""
         own = self.linearisation
         in_control = (gradient * own.direction[at]).sum(axis=-1)
         rest = gradient - in_control[..., None] * own.centre
@@ -280,7 +280,7 @@ class Moves(NamedTuple):
         at = at_first_stage(self.options, rows, block.columns.T, self.offsets, self.first.coefs)
         return (where_counted(terms, at, share) - self.gradient.terms[..., None]) * share
 
-    def effect_loadings(self, at: Array) -> tuple[Array, Array, Array]:
+    def effect_loadings(self, at: Array | int) -> tuple[Array, Array, Array]:
         """At one tau2, with theta fixed: the effects' in the anchors, the control and the terms."""
         xp, model, slopes = namespace(self.slopes), self.options.model, self.slopes
         (effect, column), rank = model.slopes.varying, xp.arange(model.effects)[:, None]

@@ -138,7 +138,7 @@ class RankModel:
         ]
         fixed, varying = ([own for own in found if bool(own[2].factors) == v] for v in (0, 1))
 
-        def entries(chosen: list[Any]) -> tuple[Any, Any]:
+        def entries(chosen: list[Any]) -> Any:
             return tuple(np.array([own[at] for own in chosen], int) for at in (0, 1))
 
         numbers = np.array([slope.scale for *_, slope in fixed])
@@ -158,7 +158,7 @@ def in_d(columns: tuple[Polynomial, ...]) -> tuple[Polynomial, ...]:
 
 
 def _spline(knots: Array, points: Array, slope: bool) -> Array:
-    """The natural cubic spline with these knots: the identity, and one column for each inner one."""
+    """The natural cubic spline with these knots: the identity, and a column for each inner one."""
     xp, span = namespace(knots, points), knots[-1] - knots[0]
     points = points[..., None, :]
     beyond = xp.maximum(points - knots[:, None], 0)
@@ -169,7 +169,7 @@ def _spline(knots: Array, points: Array, slope: bool) -> Array:
 
 
 def further_instruments(covariance: Array, slope: Array) -> Array:
-    """Combinations of the instruments, (l, l - 1), that are uncorrelated with the first stage's fit.
+    """Combinations of the instruments, (l, l - 1), uncorrelated with the first stage's fit.
 
     `covariance` is theirs given the controls, (l, l), and `slope` their least-squares one, (l,).
     """

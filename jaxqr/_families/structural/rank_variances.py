@@ -63,7 +63,7 @@ def _products(ends: Any, moves: Moves, rows: Block) -> tuple[Any, Any, Any]:
             moves.on_control(block, on_anchors),
             moves.on_terms(block).reshape(-1, len(block.numbers)),
         )
-        shared = np.concatenate([on_anchors, *map(np.nan_to_num, parts)])
+        shared: Any = np.concatenate([on_anchors, *map(np.nan_to_num, parts)])
         own = moves.linearisation.outcome.transform[0].T @ block.design.T * block.weights
         products = score_products(own, shared, moves.options.taus[0], *moves.sides(block))
         return *products, shared.dot(shared.T)

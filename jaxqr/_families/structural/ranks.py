@@ -92,7 +92,7 @@ class Ranks(NamedTuple):
         offsets: The fixed effects of `d`, with a mean of zero, (L,).
         anchors: The coefficients of the white columns, (K, m), smoothed by `bandwidth`.
         means: The mean quantile function, (F,).
-        gaps: Each row's distances between its quantiles, (F - 1, n).
+        gaps: Each row's distances between its quantiles, (F - 1, n), or None once they are used.
         places: Where each row's `d` is among its quantiles.
         slopes: The control's slope in `d`, (n,).
         control: m, (n,).
@@ -104,7 +104,7 @@ class Ranks(NamedTuple):
     anchors: Array
     bandwidth: Array
     means: Array
-    gaps: Array
+    gaps: Any
     places: Places
     slopes: Array
     control: Array

@@ -27,9 +27,9 @@ def effect_statistics(
 ) -> np.ndarray:
     """The statistic that tests each effect, a row of `alphas`, at its own quantile.
 
-    It is the rank score's under `vcov="auto"`, if there is a constant or a control to fit. Otherwise
-    it is Chernozhukov and Hansen's Wald test. It uses the instruments as they are, since a projection on
-    weak ones would carry the very shock that makes `d` endogenous.
+    It is the rank score's under `vcov="auto"`, if there is a constant or a control to fit.
+    Otherwise it is Chernozhukov and Hansen's Wald test. It uses the instruments as they are, since
+    a projection on weak ones would carry the very shock that makes `d` endogenous.
     """
     if len(taus) == 0:
         return np.zeros(0)

@@ -183,8 +183,8 @@ def _warnings(estimation: MMQREstimation, table: Table) -> Iterator[str]:
     if (count := _not_positive(estimation)) > (0 if estimation.estimator.gls else _MANY * rows):
         yield (
             f"The fitted scale is zero or negative at {count:,} of {rows:,} rows, which are kept. "
-            "The error's quantiles are then in doubt, and GLS standard errors can be far too large. "
-            "Transform the outcome or a skewed regressor, or add terms."
+            "The error's quantiles are then in doubt, and GLS standard errors can be far too "
+            "large. Transform the outcome or a skewed regressor, or add terms."
         )
     yield from bound_warnings(estimation, table)
 

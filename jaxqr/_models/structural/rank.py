@@ -129,7 +129,7 @@ class RankResult(StructuralResult):
     @cached_property
     @float64
     def _stages(self) -> dict[str, Any]:
-        """The effects need no fit of `d` at each tau2, so those are made only if they are asked for."""
+        """The effects need no fit of `d` at each tau2, so those are made only on demand."""
         estimation, grid = self._estimation, self._table.grid
         outcome, first = estimation.design.equations
         facts = [

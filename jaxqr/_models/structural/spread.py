@@ -35,7 +35,7 @@ def has_spread_test(design: SystemDesign) -> bool:
 def spread_test(
     estimation: SystemEstimation, quartiles: Table, constant: np.ndarray | None = None
 ) -> HypothesisTest | None:
-    """That the last equation has the same slopes at both `quartiles`. A formula's `constant` is first."""
+    """That the last equation's slopes agree at both `quartiles`. A formula's constant is first."""
     absorbed = bool(estimation.sample.fixed_effects)
     if constant is None:
         constant = (np.arange(len(quartiles.terms)) == 0) & (not absorbed)
