@@ -80,9 +80,10 @@ def test_fiellers_interval_is_near_the_set_that_inverts_the_test():
         found = first_stages.weak(jaxqr.ivqr, 20, 1, seed, rows=5000).fit()
         ends, row = found.confidence_set(), found.tidy().iloc[-1]
         theirs = row.estimate - ends.conf_low.min(), ends.conf_high.max() - row.estimate
-        ratios.append(
-            np.divide([row.estimate - row.conf_low, row.conf_high - row.estimate], theirs)
-        )
+        ours = row.estimate - row.conf_low, row.conf_high - row.estimate
+        assert np.isfinite(ours).all() == np.isfinite(theirs).all()
+        if np.isfinite(ours).all():
+            ratios.append(np.divide(ours, theirs))
     assert_allclose(np.median(ratios, axis=0), 1, atol=0.2)
 
 
