@@ -268,7 +268,7 @@ def test_no_change_is_no_effect():
 
 def test_a_quantile_beyond_the_grid_warns():
     with pytest.warns(FitWarning, match="too coarse for tau = 0.001"):
-        jaxqr.mmqr(PLAIN, DATA).counterfactual(lower, [0.001, 0.5])
+        jaxqr.mmqr(PLAIN, pd.concat([DATA] * 2)).counterfactual(lower, [0.001, 0.5])
 
 
 @pytest.mark.parametrize(
