@@ -127,7 +127,7 @@ REFITS = {
     "quantreg": lambda **own: jaxqr.quantreg(PLAIN, DATA, weights="w", **own),
     "mmqr": lambda **own: jaxqr.mmqr(PLAIN, DATA, **own),
     "instrumented": lambda **own: jaxqr.mmqr(BRACKET, DATA, **own),
-    "absorbed": lambda **own: jaxqr.mmqr(f"{PLAIN} | firm", PANEL, **own),
+    "absorbed": lambda **own: jaxqr.mmqr(f"{PLAIN} | firm", PANEL, cluster="firm", **own),
     "ivqr": lambda **own: jaxqr.ivqr(BRACKET, DATA, method="smooth", **own),
     "control_variate": lambda **own: surface(control="scaled", **own),
 }
