@@ -121,7 +121,7 @@ class Estimates(TableColumn):
             >>> data = jaxqr.simulate.ma_koenker(2000).data
             >>> fit = jaxqr.quantreg("y ~ x + d", data, [0.25, 0.75])
             >>> fit.se()[0.25].round(1).to_dict()
-            {'Intercept': 82.0, 'x': 10.1, 'd': 1.8}
+            {'Intercept': 75.5, 'x': 11.0, 'd': 1.7}
         """
         return pd.Series(self._table.std_error.flatten(), self._table.labels(), name="std_error")
 
@@ -133,7 +133,7 @@ class Estimates(TableColumn):
             >>> data = jaxqr.simulate.ma_koenker(2000).data
             >>> fit = jaxqr.quantreg("y ~ x + d", data, [0.25, 0.75])
             >>> fit.confint(0.9).loc[(0.25, "d")].round(1).to_dict()
-            {'5%': 0.7, '95%': 6.7}
+            {'5%': 0.9, '95%': 6.5}
         """
         ends = self._table.interval(band(self._table, level, uniform=False))
         names = [f"{50 * (1 + sign * level):.10g}%" for sign in (-1, 1)]
@@ -207,7 +207,7 @@ class Estimates(TableColumn):
             >>> data = jaxqr.simulate.ma_koenker(2000).data
             >>> fit = jaxqr.quantreg("y ~ x + d", data, [0.25, 0.75])
             >>> fit.covariance("d").to_numpy().round(2).tolist()
-            [[3.35, 1.09], [1.09, 3.21]]
+            [[2.94, 0.88], [0.88, 2.4]]
         """
         table = self._table.select(terms, quantiles)
         labels = table.tidy(Band()).set_index(["term", *table.grid]).index
@@ -228,7 +228,7 @@ class Estimates(TableColumn):
             >>> data = jaxqr.simulate.ma_koenker(2000).data
             >>> fit = jaxqr.quantreg("y ~ x + d", data, [0.25, 0.75])
             >>> round(fit.wald("d@0.25 = d@0.75").statistic)
-            29
+            36
         """
         matrix, values = restriction_matrix(self._table, restrictions, value)
         words = np.ravel(restrictions)

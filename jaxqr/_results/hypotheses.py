@@ -55,7 +55,7 @@ class HypothesisTest:
         >>> fit = jaxqr.quantreg("y ~ x + d", data, [0.25, 0.75])
         >>> test = fit.wald("d@0.25 = d@0.75")
         >>> test.df, round(test.critical_value, 2)
-        (1, 3.84)
+        (1, 3.86)
     """
 
     hypothesis: str

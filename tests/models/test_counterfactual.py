@@ -138,11 +138,12 @@ REFITS = {
 @pytest.mark.parametrize("name", REFITS)
 def test_the_standard_errors_are_the_bootstraps(name):
     asked = ({"d": 11}, TAUS, {"d": 9}) if name in ("instrumented", "ivqr") else (lower, TAUS)
+    # Sixty draws leave each error off by 9%. With twenty clusters, they all err the same way.
+    draws = 1500 if name == "absorbed" else 60
     ours, theirs = (
         REFITS[name](**own).counterfactual(*asked).se()
-        for own in ({}, {"vcov": "bootstrap", "draws": 60})
+        for own in ({}, {"vcov": "bootstrap", "draws": draws})
     )
-    # Sixty draws leave each error off by 9%.
     assert np.mean(ours / theirs) == pytest.approx(1, abs=0.15)
 
 

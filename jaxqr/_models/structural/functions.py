@@ -72,9 +72,9 @@ def control_variate(
         >>> fit.coef().xs("d", level="term").unstack().iloc[::4, ::4].round().astype(int)
         tau2  0.1  0.5  0.9
         tau1
-        0.1   -12   -1   10
-        0.5    -6    4   15
-        0.9     0   10   21
+        0.1   -10   -1    8
+        0.5    -4    4   13
+        0.9     2   10   19
     """
     shared = (weights, cluster, vcov, density, time, lags, draws, seed, optimal_weights)
     options = Options(*shared, average_weights, bias_correction)
@@ -115,7 +115,7 @@ def average_derivative(
         >>> data = jaxqr.simulate.ma_koenker(2000).data
         >>> fit = jaxqr.average_derivative("y ~ x + [d ~ z]", data, 0.9, 0.9, model="scale")
         >>> round(fit.coef()[0.9, 0.9, "d"])
-        22
+        20
     """
     shared = (weights, cluster, vcov, density, time, lags, draws, seed, optimal_weights)
     options = Options(*shared, average_weights, bias_correction)

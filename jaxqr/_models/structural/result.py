@@ -196,8 +196,8 @@ class StructuralResult(Instrumented):
             >>> import jaxqr
             >>> data = jaxqr.simulate.ma_koenker(2000).data
             >>> fit = jaxqr.control_variate("y ~ x + [d ~ z]", data, model="scale")
-            >>> fit.second_stage.coef()[0.5, 0.5].index.tolist()
-            ['Intercept', 'x', 'd', 'd:control_variate']
+            >>> fit.second_stage.coef()[0.5, 0.5].index.tolist()[:5]
+            ['Intercept', 'x', 'd', 'd:control_variate', 'd:control_variate[2]']
         """
         return next(iter(self._stages.values()))
 
@@ -225,7 +225,7 @@ class StructuralResult(Instrumented):
             >>> data = jaxqr.simulate.ma_koenker(2000).data
             >>> fit = jaxqr.control_variate("y ~ x + [d ~ z]", data, model="scale")
             >>> round(fit.mean_quantile_effect().coef()[0.9, "d"])
-            10
+            11
         """
         return Paths(*self._mean("Mean quantile effect", 1))
 
