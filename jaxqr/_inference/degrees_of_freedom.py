@@ -12,6 +12,7 @@ from scipy import special
 _CORRELATION = 0.2  # of the working model's errors within a cluster
 _HIGH_LEVERAGE = 0.02  # of a cluster, below which the fit takes little of its error
 _LEVEL, _ROUNDING = 0.975, 1e-7
+_LEAST_SPREAD = 0.25  # of the mean one
 _BLOCK = 2**18  # numbers
 
 
@@ -59,10 +60,31 @@ def density_df(support: RowSupport, taus: Any, in_tail: Any) -> Any:
     a tail skews the t statistic, unless the loadings are symmetric. The third is for
     a tail with so few rows, `in_tail`, that the window cannot reach far enough into it.
     """
-    variance = (taus * (1 - taus))[:, None]
-    skewed = np.sqrt(variance / np.maximum(support.skewness, 1e-30))
-    noise = 1 / (2 + 4 * variance * support.rows) + (1 - 4 * variance) / (2 + 4 * skewed)
+    noise = 1 / (2 + 4 * (taus * (1 - taus))[:, None] * support.rows) + tail_skew(support, taus)
     return 1 / (noise + 3 / in_tail[:, None] ** 2)
+
+
+def tail_skew(support: RowSupport, taus: Any) -> Any:
+    """What a standard error's correlation with its estimate adds to 1 / df, (quantiles, p)."""
+    variance = (taus * (1 - taus))[:, None]
+    return (1 - 4 * variance) / (2 + 4 * np.sqrt(variance / np.maximum(support.skewness, 1e-30)))
+
+
+def unequal_df(model: WorkingModel, outcome: Any) -> Any:
+    """Those of a sum of squared residuals, (p,), if their spread is linear in the columns.
+
+    Where rows of high leverage are also the noisy ones, a few of them make all of the error.
+    """
+    columns, weights, root = model
+    white = root.T @ columns
+    weighted = white * weights
+    size = abs(outcome - weighted @ outcome @ white)
+    mean = np.average(size, weights=weights)
+    variances = np.maximum(mean + weighted @ (size - mean) @ white, _LEAST_SPREAD * mean) ** 2
+    of_fit = (weighted * variances) @ weighted.T @ white - 2 * weighted * variances
+    squares = (root @ weighted) ** 2
+    true, seen = squares @ variances, squares @ (variances + np.einsum("pn,pn->n", of_fit, white))
+    return allowing_for(seen / true, true**2 / (squares**2 @ variances**2))
 
 
 class ClusterSupport(NamedTuple):

@@ -15,6 +15,7 @@ from jaxqr._inference import degrees_of_freedom as rules
 from jaxqr._inference.order_statistics import effective_rows
 from jaxqr._models.cluster_support import Columns
 from jaxqr._models.options import Options
+from jaxqr._solver.absorb import absorb
 
 _AMPLE_TAIL = 100  # rows, beyond which the bootstrap's t statistic is as good as normal
 
@@ -88,7 +89,7 @@ class TermDegrees:
     """
 
     def __init__(self, stages: Sequence[Columns], sample: Sample, options: Options) -> None:
-        self._sample, self._options = sample, options
+        self._stages, self._sample, self._options = stages, sample, options
         self._models = [stage.working_model() for stage in stages]
         names = [name for stage in stages for name in stage.names]
         self._places = {name: at for at, name in enumerate(names)}
@@ -96,6 +97,16 @@ class TermDegrees:
     @cached_property
     def _rows(self) -> rules.RowSupport:
         return rules.RowSupport(*np.hstack([rules.row_support(own) for own in self._models]))
+
+    @cached_property
+    def _of_squares(self) -> np.ndarray:
+        """Those of squared residuals: the fewer, under a constant spread or the fitted one."""
+        rows, last = self._rows, self._stages[-1].rows
+        df = rules.allowing_for(rows.kept, np.maximum(rows.rows - 1, 1))
+        with np.errstate(all="ignore"):
+            outcome = absorb(last.y, last.groups, last.weight).rest
+            unequal = rules.unequal_df(self._models[-1], outcome)
+        return np.fmin(df, np.append(df[: -len(unequal)], unequal))
 
     @cached_property
     def _clusters(self) -> list[rules.ClusterSupport]:
@@ -133,13 +144,14 @@ class TermDegrees:
             )
             overall = reduce(np.minimum, ways)
         noise: Any = 1 / overall + _bartlett_bias(sample, self._options)
-        if by_density:
-            taus = next(iter(grid.values()))
-            own = 1 / rules.density_df(rows, taus, tail_rows(sample, taus))
-            noise = np.hypot(own, noise).reshape(len(own), *[1] * (len(grid) - 1), -1)
+        if not grid:
+            noise = np.maximum(noise, 1 / self._of_squares)
         else:
-            noise = np.maximum(
-                noise, 1 / rules.allowing_for(rows.kept, np.maximum(rows.rows - 1, 1))
-            )
+            taus = next(iter(grid.values()))
+            if by_density:
+                noise = np.hypot(noise, 1 / rules.density_df(rows, taus, tail_rows(sample, taus)))
+            else:
+                noise = np.maximum(noise, 1 / self._of_squares + rules.tail_skew(rows, taus))
+            noise = noise.reshape(len(taus), *[1] * (len(grid) - 1), -1)
         interval_df = self._by_term(1 / noise, terms, like)
         return Degrees(self._by_term(overall, terms, like), interval_df, interval_df)

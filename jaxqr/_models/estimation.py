@@ -269,7 +269,7 @@ class Estimation(Generic[EstimatorT, DesignT]):
         self, grid: dict[str, np.ndarray], terms: list[str], positions: np.ndarray, like: list[str]
     ) -> Degrees:
         if self.options.vcov == "auto":
-            return self._term_degrees.of(grid, terms, like, self.by_density and bool(grid))
+            return self._term_degrees.of(grid, terms, like, self.by_density)
         nearby = None if self._nearby is None else self._nearby[positions]
         df, *by_estimate = published_degrees(self.sample, self.options, grid, nearby)
         return Degrees(

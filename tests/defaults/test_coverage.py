@@ -57,6 +57,11 @@ def test_it_covers_with_ties_and_weak_instruments(study, design):
     assert found.missing == 0
 
 
+def test_mmqr_covers_where_the_rows_of_high_leverage_are_the_noisy_ones():
+    """Degrees of freedom for a constant spread give 88%."""
+    assert coverage(STUDIES["few rows"]["mmqr, one that moves the spread"], 400).covers > 0.93
+
+
 def test_a_short_tail_that_ends_sharply_has_no_needless_length():
     assert 0.8 < coverage(STUDIES["few rows"]["quantreg, earnings at 0.1"], 100).length < 1.4
 
