@@ -37,7 +37,7 @@ def one_draw(seed: int) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    draws = int(sys.argv[1]) if len(sys.argv) > 1 else 500
+    draws = int(sys.argv[1]) if len(sys.argv) > 1 else 600
     # The Wald tests warn of the very weakness that is measured here.
     warnings.simplefilter("ignore", jaxqr.FitWarning)
     table = 100 * sum(one_draw(seed) for seed in range(draws)) / draws
