@@ -116,8 +116,9 @@ def outcomes(study: Study, samples: int) -> list[str]:
 
 
 def beside_bootstrap(study: Study) -> float:
-    """The mean ratio of the analytic standard errors to the bootstrap's."""
-    options = {"vcov": "bootstrap", "draws": 50}
+    """The mean ratio of the analytic standard errors to a bootstrap's, of the same clusters."""
+    cluster = "firm" if study.design is panel else None
+    options = {"vcov": "bootstrap", "draws": 50, "cluster": cluster}
     seeds = range(BOOTSTRAPPED)
     return np.mean([study.answer(s).se() / study.answer(s, **options).se() for s in seeds])
 
