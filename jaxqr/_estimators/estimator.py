@@ -83,11 +83,15 @@ class Strength(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Some estimates' variances; and if known, their covariances with their `Strength`, and its."""
+    """Some estimates' variances; and if known, their covariances with their `Strength`, and its.
+
+    `instruments` is the covariance of each first stage's excluded slopes, (fits, l, l).
+    """
 
     variance: Any
     covariance: Any = None
     noise: Any = None
+    instruments: Any = None
 
 
 class Estimator(ABC):

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
-from jaxqr._inference.adaptive_density import adaptive_density
+from jaxqr._inference.adaptive_density import adaptive_density, design_reach
 from jaxqr._inference.bread import Bread, invert_and_solve
 from jaxqr._inference.density import (
     Density,
@@ -195,9 +195,12 @@ def score_jacobian(
     fit_bytes = len(y) * (4 if together else 8 + len(Xt)) * y.dtype.itemsize
     gram = gram_function(white, chunk_size(len(taus), fit_bytes))
 
+    reach = design_reach(within, informative) if rule.kind == "adaptive" else None
+
     def adaptive(residual: Array, tau: Array) -> Array:
         least = 0.0 if bandwidth is None else 3**0.5 * bandwidth
-        return adaptive_density(residual, within, informative, tau, columns, least)
+        assert reach is not None
+        return adaptive_density(residual, within, informative, reach, tau, columns, least)
 
     def one(index: Array) -> ScoreJacobian:
         residual, tau = clean_residuals(Xt, y, coefs[index], resolution, groups), taus[index]

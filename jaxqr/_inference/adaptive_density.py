@@ -36,6 +36,32 @@ _HOLLOW = 1.0  # standard errors, by which the narrow window must be sparser to 
 _BISECTIONS = 10
 
 
+class Reach(NamedTuple):
+    """The rows' leverages, with the roots that every quantile's b_i needs: (n,)."""
+
+    leverage: Array
+    square_root: Array
+    cube_root: Array
+
+    @staticmethod
+    def of(leverage: Array) -> "Reach":
+        xp = namespace(leverage)
+        return Reach(leverage, xp.sqrt(leverage), xp.cbrt(leverage))
+
+    def at(self, tau: Array) -> Array:
+        """b_i, in probability."""
+        xp, variance = namespace(self.leverage), tau * (1 - tau)
+        least = _LEAST_REACH * xp.sqrt(variance) * self.square_root
+        wider = _GROWTH * xp.cbrt(variance * variance) * self.cube_root
+        return xp.minimum(xp.maximum(least, wider), _WIDEST)
+
+
+def design_reach(within: WithinDesign, weights: Array) -> Reach:
+    """That of a design's rows. Any fixed effects hold the constant."""
+    lengths = len(within.design.Xt) * within.design.root_leverage**2
+    return Reach.of((lengths + bool(within.groups)) / effective_rows(weights))
+
+
 class _Sides(NamedTuple):
     """How many rows lie below the fit, on it, and above it."""
 
@@ -69,6 +95,7 @@ def adaptive_density(
     residual: Array,
     within: WithinDesign,
     weights: Array,
+    reach: Reach,
     tau: Array,
     columns: Array | int,
     least_width: Array | float = 0.0,
@@ -77,6 +104,7 @@ def adaptive_density(
 
     Args:
         weights: The rows' weights, with zero for those that every fit passes through.
+        reach: The `design_reach` under those weights.
         columns: How many coefficients the fit has, and so how many residuals it forces to zero.
         least_width: The least distance to a window's edges, for a fit that was smoothed.
     """
@@ -89,9 +117,7 @@ def adaptive_density(
         xp.sqrt(inner * (1 - inner) / rows),
         len(white) * within.design.root_leverage**2,
     )
-    # The fixed effects hold the constant.
-    leverage = (lengths + absorbs) / rows
-    reaches = reach(leverage, inner)
+    leverage, reaches = reach.leverage, reach.at(inner)
     mean_reach = reaches @ share
 
     residual, sides = _with_ties(residual, used, error)
@@ -160,14 +186,6 @@ def adaptive_density(
     if not absorbs:
         density = _evened(density, white, masked(end.inside, used), residual)
     return xp.nan_to_num(density, posinf=0)
-
-
-def reach(leverage: Array, tau: Array) -> Array:
-    """b_i, in probability."""
-    xp, variance = namespace(leverage), tau * (1 - tau)
-    error = xp.sqrt(variance * leverage)
-    wider = _GROWTH * xp.cbrt(variance * error * error)
-    return xp.minimum(xp.maximum(_LEAST_REACH * error, wider), _WIDEST)
 
 
 def _squared_lengths(columns: Array) -> Array:
@@ -245,13 +263,16 @@ def _evened(density: Array, white: Array, inside: Array, residual: Array) -> Arr
     eigenvectors of the signed counts find those rows, whatever columns describe them.
     """
     xp = namespace(density)
-    near: Any = np.flatnonzero(inside) if on_host(inside) else slice(None)
+    near: Any = np.flatnonzero(inside != 0) if on_host(inside) else slice(None)
     X, counts = white[:, near], inside[near]
-    X = xp.inv(xp.cholesky((X * counts) @ X.T)) @ X
-    imbalance, directions = xp.eigh((X * (counts * xp.sign(residual[near]))) @ X.T)
-    squares, imbalance = (directions.T @ X) ** 2, abs(imbalance)
+    weighted = X * counts
+    root = xp.inv(xp.cholesky(weighted @ X.T))
+    imbalance, directions = xp.eigh(root @ ((weighted * xp.sign(residual[near])) @ X.T) @ root.T)
+    squares, imbalance = (directions.T @ root @ X) ** 2, abs(imbalance)
     chance = xp.sqrt(squares**2 @ counts**2 + (len(X) - 1) / counts.sum())
     doubt = xp.minimum(imbalance, _MOST_LOPSIDED) * xp.clip(imbalance / chance - _SIGNIFICANT, 0, 1)
+    if on_host(doubt) and not doubt.any():
+        return density
     factors = xp.nan_to_num(squares.sum(axis=0) / ((1 - doubt) ** -1.2 @ squares), nan=1)
     if not on_host(inside):
         return density * factors

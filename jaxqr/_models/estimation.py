@@ -121,13 +121,12 @@ class Estimation(Generic[EstimatorT, DesignT]):
         self.source = self.widened(self._plain)
         if (least := estimator.least_std_errors(self.fit)) is not None:
             self.source = Floored(self.source, self._as_vector(least) ** 2)
-        # The variance, and for `ratio` the two further `Moments`; each is found when it is needed.
-        self._moments = np.full((len(Moments._fields), len(self.estimates)), -np.inf)
-        if independent and self.source is self._plain:
-            for own, values in zip(
-                self._moments, placed.last_moments(rows, fit) or (), strict=False
-            ):
-                own[jax.tree.leaves(self.positions)[-1]] = -np.inf if values is None else values
+        plain = independent and self.source is self._plain
+        self.known = (placed.last_moments(rows, fit) if plain else None) or Moments(None)
+        # The variance, and for `ratio` the next two `Moments`; each is found when it is needed.
+        self._moments = np.full((3, len(self.estimates)), -np.inf)
+        for own, values in zip(self._moments, self.known, strict=False):
+            own[jax.tree.leaves(self.positions)[-1]] = -np.inf if values is None else values
 
     def _as_vector(self, parts: Any) -> np.ndarray:
         """From a pytree that broadcasts to the estimates."""

@@ -28,6 +28,11 @@ def erfc(x: Any) -> Any:
     return values
 
 
+def nan_to_num(x: Any, **replacements: Any) -> Any:
+    """NumPy's makes five passes, though most arrays have nothing to replace."""
+    return np.array(x)[()] if np.isfinite(x).all() else np.nan_to_num(x, **replacements)
+
+
 def stop_gradient(tree: Any) -> Any:
     return tree
 

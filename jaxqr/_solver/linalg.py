@@ -110,7 +110,7 @@ def _cross_products_on_host(At: Any, weights: Any, others: Sequence[tuple[Any, A
     if At.size <= _SHORT_DESIGN:
         weighted = At * weights[..., None, :]
         return [(weighted if f is None else weighted * f[..., None, :]) @ Bt.T for Bt, f in others]
-    if weights.ndim == 1 and 2 * np.count_nonzero(weights) > len(weights):
+    if weights.ndim == 1 and 2 * np.count_nonzero(weights != 0) > len(weights):
         scaled = [(Bt, weights if f is None else weights * f) for Bt, f in others]
         blocks = host_blocks(len(weights))
         return [
@@ -125,7 +125,8 @@ def _cross_products_on_host(At: Any, weights: Any, others: Sequence[tuple[Any, A
     fits, n = weights.size // At.shape[1], At.shape[1]
     sums = np.zeros((fits, len(At), ends[-1]), At.dtype)
     for block in host_blocks(n):
-        columns = np.concatenate([part[:, block] for part in joined])
+        pieces = [part[:, block] for part in joined]
+        columns = np.concatenate(pieces) if pieces[1:] else np.ascontiguousarray(pieces[0])
         # Few and long operations, since threads wait for Python's lock between any two.
         used, length = np.flatnonzero(weights[..., block] != 0), columns.shape[1]
         bounds = np.searchsorted(used, np.arange(fits + 1) * length)

@@ -1,10 +1,15 @@
 """The check loss and its convolution with a Gaussian."""
 
 import math
+from typing import Any
 
+import numpy as np
 from jax import Array
+from scipy.special import ndtr
 
-from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.arrays import namespace, on_host
+
+_KERNEL_REACH = 8.5  # bandwidths
 
 
 def check_score(residual: Array, tau: Array) -> Array:
@@ -34,6 +39,18 @@ def smoothed_score(residual: Array, tau: Array, bandwidth: Array) -> Array:
     """The smoothed loss's first derivative, tau - Phi(-r / h)."""
     # On a CPU, XLA vectorises erfc in float64, and not erf.
     return tau - 0.5 * namespace(residual).erfc(residual / (math.sqrt(2) * bandwidth))
+
+
+def score_and_density(residual: Array, tau: Array, bandwidth: Array) -> tuple[Array, Array]:
+    """`smoothed_score`, and phi(r / h). The host skips the rows where both are lost in rounding."""
+    if not on_host(residual):
+        return smoothed_score(residual, tau, bandwidth), normal_density(residual / bandwidth)
+    near = np.flatnonzero(~(abs(residual) > _KERNEL_REACH * bandwidth))
+    score: Any = check_score(residual, tau)
+    density: Any = np.zeros_like(score)
+    scaled = residual.take(near) / bandwidth
+    score[near], density[near] = tau - ndtr(-scaled), normal_density(scaled)
+    return score, density
 
 
 def smoothed_curvature(residual: Array, bandwidth: Array) -> Array:

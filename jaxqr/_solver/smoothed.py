@@ -20,7 +20,7 @@ from jaxqr._runtime.loops import map_fits
 from jaxqr._solver import across
 from jaxqr._solver.linalg import epsilon, gram_copies, gram_function, positive_solver
 from jaxqr._solver.line_search import MAX_CUTS, shortened
-from jaxqr._solver.losses import normal_density, smoothed_score
+from jaxqr._solver.losses import score_and_density
 from jaxqr._solver.problem import StandardProblem, rough_quantile_fit
 from jaxqr._solver.robust import sample_rows, starting_sample
 from jaxqr._solver.row_blocks import block_rows, is_one_block, sum_rows
@@ -77,7 +77,7 @@ def fit_smoothed(problem: StandardProblem, taus: Array, bandwidth: Array) -> Sta
         coef = end.coef + xp.where(short, end.direction, 0)
         return StandardFit(coef, end.loss, end.decrement / 2, end.steps, end.converged)
 
-    return map_fits(fit, taus, n * _ARRAYS * itemsize if on_host(taus) else fit_bytes)
+    return map_fits(fit, taus, n * (_ARRAYS + p) * itemsize if on_host(taus) else fit_bytes)
 
 
 def _start(coef: Array, tau: Array, bandwidth: Array, damping: float) -> _State:
@@ -101,7 +101,7 @@ def _newton(
 
         def terms(weights: Array, Xt: Array, y: Array) -> tuple[Array, ...]:
             residual, gram = y - coef @ Xt, whole or gram_function(Xt, batch)
-            score, density = smoothed_score(residual, tau, h), normal_density(residual / h)
+            score, density = score_and_density(residual, tau, h)
             # 1/|r| is the curvature of a parabola above the loss; it moves a dummy whose rows are
             # all too far away to have any of their own.
             curvature = density / h + damping / xp.maximum(abs(residual), h)
@@ -134,6 +134,8 @@ def _newton(
         length, too_far = shortened(state.length, *slopes, overshoot=0.3)
         cut = state._replace(length=length, cuts=state.cuts + 1)
         too_far &= state.cuts < MAX_CUTS
+        if on_host(too_far):
+            return cut if too_far else taken
         return jax.tree.map(lambda *pair: xp.where(too_far, *pair), cut, taken)
 
     def unfinished(state: _State) -> Array:

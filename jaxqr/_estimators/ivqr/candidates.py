@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxqr._estimators.estimator import Rows
 from jaxqr._estimators.regression import DensityRule
-from jaxqr._inference.adaptive_density import adaptive_density
+from jaxqr._inference.adaptive_density import adaptive_density, design_reach
 from jaxqr._inference.bread import Bread, invert
 from jaxqr._inference.density import difference_density, kernel_density, local_spread, nearby_rows
 from jaxqr._inference.influence import Sampling, covariance_of
@@ -181,7 +181,10 @@ def _assess(batch: tuple[Candidate, Any, Any], family: Family, final: Array | No
         residual = clean_residuals(columns, y, fit.coef, resolution, groups)
         if final is not None and rule.kind == "adaptive":
             least = 0.0 if bandwidth is None else bandwidth * (bandwidth > resolution)
-            density = adaptive_density(residual, family.within, informative, fit.tau, size, least)
+            reach = design_reach(family.within, informative)
+            density = adaptive_density(
+                residual, family.within, informative, reach, fit.tau, size, least
+            )
         else:
             bound = local_spread(residual, weights) if final is None else xp.inf
             density = kernel_density(rule.kind, residual, weights, fit.tau, bound)

@@ -27,7 +27,7 @@ from jaxqr._families.structural.rank_fit import (
     instrument_moments,
 )
 from jaxqr._families.structural.ranks import Places, Ranks
-from jaxqr._inference.adaptive_density import reach
+from jaxqr._inference.adaptive_density import Reach
 from jaxqr._inference.bread import invert
 from jaxqr._inference.influence import Influence
 from jaxqr._inference.order_statistics import effective_rows
@@ -105,8 +105,9 @@ def through_control(
     """From a gradient in the control of the rows `at`, (any, rows), to that in the anchors."""
     xp, places = namespace(gradient), Places(*(own[at] for own in ranks.places))
     moves = centre[:, None] - ranks.slopes[at] * ranks.columns[:, at]
-    parts = xp.map(lambda omega: (gradient * omega).dot(moves.T), places.of(options.to_fine.T))
-    return parts.swapaxes(0, 1).reshape(len(gradient), -1)
+    basis = xp.asarray(options.model.anchors.basis, moves.dtype)
+    parts = xp.map(lambda own: gradient.dot((moves * own).T), places.of(basis @ options.to_fine.T))
+    return (basis.T @ parts.swapaxes(0, 1)).reshape(len(gradient), -1)
 
 
 def offset_loadings(options: RankOptions, rows: Rows, gradient: Array) -> OffsetLoadings:
@@ -143,13 +144,14 @@ def _linearised(
 
     def of_fit(own: tuple[ScoreJacobian, Array]) -> tuple[Array, Array]:
         jacobian, coef = own
-        at: Any = np.flatnonzero(jacobian.densities) if on_host(coef) else slice(None)
+        at: Any = np.flatnonzero(jacobian.densities != 0) if on_host(coef) else slice(None)
         levels = Groups(tuple(codes[at] for codes in groups.codes), groups.counts)
         slopes = coef[len(model.outcome) :] @ in_control[:, at]
         near = jacobian.within(fit.regression.Xt[:, at], levels)
-        gradient = -jacobian.bread.solve(near) * (jacobian.densities[at] * slopes)
-        by_anchors = through_control(options, ranks, centre, gradient, at)
-        return by_anchors, levels.sums(-gradient * ranks.slopes[at])
+        gradient = near * (jacobian.densities[at] * slopes)
+        by_anchors = -through_control(options, ranks, centre, gradient, at)
+        by_offsets = levels.sums(gradient * ranks.slopes[at])
+        return jacobian.bread.solve(by_anchors), jacobian.bread.solve(by_offsets)
 
     by_anchors, of_slopes = xp.map(of_fit, (outcome, fit.slopes))
     places, mean_gaps = fit.first.places, xp.diff(ranks.means)
@@ -193,7 +195,7 @@ def _anchor_jacobians(options: RankOptions, rows: Rows, ranks: Ranks) -> tuple[A
     """
     xp, anchors, A, weights = namespace(rows), options.model.anchors, ranks.columns, rows.weight
     d = rows.groups.removed(rows.d[:, 0], ranks.offsets)
-    leverage = xp.einsum("mn,mn->n", A, A) / effective_rows(weights)
+    reach = Reach.of(xp.einsum("mn,mn->n", A, A) / effective_rows(weights))
     step = anchors.fine_scores[1] - anchors.fine_scores[0]
     # An anchor may lie on the finer grid, between two segments.
     beside = np.searchsorted(anchors.fine_scores[1:-1], anchors.scores[:, None] + [-1e-9, 1e-9])
@@ -201,8 +203,9 @@ def _anchor_jacobians(options: RankOptions, rows: Rows, ranks: Ranks) -> tuple[A
 
     def one(anchor: tuple[Array, ...]) -> tuple[Array, Array]:
         coef, tau, score, segments = anchor
-        error = xp.minimum(reach(leverage, tau), xp.minimum(tau, 1 - tau)) / normal_density(score)
-        width = xp.hypot(ranks.bandwidth, ranks.gaps[segments].sum(axis=0) * error / (4 * step))
+        error = xp.minimum(reach.at(tau), xp.minimum(tau, 1 - tau)) / normal_density(score)
+        spread = ranks.gaps[segments].sum(axis=0) * error / (4 * step)
+        width = xp.sqrt(ranks.bandwidth**2 + spread**2)
         densities = weights * normal_density((d - coef @ A) / width) / width
         weighted = A * densities
         bread = invert(weighted.dot(A.T), identity).inverse

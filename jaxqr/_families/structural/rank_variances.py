@@ -16,42 +16,58 @@ from jaxqr._runtime import on_numpy
 from jaxqr._runtime.loops import each
 from jaxqr._solver.row_blocks import host_blocks
 
+_SHORT = 6000  # rows
 _MOST_SHARED = 2000  # numbers for each row, beyond which the rows' own influence is the less work
 
 
 def effect_moments(moves: Moves, rows: Block) -> Moments | None:
-    anchors, (columns, terms) = moves.anchors.size, moves.gradient.terms.shape
+    basis = moves.options.model.anchors.basis
+    anchors, (columns, terms) = len(basis) * len(moves.transform), moves.gradient.terms.shape
     if rows.rows.groups or anchors + columns * (1 + terms) > _MOST_SHARED:
         return None
-    blocks = host_blocks(len(rows.numbers))
+    count = len(rows.numbers)
+    # Even one block is shared out, unless it is short.
+    pieces = max(len(host_blocks(count)), 2 if count > _SHORT else 1)
+    edges = np.linspace(0, count, pieces + 1).astype(int)
+    blocks = np.column_stack([edges[:-1], edges[1:]])
     sums = None
     for first in range(0, len(blocks), 8):
-        starts = np.array([[own.start, own.stop] for own in blocks[first : first + 8]])
-        parts = each(_products, starts, moves, rows)
+        parts = each(_products, blocks[first : first + 8], moves, rows)
         sums = [
             part.sum(axis=0) + (0 if sums is None else sums[at]) for at, part in enumerate(parts)
         ]
     assert sums is not None
     own, crossed, shared = sums
     outcome = moves.linearisation.outcome
-    directions = np.linalg.solve(outcome.transform, outcome.bread.directions)
-    of_strength = np.column_stack(moves.from_first(moves.linearisation.strength))
+    bread = outcome.bread.scaled @ np.linalg.solve(outcome.transform, outcome.bread.directions).mT
+    # The effects rest on the anchors only through their polynomial, which has fewer coefficients.
+    span = np.kron(basis, np.eye(len(moves.transform)))
 
-    def at_tau2(at: int) -> tuple[Any, Any, Any]:
+    by_first = outcome.by_first @ span.T
+    to_slopes = moves.transform[-rows.rows.z.shape[1] :]
+
+    def at_tau2(at: int) -> tuple[Any, ...]:
         used = np.r_[:anchors, anchors + at, anchors + columns + at * terms + np.arange(terms)]
-        in_anchors, in_control, in_terms = moves.effect_loadings(at)
-        gradient, square = moves.gradient.matrix[at], shared[np.ix_(used, used)]
-        a = gradient @ outcome.bread.scaled @ directions.mT
-        b = np.concatenate(
-            [gradient @ outcome.by_first + in_anchors, in_control[..., None], in_terms], -1
-        )
-        through_own, through_shared = a @ crossed[..., used], b @ square
-        variance = np.vecdot(a @ own, a) + np.vecdot(2 * through_own + through_shared, b)
-        strength = np.pad(of_strength[at], (0, terms))
-        return variance, (through_own + through_shared) @ strength, strength @ square @ strength
+        gradient, square = moves.gradient.matrix[at], shared[used].take(used, 1)
 
-    variance, covariance, noise = on_numpy.map(at_tau2, np.arange(columns))
-    return Moments(variance, covariance, noise[:, None, None] + 0 * variance)
+        def joined(in_anchors: Any, in_control: Any, in_terms: Any = None) -> Any:
+            in_terms = np.zeros((*in_control.shape, terms)) if in_terms is None else in_terms
+            return np.concatenate([in_anchors @ span.T, in_control[..., None], in_terms], -1)
+
+        a, b = gradient @ bread, joined(*moves.effect_loadings(at))
+        b[..., :anchors] += gradient @ by_first
+        strength = joined(*moves.from_first(moves.linearisation.strength[at], at))
+        slopes = joined(*moves.from_first(to_slopes, at))
+        through_own, through_shared = a @ crossed.take(used, -1), b @ square
+        return (
+            np.vecdot(a @ own, a) + np.vecdot(2 * through_own + through_shared, b),
+            (through_own + through_shared) @ strength,
+            strength @ square @ strength,
+            slopes @ square @ slopes.T,
+        )
+
+    variance, covariance, noise, instruments = on_numpy.map(at_tau2, np.arange(columns))
+    return Moments(variance, covariance, noise[:, None, None] + 0 * variance, instruments)
 
 
 def _products(ends: Any, moves: Moves, rows: Block) -> tuple[Any, Any, Any]:
@@ -63,7 +79,9 @@ def _products(ends: Any, moves: Moves, rows: Block) -> tuple[Any, Any, Any]:
             moves.on_control(block, on_anchors),
             moves.on_terms(block).reshape(-1, len(block.numbers)),
         )
-        shared: Any = np.concatenate([on_anchors, *map(np.nan_to_num, parts)])
+        basis, count = moves.options.model.anchors.basis, len(block.numbers)
+        on_polynomial = basis.dot(on_anchors.reshape(basis.shape[1], -1)).reshape(-1, count)
+        shared: Any = np.concatenate([on_polynomial, *map(np.nan_to_num, parts)])
         own = moves.linearisation.outcome.transform[0].T @ block.design.T * block.weights
         products = score_products(own, shared, moves.options.taus[0], *moves.sides(block))
         return *products, shared.dot(shared.T)

@@ -65,6 +65,11 @@ class Anchors:
         own, fine = (np.vander(z, self.degree + 1) for z in (self.scores, self.fine_scores))
         return fine @ np.linalg.pinv(own * weights[:, None]) * weights
 
+    @cached_property
+    def basis(self) -> np.ndarray:
+        """Orthonormal rows that span those of `interpolation`, (degree + 1, K)."""
+        return np.linalg.svd(self.interpolation)[2][: self.degree + 1]
+
 
 class Places(NamedTuple):
     """Points on the finer grid: `part` of the way from `low` to `high`.

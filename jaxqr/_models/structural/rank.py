@@ -53,8 +53,9 @@ def rank_estimator(
 def rank_strength(estimation: RankEstimation) -> Strength:
     """That of the instruments in the first stage that the anchors imply at each tau2."""
     design, grid = estimation.design, {"tau2": estimation.estimator.taus[1]}
-    slopes = estimation.positions[1]
-    statistics = wald_statistics(estimation.estimates[slopes], estimation.source(slopes))
+    slopes, known = estimation.positions[1], estimation.known.instruments
+    covariances = estimation.source(slopes) if known is None else known
+    statistics = wald_statistics(estimation.estimates[slopes], covariances)
     return Strength(design.endogenous[0], design.instruments, grid, statistics, statistics == 0)
 
 
