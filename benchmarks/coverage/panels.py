@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.signal import lfilter
 
 import jaxqr
-from benchmarks.coverage.case import STRUCTURAL, Case, Design
+from benchmarks.coverage.case import ALL, STRUCTURAL, Case, Design
 
 TAUS = np.array([0.25, 0.5, 0.9])
 ERRORS = {"normal": stats.norm(), "skewed": stats.chi2(5, -5 / 10**0.5, 1 / 10**0.5)}
@@ -88,6 +88,8 @@ def shifted(estimator: Any, kind: str, seed: int) -> Case:
         data["firm"] = np.where(firm < firms // 2, firm, firms + data.index)
     elif kind == "weights":
         data["w"], options = rng.lognormal(0, 1, len(firm)), {"weights": "w"}
+    if estimator is jaxqr.ivqr:
+        options["method"] = "smooth"
     grid = [[0.5, 0.9], *[0.5] * (estimator in STRUCTURAL)]
     return Case(
         partial(estimator, "y ~ d | firm" if plain else BRACKET, data, *grid, **options), {"d": 1}
@@ -103,11 +105,8 @@ PANELS: dict[str, Design] = {
     **{
         f"{e.__name__}, {text}": partial(shifted, e, kind)
         for kind, text in FEATURES.items()
-        for e in (jaxqr.quantreg, jaxqr.mmqr, jaxqr.control_variate, jaxqr.two_stage)
+        for e in ALL
     },
-    "ivqr, serial errors and no cluster": lambda seed: (
-        own := shifted(jaxqr.ivqr, "persistent", seed)
-    )._replace(fit=partial(own.fit, method="smooth")),
     **{
         f"{e.__name__}, {firms} by {rows}, {errors}": partial(exogenous, e, firms, rows, errors)
         for e in (jaxqr.quantreg, jaxqr.mmqr)
@@ -125,6 +124,7 @@ PANELS: dict[str, Design] = {
             "mmqr with an instrument": (jaxqr.mmqr, endogenous_panel),
             "ivqr, smoothed": (partial(jaxqr.ivqr, method="smooth"), endogenous_panel),
             "control_variate": (partial(jaxqr.control_variate, tau2=0.5), triangular_panel),
+            "average_derivative": (partial(jaxqr.average_derivative, tau2=0.5), triangular_panel),
         }.items()
         for rows in (10, 20, 50)
     },

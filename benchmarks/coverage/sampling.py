@@ -95,14 +95,16 @@ CLUSTERS: dict[str, Design] = {
     **{f"quantreg, {g} equal": partial(one_way, jaxqr.quantreg, g, 0) for g in (30, 50, 60, 100)},
     **{f"{e.__name__}, {g} unequal": partial(one_way, e, g, 3) for e in ALL[1:] for g in (8, 30)},
     **{f"quantreg, {k} of 100 treated": partial(few_treated, k) for k in (6, 15)},
-    "quantreg, 40 by 10": partial(two_way, jaxqr.quantreg, 40, 10),
+    **{f"{e.__name__}, 40 by 10": partial(two_way, e, 40, 10) for e in ALL},
     "quantreg, 60 by 60": partial(two_way, jaxqr.quantreg, 60, 60),
     "control_variate, 30 by 20": partial(two_way, jaxqr.control_variate, 30, 20),
-    **{f"quantreg, a series of {n}": partial(serial, jaxqr.quantreg, n) for n in (300, 2000)},
+    **{f"{e.__name__}, a series of 300": partial(serial, e, 300) for e in ALL},
+    "quantreg, a series of 2000": partial(serial, jaxqr.quantreg, 2000),
 }
 SMALL: dict[str, Design] = {
-    "quantreg, lognormal": partial(independent, jaxqr.quantreg, 200, "lognormal", DECILES),
-    **{f"{e.__name__}, normal": partial(independent, e, 200, "normal", DECILES) for e in ALL},
+    f"{e.__name__}, {errors}": partial(independent, e, 200, errors, DECILES)
+    for errors in ("normal", "lognormal")
+    for e in ALL
 }
 TAILS: dict[str, Design] = {
     **{

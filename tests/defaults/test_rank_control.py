@@ -10,6 +10,7 @@ import jaxqr
 from benchmarks import policies
 from benchmarks.coverage import first_stages
 from benchmarks.coverage.case import STRUCTURAL
+from jaxqr._families.structural import rank_variances
 from tests.data import instrumented_panel
 
 MODEL, TAUS = "y ~ x + [d ~ z]", np.array([0.2, 0.5, 0.8])
@@ -63,6 +64,17 @@ def test_its_variances_are_the_sums_of_the_squared_influence(estimator):
     found = estimator(MODEL + " + d:x", MOVING[:1500], TAUS, TAUS)
     assert_allclose(np.diag(found.covariance()), found.se() ** 2, rtol=1e-7)
     assert np.linalg.norm(found.influence()) == pytest.approx(found.se()[0.5, 0.5, "d"])
+
+
+def test_the_cross_products_give_the_intervals_and_the_strength_that_the_rows_do(monkeypatch):
+    def fit():
+        return jaxqr.control_variate("y ~ x + d:x + [d ~ z + I(z**2)]", MOVING[:7000], TAUS, TAUS)
+
+    quick = fit()
+    monkeypatch.setattr(rank_variances, "_MOST_SHARED", 0)
+    by_rows = fit()
+    pd.testing.assert_frame_equal(quick.tidy(), by_rows.tidy(), rtol=1e-7)
+    assert quick.summary() == by_rows.summary()
 
 
 def test_a_slope_that_the_model_makes_zero_is_no_cause_for_a_warning():
