@@ -88,8 +88,6 @@ def shifted(estimator: Any, kind: str, seed: int) -> Case:
         data["firm"] = np.where(firm < firms // 2, firm, firms + data.index)
     elif kind == "weights":
         data["w"], options = rng.lognormal(0, 1, len(firm)), {"weights": "w"}
-    if estimator is jaxqr.ivqr:
-        options["method"] = "smooth"
     grid = [[0.5, 0.9], *[0.5] * (estimator in STRUCTURAL)]
     return Case(
         partial(estimator, "y ~ d | firm" if plain else BRACKET, data, *grid, **options), {"d": 1}
