@@ -1,5 +1,7 @@
 """Models given as JAX functions: nonlinear ones, a first stage that scales, and three equations."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -85,7 +87,9 @@ def test_a_start_on_a_flat_part_of_the_curve_fails_aloud():
     assert found.any(), "a quantile that fails must not take the others with it"
     assert_allclose(fit.loss[found], quantreg(LOGISTIC, curves(), TAUS).loss[found])
     failed = found.index[~found]
-    assert f"failed at tau = {', '.join(map(str, failed))}, so" in fit.summary()
+    # Each reason has its own warning, and on a flat curve rounding decides the reason.
+    named = ", ".join(re.findall(r"failed at tau = (.*?), so", fit.summary()))
+    assert sorted(map(float, named.split(", "))) == list(failed)
     assert fit.tidy().estimate.isna().equals(fit.tidy().tau.isin(failed))
     assert fit.loss[failed].isna().all()
 
