@@ -13,6 +13,7 @@ _CORRELATION = 0.2  # of the working model's errors within a cluster
 _HIGH_LEVERAGE = 0.02  # of a cluster, below which the fit takes little of its error
 _LEVEL, _ROUNDING = 0.975, 1e-7
 _LEAST_SPREAD = 0.25  # of the mean one
+_LEAST_VARIANCE = 0.07  # further out, the window holds more rows than tau (1 - tau) would say
 _BLOCK = 2**18  # numbers
 
 
@@ -60,7 +61,8 @@ def density_df(support: RowSupport, taus: Any, in_tail: Any) -> Any:
     a tail skews the t statistic, unless the loadings are symmetric. The third is for
     a tail with so few rows, `in_tail`, that the window cannot reach far enough into it.
     """
-    noise = 1 / (2 + 4 * (taus * (1 - taus))[:, None] * support.rows) + tail_skew(support, taus)
+    variance = np.maximum(taus * (1 - taus), _LEAST_VARIANCE)[:, None]
+    noise = 1 / (2 + 4 * variance * support.rows) + tail_skew(support, taus)
     return 1 / (noise + 3 / in_tail[:, None] ** 2)
 
 

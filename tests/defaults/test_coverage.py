@@ -66,6 +66,13 @@ def test_a_short_tail_that_ends_sharply_has_no_needless_length():
     assert 0.8 < coverage(STUDIES["few rows"]["quantreg, earnings at 0.1"], 100).length < 1.4
 
 
+def test_a_far_tail_has_no_needless_length():
+    """Degrees of freedom that fall with tau (1 - tau) all the way give 1.23, and cover 98%."""
+    found = coverage(STUDIES["tails"]["quantreg, lognormal, 0.02"], 500)
+    assert found.length < 1.2
+    assert 0.93 < found.covers < 0.975
+
+
 def test_the_scaled_control_has_no_bias_from_fixed_effects():
     design = partial(first_stages.with_effects, jaxqr.control_variate, control="scaled")
     # The cell of the two medians.
