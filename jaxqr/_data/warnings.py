@@ -1,10 +1,14 @@
 """The warning that a fit gives, and the words for where on its grid a warning applies."""
 
+import contextlib
+import contextvars
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
+
+_is_quiet = contextvars.ContextVar("is_quiet", default=False)
 
 
 class FitWarning(UserWarning):
@@ -20,8 +24,20 @@ class FitWarning(UserWarning):
     """
 
 
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """`warn` does nothing within this block. Python's own filters would mute every thread."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
+
+
 def warn(messages: Iterable[str]) -> None:
     """Warn at the line that called into jaxqr."""
+    if _is_quiet.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxqr."):
         frame, level = frame.f_back, level + 1

@@ -1,13 +1,12 @@
 """The intervals of predictions, by the delta method."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxqr._data.frames import as_frame
-from jaxqr._data.warnings import FitWarning
+from jaxqr._data.warnings import quietly
 from jaxqr._models.estimation import Estimation
 from jaxqr._results.covariances import Source
 from jaxqr._results.distributions import critical_t
@@ -78,7 +77,7 @@ def prediction_margins(
 
     size = max(_MOST_NUMBERS // positions.size, 1)
     # The predictions themselves have given any warning.
-    with warnings.catch_warnings(action="ignore", category=FitWarning):
+    with quietly():
         found = np.vstack(
             [of_rows(frame[at : at + size]) for at in range(0, len(frame) or 1, size)]
         )

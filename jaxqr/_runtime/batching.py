@@ -9,12 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxqr._runtime import resources
+from jaxqr._runtime import resources, workarounds
 from jaxqr._runtime.modes import in_usual_modes
 
 Result = TypeVar("Result")
 
-_USUAL_MEMORY = 16 * 2**30
 _CPU_BUDGET = 128 * 2**20
 _CPU_CACHE = 2 * 2**20
 _HOST_BATCH_BYTES, _LEAST_HOST_BATCH = 64 * 2**20, 5
@@ -23,12 +22,13 @@ CHUNKS = 16  # to a job's memory
 
 def on_cpu() -> bool:
     """Whether programs run on a CPU, which wants small batches."""
+    workarounds.starting_process()
     return jax.default_backend() == "cpu"
 
 
 def memory_budget() -> int:
     """The bytes of working memory that one chunk may take."""
-    share = (resources.given_memory() or resources.device_memory() or _USUAL_MEMORY) // CHUNKS
+    share = (resources.given_memory() or resources.device_memory()) // CHUNKS
     # A CPU gains nothing from larger chunks, which leave its cache.
     return min(share, _CPU_BUDGET) if on_cpu() else share
 

@@ -24,15 +24,15 @@ _chosen: Path | None = None
 _refused: set[Path] = set()
 
 
-def enable_compile_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
+def enable_compile_cache(folder: str | os.PathLike[str]) -> Path | None:
     """Choose the folder in which jaxqr keeps its compiled programs.
 
     They are kept without this call too, unless `JAXQR_NO_CACHE=1` is in the environment. Neither
     JAX's settings nor your own programs are touched.
 
     Args:
-        folder: By default the environment variable `JAXQR_CACHE_DIR`, or else `jaxqr` in the
-            user's cache folder.
+        folder: It takes the place of the environment variable `JAXQR_CACHE_DIR`, and of `jaxqr`
+            in the user's cache folder.
 
     Returns:
         The folder. None if the cache is switched off, or if the folder cannot be written, or can

@@ -6,26 +6,14 @@ import re
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
+import psutil
+
 _ROOT = Path("/")
 
 
-def host_memory() -> int | None:
-    """In bytes; None if it cannot be found out."""
-    return min(filter(None, [_physical(), *_cgroup_limits(), _slurm_limit()]), default=None)
-
-
-def _physical() -> int | None:
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        if (pages := os.sysconf("SC_PHYS_PAGES")) > 0:
-            return pages * os.sysconf("SC_PAGE_SIZE")
-    with contextlib.suppress(OSError):
-        if found := re.search(r"MemTotal:\s*(\d+) kB", (_ROOT / "proc/meminfo").read_text()):
-            return 1024 * int(found[1])
-    with contextlib.suppress(ImportError, AttributeError, OSError):
-        import psutil
-
-        return psutil.virtual_memory().total
-    return None
+def host_memory() -> int:
+    """In bytes."""
+    return min(filter(None, [psutil.virtual_memory().total, *_cgroup_limits(), _slurm_limit()]))
 
 
 def _cgroup_limits() -> Iterator[int]:

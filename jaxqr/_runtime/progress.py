@@ -1,9 +1,9 @@
 """A progress bar that appears only when a loop turns out to be long."""
 
 import contextlib
+import functools
 import sys
 import threading
-import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -20,31 +20,24 @@ def _wanted() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
+@functools.cache
+def _bar() -> Any:
+    """tqdm's own lock would fix multiprocessing's start method, and its monitor is a thread."""
+    from tqdm import tqdm
+
+    bar: Any = type("Bar", (tqdm,), {"monitor_interval": 0})
+    bar.set_lock(threading.RLock())
+    return bar
+
+
 @contextlib.contextmanager
-def meter(count: int | None) -> Iterator[Callable[[], None]]:
-    """A function that any thread may call after each of `count` steps.
-
-    The first step may compile, so its time does not count.
-    """
-    wanted, lock, done, start = _wanted(), threading.Lock(), 0, 0.0
-    bar: Any = None
-
-    def step() -> None:
-        nonlocal done, start, bar
-        with lock:
-            done, start = done + 1, start or time.monotonic()
-            if bar is not None:
-                bar.update()
-            elif wanted and done != count and time.monotonic() - start > _PATIENCE:
-                from tqdm import tqdm
-
-                bar = tqdm(None, "jaxqr", count, leave=False, initial=done, unit="step")
-
-    try:
-        yield step
-    finally:
-        if bar is not None:
-            bar.close()
+def meter(count: int | None) -> Iterator[Callable[[], Any]]:
+    """A function that any thread may call after each of `count` steps."""
+    if not _wanted():
+        yield lambda: None
+        return
+    with _bar()(desc="jaxqr", total=count, leave=False, unit="step", delay=_PATIENCE) as bar:
+        yield bar.update
 
 
 def watched(items: Iterable[Item], count: int | None) -> Iterator[Item]:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxqr._runtime import machine
+from jaxqr._runtime import machine, workarounds
 from jaxqr._runtime.modes import usual_modes
 
 _LEAST_MEMORY = 2**20
@@ -89,7 +89,7 @@ def for_another_thread(function: Callable[..., Any]) -> Callable[..., Any]:
 def check_room(size: float, job: str, cure: str = "use fewer rows or columns") -> None:
     """Raise unless `size` bytes fit in the memory."""
     given = given_memory()
-    if (room := given or device_memory()) and size > room:
+    if size > (room := given or device_memory()):
         limit = "jaxqr.resources allows" if given else "this machine has"
         more = "Allow more" if given else "Take a larger machine"
         raise JobTooLargeError(
@@ -104,8 +104,9 @@ def cores() -> int:
 
 
 @functools.cache
-def device_memory() -> int | None:
-    """The bytes of the default device, an accelerator's or else the host's; None if unknown."""
+def device_memory() -> int:
+    """The bytes of the default device: an accelerator's, or else the host's."""
+    workarounds.starting_process()
     if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
         return int(limit)
     return machine.host_memory()

@@ -29,6 +29,7 @@ Step = TypeVar("Step", bound=Callable[..., Any])
 # This compiles five times as fast, and runs three times as long: milliseconds, on a few rows.
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 _FEW_ROWS, _FEW_NUMBERS = 4096, 2**16
+_LIMITING_BLAS = threading.Lock()
 
 
 @functools.cache
@@ -40,44 +41,35 @@ def _keep_freed_memory() -> None:
     np.empty(30 * 2**20, np.uint8)
 
 
-class _SerialBlas:
-    """Keeps BLAS to one thread while any fit runs, and then puts it back as it was.
+@functools.cache
+def _blas_libraries() -> Any:
+    import scipy.linalg  # noqa: F401  SciPy brings a BLAS of its own.
+    from threadpoolctl import ThreadpoolController
 
-    Its own threads gain nothing on such narrow matrices, and spin on the cores that ours need.
+    _keep_freed_memory()
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextlib.contextmanager
+def _serial_blas() -> Iterator[None]:
+    """BLAS's own threads gain nothing on narrow matrices, and spin on the cores that ours need.
+
+    One caller at a time holds the limit, since only the thread that set it can put it back.
     """
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-        self._limit: Any = None
-
-    @functools.cached_property
-    def _libraries(self) -> Any:
-        import scipy.linalg  # noqa: F401  SciPy brings a BLAS of its own.
-        from threadpoolctl import ThreadpoolController
-
-        _keep_freed_memory()
-        return ThreadpoolController().select(user_api="blas")
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._limit = self._libraries.limit(limits=1)
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limit.restore_original_limits()
-
-
-_SERIAL_BLAS = _SerialBlas()
+    if not _LIMITING_BLAS.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _blas_libraries().limit(limits=1):
+            yield
+    finally:
+        _LIMITING_BLAS.release()
 
 
 @contextlib.contextmanager
 def in_float64() -> Iterator[None]:
     """The settings under which the formula functions compute. All are restored afterwards."""
-    with jax.enable_x64(True), usual_modes(), _SERIAL_BLAS:
+    with jax.enable_x64(True), usual_modes(), _serial_blas():
         yield
 
 
@@ -146,7 +138,7 @@ def staged(function: Step, heavy: bool = False) -> Step:
         if (abandoned := resources.current().abandoned) and abandoned.is_set():
             raise CancelledError
         # As in JAX, a failure shows as NaN.
-        with np.errstate(all="ignore"), _SERIAL_BLAS:
+        with np.errstate(all="ignore"), _serial_blas():
             return function(*arguments)
 
     return cast(Step, call)

@@ -18,13 +18,14 @@ _LOG_LEVEL = threading.Lock()
 
 
 @functools.cache
-def _first_process() -> int:
+def starting_process() -> int:
+    """The process in which JAX's backend started. Whatever may start it calls this first."""
     return os.getpid()
 
 
 def check_not_forked() -> None:
     """In all releases a fork leaves JAX without its threads, and a program then waits for ever."""
-    if _first_process() != os.getpid():
+    if starting_process() != os.getpid():
         raise RuntimeError(
             "This process was forked from one that had already used JAX, which would hang here. "
             'Start the workers with "spawn", as in multiprocessing.get_context("spawn").Pool().'

@@ -71,7 +71,6 @@ def test_it_is_on_by_default_in_the_users_cache_folder(monkeypatch, tmp_path):
 
 
 def test_a_folder_can_be_chosen(tmp_path, folder):
-    assert jaxqr.enable_compile_cache() == folder
     assert jaxqr.enable_compile_cache(tmp_path / "mine") == tmp_path / "mine"
     compiles_as_a_new_process()
     assert [file.parent.name for file in tmp_path.rglob("*.program")] == ["mine"]
@@ -79,7 +78,7 @@ def test_a_folder_can_be_chosen(tmp_path, folder):
 
 def test_the_switch_turns_it_off(monkeypatch, folder):
     monkeypatch.setenv("JAXQR_NO_CACHE", "1")
-    assert jaxqr.enable_compile_cache() is None
+    assert jaxqr.enable_compile_cache(folder) is None
     assert [compiles_as_a_new_process() for _ in range(2)] == [True, True]
     assert not folder.exists()
 
@@ -90,7 +89,7 @@ def test_it_changes_no_setting_and_keeps_none_of_the_callers_programs(folder):
         return dict(jax.config.values), [(each.level, list(each.handlers)) for each in loggers]
 
     before = state()
-    jaxqr.enable_compile_cache()
+    jaxqr.enable_compile_cache(folder)
     assert [compiles_as_a_new_process() for _ in range(2)] == [True, False]
     jax.jit(lambda x: double(x).coef + 1)(ONES)
     assert state() == before
@@ -228,7 +227,7 @@ def test_the_entries_unused_for_longest_go_and_other_files_stay(monkeypatch, fol
 def test_a_folder_that_cannot_be_made_costs_only_time(monkeypatch, tmp_path):
     (tmp_path / "file").touch()
     monkeypatch.setenv("JAXQR_CACHE_DIR", str(tmp_path / "file" / "cache"))
-    assert jaxqr.enable_compile_cache() is None
+    assert jaxqr.enable_compile_cache(tmp_path / "file" / "cache") is None
     assert [compiles_as_a_new_process() for _ in range(2)] == [True, True]
 
 
@@ -252,7 +251,7 @@ def test_a_folder_that_others_can_write_to_is_not_used(folder, mode):
     with pytest.warns(UserWarning, match="other users can write.*chmod 700") as caught:
         assert [compiles_as_a_new_process(size) for size in (3, 4)] == [True, True]
     assert (len(caught), len(list(folder.iterdir()))) == (1, 1)
-    assert jaxqr.enable_compile_cache() is None
+    assert jaxqr.enable_compile_cache(folder) is None
 
 
 @posix

@@ -5,11 +5,13 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
+import psutil
 import pytest
 
 from jaxqr._data import limits
-from jaxqr._runtime import batching, machine, resources
+from jaxqr._runtime import machine
 
 SETUP = """
 import numpy as np, pandas as pd, jaxqr
@@ -71,13 +73,16 @@ def test_the_manual_states_each_limit():
 
 
 @posix
-def test_a_forked_worker_is_told_to_spawn():
+@pytest.mark.parametrize(
+    "first", ["fit()", 'jaxqr.quantreg("y ~ a0 | g", data[:600].assign(g=data.g // 30))']
+)
+def test_a_forked_worker_is_told_to_spawn(first):
     program = f"""{SETUP}
 import multiprocessing, warnings
 warnings.simplefilter("ignore")
 def fit():
     jaxqr.quantreg("y ~ a0", data[:600], [0.25, 0.5, 0.75])
-fit()
+{first}
 with multiprocessing.get_context("fork").Pool(1) as pool:
     pool.apply_async(fit).get(60)
 """
@@ -107,10 +112,9 @@ sys.exit(main())
 
 @pytest.fixture
 def system(tmp_path, monkeypatch):
-    """A machine without `os.sysconf`, whose files the test writes."""
+    """A machine of 128 GiB, whose files the test writes."""
     monkeypatch.setattr(machine, "_ROOT", tmp_path)
-    monkeypatch.delattr(os, "sysconf", raising=False)
-    monkeypatch.setitem(sys.modules, "psutil", None)
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=2**37))
     for name in [name for name in os.environ if name.startswith("SLURM")]:
         monkeypatch.delenv(name)
 
@@ -121,16 +125,8 @@ def system(tmp_path, monkeypatch):
     return write
 
 
-def test_the_memory_is_found_without_sysconf(system, monkeypatch):
-    assert machine.host_memory() is None
-    report = type("Report", (), {"total": 2**37, "virtual_memory": lambda: report})
-    monkeypatch.setitem(sys.modules, "psutil", report)
-    assert machine.host_memory() == 2**37
-    system("proc/meminfo", "MemTotal:   1024 kB\n")
-    assert machine.host_memory() == 2**20
-
-
 def test_the_least_limit_above_the_process_counts(system, monkeypatch):
+    assert machine.host_memory() == 2**37
     system("proc/self/cgroup", "0::/slurm/job/step\n4:cpu,memory:/old\n")
     system("sys/fs/cgroup/slurm/job/step/memory.max", "max\n")
     system("sys/fs/cgroup/slurm/job/memory.max", f"{2**33}\n")
@@ -139,9 +135,3 @@ def test_the_least_limit_above_the_process_counts(system, monkeypatch):
     assert machine.host_memory() == 2**32
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "1024")
     assert machine.host_memory() == 2**30
-
-
-def test_no_job_is_refused_on_a_guess(monkeypatch):
-    monkeypatch.setattr(resources, "device_memory", lambda: None)
-    resources.check_room(2**50, "A job")
-    assert batching.memory_budget() > 0

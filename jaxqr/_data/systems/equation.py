@@ -1,5 +1,6 @@
 """Equations that the user writes as JAX functions, and their traced form."""
 
+import secrets
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -136,8 +137,7 @@ def trace(function: Function, parameters: Parameters, outcome: str) -> Traced:
         jax.eval_shape(lambda c, v: function(parameters.unpack(c), _Recorder(v, read)), start, one)
         values = [one] * len(read)
         program = jax.make_jaxpr(flat)(start, values)
-        text = jax.jit(flat, keep_unused=True).lower(start, values).as_text()
-        digest = digest_of_trace(text, program)
+        digest = _digest(flat, program, start, values)
     except Exception as error:  # The function is the user's, and may fail in any way.
         raise ValueError(
             f"The function for {outcome!r} cannot be traced: {type(error).__name__}: "
@@ -145,6 +145,27 @@ def trace(function: Function, parameters: Parameters, outcome: str) -> Traced:
             "row['column'], using jax.numpy and no Python `if` on values."
         ) from error
     return Traced(tuple(read), _is_linear(flat, start, values), digest, program)
+
+
+def _digest(flat: Callable[..., Array], program: Any, *arguments: Any) -> str:
+    """It is the same for two functions only if their values and their derivatives are."""
+
+    def with_rules(*batch: Any) -> Any:
+        gradient = jax.grad(flat, (0, 1))
+        return [jax.vmap(f)(*batch) for f in (flat, gradient, jax.jacrev(gradient, (0, 1)))]
+
+    steps, function = str(program), flat
+    if "custom_" in steps:
+        # A rule for a derivative or a batch shows only once it is applied.
+        function, arguments = with_rules, jax.tree.map(lambda leaf: leaf[None], arguments)
+    try:
+        traced = jax.jit(function, keep_unused=True).trace(*arguments)
+        text = traced.lower().as_text()
+    except (ValueError, NotImplementedError):  # Not every function has all of these.
+        return secrets.token_hex()
+    if "callback" in text:  # What it will compute cannot be seen.
+        return secrets.token_hex()
+    return digest_of_trace(steps + text, traced.jaxpr)
 
 
 def _is_linear(flat: Callable[..., Array], start: np.ndarray, values: list[Any]) -> bool:

@@ -1,7 +1,6 @@
 """The distribution of the outcome under a policy, from any fit that can give it."""
 
 import re
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
@@ -12,7 +11,7 @@ import numpy as np
 from jaxqr._data.arguments import quantiles, quoted
 from jaxqr._data.policies import Policy, differing, sample_frame
 from jaxqr._data.row_order import RowOrder
-from jaxqr._data.warnings import FitWarning, warn
+from jaxqr._data.warnings import quietly, warn
 from jaxqr._data.wording import argument
 from jaxqr._estimators.counterfactual.estimator import Pooled
 from jaxqr._estimators.counterfactual.linear import MMQRPooled
@@ -59,7 +58,7 @@ def counterfactual(model: Model, policy: Any, tau: Any, baseline: Any) -> Counte
         check_exogenous(own, design.roles)
         _check_levels_stay(own, fitted)
     # What a prediction would warn of is an error here.
-    with warnings.catch_warnings(action="ignore", category=FitWarning):
+    with quietly():
         after, before = (plan.scenario(design, own) for own in (new, old))
     ends = new.after, frame if old is None else old.after
     names = [name for own in policies for name in own.changed]
