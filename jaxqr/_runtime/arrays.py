@@ -9,6 +9,7 @@ import importlib
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 
@@ -23,6 +24,23 @@ def on_host(*trees: Any) -> bool:
 @functools.cache
 def _is_of_jax(kind: type) -> bool:
     return issubclass(kind, jax.Array | jax.core.Tracer)
+
+
+def without_wrapping(values: Any) -> Any:
+    """A caller's array, as floats if JAX would wrap its integers round in narrowing them."""
+    if not on_host(values):
+        return values
+    array = np.asarray(values)
+    if array.dtype.kind in "iu" and array.size:
+        narrow = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
+        if array.min() < narrow.min or array.max() > narrow.max:
+            return array.astype(float)
+    return values
+
+
+def as_jax(values: Any) -> jax.Array:
+    """A caller's array as JAX's."""
+    return jnp.asarray(without_wrapping(values))
 
 
 def namespace(*trees: Any) -> Any:

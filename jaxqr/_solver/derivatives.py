@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqr._runtime.modes import in_usual_modes
+from jaxqr._solver.basis import refined_basis
 from jaxqr._solver.linalg import epsilon, gram_function, positive_solver, whitening
 from jaxqr._solver.line_search import step_length
 from jaxqr._solver.losses import check_score, smoothed_curvature, smoothed_loss, smoothed_score
@@ -108,18 +109,31 @@ def exact_tangents(inputs: Inputs, change: Inputs, coefs: Array) -> tuple[Array,
     With more than p of them it follows them by least squares. With fewer the minimiser is a set,
     and it moves as little as it can. The loss's tangent in X and y comes from the duals.
     """
-    transform, gram = _white_basis(inputs)
     Xt, y, _, weights, _ = inputs
     resolution = residual_resolution(lax.stop_gradient(y), lax.stop_gradient(weights))
-    white = transform.T @ Xt
+    transform, _ = whitening(Xt, weights)
+    # Differences between rows lose no digits to a column's level.
+    origin = lax.stop_gradient(Xt[:, jnp.argmax(weights), None])
+    white = transform.T @ (Xt - origin) + lax.optimization_barrier(transform.T @ origin)
+
+    def gram(weights: Array) -> Array:
+        return sum_rows(lambda w, Xt: gram_function(Xt, len(coefs))(w), weights, white)
 
     def one(tau: Array, d_tau: Array, coef: Array) -> tuple[Array, Array]:
         residual = map_rows(lambda Xt, y: clean_residuals(Xt, y, coef, resolution), Xt, y)
-        basic = ((residual == 0) & (weights > 0)).astype(y.dtype)
+        sides, basis = residual, None
+        if y.dtype == jnp.float32:
+            basis = refined_basis(*lax.stop_gradient((Xt, y, weights, white, tau, coef, residual)))
+            sides = basis.residual
+        basic = ((sides == 0) & (weights > 0)).astype(y.dtype)
         pushed = change.y - coef @ change.Xt
-        pull = (Xt @ (basic * pushed)) @ transform
-        d_white = jnp.linalg.pinv(gram(basic), hermitian=True) @ pull
-        score = check_score(residual, tau)
+        d_white = jnp.linalg.pinv(gram(basic), hermitian=True) @ (white @ (basic * pushed))
+        if basis is not None:
+            # The normal equations would lose twice the digits.
+            rows = basis.nearest
+            inverse = jnp.linalg.pinv(white[:, rows] * basic[rows], rtol=1e-5)
+            d_white = jnp.where(basis.found, (basic * pushed)[rows] @ inverse, d_white)
+        score = check_score(sides, tau)
         d_loss = (weights * _duals(white, gram, weights, basic, score, tau)) @ pushed
         d_loss += (score * residual) @ change.weights + d_tau * (residual @ weights)
         return transform @ d_white, d_loss

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.arrays import as_jax, namespace
 from jaxqr._runtime.batching import chunked_under_vmap, flattened_under_vmap, map_in_chunks, redo
 from jaxqr._runtime.modes import in_usual_modes
 from jaxqr._runtime.resources import check_room
@@ -65,8 +65,8 @@ def solve(
         [1.0, 2.0]
     """
     check_not_forked()
-    X, y = jnp.asarray(X), jnp.asarray(y)
-    weights = None if weights is None else jnp.asarray(weights)
+    X, y = as_jax(X), as_jax(y)
+    weights = None if weights is None else as_jax(weights)
     check_shapes(X, y, weights, bandwidth)
     check_row_count(*X.shape)
     # A traced program may be meant for a larger machine.

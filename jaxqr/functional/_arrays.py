@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxqr._estimators.estimator import Rows
+from jaxqr._runtime.arrays import as_jax, on_host
 from jaxqr._runtime.modes import in_usual_modes
 from jaxqr._runtime.workarounds import check_not_forked
 
@@ -43,14 +44,14 @@ def as_data(y: Any, weights: Any, **matrices: Any) -> tuple[Array, Array, list[A
 
     A row of zero weight may hold NaN or infinity. Weights that are not valid become NaN.
     """
-    given = {name: jnp.asarray(a) for name, a in {"y": y, **matrices}.items() if a is not None}
+    given = {name: as_jax(a) for name, a in {"y": y, **matrices}.items() if a is not None}
     dtype = jnp.promote_types(jnp.result_type(*given.values(), 0.0), jnp.float32)
     if jnp.issubdtype(dtype, jnp.complexfloating):
         raise ValueError("The data must be real, not complex.")
     if given["y"].ndim != 1:
         raise ValueError(f"y must be a vector, not of the shape {given['y'].shape}. Use jax.vmap.")
     n = len(given["y"])
-    weights = jnp.ones(n, dtype) if weights is None else jnp.asarray(weights, dtype)
+    weights = jnp.ones(n, dtype) if weights is None else as_jax(weights).astype(dtype)
     for name, array in {**given, "weights": weights}.items():
         if array.shape[:1] != (n,) or array.ndim > (1 if name == "weights" else 2):
             raise ValueError(
@@ -77,6 +78,22 @@ def as_rows(y: Any, d: Any, z: Any, x: Any, weights: Any) -> Rows:
         )
     check_enough_rows(len(y), 1 + x.shape[1] + z.shape[1])
     return Rows(y, d, jnp.column_stack([jnp.ones_like(y), x]), z, weights)
+
+
+def as_codes(labels: Any) -> Array:
+    """Each row's level, from zero, for `labels` of any type, (n,). JAX would round long ones."""
+    if on_host(labels):
+        labels = np.asarray(labels)
+        if (labels != labels).any():
+            raise ValueError("groups holds NaN. Leave those rows out, or give them a label.")
+        labels = labels.astype(str) if labels.dtype == object else labels
+        return jnp.asarray(np.unique(labels, return_inverse=True)[1])
+    if jnp.asarray(labels).dtype.kind not in "iub":
+        raise TypeError(
+            "groups holds a JAX array of floats, in which long labels merge. Pass integer codes, "
+            "as np.unique(labels, return_inverse=True)[1] gives."
+        )
+    return jnp.unique(jnp.asarray(labels), return_inverse=True, size=len(labels))[1]
 
 
 def check_enough_rows(rows: int, columns: int) -> None:

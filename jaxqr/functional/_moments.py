@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -13,6 +13,7 @@ from jaxqr._estimators.mmqr.instrumented import fit_instrumented
 from jaxqr._solver.groups import Groups
 from jaxqr.functional._arrays import (
     as_bandwidths,
+    as_codes,
     as_data,
     as_quantiles,
     check_enough_rows,
@@ -61,7 +62,8 @@ def mmqr(
         X: The design, (n, p). As in `jaxqr.solve`, no constant is added; with `groups` it must hold
             none.
         y: The outcome, (n,).
-        groups: A list with, for each set of fixed effects, the rows' integer labels, (n,).
+        groups: A list with, for each set of fixed effects, the rows' labels, (n,). As JAX's
+            arrays they must be integers.
         bandwidth: Above 0 it smooths `q`. It is in the units of the standardised residuals, whose
             mean absolute value is about one.
         instruments: If some columns of `X` are endogenous: the others, and the instruments, (n, l)
@@ -78,11 +80,11 @@ def mmqr(
     y, weights, (X, Z) = as_data(y, weights, X=X, instruments=instruments)
     check_enough_rows(len(y), max(X.shape[1], Z.shape[1]))
     taus, shape = as_quantiles("tau", tau, y.dtype)
-    if not isinstance(groups, list | tuple) or any(jnp.shape(g) != y.shape for g in groups):
+    if not isinstance(groups, list | tuple) or any(np.shape(g) != y.shape for g in groups):
         raise ValueError(
             f"groups must be a list of vectors of length {len(y)}, as in [firm, year]."
         )
-    codes = tuple(jnp.unique(labels, return_inverse=True, size=len(y))[1] for labels in groups)
+    codes = tuple(map(as_codes, groups))
     widths = as_bandwidths(bandwidth, 1, "all quantiles", y.dtype)
     absorbed, width = Groups(codes, (len(y),) * len(codes)), None if widths is None else widths[0]
     if instruments is None:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxqr._runtime.arrays import without_wrapping
 from jaxqr._solver.nonlinear_derivatives import fit_differentiable
 from jaxqr._solver.solution import Solution
 from jaxqr.functional._arrays import as_bandwidths, as_data, as_quantiles, precise
@@ -56,6 +57,7 @@ def nonlinear(
         raise TypeError("args must be a tuple, as in args=(x,).")
     taus, shape = as_quantiles("tau", tau, y.dtype)
     widths = as_bandwidths(bandwidth, 1, "all quantiles", y.dtype)
+    args = jax.tree.map(without_wrapping, args)
     flat = _fit(model, start, y, taus, args, weights, None if widths is None else widths[0])
     return Solution(*(field.reshape(shape + field.shape[1:]) for field in flat))
 

@@ -1,0 +1,62 @@
+"""The basic observations of a single-precision fit, through which its derivatives pass.
+
+Rounding the coefficients moves the plane by eps |x|'|coef|. With a column such as a year, that is
+more than the gap between the nearest rows, so no threshold on the residuals can tell the basis.
+The linear program is therefore solved again on the nearest rows, with the fit as its origin.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr._solver.linalg import epsilon
+from jaxqr._solver.losses import check_score
+from jaxqr._solver.windows import solve_window
+
+_STEPS = 50
+_FINER = 100  # times the usual precision, which can end the steps on a nearly flat edge
+
+
+class Basis(NamedTuple):
+    """The `residual`, (n,), which is zero at the basic observations.
+
+    If it is `found`, they are all among the `nearest` rows, (k,).
+    """
+
+    residual: Array
+    nearest: Array
+    found: Array
+
+
+def refined_basis(
+    Xt: Array, y: Array, weights: Array, white: Array, tau: Array, coef: Array, rough: Array
+) -> Basis:
+    """From the `rough` residuals, (n,), in which all that may be rounding is zero.
+
+    They stand if the fit lies on a mass of ties. `white` is `Xt`, (p, n), in a white basis.
+    """
+    (p, n), eps = Xt.shape, epsilon(y)
+    size = min(n, 32 + 8 * p + math.isqrt(n))
+    nearest = lax.top_k(jnp.where(weights > 0, -abs(rough), -jnp.inf), size)[1]
+    # Differences between rows lose no digits to a column's level.
+    dX, dy = Xt[:, nearest] - Xt[:, nearest[:1]], y[nearest] - y[nearest[0]]
+    near = dy - coef @ dX + lax.optimization_barrier(y[nearest[0]] - coef @ Xt[:, nearest[0]])
+    relative = weights / jnp.average(weights, weights=weights > 0)
+    own, columns = relative[nearest], white[:, nearest]
+    outside = white @ (relative * check_score(rough, tau)).at[nearest].set(0)
+    unit = jnp.average(abs(near), weights=own > 0) / _FINER + jnp.finfo(y.dtype).tiny
+    start, barrier = jnp.zeros_like(coef), jnp.full_like(tau, _FINER)
+    best = solve_window(columns * own, near * own / unit, tau, outside, start, barrier, _STEPS)
+    near -= unit * best.coef @ columns
+    is_zero = abs(near) <= eps**0.7 * _FINER * unit
+    # Many rows within the data's own rounding are ties; one or two are chance.
+    like_ties = is_zero | (abs(near) <= 2 * eps * (abs(y[nearest]) + abs(coef) @ abs(dX)))
+    is_zero = jnp.where(jnp.sum(like_ties & (own > 0)) > 2 * p, like_ties, is_zero)
+    # A row that changes its side shows that the answer lies beyond these rows.
+    moved = (rough - unit * best.coef @ white).at[nearest].set(0) * rough < 0
+    tied = jnp.sum((rough == 0) & (weights > 0))
+    found = best.feasible & (tied <= size) & ~jnp.any(moved & (weights > 0))
+    refined = rough.at[nearest].set(jnp.where(is_zero & (own > 0), 0, near))
+    return Basis(jnp.where(found, refined, rough), nearest, found)
