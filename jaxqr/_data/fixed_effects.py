@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxqr._data.arguments import quoted
 from jaxqr._data.formulas.parts import INSTRUMENT_ADVICE
-from jaxqr._solver.absorb import Absorbed, absorb_each
+from jaxqr._solver.fixed_effects.absorb import Absorbed, absorb_each
 from jaxqr._solver.groups import Groups
 
 _MANY_VALUES = 20
@@ -93,9 +93,13 @@ class FixedEffects:
         """The same levels, on some of the rows."""
         return FixedEffects(tuple(own._replace(codes=own.codes[rows]) for own in self.sets))
 
-    def absorbed(self, columns: Any, weights: Any) -> Absorbed:
-        """The least-squares fits of the `columns`, (p, n), on the effects."""
+    def absorbed(self, columns: Any, weights: Any = None) -> Absorbed:
+        """The least-squares fits of the `columns`, (p, n), on the effects.
+
+        What the effects explain or connect does not depend on the weights, so ask that without any.
+        """
         rows: Any = np.ascontiguousarray(columns)
+        weights = np.ones(rows.shape[1]) if weights is None else weights
         found = absorb_each(rows, self.groups, weights)
         if self and np.isnan(found.rest).any():
             raise ValueError(

@@ -37,7 +37,7 @@ def estimable_groups_in(sample: Sample, new_data: Any) -> tuple[Groups, np.ndarr
     if len(effects.sets) > 1 and new_data is not sample.frame:
         # A random change of the effects, less all of it that the sample can tell.
         change: Any = np.random.default_rng(0).normal(size=(1, groups.size))
-        change -= effects.absorbed(effects.groups.at_rows(change), sample.weights).effects
+        change -= effects.absorbed(effects.groups.at_rows(change)).effects
         if (apart := known & (abs(groups.at_rows(change)[0]) > _ROUNDING)).any():
             text = (
                 f"The predictions are NaN in {apart.sum():,} of {len(known):,} rows, which pair "

@@ -62,7 +62,7 @@ class Regressors(NamedTuple):
             return np.zeros(len(new), bool)
         known = raw
         if absorbed := self.sample.fixed_effects:
-            rest, effects = absorbed.absorbed(raw.T, self.sample.weights)
+            rest, effects = absorbed.absorbed(raw.T)
             groups, seen = groups_in(self.sample, new_data)
             known = np.asarray(rest).T
             new = np.where(seen[:, None], new - groups.at_rows(effects).T, np.nan)

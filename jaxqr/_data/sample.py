@@ -62,10 +62,10 @@ class Sample(NamedTuple):
         return Rows._make([y, d, x, z, self.weights, self.shares, self.fixed_effects.groups])
 
     def within(self, columns: np.ndarray) -> np.ndarray:
-        """The columns, (n, p), less any fixed effects."""
+        """The columns, (n, p), less any fixed effects, without weights."""
         if not self.fixed_effects:
             return columns
-        return np.asarray(self.fixed_effects.absorbed(columns.T, self.weights).rest).T
+        return np.asarray(self.fixed_effects.absorbed(columns.T).rest).T
 
 
 def _column(data: pd.DataFrame, name: str, source: str) -> pd.Series:

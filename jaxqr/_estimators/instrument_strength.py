@@ -10,7 +10,7 @@ from jaxqr._estimators.first_stages import MeanFit, QuantileFit
 from jaxqr._inference.influence import Influence, Sampling, covariance_of
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.staging import staged
-from jaxqr._solver.absorb import absorb_each
+from jaxqr._solver.fixed_effects.absorb import absorb_each
 from jaxqr._solver.least_squares import least_squares
 from jaxqr._solver.linalg import epsilon, whitening
 

@@ -11,7 +11,7 @@ from jaxqr._estimators.estimator import Rows
 from jaxqr._estimators.two_stage_least_squares import projected
 from jaxqr._inference.order_statistics import order_statistics
 from jaxqr._inference.short_panels import Correction, ErrorLaw, Panel, error_law
-from jaxqr._solver.absorb import absorb
+from jaxqr._solver.fixed_effects.absorb import absorb
 from jaxqr._solver.groups import Groups
 from jaxqr._solver.least_squares import least_squares
 

@@ -12,7 +12,7 @@ from jaxqr._data.clusters import Clustering
 from jaxqr._data.design import Design
 from jaxqr._data.regressors import distinct_columns
 from jaxqr._inference.degrees_of_freedom import WorkingModel
-from jaxqr._solver.absorb import absorb_each
+from jaxqr._solver.fixed_effects.absorb import absorb_each
 from jaxqr._solver.least_squares import least_squares
 
 _REMNANT = 1e-8

@@ -15,7 +15,7 @@ from jaxqr._inference import degrees_of_freedom as rules
 from jaxqr._inference.order_statistics import effective_rows
 from jaxqr._models.cluster_support import Columns
 from jaxqr._models.options import Options
-from jaxqr._solver.absorb import absorb
+from jaxqr._solver.fixed_effects.absorb import absorb
 
 _AMPLE_TAIL = 100  # rows, beyond which the bootstrap's t statistic is as good as normal
 

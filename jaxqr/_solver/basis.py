@@ -16,7 +16,6 @@ from jaxqr._solver.losses import check_score
 from jaxqr._solver.windows import solve_window
 
 _STEPS = 50
-_FINER = 100  # times the usual precision, which can end the steps on a nearly flat edge
 
 
 class Basis(NamedTuple):
@@ -46,11 +45,13 @@ def refined_basis(
     relative = weights / jnp.average(weights, weights=weights > 0)
     own, columns = relative[nearest], white[:, nearest]
     outside = white @ (relative * check_score(rough, tau)).at[nearest].set(0)
-    unit = jnp.average(abs(near), weights=own > 0) / _FINER + jnp.finfo(y.dtype).tiny
-    start, barrier = jnp.zeros_like(coef), jnp.full_like(tau, _FINER)
+    unit = jnp.average(abs(near), weights=own > 0) + jnp.finfo(y.dtype).tiny
+    start, barrier = jnp.zeros_like(coef), jnp.ones_like(tau)
     best = solve_window(columns * own, near * own / unit, tau, outside, start, barrier, _STEPS)
     near -= unit * best.coef @ columns
-    is_zero = abs(near) <= eps**0.7 * _FINER * unit
+    is_zero = abs(near) <= eps**0.7 * unit
+    near = _to_end_of_edge(columns * own, near * own, is_zero, tau, outside, n) / (own + (own == 0))
+    is_zero = abs(near) <= eps**0.7 * unit
     # Many rows within the data's own rounding are ties; one or two are chance.
     like_ties = is_zero | (abs(near) <= 2 * eps * (abs(y[nearest]) + abs(coef) @ abs(dX)))
     is_zero = jnp.where(jnp.sum(like_ties & (own > 0)) > 2 * p, like_ties, is_zero)
@@ -60,3 +61,15 @@ def refined_basis(
     found = best.feasible & (tied <= size) & ~jnp.any(moved & (weights > 0))
     refined = rough.at[nearest].set(jnp.where(is_zero & (own > 0), 0, near))
     return Basis(jnp.where(found, refined, rough), nearest, found)
+
+
+def _to_end_of_edge(
+    Xt: Array, residual: Array, basic: Array, tau: Array, outside: Array, n: int
+) -> Array:
+    """The interior point stalls on a nearly flat edge. Follow it, unless its slope is rounding."""
+    score = outside + Xt @ jnp.where(basic, 0, check_score(residual, tau))
+    downhill = score - (Xt * basic) @ (jnp.linalg.pinv(Xt * basic, rtol=1e-5) @ score)
+    moves = jnp.where(basic, 0, downhill @ Xt)
+    length = jnp.min(jnp.where(residual * moves > 0, residual / moves, jnp.inf))
+    is_stalled = jnp.linalg.norm(downhill) > 32 * epsilon(residual) * n**0.5
+    return residual - jnp.where(is_stalled & jnp.isfinite(length), length, 0) * moves

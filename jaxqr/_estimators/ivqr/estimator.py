@@ -40,7 +40,7 @@ from jaxqr._inference.short_panels import Correction, Panel
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import each
 from jaxqr._runtime.staging import staged
-from jaxqr._solver.absorb import absorb_each
+from jaxqr._solver.fixed_effects.absorb import absorb_each
 from jaxqr._solver.least_squares import least_squares
 from jaxqr._solver.losses import symmetric_score
 from jaxqr._solver.robust import clean_residuals

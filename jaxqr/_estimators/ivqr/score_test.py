@@ -16,7 +16,7 @@ from jaxqr._inference.influence import covariance_of
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import map_fits
 from jaxqr._runtime.staging import staged
-from jaxqr._solver.absorb import absorb_each
+from jaxqr._solver.fixed_effects.absorb import absorb_each
 from jaxqr._solver.losses import symmetric_score
 from jaxqr._solver.robust import clean_residuals, residual_resolution
 

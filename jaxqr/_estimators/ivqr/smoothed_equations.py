@@ -19,7 +19,7 @@ from jaxqr._inference.order_statistics import effective_rows
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import map_fits
 from jaxqr._runtime.staging import staged
-from jaxqr._solver.absorb import absorb_each
+from jaxqr._solver.fixed_effects.absorb import absorb_each
 from jaxqr._solver.fixed_effects.elimination import instrumented_solver
 from jaxqr._solver.groups import Groups, joined
 from jaxqr._solver.implicit import as_root

@@ -13,7 +13,7 @@ from jaxqr._estimators.regression import Regression, fit_linear
 from jaxqr._inference.order_statistics import order_statistics
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.staging import staged
-from jaxqr._solver.absorb import absorb, absorb_each
+from jaxqr._solver.fixed_effects.absorb import absorb, absorb_each
 from jaxqr._solver.least_squares import least_squares
 from jaxqr._solver.linalg import epsilon
 

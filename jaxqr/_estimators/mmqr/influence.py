@@ -27,7 +27,7 @@ from jaxqr._inference.influence import Influence
 from jaxqr._inference.order_statistics import order_statistics
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.staging import staged
-from jaxqr._solver.absorb import absorb
+from jaxqr._solver.fixed_effects.absorb import absorb
 from jaxqr._solver.least_squares import least_squares
 from jaxqr._solver.linalg import gram
 from jaxqr._solver.losses import symmetric_score

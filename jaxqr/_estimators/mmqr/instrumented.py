@@ -27,7 +27,7 @@ from jaxqr._inference.resampling import Resampler
 from jaxqr._inference.short_panels import Correction, Panel
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.staging import staged
-from jaxqr._solver.absorb import absorb, absorb_each
+from jaxqr._solver.fixed_effects.absorb import absorb, absorb_each
 from jaxqr._solver.groups import Groups, joined
 from jaxqr._solver.implicit import as_root
 from jaxqr._solver.linalg import epsilon, gram, whitening

@@ -13,24 +13,28 @@ from jaxqr._solver.groups import Groups, joined
 
 
 class ColumnsWithEffects(NamedTuple):
-    """The dummies and `Xt`, (p, n), with each row times its entry in `scales` if there are any."""
+    """The dummies and `Xt`, (p, n). Sums over the rows take their `weights`, if there are any.
+
+    A row's barrier is thus weighted as its loss is. To scale the rows themselves would square the
+    weights in the normal equations, whose rounding would then hide the light links between levels.
+    """
 
     Xt: Array
     groups: Groups
-    scales: Array | None = None
+    weights: Array | None = None
 
-    def _scaled(self, values: Array) -> Array:
-        return values if self.scales is None else values * self.scales
+    def _weighted(self, values: Array) -> Array:
+        return values if self.weights is None else values * self.weights
 
     def fitted(self, coef: Array) -> Array:
-        return self._scaled(self.groups.fitted(coef, self.Xt))
+        return self.groups.fitted(coef, self.Xt)
 
     def sums(self, values: Array) -> Array:
-        values = self._scaled(values)
+        values = self._weighted(values)
         return joined(self.groups.sums(values), self.Xt.dot(values))
 
     def solver(self, scaling: Array, careful: bool) -> NormalSolver:
-        solve = self.inverse(self._scaled(self._scaled(scaling)))
+        solve = self.inverse(self._weighted(scaling))
 
         def step(values: Array, score: Array | None) -> tuple[Array, Array]:
             coef = solve(self.sums(values) if score is None else self.sums(values) + score)
@@ -39,7 +43,7 @@ class ColumnsWithEffects(NamedTuple):
         return step
 
     def inverse(self, weights: Array) -> Callable[[Array], Array]:
-        """From s to ([D, X]'W [D, X])^-1 s, without the `scales`.
+        """From s to ([D, X]'W [D, X])^-1 s, for these `weights` alone.
 
         The slopes are those of X less its own effects under these weights, at a cost of n p^2.
         """

@@ -21,7 +21,7 @@ from jaxqr._solver.interior_point import (
 from jaxqr._solver.linalg import epsilon, masked
 from jaxqr._solver.line_search import step_length
 from jaxqr._solver.losses import check_loss, smoothed_curvature, smoothed_loss, smoothed_score
-from jaxqr._solver.robust import centre_and_spread
+from jaxqr._solver.robust import centre_and_spread, sample_rows
 from jaxqr._solver.solution import Solution, StandardFit, Status
 
 _CENTRING_ROUNDS, _WINSOR_SPREADS = 3, 6.0
@@ -82,10 +82,12 @@ def _standardised(within: WithinDesign, y: Array) -> _Problem:
     xp, (design, groups, _) = namespace(y), within
     columns, weights = ColumnsWithEffects(design.Xt, groups), design.weights
     solve, eps = columns.inverse(weights), epsilon(y)
-    noise = eps * centre_and_spread(abs(y[design.sample]))[0]
+    # The effects fit the heaviest rows almost exactly, so those alone would show no spread.
+    sample = sample_rows((weights > 0).astype(y.dtype), len(design.sample))
+    noise = eps * centre_and_spread(abs(y[sample]))[0]
 
     def scale_of(residual: Array) -> tuple[Array, Array]:
-        middle, spread = centre_and_spread(residual[design.sample], 64 * noise)
+        middle, spread = centre_and_spread(residual[sample], 64 * noise)
         spread = xp.where(spread > 0, spread, xp.average(abs(residual - middle), weights=weights))
         return middle, xp.where(spread + noise > 0, xp.maximum(spread, 64 * noise), 1)
 
@@ -99,7 +101,7 @@ def _standardised(within: WithinDesign, y: Array) -> _Problem:
     residual = masked(y - columns.fitted(centre), weights > 0)
     spread = scale_of(residual)[1]
     return _Problem(
-        columns, residual / spread, weights, design.sample, centre, spread, eps * abs(y) / spread
+        columns, residual / spread, weights, sample, centre, spread, eps * abs(y) / spread
     )
 
 
@@ -115,7 +117,7 @@ def _exact(problem: _Problem, tau: Array) -> StandardFit:
     xp, (columns, y, weights, *_) = namespace(problem.y), problem
     start, barrier = _rough_fit(problem, tau), xp.average(abs(y), weights=weights) / 2 + 0.2
     if not (on_host(weights) and (weights == 1).all()):
-        columns, y = columns._replace(scales=weights), y * weights
+        columns = columns._replace(weights=weights)
     first = central_point(start, y - columns.fitted(start), barrier)
     state = Progress(first, barrier, xp.zeros((), xp.int32), xp.isfinite(tau + barrier))
     if on_host(y) and len(y) > _FEW_ROWS:

@@ -51,6 +51,8 @@ def _tree_solver(matrix: Any, sets: Any, ridge: Any) -> Callable[[Any], Any]:
     upper = sparse.triu(matrix, 1, "coo")
     upper.data *= (sets[upper.row] == sets[upper.col]) & (upper.data < 0)
     upper.eliminate_zeros()
+    # Before 1.17, SciPy's graphs take only 32-bit indices.
+    upper.coords = tuple(own.astype(np.int32) for own in upper.coords)
     tree = minimum_spanning_tree(upper)
     tree += tree.T
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxqr._runtime.arrays import namespace
-from jaxqr._solver.absorb import absorb, absorb_each
+from jaxqr._solver.fixed_effects.absorb import absorb, absorb_each
 from jaxqr._solver.fixed_effects.elimination import effects_solver
 from jaxqr._solver.groups import Groups
 from jaxqr._solver.linalg import epsilon, masked

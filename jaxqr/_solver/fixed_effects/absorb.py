@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._runtime.staging import staged
+from jaxqr._solver.fixed_effects.elimination import effects_solver
 from jaxqr._solver.groups import Groups
 from jaxqr._solver.linalg import epsilon
 
-_MAX_STEPS = 10_000
+_MAX_STEPS, _REFINEMENTS = 10_000, 4
+_WIDE_WEIGHTS = 1e6  # the ratio of two, from which conjugate gradients lose the lighter
 
 
 class Absorbed(NamedTuple):
@@ -25,7 +27,8 @@ class Absorbed(NamedTuple):
 def absorb(values: Array, groups: Groups, weights: Array) -> Absorbed:
     """The weighted least-squares fit of `values`, (n,), on the fixed effects.
 
-    One set takes one pass. Several take conjugate gradients on the normal equations.
+    One set takes one pass. Several take conjugate gradients on the normal equations. On the host
+    they are factored instead, if the weights span many powers of ten or those steps fail.
     """
     xp = namespace(values)
     if not groups:
@@ -44,13 +47,24 @@ def absorb(values: Array, groups: Groups, weights: Array) -> Absorbed:
     if len(groups.codes) == 1:
         return Absorbed(rest, first)
     size = xp.average(xp.abs(xp.stop_gradient(rest)), weights=weights)
-    effects = xp.conjugate_gradients(
-        normal, groups.sums(weights * rest), eps**0.8, _MAX_STEPS, lambda sums: sums / totals
-    )
-    rest -= groups.at_rows(effects)
-    left = xp.sum(xp.abs(groups.sums(weights * rest))) / xp.sum(weights)
-    effects += xp.pad(first, (0, groups.size - count))
-    return Absorbed(xp.where(left <= eps**0.5 * size, rest, xp.nan), effects)
+    first = xp.pad(first, (0, groups.size - count))
+
+    def checked(effects: Array) -> Absorbed:
+        residual = rest - groups.at_rows(effects)
+        left = xp.sum(xp.abs(groups.sums(weights * residual))) / xp.sum(weights)
+        return Absorbed(xp.where(left <= eps**0.5 * size, residual, xp.nan), first + effects)
+
+    host, sums = on_host(rest), groups.sums(weights * rest)
+    if not host or not ((weights > 0) & (_WIDE_WEIGHTS * weights < weights.max())).any():
+        found = checked(
+            xp.conjugate_gradients(normal, sums, eps**0.8, _MAX_STEPS, lambda own: own / totals)
+        )
+        if not host or xp.isfinite(found.rest).all() or not xp.isfinite(sums).all():
+            return found
+    solve, effects = effects_solver(groups, weights), xp.zeros_like(first)
+    for _ in range(_REFINEMENTS):
+        effects = effects + solve(groups.sums(weights * (rest - groups.at_rows(effects))))
+    return checked(effects)
 
 
 @staged
