@@ -26,14 +26,15 @@ _POLICIES = "policy", "baseline"
 
 def run(command: Command) -> None:
     """Raise whatever goes wrong, as early as it can be known."""
-    if command.output:
-        check_destination("--output", command.output, TABLE_FORMATS, command.file)
-    if command.plot:
-        check_destination("--plot", command.plot, _FIGURE_FORMATS, command.file)
-    if command.fixed_effects:
-        check_destination("--fixed-effects", command.fixed_effects, TABLE_FORMATS, command.file)
-        if command.output and command.output.resolve() == command.fixed_effects.resolve():
-            raise ValueError("--fixed-effects and --output name the same file. Change one.")
+    for flag, paths, suffixes in (
+        ("--output", command.output, TABLE_FORMATS),
+        ("--plot", command.plot, _FIGURE_FORMATS),
+        ("--fixed-effects", command.fixed_effects, TABLE_FORMATS),
+    ):
+        for path in paths:
+            check_destination(flag, path, suffixes, command.file)
+    if set(map(Path.resolve, command.output)) & set(map(Path.resolve, command.fixed_effects)):
+        raise ValueError("--fixed-effects and --output name the same file. Change one.")
     formula, options = _typed(command.formula), dict(command.options)
     options |= {name: _typed(options[name]).strip() for name in COLUMN_OPTIONS if name in options}
     if "cluster" in options:
@@ -79,16 +80,14 @@ def _typed(argument: str) -> str:
 
 
 def _files(fit: Any, shown: Any, command: Command) -> dict[Path, bytes]:
-    files = {}
-    if command.output:
-        as_text = TABLE_FORMATS[command.output.suffix.lower()]
-        files[command.output] = as_text(shown.tidy(**command.band)).encode()
-    if command.fixed_effects:
-        as_text = TABLE_FORMATS[command.fixed_effects.suffix.lower()]
-        files[command.fixed_effects] = as_text(long_form(fit.fixed_effects())).encode()
-    if command.plot:
-        files[command.plot] = _figure(shown, command.band, command.plot.suffix.lower()[1:])
-    return files
+    def as_text(path: Path, table: Any) -> bytes:
+        return TABLE_FORMATS[path.suffix.lower()](table).encode()
+
+    return {
+        **{path: as_text(path, shown.tidy(**command.band)) for path in command.output},
+        **{path: as_text(path, long_form(fit.fixed_effects())) for path in command.fixed_effects},
+        **{path: _figure(shown, command.band, path.suffix.lower()[1:]) for path in command.plot},
+    }
 
 
 def _figure(fit: Any, band: dict[str, Any], kind: str) -> bytes:

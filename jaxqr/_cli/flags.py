@@ -12,13 +12,12 @@ from jaxqr._cli.estimators import ESTIMATORS, Flags
 from jaxqr._data.wording import flag
 from jaxqr._reading.settings import delimiter_character, known_encoding
 
+_FILE = {"type": Path, "metavar": "FILE", "action": "append"}
 _FILES: Flags = {
-    "output": {"type": Path, "metavar": "FILE", "help": "the whole table: .csv, .json or .tex"},
-    "plot": {"type": Path, "metavar": "FILE", "help": "the figure: .png, .pdf or .svg"},
+    "output": {**_FILE, "help": "the whole table: .csv, .json or .tex; may be repeated"},
+    "plot": {**_FILE, "help": "the figure: .png, .pdf or .svg; may be repeated"},
 }
-_EFFECTS: Flags = {
-    "fixed_effects": {"type": Path, "metavar": "FILE", "help": "those after '|', as --output"}
-}
+_EFFECTS: Flags = {"fixed_effects": {**_FILE, "help": "those after '|', as --output"}}
 _ASSIGNMENT = {"action": "append", "metavar": "'COLUMN=VALUE'"}
 _POLICY: Flags = {
     "policy": {
@@ -55,6 +54,15 @@ _READING: Flags = {
         "action": argparse.BooleanOptionalAction,
         "help": "whether each row starts with a name, as R's write.table has it",
     },
+    "skip": {
+        "type": values.line_numbers,
+        "metavar": "LIST",
+        "help": "the lines that are no observations, as 2,3; 0 for none",
+    },
+    "spellings": {
+        "choices": ["merge", "keep"],
+        "help": "of labels that differ only in case, spacing or a final full stop",
+    },
     "date_format": {"metavar": "FORMAT", "help": "of the --time column, as %%d/%%m/%%Y"},
 }
 _FORMATS = "text, Stata, SPSS, SAS, R, Excel, Parquet or Feather; - for standard input"
@@ -71,14 +79,23 @@ class Command(NamedTuple):
     reading: dict[str, Any]
     band: dict[str, Any]
     policy: dict[str, Any]
-    output: Path | None
-    plot: Path | None
-    fixed_effects: Path | None
+    output: list[Path]
+    plot: list[Path]
+    fixed_effects: list[Path]
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"jaxqr: error: {message}\nSee '{self.prog} --help'.\n")
+
+
+class _Once(argparse.Action):
+    """argparse would let a repeated flag's last value replace the others."""
+
+    def __call__(self, parser: Any, found: Any, value: Any, name: str | None = None) -> None:
+        if getattr(found, self.dest, value) != value:
+            parser.error(f"{name} is given twice. Give it once; a list goes in one, as 0.1,0.5.")
+        setattr(found, self.dest, value)
 
 
 def _settings(description: str, examples: list[str]) -> dict[str, Any]:
@@ -126,7 +143,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         for title, flags in groups.items():
             group = command.add_argument_group(title)
             for argument, settings in flags.items():
-                group.add_argument(flag(argument), **settings)
+                group.add_argument(flag(argument), **{"action": _Once, **settings})
     return parser, commands.choices
 
 
@@ -177,7 +194,7 @@ def parse(arguments: Sequence[str]) -> Command:
         among(_READING),
         among(_BAND),
         among(_POLICY),
-        given.get("output"),
-        given.get("plot"),
-        given.get("fixed_effects"),
+        given.get("output", []),
+        given.get("plot", []),
+        given.get("fixed_effects", []),
     )

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from jaxqr._data.arguments import nearest_name
+from jaxqr._data.formulas.evaluation import Evaluation
 from jaxqr._data.formulas.factors import python_factor
 from jaxqr._data.formulas.scope import resolve_names
 from jaxqr._data.formulas.values import factor_values
@@ -44,6 +45,6 @@ def _function(code: str, columns: Container[str]) -> Callable[[pd.DataFrame], An
                 f"{nearest_name(name, data.columns)} If it is a label, put it in quotes."
             )
         frame = formula_columns(data, scope).set_axis(data.index)
-        return factor_values([factor], frame, scope, {})[factor.expr]
+        return factor_values([factor], Evaluation(frame, scope, {}))[factor.expr]
 
     return values

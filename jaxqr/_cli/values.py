@@ -75,3 +75,10 @@ def checked_by(check: Callable[[str], str]) -> Callable[[str], str]:
             raise ArgumentTypeError(str(error)) from None
 
     return value
+
+
+def line_numbers(text: str) -> list[int]:
+    """Whole numbers between commas."""
+    if not all(part.strip().isdecimal() for part in text.split(",")):
+        raise ArgumentTypeError(f"expected the numbers of lines, as 2,3; got {text!r}")
+    return [int(part) for part in text.split(",")]

@@ -93,7 +93,8 @@ def parse_for(
     check_formula(formula)
     data = as_frame(data)
     parsed = parse(formula, with_bracket, data.columns)
-    return parsed, select_sample(parsed.factors(), data, named, parsed.absorbed)
+    sample = select_sample(parsed.factors(), data, named, parsed.absorbed)
+    return parsed, sample._replace(outcome=parsed.outcome)
 
 
 @float64

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxqr._data.arguments import quoted
 from jaxqr._data.formulas.parts import INSTRUMENT_ADVICE
+from jaxqr._data.row_order import content_key
 from jaxqr._solver.fixed_effects.absorb import Absorbed, absorb_each
 from jaxqr._solver.groups import Groups
 
@@ -18,11 +19,16 @@ _PERIODS = 12  # a time in years may have so many to each
 
 
 class Levels(NamedTuple):
-    """One set: the columns whose values make its levels, those levels, and each row's."""
+    """One set: the columns whose values make its levels, those levels, and each row's.
+
+    The levels are numbered by what their rows hold, so that no result depends on their labels.
+    `sorted_codes` has them in the order of those.
+    """
 
     columns: tuple[str, ...]
     labels: pd.DataFrame
     codes: np.ndarray
+    sorted_codes: np.ndarray
 
     @property
     def name(self) -> str:
@@ -58,6 +64,11 @@ class FixedEffects:
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(own.name for own in self.sets)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Those of the data that make any of the sets."""
+        return tuple(dict.fromkeys(name for own in self.sets for name in own.columns))
 
     @cached_property
     def by_size(self) -> list[int]:
@@ -167,20 +178,25 @@ def fixed_effects(frame: pd.DataFrame, sets: Sequence[tuple[str, ...]]) -> Fixed
     """Those of these columns of a sample's frame."""
     if absent := [name for names in sets for name in names if name not in frame]:
         raise ValueError(f"The fixed effects {quoted(absent)} must be columns of the data.")
-    return FixedEffects(tuple(_levels(frame[list(names)]) for names in sets))
+    if not sets:
+        return FixedEffects()
+    others = frame.drop(columns=[name for names in sets for name in names])
+    numbers = [others[name].to_numpy() for name in others if others[name].dtype == float]
+    # As whole numbers, they have the same sums in any order.
+    contents = np.round(content_key(map(np.nan_to_num, numbers), len(frame)) * 2**20)
+    return FixedEffects(tuple(_levels(frame[list(names)], contents) for names in sets))
 
 
-def _levels(columns: pd.DataFrame) -> Levels:
+def _levels(columns: pd.DataFrame, contents: np.ndarray) -> Levels:
     codes = np.zeros(len(columns), np.intp)
     for name in columns:
-        try:
-            own, values = pd.factorize(columns[name], sort=True)
-        except TypeError:  # Labels of several types have no order.
-            own, values = pd.factorize(columns[name])
+        own, values = pd.factorize(columns[name], sort=True)
         codes = pd.factorize(codes * len(values) + own, sort=True)[0] if codes.any() else own
-    rows = np.zeros(codes.max() + 1, int)
+    renumbered = np.argsort(np.argsort(np.bincount(codes, contents), kind="stable"))
+    codes, rows = renumbered[codes], np.zeros(len(renumbered), int)
     rows[codes] = np.arange(len(codes))
-    return Levels(tuple(columns.columns), columns.iloc[rows].reset_index(drop=True), codes)
+    labels = columns.iloc[rows].reset_index(drop=True)
+    return Levels(tuple(columns.columns), labels, codes, renumbered)
 
 
 def _connected(first: Levels, second: Levels) -> tuple[np.ndarray, np.ndarray]:

@@ -7,6 +7,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
+from jaxqr._data.labels import as_codes, as_labels, as_numbers, check_settled, positions_among
 from jaxqr._data.wording import by_interface
 
 
@@ -32,8 +33,10 @@ def as_frame(data: Any, parameter: str = "data") -> pd.DataFrame:
 
 def _column(column: nw.Series[Any]) -> Any:
     dtype = column.dtype
+    if column.implementation.is_pyarrow() and getattr(column.to_native().type, "ordered", False):
+        return column.to_native().to_pandas()
     if dtype == nw.Enum or dtype == nw.Categorical:
-        # Only an Enum has an order of its own; the others' codes depend on which row came first.
+        # Of the others only an Enum has an order of its own; the rest depend on which row came first.
         levels = list(dtype.categories) if isinstance(dtype, nw.Enum) else None
         return pd.Categorical(column.cast(nw.String).to_pandas(), levels)
     if dtype == nw.Int128 or dtype == nw.UInt128 or dtype == nw.Object:
@@ -57,30 +60,25 @@ def plain(column: pd.Series, is_label: bool = False, is_logical: bool = False) -
     """A column in a dtype that formulaic reads rightly. Its index must have no repeats."""
     if column.hasnans:
         known = column.dropna()
-        return plain(known if len(known) else known.astype(float), is_label).reindex(column.index)
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.remove_unused_categories()
+        typed = plain(known if len(known) else known.astype(float), is_label, is_logical)
+        return typed.astype("boolean" if typed.dtype == bool else typed.dtype).reindex(column.index)
+    if is_label:
+        return as_labels(column)
     kind = pd.api.types.infer_dtype(column)
     if kind == "boolean":
         # Booleans add as "or".
-        return column.astype(bool if is_label or is_logical else float)
-    if kind == "integer" and is_label:
-        return column.astype(np.int64)
+        return column.astype(bool if is_logical else float)
     if kind in ("integer", "floating", "mixed-integer-float", "decimal"):
-        # Powers of small integer types overflow in silence.
-        return column.astype(float)
-    if kind not in ("string", "mixed", "mixed-integer"):
-        return column
-    text = column.astype(str).astype(object)
-    if not is_label:
-        _refuse_numbers_as_text(text)
-    return text
+        return as_numbers(column)
+    if kind in ("string", "mixed", "mixed-integer"):
+        _refuse_numbers_as_text(column)
+    return as_labels(column)
 
 
 def _refuse_numbers_as_text(text: pd.Series) -> None:
     """Such a column would turn into one dummy for each value."""
-    counts = text.value_counts(sort=False)
-    values = counts.index.to_series()
+    check_settled(distinct := text.drop_duplicates(), "not_a_number")
+    values = distinct.astype(str)
     numeric = values.str.fullmatch(_WRITTEN_NUMBER).astype(bool)
     if 2 * numeric.sum() <= len(values):
         return
@@ -94,7 +92,8 @@ def _refuse_numbers_as_text(text: pd.Series) -> None:
 
 def dates_as_text(column: pd.Series) -> int:
     """How many values a column of text has, if they are many and look like dates; else zero."""
-    if column.dtype != object or len(values := column.drop_duplicates()) <= _MANY_DATES:
+    is_text = column.dtype == object and pd.api.types.infer_dtype(column) == "string"
+    if not is_text or len(values := column.drop_duplicates()) <= _MANY_DATES:
         return 0
     return len(values) * bool(values.astype(str).str.fullmatch(_WRITTEN_DATE).mean() > 0.5)
 
@@ -110,7 +109,8 @@ def like(column: pd.Series, known: pd.Series, is_label: bool) -> pd.Series:
         given = column.dropna()
         return (like(given, known, is_label) if len(given) else known[:0]).reindex(column.index)
     if not is_label and known.dtype.kind not in "Ob":
-        column = plain(column)
+        column = plain(as_codes(column))
+        column = column.astype(float) if pd.api.types.infer_dtype(column) == "integer" else column
         if column.dtype.kind != known.dtype.kind:
             raise ValueError(
                 f"The column {column.name!r} held {known.dtype} in the fit, but now holds values "
@@ -118,9 +118,8 @@ def like(column: pd.Series, known: pd.Series, is_label: bool) -> pd.Series:
             )
         return column
     levels = known.dropna().drop_duplicates()
-    by_value = {level: position for position, level in enumerate(levels)}
     codes, values = pd.factorize(column)
-    positions = np.array([by_value.get(v, by_value.get(str(v), -1)) for v in values])
+    positions = positions_among(levels, values)
     if (positions < 0).any():
         raise ValueError(
             f"The column {column.name!r} has levels that the model does not know: "

@@ -2,20 +2,26 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
-from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
 from jaxqr._data import limits
+from jaxqr._data.formulas.evaluation import AllRows, Evaluation
 from jaxqr._data.formulas.factors import factors_of, free_names, syntax_tree
 from jaxqr._data.formulas.scope import Scope
-from jaxqr._data.formulas.values import factor_values, level_count, unfilled
+from jaxqr._data.formulas.values import (
+    factor_values,
+    level_count,
+    unfilled,
+    with_any_level,
+    without_level,
+)
 from jaxqr._data.frames import as_frame, convert_to_numbers, like
 from jaxqr._data.memory import check_design
 from jaxqr._data.sample import Sample, formula_columns
@@ -31,6 +37,7 @@ class Encoder(NamedTuple):
     Attributes:
         state: The knots and means that its transforms remember.
         known: The sample's columns.
+        all_rows: Those among which it lies, if any were dropped.
         probe: The matrix at the sample's first few rows.
     """
 
@@ -38,6 +45,7 @@ class Encoder(NamedTuple):
     scope: Scope
     state: dict[str, Any]
     known: pd.DataFrame
+    all_rows: AllRows | None
     probe: np.ndarray
 
     def encode(self, new_data: Any) -> tuple[np.ndarray, pd.Index]:
@@ -47,26 +55,35 @@ class Encoder(NamedTuple):
         known = self.known[list(frame)].reset_index(drop=True)
         rows = frame.dropna(subset=[name for name in frame if name not in self.scope.optional])
         matrix = np.full((len(frame), len(self.spec.column_names)), np.nan)
-        if len(rows):
-            typed = {
-                name: like(rows[name], known[name], name in self.scope.labels) for name in known
-            }
-            rows = pd.DataFrame(typed, index=rows.index)
-            rows = rows[~unfilled(factors_of(self.spec.terms), rows, self.scope)]
-        if len(rows):
-            matrix[rows.index] = self._encode_complete(rows.reset_index(drop=True), known)
+        places = rows.index.to_numpy()
+        if len(places):
+            typed = {n: like(rows[n], known[n], n in self.scope.labels) for n in known}
+            rows = pd.DataFrame(typed, index=rows.index).reset_index(drop=True)
+            kept = ~unfilled(factors_of(self.spec.terms), Evaluation(rows, self.scope, {}))
+            rows, places = rows[kept].reset_index(drop=True), places[kept]
+        if len(places) == 0:
+            return matrix, data.index
+        if rows.equals(known):
+            matrix[places] = self._evaluate(rows, self.all_rows)
+        elif self.all_rows is not None and frame.equals(self.all_rows.frame[list(frame)]):
+            matrix[places] = self._evaluate(rows, AllRows(frame, places))
+        else:
+            matrix[places] = self._encode_new(rows, known)
         return matrix, data.index
 
-    def _evaluate(self, rows: pd.DataFrame, probes: int = 0) -> np.ndarray:
-        factors, state = factors_of(self.spec.terms), copy.deepcopy(self.state)
-        values = factor_values(factors, rows.reset_index(drop=True), self.scope, state)
-        return _assemble(self.spec, values, len(rows), probes)[0]
+    def _evaluate(
+        self, rows: pd.DataFrame, all_rows: AllRows | None = None, probes: int = 0
+    ) -> np.ndarray:
+        frame, state = rows.reset_index(drop=True), copy.deepcopy(self.state)
+        own = Evaluation(frame, self.scope, state, all_rows)
+        by_factor = factor_values(factors_of(self.spec.terms), own)
+        values = _assemble(self.spec, by_factor, len(rows), probes)[0]
+        undefined = without_level(by_factor, len(rows))
+        return np.where(undefined[:, None], np.nan, values) if undefined.any() else values
 
-    def _encode_complete(self, rows: pd.DataFrame, known: pd.DataFrame) -> np.ndarray:
-        if rows.equals(known):
-            return self._evaluate(rows)
+    def _encode_new(self, rows: pd.DataFrame, known: pd.DataFrame) -> np.ndarray:
         try:
-            return self._beside_probes(rows, known)
+            return self._between_probes(rows, known)
         except ValueError:
             if (values := self._in_place_of_sample(rows, known)) is None:
                 raise
@@ -74,23 +91,28 @@ class Encoder(NamedTuple):
 
     def _in_place_of_sample(self, rows: pd.DataFrame, known: pd.DataFrame) -> np.ndarray | None:
         """For the sample with some columns changed, if no term reads those in other rows."""
-        count = len(self.probe)
-        if not len(rows) == len(known) > count or not any(rows[n].equals(known[n]) for n in known):
+        if len(rows) != len(known) or not any(rows[n].equals(known[n]) for n in known):
             return None
-        values, mixed = map(self._evaluate, (rows, pd.concat([known[:count], rows[count:]])))
-        wanted = np.vstack([self.probe, values[count:]])
-        return values if np.allclose(mixed, wanted, 1e-9, 1e-12) else None
+        old, new = (self._evaluate(own, self.all_rows) for own in (known, rows))
+        changes = np.random.default_rng(0).random(len(rows)) < 0.5
+        mixed = self._evaluate(
+            pd.concat([known[~changes], rows[changes]]).sort_index(), self.all_rows
+        )
+        wanted = np.where(changes[:, None], new, old)
+        return new if np.allclose(mixed, wanted, 1e-9, 1e-12, equal_nan=True) else None
 
-    def _beside_probes(self, rows: pd.DataFrame, known: pd.DataFrame) -> np.ndarray:
+    def _between_probes(self, rows: pd.DataFrame, known: pd.DataFrame) -> np.ndarray:
+        """The probes come before and after, so that a lag moves some as a lead does."""
         count = len(self.probe)
-        values = self._evaluate(pd.concat([known[:count], rows]), count)
-        if (moved := ~np.isclose(values[:count], self.probe, 1e-9, 1e-12).all(axis=0)).any():
+        values = self._evaluate(pd.concat([known[:count], rows, known[:count]]), probes=count)
+        same = np.isclose([values[:count], values[-count:]], self.probe, 1e-9, 1e-12)
+        if (moved := ~same.all(axis=(0, 1))).any():
             raise ValueError(
                 f"The term {self.spec.column_names[moved.argmax()]!r} depends on the other rows, "
                 "so it means something else in new data. Refit with center(x) or scale(x), which "
                 "remember the sample, or with the term computed as a column."
             )
-        return values[count:]
+        return values[count:-count]
 
 
 class Matrix(NamedTuple):
@@ -120,11 +142,15 @@ def model_matrix(terms: Iterable[Term], sample: Sample) -> Matrix:
     scope = sample.scope._replace(columns=tuple(c for c in sample.scope.columns if c in read))
     state: dict[str, Any] = {}
     rows = len(sample.frame)
-    by_factor = factor_values(factors, sample.frame.reset_index(drop=True), scope, state)
+    frame = sample.frame.reset_index(drop=True)
+    by_factor = factor_values(factors, Evaluation(frame, scope, state, sample.all_rows))
+    for name, own in by_factor.items():
+        _check_defined(name, without_level({name: own}, rows))
     _check_size(terms, by_factor, rows)
     spec = ModelSpec(SimpleFormula(terms, _ordering="none"), na_action="ignore", output="numpy")
     values, spec = _assemble(spec, by_factor, rows)
-    return Matrix(values, Encoder(spec, scope, state, sample.frame, values[:_PROBED_ROWS].copy()))
+    probe = values[:_PROBED_ROWS].copy()
+    return Matrix(values, Encoder(spec, scope, state, sample.frame, sample.all_rows, probe))
 
 
 def _check_size(terms: list[Term], by_factor: dict[str, Any], rows: int) -> None:
@@ -154,38 +180,31 @@ def _width(values: Any) -> int:
 def _assemble(
     spec: ModelSpec, by_factor: dict[str, Any], rows: int, probes: int = 0
 ) -> tuple[np.ndarray, ModelSpec]:
-    """The matrix from its factors' values, and its recipe. The first rows are the `probes`."""
+    """The matrix from its factors' values, and its recipe. So many `probes` lie at each end."""
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            # formulaic would treat an unknown level as the reference level.
-            warnings.simplefilter("error", DataMismatchWarning)
-            matrix = spec.get_model_matrix(pd.DataFrame(index=range(rows)), context=by_factor)
+        with np.errstate(all="ignore"):
+            frame, context = pd.DataFrame(index=range(rows)), with_any_level(by_factor)
+            matrix = spec.get_model_matrix(frame, context=context)
         values = np.asarray(matrix, dtype=float)
-    except (FormulaicError, DataMismatchWarning, TypeError, ValueError) as error:
-        raise ValueError(_explain(error)) from error
+    except (FormulaicError, TypeError, ValueError) as error:
+        raise ValueError(
+            "The formula cannot be evaluated. A term that gives text goes in C(). "
+            f"The cause: {error}"
+        ) from error
     fitted = matrix.model_spec
     assert fitted is not None
     for term, columns in fitted.term_indices.items():
-        bad = np.sum(~np.isfinite(values[probes:, columns]).all(axis=1))
-        if bad:
-            raise ValueError(
-                f"The term {str(term)!r} is infinite or undefined in {bad:,} of {rows - probes:,} "
-                "rows. Drop them, or change the term: np.log needs positive values, and a lag or "
-                "a difference must be computed as a column first."
-            )
+        _check_defined(str(term), ~np.isfinite(values[probes : rows - probes, columns]).all(axis=1))
     return values, fitted
 
 
-def _explain(error: Exception) -> str:
-    if isinstance(error, DataMismatchWarning):
-        levels = str(error).partition("{")[2].rpartition("}")[0]
-        return (
-            f"The data has levels that the model does not know: {levels}. Give those rows a known "
-            "level, or leave them out."
+def _check_defined(term: str, undefined: np.ndarray) -> None:
+    if undefined.any():
+        raise ValueError(
+            f"The term {term!r} is infinite or undefined in {undefined.sum():,} of "
+            f"{len(undefined):,} rows. Drop them, or change the term: np.log needs positive "
+            "values, and a lag or a difference must be filled in, or computed as a column first."
         )
-    return (
-        f"The formula cannot be evaluated. A term that gives text goes in C(). The cause: {error}"
-    )
 
 
 def number_matrix(terms: Iterable[Term], sample: Sample) -> Matrix:
@@ -196,7 +215,8 @@ def number_matrix(terms: Iterable[Term], sample: Sample) -> Matrix:
         if len(matrix.columns_of(term)) != 1 or any(map(matrix.is_categorical, factors_of([term]))):
             raise ValueError(
                 f"{str(term)!r} must be one column of numbers here, not categories or several "
-                f"columns. {convert_to_numbers()}, or make a dummy column for each category."
+                f"columns. {convert_to_numbers()}, or make a dummy column for each category. For "
+                f"the codes behind value labels, write I({term})."
             )
     return matrix
 

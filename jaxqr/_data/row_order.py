@@ -4,6 +4,7 @@ Where the minimiser is not unique, the solver's answer depends on the order in w
 rows. In this order it is the same however the data were sorted.
 """
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,13 +35,19 @@ class RowOrder(NamedTuple):
         return places
 
 
-def by_content(rows: Rows) -> np.ndarray:
-    """By the first set of fixed effects, and then by a sum of all variables in their own ranges."""
-    given: Any = rows
-    variables = [*given.y[None], *given.d.T, *given.x.T, *given.z.T, given.weight, given.share]
-    key = np.zeros(len(given.y))
-    for at, values in enumerate([*variables, *given.groups.codes[1:]]):
+def content_key(variables: Iterable[np.ndarray], count: int) -> np.ndarray:
+    """For each of `count` rows, a sum of the variables, each in its own range."""
+    key = np.zeros(count)
+    for at, values in enumerate(variables):
         if (span := values.max() - (least := values.min())) > 0:
             key += (values - least) * (np.log(at + np.pi) / span)
+    return key
+
+
+def by_content(rows: Rows) -> np.ndarray:
+    """By the first set of fixed effects, and then by the `content_key` of all variables."""
+    given: Any = rows
+    variables = [*given.y[None], *given.d.T, *given.x.T, *given.z.T, given.weight, given.share]
+    key = content_key([*variables, *given.groups.codes[1:]], len(given.y))
     order = np.argsort(key)
     return order[np.argsort(given.groups.codes[0][order], kind="stable")] if rows.groups else order

@@ -1,19 +1,21 @@
 """From the user's data frame to the complete, well-typed rows that a formula needs."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic.parser.types import Factor
+from formulaic.parser.types import Factor, Term
 
 from jaxqr._data.arguments import nearest_name
 from jaxqr._data.clusters import Clustering, clusterings
 from jaxqr._data.fixed_effects import FixedEffects, fixed_effects
+from jaxqr._data.formulas.evaluation import AllRows, Evaluation
 from jaxqr._data.formulas.factors import Computed
 from jaxqr._data.formulas.scope import Scope, callers_names, resolve_names
-from jaxqr._data.formulas.values import unfilled
+from jaxqr._data.formulas.values import factor_values, may_lack_levels, unfilled, without_level
 from jaxqr._data.frames import as_frame, dates_as_text, plain
+from jaxqr._data.labels import as_codes, as_labels
 from jaxqr._data.wording import by_interface, flag
 from jaxqr._estimators.estimator import Rows
 from jaxqr._runtime.placement import Placement, placement
@@ -26,6 +28,7 @@ class Sample(NamedTuple):
         frame: The formula's columns, under the user's index.
         source: The user's whole frame, and the positions of these rows in it.
         scope: What the formula's names stand for.
+        all_rows: The formula's columns before any row was dropped; None if none was.
         weights: Positive, with a largest value of one.
         weight_unit: What the user's weights were divided by.
         shares: Each row's weight in the average of the effects.
@@ -35,14 +38,16 @@ class Sample(NamedTuple):
         repeated_time: A time that several rows have, or None.
         missing: How many rows were dropped for missing values.
         weightless: How many others were dropped for their zero weight.
-        singletons: How many others were dropped as the only row of a fixed effect.
+        singletons: The positions of those that were dropped as the only row of a fixed effect.
         placement: Where fits to these rows keep their arrays.
         warnings: Those about the columns.
+        outcome: The formula's left-hand side, if there is a formula.
     """
 
     frame: pd.DataFrame
     source: tuple[pd.DataFrame, np.ndarray]
     scope: Scope
+    all_rows: AllRows | None
     weights: np.ndarray
     weight_unit: float
     shares: np.ndarray
@@ -52,9 +57,10 @@ class Sample(NamedTuple):
     repeated_time: Any
     missing: int
     weightless: int
-    singletons: int
+    singletons: np.ndarray
     placement: Placement
     warnings: tuple[str, ...]
+    outcome: Term | None = None
 
     def rows(self, y: Any, x: Any, d: Any = None, z: Any = None) -> Rows:
         """These variables with the sample's weights. `d` and `z` may have no columns."""
@@ -98,12 +104,17 @@ def formula_columns(data: pd.DataFrame, scope: Scope) -> pd.DataFrame:
 
 
 def _typed(complete: pd.DataFrame, scope: Scope) -> pd.DataFrame:
-    columns = {n: plain(complete[n], n in scope.labels, n in scope.logical) for n in scope.columns}
+    columns = {name: scope.typed(complete[name]) for name in scope.columns}
     return pd.DataFrame(columns, index=complete.index)
 
 
+def _evaluation(frame: pd.DataFrame, places: np.ndarray, scope: Scope) -> Evaluation:
+    typed = _typed(frame.iloc[places], scope).reset_index(drop=True)
+    return Evaluation(typed, scope, {}, AllRows(frame, places) if len(typed) < len(frame) else None)
+
+
 def _weights(column: pd.Series) -> np.ndarray:
-    column = plain(column)
+    column = plain(as_codes(column))
     if not pd.api.types.is_numeric_dtype(column):
         raise ValueError(
             f"The weights column {column.name!r} must hold numbers, not {column.iloc[0]!r}."
@@ -140,58 +151,65 @@ def select_sample(
     absent = pd.concat([required, *extras.values(), *ways], axis=1).isna()
     complete = np.flatnonzero(~absent.any(axis=1))
     if scope.optional and len(complete):
-        complete = complete[~unfilled(factors, _typed(frame.iloc[complete], scope), scope)]
+        complete = complete[~unfilled(factors, _evaluation(frame, complete, scope))]
     row_weights = np.ones(len(complete))
     if "weights" in extras and len(complete):
         row_weights = _weights(extras["weights"].iloc[complete])
     used, row_weights = complete[row_weights > 0], row_weights[row_weights > 0]
-    missing, weightless = len(data) - len(complete), len(complete) - len(used)
+    weightless, rows = len(complete) - len(used), _evaluation(frame, used, scope)
+    if len(used):
+        computed = factor_values(filter(may_lack_levels, factors), rows)
+        if (undefined := without_level(computed, len(used))).any():
+            used, row_weights = used[~undefined], row_weights[~undefined]
+            rows = _evaluation(frame, used, scope)
+    missing = len(data) - len(used) - weightless
     if len(used) == 0:
-        worst = f", most often in {absent.sum().idxmax()!r}" if missing else ""
+        worst = f", most often in {absent.sum().idxmax()!r}" if absent.any(axis=None) else ""
         raise ValueError(
             f"0 rows are left of {len(data):,}, for {len(scope.columns)} columns: {missing:,} have "
             f"missing values{worst}, and {weightless:,} have zero weight. A fit needs at least as "
             "many complete rows as it has coefficients."
         )
-    typed = _typed(frame.iloc[used], scope)
-    effects = fixed_effects(typed, absorbed)
-    notes, shared = list(effects.warnings()), effects.shared_rows(len(used))
+    _refuse_dates_as_text(factors, rows.frame)
+    effects = fixed_effects(rows.frame, absorbed)
+    notes, shared = tuple(effects.warnings()), effects.shared_rows(len(used))
     # With no row left, the check of the regressors names the cause.
-    if singletons := int(np.sum(~shared)) * shared.any():
+    if len(singletons := used[~shared & shared.any()]):
         used, row_weights = used[shared], row_weights[shared]
-        effects = fixed_effects(typed := _typed(frame.iloc[used], scope), absorbed)
+        rows = _evaluation(frame, used, scope)
+        effects = fixed_effects(rows.frame, absorbed)
     unit = float(row_weights.max())
     readers: dict[str, Any] = {"average_weights": _shares, "time": _time_order}
     shares, order = (
         read(extras[parameter].iloc[used]) if parameter in extras else None
         for parameter, read in readers.items()
     )
-    frame = typed.set_axis(data.index[used])
     return Sample(
-        frame,
+        rows.frame.set_axis(data.index[used]),
         (data.copy(deep=False), used),
         scope,
+        rows.all_rows,
         row_weights / unit,
         unit,
         row_weights / unit * (1 if shares is None else shares),
-        clusterings([way.iloc[used] for way in ways]),
+        clusterings([as_labels(way.iloc[used]) for way in ways]),
         effects,
         order,
         _repeated(extras["time"].iloc[used]) if "time" in extras else None,
         missing,
         weightless,
-        int(singletons),
+        singletons,
         placement(),
-        (*_warnings(factors, frame), *notes),
+        notes,
     )
 
 
-def _warnings(factors: list[Factor], frame: pd.DataFrame) -> Iterator[str]:
+def _refuse_dates_as_text(factors: list[Factor], frame: pd.DataFrame) -> None:
     for name in (factor.expr for factor in factors if not isinstance(factor, Computed)):
         if count := dates_as_text(frame[name]):
-            yield (
-                f"The column {name!r} holds dates as text, so each of the {count:,} has a dummy. "
-                f"For a trend, convert them to numbers. If dummies are meant, write C({name})."
+            raise ValueError(
+                f"The column {name!r} holds dates as text, of which there are {count:,}. "
+                f"For a trend, convert them to numbers. For dummies, write C({name})."
             )
 
 

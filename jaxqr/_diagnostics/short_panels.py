@@ -12,6 +12,7 @@ from jaxqr._data.warnings import where
 from jaxqr._data.wording import argument, command
 from jaxqr._results.table import Table
 
+_FEWEST_ROWS = 2.5  # to a level, below which no estimator does better
 _LARGE = 0.5  # standard errors, at which a 95% interval covers 92%
 
 
@@ -27,7 +28,13 @@ def _rows_per_level(effects: FixedEffects) -> str:
 
 def beyond_correction(effects: FixedEffects, table: Table, marked: Any) -> Iterator[str]:
     """For the estimates whose correction is in more doubt than their sampling error."""
-    if marked.any():
+    if marked.any() and effects.largest.sizes.mean() < _FEWEST_ROWS:
+        yield (
+            f"{_rows_per_level(effects)}, which shows too little of the outcome's spread: the bias "
+            f"of {_estimates(table, marked)} cannot be estimated, so the standard errors there are "
+            "NaN. Fit the median, or absorb effects that have more rows each."
+        )
+    elif marked.any():
         yield (
             f"{_rows_per_level(effects)}, which is too few for an exact fit: the bias of "
             f"{_estimates(table, marked)} cannot be removed well enough for an interval, so the "

@@ -20,6 +20,7 @@ _LEAST_SCALE = 0.25  # of the level's mean absolute residual
 # A slope at a quantile is about so many times as noisy as that of the scale, and so correlated.
 _NOISIER, _CORRELATION = 2.5, 0.65
 _NEGLIGIBLE = 0.1  # standard errors; the correction is whole from twice this
+_LEAST_SHRINKAGE, _CENTRAL = 0.05, 0.05
 _DOUBT, _DOUBT_BEYOND_ROWS = 0.25, 0.5
 
 
@@ -29,6 +30,11 @@ class ScaleModel(NamedTuple):
     slopes: Any
     significance: float
     law: ErrorLaw
+
+    @property
+    def is_hidden(self) -> bool:
+        """Two rows have residuals of one size, so levels of two show nothing of the scale."""
+        return not self.law.shrinkage > _LEAST_SHRINKAGE
 
     def needed(self, bias: Any) -> Any:
         """How much of a correction to make, from zero to one, for this bias per unit of slope."""
@@ -67,10 +73,17 @@ def scale_model(rows: Rows, panel: Panel) -> ScaleModel | None:
     return ScaleModel(slopes, float(significance), error_law(errors, varies, panel))
 
 
+def unknown_bias(taus: Any) -> Any:
+    """The `Correction.doubt` under a hidden scale, (quantiles, 1). Only the centre needs none."""
+    return np.where(abs(taus - 0.5) < _CENTRAL, 0, np.nan)[:, None]
+
+
 def exact_correction(rows: Rows, taus: Any, panel: Panel) -> Correction:
     """That of exact fits. The change is (quantiles, p + k), the others (quantiles, 1)."""
     if (model := scale_model(rows, panel)) is None:
         return Correction(np.zeros((len(taus), len(rows.regressors))), 1.0, 0.0)
+    if model.is_hidden:
+        return Correction(np.zeros((len(taus), len(rows.regressors))), 1.0, unknown_bias(taus))
     bias = model.law.exact_bias(taus) / model.law.shrinkage
     bias = (bias * model.needed(bias))[:, None]
     noise = abs(bias) / _NOISIER

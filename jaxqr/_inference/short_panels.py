@@ -41,7 +41,7 @@ class Correction(NamedTuple):
     Attributes:
         change: What is added to them.
         factor: By which that multiplies their standard errors.
-        doubt: The share of the change by which it may itself be off.
+        doubt: The share of the change by which it may itself be off; NaN if the bias is unknown.
         last_resort: Whether no other estimator does better, so that a wide interval beats none.
     """
 

@@ -108,7 +108,7 @@ class Estimation(Generic[EstimatorT, DesignT]):
             factors *= cluster_factor(self.clustered) ** 0.5
         if options.bias_correction == "auto" and (bias := self.panel_bias) is not None:
             self.estimates = self.estimates + bias.change
-            factors, self._doubt = factors * bias.factor, bias.doubt * bias.change
+            factors, self._doubt = factors * bias.factor, np.nan_to_num(bias.doubt) * bias.change
         self.correction, self._factors = self.estimates - self.uncorrected, factors
 
         independent = self.sampling.independent and options.vcov != "bootstrap"
@@ -262,6 +262,8 @@ class Estimation(Generic[EstimatorT, DesignT]):
         biased = self._doubt[positions] ** 2 > _MOST_DOUBT * self.std_errors(positions) ** 2
         if biased.any() and self.panel_bias is not None and self.panel_bias.last_resort:
             biased[...] = False
+        if self.options.bias_correction == "auto" and self.panel_bias is not None:
+            biased |= np.isnan(self.panel_bias.doubt[positions])
         return Missing(*np.broadcast_arrays(lone, biased, too_far))
 
     def _degrees(

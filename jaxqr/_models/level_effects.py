@@ -25,22 +25,24 @@ def by_label(absorbed: FixedEffects, effects: Any) -> list[SetEffects]:
     by_size = absorbed.groups.split(effects)
     values = [np.array(by_size[at]) for at in np.argsort(absorbed.by_size)]
     for at, (other, theirs, ours) in reversed(list(enumerate(absorbed.components, start=1))):
-        bases = values[at][:, np.unique(ours, return_index=True)[1]]
+        order = absorbed.sets[at].sorted_codes
+        bases = values[at][:, order[np.unique(ours[order], return_index=True)[1]]]
         values[at] -= bases[:, ours]
         values[other] += bases[:, theirs]
     pairs = zip(absorbed.sets, values, strict=True)
-    return [SetEffects(own.name, _labels(own), part) for own, part in pairs]
+    return [SetEffects(own.name, _labels(own), part[:, own.sorted_codes]) for own, part in pairs]
 
 
 def _labels(levels: Levels) -> list[Any]:
-    columns = [list(map(_plain, levels.labels[name].tolist())) for name in levels.columns]
+    labels = levels.labels.iloc[levels.sorted_codes]
+    columns = [list(map(_plain, labels[name].tolist())) for name in levels.columns]
     if len(columns) == 1:
         return columns[0]
-    return [":".join(map(str, labels)) for labels in zip(*columns, strict=True)]
+    return [":".join(map(str, parts)) for parts in zip(*columns, strict=True)]
 
 
 def _plain(label: Any) -> Any:
     """What a saved file can hold."""
     label = label.item() if isinstance(label, np.number | np.bool_) else label
     finite = isinstance(label, float) and math.isfinite(label)
-    return label if finite or isinstance(label, int | str | pd.Timestamp) else str(label)
+    return label if finite or isinstance(label, int | pd.Timestamp) else str(label)

@@ -182,7 +182,7 @@ class Options:
 
     def rows_used(self, sample: Sample) -> RowsUsed:
         """The facts of the rows."""
-        counts = len(sample.frame), sample.missing, sample.weightless, sample.singletons
+        counts = len(sample.frame), sample.missing, sample.weightless, len(sample.singletons)
         return RowsUsed(*counts, self.weights, bool(self.optimal_weights), self.average_weights)
 
     def standard_errors(self, sample: Sample, choices: dict[str, str]) -> StandardErrors:

@@ -9,7 +9,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxqr._data.arguments import confidence_level
-from jaxqr._data.new_levels import estimable_groups_in
+from jaxqr._data.matrices import number_matrix
+from jaxqr._data.new_levels import estimable_groups_in, singletons_in
 from jaxqr._data.policies import PolicyLike
 from jaxqr._data.warnings import warn
 from jaxqr._models.counterfactual.result import Counterfactual
@@ -156,10 +157,7 @@ class ModelResult(Estimates):
         with in_float64():
             values, index = self._predictions(new_data, self._estimation.estimates)
             if sample.fixed_effects:
-                groups, known = estimable_groups_in(sample, new_data)
-                effects: Any = self._level_effects
-                effects = np.where(known, groups.at_rows(effects), np.nan)
-                values = values + effects.T.reshape(values.shape)
+                values = values + self._effects_at(new_data).reshape(values.shape)
             if level is None:
                 return self._as_frame(values, index, rearrange)
             below, above = (own.reshape(values.shape) for own in self._margins(new_data, level))
@@ -167,6 +165,20 @@ class ModelResult(Estimates):
             warn(["Some bounds are NaN: they rest on a coefficient that has no standard error."])
         parts = {"estimate": values, "conf_low": values - below, "conf_high": values + above}
         return pd.concat({k: self._as_frame(v, index, rearrange) for k, v in parts.items()}, axis=1)
+
+    def _effects_at(self, new_data: Any) -> np.ndarray:
+        """The sum of each row's fixed effects, (rows, cells)."""
+        design, sample = self._estimation.design, self._estimation.sample
+        is_alone, alone = np.array(False), pd.DataFrame()
+        if len(sample.singletons) and getattr(design, "structure", None) is None:
+            is_alone, alone = singletons_in(sample, new_data)
+        groups, known = estimable_groups_in(sample, new_data, is_alone)
+        effects = np.where(known, groups.at_rows(self._level_effects), np.nan).T  # type: ignore[arg-type]
+        if is_alone.any():
+            # As with a dummy, the fit passes through such a row at every quantile.
+            y = number_matrix([sample.outcome], sample).encoder.encode(alone)[0]
+            effects[is_alone] = y - self._predictions(alone, self._estimation.estimates)[0]
+        return effects
 
     def _margins(self, new_data: Any, level: float) -> tuple[np.ndarray, np.ndarray]:
         """How far each prediction's interval reaches down and up, (rows, cells)."""

@@ -29,8 +29,12 @@ def slope(table: Table, over: str) -> Table:
 def delta(table: Table, function: Callable[[dict[str, Array]], Any]) -> Table:
     """The table of what `function` makes of the estimates."""
 
+    class ByTerm(dict[str, Array]):
+        def __missing__(self, name: str) -> Array:
+            return self[table.terms[table.place_of(name)]]
+
     def outputs(estimates: Array) -> list[Array]:
-        found = function({term: estimates[..., at] for at, term in enumerate(table.terms)})
+        found = function(ByTerm({term: estimates[..., at] for at, term in enumerate(table.terms)}))
         named.update(found if isinstance(found, Mapping) else {"value": found})
         return [jnp.asarray(value, float) for value in named.values()]
 
@@ -43,9 +47,6 @@ def delta(table: Table, function: Callable[[dict[str, Array]], Any]) -> Table:
             raise TypeError(
                 "JAX cannot differentiate the function. Write it with jax.numpy, not numpy or math."
             ) from error
-        except KeyError as error:
-            table.select([error.args[0]], {})
-            raise
         values = jax.device_get(outputs(jnp.asarray(table.estimate)))
     if not sum(value.size for value in values):
         raise ValueError("The function returned no number. Return one, an array or a dict of them.")

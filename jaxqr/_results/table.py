@@ -1,6 +1,9 @@
 """Estimates over a grid of quantiles."""
 
+import ast
+import contextlib
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
@@ -116,12 +119,19 @@ class Table(NamedTuple):
         names = self.terms if terms is None else [terms] if isinstance(terms, str) else list(terms)
         if not names:
             raise ValueError(f"No term is named. Name at least one of {self.terms}.")
-        for name in (name for name in names if name not in self.terms):
-            raise ValueError(f"The fit has no term {name!r}. {nearest_name(str(name), self.terms)}")
         for name in taus:
             check_choice("A quantile's name", name, self.grid)
         cells = [position_of(n, taus[n], t) if n in taus else None for n, t in self.grid.items()]
-        return self.take([self.terms.index(name) for name in names], cells)
+        return self.take([self.place_of(name) for name in names], cells)
+
+    def place_of(self, name: str) -> int:
+        """Where a term is. Its name is as Python prints it, but may be given as it was typed."""
+        if name in self.terms:
+            return self.terms.index(name)
+        found = [at for at, term in enumerate(self.terms) if _bare(term) == _bare(str(name))]
+        if len(found) != 1:
+            raise ValueError(f"The fit has no term {name!r}. {nearest_name(str(name), self.terms)}")
+        return found[0]
 
     def cell(self, taus: Mapping[str, ArrayLike]) -> tuple[int, ...]:
         """The one cell that a user names, in the middle of any axis that is left out."""
@@ -195,6 +205,13 @@ class Statistics(NamedTuple):
     def series(self, name: str) -> pd.Series:
         """The numbers, indexed by the quantiles and then the term."""
         return pd.Series(self.values.flatten(), labels(self.grid, self.terms), name=name)
+
+
+def _bare(term: str) -> str:
+    """A term's name, without the choices that its author had in typing it."""
+    with contextlib.suppress(SyntaxError, ValueError):
+        term = ast.unparse(ast.parse(term.strip()))
+    return re.sub(r"(?<!\w)\s+|\s+(?!\w)|`", "", term).replace('"', "'")
 
 
 def labels(grid: dict[str, np.ndarray], terms: list[str]) -> pd.Index:

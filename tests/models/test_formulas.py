@@ -127,9 +127,9 @@ def test_dates_are_no_dummies(kind):
             jaxqr.quantreg(f"y ~ {term}", data)
 
 
-def test_many_dates_as_text_get_a_warning():
+def test_many_dates_as_text_are_refused():
     data = DATA.assign(day=[f"2020-01-{1 + row % 25:02}" for row in range(ROWS)])
-    with pytest.warns(jaxqr.FitWarning, match="'day' holds dates as text"):
+    with pytest.raises(ValueError, match="'day' holds dates as text"):
         jaxqr.quantreg("y ~ day", data, 0.37)
     assert len(jaxqr.quantreg("y ~ C(day)", data, 0.37).tidy()) == 25
 

@@ -13,6 +13,8 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
 from jaxqr._data.formulas.factors import Computed, factors_of, free_names, name_uses, syntax_tree
+from jaxqr._data.frames import plain
+from jaxqr._data.labels import as_codes, has_codes
 from jaxqr._runtime.modules import Module
 
 _FOR_MISSING_VALUES = {
@@ -48,6 +50,7 @@ class Scope(NamedTuple):
         logical: Those that meet `&`, `|` or `~`, and so stay boolean.
         optional: Those whose missing values every factor deals with itself, as `x.fillna(0)` does.
         context: The caller's functions, modules and constants.
+        coded: Those that appear only within expressions, where value labels stand for codes.
     """
 
     columns: tuple[str, ...]
@@ -55,6 +58,13 @@ class Scope(NamedTuple):
     logical: frozenset[str]
     optional: frozenset[str]
     context: dict[str, Any]
+    coded: frozenset[str]
+
+    def typed(self, column: pd.Series) -> pd.Series:
+        """One of the columns, in the dtype that the formula needs."""
+        name = column.name
+        column = as_codes(column) if name in self.coded else column
+        return plain(column, name in self.labels, name in self.logical)
 
 
 def callers_names() -> Mapping[str, Any]:
@@ -71,6 +81,7 @@ def resolve_names(
     """Look each name up in the data, then where the caller would, and then among formulaic's."""
     columns: dict[str, None] = {}
     computed, logical, required, context = set(), set(), set(), {}
+    as_levels: set[str] = set()
     for factor in factors:
         tree = syntax_tree(factor)
         for node, role in name_uses(tree):
@@ -86,12 +97,37 @@ def resolve_names(
                 raise ValueError(_undefined(factor, name))
             else:
                 columns[_with_attributes(node, tree)] = None
+        as_levels |= {
+            node.id
+            for node, role in name_uses(tree)
+            if role == "label"
+            or node is tree
+            or (node.id in data.columns and reads_labels(tree, data[node.id], context))
+        }
         if any(isinstance(node, ast.BitAnd | ast.BitOr | ast.Invert) for node in ast.walk(tree)):
             logical.update(free_names(tree))
         handled = {name for call in missing_value_calls(tree) for name in free_names(call)}
         required |= set(free_names(tree)) - handled
     named = frozenset(columns)
-    return Scope(tuple(columns), named - computed, frozenset(logical), named - required, context)
+    labels, optional = named - computed, named - required
+    return Scope(tuple(columns), labels, frozenset(logical), optional, context, named - as_levels)
+
+
+def reads_labels(tree: ast.expr, column: Any, context: Mapping[str, Any]) -> bool:
+    """Whether an expression takes a column's value labels, as `g == 'low'` does, or its codes."""
+    if not isinstance(column, pd.Series) or not has_codes(column):
+        return False
+    words: list[Any] = []
+    for node in ast.walk(tree):
+        match node:
+            case ast.Attribute(attr="cat" | "str") | ast.Name("str"):
+                return True
+            case ast.Constant(value):
+                words.append(value)
+            case ast.Name(name) if name in context:
+                own = context[name]
+                words += own if isinstance(own, list | tuple | set | dict) else [own]
+    return any(isinstance(word, str) and word in column.cat.categories for word in words)
 
 
 def _takes_precedence(name: str, value: Any, is_called: bool) -> bool:

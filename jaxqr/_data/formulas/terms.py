@@ -36,7 +36,19 @@ class Piece(NamedTuple):
 
 
 def pieces(formula: str) -> Iterator[Piece]:
-    """The formula's tokens."""
+    """The formula's tokens. A chain of calls, as in `x.fillna(0).clip(0, 4)`, is one."""
+    found: list[Piece] = []
+    for piece in _tokens(formula):
+        last = found[-1] if found and found[-1].is_factor else None
+        if last and piece.is_factor and formula[piece.start] == ".":
+            first = f"`{last.text}`" if last.kind == Token.Kind.NAME else last.text
+            found[-1] = Piece(Token.Kind.PYTHON, first + piece.text, last.start, piece.stop)
+        else:
+            found.append(piece)
+    return iter(found)
+
+
+def _tokens(formula: str) -> Iterator[Piece]:
     # formulaic would take a bracket or a backslash within quotes for its own.
     masked = re.sub(QUOTED, lambda m: m[0][0] + "x" * (len(m[0]) - 2) + m[0][-1], formula)
     for token in tokenize(masked, word_chars=re.compile(NAME_CHARACTER)):

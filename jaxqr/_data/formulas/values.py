@@ -1,64 +1,71 @@
 """The values of a formula's factors, before formulaic codes them and multiplies them together."""
 
 import ast
-import copy
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic import FactorValues
 from formulaic.parser.types import Factor
-from formulaic.utils.stateful_transforms import stateful_eval
 
 from jaxqr._data import limits
-from jaxqr._data.formulas.factors import Computed, name_uses, syntax_tree
-from jaxqr._data.formulas.scope import BUILT_IN, Scope, columns_read, missing_value_calls
+from jaxqr._data.arguments import quoted
+from jaxqr._data.formulas.evaluation import Evaluation
+from jaxqr._data.formulas.factors import Computed, syntax_tree
+from jaxqr._data.formulas.scope import BUILT_IN, columns_read, missing_value_calls, reads_labels
+from jaxqr._data.labels import has_codes
 
 _BASES = "bs", "cc", "cr", "cs", "poly", "hashed"
+_NUMBERS = "integer", "floating", "mixed-integer-float", "decimal"
 _TIMES = "date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period"
 _POWER_ADVICE = "In Python '^' is not a power. Write '**', as in I(x**2)."
 
 
-def factor_values(
-    factors: Iterable[Factor], frame: pd.DataFrame, scope: Scope, state: dict[str, Any]
-) -> dict[str, Any]:
-    """The values of each factor, by its name.
-
-    `state` holds the knots and means that transforms remember. If it is empty, they fill it.
-    """
-    with np.errstate(all="ignore"):
-        values = {factor.expr: _values(factor, frame, scope, state) for factor in factors}
+def factor_values(factors: Iterable[Factor], rows: Evaluation) -> dict[str, Any]:
+    """The values of each factor, by its name."""
+    values = {factor.expr: _values(factor, rows) for factor in factors}
     for name, column in values.items():
         _check_type(name, column)
     return values
 
 
-def _values(factor: Factor, frame: pd.DataFrame, scope: Scope, state: dict[str, Any]) -> Any:
-    if not isinstance(factor, Computed):
-        return frame[factor.expr]
-    for node in ast.walk(factor.tree):
+def _values(factor: Factor, rows: Evaluation) -> Any:
+    tree = syntax_tree(factor)
+    for node in ast.walk(tree):
         match node:
             # On whole numbers this would give a wrong number, and no error.
             case ast.BinOp(_, ast.BitXor(), ast.Constant(power)) if power != 1:
                 raise ValueError(f"The term {factor.expr!r} has a '^'. {_POWER_ADVICE}")
-            case ast.Call(ast.Name(name)) if name in _BASES and name not in scope.context:
-                _check_basis(node, factor, frame, scope)
-    return _evaluate(factor.tree, factor, frame, scope, state)
+            case ast.Call(ast.Name(name)) if name in _BASES and name not in rows.scope.context:
+                _check_basis(node, factor, rows)
+            case (
+                ast.Compare(ast.Name(name), [ast.Eq() | ast.NotEq()], [other])
+                | ast.Compare(other, [ast.Eq() | ast.NotEq()], [ast.Name(name)])
+                | ast.Call(ast.Attribute(ast.Name(name), "isin"), [other])
+            ) if name in rows.scope.columns:
+                _check_comparable(name, other, factor, rows)
+    if not isinstance(factor, Computed):
+        values = rows.frame[factor.expr]
+    else:
+        values = _evaluate(tree, factor, rows)
+    if hasattr(values, "__formulaic_metadata__"):
+        _check_listed_levels(values, factor, rows)
+    elif isinstance(values, pd.Series | pd.Categorical) and values.dtype.kind == "O":
+        if (kind := pd.api.types.infer_dtype(values)) in _NUMBERS:
+            return values.astype(float)
+        if isinstance(factor, Computed) and kind in ("string", "categorical"):
+            return rows.levels(values, tree)
+    return values
 
 
-def _evaluate(
-    tree: ast.expr, factor: Factor, frame: pd.DataFrame, scope: Scope, state: dict[str, Any]
-) -> Any:
+def _evaluate(tree: ast.expr, factor: Factor, rows: Evaluation) -> Any:
     """The values of an expression within `factor`."""
-    tree, names = copy.deepcopy(tree), {**BUILT_IN, **scope.context}
-    for node, role in list(name_uses(tree)):
-        # A column may have a name that is not Python, or that of a function.
-        if role != "function" and node.id in scope.columns:
-            alias = f"_column_{node.id.encode(errors='surrogatepass').hex()}"
-            names[alias], node.id = frame[node.id], alias
     try:
-        return stateful_eval(ast.unparse(tree), names, None, state, None)
+        with np.errstate(all="ignore"):
+            return rows.values(tree)
     except MemoryError:
         raise
     except Exception as error:  # The expression is the user's, and may fail in any way.
@@ -75,15 +82,52 @@ def _cause(error: Exception, tree: ast.expr) -> str:
             "Some values lie outside the range of the spline. Keep within it, or fit with "
             "extrapolation='extend' or extrapolation='clip' among its arguments."
         )
-    return f"The cause: {type(error).__name__}: {error}"
+    return str(error) if type(error) is ValueError else f"The cause: {error!r}"
 
 
-def _check_basis(call: ast.Call, factor: Factor, frame: pd.DataFrame, scope: Scope) -> None:
-    named = [each.value for each in call.keywords if each.arg in ("df", "degree", "levels")]
-    for size in (*call.args[1:2], *named):
-        if isinstance(count := _evaluate(size, factor, frame, scope, {}), numbers.Integral):
+def _check_basis(call: ast.Call, factor: Factor, rows: Evaluation) -> None:
+    sizes = "df", "degree", "levels", "knots"
+    for size in (*call.args[1:4], *(each.value for each in call.keywords if each.arg in sizes)):
+        value = _evaluate(size, factor, replace(rows, state={}, all_rows=None))
+        count = len(value) + 1 if np.ndim(value) == 1 else value
+        if isinstance(count, numbers.Integral):
             subject = f"The term {factor.expr!r} asks for"
             limits.check_limit(int(count), limits.BASIS_COLUMNS, subject, "columns", "Use fewer")
+
+
+def _check_comparable(name: str, other: ast.expr, factor: Factor, rows: Evaluation) -> None:
+    """Text equals no number, so such a test would be false in every row."""
+    column, context = rows.frame[name], rows.scope.context
+    try:
+        given = context[other.id] if isinstance(other, ast.Name) else ast.literal_eval(other)
+    except (KeyError, ValueError):
+        return
+    given = list(given) if isinstance(given, list | tuple | set) else [given]
+    is_coded = has_codes(column) and not reads_labels(syntax_tree(factor), column, context)
+    levels = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
+    if is_coded or column.dtype.kind in "fiub":
+        wrong, held = all(isinstance(value, str) for value in given), "numbers"
+    else:
+        wrong, held = all(isinstance(value, numbers.Number) for value in given), "text"
+        wrong = wrong and pd.api.types.infer_dtype(levels) == "string"
+    if given and wrong:
+        raise ValueError(
+            f"The term {factor.expr!r} compares {name!r}, which holds {held}, with {given[0]!r}, "
+            f"so no row can match. Write the value as the column has it: {levels.tolist()[0]!r}."
+        )
+
+
+def _check_listed_levels(values: Any, factor: Factor, rows: Evaluation) -> None:
+    """formulaic would take a level that `levels=` leaves out for the base."""
+    if rows.function(call := syntax_tree(factor)) is BUILT_IN["C"]:
+        for listed in (each.value for each in call.keywords if each.arg == "levels"):  # type: ignore[attr-defined]
+            if (levels := _evaluate(listed, factor, replace(rows, all_rows=None))) is None:
+                continue
+            if others := set(pd.Series(values.__wrapped__).dropna().unique()).difference(levels):
+                raise ValueError(
+                    f"The data has levels that the term {factor.expr!r} does not list: "
+                    f"{quoted(sorted(map(str, others))[:5])}. List them, or leave those rows out."
+                )
 
 
 def _check_type(name: str, values: Any) -> None:
@@ -101,25 +145,61 @@ def _check_type(name: str, values: Any) -> None:
         )
 
 
-def level_count(values: Any) -> int | None:
-    """How many levels a factor's values have; None if they are numbers."""
+def _levels(values: Any) -> Any:
+    """A factor's labels; None if its values are numbers."""
     metadata = getattr(values, "__formulaic_metadata__", None)
     if metadata is not None and metadata.kind == Factor.Kind.CATEGORICAL:
-        values = pd.Series(values.__wrapped__)
-    elif not isinstance(values, pd.Series | pd.Categorical) or values.dtype.kind != "O":
+        return pd.Series(values.__wrapped__)
+    is_text = isinstance(values, pd.Series | pd.Categorical) and values.dtype.kind == "O"
+    return pd.Series(values) if is_text else None
+
+
+def level_count(values: Any) -> int | None:
+    """How many levels a factor's values have; None if they are numbers."""
+    if (levels := _levels(values)) is None:
         return None
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        return len(values.dtype.categories)
-    return values.nunique()
+    if isinstance(levels.dtype, pd.CategoricalDtype):
+        return len(levels.dtype.categories)
+    return levels.nunique()
 
 
-def unfilled(factors: Iterable[Factor], frame: pd.DataFrame, scope: Scope) -> np.ndarray:
+def without_level(by_factor: Mapping[str, Any], count: int) -> np.ndarray:
+    """Which of `count` rows a categorical factor leaves out. formulaic would give them the base."""
+    rows = np.zeros(count, bool)
+    for levels in map(_levels, by_factor.values()):
+        rows |= levels is not None and np.asarray(pd.isna(levels))
+    return rows
+
+
+def with_any_level(by_factor: Mapping[str, Any]) -> dict[str, Any]:
+    """The values, with some level in the rows `without_level`, of which formulaic would warn."""
+    filled = dict(by_factor)
+    for name, values in by_factor.items():
+        if (levels := _levels(values)) is not None and levels.hasnans:
+            levels = levels.ffill().bfill()
+            metadata = getattr(values, "__formulaic_metadata__", None)
+            filled[name] = levels if metadata is None else FactorValues(levels, metadata)
+    return filled
+
+
+def may_lack_levels(factor: Factor) -> bool:
+    """Whether it may compute a category, as `C(pd.cut(...))` and `g.map(...)` do."""
+    match syntax_tree(factor):
+        case ast.Name() | ast.Call(ast.Name("C"), [ast.Name(), *_]):
+            return False
+        case ast.Call(ast.Attribute(ast.Name("np"))):
+            return False
+        case ast.Call(ast.Name(name)) if name in _BASES:
+            return False
+    return True
+
+
+def unfilled(factors: Iterable[Factor], rows: Evaluation) -> np.ndarray:
     """The rows in which a call such as `x.fillna(w)` still leaves a missing value."""
-    rows = np.zeros(len(frame), bool)
+    frame, scope, left_out = rows.frame, rows.scope, np.zeros(len(rows.frame), bool)
     for factor in factors:
         for call in missing_value_calls(syntax_tree(factor)):
             if gaps := [name for name in columns_read(call, scope) if name in scope.optional]:
-                with np.errstate(all="ignore"):
-                    left = np.asarray(pd.isna(_evaluate(call, factor, frame, scope, {})))
-                rows |= left & frame[gaps].isna().any(axis=1).to_numpy()
-    return rows
+                left = np.asarray(pd.isna(_evaluate(call, factor, rows)))
+                left_out |= left & frame[gaps].isna().any(axis=1).to_numpy()
+    return left_out

@@ -13,6 +13,7 @@ import pandas as pd
 from formulaic.parser.types import Factor, Term
 
 from jaxqr._data.arguments import quoted
+from jaxqr._data.formulas.evaluation import Evaluation
 from jaxqr._data.formulas.factors import column_factor, factors_of, syntax_tree
 from jaxqr._data.formulas.parts import Parsed
 from jaxqr._data.formulas.scope import Scope, columns_of, columns_read
@@ -84,7 +85,7 @@ class Reader(NamedTuple):
     def treatment_in(self, frame: pd.DataFrame) -> np.ndarray:
         """`d` alone, which is NaN where it has no value."""
         scope, state = self.encoder.scope, copy.deepcopy(self.encoder.state)
-        (values,) = factor_values([self.treatment], frame, scope, state).values()
+        (values,) = factor_values([self.treatment], Evaluation(frame, scope, state)).values()
         return np.asarray(values, float).ravel()
 
     def split(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -18,7 +18,7 @@ from jaxqr._estimators.mmqr.influence import (
     linearise_mmqr,
     mmqr_influence,
 )
-from jaxqr._estimators.panel_bias import scale_model
+from jaxqr._estimators.panel_bias import scale_model, unknown_bias
 from jaxqr._inference.influence import Influence, Sampling
 from jaxqr._inference.resampling import Resampler
 from jaxqr._inference.short_panels import Correction, Panel
@@ -77,6 +77,10 @@ class MMQR(Estimator):
         """The scale is shrunk, and the standardised residuals lack the error's quantiles."""
         if (model := scale_model(rows, panel)) is None:
             return None
+        if model.is_hidden:
+            unknown = unknown_bias(self.taus)
+            parts = [0.0] * 4, [1.0] * 4, [0.0, np.nan, unknown[:, 0], unknown]
+            return Correction._make([*map(MMQREstimates._make, parts), True])
         law, (_, scale, q, _) = model.law, fit.moments.estimates
         needed = model.needed(_TAIL * (law.persistence / law.shrinkage - 1))
         growth = 1 + needed * (law.persistence / law.shrinkage - 1)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqr._data.arguments import quantiles, quoted
+from jaxqr._data.derived_columns import check_derived_columns
 from jaxqr._data.policies import Policy, differing, sample_frame
 from jaxqr._data.row_order import RowOrder
 from jaxqr._data.warnings import quietly, warn
@@ -31,6 +32,8 @@ from jaxqr._results.table import Table
 from jaxqr._runtime.placement import Placement
 from jaxqr._runtime.resources import check_room
 from jaxqr._runtime.staging import float64
+
+_FEWEST_ROWS = 2.1  # to a level, by their weights
 
 
 class Model(NamedTuple):
@@ -56,6 +59,7 @@ def counterfactual(model: Model, policy: Any, tau: Any, baseline: Any) -> Counte
     policies = [own for own in (new, old) if own is not None]
     for own in policies:
         check_exogenous(own, design.roles)
+        check_derived_columns(own, design.roles.outcome)
         _check_levels_stay(own, fitted)
     # What a prediction would warn of is an error here.
     with quietly():
@@ -99,6 +103,12 @@ def _corrected(pooled: Pooled, fitted: Estimation[Any, Any]) -> tuple[Pooled, Op
     sample, options = fitted.sample, fitted.options
     if sample.fixed_effects and options.bias_correction == "auto":
         panel = panel_of(sample, RowOrder(sample.placement))
+        if panel.sizes.mean() < _FEWEST_ROWS:
+            raise ValueError(
+                f"The levels of {sample.fixed_effects.largest.name!r} rest on two rows each or "
+                "fewer, which show nothing of the outcome's spread, and a policy needs that. Absorb "
+                "effects that have more rows each."
+            )
         return (
             replace(pooled, panel=panel),
             options,
@@ -123,7 +133,7 @@ def _terms_of(columns: list[str], design: Any) -> list[str]:
 
 
 def _check_levels_stay(policy: Policy, fitted: Estimation[Any, Any]) -> None:
-    absorbed = {name for own in fitted.sample.fixed_effects.sets for name in own.columns}
+    absorbed = set(fitted.sample.fixed_effects.columns)
     if fitted.options.bias_correction == "jackknife" and (moved := absorbed & set(policy.changed)):
         raise ValueError(
             f"{policy.name} moves rows to other levels of {quoted(sorted(moved))}, which a half of "

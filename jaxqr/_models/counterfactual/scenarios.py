@@ -137,7 +137,7 @@ def _under(policy: Policy, read: Callable[[Any], Any]) -> Any:
 
 
 def _groups(design: Any, policy: Policy) -> Groups:
-    absorbed = {name for own in design.sample.fixed_effects.sets for name in own.columns}
+    absorbed = set(design.sample.fixed_effects.columns)
     if not absorbed & set(policy.changed):
         return design.rows.groups
     groups, known = estimable_groups_in(design.sample, policy.after)
