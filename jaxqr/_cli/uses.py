@@ -34,7 +34,7 @@ def uses_of(formula: str, options: Mapping[str, Any], policies: Iterable[str] = 
     for text in policies:
         column, code = assignment(text)
         with reading(text):
-            read = [(column, Use.COMPUTED), *_in_python(code, text_makes_labels=True)]
+            read = [(column, Use.COMPUTED), *_in_python(code)]
         found += [(name, use) for name, use in read if name not in in_formula]
     uses: Uses = {}
     for name, use in found:
@@ -58,14 +58,14 @@ def _in_formula(formula: str) -> Iterator[tuple[str, Use]]:
             bare = Use.LABEL
 
 
-def _in_python(code: str, text_makes_labels: bool = False) -> Iterator[tuple[str, Use]]:
+def _in_python(code: str) -> Iterator[tuple[str, Use]]:
     """In `a.b.c`, any of `a`, `a.b` and `a.b.c` may be the column."""
     words = [word.split(".") for word in re.findall(f"(?:{NAME_CHARACTER})+", code)]
     words = [parts for parts in words if parts[0] not in _MODULES]
     for count in range(1, max(map(len, words), default=1) + 1):
         columns = {".".join(parts[:length]) for parts in words for length in range(1, count + 1)}
         tree = syntax_tree(python_factor(code, columns))
-        labels = set(_compared_with_text(tree)) if text_makes_labels else set()
+        labels = set(_compared_with_text(tree))
         for name, role in name_uses(tree):
             if role != "function" and name.id not in _MODULES:
                 yield name.id, Use.LABEL if role == "label" or name.id in labels else Use.COMPUTED

@@ -36,7 +36,7 @@ def _column(column: nw.Series[Any]) -> Any:
     if column.implementation.is_pyarrow() and getattr(column.to_native().type, "ordered", False):
         return column.to_native().to_pandas()
     if dtype == nw.Enum or dtype == nw.Categorical:
-        # Of the others only an Enum has an order of its own; the rest depend on which row came first.
+        # Only an Enum has an order of its own; the other codes go by which row came first.
         levels = list(dtype.categories) if isinstance(dtype, nw.Enum) else None
         return pd.Categorical(column.cast(nw.String).to_pandas(), levels)
     if dtype == nw.Int128 or dtype == nw.UInt128 or dtype == nw.Object:

@@ -1,5 +1,6 @@
 """Parquet and Feather files. A stored index that has a name counts as a column."""
 
+from collections.abc import Callable
 from typing import Any, BinaryIO
 
 import pandas as pd
@@ -16,8 +17,7 @@ _EXACT = {pyarrow.int64(): pd.Int64Dtype(), pyarrow.uint64(): pd.UInt64Dtype()}
 def read_parquet(file: BinaryIO, uses: Uses, hints: Hints) -> Cells:
     """The columns in use."""
     parquet = ParquetFile(file)
-    names = _named(parquet.schema_arrow.names, uses)
-    return typed_cells(names, lambda columns: _loaded(parquet.read(columns)), uses, hints)
+    return _cells(parquet.schema_arrow, parquet.metadata.num_rows, parquet.read, uses, hints)
 
 
 def read_feather(file: BinaryIO, uses: Uses, hints: Hints) -> Cells:
@@ -30,13 +30,23 @@ def read_feather(file: BinaryIO, uses: Uses, hints: Hints) -> Cells:
     else:
         is_file = content[:6] == b"ARROW1"
         table = (pyarrow.ipc.open_file if is_file else pyarrow.ipc.open_stream)(content).read_all()
-    names = _named(table.column_names, uses)
-    return typed_cells(names, lambda columns: _loaded(table.select(columns)), uses, hints)
+    return _cells(table.schema, len(table), table.select, uses, hints)
 
 
-def _named(names: list[str], uses: Uses) -> list[str]:
-    return [name for name in names if name in uses or not name.startswith("__index_level_")]
+def _cells(schema: Any, rows: int, read: Callable[..., Any], uses: Uses, hints: Hints) -> Cells:
+    # pandas keeps an index of consecutive numbers in the metadata alone.
+    ranges = {
+        index["name"]: values
+        for index in (schema.pandas_metadata or {}).get("index_columns", ())
+        if isinstance(index, dict) and index["name"] not in (None, *schema.names)
+        if len(values := range(index["start"], index["stop"], index["step"])) == rows
+    }
+    names = [n for n in (*schema.names, *ranges) if n in uses or "__index_level_" not in str(n)]
 
+    def load(places: list[int]) -> Loaded:
+        wanted = [names[at] for at in places]
+        table = read([name for name in wanted if name not in ranges])
+        frame = table.to_pandas(ignore_metadata=True, types_mapper=_EXACT.get)
+        return [(ranges[name] if name in ranges else frame[name], {}) for name in wanted]
 
-def _loaded(table: Any) -> Loaded:
-    return table.to_pandas(ignore_metadata=True, types_mapper=_EXACT.get), {}
+    return typed_cells(names, load, uses, hints)

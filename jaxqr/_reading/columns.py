@@ -5,15 +5,16 @@ import datetime
 import numpy as np
 import pandas as pd
 
+from jaxqr._data.labels import Annotated, has_codes
 from jaxqr._reading.dates import MONTH_AND_YEAR, evident_dates, moments
-from jaxqr._reading.decimals import as_numbers
 from jaxqr._reading.distinct import Distinct, distinct
-from jaxqr._reading.levels import check_level_count, lookalikes
 from jaxqr._reading.missing import is_listed
-from jaxqr._reading.numbers import Readings, readings
-from jaxqr._reading.request import Cells, Hints, Use, Uses, trimmed
+from jaxqr._reading.numbers import Readings, as_numbers, readings
+from jaxqr._reading.request import Cells, Hints, Use, Uses, setting, trimmed, written
 
-_FEW_LEVELS = 100
+_AS_STORED = Use.LABEL, Use.UNKNOWN
+# Beyond so many values, dummies must be asked for; sooner if the values start like numbers.
+_MOST_LEVELS, _MOST_NUMERIC_LEVELS = 100, 20
 
 
 def interpreted(cells: Cells, uses: Uses, hints: Hints) -> tuple[dict[str, pd.Series], list[str]]:
@@ -25,10 +26,10 @@ def interpreted(cells: Cells, uses: Uses, hints: Hints) -> tuple[dict[str, pd.Se
         column, use = cells.frame[name], uses.get(name, Use.UNKNOWN)
         if hints.date_format and column.dtype.kind in "iuf":
             column = _numbers_as_dates(column, use, hints)
-        if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
+        if column.dtype != object and not isinstance(column.dtype, pd.StringDtype):
             columns[name] = _stored(column, hints)
             continue
-        if use != Use.LABEL and (stored := _stored_objects(column)) is not None:
+        if (stored := _stored_objects(column)) is not None:
             columns[name] = stored
             continue
         values, read = _values(column, hints, use, cells)
@@ -44,12 +45,10 @@ def interpreted(cells: Cells, uses: Uses, hints: Hints) -> tuple[dict[str, pd.Se
         )
         notes += said
     for name, column in columns.items():
-        if pd.api.types.infer_dtype(column) in ("string", "categorical"):
-            levels = pd.Series(column.dropna().unique()).astype(str)
-            if Use.TERM in uses.get(name, Use.UNKNOWN):
-                check_level_count(name, levels)
-            # Free text, which no fit would take, is full of them.
-            notes += lookalikes(name, levels) if uses or len(levels) <= _FEW_LEVELS else []
+        if Use.TERM in uses.get(name, Use.UNKNOWN) and column.dtype.kind == "O":
+            levels = pd.Series(column.dropna().unique(), dtype=object, name=name)
+            if pd.api.types.infer_dtype(levels) == "string":
+                check_level_count(levels)
     return {name: columns[name] for name in cells.frame.columns}, notes
 
 
@@ -65,11 +64,11 @@ def _numbers_as_dates(column: pd.Series, use: Use, hints: Hints) -> pd.Series:
 
 
 def _stored_objects(column: pd.Series) -> pd.Series | None:
-    """A column of dates, truth values or lists that the file stores as such."""
+    """A column of dates, lists or labelled codes that the file stores as such."""
     filled = column.dropna()
     if (first := next((v for v in filled if not isinstance(v, str) or v), None)) is None:
         return None
-    if isinstance(first, list | dict | np.ndarray):
+    if isinstance(first, list | dict | np.ndarray) or Annotated in set(map(type, filled)):
         return column
     if isinstance(first, datetime.date):
         filled = filled[filled != ""]
@@ -80,10 +79,10 @@ def _stored_objects(column: pd.Series) -> pd.Series | None:
 
 def _values(column: pd.Series, hints: Hints, use: Use, cells: Cells) -> tuple[Distinct, Readings]:
     """In a typed file text stays text, unless a fit needs numbers and the text spells them."""
-    values = distinct(column, hints, use, cells)
+    values = distinct(column, hints, cells)
     read = readings(values.texts)
-    if cells.typed and use not in (Use.LABEL, Use.UNKNOWN) and read.readable.any():
-        untyped = distinct(column, hints, use, cells._replace(typed=False))
+    if cells.typed and use not in _AS_STORED and read.readable.any():
+        untyped = distinct(column, hints, cells._replace(typed=False))
         if _are_numbers(untyped, again := readings(untyped.texts)):
             return untyped, again
     return values, read
@@ -92,38 +91,46 @@ def _values(column: pd.Series, hints: Hints, use: Use, cells: Cells) -> tuple[Di
 def _other_than_numbers(
     values: Distinct, read: Readings, hints: Hints, use: Use, cells: Cells
 ) -> pd.Series | None:
-    texts, stays_text = values.texts, cells.typed and use == Use.UNKNOWN and values.numbers.empty
+    texts, stays_text = values.texts, cells.typed and use in _AS_STORED and values.numbers.empty
     if Use.TIME in use and hints.date_format:
         return values.spread(moments(values.as_texts(), hints.date_format))
     if Use.TIME in use and _are_dates(values, read):
         return values.spread(moments(texts, None))
-    may_be_dates = use == Use.UNKNOWN and (
-        hints.date_format or not (stays_text or len(values.numbers))
-    )
-    if may_be_dates and (dates := evident_dates(values.as_texts(), hints.date_format)) is not None:
+    form = hints.date_format if use == Use.UNKNOWN else None
+    may_be_dates = form or not (cells.typed or len(values.numbers))
+    if may_be_dates and (dates := evident_dates(values.as_texts(), form)) is not None:
         return values.spread(dates)
     if stays_text:
-        return values.spread(texts.astype(object))
+        return as_text(values, hints.spellings)
     if len(texts) and values.numbers.empty and texts.str.fullmatch("(?i)true|false").all():
         return values.spread((texts.str.lower() == "true").astype("boolean"))
-    if use == Use.LABEL or not _are_numbers(values, read):
+    if use == Use.LABEL or not _are_numbers(values, read) or _are_codes(values, use):
         return _labels(values, read, hints)
-    # Codes with a leading zero, and those too long for a float.
-    if use == Use.UNKNOWN and texts.str.fullmatch(r"[0-9]+").all() and values.numbers.empty:
-        if texts.str.match(r"0[0-9]|[0-9]{19}").any():
-            return values.spread(texts.astype(object))
-        if texts.str.match(r"[0-9]{16}").any():
-            return values.spread(texts.map(int).astype("Int64"))
     return None
+
+
+def _are_codes(values: Distinct, use: Use) -> bool:
+    """Whether numbers would merge some values; or lose a leading zero, unless a fit needs them."""
+    texts = values.as_texts()
+    if texts.str.fullmatch(r"-?[0-9]+").all():
+        pattern = r"-?[0-9]{16}|0[0-9]" if use == Use.UNKNOWN else r"-?[0-9]{16}"
+        return bool(texts.str.match(pattern).any())
+    # As a classification counts: 1.1, ..., 1.9, 1.10.
+    tens = texts[texts.str.fullmatch(r"\d+\.10")].str[:-2]
+    counts_on = tens.add("9").isin(texts) & tens.add("1").isin(texts)
+    return use == Use.UNKNOWN and counts_on.any() and not texts.str.contains(r"\.0").any()
 
 
 def _stored(column: pd.Series, hints: Hints) -> pd.Series:
     """A column whose type the file gives."""
-    if not hints.missing or column.dtype.kind not in "iufO":
+    if isinstance(column.dtype, pd.CategoricalDtype) and not has_codes(column):
+        absent = [own for own in column.cat.categories if trimmed(own) in ("", *hints.missing)]
+        return column.cat.remove_categories(absent)
+    if not hints.missing or column.dtype.kind not in "iuf":
         return column
     if column.dtype.kind in "iu":
         column = column.convert_dtypes()
-    return column.mask(is_listed(column, hints.missing) | column.isin(hints.missing))
+    return column.mask(is_listed(column, hints.missing))
 
 
 def _are_dates(values: Distinct, read: Readings) -> bool:
@@ -142,15 +149,46 @@ def _are_numbers(values: Distinct, read: Readings) -> bool:
 
 
 def _labels(values: Distinct, read: Readings, hints: Hints) -> pd.Series:
-    """Numbers, which sort as such, unless that merges labels like 1.1 and 1.10; else text."""
-    texts = pd.concat([values.texts.astype(object), values.numbers.map(trimmed).astype(object)])
-    numbers = pd.concat(
-        [getattr(read, hints.decimal or read.evident_mark() or "point"), values.numbers]
-    )
+    """Numbers, which sort as such, unless that merges labels or loses a leading zero; else text."""
+    texts, mark = values.as_texts(), hints.decimal or read.evident_mark() or "point"
+    numbers = pd.concat([getattr(read, mark), values.numbers])
     kept = ~is_listed(numbers, hints.missing)
     texts, numbers = texts[kept], numbers[kept]
+    if texts.str.fullmatch(r"-?(?:0|[1-9][0-9]*)").all():
+        whole = pd.Series(list(map(int, texts)), texts.index, object)
+        return values.spread(whole.astype("Int64") if all(abs(whole) < 2**63) else whole)
     spellings = texts.str.replace(r"[.,]0{1,2}$", "", regex=True)
-    if numbers.isna().any() or read.flagged or numbers.nunique() < spellings.nunique():
-        return values.spread(texts)
-    is_whole = np.all((numbers == numbers.round()) & (numbers.abs() < 2**53))
-    return values.spread(numbers.astype("Int64") if is_whole else numbers)
+    merges = numbers.nunique() < spellings.nunique() or (numbers.abs() >= 2**53).any()
+    if numbers.hasnans or read.flagged or merges or texts.str.match("0[0-9]").any():
+        return as_text(values._replace(texts=texts, numbers=values.numbers[:0]), hints.spellings)
+    return values.spread(numbers.astype("Int64") if all(numbers % 1 == 0) else numbers)
+
+
+def check_level_count(levels: pd.Series) -> None:
+    """Raise if a bare term would make very many dummies."""
+    like_numbers = levels.str.match(r"\W*\d").mean() > 0.5
+    if len(levels) > (_MOST_NUMERIC_LEVELS if like_numbers else _MOST_LEVELS):
+        raise ValueError(
+            f"The column {levels.name!r} holds {len(levels):,} different texts, such as "
+            f"{levels.iloc[0]!r}. Make them plain numbers, or write C({written(levels.name)}) for "
+            "one dummy for each."
+        )
+
+
+def as_text(values: Distinct, spellings: str | None) -> pd.Series:
+    """The column. Of labels that differ only in case, width, spacing or a last full stop, the
+    rarer take the commonest's spelling, or else stop any fit, unless they are to be kept.
+    """
+    texts = values.as_texts()
+    keys = texts.str.normalize("NFKC").str.casefold().str.replace(r"\s|\.$", "", regex=True)
+    texts = texts.astype(object)
+    if spellings != "keep" and keys.nunique() < texts.nunique():
+        counts = values.codes.value_counts()[texts.index].groupby(texts).transform("sum")
+        usual = texts[counts.sort_values(kind="stable").index].groupby(keys).transform("last")
+        for at in texts.index[texts != usual[texts.index]]:
+            question = (
+                f"In the column {texts.name!r}, {usual[at]!r} and {texts[at]!r} may be one label. "
+                f"Give {setting('spellings', 'merge')} if so, or {setting('spellings', 'keep')}."
+            )
+            texts[at] = usual[at] if spellings else Annotated.of(texts[at], not_a_level=question)
+    return values.spread(texts)

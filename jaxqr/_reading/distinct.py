@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxqr._reading.missing import is_missing
-from jaxqr._reading.request import Cells, Hints, Use, trimmed
+from jaxqr._reading.request import Cells, Hints, trimmed
 
 
 class Distinct(NamedTuple):
@@ -31,7 +31,8 @@ class Distinct(NamedTuple):
 
     def as_texts(self) -> pd.Series:
         """All the values, the numbers as they would be written."""
-        return pd.concat([self.texts, self.numbers.map(trimmed).astype(self.texts.dtype)])
+        numbers = self.numbers.map(trimmed).astype(self.texts.dtype)
+        return pd.concat([self.texts, numbers]) if len(numbers) else self.texts
 
     def first_row(self, among: pd.Series) -> tuple[int, str]:
         """Where in the file the first of some texts is, and that text."""
@@ -39,13 +40,16 @@ class Distinct(NamedTuple):
         return self.codes.index[int((self.codes == code).argmax())], self.texts[code]
 
 
-def distinct(column: pd.Series, hints: Hints, use: Use, cells: Cells) -> Distinct:
+def distinct(column: pd.Series, hints: Hints, cells: Cells) -> Distinct:
     codes, found = pd.factorize(column.to_numpy(dtype=object))
     values = pd.Series(found, dtype=object, name=column.name)
-    stored = np.array([type(value) in (int, float, Decimal) for value in found], dtype=bool)
+    # A number that is too long for a float is a code.
+    stored = np.array(
+        [type(v) is float or (type(v) in (int, Decimal) and abs(v) < 2**53) for v in found], bool
+    )
     texts = values[~stored].map(trimmed).astype("string[pyarrow]")
     numbers = values[stored].astype(float)
     # A stored number shows that the texts beside it are among numbers.
     beside = pd.concat([texts, numbers[:1].map(trimmed).astype(texts.dtype)])
-    absent, notes = is_missing(beside, hints.missing, use, cells)
+    absent, notes = is_missing(beside, hints.missing, cells)
     return Distinct(pd.Series(codes, column.index), texts[~absent[texts.index]], numbers, notes)

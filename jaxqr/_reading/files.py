@@ -4,7 +4,6 @@ import contextlib
 import io
 import re
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -18,10 +17,9 @@ from jaxqr._reading import archives
 from jaxqr._reading.arrow import read_feather, read_parquet
 from jaxqr._reading.columns import interpreted
 from jaxqr._reading.delimited import read_delimited
+from jaxqr._reading.packages import read_by_readstat, read_stata
 from jaxqr._reading.r_data import read_r
 from jaxqr._reading.request import Cells, Hints, Uses
-from jaxqr._reading.spss_sas import read_by_readstat
-from jaxqr._reading.stata import read_stata
 from jaxqr._reading.workbook import read_workbook
 
 Reader = Callable[[BinaryIO, Uses, Hints], Cells]
@@ -60,6 +58,7 @@ _HINT_FORMATS = {
     "sheet": (_WORKBOOK,),
     "delimiter": (_TEXT,),
     "row_names": (_TEXT,),
+    "skip": (_TEXT, _WORKBOOK),
     "encoding": (_TEXT, _SPSS, _SAS, _TRANSPORT, _R),
     "table": ("an archive", _R),
 }
@@ -68,8 +67,7 @@ _DEEPEST_PACKING = 4
 
 def read(source: Path | IO[Any], uses: Uses, hints: Hints) -> tuple[pd.DataFrame, list[str]]:
     """The columns in use, and notes on what was assumed. The path `-` is standard input."""
-    with _opened(source) as (file, name), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with _opened(source) as (file, name):
         try:
             cells = _cells(file, uses, hints)
             if len(cells.frame.index) == 0:

@@ -9,6 +9,7 @@ from typing import IO, Any, Literal
 import pandas as pd
 
 from jaxqr._data.arguments import check_choice, nearest_name
+from jaxqr._data.labels import Annotated
 from jaxqr._reading import files
 from jaxqr._reading.request import Hints, Use, trimmed
 from jaxqr._reading.settings import delimiter_character, known_encoding
@@ -26,6 +27,8 @@ def read(
     table: str | None = None,
     row_names: bool | None = None,
     date_format: str | None = None,
+    skip: int | Iterable[int] | None = None,
+    spellings: Literal["merge", "keep"] | None = None,
 ) -> pd.DataFrame:
     """A data file as a pandas frame. It warns of what it assumes, and asks where it cannot tell.
 
@@ -37,13 +40,15 @@ def read(
         columns: Those to read; by default all. The others are not looked at.
         decimal: The decimal mark of numbers that are written as text.
         missing: Further values that mean missing, as `-99`. With `""`, a word like NA among other
-            words is kept.
+            words is kept, and so is a labelled code that might mean missing.
         delimiter: One character, "tab" or "space".
         encoding: As "cp1252" or "shift-jis".
         sheet: Which sheet of a workbook.
         table: Which file of an archive, or which data frame of an `.RData` file.
         row_names: Whether each row starts with a name, as R's `write.table` writes it.
         date_format: As "%d/%m/%Y". Every column that fits it is read as dates.
+        skip: The numbers of the lines below the header that are no observations; 0 for none.
+        spellings: What to do with labels that differ only in case, spacing or a final full stop.
 
     Raises:
         ValueError: If the file is damaged or ambiguous. The message names the argument to give.
@@ -63,6 +68,9 @@ def read(
         check_choice("decimal", decimal, ("point", "comma"))
     if row_names not in (None, True, False):
         raise ValueError(f"row_names must be True or False; got {row_names!r}.")
+    check_choice("spellings", spellings or "keep", ("merge", "keep"))
+    if not all(text.isdecimal() for text in _texts(skip or 0)):
+        raise ValueError(f"skip must be the numbers of lines, as [2, 3]; got {skip!r}.")
     hints = Hints(
         decimal=decimal,
         missing=() if missing is None else _texts(missing) or [""],
@@ -72,6 +80,8 @@ def read(
         date_format=date_format,
         table=table,
         row_names=row_names,
+        skip=None if skip is None else list(map(int, _texts(skip))),
+        spellings=spellings,
     )
     wanted = [] if columns is None else _texts(columns)
     source = Path(path).expanduser() if isinstance(path, str | os.PathLike) else path
@@ -97,4 +107,5 @@ def _usual_type(column: pd.Series) -> pd.Series:
     """pandas' own types for text, and NumPy's where no value is missing."""
     if column.dtype in ("Int32", "Int64", "UInt64", "boolean") and not column.hasnans:
         return pd.Series(column.to_numpy(bool if column.dtype == "boolean" else None), column.index)
-    return column.infer_objects()
+    is_annotated = column.dtype == object and Annotated in set(map(type, column))
+    return column if is_annotated else column.infer_objects()

@@ -1,4 +1,4 @@
-"""Where the table lies among titles and footnotes: its header is the row with the names in use."""
+"""Where a table's header lies among the titles above it, and which columns it names."""
 
 import itertools
 import re
@@ -7,72 +7,64 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, NoReturn
 
-import pandas as pd
-
 from jaxqr._data.arguments import quoted
 from jaxqr._data.wording import argument
 from jaxqr._reading.request import Uses, trimmed
 
 SEARCHED_ROWS = 200
-_WORD = re.compile(r"[^\W\d_]{2}|```")
-_TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|totale?|mean|average):?", re.IGNORECASE)
-_DATUM = re.compile(r"[-+\u2212$€£ ]*[.,]?\d[\d.,:/ '%eE+-]*|NA|NaN|\.|:|TRUE|FALSE|True|False")
+DATUM = re.compile(r"[-+\u2212$€£ ]*[.,]?\d[\d.,:/ '%eE+-]*|NA|NaN|\.|:|TRUE|FALSE|True|False")
+_PERIOD = re.compile(r"(1[89]|20)\d\d($|[-/]\d)")
 
 # A row's number in the file, and its cells.
 Row = tuple[int, Sequence[Any]]
 
 
 class Header(NamedTuple):
-    """The likeliest header.
+    """A row's number, and its cells as names."""
 
-    Attributes:
-        matches: How many of the names in use it has, in any case of letters. With none in use,
-            how many names it has.
-        number: Its row's.
-    """
+    number: int = 0
+    names: Sequence[str] = ()
 
-    matches: int
-    number: int
-    names: list[str]
+    @property
+    def filled(self) -> int:
+        return sum(map(bool, self.names))
+
+    def matches(self, uses: Uses) -> int:
+        """How many of the names in use it has, in any case of letters."""
+        return len({name.casefold() for name in uses} & {name.casefold() for name in self.names})
 
 
 def find_header(rows: Iterable[Row], uses: Uses) -> Header:
-    """The first of the rows with the most names in use; of those, the widest."""
-    if not uses:
-        return _header_by_shape([(n, list(map(trimmed, cells))) for n, cells in rows])
-    wanted, found = {name.casefold() for name in uses}, []
-    for number, cells in rows:
-        names = list(map(trimmed, cells))
-        found.append(Header(len(wanted & {name.casefold() for name in names}), number, names))
-    return max(
-        found,
-        key=lambda header: (header.matches, header.matches and sum(map(bool, header.names))),
-        default=Header(0, 0, []),
-    )
+    """The one that the table's shape shows, unless another row has more of the names in use."""
+    found = [Header(number, list(map(trimmed, cells))) for number, cells in rows]
+    found = [row for row in found if row.filled]
+    by_names = max(found, key=lambda row: (row.matches(uses), row.filled), default=Header())
+    by_shape = _by_shape(found) if found else Header()
+    return by_names if by_names.matches(uses) > by_shape.matches(uses) else by_shape
 
 
-def _header_by_shape(rows: list[tuple[int, list[str]]]) -> Header:
-    """The fullest row above the first row of data; or that row, if its names are years."""
-    found = [Header(sum(map(bool, names)), number, names) for number, names in rows if any(names)]
-    if not found:
-        return Header(0, 0, [])
-    width = statistics.mode(len(row.names) for row in reversed(found))
-    data = (
-        row for row in found if len(row.names) == width and any(map(_DATUM.fullmatch, row.names))
+def _by_shape(rows: list[Header]) -> Header:
+    """The fullest row above the data; or the first row of those, if its names are years."""
+    width = statistics.mode(len(row.names) for row in reversed(rows))
+    data = [row for row in rows if len(row.names) == width and any(map(DATUM.fullmatch, row.names))]
+    # A title may hold a date too, but it is sparser than the data, or it stands alone.
+    usual = max(statistics.median([row.filled for row in data] or [0]) * 0.6, min(width, 2))
+    runs = (
+        row for row, after in zip(rows, [*rows[1:], None], strict=True) if after in (None, *data)
     )
-    first = next((row for row in data if row.matches > 1 or width == 1), None)
-    above = found[: found.index(first)] if first else found
-    best = max(above, key=lambda row: row.matches, default=Header(0, 0, []))
-    if first is None or best.matches >= max(first.matches - 1, min(first.matches, 2)):
+    first = next((row for row in runs if row in data and row.filled >= usual), None)
+    above = [row for row in rows[: first and rows.index(first)] if _has_names(row)]
+    # Of equal ones, that after the last gap: a row of units may follow it, and a title precede.
+    places = {row.number: row.number - at for at, row in enumerate(above)}
+    best = max(above, key=lambda row: (row.filled, first and places[row.number]), default=Header())
+    if first is None or best.filled >= max(first.filled - 1, min(first.filled, 2)):
         return best
-    is_named = not all(_DATUM.fullmatch(name) for name in first.names if name)
-    if is_named and all(_is_name(name) for name in first.names):
-        return first
-    return best
+    return first if _has_names(first) else best
 
 
-def _is_name(cell: str) -> bool:
-    return not _DATUM.fullmatch(cell) or bool(re.match(r"(1[89]|20)\d\d($|[-/]\d)", cell))
+def _has_names(row: Header) -> bool:
+    data = [name for name in row.names if DATUM.fullmatch(name)]
+    return len(data) < row.filled and (2 * len(data) < row.filled or all(map(_PERIOD.match, data)))
 
 
 def no_header(uses: Uses, detail: str) -> NoReturn:
@@ -88,12 +80,11 @@ def positions(names: Sequence[str], uses: Uses) -> dict[str, int]:
             raise ValueError(f"Several columns are named {name!r}. Rename or delete the others.")
     found: dict[str, int] = {}
     for place, name in enumerate(names):
-        if name and counts[name] > 1 and not uses:
+        if name and counts[name] > 1:
             numbered = (f"{name}.{number}" for number in itertools.count(1))
             name = next(each for each in numbered if each not in found and each not in counts)
-        if name in uses or (name and not uses):
-            found[name] = place
-    return found
+        found[name] = place
+    return {name: place for name, place in found.items() if name in uses or (name and not uses)}
 
 
 def one_table(matches: dict[str, int], kind: str, parameter: str) -> str:
@@ -104,47 +95,3 @@ def one_table(matches: dict[str, int], kind: str, parameter: str) -> str:
             f"The {kind} {quoted(best)} could all be meant. Choose with {argument(parameter)}."
         )
     return best[0]
-
-
-def is_remark(cells: Sequence[Any], header: Header) -> bool:
-    """Whether a row is a lone piece of text, such as a source or a footnote."""
-    first = _first_filled(header.names)
-    if _any_filled(cells[first + 1 :]) or not any(header.names[first + 1 :]):
-        return False
-    return any(isinstance(cell, str) and _WORD.search(cell) for cell in cells)
-
-
-def _any_filled(cells: Sequence[Any]) -> bool:
-    return any(cells) or 0 in cells
-
-
-def _first_filled(cells: Sequence[Any]) -> int:
-    return 0 if cells[0] != "" else next(place for place, cell in enumerate(cells) if cell != "")
-
-
-def body(
-    rows: Iterable[Row], header: Header, uses: Uses, unit: str
-) -> tuple[pd.DataFrame, list[str]]:
-    """The cells in use below the header, without blank rows, footnotes or a last row of totals."""
-    places = positions(header.names, uses)
-    numbers: list[int] = []
-    columns: dict[str, list[Any]] = {name: [] for name in places}
-    fill = [(columns[name].append, place) for name, place in places.items()]
-    end, last, totals = 0, "", 0
-    for number, cells in rows:
-        if not _any_filled(cells):
-            continue
-        numbers.append(number)
-        for append, place in fill:
-            append(cells[place] if place < len(cells) else "")
-        if not is_remark(cells, header):
-            end, last = len(numbers), str(cells[_first_filled(cells)]).strip()
-            totals += _TOTAL.fullmatch(last) is not None
-    notes = []
-    if not uses and header.number > 1:
-        notes.append(f"The names of the columns are taken from {unit} {header.number:,}.")
-    # Where the word comes more than once, it is a category like any other.
-    if totals == 1 and _TOTAL.fullmatch(last):
-        end -= 1
-        notes.append(f"The last {unit}, {numbers[end]:,}, starts with {last!r} and is left out.")
-    return pd.DataFrame(columns, numbers, dtype=object).iloc[:end], notes

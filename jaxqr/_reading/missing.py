@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from jaxqr._reading.request import Cells, Use, setting, trimmed
+from jaxqr._reading.request import Cells, setting, trimmed
 
 # In turn: Stata, SAS, the World Bank and Eurostat; R and databases; spreadsheets' errors.
 _ANYWHERE = (
@@ -15,7 +15,6 @@ _ANYWHERE = (
 _USUAL_WORDS = r"NA|[Nn]/[Aa]|NaN|nan|NULL"
 # Among words, these could be categories.
 _AMONG_NUMBERS = r"(?i)n\.?a\.?|-?nan|null"
-_NUMBER = r"\W*\d[\d.,' ]*(?:[eE][-+]?\d+)?[ %€]*"
 
 
 def is_listed(numbers: pd.Series, listed: Sequence[str]) -> pd.Series:
@@ -27,7 +26,7 @@ def is_listed(numbers: pd.Series, listed: Sequence[str]) -> pd.Series:
 
 
 def is_missing(
-    texts: pd.Series, listed: Sequence[str], use: Use, cells: Cells
+    texts: pd.Series, listed: Sequence[str], cells: Cells
 ) -> tuple[pd.Series, list[str]]:
     """Which of a column's distinct texts mean that there is no value, and notes on any doubt."""
     named = texts.isin(["", *map(trimmed, listed)])
@@ -35,19 +34,12 @@ def is_missing(
         return named, []
     absent = named | texts.str.fullmatch(f"(?:{_ANYWHERE})")
     usual, doubtful = (texts.str.fullmatch(words) for words in (_USUAL_WORDS, _AMONG_NUMBERS))
-    none = (texts.str.lower() == "none") & ~named
-    others = texts[~(absent | usual | doubtful | none)]
+    others = texts[~(absent | usual | doubtful | (texts.str.lower() == "none"))]
     keeps_words = "" in listed
     if others.empty:
-        return absent | (usual & (not keeps_words or Use.LABEL not in use)), []
+        return absent | (usual & (not keeps_words)), []
     if others.str.match(r"[^A-Za-z]*\d").all():
-        absent |= usual | doubtful
-        # As a dose or a count, it may well stand for zero.
-        if not none.any() or use == Use.LABEL or not others.str.fullmatch(_NUMBER).all():
-            return absent, []
-        word = texts[none].iloc[0]
-        note = f"In the column {texts.name!r}, {word!r} is read as missing. For zero, write 0."
-        return absent | none, [note]
+        return absent | usual | doubtful, []
     if others.str.fullmatch("(?i)true|false").all():
         return absent | usual, []
     if keeps_words:
@@ -57,12 +49,13 @@ def is_missing(
     if not (is_na := (texts == "NA") & ~named).any() or unquoted:
         return absent | usual, []
     drop, keep = setting("missing", "NA"), setting("missing", "")
-    if not others.str.fullmatch(r"[A-Z][A-Z&/_-]{1,7}").all():
+    codes = others.str.fullmatch(r"[A-Z][A-Z&/_-]{1,7}")
+    if 2 * codes.sum() < len(codes):
         note = f"In the column {texts.name!r}, 'NA' is read as missing. To keep it, give {keep}."
         return absent | usual, [note]
     if not listed:
         raise ValueError(
             f"In the column {texts.name!r}, 'NA' may be missing or a code like "
-            f"{others.iloc[0]!r}. Give {drop}, or {keep} to keep it."
+            f"{others[codes].iloc[0]!r}. Give {drop}, or {keep} to keep it."
         )
     return absent | (usual & ~is_na), []

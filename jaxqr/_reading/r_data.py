@@ -1,7 +1,9 @@
-"""R's `.rds` and `.RData` files."""
+"""R's `.rds` and `.RData` files. rdata parses them; a column's attributes say what it holds."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any, BinaryIO, NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -9,112 +11,87 @@ import pandas as pd
 from jaxqr._data.arguments import quoted
 from jaxqr._reading.header import one_table
 from jaxqr._reading.request import Cells, Hints, Uses, optional_library, trimmed
-from jaxqr._reading.typed import Loaded, typed_cells
+from jaxqr._reading.typed import typed_cells
 
+_VECTORS = "LGL", "INT", "REAL", "STR"
 
-class _Labelled(NamedTuple):
-    """A column that the haven package has read from Stata or SPSS."""
-
-    codes: Any
-    labels: dict[Any, str]
-
-
-class _Frame(NamedTuple):
-    columns: Mapping[str, Any]
-    attributes: Mapping[str, Any]
+# From one of R's objects, without its attributes, to an array or a symbol's name.
+Convert = Callable[[Any], Any]
 
 
 def read_r(file: BinaryIO, uses: Uses, hints: Hints) -> Cells:
-    """The one data frame that has the columns in use."""
-    rdata = optional_library("rdata", "a file of R's")
-    frames = dict(_frames(rdata, file.read(), hints.encoding))
-    if not frames:
+    """The one data frame that has the columns in use. Other objects are left alone."""
+    rdata, content = optional_library("rdata", "a file of R's"), file.read()
+    is_workspace = content.startswith(b"RD")
+    parsed = rdata.parser.parse_data(content, extension=".rda" if is_workspace else ".rds")
+
+    def convert(part: Any) -> Any:
+        bare = replace(part, attributes=None, info=replace(part.info, object=False))
+        encoding = hints.encoding or parsed.extra.encoding or "utf-8"
+        return rdata.conversion.convert(bare, {}, default_encoding=encoding)
+
+    def is_frame(part: Any) -> bool:
+        return "data.frame" in _attribute(convert, part, "class")
+
+    def members(part: Any) -> list[tuple[str, Any]]:
+        return list(zip(map(trimmed, _attribute(convert, part, "names")), part.value, strict=False))
+
+    found = list(_pairs(convert, parsed.object)) if is_workspace else [("data", parsed.object)]
+    if not is_workspace and not is_frame(parsed.object) and parsed.object.info.type.name == "VEC":
+        found = members(parsed.object)
+    if not (frames := {name: members(part) for name, part in found if is_frame(part)}):
         raise ValueError("It holds no data frame. Save one, as with saveRDS(as.data.frame(x)).")
     if hints.table is not None and hints.table not in frames:
         raise ValueError(f"There is no data frame {hints.table!r}. There are: {quoted(frames)}.")
-    matches = {name: len(uses.keys() & map(trimmed, f.columns)) for name, f in frames.items()}
-    columns, attributes = frames[hints.table or one_table(matches, "data frames", "table")]
-    as_frame = rdata.conversion.DEFAULT_CLASS_MAP["data.frame"]
-    vectors = {
-        str(name): v for name, column in columns.items() if (v := _vector(column)) is not None
-    }
-    if others := [name for name in columns if name in uses and name not in vectors]:
+    matches = {name: len(uses.keys() & dict(columns)) for name, columns in frames.items()}
+    columns = frames[hints.table or one_table(matches, "data frames", "table")]
+    vectors = [(name, part) for name, part in columns if _is_vector(convert, part)]
+    if others := (uses.keys() & dict(columns)) - dict(vectors).keys():
         raise ValueError(f"{quoted(others)} is a list or a matrix. Save it as plain columns.")
-
-    def load(names: list[str]) -> Loaded:
-        labels = {n: c.labels for n in names if isinstance(c := columns[n], _Labelled)}
-        return as_frame({name: vectors[name] for name in names}, attributes), labels
-
-    return typed_cells(list(vectors), load, uses, hints)
+    names, parts = zip(*vectors, strict=True)
+    return typed_cells(names, lambda at: [_column(convert, parts[i]) for i in at], uses, hints)
 
 
-def _frames(rdata: Any, content: bytes, encoding: str | None) -> Iterator[tuple[str, _Frame]]:
-    """Each data frame by name. Fits and functions, which rdata may refuse, are left alone."""
-    parsed = rdata.parser.parse_data(content)
-    classes = {
-        **rdata.conversion.DEFAULT_CLASS_MAP,
-        "data.frame": _Frame,
-        "Date": lambda days, _: _moments(days, "D"),
-        "POSIXct": lambda seconds, _: _moments(seconds, "s"),
-        "integer64": _long_integers,
-        "haven_labelled": _labelled,
-    }
-
-    def convert(part: Any) -> Any:
-        encoded = encoding or parsed.extra.encoding or "utf-8"
-        return rdata.conversion.convert(part, classes, default_encoding=encoded)
-
-    def is_frame(part: Any) -> bool:
-        pairs = _pairs(part.attributes) if part.info.object else ()
-        return any(convert(tag) == "class" and "data.frame" in convert(v) for tag, v in pairs)
-
-    if content.startswith(b"RD"):
-        found = {convert(tag): convert(v) for tag, v in _pairs(parsed.object) if is_frame(v)}
-    else:
-        value = convert(parsed.object)
-        found = value if isinstance(value, dict) else {"data": value}
-    yield from ((str(name), value) for name, value in found.items() if isinstance(value, _Frame))
-
-
-def _pairs(link: Any) -> Iterator[tuple[Any, Any]]:
+def _pairs(convert: Convert, link: Any) -> Iterator[tuple[str, Any]]:
     """The names and values in one of R's linked lists."""
     while link is not None and link.tag is not None:
-        yield link.tag, link.value[0]
+        yield str(convert(link.tag)), link.value[0]
         link = link.value[1]
 
 
-def _vector(column: Any) -> Any:
-    """A column's values; None if it is a list, or a matrix of several columns."""
-    column = column.codes if isinstance(column, _Labelled) else column
-    if hasattr(column, "dims"):
-        column = column.data
-    if getattr(column, "ndim", 0) == 2 and column.shape[1] == 1:
-        return column[:, 0]
-    return column if getattr(column, "ndim", 0) == 1 else None
+def _attribute(convert: Convert, part: Any, name: str) -> Any:
+    found = dict(_pairs(convert, part.attributes)).get(name)
+    return () if found is None else convert(found)
 
 
-def _floats(values: Any) -> np.ndarray:
-    return np.ma.filled(np.ma.asarray(_vector(values)).astype(float), np.nan)
+def _is_vector(convert: Convert, part: Any) -> bool:
+    return part.info.type.name in _VECTORS and np.prod(_attribute(convert, part, "dim")[1:]) == 1
 
 
-def _moments(values: Any, unit: Any) -> Any:
-    return pd.to_datetime(_floats(values), unit=unit).array
-
-
-def _long_integers(values: Any, _: Any) -> Any:
-    """The bit64 package keeps them in the bytes of doubles."""
-    integers = np.ascontiguousarray(_vector(values), "=f8").view(np.int64)
-    return pd.arrays.IntegerArray(integers, integers == np.iinfo(np.int64).min)
-
-
-def _labelled(values: Any, attributes: Mapping[str, Any]) -> Any:
-    if _vector(values).dtype.kind not in "iuf":
-        return values
-    codes = _floats(values)
-    low, high = attributes.get("na_range", (np.inf, np.inf))
-    codes[np.isin(codes, attributes.get("na_values", ())) | (low <= codes) & (codes <= high)] = (
-        np.nan
-    )
-    labels: Any = attributes.get("labels")
-    named = labels.to_pandas().items() if hasattr(labels, "dims") else ()
-    return _Labelled(codes, {code: name for name, code in named})
+def _column(convert: Convert, part: Any) -> tuple[Any, dict[Any, str]]:
+    """Its values, and the labels that the haven package has put on them."""
+    attribute, stored = partial(_attribute, convert, part), convert(part)
+    classes = set(attribute("class"))
+    if "integer64" in classes:  # The bit64 package keeps them in the bytes of doubles.
+        integers = np.ascontiguousarray(stored, "=f8").view(np.int64)
+        return pd.arrays.IntegerArray(integers, integers == np.iinfo(np.int64).min), {}
+    if "factor" in classes:  # A level may itself be NA.
+        places, levels = pd.factorize(np.asarray(attribute("levels"), object))
+        codes = np.append(-1, places)[np.ma.filled(stored, 0)]
+        return pd.Categorical.from_codes(codes, list(levels), "ordered" in classes), {}
+    values = pd.Series(np.asarray(stored))
+    if values.dtype.kind in "ib":
+        values = values.astype("Int64" if values.dtype.kind == "i" else "boolean")
+    values = values.mask(np.ma.getmaskarray(stored) | values.isin(list(attribute("na_values"))))
+    if len(limits := attribute("na_range")):
+        values = values.mask(values.between(*limits).fillna(False))
+    if classes & {"Date", "POSIXct"}:
+        seconds = values.astype(float) * (86_400 if "Date" in classes else 1)
+        zone = str(next(iter(attribute("tzone")), "")) or "UTC"
+        return pd.to_datetime(seconds, unit="s", utc=True).dt.tz_convert(zone).dt.tz_localize(
+            None
+        ), {}
+    if (labels := dict(_pairs(convert, part.attributes)).get("labels")) is None:
+        return values, {}
+    named = dict(zip(convert(labels), _attribute(convert, labels, "names"), strict=False))
+    return values if values.dtype.kind == "O" else values.astype(float), named

@@ -14,7 +14,7 @@ from jaxqr._data.wording import by_interface, flag
 
 
 class Use(enum.Flag):
-    """How a fit uses a column, which decides what its cells may hold."""
+    """How a fit uses a column, which settles whether digits are numbers or codes."""
 
     TERM = enum.auto()  # bare in the formula: numbers, or else dummies
     COMPUTED = enum.auto()  # inside a Python expression, or as weights
@@ -38,6 +38,8 @@ class Hints(NamedTuple):
     date_format: str | None = None
     table: str | None = None
     row_names: bool | None = None
+    skip: Sequence[int] | None = None
+    spellings: str | None = None
 
 
 class Cells(NamedTuple):
@@ -50,6 +52,7 @@ class Cells(NamedTuple):
         unit: What the index counts.
         delimiter: That of a text file.
         text: All of a text file, which shows what was in quotes.
+        first_rows: The first cells of all columns, if they are text.
         typed: Whether the file tells text from numbers and from missing values.
     """
 
@@ -59,6 +62,7 @@ class Cells(NamedTuple):
     unit: str = "row"
     delimiter: str | None = None
     text: str = ""
+    first_rows: Sequence[Any] = ()
     typed: bool = False
 
 

@@ -1,61 +1,81 @@
 """The cells of a file that gives each column's type, and may put labels on its numbers."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from jaxqr._data.wording import by_interface
+from jaxqr._data.labels import Annotated
 from jaxqr._reading.header import positions
 from jaxqr._reading.missing import is_listed
-from jaxqr._reading.request import Cells, Hints, Use, Uses, trimmed, written
+from jaxqr._reading.request import Cells, Hints, Uses, setting, trimmed
 
-# Some columns, and for those that have them, the label of each value.
-Loaded = tuple[pd.DataFrame, Mapping[str, Mapping[Any, str]]]
+# The columns at some places, and for each the labels of its values.
+Loaded = Sequence[tuple[Any, Mapping[Any, str]]]
+
+_NO_ANSWER = r"(?i)refus|n.?t know|no answer|missing|inapp|not appl|unknown|^(dk|n/?a|iap|niu)$"
+_LIKE_A_CODE = r"9+[789]|-9*[789]"
 
 
 def typed_cells(
-    stored: Sequence[str], load: Callable[[list[str]], Loaded], uses: Uses, hints: Hints
+    stored: Sequence[str], load: Callable[[list[int]], Loaded], uses: Uses, hints: Hints
 ) -> Cells:
-    """The columns in use among those `stored`, which `load` reads by name."""
+    """The columns in use among those `stored`, which `load` reads by their places."""
     names = list(map(trimmed, stored))
-    wanted = {name: stored[place] for name, place in positions(names, uses).items()}
-    frame, labels = load(list(wanted.values()) or list(stored[:1]))
-    frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
-    columns, notes = {}, []
-    for name, own in wanted.items():
-        columns[name] = column = frame[own].rename(name)
-        if labels.get(own) and column.dtype.kind in "iuf":
-            texts = {code: trimmed(text) for code, text in labels[own].items()}
-            columns[name], said = _with_labels(column, texts, uses.get(name, Use.UNKNOWN), hints)
+    wanted, columns, notes = positions(names, uses) or {names[0]: 0}, {}, []
+    for name, (values, labels) in zip(wanted, load(list(wanted.values())), strict=True):
+        column = pd.Series(values).rename(name).set_axis(pd.RangeIndex(1, len(values) + 1))
+        if labels and column.dtype.kind in "iuf":
+            column, said = _with_labels(column, {k: trimmed(v) for k, v in labels.items()}, hints)
             notes += said
-    return Cells(pd.DataFrame(columns, frame.index), names, notes, typed=True)
+        columns[name] = column
+    return Cells(pd.DataFrame(columns), names, notes, typed=True)
 
 
 def _with_labels(
-    codes: pd.Series, labels: dict[Any, str], use: Use, hints: Hints
+    codes: pd.Series, labels: dict[Any, str], hints: Hints
 ) -> tuple[pd.Series, list[str]]:
+    """Categories if every value has a label. Else numbers, and the labels that may be none."""
     absent = [code for code, label in labels.items() if label in hints.missing]
     codes = codes.mask(codes.isin(absent) | is_listed(codes, hints.missing))
-    values = sorted(codes.dropna().unique())
-    shown = [f"{value:g} = {labels[value]!r}" for value in values if value in labels]
-    examples = ", ".join(shown[:3]) + ", ..." * (len(shown) > 3)
-    are_categories = len(shown) == len(values) and not set(values) <= {0, 1}
-    if use == Use.LABEL or (use == Use.UNKNOWN and are_categories):
-        levels = [labels.get(value, trimmed(float(value))) for value in values]
-        if len(set(levels)) < len(levels):
-            return codes, []
-        return codes.astype(pd.CategoricalDtype(values)).cat.rename_categories(levels), []
-    if not shown or set(values) <= {0, 1}:
+    values = np.sort(codes.dropna().unique())
+    labels = {value: labels[value] for value in values if value in labels}
+    if set(values) <= {0, 1}:
         return codes, []
-    if len(shown) < len(values):
-        return codes, [
-            f"{codes.name!r} enters as numbers, its labelled values too ({examples}). If one "
-            f"means missing, give it to {by_interface('missing=', '--missing')}."
-        ]
-    if Use.TERM in use:
-        raise ValueError(
-            f"The column {codes.name!r} has value labels ({examples}). Write "
-            f"C({written(codes.name)}) for dummies, or I({written(codes.name)}) for the numbers."
+    levels = {code: Annotated.of(text, code=float(code)) for code, text in labels.items()}
+    doubtful = [] if "" in hints.missing else _doubtful(labels, values)
+    shown = ", ".join(f"{trimmed(float(code))} = {labels[code]!r}" for code in doubtful[:5])
+    for code in doubtful:
+        levels[code].not_a_number = question = (
+            f"In the column {codes.name!r}, {shown} may stand for no answer. Give "
+            f"{setting('missing', labels[code])} if so, or {setting('missing', '')} for numbers."
         )
-    return codes, []
+    if len(set(levels.values())) == len(values):
+        kind = pd.CategoricalDtype(pd.Index(list(levels.values()), dtype=object))
+        at = pd.Index(values).get_indexer(codes)
+        return pd.Series(
+            pd.Categorical.from_codes(at, dtype=kind), codes.index, name=codes.name
+        ), []
+    if not doubtful:
+        return codes, []
+    mixed = codes.to_numpy(object)
+    for code in doubtful:
+        mixed[codes == code] = np.array(levels[code], object)
+    return pd.Series(mixed, codes.index, object, codes.name), [f"{question} It is left as text."]
+
+
+def _doubtful(labels: dict[Any, str], values: np.ndarray) -> list[Any]:
+    """The labelled codes that lie apart from the other values, or that look or read like gaps."""
+    plain = np.setdiff1d(values, list(labels))
+    low, high = (plain[0], plain[-1]) if len(plain) else (-np.inf, np.inf)
+    reach = 1.5 * (np.median(np.diff(plain)) if len(plain) > 1 else 1)
+    return [
+        code
+        for code, label in labels.items()
+        if not low - reach < code < high + reach
+        or code < 0 <= low
+        or re.search(_NO_ANSWER, label)
+        or (re.fullmatch(_LIKE_A_CODE, trimmed(float(code))) and not low < code < high)
+    ]

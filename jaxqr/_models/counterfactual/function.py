@@ -106,8 +106,8 @@ def _corrected(pooled: Pooled, fitted: Estimation[Any, Any]) -> tuple[Pooled, Op
         if panel.sizes.mean() < _FEWEST_ROWS:
             raise ValueError(
                 f"The levels of {sample.fixed_effects.largest.name!r} rest on two rows each or "
-                "fewer, which show nothing of the outcome's spread, and a policy needs that. Absorb "
-                "effects that have more rows each."
+                "fewer, which show nothing of the outcome's spread, and a policy needs that. "
+                "Absorb effects that have more rows each."
             )
         return (
             replace(pooled, panel=panel),
