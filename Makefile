@@ -25,7 +25,8 @@ test-lowest:
 
 LOWEST_TESTS := -W ignore::DeprecationWarning tests/reading tests/cli \
 	tests/functional/test_nonlinear.py tests/solver/test_smoothed.py \
-	$(addprefix tests/models/test_,$(addsuffix .py,formulas design other_packages results errors policies))
+	$(addprefix tests/models/test_,$(addsuffix .py,formulas design other_packages results errors policies \
+		labels computed_terms hard_panels))
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -33,7 +33,7 @@ _Relation = tuple[tuple[str, ...], str, Callable[..., Any]]
 def check_derived_columns(policy: Policy, outcome: set[str]) -> None:
     """Raise if it breaks an exact power or product among the columns, by leaving one alone."""
     sample, changed = policy.sample, set(policy.changed)
-    names = [n for n in sample.frame if n not in outcome and _is_numeric(policy.before[n])]
+    names = [n for n in sample.frame.columns if n not in outcome and _is_numeric(policy.before[n])]
     used = [name for name in names if name not in sample.scope.labels]
     if not changed & set(used):
         return

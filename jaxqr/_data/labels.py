@@ -89,7 +89,7 @@ def as_labels(column: pd.Series) -> pd.Series:
 
 
 def _check_exact(column: pd.Series) -> None:
-    digits = np.finfo(f"f{column.dtype.itemsize}").nmant + 1
+    digits = np.finfo(column.to_numpy().dtype).nmant + 1
     if 2**digits < (largest := column.abs().max()) < np.inf:
         raise ValueError(
             f"The column {column.name!r} names groups by floats as large as {largest:.3g}, which "
@@ -113,7 +113,7 @@ def _as_text(column: pd.Series, codes: np.ndarray, values: Iterable[Any]) -> pd.
     # Beside the number 7, the text '7.0' is that number too.
     spelt = {f"{spelling(v)}.0": spelling(v) for v in values if _is_whole(v)}
     merged, texts = pd.factorize(np.array([spelt.get(t, t) for t in map(spelling, values)], object))
-    levels = pd.Categorical.from_codes(merged[codes], pd.Index(texts, object))
+    levels = pd.Categorical.from_codes(merged[codes], pd.Index(texts, dtype=object))
     return pd.Series(levels, column.index, name=column.name)
 
 

@@ -57,7 +57,7 @@ class Encoder(NamedTuple):
         matrix = np.full((len(frame), len(self.spec.column_names)), np.nan)
         places = rows.index.to_numpy()
         if len(places):
-            typed = {n: like(rows[n], known[n], n in self.scope.labels) for n in known}
+            typed = {n: self._typed(rows[n], known[n]) for n in known}
             rows = pd.DataFrame(typed, index=rows.index).reset_index(drop=True)
             kept = ~unfilled(factors_of(self.spec.terms), Evaluation(rows, self.scope, {}))
             rows, places = rows[kept].reset_index(drop=True), places[kept]
@@ -70,6 +70,13 @@ class Encoder(NamedTuple):
         else:
             matrix[places] = self._encode_new(rows, known)
         return matrix, data.index
+
+    def _typed(self, column: pd.Series, known: pd.Series) -> pd.Series:
+        """Text within an expression may also have a value that only dropped rows had."""
+        name = str(column.name)
+        if self.all_rows is not None and name in self.scope.coded and known.dtype.kind == "O":
+            known = self.scope.typed(self.all_rows.frame[name])
+        return like(column, known, name in self.scope.labels)
 
     def _evaluate(
         self, rows: pd.DataFrame, all_rows: AllRows | None = None, probes: int = 0

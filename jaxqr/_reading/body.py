@@ -82,8 +82,8 @@ def body(
     totals &= ~labels[totals].duplicated(keep=False) | labels[totals].str.match("(?i)sub")
     totals = totals.fillna(False).astype(bool)
     at_end = totals[::-1].cummin()[::-1]
-    for number, label in labels[at_end].items():
-        notes.append(f"The last {unit}, {number:,}, starts with {label!r} and is left out.")
+    for line, label in labels[at_end].items():
+        notes.append(f"The last {unit}, {line:,}, starts with {label!r} and is left out.")
     odd = totals[~at_end] | _words_at_the_ends(labels[~at_end], hints)
     if lines := odd.index[odd].tolist():
         listed = by_interface(f"skip={lines}", f"--skip {','.join(map(str, lines))}")

@@ -118,7 +118,7 @@ def _are_codes(values: Distinct, use: Use) -> bool:
     # As a classification counts: 1.1, ..., 1.9, 1.10.
     tens = texts[texts.str.fullmatch(r"\d+\.10")].str[:-2]
     counts_on = tens.add("9").isin(texts) & tens.add("1").isin(texts)
-    return use == Use.UNKNOWN and counts_on.any() and not texts.str.contains(r"\.0").any()
+    return use == Use.UNKNOWN and bool(counts_on.any()) and not texts.str.contains(r"\.0").any()
 
 
 def _stored(column: pd.Series, hints: Hints) -> pd.Series:

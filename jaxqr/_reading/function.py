@@ -9,7 +9,6 @@ from typing import IO, Any, Literal
 import pandas as pd
 
 from jaxqr._data.arguments import check_choice, nearest_name
-from jaxqr._data.labels import Annotated
 from jaxqr._reading import files
 from jaxqr._reading.request import Hints, Use, trimmed
 from jaxqr._reading.settings import delimiter_character, known_encoding
@@ -107,5 +106,5 @@ def _usual_type(column: pd.Series) -> pd.Series:
     """pandas' own types for text, and NumPy's where no value is missing."""
     if column.dtype in ("Int32", "Int64", "UInt64", "boolean") and not column.hasnans:
         return pd.Series(column.to_numpy(bool if column.dtype == "boolean" else None), column.index)
-    is_annotated = column.dtype == object and Annotated in set(map(type, column))
-    return column if is_annotated else column.infer_objects()
+    is_text = column.dtype == object and set(map(type, column.dropna())) == {str}
+    return column.infer_objects() if is_text else column

@@ -47,7 +47,9 @@ def _by_shape(rows: list[Header]) -> Header:
     """The fullest row above the data; or the first row of those, if its names are years."""
     width = statistics.mode(len(row.names) for row in reversed(rows))
     data = [row for row in rows if len(row.names) == width and any(map(DATUM.fullmatch, row.names))]
-    # A title may hold a date too, but it is sparser than the data, or it stands alone.
+    # A title may hold a date too, but it is sparser than the header or the data, or stands alone.
+    if (fullest := max(rows, key=lambda row: row.filled)) not in data:
+        data = [row for row in data if row.number > fullest.number] or data
     usual = max(statistics.median([row.filled for row in data] or [0]) * 0.6, min(width, 2))
     runs = (
         row for row, after in zip(rows, [*rows[1:], None], strict=True) if after in (None, *data)

@@ -78,7 +78,7 @@ def _column(convert: Convert, part: Any) -> tuple[Any, dict[Any, str]]:
     if "factor" in classes:  # A level may itself be NA.
         places, levels = pd.factorize(np.asarray(attribute("levels"), object))
         codes = np.append(-1, places)[np.ma.filled(stored, 0)]
-        return pd.Categorical.from_codes(codes, list(levels), "ordered" in classes), {}
+        return pd.Categorical.from_codes(codes, pd.Index(list(levels)), "ordered" in classes), {}
     values = pd.Series(np.asarray(stored))
     if values.dtype.kind in "ib":
         values = values.astype("Int64" if values.dtype.kind == "i" else "boolean")

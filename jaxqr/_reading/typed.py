@@ -44,7 +44,9 @@ def _with_labels(
     labels = {value: labels[value] for value in values if value in labels}
     if set(values) <= {0, 1}:
         return codes, []
-    levels = {code: Annotated.of(text, code=float(code)) for code, text in labels.items()}
+    is_shared = len(set(labels.values())) < len(labels)
+    texts = {code: f"{text} ({code:g})" if is_shared else text for code, text in labels.items()}
+    levels = {code: Annotated.of(text, code=float(code)) for code, text in texts.items()}
     doubtful = [] if "" in hints.missing else _doubtful(labels, values)
     shown = ", ".join(f"{trimmed(float(code))} = {labels[code]!r}" for code in doubtful[:5])
     for code in doubtful:
@@ -52,7 +54,7 @@ def _with_labels(
             f"In the column {codes.name!r}, {shown} may stand for no answer. Give "
             f"{setting('missing', labels[code])} if so, or {setting('missing', '')} for numbers."
         )
-    if len(set(levels.values())) == len(values):
+    if len(levels) == len(values) and not is_shared:
         kind = pd.CategoricalDtype(pd.Index(list(levels.values()), dtype=object))
         at = pd.Index(values).get_indexer(codes)
         return pd.Series(
@@ -77,5 +79,8 @@ def _doubtful(labels: dict[Any, str], values: np.ndarray) -> list[Any]:
         if not low - reach < code < high + reach
         or code < 0 <= low
         or re.search(_NO_ANSWER, label)
-        or (re.fullmatch(_LIKE_A_CODE, trimmed(float(code))) and not low < code < high)
+        or (
+            re.fullmatch(_LIKE_A_CODE, trimmed(float(code)))
+            and not (len(plain) and low < code < high)
+        )
     ]

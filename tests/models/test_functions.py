@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 from jaxqr import Equation, FitWarning, average_derivative, control_variate, quantreg, simulate
+from jaxqr._data.systems.equation import Parameters, trace
 from tests.data import triangular
 
 TAUS = [0.1, 0.5, 0.9]
@@ -273,3 +274,33 @@ def test_bad_types():
         control_variate(OUTCOME, triangular(100))
     with pytest.raises(TypeError, match="Unexpected argument 'tau3'"):
         control_variate([OUTCOME, FIRST], triangular(100), tau3=0.5)
+
+
+def scaled_by_callback(factor):
+    def quantile(p, row):
+        x, like = jax.lax.stop_gradient(row["x"]), jax.ShapeDtypeStruct((), row["x"].dtype)
+        return p[0] * jax.pure_callback(lambda v: factor * v, like, x, vmap_method="expand_dims")
+
+    return quantile
+
+
+def test_equations_that_differ_in_a_callback_share_no_program():
+    data = simulate.ma_koenker(300).data
+    equations = (Equation("y", scaled_by_callback(factor), [1.0]) for factor in (1, 2))
+    first, second = (quantreg(own, data).coef().item() for own in equations)
+    assert first == pytest.approx(2 * second)
+
+
+def test_equations_that_differ_in_a_derivative_share_no_program():
+    def with_slope(slope):
+        same = jax.custom_jvp(lambda x: x)
+        same.defjvp(lambda x, change: (x[0], slope * change[0]))
+        return lambda p, row: p[0] * same(row["x"])
+
+    def traced(function):
+        with jax.enable_x64(True):
+            return trace(function, Parameters(Equation("y", function, [1.0])), "y")
+
+    assert traced(with_slope(1)) == traced(with_slope(1)) != traced(with_slope(2))
+    stopped = traced(lambda p, row: p[0] * jax.lax.stop_gradient(row["x"]))
+    assert stopped != traced(lambda p, row: p[0] * row["x"])

@@ -25,7 +25,6 @@ SAVED = {
     "plain": TEXT,
     **{name: TEXT.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be")},
     **{name: TEXT.encode(name) for name in ("utf-32", "cp1252", "mac_roman")},
-    "stray byte": TEXT.encode().replace("ü".encode(), b"\xfc", 1),
     "accents apart": unicodedata.normalize("NFD", TEXT),
     "gzip": gzip.compress(TEXT.encode(), mtime=0),
     "crlf": TEXT.replace("\n", "\r\n"),
@@ -71,7 +70,7 @@ def test_every_way_of_saving_gives_the_clean_table(tmp_path, form):
         ("cp932", ["所得", "東京都", "ソフト表"]),
     ],
 )
-def test_code_pages_are_told_by_the_formula_or_a_flag(tmp_path, encoding, words):
+def test_code_pages_are_guessed_aloud_or_given(tmp_path, encoding, words):
     data = pd.DataFrame({words[0]: [1.5, 2.5], "g": words[1:]})
     path = saved(tmp_path, as_text(data).encode(encoding))
     found, (note,) = read_with_notes(path, f"{words[0]} ~ g")

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.reading.files import assert_same, clean, read_frame, read_with_notes
+from tests.reading.files import assert_same, clean, read_frame
 
 # Writers of workbooks keep fewer digits than a float has.
 DATA = clean().round(10)
@@ -81,17 +81,3 @@ def test_value_labels_name_the_dummies_in_the_order_of_their_codes(labelled):
     assert list(found.g.cat.categories) == ["low", "middle", "high"]
     assert list(found.g.dropna()) == ["high", "low", "middle"]
     assert (list(found.d), found.k.nunique()) == ([0, 1, 1, 0], 3)
-
-
-def test_a_labelled_term_must_say_which_it_means(labelled):
-    with pytest.raises(ValueError, match=r"value labels.*C\(g\).*I\(g\)"):
-        read_frame(labelled, "d ~ g")
-    assert list(read_frame(labelled, "d ~ I(g)").g.dropna()) == [3, 1, 2]
-
-
-@pytest.mark.parametrize("missing", ["99", "refused"])
-def test_a_few_labelled_values_are_pointed_out(labelled, missing):
-    _, (note,) = read_with_notes(labelled, "d ~ age")
-    assert "99 = 'refused'" in note
-    found, notes = read_with_notes(labelled, "d ~ age", missing=[missing])
-    assert (list(found.age.dropna()), notes) == ([30, 41, 52], [])

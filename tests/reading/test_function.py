@@ -20,7 +20,7 @@ from tests.reading.test_delimited import DATA, SAVED, TEXT
 from tests.reading.test_formats import workbook
 
 SAMPLES = Path(__file__).with_name("samples")
-pytestmark = pytest.mark.filterwarnings("ignore:The (file is not|names of the|last line|empty f)")
+pytestmark = pytest.mark.filterwarnings("ignore:The (file is not|names of the|last line)")
 
 
 def values(column):
@@ -29,9 +29,7 @@ def values(column):
 
 @pytest.mark.parametrize("form", [form for form in SAVED if "not in use" not in form])
 def test_every_way_of_saving_gives_the_clean_table(tmp_path, form):
-    # Without a name to look for, one accented letter cannot tell these code pages apart.
-    encoding = form if form == "mac_roman" else None
-    assert_same(jaxqr.read(saved(tmp_path, SAVED[form]), encoding=encoding), DATA)
+    assert_same(jaxqr.read(saved(tmp_path, SAVED[form])), DATA)
 
 
 @pytest.mark.parametrize(
@@ -54,7 +52,7 @@ def test_a_word_among_numbers_leaves_text_that_no_fit_takes():
     text = "y,x\n1,2\n2,refused\n3,5\n4,7\n"
     with pytest.warns(UserWarning, match="line 3 has 'refused'.*missing='refused'"):
         data = jaxqr.read(io.StringIO(text))
-    with pytest.raises(ValueError, match="numbers stored as text"):
+    with pytest.raises(ValueError, match="line 3 has 'refused'"):
         jaxqr.quantreg("y ~ x", data)
     assert values(jaxqr.read(io.StringIO(text), missing="refused").x) == [2, None, 5, 7]
     assert list(jaxqr.read(io.StringIO(text), columns=["y"])) == ["y"]

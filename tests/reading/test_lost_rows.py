@@ -22,9 +22,8 @@ def test_none_is_a_level_unless_it_stands_among_plain_numbers(tmp_path, word):
     assert column(tmp_path, [word, "1-2", "3+"], "y ~ C(g)")[0] == [word, "1-2", "3+"]
     assert column(tmp_path, [word, "1-2", "3+"])[0] == [word, "1-2", "3+"]
     assert column(tmp_path, [word, "10", "20"], "y ~ C(g)")[0] == [word, "10", "20"]
-    found, note = column(tmp_path, [word, "10", "20"])
-    assert found == [None, 10, 20]
-    assert f"{word!r} is read as missing" in note
+    with pytest.raises(ValueError, match=f"--missing {word}"):
+        column(tmp_path, [word, "10", "20"])
 
 
 def test_na_among_codes_is_asked_about_and_the_answer_is_obeyed(tmp_path):
