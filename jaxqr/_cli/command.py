@@ -15,7 +15,7 @@ from jaxqr._cli.destinations import check_destination
 from jaxqr._cli.flags import Command
 from jaxqr._cli.policies import as_policy
 from jaxqr._cli.tables import TABLE_FORMATS, long_form
-from jaxqr._cli.uses import COLUMN_OPTIONS, between_commas, uses_of
+from jaxqr._cli.uses import COLUMN_OPTIONS, between_commas, check_bare_terms, uses_of
 from jaxqr._reading.files import read
 from jaxqr._reading.request import Hints, composed
 from jaxqr._results.storage.files import write_whole
@@ -44,6 +44,7 @@ def run(command: Command) -> None:
     }
     uses = uses_of(formula, options, [text for own in texts.values() for text in own])
     data, notes = read(command.file, uses, Hints(**command.reading))
+    check_bare_terms(data, uses)
     asked: dict[str, Any] = {key: as_policy(own, data.columns) for key, own in texts.items()}
     if "policy_tau" in command.policy:
         asked["tau"] = command.policy["policy_tau"]

@@ -5,15 +5,18 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+import pandas as pd
 from formulaic.parser.types import Token
 
 from jaxqr._cli.policies import assignment
 from jaxqr._data.formulas.factors import NAME_CHARACTER, name_uses, python_factor, syntax_tree
 from jaxqr._data.formulas.parts import reading
 from jaxqr._data.formulas.terms import pieces
-from jaxqr._reading.request import Use, Uses
+from jaxqr._reading.request import Use, Uses, written
 
 _MODULES = "np", "contr"
+# Beyond so many values, dummies must be asked for; sooner if the values start like numbers.
+_MOST_LEVELS, _MOST_NUMERIC_LEVELS = 100, 20
 COLUMN_OPTIONS = {
     "weights": Use.COMPUTED,
     "average_weights": Use.COMPUTED,
@@ -40,6 +43,20 @@ def uses_of(formula: str, options: Mapping[str, Any], policies: Iterable[str] = 
     for name, use in found:
         uses[name] = uses.get(name, use) | use
     return uses
+
+
+def check_bare_terms(data: pd.DataFrame, uses: Uses) -> None:
+    """Raise if a column of text would make very many dummies that were not asked for."""
+    for name in (name for name, use in uses.items() if Use.TERM in use and name in data):
+        levels = pd.Series(data[name].dropna().unique(), dtype=object)
+        if data[name].dtype.kind == "O" and pd.api.types.infer_dtype(levels) == "string":
+            like_numbers = levels.str.match(r"\W*\d").mean() > 0.5
+            if len(levels) > (_MOST_NUMERIC_LEVELS if like_numbers else _MOST_LEVELS):
+                raise ValueError(
+                    f"The column {name!r} holds {len(levels):,} different texts, such as "
+                    f"{levels[0]!r}. Make them plain numbers, or write C({written(name)}) for one "
+                    "dummy for each."
+                )
 
 
 def between_commas(text: str) -> list[str]:

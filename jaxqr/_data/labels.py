@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 _NUMBERS = "integer", "floating", "mixed-integer-float", "decimal"
-_EXACT = 2**53
+_EXACT, _SHORTENED = 2**53, 1e11
 
 
 class Annotated(str):
@@ -69,11 +69,9 @@ def as_labels(column: pd.Series) -> pd.Series:
     kind = pd.api.types.infer_dtype(column)
     if kind == "boolean":
         return column.astype(bool)
-    if column.dtype.kind == "i":
-        return column.astype(np.int64)
-    if kind == "floating":
+    if column.dtype.kind == "i" or kind == "floating":
         _check_exact(column.infer_objects())
-        return column.astype(float)
+        return column.astype(float if kind == "floating" else np.int64)
     if kind not in (*_NUMBERS, "string", "mixed", "mixed-integer"):
         return column
     if kind == "string" and column.dtype != object:
@@ -89,12 +87,16 @@ def as_labels(column: pd.Series) -> pd.Series:
 
 
 def _check_exact(column: pd.Series) -> None:
-    digits = np.finfo(column.to_numpy().dtype).nmant + 1
-    if 2**digits < (largest := column.abs().max()) < np.inf:
+    values, largest = column.to_numpy(), float(column.abs().max())
+    is_rounded = values.dtype.kind == "f" and 2 ** (np.finfo(values.dtype).nmant + 1) < largest
+    if _SHORTENED <= largest < np.inf and not is_rounded:
+        # A spreadsheet saves so long a number in a text file as 1.23457E+11.
+        is_rounded = not (values % 10 ** (int(np.log10(largest)) - 5)).any()
+    if is_rounded and largest < np.inf:
         raise ValueError(
-            f"The column {column.name!r} names groups by floats as large as {largest:.3g}, which "
-            "have lost their last digits, so that groups may have merged. Store them as text or as "
-            "integers from the start. If none has merged, convert the column with astype(str)."
+            f"The column {column.name!r} names groups by numbers as large as {largest:.6g}, which "
+            "have lost their last digits, so that groups may have merged. Store them as text from "
+            "the start. If none has merged, convert the column to text."
         )
 
 

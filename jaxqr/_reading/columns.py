@@ -7,14 +7,11 @@ import pandas as pd
 
 from jaxqr._data.labels import Annotated, has_codes
 from jaxqr._reading.dates import MONTH_AND_YEAR, evident_dates, moments
-from jaxqr._reading.distinct import Distinct, distinct
-from jaxqr._reading.missing import is_listed
+from jaxqr._reading.distinct import Distinct, distinct, is_listed
 from jaxqr._reading.numbers import Readings, as_numbers, readings
-from jaxqr._reading.request import Cells, Hints, Use, Uses, setting, trimmed, written
+from jaxqr._reading.request import Cells, Hints, Use, Uses, setting, trimmed
 
 _AS_STORED = Use.LABEL, Use.UNKNOWN
-# Beyond so many values, dummies must be asked for; sooner if the values start like numbers.
-_MOST_LEVELS, _MOST_NUMERIC_LEVELS = 100, 20
 
 
 def interpreted(cells: Cells, uses: Uses, hints: Hints) -> tuple[dict[str, pd.Series], list[str]]:
@@ -44,11 +41,6 @@ def interpreted(cells: Cells, uses: Uses, hints: Hints) -> tuple[dict[str, pd.Se
             values, read, hints, uses.get(name, Use.UNKNOWN), marks, cells
         )
         notes += said
-    for name, column in columns.items():
-        if Use.TERM in uses.get(name, Use.UNKNOWN) and column.dtype.kind == "O":
-            levels = pd.Series(column.dropna().unique(), dtype=object, name=name)
-            if pd.api.types.infer_dtype(levels) == "string":
-                check_level_count(levels)
     return {name: columns[name] for name in cells.frame.columns}, notes
 
 
@@ -101,7 +93,7 @@ def _other_than_numbers(
     if may_be_dates and (dates := evident_dates(values.as_texts(), form)) is not None:
         return values.spread(dates)
     if stays_text:
-        return as_text(values, hints.spellings)
+        return _as_text(values, hints.spellings)
     if len(texts) and values.numbers.empty and texts.str.fullmatch("(?i)true|false").all():
         return values.spread((texts.str.lower() == "true").astype("boolean"))
     if use == Use.LABEL or not _are_numbers(values, read) or _are_codes(values, use):
@@ -111,8 +103,7 @@ def _other_than_numbers(
 
 def _are_codes(values: Distinct, use: Use) -> bool:
     """Whether numbers would merge some values; or lose a leading zero, unless a fit needs them."""
-    texts = values.as_texts()
-    if texts.str.fullmatch(r"-?[0-9]+").all():
+    if (texts := values.texts).str.fullmatch(r"-?[0-9]+").all():
         pattern = r"-?[0-9]{16}|0[0-9]" if use == Use.UNKNOWN else r"-?[0-9]{16}"
         return bool(texts.str.match(pattern).any())
     # As a classification counts: 1.1, ..., 1.9, 1.10.
@@ -154,31 +145,19 @@ def _labels(values: Distinct, read: Readings, hints: Hints) -> pd.Series:
     numbers = pd.concat([getattr(read, mark), values.numbers])
     kept = ~is_listed(numbers, hints.missing)
     texts, numbers = texts[kept], numbers[kept]
-    if texts.str.fullmatch(r"-?(?:0|[1-9][0-9]*)").all():
+    if texts.str.fullmatch(r"-?(?:0|[1-9][0-9]*)").all() and all(abs(values.numbers) < 2**53):
         whole = pd.Series(list(map(int, texts)), texts.index, object)
         return values.spread(whole.astype("Int64") if all(abs(whole) < 2**63) else whole)
     spellings = texts.str.replace(r"[.,]0{1,2}$", "", regex=True)
-    merges = numbers.nunique() < spellings.nunique() or (numbers.abs() >= 2**53).any()
+    merges = numbers.nunique() < spellings.nunique()
     if numbers.hasnans or read.flagged or merges or texts.str.match("0[0-9]").any():
-        return as_text(values._replace(texts=texts, numbers=values.numbers[:0]), hints.spellings)
-    return values.spread(numbers.astype("Int64") if all(numbers % 1 == 0) else numbers)
+        return _as_text(values._replace(texts=texts, numbers=values.numbers[:0]), hints.spellings)
+    is_whole = all((numbers % 1 == 0) & (abs(numbers) < 2**53))
+    return values.spread(numbers.astype("Int64") if is_whole else numbers)
 
 
-def check_level_count(levels: pd.Series) -> None:
-    """Raise if a bare term would make very many dummies."""
-    like_numbers = levels.str.match(r"\W*\d").mean() > 0.5
-    if len(levels) > (_MOST_NUMERIC_LEVELS if like_numbers else _MOST_LEVELS):
-        raise ValueError(
-            f"The column {levels.name!r} holds {len(levels):,} different texts, such as "
-            f"{levels.iloc[0]!r}. Make them plain numbers, or write C({written(levels.name)}) for "
-            "one dummy for each."
-        )
-
-
-def as_text(values: Distinct, spellings: str | None) -> pd.Series:
-    """The column. Of labels that differ only in case, width, spacing or a last full stop, the
-    rarer take the commonest's spelling, or else stop any fit, unless they are to be kept.
-    """
+def _as_text(values: Distinct, spellings: str | None) -> pd.Series:
+    """The column. A rarer spelling of a label is merged, or kept, or else stops any fit."""
     texts = values.as_texts()
     keys = texts.str.normalize("NFKC").str.casefold().str.replace(r"\s|\.$", "", regex=True)
     texts = texts.astype(object)

@@ -8,8 +8,7 @@ import pandas as pd
 
 from jaxqr._data.labels import Annotated
 from jaxqr._data.wording import argument
-from jaxqr._reading.distinct import Distinct
-from jaxqr._reading.missing import is_listed
+from jaxqr._reading.distinct import Distinct, is_listed
 from jaxqr._reading.request import Cells, Hints, Use, setting, trimmed, written
 
 # Typographic minus signs, thin spaces, apostrophes, and full-width digits. Unicode's own

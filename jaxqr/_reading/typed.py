@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxqr._data.labels import Annotated
+from jaxqr._reading.distinct import is_listed
 from jaxqr._reading.header import positions
-from jaxqr._reading.missing import is_listed
 from jaxqr._reading.request import Cells, Hints, Uses, setting, trimmed
 
 # The columns at some places, and for each the labels of its values.

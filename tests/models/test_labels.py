@@ -95,7 +95,7 @@ def test_effects_are_listed_by_label_with_the_first_as_the_base():
 @pytest.mark.parametrize(("absorbed", "cluster"), [(" | firm", None), ("", "firm")])
 def test_floats_that_have_lost_digits_are_refused(dtype, first, absorbed, cluster):
     data = panel(0).assign(firm=lambda t: (t.firm + first).astype(dtype))
-    with pytest.raises(ValueError, match="'firm' names groups by floats"):
+    with pytest.raises(ValueError, match="'firm' names groups by numbers"):
         jaxqr.quantreg(f"y ~ x{absorbed}", data, cluster=cluster)
 
 

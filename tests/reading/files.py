@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxqr._cli.uses import uses_of
+from jaxqr._cli.uses import check_bare_terms, uses_of
 from jaxqr._data.wording import for_command_line
 from jaxqr._reading.files import read
 from jaxqr._reading.request import Hints
@@ -27,7 +27,9 @@ def saved(folder, content, name="data.csv"):
 
 def read_with_notes(path, formula=FORMULA, options=None, **hints):
     with for_command_line():
-        return read(path, uses_of(formula, options or {}), Hints(**hints))
+        data, notes = read(path, uses := uses_of(formula, options or {}), Hints(**hints))
+        check_bare_terms(data, uses)
+    return data, notes
 
 
 def read_frame(*arguments, **hints):

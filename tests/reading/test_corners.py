@@ -113,3 +113,12 @@ def test_a_header_in_a_legacy_code_page(encoding, words):
     with pytest.warns(UserWarning, match=encoding[2:]):
         data = jaxqr.read(io.BytesIO(text.encode(encoding)))
     assert (list(data), list(data[names[2]][:3])) == (names, towns)
+
+
+@pytest.mark.parametrize("power", [11, 17])
+def test_identifiers_that_a_spreadsheet_has_shortened_stop_a_fit(tmp_path, power):
+    lines = (f"{at % 7},{at % 5},1.2345{at // 6}E+{power}\n" for at in range(30))
+    path = saved(tmp_path, "y,x,id\n" + "".join(lines))
+    for data in (jaxqr.read(path), read_frame(path, "y ~ x | id")):
+        with pytest.raises(ValueError, match="lost their last digits"):
+            jaxqr.quantreg("y ~ x | id", data)
