@@ -15,6 +15,7 @@ from jaxqr._data.arguments import quoted
 from jaxqr._data.policies import Policy
 
 _ROUNDING = 1e-5  # The columns may be stored in single precision, or with six digits.
+_DECIMALS, _MOST_ROUNDING = (0.1, 0.01, 1e-3, 1e-4), 0.02  # of the standard deviation
 _PROBED_ROWS, _MANY_VALUES = 200, 8
 _CURVES: dict[str, Callable[[Any], Any]] = {
     "I({}**2)": np.square,
@@ -35,7 +36,7 @@ def check_derived_columns(policy: Policy, outcome: set[str]) -> None:
     sample, changed = policy.sample, set(policy.changed)
     names = [n for n in sample.frame.columns if n not in outcome and _is_numeric(policy.before[n])]
     used = [name for name in names if name not in sample.scope.labels]
-    if not changed & set(used):
+    if not changed & set(names):
         return
     rows = policy.order[:_PROBED_ROWS]
     probe = policy.before.iloc[rows]
@@ -48,8 +49,11 @@ def check_derived_columns(policy: Policy, outcome: set[str]) -> None:
         if name in policy.after and _is_numeric(probe[name]) and probe[name].isin((0, 1)).all()
     ]
     few = {name: _values(probe, name) for name in (*names, *dummies)}
-    for sources, term, basis in _relations(used, names, dummies, few, changed):
+    for sources, term, basis in _relations(names, dummies, few, changed):
         moves = not changed.isdisjoint(sources)
+        # A product may be set by itself, as the treatment is in a difference in differences.
+        if not moves and len(sources) > 1:
+            continue
         targets = [name for name in used if name not in sources and (name in changed) != moves]
         with np.errstate(all="ignore"):
             for name in _explained(basis(*map(few.get, sources)), targets, few):
@@ -62,18 +66,27 @@ def check_derived_columns(policy: Policy, outcome: set[str]) -> None:
 
 
 def _relations(
-    used: list[str], names: list[str], dummies: list[str], few: dict[str, Any], changed: set[str]
+    names: list[str], dummies: list[str], few: dict[str, Any], changed: set[str]
 ) -> Iterator[_Relation]:
-    for name in used:
-        if (count := len(np.unique(few[name]))) > 2:
+    counts = {name: len(np.unique(few[name])) for name in names}
+    for name, count in counts.items():
+        if count > 2:
             for term, curve in _CURVES.items():
-                yield (name,), term.format(name), lambda a, curve=curve: curve(a)[None]
+                yield (name,), term.format(name), partial(_filled, curve)
         if count > _MANY_VALUES:
             # A square about a mean.
             yield (name,), f"I({name}**2)", partial(_quadratic, few[name].mean())
-    pairs = [*combinations(names, 2), *((a, b) for a in used if a in changed for b in dummies)]
-    for pair in pairs:
-        yield pair, ":".join(pair), lambda a, b: (a * b)[None]
+    outside = [(a, b) for a in names if a in changed for b in dummies]
+    for a, b in (*combinations(names, 2), *outside):
+        yield (a, b), f"{a}:{b}", lambda a, b: (a * b)[None]
+        if b in names and max(counts[a], counts[b]) > 2:
+            # A product about the means.
+            yield (a, b), f"{a}:{b}", lambda a, b: np.stack([np.ones_like(a), a, b, a * b])
+
+
+def _filled(curve: Callable[[Any], Any], values: np.ndarray) -> np.ndarray:
+    """People put zero where a logarithm has no value."""
+    return np.nan_to_num(curve(values), posinf=0, neginf=0)[None]
 
 
 def _quadratic(centre: float, values: np.ndarray) -> np.ndarray:
@@ -93,7 +106,7 @@ def _explained(basis: np.ndarray, names: list[str], columns: dict[str, Any]) -> 
     if not names or not np.isfinite(basis).all():
         return []
     values = np.stack([columns[name] for name in names])
-    fits = _fits(_coefficients(basis, values) @ basis, values)
+    fits = _fits(_coefficients(basis, values) @ basis, values, values)
     return [name for name, fit in zip(names, fits, strict=True) if fit]
 
 
@@ -104,9 +117,16 @@ def _coefficients(basis: np.ndarray, values: np.ndarray) -> np.ndarray:
     return values @ np.linalg.pinv(basis / sizes) / sizes.T
 
 
-def _fits(fitted: np.ndarray, values: np.ndarray) -> Any:
+def _fits(fitted: np.ndarray, values: np.ndarray, stored: np.ndarray) -> Any:
+    """Whether they agree, up to the rounding of the `stored` values, all along the last axis."""
     size = abs(values) + abs(values).mean(axis=-1, keepdims=True)
-    return (abs(fitted - values) <= _ROUNDING * size).all(axis=-1)
+    tolerance, spread = _ROUNDING * size, stored.std(axis=-1, keepdims=True)
+    for unit in _DECIMALS:
+        is_rounded = (abs(stored / unit - np.round(stored / unit)) < 0.01).all(
+            axis=-1, keepdims=True
+        )
+        tolerance = np.maximum(tolerance, unit * (is_rounded & (unit < _MOST_ROUNDING * spread)))
+    return (abs(fitted - values) <= tolerance).all(axis=-1)
 
 
 def _is_broken(policy: Policy, name: str, sources: tuple[str, ...], basis: Any) -> bool:
@@ -116,8 +136,9 @@ def _is_broken(policy: Policy, name: str, sources: tuple[str, ...], basis: Any) 
     )
     old, new = basis(*before[1:]), basis(*after[1:])
     # A product that equals one of its factors, as with nested dummies, says nothing of the other.
-    is_copy = len(sources) > 1 and any(np.array_equal(old[0], own) for own in before[1:])
+    is_copy = len(sources) > 1 and any(np.array_equal(old[-1], own) for own in before[1:])
     if is_copy or not np.isfinite(old).all() or not np.ptp(before[0]):
         return False
     coef = _coefficients(old, before[0][None])
-    return bool(_fits(coef @ old, before[0]).all() and not _fits(coef @ new, after[0]).all())
+    fits = [_fits((coef @ X)[0], own[0], before[0]) for X, own in ((old, before), (new, after))]
+    return bool(fits[0] and not fits[1])

@@ -3,31 +3,31 @@
 import re
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain
 from typing import Any
 
 import pandas as pd
 
-from jaxqr._data.wording import by_interface
 from jaxqr._reading.header import DATUM, SEARCHED_ROWS, Header, Row, positions
-from jaxqr._reading.request import Hints, Uses, trimmed
+from jaxqr._reading.request import Hints, Uses, setting, trimmed
 
 _WORD = re.compile(r"[^\W\d_]{2}|```")
-_NUMBER = re.compile(r"\W*\d[^A-Za-z]*([eEQqMmWwT]\d[^A-Za-z]*| [a-z]{1,3})?")
+_NUMBER = re.compile(r"\W*\d\S*( \S+)?|\W*\d[^A-Za-z]*")
 _TOTAL = r"(?i)((grand |sub-?)?totals?|sum|summe|gesamt|totale?|mean|average):?"
-_MOST_ODD = 3  # rows at either end
+_DATE = r"\d+([-/.]\d+){2}.*|\d{4}([-/]|[ :-]?[QqMm])\d\d?|\d*[- ]?[A-Z][a-z]{2,8}[- ]\d{2,4}"
+_MOST_ODD = 6  # rows at the ends
 
 
 def observations(rows: Iterable[Row], header: Header, hints: Hints) -> Iterator[Row]:
     """The rows, less blank ones, those to skip, and the footnotes."""
-    last: deque[Row] = deque()
-    for number, cells in rows:
-        is_filled = 0 in cells or (any(cells) and any(str(cell).strip() for cell in cells if cell))
-        if is_filled and number not in (hints.skip or ()):
-            last.append((number, cells))
+    last, gaps, skip = deque[Row](), set(), hints.skip or ()
+    for row in rows:
+        if not (cells := row[1]) or not (str(cells[0]).strip() or "".join(map(str, cells)).strip()):
+            gaps.add(last[-1][0] if last else 0)
+        elif row[0] not in skip:
+            last.append(row)
             if len(last) > SEARCHED_ROWS:
                 yield last.popleft()
-    yield from list(last)[: _footnotes_start(list(last), header)]
+    yield from list(last)[: _footnotes_start(list(last), gaps, header)]
 
 
 def is_remark(cells: Sequence[Any], header: Header) -> bool:
@@ -38,24 +38,28 @@ def is_remark(cells: Sequence[Any], header: Header) -> bool:
     return any(isinstance(cell, str) and _WORD.search(cell) for cell in cells)
 
 
-def _footnotes_start(rows: list[Row], header: Header) -> int:
-    """A footnote has no number. It is lone text, a phrase under numbers, or it follows a gap."""
-    texts = [list(map(trimmed, cells)) for _, cells in rows]
-    numbers = [{at for at, text in enumerate(own) if _NUMBER.fullmatch(text)} for own in texts]
-    start = len(rows)
+def _footnotes_start(rows: list[Row], before_gaps: set[int], header: Header) -> int:
+    """A footnote is lone text, or has words in place of numbers: a phrase, or any after a gap."""
+    numeric = {at for _, cells in rows[:20] for at, c in enumerate(cells) if _is_number(c)}
+    start, has_words = len(rows), False
     for at in reversed(range(1, len(rows))):
-        numeric = set().union(*numbers[:at])
+        texts = list(map(trimmed, rows[at][1]))
+        words = [
+            text for place, text in enumerate(texts) if place in numeric and _WORD.search(text)
+        ]
+        words = [text for text in words if not (DATUM.fullmatch(text) or _is_number(text))]
         # A footnote's own mark may be a number.
-        if numbers[at] - ({0} if numeric - {0} else set()):
+        if any(map(_is_number, texts[bool(words) :])):
             break
-        words = [text for place, text in enumerate(texts[at]) if place in numeric]
-        words = [text for text in words if _WORD.search(text) and not DATUM.fullmatch(text)]
-        is_phrase = any(text.count(" ") > 1 for text in words) and not numbers[at]
+        is_phrase = any(text.count(" ") > 1 for text in words) and not _is_number(texts[0])
         is_next = start == at + 1 and (is_phrase or is_remark(rows[at][1], header))
-        steps = [rows[own][0] - rows[own - 1][0] for own in (at, max(at - 1, 1))]
-        is_apart = steps[0] > steps[1] and numeric and _WORD.search(" ".join(chain(*texts[at:])))
-        start = at if is_next or is_apart else start
+        has_words |= bool(words)
+        start = at if is_next or (has_words and rows[at - 1][0] in before_gaps) else start
     return start
+
+
+def _is_number(cell: Any) -> bool:
+    return _NUMBER.fullmatch(str(cell).strip()) is not None
 
 
 def body(
@@ -63,20 +67,23 @@ def body(
 ) -> tuple[pd.DataFrame, list[str]]:
     """The cells in use of the `observations`, without last rows of totals; and notes."""
     places = positions(header.names, uses)
-    numbers, keys, columns = [], [], {name: list[Any]() for name in places}
+    numbers, keys, others, columns = [], [], {}, {name: list[Any]() for name in places}
     fill = [(columns[name].append, place) for name, place in places.items()]
     first = next(place for place, name in enumerate(header.names) if name)
     for number, cells in rows:
         numbers.append(number)
-        keys.append(cells[first] or cells[0] if first < len(cells) else cells[0])
+        keys.append(cells[first] if first < len(cells) else "")
+        if keys[-1] == "":
+            others[number] = next(cell for cell in cells if cell != "")
         for append, place in fill:
             append(cells[place] if place < len(cells) else "")
     frame = pd.DataFrame(columns, numbers, dtype=object)
     notes = [f"The names of the columns are taken from {unit} {header.number:,}."]
     notes *= not uses and header.number > 1
-    if hints.skip is not None or len(frame) < 2:
+    if 0 in (hints.skip or ()) or len(frame) < 2:
         return frame, notes
-    labels = pd.Series(keys, numbers, "string[pyarrow]").str.strip()
+    firsts = pd.Series(keys, numbers, "string[pyarrow]").str.strip()
+    labels = pd.Series(others, dtype=firsts.dtype).reindex(firsts.index).fillna(firsts)
     totals = labels.str.fullmatch(_TOTAL)
     # Where the word comes more than once, it is a category like any other.
     totals &= ~labels[totals].duplicated(keep=False) | labels[totals].str.match("(?i)sub")
@@ -84,25 +91,27 @@ def body(
     at_end = totals[::-1].cummin()[::-1]
     for line, label in labels[at_end].items():
         notes.append(f"The last {unit}, {line:,}, starts with {label!r} and is left out.")
-    odd = totals[~at_end] | _words_at_the_ends(labels[~at_end], hints)
+    odd = totals[~at_end] | _odd_ends(firsts[~at_end], hints)
     if lines := odd.index[odd].tolist():
-        listed = by_interface(f"skip={lines}", f"--skip {','.join(map(str, lines))}")
+        out, kept = ([*(hints.skip or ()), *own] for own in (lines, [0]))
         raise ValueError(
             f"The {unit} {lines[0]:,} starts with {labels[lines[0]]!r}, and may be no observation. "
-            f"Give {listed} to leave it out, or {by_interface('skip=0', '--skip 0')} to keep it."
+            f"Give {setting('skip', out)} to leave it out, or {setting('skip', kept)} to keep it."
         )
     return frame[~at_end], notes
 
 
-def _words_at_the_ends(labels: pd.Series, hints: Hints) -> pd.Series:
+def _odd_ends(firsts: pd.Series, hints: Hints) -> pd.Series:
     """The few outermost rows with a word, where all others have dates or numbers in order."""
-    words = labels.str.contains(r"[A-Za-z]{3}") & ~labels.isin(["NaN", "NULL", *hints.missing])
-    others, words = labels[~words & (labels != "")], words.astype(bool)
+    dates, blank = firsts.str.fullmatch(_DATE).astype(bool), (firsts == "").astype(bool)
+    absent = firsts.str.fullmatch("(?i)nan|nat|null|none") | firsts.isin(hints.missing)
+    words = (firsts.str.match("[A-Za-z]{3}") & ~absent & ~dates).astype(bool)
+    is_dated = bool((dates | words | blank).all())
+    words |= blank.cummin() & is_dated
     ends = words.cummin() | words[::-1].cummin()[::-1]
-    if not words.equals(ends) or not 0 < ends.sum() <= min(2 * _MOST_ODD, len(others) / 4):
+    if not words.equals(ends) or not 0 < ends.sum() <= min(_MOST_ODD, len(firsts) / 5):
         return words & False
-    is_dated = others.str.fullmatch(r"\d+([-/.]\d+){2}.*|\d{4}[-/:]?[QqMm]?\d\d?").all()
-    numbers = pd.to_numeric(others, errors="coerce")
+    numbers = pd.to_numeric(firsts[~words & ~blank], errors="coerce")
     return ends & bool(
         is_dated or numbers.is_monotonic_increasing or numbers.is_monotonic_decreasing
     )

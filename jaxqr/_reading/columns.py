@@ -26,7 +26,7 @@ def interpreted(cells: Cells, uses: Uses, hints: Hints) -> tuple[dict[str, pd.Se
         if column.dtype != object and not isinstance(column.dtype, pd.StringDtype):
             columns[name] = _stored(column, hints)
             continue
-        if (stored := _stored_objects(column)) is not None:
+        if (stored := _stored_objects(column, cells.typed)) is not None:
             columns[name] = stored
             continue
         values, read = _values(column, hints, use, cells)
@@ -55,12 +55,12 @@ def _numbers_as_dates(column: pd.Series, use: Use, hints: Hints) -> pd.Series:
     return column
 
 
-def _stored_objects(column: pd.Series) -> pd.Series | None:
+def _stored_objects(column: pd.Series, typed: bool) -> pd.Series | None:
     """A column of dates, lists or labelled codes that the file stores as such."""
     filled = column.dropna()
     if (first := next((v for v in filled if not isinstance(v, str) or v), None)) is None:
         return None
-    if isinstance(first, list | dict | np.ndarray) or Annotated in set(map(type, filled)):
+    if isinstance(first, list | dict | np.ndarray) or (typed and Annotated in map(type, filled)):
         return column
     if isinstance(first, datetime.date):
         filled = filled[filled != ""]
@@ -107,9 +107,11 @@ def _are_codes(values: Distinct, use: Use) -> bool:
         pattern = r"-?[0-9]{16}|0[0-9]" if use == Use.UNKNOWN else r"-?[0-9]{16}"
         return bool(texts.str.match(pattern).any())
     # As a classification counts: 1.1, ..., 1.9, 1.10.
-    tens = texts[texts.str.fullmatch(r"\d+\.10")].str[:-2]
-    counts_on = tens.add("9").isin(texts) & tens.add("1").isin(texts)
-    return use == Use.UNKNOWN and bool(counts_on.any()) and not texts.str.contains(r"\.0").any()
+    tens = texts[texts.str.endswith(".10")].tolist() if use == Use.UNKNOWN else []
+    if not tens or texts.str.contains(".0", regex=False).any():
+        return False
+    known = set(texts)
+    return any({text[:-1], f"{text[:-2]}9"} <= known for text in tens)
 
 
 def _stored(column: pd.Series, hints: Hints) -> pd.Series:

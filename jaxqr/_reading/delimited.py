@@ -46,7 +46,7 @@ def read_delimited(file: BinaryIO, uses: Uses, hints: Hints) -> Cells:
     delimiter, header = _layout(lines[:SEARCHED_ROWS], uses, hints.delimiter)
     frame, notes = _in_some_dialect(lines, delimiter, header, uses, hints)
     if not (hints.encoding or encoding.lower().startswith("utf") or text.isascii()):
-        example = composed(re.findall(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text[:9999] + "…")[0])
+        example = composed(next(line for line in lines if not line.isascii()).strip()[:60])
         notes.append(
             f"The file is not UTF-8, and was read as {encoding}. If {example!r} is misspelt, give "
             f"{argument('encoding')}."

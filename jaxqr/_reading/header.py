@@ -12,7 +12,9 @@ from jaxqr._data.wording import argument
 from jaxqr._reading.request import Uses, trimmed
 
 SEARCHED_ROWS = 200
-DATUM = re.compile(r"[-+\u2212$€£ ]*[.,]?\d[\d.,:/ '%eE+-]*|NA|NaN|\.|:|TRUE|FALSE|True|False")
+DATUM = re.compile(
+    r"[-+\u2212$€£ ]*[.,]?\d[\d.,:/ '%eE+-]*|NA|NaN|[Nn][/.][Aa]\.?|\.+|:|TRUE|FALSE|True|False"
+)
 _PERIOD = re.compile(r"(1[89]|20)\d\d($|[-/]\d)")
 
 # A row's number in the file, and its cells.

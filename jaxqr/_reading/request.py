@@ -70,8 +70,9 @@ def setting(name: str, value: Any) -> str:
     """`missing='NA'`; on the command line, `--missing NA`."""
     if isinstance(value, bool):
         return by_interface(f"{name}={value}", flag(name if value else f"no_{name}"))
-    sign = "=" if value.startswith("-") else " "
-    return by_interface(f"{name}={value!r}", f"{flag(name)}{sign}{shlex.quote(value)}")
+    text = ",".join(map(str, value)) if isinstance(value, list) else value
+    sign = "=" if text.startswith("-") else " "
+    return by_interface(f"{name}={value!r}", f"{flag(name)}{sign}{shlex.quote(text)}")
 
 
 def optional_library(name: str, kind: str) -> Any:

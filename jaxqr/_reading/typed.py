@@ -70,13 +70,18 @@ def _with_labels(
 
 def _doubtful(labels: dict[Any, str], values: np.ndarray) -> list[Any]:
     """The labelled codes that lie apart from the other values, or that look or read like gaps."""
-    plain = np.setdiff1d(values, list(labels))
+    plain, run = (
+        np.setdiff1d(values, list(labels)),
+        values[values - values[0] == range(len(values))],
+    )
+    if not len(plain) and 2 * len(run) > len(values):  # A scale that counts up, and then others.
+        plain = run
     low, high = (plain[0], plain[-1]) if len(plain) else (-np.inf, np.inf)
     reach = 1.5 * (np.median(np.diff(plain)) if len(plain) > 1 else 1)
     return [
         code
         for code, label in labels.items()
-        if not low - reach < code < high + reach
+        if (code != 0 and not low - reach < code < high + reach)
         or code < 0 <= low
         or re.search(_NO_ANSWER, label)
         or (

@@ -64,6 +64,18 @@ def test_any_term_that_reads_other_rows_sees_them_all(term, column, ready):
     assert_as_ready_made("quantreg", term, column, data, ready)
 
 
+@pytest.mark.parametrize("term", ["np.clip(x, *np.percentile(x, [5, 95]))", "I(x > np.median(x))"])
+def test_a_statistic_does_not_see_its_own_columns_gaps(term):
+    data = DATA.assign(x=DATA.x.mask(GAPS))
+    assert_same_numbers(*(fit("quantreg", f"y ~ {term}", own) for own in (data, data.dropna())))
+
+
+def test_a_lag_sees_its_own_columns_gaps():
+    data = DATA.assign(x=DATA.x.mask(GAPS))
+    made = previous(data.x, data.firm).mask(GAPS)
+    assert_as_ready_made("quantreg", "previous(x, firm)", made, data)
+
+
 def test_a_lag_sees_a_row_that_is_alone_in_its_level():
     data = DATA.assign(year=DATA.year.mask(GAPS, 100 + DATA.index), made=DATA.x.cumsum())
     found, expected = (fit("mmqr", f"y ~ {x} | year", data) for x in ("x.cumsum()", "made"))
@@ -156,6 +168,8 @@ def test_a_term_may_be_named_as_it_was_typed():
         (lambda t: np.log(t.a), "a"),
         (lambda t: t.a * t.year, "a"),
         (lambda t: t.a * t.post, "a"),
+        (lambda t: (t.a - 4) * (t.year - 5), "a"),
+        (lambda t: np.log(t.a).round(4), "a"),
     ],
 )
 @pytest.mark.parametrize("name", ["quantreg", "mmqr", "control_variate"])
@@ -175,3 +189,11 @@ def test_a_policy_that_moves_both_equals_the_term():
     assert_same_numbers(found, expected)
     # One dummy is the product of itself and one in which it is nested.
     assert fit("quantreg", "y ~ x + high + top", data).counterfactual({"high": 1}, 0.5).nobs == 720
+
+
+def test_a_product_may_be_set_by_itself_but_not_left_behind_a_factor():
+    data = DATA.assign(high=1 * (DATA.z > 0), post=1 * (DATA.year > 5)).eval("both = high * post")
+    found = fit("quantreg", "y ~ x + C(high) + post + both", data)
+    assert np.isfinite(found.counterfactual({"both": 0}, 0.5).coef()).all()
+    with pytest.raises(ValueError, match="'both' is computed from"):
+        found.counterfactual({"high": 0})

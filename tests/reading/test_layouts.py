@@ -117,3 +117,34 @@ def test_labels_that_look_alike_stop_a_fit_until_a_flag_settles_them(tmp_path, o
         assert list(data.g) == [town.replace(other, "Bern") for town in towns]
     for data in both_readings(path, "y ~ g", spellings="keep"):
         assert len(jaxqr.quantreg("y ~ g", data, 0.45).coef()) == 3
+
+
+@pytest.mark.parametrize(
+    ("rest", "skip", "count"),
+    [
+        ("\n" + "6,female,\n" * 5, None, 35),
+        ("\n" + "2.5,male,1.2e-06\n" * 5, None, 35),
+        ('6,"two\nlines",\n' + "6,male,\n" * 5, None, 36),
+        ("6,female,\n" * 5, 31, 34),
+        ("nan,male,2\n", None, 31),
+        (",Total,30\n", None, 30),
+        ("Total,,30\n", 2, 29),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The last line")
+def test_the_end_of_a_table_loses_only_its_total(rest, skip, count):
+    text = "wage,sex,dose\n" + "5,male,1\n" * 30 + rest
+    assert len(jaxqr.read(io.StringIO(text), skip=skip)) == count
+
+
+@pytest.mark.parametrize("date", ["{} Q1", "Jan-{}", "1/1/{}"])
+@pytest.mark.parametrize("first", ["Transform:", ""])
+def test_a_row_of_codes_is_seen_above_any_dates(date, first):
+    lines = [HEAD, f"{first},5,5", *(date.format(line[:4]) + line[4:] for line in LINES)]
+    with pytest.raises(ValueError, match=r"skip=\[2\]"):
+        jaxqr.read(io.StringIO("\n".join(lines)))
+
+
+def test_a_first_row_without_numbers_is_no_header():
+    text = "name,city,kids\nAnn,Rome,n/a\n\nBob,Oslo,n/a\n" + "Cy,Rome,2\n" * 20
+    assert list(jaxqr.read(io.StringIO(text))) == ["name", "city", "kids"]

@@ -93,3 +93,15 @@ def test_labels_at_the_ends_of_a_scale_leave_numbers(written):
     with warnings.catch_warnings(action="error"):
         data = jaxqr.read(written(scale, {0: "left", 10: "right"}))
     assert list(data.g) == list(scale.g)
+
+
+def test_a_code_beyond_a_labelled_scale_is_asked_about(written):
+    labels = {1: "never", 2: "seldom", 3: "often", 4: "always", 8: "weiss nicht"}
+    data = jaxqr.read(written(DATA.assign(g=np.resize(list(labels), 601).astype(float)), labels))
+    with pytest.raises(ValueError, match="8 = 'weiss nicht'"):
+        fit("quantreg", "y ~ I(g)", data)
+
+
+def test_a_labelled_zero_is_a_number(written):
+    hours = DATA.assign(g=np.resize([0.0, *range(10, 60)], 601))
+    assert list(jaxqr.read(written(hours, {0: "did not work"})).g) == list(hours.g)

@@ -80,15 +80,29 @@ class Evaluation:
         own, names = self._run(tree), columns_read(tree, self.scope)
         if not names:
             return own
+        order = np.random.default_rng(0).permutation(len(self.frame))
+
+        def follows(rows: np.ndarray) -> bool:
+            part = replace(self, frame=self.frame.iloc[rows].reset_index(drop=True))
+            return _same(part._run(tree), _at_rows(own, rows))
+
         try:
-            given = all_rows.frame
-            whole = pd.DataFrame({name: self._whole(given[name], all_rows) for name in names})
-            found = _at_rows(replace(self, frame=whole)._run(tree), all_rows.places)
+            whole = pd.DataFrame(
+                {name: self._whole(all_rows.frame[name], all_rows) for name in names}
+            )
+            places, needed = all_rows.places, [n for n in names if n not in self.scope.optional]
+            if (gaps := whole[needed].isna().any(axis=1)).any() and follows(order):
+                # A lag must see a gap. A statistic must not: NumPy's would be NaN.
+                whole, places = (
+                    whole[~gaps].reset_index(drop=True),
+                    places - gaps.cumsum().array[places],
+                )
+                if len(whole) == len(self.frame):
+                    return own
+            found = _at_rows(replace(self, frame=whole)._run(tree), np.asarray(places))
         except Exception:
             # The user's code need not take the rows that are left out, unless it reads other rows.
-            some = np.random.default_rng(0).permutation(len(self.frame))[: len(self.frame) // 2 + 1]
-            part = replace(self, frame=self.frame.iloc[some].reset_index(drop=True))
-            if _same(part._run(tree), _at_rows(own, some)):
+            if follows(order[: len(order) // 2 + 1]):
                 return own
             raise
         # Gaps in the other rows may have changed the type.
