@@ -28,7 +28,7 @@ from jaxqr._data.sample import Sample, formula_columns
 
 CONSTANT = Term([Factor("1", eval_method="literal")])
 
-_PROBED_ROWS = 16
+_PROBED_ROWS = 256  # so that a step at a percentile of the rows moves some
 
 
 class Encoder(NamedTuple):
