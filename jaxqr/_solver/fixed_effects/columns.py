@@ -13,28 +13,32 @@ from jaxqr._solver.groups import Groups, joined
 
 
 class ColumnsWithEffects(NamedTuple):
-    """The dummies and `Xt`, (p, n). Sums over the rows take their `weights`, if there are any.
-
-    A row's barrier is thus weighted as its loss is. To scale the rows themselves would square the
-    weights in the normal equations, whose rounding would then hide the light links between levels.
-    """
+    """The dummies and `Xt`, (p, n), with any `weights` for the loss and `scales` for the rows."""
 
     Xt: Array
     groups: Groups
     weights: Array | None = None
+    scales: Array | None = None
 
     def _weighted(self, values: Array) -> Array:
         return values if self.weights is None else values * self.weights
 
+    def _scaled(self, values: Array) -> Array:
+        return values if self.scales is None else values * self.scales
+
+    def normal_weights(self, scaling: Array) -> Array:
+        """The rows' weights in the normal equations."""
+        return self._weighted(self._scaled(scaling))
+
     def fitted(self, coef: Array) -> Array:
-        return self.groups.fitted(coef, self.Xt)
+        return self._scaled(self.groups.fitted(coef, self.Xt))
 
     def sums(self, values: Array) -> Array:
         values = self._weighted(values)
         return joined(self.groups.sums(values), self.Xt.dot(values))
 
     def solver(self, scaling: Array, careful: bool) -> NormalSolver:
-        solve = self.inverse(self._weighted(scaling))
+        solve = self.inverse(self.normal_weights(scaling))
 
         def step(values: Array, score: Array | None) -> tuple[Array, Array]:
             coef = solve(self.sums(values) if score is None else self.sums(values) + score)

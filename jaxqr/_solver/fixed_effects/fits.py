@@ -27,6 +27,7 @@ from jaxqr._solver.solution import Solution, StandardFit, Status
 _CENTRING_ROUNDS, _WINSOR_SPREADS = 3, 6.0
 _MAX_STEPS = 500
 _SHRINK = 0.25
+_LEAST_SCALE = 0.002  # of the mean weight
 _THREADED_ROWS = 50_000  # On fewer, the threads mostly wait for Python's lock.
 _FEW_ROWS = 4000  # on which screening does not pay
 _ARRAYS = 30  # of the rows' length, that one fit keeps alive
@@ -117,7 +118,10 @@ def _exact(problem: _Problem, tau: Array) -> StandardFit:
     xp, (columns, y, weights, *_) = namespace(problem.y), problem
     start, barrier = _rough_fit(problem, tau), xp.average(abs(y), weights=weights) / 2 + 0.2
     if not (on_host(weights) and (weights == 1).all()):
-        columns = columns._replace(weights=weights)
+        # Rows that are scaled by their weights take the fewest steps. But that squares the weights
+        # in the normal equations, whose rounding would hide the lightest links between levels.
+        scales = xp.maximum(weights, _LEAST_SCALE * (weights > 0))
+        columns, y = columns._replace(weights=weights, scales=scales), y * scales
     first = central_point(start, y - columns.fitted(start), barrier)
     state = Progress(first, barrier, xp.zeros((), xp.int32), xp.isfinite(tau + barrier))
     if on_host(y) and len(y) > _FEW_ROWS:

@@ -40,7 +40,7 @@ def approach(columns: ColumnsWithEffects, y: Any, tau: Any, state: Progress) -> 
 
 
 def screened(columns: ColumnsWithEffects, y: Any, tau: Any, state: Progress) -> Optimum:
-    """The optimum from `state`, which `approach` has given."""
+    """The optimum from `state`, which `approach` has given. `y` is scaled as `columns` is."""
     above = (state.point.above > 0.5).astype(y.dtype)
     rows, outside = np.arange(len(y)), 0 * state.point.coef
     most: Any = state.iterations + _MAX_STEPS
@@ -60,7 +60,7 @@ def screened(columns: ColumnsWithEffects, y: Any, tau: Any, state: Progress) -> 
 
 def _unsettled(columns: ColumnsWithEffects, state: Progress) -> Any:
     point, groups = state.point, columns.groups
-    scaling = point.scaling() * (1 if columns.weights is None else columns.weights)
+    scaling = columns.normal_weights(point.scaling())
     near = abs(point.over - point.under) < _FAR * state.complementarity
     for codes, totals in zip(groups.codes, groups.split(groups.sums(scaling)), strict=True):
         near |= scaling > _LEAST_SHARE * totals[codes]
@@ -68,6 +68,8 @@ def _unsettled(columns: ColumnsWithEffects, state: Progress) -> Any:
 
 
 def _at_rows(columns: ColumnsWithEffects, rows: Any) -> ColumnsWithEffects:
-    Xt, groups, weights = columns
+    Xt, groups, *factors = columns
     own = Groups(tuple(codes[rows] for codes in groups.codes), groups.counts)
-    return ColumnsWithEffects(Xt.take(rows, 1), own, None if weights is None else weights[rows])
+    return ColumnsWithEffects(
+        Xt.take(rows, 1), own, *(f if f is None else f[rows] for f in factors)
+    )
