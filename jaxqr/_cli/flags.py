@@ -89,15 +89,6 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"jaxqr: error: {message}\nSee '{self.prog} --help'.\n")
 
 
-class _Once(argparse.Action):
-    """argparse would let a repeated flag's last value replace the others."""
-
-    def __call__(self, parser: Any, found: Any, value: Any, name: str | None = None) -> None:
-        if getattr(found, self.dest, value) != value:
-            parser.error(f"{name} is given twice. Give it once; a list goes in one, as 0.1,0.5.")
-        setattr(found, self.dest, value)
-
-
 def _settings(description: str, examples: list[str]) -> dict[str, Any]:
     lines = "".join(f"  jaxqr {example}\n" for example in examples)
     return {
@@ -143,7 +134,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         for title, flags in groups.items():
             group = command.add_argument_group(title)
             for argument, settings in flags.items():
-                group.add_argument(flag(argument), **{"action": _Once, **settings})
+                group.add_argument(flag(argument), **settings)
     return parser, commands.choices
 
 

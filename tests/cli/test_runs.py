@@ -73,7 +73,7 @@ def test_a_weak_first_stage_is_marked_in_every_format(suffix, mark):
 
 
 def test_a_warning_is_printed_once(capsys):
-    assert run(FIT.replace("0.25,0.75", "0.001,0.5")) == 0
+    assert run(f"{FIT} --tau 0.001,0.5") == 0
     out, err = capsys.readouterr()
     assert "Warning: " in out
     assert err == ""
@@ -184,9 +184,3 @@ def test_a_bad_policy_is_one_line(policy, message, capsys):
 def test_each_file_that_is_named_is_written():
     assert main(shlex.split(f"{FIT} --output a.tex --output a.csv --plot a.png --plot a.svg")) == 0
     assert {path.suffix for path in Path().glob("a.*")} == {".tex", ".csv", ".png", ".svg"}
-
-
-def test_another_flag_is_not_replaced_by_its_repeat(capsys):
-    with pytest.raises(SystemExit):
-        main(shlex.split(f"{FIT} --tau 0.5"))
-    assert "--tau is given twice" in capsys.readouterr().err
