@@ -11,11 +11,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._solver.linalg import epsilon
+from jaxqr._solver.linalg import epsilon, positive_solver
 from jaxqr._solver.losses import check_score
 from jaxqr._solver.windows import solve_window
 
 _STEPS = 50
+_DEPENDENT = 1e-5  # what is left of a row, beside the longest
 
 
 class Basis(NamedTuple):
@@ -68,8 +69,35 @@ def _to_end_of_edge(
 ) -> Array:
     """The interior point stalls on a nearly flat edge. Follow it, unless its slope is rounding."""
     score = outside + Xt @ jnp.where(basic, 0, check_score(residual, tau))
-    downhill = score - (Xt * basic) @ (jnp.linalg.pinv(Xt * basic, rtol=1e-5) @ score)
+    span = _span(Xt * basic)
+    downhill = score - (span @ score) @ span
     moves = jnp.where(basic, 0, downhill @ Xt)
     length = jnp.min(jnp.where(residual * moves > 0, residual / moves, jnp.inf))
     is_stalled = jnp.linalg.norm(downhill) > 32 * epsilon(residual) * n**0.5
     return residual - jnp.where(is_stalled & jnp.isfinite(length), length, 0) * moves
+
+
+def _span(Xt: Array) -> Array:
+    """Orthonormal rows, (p, p), that span the columns of `Xt`, (p, k), and then rows of zeros.
+
+    This is Gram-Schmidt with pivots. A batch of LAPACK's SVDs can deadlock XLA's threads.
+    """
+    least = _DEPENDENT * jnp.linalg.norm(Xt, axis=0).max()
+
+    def step(at: Array, span: Array) -> Array:
+        rest = Xt - span.T @ (span @ Xt)
+        longest = rest[:, jnp.argmax(jnp.sum(rest * rest, axis=0))]
+        longest -= (span @ longest) @ span
+        length = jnp.linalg.norm(longest)
+        return span.at[at].set(jnp.where(length > least, longest / length, 0))
+
+    return lax.fori_loop(0, len(Xt), step, jnp.zeros((len(Xt),) * 2, Xt.dtype))
+
+
+def shortest_fit(Xt: Array, y: Array) -> Array:
+    """pinv(X) y, for `Xt`, (p, k). In the scaled `_span`, the normal equations lose few digits."""
+    span = _span(fixed := lax.stop_gradient(Xt))
+    lengths = jnp.linalg.norm(span @ fixed, axis=1)
+    scaled = span / jnp.where(lengths > 0, lengths, 1)[:, None]
+    columns = scaled @ Xt
+    return positive_solver(columns @ columns.T + jnp.diag(lengths == 0))(columns @ y) @ scaled

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqr._runtime.modes import in_usual_modes
-from jaxqr._solver.basis import refined_basis
+from jaxqr._solver.basis import refined_basis, shortest_fit
 from jaxqr._solver.linalg import epsilon, gram_function, positive_solver, whitening
 from jaxqr._solver.line_search import step_length
 from jaxqr._solver.losses import check_score, smoothed_curvature, smoothed_loss, smoothed_score
@@ -129,10 +129,10 @@ def exact_tangents(inputs: Inputs, change: Inputs, coefs: Array) -> tuple[Array,
         pushed = change.y - coef @ change.Xt
         d_white = jnp.linalg.pinv(gram(basic), hermitian=True) @ (white @ (basic * pushed))
         if basis is not None:
-            # The normal equations would lose twice the digits.
+            # Those normal equations lose twice the digits that the basis does.
             rows = basis.nearest
-            inverse = jnp.linalg.pinv(white[:, rows] * basic[rows], rtol=1e-5)
-            d_white = jnp.where(basis.found, (basic * pushed)[rows] @ inverse, d_white)
+            direct = shortest_fit(white[:, rows] * basic[rows], (basic * pushed)[rows])
+            d_white = jnp.where(basis.found, direct, d_white)
         score = check_score(sides, tau)
         d_loss = (weights * _duals(white, gram, weights, basic, score, tau)) @ pushed
         d_loss += (score * residual) @ change.weights + d_tau * (residual @ weights)
