@@ -84,10 +84,10 @@ def body(
         return frame, notes
     firsts = pd.Series(keys, numbers, "string[pyarrow]").str.strip()
     labels = pd.Series(others, dtype=firsts.dtype).reindex(firsts.index).fillna(firsts)
-    totals = labels.str.fullmatch(_TOTAL)
+    totals = labels.str.fullmatch(_TOTAL).astype(bool)
     # Where the word comes more than once, it is a category like any other.
-    totals &= ~labels[totals].duplicated(keep=False) | labels[totals].str.match("(?i)sub")
-    totals = totals.fillna(False).astype(bool)
+    recurs = labels.where(totals).duplicated(keep=False)
+    totals &= ~recurs | labels.str.match("(?i)sub").astype(bool)
     at_end = totals[::-1].cummin()[::-1]
     for line, label in labels[at_end].items():
         notes.append(f"The last {unit}, {line:,}, starts with {label!r} and is left out.")
@@ -103,8 +103,8 @@ def body(
 
 def _odd_ends(firsts: pd.Series, hints: Hints) -> pd.Series:
     """The few outermost rows with a word, where all others have dates or numbers in order."""
-    dates, blank = firsts.str.fullmatch(_DATE).astype(bool), (firsts == "").astype(bool)
-    absent = firsts.str.fullmatch("(?i)nan|nat|null|none") | firsts.isin(hints.missing)
+    dates, blank = firsts.str.fullmatch(f"(?:{_DATE})").astype(bool), (firsts == "").astype(bool)
+    absent = firsts.str.fullmatch("(?i:nan|nat|null|none)") | firsts.isin(hints.missing)
     words = (firsts.str.match("[A-Za-z]{3}") & ~absent & ~dates).astype(bool)
     is_dated = bool((dates | words | blank).all())
     words |= blank.cummin() & is_dated

@@ -94,7 +94,7 @@ def _other_than_numbers(
         return values.spread(dates)
     if stays_text:
         return _as_text(values, hints.spellings)
-    if len(texts) and values.numbers.empty and texts.str.fullmatch("(?i)true|false").all():
+    if len(texts) and values.numbers.empty and texts.str.fullmatch("(?i:true|false)").all():
         return values.spread((texts.str.lower() == "true").astype("boolean"))
     if use == Use.LABEL or not _are_numbers(values, read) or _are_codes(values, use):
         return _labels(values, read, hints)
@@ -104,7 +104,7 @@ def _other_than_numbers(
 def _are_codes(values: Distinct, use: Use) -> bool:
     """Whether numbers would merge some values; or lose a leading zero, unless a fit needs them."""
     if (texts := values.texts).str.fullmatch(r"-?[0-9]+").all():
-        pattern = r"-?[0-9]{16}|0[0-9]" if use == Use.UNKNOWN else r"-?[0-9]{16}"
+        pattern = r"(?:-?[0-9]{16}|0[0-9])" if use == Use.UNKNOWN else r"-?[0-9]{16}"
         return bool(texts.str.match(pattern).any())
     # As a classification counts: 1.1, ..., 1.9, 1.10.
     tens = texts[texts.str.endswith(".10")].tolist() if use == Use.UNKNOWN else []

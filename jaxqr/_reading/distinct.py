@@ -9,15 +9,16 @@ import pandas as pd
 
 from jaxqr._reading.request import Cells, Hints, setting, trimmed
 
+# pandas 2.2 anchors alternatives only if they are in a group.
 # In turn: Stata, SAS, the World Bank and Eurostat; R and databases; spreadsheets' errors.
 _ANYWHERE = (
     r"|\.[a-z]?|\.\.\.?|:(?: [a-z]{1,3})?"
     r"|<NA>|\\N"
     r"|#(?:N/A|NV|DIV/0!|VALUE!|NUM!|REF!|NULL!|NAME\?)"
 )
-_USUAL_WORDS = r"NA|[Nn]/[Aa]|NaN|nan|NULL"
+_USUAL_WORDS = r"(?:NA|[Nn]/[Aa]|NaN|nan|NULL)"
 # Among words, these could be categories.
-_AMONG_NUMBERS = r"(?i)n\.?a\.?|-?nan|null"
+_AMONG_NUMBERS = r"(?i:n\.?a\.?|-?nan|null)"
 
 
 class Distinct(NamedTuple):
@@ -88,7 +89,7 @@ def _is_missing(
         return absent | (usual & (not keeps_words)), []
     if others.str.match(r"[^A-Za-z]*\d").all():
         return absent | usual | doubtful, []
-    if others.str.fullmatch("(?i)true|false").all():
+    if others.str.fullmatch("(?i:true|false)").all():
         return absent | usual, []
     if keeps_words:
         return absent, []

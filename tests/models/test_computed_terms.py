@@ -64,7 +64,10 @@ def test_any_term_that_reads_other_rows_sees_them_all(term, column, ready):
     assert_as_ready_made("quantreg", term, column, data, ready)
 
 
-@pytest.mark.parametrize("term", ["np.clip(x, *np.percentile(x, [5, 95]))", "I(x > np.median(x))"])
+@pytest.mark.parametrize(
+    "term",
+    ["np.clip(x, *np.percentile(x, [5, 95]))", "I(x > np.median(x))", "I(x - x.values.mean())"],
+)
 def test_a_statistic_does_not_see_its_own_columns_gaps(term):
     data = DATA.assign(x=DATA.x.mask(GAPS))
     assert_same_numbers(*(fit("quantreg", f"y ~ {term}", own) for own in (data, data.dropna())))
@@ -77,7 +80,7 @@ def test_a_lag_sees_its_own_columns_gaps():
 
 
 def test_a_lag_sees_a_row_that_is_alone_in_its_level():
-    data = DATA.assign(year=DATA.year.mask(GAPS, 100 + DATA.index), made=DATA.x.cumsum())
+    data = DATA.assign(year=DATA.year.mask(GAPS, 100 + np.arange(720)), made=DATA.x.cumsum())
     found, expected = (fit("mmqr", f"y ~ {x} | year", data) for x in ("x.cumsum()", "made"))
     assert_same_numbers(found, expected)
 

@@ -93,13 +93,11 @@ class Evaluation:
             places, needed = all_rows.places, [n for n in names if n not in self.scope.optional]
             if (gaps := whole[needed].isna().any(axis=1)).any() and follows(order):
                 # A lag must see a gap. A statistic must not: NumPy's would be NaN.
-                whole, places = (
-                    whole[~gaps].reset_index(drop=True),
-                    places - gaps.cumsum().array[places],
-                )
+                places = places - np.cumsum(gaps.to_numpy())[places]
+                whole = whole[~gaps].reset_index(drop=True)
                 if len(whole) == len(self.frame):
                     return own
-            found = _at_rows(replace(self, frame=whole)._run(tree), np.asarray(places))
+            found = _at_rows(replace(self, frame=whole)._run(tree), places)
         except Exception:
             # The user's code need not take the rows that are left out, unless it reads other rows.
             if follows(order[: len(order) // 2 + 1]):
@@ -165,6 +163,8 @@ def _same(first: Any, second: Any) -> bool:
     if ours.shape != theirs.shape:
         return False
     if ours.dtype.kind == theirs.dtype.kind == "f":
-        return np.allclose(ours, theirs, 1e-14, 0, equal_nan=True)
+        # A mean of the rows in another order differs by rounding.
+        size = np.mean(abs(ours), where=np.isfinite(ours)) if np.isfinite(ours).any() else 0
+        return np.allclose(ours, theirs, 1e-12, 1e-12 * size, equal_nan=True)
     known = pd.notna(ours)
     return np.array_equal(known, pd.notna(theirs)) and np.array_equal(ours[known], theirs[known])
