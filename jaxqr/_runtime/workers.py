@@ -30,7 +30,7 @@ def in_threads(
     def finish(index: int) -> Any:
         # Loops within an item stay on its thread, and show no bar of their own.
         with resources.using(resources.given_memory(), resources.Resources((), False, abandoned)):
-            return jax.block_until_ready(function(index))
+            return function(index) if on_host else jax.block_until_ready(function(index))
 
     room = batching.CHUNKS * batching.memory_budget() // (_COPIES * max(1, input_bytes))
     threads = min(count, resources.cores(), _MOST_THREADS, room)
