@@ -7,7 +7,14 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from jaxqr._data.labels import as_codes, as_labels, as_numbers, check_settled, positions_among
+from jaxqr._data.labels import (
+    NUMBER_KINDS,
+    as_codes,
+    as_labels,
+    as_numbers,
+    check_settled,
+    positions_among,
+)
 from jaxqr._data.wording import by_interface
 
 
@@ -68,7 +75,7 @@ def plain(column: pd.Series, is_label: bool = False, is_logical: bool = False) -
     if kind == "boolean":
         # Booleans add as "or".
         return column.astype(bool if is_logical else float)
-    if kind in ("integer", "floating", "mixed-integer-float", "decimal"):
+    if kind in NUMBER_KINDS:
         return as_numbers(column)
     if kind in ("string", "mixed", "mixed-integer"):
         _refuse_numbers_as_text(column)

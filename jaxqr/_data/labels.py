@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-_NUMBERS = "integer", "floating", "mixed-integer-float", "decimal"
+# What pandas infers of a column of real numbers.
+NUMBER_KINDS = "integer", "floating", "mixed-integer-float", "decimal"
 _EXACT, _SHORTENED = 2**53, 1e11
 
 
@@ -72,7 +73,7 @@ def as_labels(column: pd.Series) -> pd.Series:
     if column.dtype.kind == "i" or kind == "floating":
         _check_exact(column.infer_objects())
         return column.astype(float if kind == "floating" else np.int64)
-    if kind not in (*_NUMBERS, "string", "mixed", "mixed-integer"):
+    if kind not in (*NUMBER_KINDS, "string", "mixed", "mixed-integer"):
         return column
     if kind == "string" and column.dtype != object:
         return column.astype(object)
@@ -80,7 +81,7 @@ def as_labels(column: pd.Series) -> pd.Series:
     check_settled(values, "not_a_level")
     if kind == "string":
         return column
-    if kind in _NUMBERS and (exact := _as_numbers(values)) is not None:
+    if kind in NUMBER_KINDS and (exact := _as_numbers(values)) is not None:
         return pd.Series(exact[codes], column.index, exact.dtype, column.name)
     order = sorted(range(len(values)), key=lambda at: _sort_key(values[at]))
     return _as_text(column, np.argsort(order)[codes], values[order])

@@ -16,10 +16,9 @@ from jaxqr._data.arguments import quoted
 from jaxqr._data.formulas.evaluation import Evaluation
 from jaxqr._data.formulas.factors import Computed, syntax_tree
 from jaxqr._data.formulas.scope import BUILT_IN, columns_read, missing_value_calls, reads_labels
-from jaxqr._data.labels import has_codes
+from jaxqr._data.labels import NUMBER_KINDS, has_codes
 
 _BASES = "bs", "cc", "cr", "cs", "poly", "hashed"
-_NUMBERS = "integer", "floating", "mixed-integer-float", "decimal"
 _TIMES = "date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period"
 _POWER_ADVICE = "In Python '^' is not a power. Write '**', as in I(x**2)."
 
@@ -54,7 +53,7 @@ def _values(factor: Factor, rows: Evaluation) -> Any:
     if hasattr(values, "__formulaic_metadata__"):
         _check_listed_levels(values, factor, rows)
     elif isinstance(values, pd.Series | pd.Categorical) and values.dtype.kind == "O":
-        if (kind := pd.api.types.infer_dtype(values)) in _NUMBERS:
+        if (kind := pd.api.types.infer_dtype(values)) in NUMBER_KINDS:
             return values.astype(float)
         if isinstance(factor, Computed) and kind in ("string", "categorical"):
             return rows.levels(values, tree)
