@@ -40,12 +40,10 @@ def refined_basis(
     (p, n), eps = Xt.shape, epsilon(y)
     size = min(n, 32 + 8 * p + math.isqrt(n))
     nearest = lax.top_k(jnp.where(weights > 0, -abs(rough), -jnp.inf), size)[1]
-    # Differences between rows lose no digits to a column's level.
-    dX, dy = Xt[:, nearest] - Xt[:, nearest[:1]], y[nearest] - y[nearest[0]]
-    near = dy - coef @ dX + lax.optimization_barrier(y[nearest[0]] - coef @ Xt[:, nearest[0]])
+    near = _exact_residuals(Xt[:, nearest], y[nearest], coef)
     relative = weights / jnp.average(weights, weights=weights > 0)
     own, columns = relative[nearest], white[:, nearest]
-    outside = white @ (relative * check_score(rough, tau)).at[nearest].set(0)
+    outside = _exact_sum((white * (relative * check_score(rough, tau)).at[nearest].set(0)).T)
     unit = jnp.average(abs(near), weights=own > 0) + jnp.finfo(y.dtype).tiny
     start, barrier = jnp.zeros_like(coef), jnp.ones_like(tau)
     best = solve_window(columns * own, near * own / unit, tau, outside, start, barrier, _STEPS)
@@ -54,7 +52,8 @@ def refined_basis(
     near = _to_end_of_edge(columns * own, near * own, is_zero, tau, outside, n) / (own + (own == 0))
     is_zero = abs(near) <= eps**0.7 * unit
     # Many rows within the data's own rounding are ties; one or two are chance.
-    like_ties = is_zero | (abs(near) <= 2 * eps * (abs(y[nearest]) + abs(coef) @ abs(dX)))
+    spread = abs(coef) @ abs(Xt[:, nearest] - Xt[:, nearest[:1]])
+    like_ties = is_zero | (abs(near) <= 2 * eps * (abs(y[nearest]) + spread))
     is_zero = jnp.where(jnp.sum(like_ties & (own > 0)) > 2 * p, like_ties, is_zero)
     # A row that changes its side shows that the answer lies beyond these rows.
     moved = (rough - unit * best.coef @ white).at[nearest].set(0) * rough < 0
@@ -62,6 +61,25 @@ def refined_basis(
     found = best.feasible & (tied <= size) & ~jnp.any(moved & (weights > 0))
     refined = rough.at[nearest].set(jnp.where(is_zero & (own > 0), 0, near))
     return Basis(jnp.where(found, refined, rough), nearest, found)
+
+
+def _exact_residuals(Xt: Array, y: Array, coef: Array) -> Array:
+    """y - coef'Xt, (k,), for `Xt`, (p, k), rounded as the answer is and not as its terms are."""
+
+    def halves(values: Array) -> Array:
+        high = lax.reduce_precision(values, exponent_bits=8, mantissa_bits=11)
+        return jnp.stack([high, values - high])
+
+    products = halves(coef)[:, None, :, None] * halves(Xt)  # these have no rounding
+    return _exact_sum(jnp.vstack([y, -products.reshape(-1, len(y))]))
+
+
+def _exact_sum(terms: Array) -> Array:
+    """Over the first axis. Multiples of the grid add exactly, and what is left is small."""
+    size = jnp.maximum(abs(terms).sum(axis=0), jnp.finfo(terms.dtype).tiny ** 0.5)
+    grid = lax.reduce_precision(size, exponent_bits=8, mantissa_bits=0) / 2**22
+    coarse = jnp.round(terms / grid) * grid
+    return coarse.sum(axis=0) + (terms - coarse).sum(axis=0)
 
 
 def _to_end_of_edge(
@@ -73,7 +91,7 @@ def _to_end_of_edge(
     downhill = score - (span @ score) @ span
     moves = jnp.where(basic, 0, downhill @ Xt)
     length = jnp.min(jnp.where(residual * moves > 0, residual / moves, jnp.inf))
-    is_stalled = jnp.linalg.norm(downhill) > 32 * epsilon(residual) * n**0.5
+    is_stalled = jnp.linalg.norm(downhill) > 2 * epsilon(residual) * n**0.5
     return residual - jnp.where(is_stalled & jnp.isfinite(length), length, 0) * moves
 
 

@@ -37,18 +37,21 @@ def test_long_labels_do_not_merge():
         functional.mmqr(x, y, groups=[jnp.asarray(firm + 4.1e8)])
 
 
-def test_the_exact_gradient_beside_a_year_is_that_of_the_basis():
-    """A threshold on the residuals gets one in eight right; two vertices may truly be alike."""
-    gradient, right = jax.jit(jax.grad(lambda y, X: jaxqr.solve(X, y, 0.5).coef[1])), 0
-    for seed in range(20):
-        rng, n = np.random.default_rng([3, seed]), 3001
+@pytest.mark.parametrize("n", [3001, 50_001])
+def test_the_exact_gradient_beside_a_year_is_that_of_the_basis(n):
+    """A row that is nearer to the plane than the rounding of `y` may count as a tie."""
+    gradient = jax.jit(jax.grad(lambda y, X: jaxqr.solve(X, y, 0.5).coef[1]))
+    for seed in range(40):
+        rng = np.random.default_rng([3, seed])
         age = rng.uniform(20, 65, n)
         X = np.column_stack([np.ones(n), age, age**2, rng.integers(2010, 2021, n)]).astype("f4")
         y = (X[:, 1:] @ [0.06, -0.0006, 0.03] - 60 + 0.4 * rng.normal(size=n)).astype("f4")
         found, (X, y) = gradient(y, X), (X.astype(float), y.astype(float))
         with jax.enable_x64(True):
-            basis = np.argsort(abs(y - X @ np.asarray(jaxqr.solve(X, y, 0.5).coef)))[:4]
+            distance = abs(y - X @ np.asarray(jaxqr.solve(X, y, 0.5).coef))
+        *basis, following = np.argsort(distance)[:5]
+        if distance[following] < np.spacing(np.float32(abs(y[following]))):
+            continue
         true = np.zeros(n)
         true[basis] = np.linalg.inv(X[basis])[1]
-        right += np.linalg.norm(found - true) < 0.01 * np.linalg.norm(true)
-    assert right >= 19
+        assert np.linalg.norm(found - true) < 0.01 * np.linalg.norm(true), seed
