@@ -158,3 +158,15 @@ def as_numbers(column: pd.Series) -> pd.Series:
     if is_long and floats.nunique() < column.nunique() and all(map(_is_whole, column)):
         return pd.Series([int(value) for value in column], column.index, object, column.name)
     return floats
+
+
+def spelling_keys(texts: pd.Series, encoding: str | None) -> pd.Series:
+    """Alike for labels that may be one. Pasting files together leaves "ZÃ¼rich" beside "Zürich"."""
+    accented = texts[~texts.map(str.isascii).astype(bool)].astype(object)
+    as_utf8 = accented.str.encode(encoding or "cp1252", "replace").str.decode("utf-8", "replace")
+    if (twice := as_utf8.index[~as_utf8.str.contains("[?\ufffd]").astype(bool)]).size:
+        texts = texts.mask(texts.index.isin(twice), as_utf8)
+        # The encoding of such a file is hard to guess, so its accents may be wrong too.
+        unaccented = texts.str.replace("[^ -~]", "?", regex=True)
+        texts = texts.mask(texts.str.contains("[A-Za-z]"), unaccented)
+    return texts.str.normalize("NFKC").str.casefold().str.replace(r"\s|\.$", "", regex=True)

@@ -5,7 +5,7 @@ import datetime
 import numpy as np
 import pandas as pd
 
-from jaxqr._data.labels import Annotated, has_codes
+from jaxqr._data.labels import Annotated, has_codes, spelling_keys
 from jaxqr._reading.dates import MONTH_AND_YEAR, evident_dates, moments
 from jaxqr._reading.distinct import Distinct, distinct, is_listed
 from jaxqr._reading.numbers import Readings, as_numbers, readings
@@ -19,6 +19,7 @@ def interpreted(cells: Cells, uses: Uses, hints: Hints) -> tuple[dict[str, pd.Se
     columns: dict[str, pd.Series] = {}
     numeric: dict[str, tuple[Distinct, Readings]] = {}
     notes: list[str] = []
+    hints = hints._replace(encoding=cells.encoding)
     for name in cells.frame.columns:
         column, use = cells.frame[name], uses.get(name, Use.UNKNOWN)
         if hints.date_format and column.dtype.kind in "iuf":
@@ -93,7 +94,7 @@ def _other_than_numbers(
     if may_be_dates and (dates := evident_dates(values.as_texts(), form)) is not None:
         return values.spread(dates)
     if stays_text:
-        return _as_text(values, hints.spellings)
+        return _as_text(values, hints)
     if len(texts) and values.numbers.empty and texts.str.fullmatch("(?i:true|false)").all():
         return values.spread((texts.str.lower() == "true").astype("boolean"))
     if use == Use.LABEL or not _are_numbers(values, read) or _are_codes(values, use):
@@ -153,15 +154,15 @@ def _labels(values: Distinct, read: Readings, hints: Hints) -> pd.Series:
     spellings = texts.str.replace(r"[.,]0{1,2}$", "", regex=True)
     merges = numbers.nunique() < spellings.nunique()
     if numbers.hasnans or read.flagged or merges or texts.str.match("0[0-9]").any():
-        return _as_text(values._replace(texts=texts, numbers=values.numbers[:0]), hints.spellings)
+        return _as_text(values._replace(texts=texts, numbers=values.numbers[:0]), hints)
     is_whole = all((numbers % 1 == 0) & (abs(numbers) < 2**53))
     return values.spread(numbers.astype("Int64") if is_whole else numbers)
 
 
-def _as_text(values: Distinct, spellings: str | None) -> pd.Series:
+def _as_text(values: Distinct, hints: Hints) -> pd.Series:
     """The column. A rarer spelling of a label is merged, or kept, or else stops any fit."""
-    texts = values.as_texts()
-    keys = texts.str.normalize("NFKC").str.casefold().str.replace(r"\s|\.$", "", regex=True)
+    texts, spellings = values.as_texts(), hints.spellings
+    keys = spelling_keys(texts, hints.encoding)
     texts = texts.astype(object)
     if spellings != "keep" and keys.nunique() < texts.nunique():
         counts = values.codes.value_counts()[texts.index].groupby(texts).transform("sum")

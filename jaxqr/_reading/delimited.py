@@ -45,7 +45,8 @@ def read_delimited(file: BinaryIO, uses: Uses, hints: Hints) -> Cells:
     lines = io.StringIO(text, newline=None).readlines()
     delimiter, header = _layout(lines[:SEARCHED_ROWS], uses, hints.delimiter)
     frame, notes = _in_some_dialect(lines, delimiter, header, uses, hints)
-    if not (hints.encoding or encoding.lower().startswith("utf") or text.isascii()):
+    legacy = None if encoding.lower().startswith("utf") or text.isascii() else encoding
+    if legacy and not hints.encoding:
         example = composed(next(line for line in lines if not line.isascii()).strip()[:60])
         notes.append(
             f"The file is not UTF-8, and was read as {encoding}. If {example!r} is misspelt, give "
@@ -53,7 +54,7 @@ def read_delimited(file: BinaryIO, uses: Uses, hints: Hints) -> Cells:
         )
     first = _rows(lines[:SEARCHED_ROWS], _Dialect(delimiter), header.number)
     cells = [cell for _, own in first for cell in own]
-    return Cells(frame, list(header.names), notes, "line", delimiter, text, cells)
+    return Cells(frame, list(header.names), notes, "line", delimiter, text, cells, legacy)
 
 
 def _decoded(content: bytes, given: str | None) -> tuple[str, str]:

@@ -47,7 +47,7 @@ def read(
         row_names: Whether each row starts with a name, as R's `write.table` writes it.
         date_format: As "%d/%m/%Y". Every column that fits it is read as dates.
         skip: The numbers of the lines below the header that are no observations; 0 for none.
-        spellings: What to do with labels that differ only in case, spacing or a final full stop.
+        spellings: What to do with labels that differ only in case, spacing or encoding.
 
     Raises:
         ValueError: If the file is damaged or ambiguous. The message names the argument to give.

@@ -53,6 +53,7 @@ class Cells(NamedTuple):
         delimiter: That of a text file.
         text: All of a text file, which shows what was in quotes.
         first_rows: The first cells of all columns, if they are text.
+        encoding: That of a text file, if it is not Unicode.
         typed: Whether the file tells text from numbers and from missing values.
     """
 
@@ -63,6 +64,7 @@ class Cells(NamedTuple):
     delimiter: str | None = None
     text: str = ""
     first_rows: Sequence[Any] = ()
+    encoding: str | None = None
     typed: bool = False
 
 

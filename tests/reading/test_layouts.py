@@ -119,6 +119,28 @@ def test_labels_that_look_alike_stop_a_fit_until_a_flag_settles_them(tmp_path, o
         assert len(jaxqr.quantreg("y ~ g", data, 0.45).coef()) == 3
 
 
+@pytest.mark.parametrize("share", [0.03, 0.5, 0.97])
+@pytest.mark.parametrize(
+    ("encoding", "towns"),
+    [
+        ("cp1252", ["Zürich", "Genève", "Bern"]),
+        ("cp1250", ["Łódź", "Kraków", "Gdańsk"]),
+        ("mac-roman", ["España", "México", "Perú"]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The file is not UTF-8")
+def test_files_pasted_together_in_two_encodings_split_no_label(tmp_path, encoding, towns, share):
+    rows = [f"{np.sin(at):.3f},{towns[at % 3]}\n" for at in range(900)]
+    cut, path = int(share * 900), tmp_path / "pasted.csv"
+    path.write_bytes(b"y,g\n" + "".join(rows[:cut]).encode(encoding) + "".join(rows[cut:]).encode())
+    for data in both_readings(path, "y ~ g"):
+        with pytest.raises(ValueError, match="may be one label"):
+            jaxqr.quantreg("y ~ g", data)
+    for data in both_readings(path, "y ~ g", spellings="merge"):
+        assert list(data.g) == list(data.g[:3]) * 300
+        assert data.g.nunique() == 3
+
+
 @pytest.mark.parametrize(
     ("rest", "skip", "count"),
     [
