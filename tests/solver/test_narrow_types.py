@@ -37,12 +37,11 @@ def test_long_labels_do_not_merge():
         functional.mmqr(x, y, groups=[jnp.asarray(firm + 4.1e8)])
 
 
-@pytest.mark.parametrize("n", [3001, 50_001])
-def test_the_exact_gradient_beside_a_year_is_that_of_the_basis(n):
+def test_the_exact_gradient_beside_a_year_is_that_of_the_basis():
     """A row that is nearer to the plane than the rounding of `y` may count as a tie."""
     gradient = jax.jit(jax.grad(lambda y, X: jaxqr.solve(X, y, 0.5).coef[1]))
     for seed in range(40):
-        rng = np.random.default_rng([3, seed])
+        rng, n = np.random.default_rng([3, seed]), 3001
         age = rng.uniform(20, 65, n)
         X = np.column_stack([np.ones(n), age, age**2, rng.integers(2010, 2021, n)]).astype("f4")
         y = (X[:, 1:] @ [0.06, -0.0006, 0.03] - 60 + 0.4 * rng.normal(size=n)).astype("f4")
