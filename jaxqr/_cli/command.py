@@ -4,6 +4,7 @@ import io
 import os
 import sys
 import warnings
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +12,12 @@ import numpy as np
 
 import jaxqr
 from jaxqr._cli import interrupts
-from jaxqr._cli.destinations import check_destination
 from jaxqr._cli.flags import Command
-from jaxqr._cli.policies import as_policy
 from jaxqr._cli.tables import TABLE_FORMATS, long_form
-from jaxqr._cli.uses import COLUMN_OPTIONS, between_commas, check_bare_terms, uses_of
+from jaxqr._cli.uses import COLUMN_OPTIONS, as_policy, between_commas, check_bare_terms, uses_of
 from jaxqr._reading.files import read
 from jaxqr._reading.request import Hints, composed
-from jaxqr._results.storage.files import write_whole
+from jaxqr._results.storage.archive import draft_beside, write_whole
 
 _FIGURE_FORMATS = (".png", ".pdf", ".svg")
 _POLICIES = "policy", "baseline"
@@ -99,3 +98,21 @@ def _figure(fit: Any, band: dict[str, Any], kind: str) -> bytes:
     figure.savefig(image, format=kind, dpi=200)
     plt.close(figure)
     return image.getvalue()
+
+
+def check_destination(flag: str, path: Path, suffixes: Collection[str], source: Path) -> None:
+    """Raise now what writing would raise after a long fit."""
+    if path.suffix.lower() not in suffixes:
+        raise ValueError(f"{flag} must end in one of {', '.join(suffixes)}; got {str(path)!r}.")
+    if path.exists():
+        if source.exists() and path.samefile(source):
+            raise ValueError(f"{flag} would overwrite the data in {path}. Choose another name.")
+        if not (path.is_file() and os.access(path, os.W_OK)):
+            raise ValueError(f"{flag} cannot replace {path}, which is not a writable file.")
+    probe = draft_beside(path)
+    try:
+        with interrupts.deferred():
+            probe.touch(exist_ok=False)
+            probe.unlink()
+    except OSError as error:
+        raise ValueError(f"{flag} cannot write in {probe.parent}: {error.strerror}.") from error

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, NoReturn
 from jaxqr import __version__
 from jaxqr._cli import values
 from jaxqr._cli.estimators import ESTIMATORS, Flags
-from jaxqr._data.wording import flag
+from jaxqr._data.messages import flag
 from jaxqr._reading.settings import delimiter_character, known_encoding
 
 _FILE = {"type": Path, "metavar": "FILE", "action": "append"}

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from jaxqr._cli import interrupts
-from jaxqr._data.wording import for_command_line
+from jaxqr._data.messages import for_command_line
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

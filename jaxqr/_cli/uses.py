@@ -1,22 +1,31 @@
-"""Which columns a command uses, and how. No other column is interpreted, so none can stop it."""
+"""Which columns a command's formula and policies use, and how. No other column is interpreted."""
 
 import ast
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 from formulaic.parser.types import Token
 
-from jaxqr._cli.policies import assignment
-from jaxqr._data.formulas.factors import NAME_CHARACTER, name_uses, python_factor, syntax_tree
-from jaxqr._data.formulas.parts import reading
-from jaxqr._data.formulas.terms import pieces
+from jaxqr._data.evaluation import Evaluation, factor_values, resolve_names
+from jaxqr._data.messages import nearest_name
+from jaxqr._data.parsing import (
+    NAME_CHARACTER,
+    name_uses,
+    pieces,
+    python_factor,
+    reading,
+    syntax_tree,
+)
+from jaxqr._data.sample import formula_columns
 from jaxqr._reading.request import Use, Uses, written
 
 _MODULES = "np", "contr"
 # Beyond so many values, dummies must be asked for; sooner if the values start like numbers.
 _MOST_LEVELS, _MOST_NUMERIC_LEVELS = 100, 20
+_ASSIGNMENT = re.compile(r"\s*(`[^`]*`|[^=`]+?)\s*=(?!=)(.*\S.*)", re.DOTALL)
+
 COLUMN_OPTIONS = {
     "weights": Use.COMPUTED,
     "average_weights": Use.COMPUTED,
@@ -98,3 +107,37 @@ def _compared_with_text(tree: ast.AST) -> Iterator[str]:
                 | ast.Call(ast.Attribute(ast.Name(name)), [ast.List([ast.Constant(str()), *_])])
             ):
                 yield name
+
+
+def assignment(text: str) -> tuple[str, str]:
+    """The column and the expression."""
+    if not (match := _ASSIGNMENT.fullmatch(text)):
+        raise ValueError(f"A policy must look like 'd = d + 1' or 'd = 10'; got {text!r}.")
+    if match[1][-1] in "+-*/":
+        column, sign = match[1][:-1].strip(), match[1][-1]
+        raise ValueError(f"Write the policy {text!r} as '{column} = {column} {sign} ...'.")
+    return match[1].strip("`"), match[2].strip()
+
+
+def as_policy(texts: Sequence[str], columns: Container[str]) -> dict[str, Callable[..., Any]]:
+    """The assignments, which are made in turn."""
+    parts = list(map(assignment, texts))
+    if len(policy := {name: _function(code, columns) for name, code in parts}) < len(parts):
+        raise ValueError("A policy sets one column twice. Write it as one expression.")
+    return policy
+
+
+def _function(code: str, columns: Container[str]) -> Callable[[pd.DataFrame], Any]:
+    factor = python_factor(code, columns)
+
+    def values(data: pd.DataFrame) -> Any:
+        scope = resolve_names([factor], data, {})
+        for name in (name for name in scope.columns if name not in data):
+            raise ValueError(
+                f"The policy reads {name!r}, which is not in the data. "
+                f"{nearest_name(name, data.columns)} If it is a label, put it in quotes."
+            )
+        frame = formula_columns(data, scope).set_axis(data.index)
+        return factor_values([factor], Evaluation(frame, scope, {}))[factor.expr]
+
+    return values

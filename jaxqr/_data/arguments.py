@@ -1,6 +1,5 @@
-"""Checks on the arguments that are not data."""
+"""Checks on the arguments that are not data, and the limits that docs/limits.md states."""
 
-import difflib
 import math
 import numbers
 from collections.abc import Iterable
@@ -9,8 +8,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxqr._data import limits
-from jaxqr._data.wording import argument
+from jaxqr._data.messages import argument
+
+TERMS = 10_000
+PRODUCTS = 200_000  # that formulaic forms while it expands a formula, before it merges equal ones
+CROSSED_CATEGORIES = 10  # formulaic's work doubles with each categorical factor of a term
+LEVELS = 10_000
+COLUMNS = 20_000
+BASIS_COLUMNS = 1_000
+DRAWS = 100_000
+CELLS = 100_000
+CANDIDATES = 1_000_000
+
+
+def check_limit(count: int, limit: int, subject: str, things: str, cure: str) -> None:
+    """Raise, as in "`subject` 12 `things`, and the limit is 10. `cure`."."""
+    if count > limit:
+        shown = f"{count:,}" if count < 10**15 else "over 1e15"
+        raise ValueError(f"{subject} {shown} {things}, and the limit is {limit:,}. {cure}.")
 
 
 def quantiles(name: str, value: ArrayLike) -> np.ndarray:
@@ -42,7 +57,7 @@ def as_written(probability: float) -> float:
 
 def check_cells(count: int) -> None:
     """Raise if a grid of quantiles is too large."""
-    limits.check_limit(count, limits.CELLS, "The grid has", "cells", "Use fewer quantiles")
+    check_limit(count, CELLS, "The grid has", "cells", "Use fewer quantiles")
 
 
 def for_each_quantile(name: str, value: Any, taus: np.ndarray) -> np.ndarray:
@@ -87,20 +102,6 @@ def confidence_level(level: Any, name: str = "level") -> float:
     if not (is_number(level) and 0 < float(level) < 1):
         raise ValueError(f"{name} must lie strictly between 0 and 1, like 0.95; got {level!r}.")
     return as_written(float(level))
-
-
-def nearest_name(name: str, names: Iterable[Any]) -> str:
-    """A sentence that offers the name most like `name`, or else the first few there are."""
-    by_folded = {str(known).strip().lower(): known for known in names}
-    for match in difflib.get_close_matches(name.lower(), by_folded, n=1):
-        return f"Did you mean {by_folded[match]!r}?"
-    known = list(by_folded.values())
-    return f"There are: {quoted(known[:12])}{', ...' if len(known) > 12 else '.'}"
-
-
-def quoted(names: Iterable[Any]) -> str:
-    """Names for a message."""
-    return ", ".join(repr(str(name)) for name in names)
 
 
 def check_count(name: str, value: Any, least: int) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxqr._data.arguments import quoted
+from jaxqr._data.messages import quoted
 from jaxqr._data.policies import Policy
 
 _ROUNDING = 1e-5  # The columns may be stored in single precision, or with six digits.

@@ -1,4 +1,8 @@
-"""A model on a sample: the arrays that an estimator takes, and the names that its result shows."""
+"""A model on a sample: the arrays that an estimator takes, and the names that its result shows.
+
+Where the minimiser is not unique, the solver's answer depends on the order in which it meets the
+rows. In this order it is the same however the data were sorted.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -7,18 +11,48 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxqr._data.arguments import quoted
-from jaxqr._data.formulas.parts import Parsed, check_formula, parse
-from jaxqr._data.formulas.scope import columns_of
+from jaxqr._data.evaluation import columns_of
+from jaxqr._data.fixed_effects import content_key
 from jaxqr._data.frames import as_frame
-from jaxqr._data.matrices import outcome_vector
-from jaxqr._data.regressors import Regressors, regressors
-from jaxqr._data.row_order import RowOrder
+from jaxqr._data.matrices import Regressors, outcome_vector, regressors
+from jaxqr._data.messages import quoted
+from jaxqr._data.parsing import Parsed, check_formula, parse
 from jaxqr._data.sample import Sample, select_sample
-from jaxqr._estimators.estimator import Rows
-from jaxqr._runtime.placement import Placement
-from jaxqr._runtime.staging import float64
-from jaxqr._solver.groups import Groups
+from jaxqr._inference.rows import Rows
+from jaxqr._runtime.batching import Placement
+from jaxqr._runtime.modes import float64
+from jaxqr._solver.core.groups import Groups
+
+
+class RowOrder(NamedTuple):
+    """The sample's rows as a fit takes them: in this `order`, or with None as they are; padded."""
+
+    placement: Placement
+    order: np.ndarray | None = None
+
+    def length(self, count: int) -> int:
+        return self.placement.length(count)
+
+    def padded(self, values: np.ndarray, fill: float | None = None) -> np.ndarray:
+        """From values for each row of the sample, along a first axis."""
+        ordered = values if self.order is None else values.T.take(self.order, axis=-1).T
+        return self.placement.padded(ordered, fill)
+
+    def places(self, count: int) -> np.ndarray:
+        """Where the fit has each of the sample's `count` rows."""
+        places = np.arange(count)
+        if self.order is not None:
+            places[self.order] = np.arange(count)
+        return places
+
+
+def by_content(rows: Rows) -> np.ndarray:
+    """By the first set of fixed effects, and then by the `content_key` of all variables."""
+    given: Any = rows
+    variables = [*given.y[None], *given.d.T, *given.x.T, *given.z.T, given.weight, given.share]
+    key = content_key([*variables, *given.groups.codes[1:]], len(given.y))
+    order = np.argsort(key)
+    return order[np.argsort(given.groups.codes[0][order], kind="stable")] if rows.groups else order
 
 
 class Roles(NamedTuple):

@@ -1,6 +1,6 @@
 """The sets of fixed effects after a formula's '|', on a sample."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxqr._data.arguments import quoted
-from jaxqr._data.formulas.parts import INSTRUMENT_ADVICE
-from jaxqr._data.row_order import content_key
-from jaxqr._solver.fixed_effects.absorb import Absorbed, absorb_each
-from jaxqr._solver.groups import Groups
+from jaxqr._data.messages import quoted
+from jaxqr._data.parsing import INSTRUMENT_ADVICE
+from jaxqr._solver.core.groups import Groups
+from jaxqr._solver.fixed_effects.least_squares import Absorbed, absorb_each
 
 _MANY_VALUES = 20
 _PERIODS = 12  # a time in years may have so many to each
@@ -207,3 +206,12 @@ def _connected(first: Levels, second: Levels) -> tuple[np.ndarray, np.ndarray]:
     links = coo_array((np.ones(len(first.codes), bool), ends), (first.count + second.count,) * 2)
     labels = connected_components(links, directed=False)[1]
     return labels[: first.count], labels[first.count :]
+
+
+def content_key(variables: Iterable[np.ndarray], count: int) -> np.ndarray:
+    """For each of `count` rows, a sum of the variables, each in its own range."""
+    key = np.zeros(count)
+    for at, values in enumerate(variables):
+        if (span := values.max() - (least := values.min())) > 0:
+            key += (values - least) * (np.log(at + np.pi) / span)
+    return key

@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 from formulaic.parser.types import Term
 
-from jaxqr._data.arguments import quoted
 from jaxqr._data.design import LinearDesign, dropped_columns, parse_for, roles_in
-from jaxqr._data.formulas.parts import Parsed
-from jaxqr._data.formulas.scope import Scope, columns_of
-from jaxqr._data.matrices import CONSTANT, outcome_vector
-from jaxqr._data.regressors import Regressors, regressors
+from jaxqr._data.evaluation import Scope, columns_of
+from jaxqr._data.matrices import CONSTANT, Regressors, outcome_vector, regressors
+from jaxqr._data.messages import quoted
+from jaxqr._data.parsing import Parsed
 from jaxqr._data.sample import Sample
-from jaxqr._runtime.staging import float64
+from jaxqr._runtime.modes import float64
 
 
 def instrumented_design(formula: Any, data: Any, named: Mapping[str, Any]) -> LinearDesign:

@@ -1,8 +1,9 @@
-"""Model matrices, built by formulaic and then checked."""
+"""Model matrices: built by formulaic, checked, and rid of their redundant columns."""
 
 import copy
+import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +11,14 @@ import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
+from formulaic.transforms.contrasts import UNSET
 
-from jaxqr._data import limits
-from jaxqr._data.formulas.evaluation import AllRows, Evaluation
-from jaxqr._data.formulas.factors import factors_of, free_names, syntax_tree
-from jaxqr._data.formulas.scope import Scope
-from jaxqr._data.formulas.values import (
+from jaxqr._data.arguments import COLUMNS, CROSSED_CATEGORIES, LEVELS, check_limit
+from jaxqr._data.evaluation import (
+    AllRows,
+    Evaluation,
+    Scope,
+    columns_of,
     factor_values,
     level_count,
     unfilled,
@@ -23,12 +26,29 @@ from jaxqr._data.formulas.values import (
     without_level,
 )
 from jaxqr._data.frames import as_frame, convert_to_numbers, like
-from jaxqr._data.memory import check_design
+from jaxqr._data.messages import quoted, warn
+from jaxqr._data.new_levels import groups_in
+from jaxqr._data.parsing import factors_of, free_names, syntax_tree
 from jaxqr._data.sample import Sample, formula_columns
-
-CONSTANT = Term([Factor("1", eval_method="literal")])
+from jaxqr._runtime.resources import check_design
+from jaxqr._solver.core.linalg import triangular_factor
 
 _PROBED_ROWS = 256  # so that a step at a percentile of the rows moves some
+# A column is redundant if the earlier ones leave less than this share of its length. A cubic in
+# calendar years leaves about 1e-7.
+_COLLINEAR = 1e-10
+# Where they leave less than this, the rest may be rounding, and is if it is under so many times
+# what rounding would leave.
+_SUSPECT, _MARGIN = 1e-3, 16
+_SINGLE_DIGITS = 9  # the most that it takes to print a single-precision number
+_INSPECTED_ROWS = 10_000
+_SMOOTH, _FEWEST_STEPS = 0.25, 10
+_NEW_ROUNDING = 1e-6  # New rows may be in single precision.
+# What conjugate gradients can leave of a column that the fixed effects explain.
+_ABSORBED = 1e-7
+
+
+CONSTANT = Term([Factor("1", eval_method="literal")])
 
 
 class Encoder(NamedTuple):
@@ -171,13 +191,13 @@ def _check_size(terms: list[Term], by_factor: dict[str, Any], rows: int) -> None
     cure = cure if by_term.get(widest, 0) > 1 else "use fewer terms"
     for name, count in levels.items():
         advice = "Merge some, use the column as a number, or absorb it, as in 'y ~ x | firm'"
-        limits.check_limit(count, limits.LEVELS, f"The factor {name!r} has", "levels", advice)
+        check_limit(count, LEVELS, f"The factor {name!r} has", "levels", advice)
     check_design(rows, total, cure)
-    limits.check_limit(total, limits.COLUMNS, "The model has", "columns", f"You could {cure}")
+    check_limit(total, COLUMNS, "The model has", "columns", f"You could {cure}")
     for term in terms:
         crossed, subject = sum(f.expr in levels for f in term.factors), f"The term '{term}' crosses"
         advice = "Combine some of them into one column"
-        limits.check_limit(crossed, limits.CROSSED_CATEGORIES, subject, "categories", advice)
+        check_limit(crossed, CROSSED_CATEGORIES, subject, "categories", advice)
 
 
 def _width(values: Any) -> int:
@@ -242,3 +262,233 @@ def check_enough_rows(rows: int, columns: int) -> None:
             f"There are {rows:,} usable rows for {columns:,} columns. A fit needs at least as many "
             "rows as columns: use fewer terms or more data."
         )
+
+
+_PRINTED_DIGITS = range(5, 13)
+
+
+def independent_columns(
+    values: np.ndarray,
+    tolerance: float = _COLLINEAR,
+    *,
+    raw: np.ndarray | None = None,
+    inherited: Callable[[int], float] = lambda index: 0.0,
+) -> list[int]:
+    """The columns of `values`, (n, p), that are not combinations of those before them.
+
+    Args:
+        raw: The columns as they were stored, if something has been partialled out of them.
+        inherited: From a column's position to the `rounding` of the data that it was made from.
+    """
+    stored = values if raw is None else raw
+    size = np.max(np.abs(values), axis=0)
+    size = np.where(size > 0, size, 1)
+    design: Any = (values / size).T, np.ones(len(values))
+    triangle = np.asarray(triangular_factor(*design))
+    lengths = np.linalg.norm(triangle if raw is None else raw / size, axis=0)
+
+    @functools.cache
+    def noise(index: int) -> float:
+        return max(rounding(stored[:, index]), inherited(index)) * lengths[index]
+
+    def is_rounding(index: int, rest: float) -> bool:
+        slopes = np.linalg.lstsq(triangle[:, kept], triangle[:, index])[0]
+        involved = np.flatnonzero(np.abs(slopes) * lengths[kept] > _SUSPECT * lengths[index])
+        parts = [noise(index), *(slopes[at] * noise(kept[at]) for at in involved)]
+        if rest > _MARGIN * np.linalg.norm(parts):
+            return False
+        residual = design[0][index] - slopes @ design[0][kept]
+        return not any(_is_smooth(residual, stored[:, kept[at]]) for at in involved)
+
+    basis = np.zeros((len(triangle), 0))
+    kept: list[int] = []
+    for index, column in enumerate(triangle.T):
+        rest = column - basis @ (column @ basis)
+        rest -= basis @ (rest @ basis)
+        length = float(np.linalg.norm(rest))
+        if length <= tolerance * np.linalg.norm(column):
+            continue
+        if length > _SUSPECT * lengths[index] or not is_rounding(index, length):
+            basis = np.column_stack([basis, rest / length])
+            kept.append(index)
+    return kept
+
+
+def rounding(column: np.ndarray) -> float:
+    """The root mean square of what storing a column has cut off, as a share of the column's own.
+
+    It is zero unless the values all fit in single precision, or in 6 to 12 printed digits.
+    """
+    values = np.abs(column[np.isfinite(column) & (column != 0)])
+    values = values[:: len(values) // _INSPECTED_ROWS + 1]
+    if not len(values) or not 1e-30 < values.max() < 1e30:
+        return 0.0
+    single, whole = values.astype(np.float32), (values == np.round(values)).all()
+    units = np.spacing(single).astype(float)
+    if (single == values).all():
+        units *= units > 1 if whole else 1
+    elif whole:
+        return 0.0
+    else:
+        decades = 10 ** np.floor(np.log10(values))
+        digits = _printed_digits(values / decades)
+        printed = decades * 10.0 ** (1 - digits) if digits else 0 * units
+        units = np.maximum(printed, units) if 0 < digits <= _SINGLE_DIGITS else printed
+    return float(np.linalg.norm(units) / np.linalg.norm(values) / 12**0.5)
+
+
+def _printed_digits(mantissas: np.ndarray) -> int:
+    """The digits to which these were rounded; zero if so many or so few as to count as exact."""
+    for digits in _PRINTED_DIGITS:
+        if (np.abs(np.round(mantissas, digits - 1) - mantissas) < 1e-14).all():
+            return 0 if digits == _PRINTED_DIGITS[0] else digits
+    return 0
+
+
+def _is_smooth(residual: np.ndarray, column: np.ndarray) -> bool:
+    """Whether the residual is a curve in the column, as a power's is. Von Neumann's ratio tells."""
+    order = np.argsort(column)
+    steps = np.diff(residual[order])[np.diff(column[order]) > 0]
+    return len(steps) >= _FEWEST_STEPS and np.mean(steps**2) < 2 * _SMOOTH * residual.var()
+
+
+class Regressors(NamedTuple):
+    """A model matrix, less its redundant columns. With fixed effects, the constant is one."""
+
+    matrix: Matrix
+    kept: list[int]
+    dropped: list[str]
+    sample: Sample
+
+    @property
+    def names(self) -> list[str]:
+        names = self.matrix.names
+        return [names[index] for index in self.kept]
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.matrix.values[:, self.kept]
+
+    def positions_of(self, terms: Iterable[Term]) -> list[int]:
+        """Where these terms' columns are among the kept."""
+        columns = {index for term in terms for index in self.matrix.columns_of(term)}
+        return [position for position, index in enumerate(self.kept) if index in columns]
+
+    def predict(self, coef: np.ndarray, new_data: Any) -> tuple[np.ndarray, pd.Index]:
+        """The fitted values of new rows, without fixed effects, for each of `coef`; the index."""
+        matrix, index = self.matrix.encoder.encode(new_data)
+        matrix[self.inestimable(matrix, new_data)] = np.nan
+        return matrix[:, self.kept] @ coef.T, index
+
+    def inestimable(self, new: np.ndarray, new_data: Any) -> np.ndarray:
+        """The new rows whose dropped columns do not follow from the kept as in the sample.
+
+        Their predictions would depend on which columns were dropped, and so this warns of them.
+        `new` is the matrix of `new_data`.
+        """
+        raw, names = self.matrix.values, self.matrix.names
+        if not self.dropped or not len(others := np.setdiff1d(range(len(names)), self.kept)):
+            return np.zeros(len(new), bool)
+        known = raw
+        if absorbed := self.sample.fixed_effects:
+            rest, effects = absorbed.absorbed(raw.T)
+            groups, seen = groups_in(self.sample, new_data)
+            known = np.asarray(rest).T
+            new = np.where(seen[:, None], new - groups.at_rows(effects).T, np.nan)
+        size = np.abs(known[:, self.kept]).max(axis=0)
+        slopes = np.linalg.lstsq(known[:, self.kept] / size, known[:, others], 1e-14)[0]
+        slopes /= size[:, None]
+        usual, gaps = (np.abs(m[:, others] - m[:, self.kept] @ slopes) for m in (known, new))
+        scale = np.abs(new[:, self.kept]) @ np.abs(slopes) + np.abs(raw[:, others]).mean(axis=0)
+        off = gaps > 4 * usual.max(axis=0) + _NEW_ROUNDING * scale
+        if off.any():
+            text = (
+                f"The predictions are NaN in {off.any(axis=1).sum():,} of {len(new):,} rows, since "
+                "the sample has nothing like them. They need the coefficient of "
+                f"{quoted(names[at] for at in others[off.any(axis=0)][:5])}, which was dropped as "
+                "constant or collinear. To predict there, fit a model without it."
+            )
+            warn([text])
+        return off.any(axis=1)
+
+
+def regressors(terms: Iterable[Term], sample: Sample) -> Regressors:
+    """The independent columns of `terms`, given the sample's fixed effects."""
+    if sample.fixed_effects:
+        # With a constant, a factor has contrasts, and not a dummy for every level.
+        terms = [CONSTANT, *(term for term in terms if term != CONSTANT)]
+    matrix = model_matrix(terms, sample)
+    check_enough_rows(*matrix.values.shape)
+    names = matrix.names
+    if not (kept := _independent(matrix, list(range(len(names))))):
+        raise ValueError(
+            f"The columns {quoted(names)} are all zero. Add a constant or other terms."
+        )
+    first = bool(sample.fixed_effects)
+    if sample.fixed_effects:
+        kept = _unabsorbed(matrix, kept[1:], sample)
+    dropped = [name for index, name in enumerate(names) if index not in kept and index >= first]
+    # A factor with one level has no contrasts.
+    dropped += [str(term) for term, at in matrix.encoder.spec.term_indices.items() if not at]
+    return Regressors(matrix, kept, dropped, sample)
+
+
+def _unabsorbed(matrix: Matrix, columns: list[int], sample: Sample) -> list[int]:
+    if columns:
+        within = _within(matrix.values[:, columns], sample)
+        columns = _independent(matrix, columns, within, tolerance=_ABSORBED)
+    sample.fixed_effects.check_varying(len(columns))
+    return columns
+
+
+def distinct_columns(values: np.ndarray, sample: Sample) -> list[int]:
+    """Those of `values`, (n, p), that the earlier ones and the fixed effects do not explain."""
+    if not sample.fixed_effects:
+        return independent_columns(values)
+    return independent_columns(_within(values, sample), _ABSORBED, raw=values)
+
+
+def _within(values: np.ndarray, sample: Sample) -> np.ndarray:
+    within, spread = sample.within(values), values.std(axis=0)
+    return within * ((within.std(axis=0) > _ABSORBED * spread) & (np.ptp(values, axis=0) > 0))
+
+
+def _independent(
+    matrix: Matrix, columns: list[int], within: np.ndarray | None = None, **tolerance: float
+) -> list[int]:
+    """Those of the matrix's `columns` to keep; `within` has them less their fixed effects."""
+    encoder = matrix.encoder
+    terms = [term for term, at in encoder.spec.term_indices.items() for _ in at]
+    ranks = _ranks(matrix)
+    order = sorted(range(len(columns)), key=lambda at: ranks[columns[at]])
+    ordered = [columns[at] for at in order]
+
+    @functools.cache
+    def of_data(name: str) -> float:
+        column = encoder.known[name]
+        return rounding(column.to_numpy()) if column.dtype == float else 0.0
+
+    def inherited(at: int) -> float:
+        numbers = [f for f in factors_of([terms[ordered[at]]]) if not matrix.is_categorical(f)]
+        return max(map(of_data, columns_of(Term(numbers), encoder.scope)), default=0.0)
+
+    whole = ordered == list(range(len(terms)))
+    raw = matrix.values if whole else matrix.values[:, ordered]
+    if within is None:
+        kept = independent_columns(raw, inherited=inherited)
+    else:
+        kept = independent_columns(within[:, order], **tolerance, raw=raw, inherited=inherited)
+    return sorted(ordered[at] for at in kept)
+
+
+def _ranks(matrix: Matrix) -> list[tuple[int, bool]]:
+    """Each column's term, and whether it is of a chosen base level, and so is dropped first."""
+    spec, names, ranks = matrix.encoder.spec, matrix.names, []
+    for place, (term, columns) in enumerate(spec.term_indices.items()):
+        bases = []
+        for factor in factors_of([term]):
+            coding = spec.encoder_state.get(factor.expr, (None, {}))[1].get("contrasts")
+            if (base := getattr(getattr(coding, "contrasts", None), "base", UNSET)) is not UNSET:
+                bases += [f"{factor.expr}[{level}]" for level in coding.levels if level == base]
+        ranks += [(place, any(base in names[at] for base in bases)) for at in columns]
+    return ranks

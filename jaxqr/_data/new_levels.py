@@ -5,12 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxqr._data.arguments import quoted
-from jaxqr._data.frames import as_frame
-from jaxqr._data.labels import positions_among
+from jaxqr._data.frames import as_frame, positions_among
+from jaxqr._data.messages import quoted, warn
 from jaxqr._data.sample import Sample, formula_columns
-from jaxqr._data.warnings import warn
-from jaxqr._solver.groups import Groups
+from jaxqr._solver.core.groups import Groups
 
 _MISSING, _UNSEEN = -1, -2
 _ROUNDING = 1e-5

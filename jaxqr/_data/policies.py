@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxqr._data.arguments import nearest_name, quoted
 from jaxqr._data.frames import like
+from jaxqr._data.messages import argument, nearest_name, quoted
 from jaxqr._data.sample import Sample
-from jaxqr._data.wording import argument
 
 PolicyLike = Mapping[str, Any] | Callable[[pd.DataFrame], pd.DataFrame]
 

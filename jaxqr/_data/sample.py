@@ -1,24 +1,71 @@
 """From the user's data frame to the complete, well-typed rows that a formula needs."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor, Term
 
-from jaxqr._data.arguments import nearest_name
-from jaxqr._data.clusters import Clustering, clusterings
+from jaxqr._data.evaluation import (
+    AllRows,
+    Evaluation,
+    Scope,
+    callers_names,
+    factor_values,
+    may_lack_levels,
+    resolve_names,
+    unfilled,
+    without_level,
+)
 from jaxqr._data.fixed_effects import FixedEffects, fixed_effects
-from jaxqr._data.formulas.evaluation import AllRows, Evaluation
-from jaxqr._data.formulas.factors import Computed
-from jaxqr._data.formulas.scope import Scope, callers_names, resolve_names
-from jaxqr._data.formulas.values import factor_values, may_lack_levels, unfilled, without_level
-from jaxqr._data.frames import as_frame, dates_as_text, plain
-from jaxqr._data.labels import as_codes, as_labels
-from jaxqr._data.wording import by_interface, flag
-from jaxqr._estimators.estimator import Rows
-from jaxqr._runtime.placement import Placement, placement
+from jaxqr._data.frames import as_codes, as_frame, as_labels, dates_as_text, plain
+from jaxqr._data.messages import argument, by_interface, flag, nearest_name
+from jaxqr._data.parsing import Computed
+from jaxqr._inference.rows import Rows
+from jaxqr._runtime.batching import Placement, placement
+
+
+@dataclass(frozen=True)
+class Clustering:
+    """One way to cluster: each row's cluster, numbered from zero, and what the data calls each."""
+
+    codes: np.ndarray
+    names: pd.Index
+
+    @property
+    def count(self) -> int:
+        return len(self.names)
+
+    def effective_count(self, weights: np.ndarray) -> float:
+        """(sum n_g)^2 / sum n_g^2, where n_g is a cluster's weight."""
+        sizes = np.bincount(self.codes, weights)
+        return float(sizes.sum() ** 2 / (sizes @ sizes))
+
+
+def clusterings(columns: Sequence[pd.Series]) -> tuple[Clustering, ...]:
+    """One for each column. Of two that are nested, only the coarser one matters."""
+    ways = tuple(map(_clustering, columns))
+    if len(ways) == 2 and intersection(*ways).count == max(way.count for way in ways):
+        return (min(ways, key=lambda way: way.count),)
+    return ways
+
+
+def intersection(first: Clustering, second: Clustering) -> Clustering:
+    """The clusters of the rows that share both."""
+    codes, pairs = pd.factorize(first.codes.astype(np.int64) * second.count + second.codes)
+    return Clustering(codes.astype(np.int32), pd.Index(pairs))
+
+
+def _clustering(column: pd.Series) -> Clustering:
+    codes, names = pd.factorize(column)
+    if len(names) == 1:
+        raise ValueError(
+            f"The cluster column {column.name!r} has only one cluster, from which no standard "
+            f"error can be estimated. Cluster at a finer level, or leave {argument('cluster')} out."
+        )
+    return Clustering(codes.astype(np.int32), pd.Index(names, name=column.name))
 
 
 class Sample(NamedTuple):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from jaxqr._data.warnings import where
+from jaxqr._data.messages import where
 
 _LEAST_SHARE, _FEWEST_ROWS = 0.02, 5  # at a bound
 _MOST_AFFECTED, _FEWEST_AFFECTED = 0.1, 50  # a share of the rows; rows

@@ -6,10 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxqr._data.arguments import quoted
 from jaxqr._data.fixed_effects import FixedEffects
-from jaxqr._data.warnings import where
-from jaxqr._data.wording import argument, command
+from jaxqr._data.messages import argument, command, quoted, where
 from jaxqr._results.table import Table
 
 _FEWEST_ROWS = 2.5  # to a level, below which no estimator does better

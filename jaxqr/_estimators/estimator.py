@@ -12,74 +12,14 @@ import jax
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqr._inference.influence import Influence, Sampling
+from jaxqr._inference.influence import Influence
+from jaxqr._inference.instruments import Strength
 from jaxqr._inference.resampling import Resampler
+from jaxqr._inference.rows import Rows, Sampling, reweighted
 from jaxqr._inference.short_panels import Correction, Panel
-from jaxqr._runtime.arrays import namespace
-from jaxqr._runtime.staging import staged
-from jaxqr._solver.groups import NO_GROUPS, Groups
 
 # The metadata of an option that shapes the program, and so is no array.
 STATIC = {"static": True}
-
-
-class Rows(NamedTuple):
-    """The data as every estimator takes them. A row that only pads them has a weight of zero.
-
-    Attributes:
-        y: The outcome, (n,).
-        d: The endogenous columns, (n, k).
-        x: The exogenous columns, (n, p). Those of a linear model hold its constant.
-        z: The instruments, which `x` leaves out, (n, l).
-        weight: Each row's weight in the fits, (n,).
-        share: Its weight in an average of effects, (n,); by default `weight`.
-        groups: Its level in each set of fixed effects.
-    """
-
-    y: Array
-    d: Array
-    x: Array
-    z: Array
-    weight: Array
-    share: Array | None = None
-    groups: Groups = NO_GROUPS
-
-    @property
-    def regressors(self) -> Array:
-        """`x` and then `d`, (p + k, n): the order of every vector of structural coefficients."""
-        return namespace(self.y).concatenate([self.x.T, self.d.T])
-
-    @property
-    def exogenous(self) -> Array:
-        """`x` and then `z`, (p + l, n)."""
-        return namespace(self.y).concatenate([self.x.T, self.z.T])
-
-    @property
-    def outcomes(self) -> Array:
-        """`y` and then `d`, (1 + k, n)."""
-        return namespace(self.y).concatenate([self.y[None], self.d.T])
-
-
-@staged
-def reweighted(rows: Rows, multipliers: Array) -> Rows:
-    """The rows with their weights multiplied by a draw's multipliers, (n,)."""
-    share = None if rows.share is None else rows.share * multipliers
-    return rows._replace(weight=rows.weight * multipliers, share=share)
-
-
-class Strength(NamedTuple):
-    """The instruments' strength, by which some estimates divide.
-
-    Attributes:
-        influence: That of the rows on the logarithms of `count` strengths. The last is overall.
-        which: Like the estimates, or broadcasting to them: each one's strength, or -1 for none.
-        excess: How many instruments there are beyond those needed.
-    """
-
-    influence: Influence
-    count: int  # type: ignore[assignment]
-    which: Any
-    excess: int
 
 
 class Moments(NamedTuple):

@@ -13,9 +13,11 @@ import jax
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqr._estimators.estimator import Estimator, Rows, Strength, reweighted
-from jaxqr._inference.influence import Influence, Sampling
+from jaxqr._estimators.estimator import Estimator
+from jaxqr._inference.influence import Influence
+from jaxqr._inference.instruments import Strength
 from jaxqr._inference.resampling import Resampler
+from jaxqr._inference.rows import Rows, Sampling, reweighted
 
 
 class SplitFit(NamedTuple):

@@ -4,25 +4,31 @@ Row i's influence is its term in `estimate - truth ~ sum_i infl_i`. Every covari
 `sum_g u_g u_g'`, where a unit u_g is one row's influence, the sum over a cluster, or a scaled sum
 over a moving window (HAC). Rows are taken in blocks, so the influence of all rows on all estimates
 is never in memory.
+
+The covariance is V1 + V2 - V12: that by each way, less that by their intersection. It need not be
+positive semi-definite.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxqr._inference.two_way import CAUTIOUS_FLOOR, shortfall
-from jaxqr._runtime.arrays import namespace, on_host
+from jaxqr._inference.rows import Sampling
+from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.batching import block_size, memory_budget
 from jaxqr._runtime.loops import each, fold, in_batches
-from jaxqr._runtime.staging import staged
+from jaxqr._runtime.programs import portable
+from jaxqr._solver.core.linalg import epsilon
 
 _RUN = 16  # blocks, after which a job can be interrupted
+# Unless rows that share a cluster are negatively correlated, the truth is at least V1 and V2.
+CAUTIOUS_FLOOR = 0.5
 
 
 class Influence(NamedTuple):
@@ -38,28 +44,6 @@ class Influence(NamedTuple):
 
     rows: Any
     of_rows: Callable[[Any], Any]
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Sampling:
-    """How the rows depend on each other.
-
-    Attributes:
-        order: The rows, sorted by cluster or by time, (n,).
-        clusters: The cluster of each row in that order, numbered from zero, (n,).
-        lags: How many neighbours in that order get a weight, by Bartlett's kernel.
-        crossed: For two-way clusters, the samplings by the second way and by the intersection.
-    """
-
-    order: ArrayLike
-    clusters: ArrayLike | None = None
-    lags: int = field(default=0, metadata={"static": True})
-    crossed: tuple["Sampling", ...] = ()
-
-    @property
-    def independent(self) -> bool:
-        return self.clusters is None and self.lags == 0
 
 
 @jax.tree_util.register_static
@@ -92,7 +76,7 @@ def covariance(
     block = block_size(rows, 8 * max(size, count * width))
     blocks = -(-rows // block)
     runs = -(-blocks // _RUN)
-    run = _Run(block, -(-blocks // runs))
+    run = _Blocks(block, -(-blocks // runs))
     start = _Sums(*(np.zeros((count, width, k), dtype) for k in (width, lags)))
     shared = influences, sampling, groups, run
     if sampling.independent and runs * count * width**2 * dtype.itemsize <= memory_budget():
@@ -108,7 +92,7 @@ def on_one_estimate(influence: Influence, size: int, position: int) -> Array:
     return each(_one_estimate, blocks, influence, order, position).ravel()[:rows]
 
 
-@staged
+@portable
 def _one_estimate(at: Array, influence: Influence, order: Array, position: Array) -> Array:
     return _block(influence, order, at)[position]
 
@@ -153,21 +137,21 @@ class _Sums(NamedTuple):
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class _Run:
+class _Blocks:
     """The blocks that one program takes."""
 
     rows: int
     blocks: int
 
 
-@staged
+@portable
 def _add_run(
     index: Array,
     sums: _Sums,
     influences: tuple[Influence, ...],
     sampling: Sampling,
     groups: Array | None,
-    run: _Run,
+    run: _Blocks,
 ) -> _Sums:
     xp = namespace(influences)
 
@@ -186,7 +170,7 @@ def _block(influence: Influence, order: ArrayLike, positions: Array) -> Array:
     found = influence.of_rows(jax.tree.map(lambda leaf: leaf[index], influence.rows))
     parts = [part() if callable(part) else part for part in jax.tree.leaves(found)]
     # Fused into the concatenation, the parts take several times as long in XLA on a CPU.
-    parts = parts if on_host(parts) else lax.optimization_barrier(parts)
+    parts = namespace(parts).optimization_barrier(parts)
     return _end_to_end([part.reshape(-1, len(positions)) for part in parts])
 
 
@@ -217,8 +201,7 @@ def _cluster_sums(rows: Array, held: Array, clusters: Array, at: Array) -> tuple
         for i in (at, at - 1)
     )
     segment = xp.cumsum(ids != previous)
-    # NumPy's shapes may depend on the data, and JAX's may not.
-    slots = int(segment[-1]) + 1 if on_host(rows) else len(at) + 1
+    slots = xp.length(segment[-1], len(at)) + 1
     sums = xp.segment_sum(rows, segment, slots, ordered=True)
     sums = xp.concatenate([sums[..., :1] + held, sums[..., 1:]], axis=-1)
     return xp.where(xp.arange(slots) < segment[-1], sums, 0), sums[..., segment[-1], None]
@@ -232,3 +215,42 @@ def _window_sums(rows: Array, held: Array) -> tuple[Array, Array]:
     running = xp.cumsum(joined, axis=-1)
     sums = running[..., lags:] - (running - joined)[..., :-lags]
     return sums / (lags + 1) ** 0.5, joined[..., -lags:]
+
+
+def shortfall(each_way: Array, intersection: Array, floor: float) -> Array:
+    """What V1 + V2 - V12 lacks to be at least `floor` times V1 + V2, (..., p, p).
+
+    `each_way` is V1 + V2, and `intersection` is V12. A floor of zero sets the negative eigenvalues
+    to zero. They are taken relative to V1 + V2, so that the units of a term do not matter.
+    """
+    xp = namespace(each_way)
+    total, intersection = xp.nan_to_num(each_way + intersection), xp.nan_to_num(intersection)
+    size = xp.sqrt(xp.diagonal(total, 0, -2, -1))
+    size = xp.where(size > 0, size, 1)[..., None]
+    values, vectors = xp.eigh(total / size / size.mT)
+    kept = values > epsilon(values) ** 0.75
+    lengths, vectors = (
+        xp.sqrt(xp.where(kept, values, 1))[..., None, :],
+        vectors * kept[..., None, :],
+    )
+    whiten, root = vectors / lengths / size, vectors * lengths * size
+    shares, directions = xp.eigh(whiten.mT @ intersection @ whiten)
+    lacking = xp.maximum(floor * (1 - shares) - (1 - 2 * shares), 0)
+    root = root @ directions
+    return (root * lacking[..., None, :]) @ root.mT
+
+
+def semidefinite(matrix: np.ndarray) -> np.ndarray:
+    """A covariance matrix with the same variances, and no negative eigenvalue beyond rounding."""
+    known = np.diagonal(matrix) > 0
+    at, size = np.ix_(known, known), np.sqrt(np.diagonal(matrix)[known])
+    correlation = matrix[at] / np.outer(size, size)
+    try:
+        np.linalg.cholesky(correlation + 1e-8 * np.eye(len(size)))
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(correlation)
+        root = vectors * np.sqrt(np.maximum(values, 0))
+        root *= (size / np.linalg.norm(root, axis=1))[:, None]
+        matrix = matrix.copy()
+        matrix[at] = root @ root.T
+    return matrix

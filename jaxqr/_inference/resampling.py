@@ -1,4 +1,9 @@
-"""Refits under other weights: the weighted bootstrap, and the jackknife over clusters."""
+"""The weighted bootstrap, the jackknife over clusters, and the multiplier bootstrap.
+
+With Gaussian multipliers, the sum of multiplier times influence over the units is exactly normal
+with the estimated covariance. The draws are made from that, which saves a pass over the data
+for each.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,13 +13,15 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqr._inference import random_numbers
+from jaxqr._runtime import random_numbers
 from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._runtime.batching import batch_size, chunk_size
 from jaxqr._runtime.loops import each, in_batches
-from jaxqr._runtime.staging import staged
+from jaxqr._runtime.programs import portable
 
 _CPU_BATCH = 25
+_DRAWS = 10_000
+
 
 # From the numbers of some draws to their multipliers, (draws, n).
 Multipliers = Callable[[Array], Array]
@@ -72,21 +79,38 @@ def _one_draw(number: Array, estimate: Callable[[Array], Any], multipliers: Mult
     return estimate(multipliers(number[None])[0])
 
 
-@partial(staged, heavy=True)
+@partial(portable, heavy=True)
 def _batch(numbers: Array, estimate: Callable[[Array], Any], multipliers: Multipliers) -> Any:
     return estimate(multipliers(numbers))
 
 
-@staged
+@portable
 def _exponential(units: Array, key: Array, numbers: Array) -> Array:
     """The `numbers` must be consecutive."""
-    count = int(units.max()) + 1 if on_host(units) else len(units)
+    xp = namespace(units)
+    count = xp.length(units.max() + 1, len(units))
     draws = random_numbers.exponential(key, numbers[0], len(numbers), count)
-    if on_host(units) and np.array_equal(units, np.arange(count)):
+    if count == len(units) and xp.surely((units == xp.arange(count)).all()):
         return draws
     return draws.take(units, axis=1)
 
 
-@staged
+@portable
 def _without(clusters: Array, remnant: Array, numbers: Array) -> Array:
     return namespace(clusters, numbers).where(clusters == numbers[:, None], remnant, 1)
+
+
+def extremes(correlation: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Draws of max u[c, j] and of max_c sum_j u[c, j]^2, each (draws,), for a normal array u.
+
+    u has mean zero and the given `correlation`, (cell, component, cell, component), which may be
+    singular.
+    """
+    cells, width = correlation.shape[:2]
+    values, vectors = np.linalg.eigh(correlation.reshape(cells * width, -1))
+    # The symmetric root does not depend on the signs that eigh gives its vectors.
+    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    normals = random_numbers.normal(random_numbers.key_of(seed), _DRAWS * len(root))
+    draws = normals.reshape(_DRAWS, -1) @ root
+    lengths = np.sum(draws.reshape(_DRAWS, cells, width) ** 2, axis=-1)
+    return np.max(draws, axis=1), np.max(lengths, axis=1)

@@ -1,8 +1,10 @@
-"""What fixed effects with few rows each do to a location-scale model's errors. Host only.
+"""The bias from fixed effects with few rows each, and its correction. Host only.
 
 Write y = alpha + x'beta + (delta + x'gamma) e. With T rows to a level, every estimator's slopes
 tend to beta + c(tau) gamma, and c differs from the error's quantile by a term of order 1 / T. That
 term depends only on the levels' sizes and on the error's law, and is found here by simulation.
+
+It takes a location-scale model, fitted by least squares, as its working model: see `short_panels`.
 """
 
 from typing import Any, NamedTuple
@@ -11,7 +13,11 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy import special
 
-from jaxqr._inference.order_statistics import order_statistics
+from jaxqr._inference.instruments import projected
+from jaxqr._inference.rows import Rows
+from jaxqr._solver.core.groups import Groups
+from jaxqr._solver.core.order_statistics import order_statistics
+from jaxqr._solver.fixed_effects.least_squares import absorb, least_squares
 
 _DRAWS, _ROUNDS = 40_000, 3
 _LONGEST = 100  # rows of a simulated level; the bias of longer ones is in proportion
@@ -19,6 +25,13 @@ _SCORES = np.linspace(-1.75, 1.75, 15)
 _GRID = np.linspace(-3.5, 3.5, 141)
 _LEAST_SLOPE = 0.05
 _CORRELATIONS = np.linspace(0, 0.8, 41)
+_OUTLIER, _WINSORISING_ROUNDS = 20, 2  # in median absolute residuals
+_LEAST_SCALE = 0.25  # of the level's mean absolute residual
+# A slope at a quantile is about so many times as noisy as that of the scale, and so correlated.
+_NOISIER, _CORRELATION = 2.5, 0.65
+_NEGLIGIBLE = 0.1  # standard errors; the correction is whole from twice this
+_LEAST_SHRINKAGE, _CENTRAL = 0.05, 0.05
+_DOUBT, _DOUBT_BEYOND_ROWS = 0.25, 0.5
 
 
 class Panel(NamedTuple):
@@ -154,3 +167,72 @@ def _persistence(errors: Any, weights: Any, panel: Panel) -> float:
     lags = np.arange(1, min(size, 10 * _LONGEST))
     within = 1 - (1 + 2 * (_CORRELATIONS[:, None] ** lags) @ (1 - lags / size)) / size
     return float(np.interp(-observed, -(1 - _CORRELATIONS) / within, np.sqrt(within[0] / within)))
+
+
+class ScaleModel(NamedTuple):
+    """The slopes of the absolute residual, (p + k,); their largest t statistic; the error's law."""
+
+    slopes: Any
+    significance: float
+    law: ErrorLaw
+
+    @property
+    def is_hidden(self) -> bool:
+        """Two rows have residuals of one size, so levels of two show nothing of the scale."""
+        return not self.law.shrinkage > _LEAST_SHRINKAGE
+
+    def needed(self, bias: Any) -> Any:
+        """How much of a correction to make, from zero to one, for this bias per unit of slope."""
+        return np.clip(abs(bias) * self.significance / _NOISIER / _NEGLIGIBLE - 1, 0, 1)
+
+
+@np.errstate(all="ignore")
+def scale_model(rows: Rows, panel: Panel) -> ScaleModel | None:
+    """None if least squares leaves no residuals to model."""
+    given: Any = rows
+    y, weights, groups = given.y, given.weight, rows.groups
+    design: Any = least_squares(
+        (projected(rows) if rows.d.shape[1] else rows).exogenous, weights, groups
+    )
+
+    def rest(outcome: Any) -> tuple[Any, Any]:
+        coef = design.with_effects(outcome)
+        return groups.slopes(coef), outcome - groups.fitted(coef, rows.regressors)
+
+    half: Any = np.array(0.5)
+    residual = rest(y)[1]
+    for _ in range(_WINSORISING_ROUNDS):
+        limit = _OUTLIER * order_statistics(abs(residual), weights, half)
+        if not abs(residual[weights > 0]).max() > limit > 0:
+            break
+        y = y - residual + residual.clip(-limit, limit)
+        residual = rest(y)[1]
+    slopes, noise = rest(size := abs(residual))
+    of_level = size - absorb(size, Groups(groups.codes[:1], groups.counts[:1]), weights).rest
+    varies = weights * (of_level > 1e-9 * np.average(abs(y), weights=weights))
+    errors = np.where(varies > 0, residual / np.maximum(size - noise, _LEAST_SCALE * of_level), 0)
+    influence = design.transform @ design.white_inverse @ design.white * (weights * noise)
+    significance = np.max(abs(slopes) / np.linalg.norm(influence, axis=1))
+    if not (varies.any() and np.isfinite(errors).all() and np.isfinite(significance)):
+        return None
+    return ScaleModel(slopes, float(significance), error_law(errors, varies, panel))
+
+
+def unknown_bias(taus: Any) -> Any:
+    """The `Correction.doubt` under a hidden scale, (quantiles, 1). Only the centre needs none."""
+    return np.where(abs(taus - 0.5) < _CENTRAL, 0, np.nan)[:, None]
+
+
+def exact_correction(rows: Rows, taus: Any, panel: Panel) -> Correction:
+    """That of exact fits. The change is (quantiles, p + k), the others (quantiles, 1)."""
+    if (model := scale_model(rows, panel)) is None:
+        return Correction(np.zeros((len(taus), len(rows.regressors))), 1.0, 0.0)
+    if model.is_hidden:
+        return Correction(np.zeros((len(taus), len(rows.regressors))), 1.0, unknown_bias(taus))
+    bias = model.law.exact_bias(taus) / model.law.shrinkage
+    bias = (bias * model.needed(bias))[:, None]
+    noise = abs(bias) / _NOISIER
+    # Where a level has no row beyond the quantile, the correction rests on the model alone.
+    beyond = np.minimum(taus, 1 - taus)[:, None] < 0.9 * panel.levels_per_row
+    factor = np.sqrt(1 + (2 * _CORRELATION + noise) * noise)
+    return Correction(-bias * model.slopes, factor, np.where(beyond, _DOUBT_BEYOND_ROWS, _DOUBT))

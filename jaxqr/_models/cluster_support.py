@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqr._data.clusters import Clustering
 from jaxqr._data.design import Design
-from jaxqr._data.regressors import distinct_columns
+from jaxqr._data.matrices import distinct_columns
+from jaxqr._data.sample import Clustering
 from jaxqr._inference.degrees_of_freedom import WorkingModel
-from jaxqr._solver.fixed_effects.absorb import absorb_each
-from jaxqr._solver.least_squares import least_squares
+from jaxqr._solver.fixed_effects.least_squares import absorb_each, least_squares
 
 _REMNANT = 1e-8
 _LARGE_SHARE = 0.2  # below which the other clusters hold most of a term's variance anyway

@@ -12,10 +12,10 @@ import numpy as np
 
 from jaxqr._data.sample import Sample
 from jaxqr._inference import degrees_of_freedom as rules
-from jaxqr._inference.order_statistics import effective_rows
 from jaxqr._models.cluster_support import Columns
 from jaxqr._models.options import Options
-from jaxqr._solver.fixed_effects.absorb import absorb
+from jaxqr._solver.core.order_statistics import effective_rows
+from jaxqr._solver.fixed_effects.least_squares import absorb
 
 _AMPLE_TAIL = 100  # rows, beyond which the bootstrap's t statistic is as good as normal
 

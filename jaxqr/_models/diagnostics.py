@@ -1,18 +1,14 @@
 """What a user must be told about a fit. Each function yields the warnings that apply."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from jaxqr._data.arguments import quoted
-from jaxqr._data.warnings import where
-from jaxqr._data.wording import argument
+from jaxqr._data.messages import argument, quoted, some, where
 from jaxqr._results.table import Table
-from jaxqr._solver.solution import Status
+from jaxqr._solver.core.solution import Status
 
 _FEW_VALUES = 20
-_LISTED = 4
 
 
 def few_values(name: str, d: np.ndarray) -> Iterator[str]:
@@ -97,9 +93,3 @@ def empty_tails(table: Table, empty: np.ndarray, fewest: int) -> Iterator[str]:
             f"Fewer than {fewest} rows lie beyond {where(axis, cells)}, so no interval can cover "
             "there, and the standard errors are NaN. Use more central quantiles or more data."
         )
-
-
-def some(names: Any) -> str:
-    """The first few names, and how many more."""
-    more = f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
-    return quoted(names[:_LISTED]) + more

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxqr._data.arguments import confidence_level
-from jaxqr._data.warnings import warn
+from jaxqr._data.messages import warn
 from jaxqr._models.estimation import Change
 from jaxqr._models.fragility import Target
 from jaxqr._results.table import Band, Table
@@ -69,7 +69,7 @@ class DirectEffect:
             >>> fit.direct_effect("z1").plot().get_xlabel()
             'Direct effect of z1'
         """
-        from jaxqr._results.curve_plots import plot_direct_effect
+        from jaxqr._results.plots import plot_direct_effect
 
         labels = f"Direct effect of {self._instrument}", f"Effect of {self._term}"
         return plot_direct_effect(self.tidy(level), self.to_zero, labels, ax)

@@ -7,19 +7,25 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxqr._data.design import Design
-from jaxqr._data.warnings import warn
+from jaxqr._data.messages import warn
 from jaxqr._diagnostics import short_panels
 from jaxqr._diagnostics.censoring import censoring_warnings
 from jaxqr._estimators.estimator import Estimator
-from jaxqr._models import diagnostics
+from jaxqr._models.diagnostics import (
+    empty_tails,
+    failed_halves,
+    failed_refits,
+    lone_terms,
+    missing_standard_errors,
+)
 from jaxqr._models.estimation import FEWEST_IN_TAIL, Estimation
 from jaxqr._models.options import Options
 from jaxqr._models.split_panel import halves, unlike_halves
 from jaxqr._models.unexplained import explained
 from jaxqr._results.estimates import Estimates
-from jaxqr._results.facts import Facts, Line
+from jaxqr._results.summary import Facts, Line
 from jaxqr._results.table import Table
-from jaxqr._runtime.staging import in_float64
+from jaxqr._runtime.modes import in_float64
 
 ResultT = TypeVar("ResultT", bound=Estimates)
 
@@ -100,7 +106,7 @@ def _panel_lines(estimation: Estimation[Any, Any], table: Table) -> Iterator[str
 def _panel_warnings(estimation: Estimation[Any, Any], table: Table) -> Iterator[str]:
     if estimation.options.bias_correction == "jackknife":
         lost = np.isnan(estimation.estimates) & np.isfinite(estimation.uncorrected)
-        yield from diagnostics.failed_halves(table, lost)
+        yield from failed_halves(table, lost)
         yield from unlike_halves(estimation.design)
     yield from bias_warnings(estimation, table)
 
@@ -124,14 +130,12 @@ def _covariance_warnings(estimation: Estimation[Any, Any], table: Table) -> Iter
     vcov, sources, sample = estimation.options.vcov, estimation.sources, estimation.clustered
     missing = estimation.missing(table.grid, table.terms, table.joint.positions)
     if vcov == "auto":
-        yield from diagnostics.lone_terms(table, missing.lone)
-        yield from diagnostics.empty_tails(table, missing.too_far, FEWEST_IN_TAIL)
+        yield from lone_terms(table, missing.lone)
+        yield from empty_tails(table, missing.too_far, FEWEST_IN_TAIL)
     else:
         yield from estimation.cluster_checks.warnings()
     yield from short_panels.beyond_correction(sample.fixed_effects, table, missing.biased)
-    yield from diagnostics.failed_refits(sources.failed, sources.refits, vcov == "jackknife")
+    yield from failed_refits(sources.failed, sources.refits, vcov == "jackknife")
     if not (vcov == "jackknife" and sources.failed):
         others = table._replace(std_error=np.where(np.any(missing, axis=0), 1, table.std_error))
-        yield from diagnostics.missing_standard_errors(
-            others, vcov == "robust" and len(sample.clusters) == 2
-        )
+        yield from missing_standard_errors(others, vcov == "robust" and len(sample.clusters) == 2)

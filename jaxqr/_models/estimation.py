@@ -7,11 +7,12 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxqr._data.design import Design, LinearDesign, padded_rows
-from jaxqr._data.row_order import RowOrder, by_content
-from jaxqr._estimators.estimator import Estimator, Moments, Strength, reweighted
+from jaxqr._data.design import Design, LinearDesign, RowOrder, by_content, padded_rows
+from jaxqr._estimators.estimator import Estimator, Moments
 from jaxqr._estimators.split_panel import SplitPanel
 from jaxqr._inference.influence import on_one_estimate
+from jaxqr._inference.instruments import Strength
+from jaxqr._inference.rows import reweighted
 from jaxqr._inference.short_panels import Correction
 from jaxqr._models.cluster_support import stages_of
 from jaxqr._models.degrees_of_freedom import (
@@ -25,10 +26,9 @@ from jaxqr._models.few_clusters import ClusterChecks
 from jaxqr._models.options import Options
 from jaxqr._models.sources import Sources, as_vector, sampling_of
 from jaxqr._models.split_panel import check_halves, halves, panel_of
-from jaxqr._results.covariances import Factored, Floored, Sandwich, Source, Widened
-from jaxqr._results.fieller import Ratio
-from jaxqr._results.table import JointCovariance, Table
-from jaxqr._runtime.staging import float64
+from jaxqr._results.covariances import Covariances, Factored, Floored, Sandwich, Widened
+from jaxqr._results.table import JointCovariance, Ratio, Table
+from jaxqr._runtime.modes import float64
 
 EstimatorT = TypeVar("EstimatorT", bound=Estimator)
 DesignT = TypeVar("DesignT", bound=Design)
@@ -113,7 +113,7 @@ class Estimation(Generic[EstimatorT, DesignT]):
 
         independent = self.sampling.independent and options.vcov != "bootstrap"
         root = placed.covariance_root(fit)
-        self._plain: Source = (
+        self._plain: Covariances = (
             self.sources.chosen(options, independent)
             if root is None
             else Factored(np.asarray(root))
@@ -149,17 +149,17 @@ class Estimation(Generic[EstimatorT, DesignT]):
         change, factor, doubt = map(self._as_vector, found[:3])
         return Correction(np.nan_to_num(change), factor, doubt, found.last_resort)
 
-    def widened(self, source: Source) -> Source:
+    def widened(self, source: Covariances) -> Covariances:
         """Any of the `sources`, with the allowances for few clusters and for a bias correction."""
         is_same = (self._factors == 1).all() and not self._doubt.any()
         return source if is_same else Widened(source, self._factors, self._doubt)
 
-    def joint_source(self) -> Source:
+    def joint_source(self) -> Covariances:
         """Covariances that can be joined to another fit's, so without the iid score variance."""
         has_iid_scores = isinstance(self._plain, Sandwich) and self.sampling.independent
         return self.sources.chosen(self.options, False) if has_iid_scores else self._plain
 
-    def sandwich(self) -> Source:
+    def sandwich(self) -> Covariances:
         """`joint_source`, by the sandwich even if the options ask for refits."""
         return self.sources.chosen(self.options.without_refits, False)
 

@@ -5,12 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxqr._data.clusters import Clustering
 from jaxqr._data.design import Design
-from jaxqr._data.sample import Sample
-from jaxqr._data.wording import argument
+from jaxqr._data.messages import argument, some
+from jaxqr._data.sample import Clustering, Sample
 from jaxqr._models.cluster_support import Columns, stages_of
-from jaxqr._models.diagnostics import some
 from jaxqr._models.options import FEW_CLUSTERS, Options
 
 _FEW_FOR_A_TERM = 15  # effective clusters, below which a plain sandwich covers under 92%

@@ -6,9 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxqr._data.arguments import quoted
-from jaxqr._data.warnings import where
-from jaxqr._data.wording import argument
+from jaxqr._data.messages import argument, quoted, where
 from jaxqr._models.options import Options
 from jaxqr._models.systems import SystemEstimation, equation_table, over_grid
 from jaxqr._results.table import Statistics

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxqr._data.warnings import warn
+from jaxqr._data.messages import warn
 from jaxqr._models.estimation import Change, Estimation
 from jaxqr._results.table import Band, Table
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxqr._data.fixed_effects import FixedEffects, Levels
 from jaxqr._results.fixed_effects import SetEffects
-from jaxqr._solver.groups import Groups
+from jaxqr._solver.core.groups import Groups
 
 
 def unpadded(effects: Any, padded: Groups, groups: Groups) -> np.ndarray:

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from jaxqr._data.design import LinearDesign
-from jaxqr._estimators.instrument_strength import conditional_walds
+from jaxqr._inference.instruments import conditional_walds
 from jaxqr._models.crossings import count_crossings
 from jaxqr._models.driver import bound_warnings, facts_of
 from jaxqr._models.estimation import Estimation
 from jaxqr._models.first_stage import Strength, f_statistics
 from jaxqr._models.instrumented import Instrumented
 from jaxqr._results.estimates import Paths
-from jaxqr._results.facts import Crossings, Facts, Line
+from jaxqr._results.summary import Crossings, Facts, Line
 
 _NO_SLOPE = 1e-10  # a Wald statistic that is only rounding
 

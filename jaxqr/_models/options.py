@@ -8,14 +8,12 @@ from typing import Any, ClassVar, Literal, get_args
 import numpy as np
 import pandas as pd
 
-from jaxqr._data import limits
-from jaxqr._data.arguments import check_choice, check_count
-from jaxqr._data.clusters import Clustering
-from jaxqr._data.sample import Sample
-from jaxqr._data.wording import argument
-from jaxqr._estimators.regression import DensityRule
-from jaxqr._inference.density import Density
-from jaxqr._results.facts import RowsUsed, StandardErrors
+from jaxqr._data.arguments import DRAWS, check_choice, check_count, check_limit
+from jaxqr._data.messages import argument
+from jaxqr._data.sample import Clustering, Sample
+from jaxqr._inference.densities import Density
+from jaxqr._inference.regression import DensityRule
+from jaxqr._results.summary import RowsUsed, StandardErrors
 
 Vcov = Literal["auto", "robust", "iid", "hac", "bootstrap", "jackknife"]
 BiasCorrection = Literal["auto", "jackknife"] | None
@@ -74,7 +72,7 @@ class Options:
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name), least)
         subject, cure = f"{argument('draws')} asks for", "A few thousand are plenty"
-        limits.check_limit(self.draw_count, limits.DRAWS, subject, "draws", cure)
+        check_limit(self.draw_count, DRAWS, subject, "draws", cure)
         check_count("seed", self.seed, 0)
         if self.optimal_weights not in (True, False):
             raise ValueError(

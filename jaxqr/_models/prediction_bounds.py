@@ -6,12 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxqr._data.frames import as_frame
-from jaxqr._data.warnings import quietly
+from jaxqr._data.messages import quietly
 from jaxqr._models.estimation import Estimation
-from jaxqr._results.covariances import Source
-from jaxqr._results.distributions import critical_t
-from jaxqr._results.fieller import Ratio, margins
-from jaxqr._results.table import Table, pooled_df
+from jaxqr._results.covariances import Covariances
+from jaxqr._results.table import Ratio, Table, critical_t, margins, pooled_df
 
 _STEP = 1e-3  # standard errors
 _MOST_NUMBERS = 2**24
@@ -21,7 +19,7 @@ def prediction_margins(
     estimation: Estimation[Any, Any],
     table: Table,
     positions: np.ndarray,
-    source: Source,
+    source: Covariances,
     predict: Callable[[Any, np.ndarray], np.ndarray],
     new_data: Any,
     level: float,

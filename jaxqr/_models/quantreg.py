@@ -12,7 +12,7 @@ from jaxqr._data.design import linear_design
 from jaxqr._data.systems.equation import Equation
 from jaxqr._data.systems.from_equations import from_equations
 from jaxqr._data.systems.from_formula import as_system
-from jaxqr._inference.density import Density
+from jaxqr._inference.densities import Density
 from jaxqr._models.driver import bound_warnings, estimate, facts_of
 from jaxqr._models.options import BiasCorrection, Cluster, Options, Vcov
 from jaxqr._models.result import ModelResult
@@ -25,8 +25,8 @@ from jaxqr._models.systems import (
     system_estimator,
 )
 from jaxqr._results.estimates import Paths
-from jaxqr._results.facts import Facts
 from jaxqr._results.storage.results import BY_QUANTILE, Field
+from jaxqr._results.summary import Facts
 from jaxqr._results.table import Table
 
 

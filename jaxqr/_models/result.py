@@ -10,22 +10,21 @@ from numpy.typing import ArrayLike
 
 from jaxqr._data.arguments import confidence_level
 from jaxqr._data.matrices import number_matrix
+from jaxqr._data.messages import warn
 from jaxqr._data.new_levels import estimable_groups_in, singletons_in
 from jaxqr._data.policies import PolicyLike
-from jaxqr._data.warnings import warn
 from jaxqr._models.counterfactual.result import Counterfactual
 from jaxqr._models.estimation import Estimation
 from jaxqr._models.fragility import Target, fewest_removals, unit_influence
 from jaxqr._models.level_effects import by_label, unpadded
 from jaxqr._models.prediction_bounds import prediction_margins
-from jaxqr._results.covariances import Source
+from jaxqr._results.covariances import Covariances
 from jaxqr._results.estimates import Estimates
-from jaxqr._results.facts import Facts
-from jaxqr._results.fixed_effects import SetEffects, effects_frame
-from jaxqr._results.storage.fixed_effects import FIXED_EFFECTS
+from jaxqr._results.fixed_effects import FIXED_EFFECTS, SetEffects, effects_frame
 from jaxqr._results.storage.results import Field
+from jaxqr._results.summary import Facts
 from jaxqr._results.table import Table
-from jaxqr._runtime.staging import in_float64
+from jaxqr._runtime.modes import in_float64
 
 
 class _FromData:
@@ -68,7 +67,7 @@ class ModelResult(Estimates):
         """The predictions without fixed effects, (rows, *grid), and the rows' index."""
         return self._estimation.design.predict(self._coefs(estimates), new_data)
 
-    def _predicting(self) -> tuple[np.ndarray, Source]:
+    def _predicting(self) -> tuple[np.ndarray, Covariances]:
         """Where the estimates behind each cell's predictions are, (cells, k); their covariances."""
         table = self._table
         return table.joint.positions.reshape(-1, len(table.terms)), table.joint.source

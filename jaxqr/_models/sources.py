@@ -6,15 +6,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqr._data.clusters import Clustering, intersection
-from jaxqr._data.row_order import RowOrder
-from jaxqr._data.sample import Sample
-from jaxqr._estimators.estimator import Estimator, Rows, Strength
-from jaxqr._inference.influence import Sampling
+from jaxqr._data.design import RowOrder
+from jaxqr._data.sample import Clustering, Sample, intersection
+from jaxqr._estimators.estimator import Estimator
+from jaxqr._inference.influence import CAUTIOUS_FLOOR
+from jaxqr._inference.instruments import Strength
 from jaxqr._inference.resampling import Resampler, bootstrap, jackknife
-from jaxqr._inference.two_way import CAUTIOUS_FLOOR
+from jaxqr._inference.rows import Rows, Sampling
 from jaxqr._models.options import Options
-from jaxqr._results.covariances import Factored, Resampled, Sandwich, Source, TwoWay, end_to_end
+from jaxqr._results.covariances import (
+    Covariances,
+    Factored,
+    Resampled,
+    Sandwich,
+    TwoWay,
+    end_to_end,
+)
 
 # So little weight decides only what no other row does, such as a cluster's own dummy.
 _REMNANT = 1e-7
@@ -71,10 +78,10 @@ class Sources:
     failed: int = 0
     refits: int = 0
 
-    def chosen(self, options: Options, iid_scores: bool) -> Source:
+    def chosen(self, options: Options, iid_scores: bool) -> Covariances:
         """`iid_scores` is whether a sandwich may take the iid score variance."""
         ways, samplings = _ways(self.sample), self._samplings
-        parts: list[Source]
+        parts: list[Covariances]
         if options.vcov == "bootstrap":
             parts = [self._bootstrap(way, options) for way in ways or [None]]
         elif options.vcov == "jackknife":
@@ -106,7 +113,7 @@ class Sources:
         small = (both > CAUTIOUS_FLOOR * each_way).diagonal(axis1=1, axis2=2).any(axis=1)
         return each_way - np.where(small[:, None, None], CAUTIOUS_FLOOR * each_way, both)
 
-    def _sandwich(self, sampling: Sampling, iid_scores: bool = False) -> Source:
+    def _sandwich(self, sampling: Sampling, iid_scores: bool = False) -> Covariances:
         estimator, placement = self.estimator, self.sample.placement
         taus, root = np.full(len(self.estimates), np.nan), None
         if iid_scores and (marked := estimator.iid_quantiles(self.fit)) is not None:
@@ -122,12 +129,12 @@ class Sources:
         estimate, draw_bytes = self.estimator.resampler(rows or self.rows, self.sampling, self.fit)
         return Resampler(self.sample.placement.put(estimate), draw_bytes)
 
-    def _bootstrap(self, way: Clustering | None, options: Options) -> Source:
+    def _bootstrap(self, way: Clustering | None, options: Options) -> Covariances:
         units = self.order.padded(np.arange(len(self.sample.frame)) if way is None else way.codes)
         draws = _by_draw(bootstrap(self._resampler(), units, options.seed, options.draw_count))
         return Resampled(np.where(self._only_rounding(draws), 0 * draws, self._counted(draws)))
 
-    def _jackknife(self, way: Clustering) -> Source:
+    def _jackknife(self, way: Clustering) -> Covariances:
         """(G - 1) / G times the sum of the squared changes, each without one of the G clusters."""
         resampler, codes = self._resampler(), self.order.padded(way.codes)
         refits = _by_draw(jackknife(resampler, codes, np.arange(way.count)))

@@ -5,12 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxqr._data.arguments import quoted
-from jaxqr._data.design import Design
-from jaxqr._data.regressors import distinct_columns
-from jaxqr._data.row_order import RowOrder
+from jaxqr._data.design import Design, RowOrder
+from jaxqr._data.matrices import distinct_columns
+from jaxqr._data.messages import argument, quoted
 from jaxqr._data.sample import Sample
-from jaxqr._data.wording import argument
 from jaxqr._inference.short_panels import Panel
 from jaxqr._models.unexplained import chance_correlation, mean_products, unexplained
 

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 from jaxqr._data.arguments import check_cells
-from jaxqr._data.memory import check_design, check_grid
 from jaxqr._data.systems.design import SystemDesign
 from jaxqr._estimators.triangular.estimator import TriangularSystem, by_equation
 from jaxqr._estimators.triangular.stage import StageMethod
 from jaxqr._estimators.triangular.system import Step
-from jaxqr._models import diagnostics
+from jaxqr._models.diagnostics import failed_fits
 from jaxqr._models.estimation import Estimation
 from jaxqr._models.options import Options
-from jaxqr._results.facts import Crossings
+from jaxqr._results.summary import Crossings
 from jaxqr._results.table import Table
-from jaxqr._solver.solution import Status
+from jaxqr._runtime.resources import check_design, check_grid
+from jaxqr._solver.core.solution import Status
 
 SystemEstimation = Estimation[TriangularSystem, SystemDesign]
 
@@ -97,4 +97,4 @@ def equation_warnings(
     grid, status = equation_grid(estimation, index), estimation.fit.stages[index].solution.status
     status = np.where(spoilt, Status.CONVERGED, over_grid(grid, status))
     linear = estimation.design.system.is_linear(index)
-    yield from diagnostics.failed_fits(name, grid, status, linear)
+    yield from failed_fits(name, grid, status, linear)

@@ -10,16 +10,15 @@ from numpy.typing import ArrayLike
 from jaxqr._data.arguments import as_written, for_each_quantile, is_number, quantiles
 from jaxqr._data.design import LinearDesign
 from jaxqr._data.instruments import instrumented_design
+from jaxqr._data.messages import argument, command, warn, where
 from jaxqr._data.systems.from_formula import reduced_form
-from jaxqr._data.warnings import warn, where
-from jaxqr._data.wording import argument, command
-from jaxqr._estimators.first_stages import FirstStage, is_first_stage
-from jaxqr._estimators.triangular.stage import QUARTILES
 from jaxqr._estimators.two_stage.estimator import TwoStage
 from jaxqr._estimators.two_stage.fit import LEAST_Q
-from jaxqr._inference.density import Density
-from jaxqr._models import diagnostics
+from jaxqr._inference.densities import Density
+from jaxqr._inference.instruments import FirstStage, is_first_stage
+from jaxqr._inference.regression import QUARTILES
 from jaxqr._models.degrees_of_freedom import sampling_df
+from jaxqr._models.diagnostics import missing_standard_errors
 from jaxqr._models.driver import estimate
 from jaxqr._models.estimation import Estimation
 from jaxqr._models.linear_iv import LinearIVReport, LinearIVResult
@@ -95,7 +94,7 @@ class TwoStageResult(LinearIVResult):
             raise ValueError("The model has no intercept to correct. Refit it with one.")
         told = np.isnan(self._table.select("Intercept", {}).std_error)
         new = self._corrected._replace(std_error=np.where(told, 1, self._corrected.std_error))
-        warnings = list(diagnostics.missing_standard_errors(new))
+        warnings = list(missing_standard_errors(new))
         warn(warnings)
         return Paths(self._corrected, self._facts.derived("Corrected intercept", (), warnings))
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxqr._data.design import Design
-from jaxqr._data.regressors import distinct_columns
-from jaxqr._solver.least_squares import least_squares
+from jaxqr._data.matrices import distinct_columns
+from jaxqr._solver.fixed_effects.least_squares import least_squares
 
 
 def explained(design: Design, values: Any, with_endogenous: bool) -> np.ndarray:

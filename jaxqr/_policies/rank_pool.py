@@ -14,7 +14,6 @@ from jaxqr._estimators.counterfactual.estimator import Slopes, side_by_side
 from jaxqr._estimators.counterfactual.levels import Levels
 from jaxqr._estimators.counterfactual.pool import Sheet
 from jaxqr._estimators.counterfactual.triangular import Exogenous, TriangularPooled
-from jaxqr._estimators.estimator import Rows
 from jaxqr._estimators.triangular.polynomials import evaluate
 from jaxqr._families.structural.rank_estimator import RankControl
 from jaxqr._families.structural.rank_fit import RankFit
@@ -29,7 +28,8 @@ from jaxqr._families.structural.rank_influence import (
 from jaxqr._families.structural.rank_model import in_d
 from jaxqr._families.structural.ranks import with_constant
 from jaxqr._inference.influence import Influence, on_combined_estimates
-from jaxqr._solver.groups import joined
+from jaxqr._inference.rows import Rows
+from jaxqr._solver.core.groups import joined
 
 
 class _Columns(NamedTuple):

@@ -5,7 +5,7 @@ import datetime
 import numpy as np
 import pandas as pd
 
-from jaxqr._data.labels import Annotated, has_codes, spelling_keys
+from jaxqr._data.frames import Annotated, has_codes, spelling_keys
 from jaxqr._reading.dates import MONTH_AND_YEAR, evident_dates, moments
 from jaxqr._reading.distinct import Distinct, distinct, is_listed
 from jaxqr._reading.numbers import Readings, as_numbers, readings

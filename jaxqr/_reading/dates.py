@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxqr._data.wording import argument
+from jaxqr._data.messages import argument
 from jaxqr._reading.request import setting
 
 _DAYS = [

@@ -10,9 +10,17 @@ from typing import Any, BinaryIO, NamedTuple
 import chardet
 import pandas as pd
 
-from jaxqr._data.wording import argument
-from jaxqr._reading.body import body, is_remark, observations
-from jaxqr._reading.header import SEARCHED_ROWS, Header, Row, find_header, no_header
+from jaxqr._data.messages import argument
+from jaxqr._reading.body import (
+    SEARCHED_ROWS,
+    Header,
+    Row,
+    body,
+    find_header,
+    is_remark,
+    no_header,
+    observations,
+)
 from jaxqr._reading.request import Cells, Hints, Uses, composed, setting
 
 _NO_DELIMITER = "\x1f"

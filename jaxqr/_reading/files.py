@@ -1,31 +1,113 @@
-"""The reader's front door: tell the format by the first bytes, since extensions often lie."""
+"""The reader's front door: unpack a file, and tell its format by the first bytes, not its name."""
 
+import bz2
 import contextlib
+import gzip
 import io
+import lzma
 import re
 import sys
+import tarfile
+import zipfile
 from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import IO, Any, BinaryIO
 
 import numpy as np
 import pandas as pd
+import pyarrow
 
-from jaxqr._data.wording import argument
-from jaxqr._reading import archives
-from jaxqr._reading.arrow import read_feather, read_parquet
+from jaxqr._data.messages import argument, quoted
 from jaxqr._reading.columns import interpreted
 from jaxqr._reading.delimited import read_delimited
-from jaxqr._reading.packages import read_by_readstat, read_stata
 from jaxqr._reading.r_data import read_r
 from jaxqr._reading.request import Cells, Hints, Uses
+from jaxqr._reading.typed import read_by_readstat, read_feather, read_parquet, read_stata
 from jaxqr._reading.workbook import read_workbook
+from jaxqr._runtime.resources import check_room
 
-Reader = Callable[[BinaryIO, Uses, Hints], Cells]
-
+_CHUNK = 2**26
+_COPIES = 4  # as bytes, as text, as lines and as cells
+_DOCUMENTS = ".pdf", ".md", ".doc", ".docx", ".htm", ".html", ".do", ".r", ".py", ".json", ".xml"
 _TEXT, _WORKBOOK, _R, _ZIP = "delimited text", "a workbook", "a file of R's", "a zip archive"
 _SPSS, _SAS, _TRANSPORT = "an SPSS file", "a SAS file", "a SAS transport file"
+_NOT_READ = {
+    "JSON": rb'''\s*(\[\s*)?\{\s*"''',
+    "a web page or XML": rb"(?i)\s*<(!doctype|html|\?xml|table)",
+    "a PDF": rb"%PDF-",
+    "HDF5": rb"\x89HDF",
+    "an SQLite database": rb"SQLite format 3",
+    "a pickle": rb"\x80[\x02-\x05]",
+    "a 7z or RAR archive": rb"7z\xbc\xaf|Rar!\x1a",
+}
+_DEEPEST_PACKING = 4
+
+
+STREAMS: dict[str, Callable[[Any], Any]] = {
+    "gzip": gzip.open,
+    "bzip2": bz2.open,
+    "xz": lzma.open,
+    "Zstandard": lambda file: pyarrow.CompressedInputStream(file, "zstd"),
+}
+
+
+def is_workbook(file: IO[bytes]) -> bool:
+    """Whether a zip file is one. A damaged one is taken to be."""
+    try:
+        with zipfile.ZipFile(file) as archive:
+            return bool({"[Content_Types].xml", "mimetype"} & set(archive.namelist()))
+    except zipfile.BadZipFile:
+        return True
+    finally:
+        file.seek(0)
+
+
+def unpacked(kind: str, file: IO[bytes], hints: Hints) -> tuple[io.BytesIO, Hints]:
+    """The file within, and the hints that are left for it."""
+    if kind in STREAMS:
+        return _whole(STREAMS[kind](file)), hints
+    if kind == "a zip archive":
+        with zipfile.ZipFile(file) as zipped:
+            name, hints = _member([n for n in zipped.namelist() if not n.endswith("/")], hints)
+            return _whole(zipped.open(name)), hints
+    with tarfile.open(fileobj=file) as tar:
+        name, hints = _member([each.name for each in tar if each.isfile()], hints)
+        return _whole(tar.extractfile(name)), hints
+
+
+def _member(names: list[str], hints: Hints) -> tuple[str, Hints]:
+    paths = {name: PurePosixPath(name) for name in names}
+    paths = {name: path for name, path in paths.items() if not path.name.startswith(".")}
+    if not paths:
+        raise ValueError("The archive is empty.")
+    if hints.table is not None:
+        named = [name for name, path in paths.items() if hints.table in (name, path.name)]
+        if len(named) == 1:
+            return named[0], hints._replace(table=None)
+        if len(paths) > 1:
+            raise ValueError(f"No one file is named {hints.table!r}. There are: {quoted(paths)}.")
+    tables = [
+        name
+        for name, path in paths.items()
+        if path.suffix.lower() not in _DOCUMENTS and path.stem.lower() not in ("readme", "license")
+    ] or list(paths)
+    if len(tables) > 1:
+        raise ValueError(f"The archive holds {quoted(tables)}. Choose with {argument('table')}.")
+    return tables[0], hints
+
+
+def _whole(stream: Any) -> io.BytesIO:
+    """A small file can unpack to more than the memory, so the size is checked as it grows."""
+    content = io.BytesIO()
+    while chunk := stream.read(_CHUNK):
+        content.write(chunk)
+        check_room(_COPIES * content.tell(), "Unpacked, the file", "save fewer columns or rows")
+    content.seek(0)
+    return content
+
+
+Reader = Callable[[BinaryIO, Uses, Hints], Cells]
 # How each kind starts, and its reader; None if it must be unpacked.
 _FORMATS: dict[str, tuple[bytes, Reader | None]] = {
     "gzip": (rb"\x1f\x8b", None),
@@ -45,15 +127,6 @@ _FORMATS: dict[str, tuple[bytes, Reader | None]] = {
     _WORKBOOK: (rb"\xd0\xcf\x11\xe0", read_workbook),
     _TEXT: (rb"", read_delimited),
 }
-_NOT_READ = {
-    "JSON": rb'''\s*(\[\s*)?\{\s*"''',
-    "a web page or XML": rb"(?i)\s*<(!doctype|html|\?xml|table)",
-    "a PDF": rb"%PDF-",
-    "HDF5": rb"\x89HDF",
-    "an SQLite database": rb"SQLite format 3",
-    "a pickle": rb"\x80[\x02-\x05]",
-    "a 7z or RAR archive": rb"7z\xbc\xaf|Rar!\x1a",
-}
 _HINT_FORMATS = {
     "sheet": (_WORKBOOK,),
     "delimiter": (_TEXT,),
@@ -62,7 +135,6 @@ _HINT_FORMATS = {
     "encoding": (_TEXT, _SPSS, _SAS, _TRANSPORT, _R),
     "table": ("an archive", _R),
 }
-_DEEPEST_PACKING = 4
 
 
 def read(source: Path | IO[Any], uses: Uses, hints: Hints) -> tuple[pd.DataFrame, list[str]]:
@@ -112,7 +184,7 @@ def _kind(file: BinaryIO) -> str:
                 f"This is {kind}, which jaxqr does not read. Save it as CSV or Parquet."
             )
     kind = next(kind for kind, (mark, _) in _FORMATS.items() if re.match(mark, start, re.DOTALL))
-    return _WORKBOOK if kind == _ZIP and archives.is_workbook(file) else kind
+    return _WORKBOOK if kind == _ZIP and is_workbook(file) else kind
 
 
 def _cells(file: BinaryIO, uses: Uses, hints: Hints, depth: int = 0) -> Cells:
@@ -121,7 +193,7 @@ def _cells(file: BinaryIO, uses: Uses, hints: Hints, depth: int = 0) -> Cells:
         if (reader := _FORMATS[kind][1]) is None:
             if depth == _DEEPEST_PACKING:
                 raise ValueError("It holds archives within archives. Unpack it first.")
-            inner, hints = archives.unpacked(kind, file, hints)
+            inner, hints = unpacked(kind, file, hints)
             return _cells(inner, uses, hints, depth + 1)
         for name, owners in _HINT_FORMATS.items():
             if getattr(hints, name) is not None and kind not in owners:

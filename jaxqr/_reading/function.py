@@ -8,7 +8,8 @@ from typing import IO, Any, Literal
 
 import pandas as pd
 
-from jaxqr._data.arguments import check_choice, nearest_name
+from jaxqr._data.arguments import check_choice
+from jaxqr._data.messages import nearest_name
 from jaxqr._reading import files
 from jaxqr._reading.request import Hints, Use, trimmed
 from jaxqr._reading.settings import delimiter_character, known_encoding

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxqr._data.labels import Annotated
-from jaxqr._data.wording import argument
+from jaxqr._data.frames import Annotated
+from jaxqr._data.messages import argument
 from jaxqr._reading.distinct import Distinct, is_listed
 from jaxqr._reading.request import Cells, Hints, Use, setting, trimmed, written
 

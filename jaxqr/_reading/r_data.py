@@ -8,8 +8,8 @@ from typing import Any, BinaryIO
 import numpy as np
 import pandas as pd
 
-from jaxqr._data.arguments import quoted
-from jaxqr._reading.header import one_table
+from jaxqr._data.messages import quoted
+from jaxqr._reading.body import one_table
 from jaxqr._reading.request import Cells, Hints, Uses, optional_library, trimmed
 from jaxqr._reading.typed import typed_cells
 

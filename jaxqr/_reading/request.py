@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxqr._data.wording import by_interface, flag
+from jaxqr._data.messages import by_interface, flag
 
 
 class Use(enum.Flag):

@@ -7,9 +7,8 @@ from typing import Any, BinaryIO
 
 from python_calamine import CalamineWorkbook, SheetTypeEnum
 
-from jaxqr._data.arguments import quoted
-from jaxqr._reading.body import body, observations
-from jaxqr._reading.header import SEARCHED_ROWS, find_header, no_header, one_table
+from jaxqr._data.messages import quoted
+from jaxqr._reading.body import SEARCHED_ROWS, body, find_header, no_header, observations, one_table
 from jaxqr._reading.request import Cells, Hints, Uses, trimmed
 
 _ERROR = re.compile(

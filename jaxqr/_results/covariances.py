@@ -10,13 +10,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqr._data.memory import check_covariances
-from jaxqr._inference.influence import Influence, Sampling, covariance, restricted
-from jaxqr._inference.two_way import shortfall
-from jaxqr._runtime.placement import Placement
-from jaxqr._runtime.staging import in_float64
+from jaxqr._inference.influence import Influence, covariance, restricted, shortfall
+from jaxqr._inference.rows import Sampling
+from jaxqr._runtime.batching import Placement
+from jaxqr._runtime.modes import in_float64
+from jaxqr._runtime.resources import check_covariances
 
-Source = Callable[[np.ndarray], np.ndarray]
+Covariances = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ class Resampled:
 class Combined:
     """Of weighted sums: estimate `i` is `weights[i]` times the `parent`'s at `positions[i]`."""
 
-    parent: Source
+    parent: Covariances
     positions: np.ndarray
     weights: np.ndarray
 
@@ -150,7 +150,7 @@ class Factored:
 class Floored:
     """The `parent`'s, with each variance raised to at least its `least`."""
 
-    parent: Source
+    parent: Covariances
     least: np.ndarray
 
     def __call__(self, groups: np.ndarray) -> np.ndarray:
@@ -163,7 +163,7 @@ class Floored:
 class Widened:
     """The `parent`'s with each error times its factor, and with one further error, `shared`."""
 
-    parent: Source
+    parent: Covariances
     factors: np.ndarray
     shared: np.ndarray
 
@@ -183,7 +183,7 @@ class TwoWay:
         cells: For each array of estimates, its consecutive positions as (cells, terms).
     """
 
-    parts: tuple[Source, ...]
+    parts: tuple[Covariances, ...]
     cells: tuple[np.ndarray, ...]
     floor: float
     _shortfalls: dict[int, np.ndarray] = field(default_factory=dict, init=False, repr=False)
@@ -207,7 +207,7 @@ class TwoWay:
         return self._shortfalls[index]
 
 
-def end_to_end(first: Source, second: Source) -> tuple[Source, int]:
+def end_to_end(first: Covariances, second: Covariances) -> tuple[Covariances, int]:
     """One source for two fits to the same rows, and where the second's estimates begin."""
     if isinstance(first, Resampled) and isinstance(second, Resampled):
         return Resampled(np.hstack([first.draws, second.draws])), first.draws.shape[1]

@@ -9,15 +9,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxqr._data.arguments import check_choice, confidence_level
-from jaxqr._data.warnings import warn
-from jaxqr._inference.two_way import semidefinite
+from jaxqr._data.messages import warn
+from jaxqr._inference.influence import semidefinite
 from jaxqr._results import derived, hypotheses
-from jaxqr._results.facts import Facts
-from jaxqr._results.hypotheses import HypothesisTest, deviations
+from jaxqr._results.hypotheses import HypothesisTest, deviations, restriction_matrix
 from jaxqr._results.regression_tables import TableColumn
-from jaxqr._results.restrictions import restriction_matrix
 from jaxqr._results.storage.results import Field, save_result
-from jaxqr._results.summary import Block, coefficients_text, summary_html, summary_text
+from jaxqr._results.summary import Block, Facts, coefficients_text, summary_html, summary_text
 from jaxqr._results.table import Band, Table
 
 if TYPE_CHECKING:

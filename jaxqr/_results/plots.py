@@ -1,16 +1,27 @@
-"""Coefficient paths, surfaces and slices. Matplotlib's global style is left alone."""
+"""Coefficient paths, surfaces, slices and curves. Matplotlib's global style is left alone."""
 
 import textwrap
 from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize, to_rgba
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from jaxqr._results.table import Band, Table, a_few, ascending, position_of
+
+SHADE = 0.17
+_DOUBT = "0.8"
+_PANEL = (2.6, 2.5)  # inches
+ALONE = (4.6, 3.2)  # a figure of one panel
+_SURFACE_WIDTH = 1.9  # in panels
+_APART = 0.025  # in tau, between fits that have one quantile
+_TICKS = (0.1, 0.3, 0.5, 0.7, 0.9)
+TAU1, TAU2 = r"$\tau_1$", r"$\tau_2$"
+_SIZE = (7.6, 3.2)  # inches
 
 
 class Style(NamedTuple):
@@ -31,14 +42,6 @@ STYLES = (
     Style("#e69f00", (0, (7, 2)), "P"),
 )
 COLOUR, SECOND_COLOUR = STYLES[0].colour, STYLES[1].colour
-SHADE = 0.17
-_DOUBT = "0.8"
-_PANEL = (2.6, 2.5)  # inches
-ALONE = (4.6, 3.2)  # a figure of one panel
-_SURFACE_WIDTH = 1.9  # in panels
-_APART = 0.025  # in tau, between fits that have one quantile
-_TICKS = (0.1, 0.3, 0.5, 0.7, 0.9)
-TAU1, TAU2 = r"$\tau_1$", r"$\tau_2$"
 
 
 def plot_paths(table: Table, band: Band, ax: Any) -> Any:
@@ -285,3 +288,79 @@ def _from_lowest_corner(effect: np.ndarray) -> float:
     """The azimuth from which the surface rises away from the eye, and so hides least of itself."""
     rises1, rises2 = (np.nansum(np.diff(effect, axis=axis)) >= 0 for axis in (0, 1))
     return {(1, 1): -130, (0, 1): -50, (1, 0): 130, (0, 0): 50}[int(rises1), int(rises2)]
+
+
+def _panel(ax: Any) -> Any:
+    return plt.figure(figsize=ALONE, layout="constrained").add_subplot() if ax is None else ax
+
+
+def plot_wald(
+    curve: tuple[np.ndarray, np.ndarray],
+    critical: float,
+    intervals: np.ndarray,
+    label: str,
+    level: float,
+    ax: Any,
+) -> Any:
+    """A statistic over the effects, with its critical value and the set below that."""
+    ax, (effects, statistics) = _panel(ax), curve
+    ax.plot(effects, statistics, color=COLOUR, linewidth=1.5)
+    ax.axhline(critical, color=SECOND_COLOUR, linewidth=1, linestyle="--", label="critical value")
+    for number, ends in enumerate(np.clip(intervals, effects[0], effects[-1])):
+        name = None if number else f"{100 * level:g}% confidence set"
+        ax.axvspan(*ends, color=COLOUR, alpha=SHADE, linewidth=0, label=name)
+    ax.set(xlim=(effects[0], effects[-1]), ylim=(0, None), ylabel="Test statistic")
+    ax.set_xlabel(label, parse_math=False)
+    # The shading fills the panel's height, and leaves no clear place inside it.
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize="small")
+    tidy_up(ax)
+    return ax
+
+
+def plot_direct_effect(
+    curve: pd.DataFrame, to_zero: float, labels: tuple[str, str], ax: Any
+) -> Any:
+    """An effect and its band over the sizes of a direct effect."""
+    ax, sizes = _panel(ax), curve.direct_effect
+    ax.fill_between(sizes, curve.conf_low, curve.conf_high, color=COLOUR, alpha=SHADE, linewidth=0)
+    ax.plot(sizes, curve.estimate, color=COLOUR, linewidth=1.5, marker="o", markersize=2.5)
+    ax.axhline(0, color="0.4", linewidth=0.6, zorder=1)
+    if sizes.min() <= to_zero <= sizes.max():
+        label = f"no effect at {to_zero:.3g}"
+        ax.axvline(to_zero, color=SECOND_COLOUR, linewidth=1, linestyle="-.", label=label)
+        ax.legend(frameon=False, fontsize="small")
+    ax.set_xlabel(labels[0], parse_math=False)
+    ax.set_ylabel(labels[1], parse_math=False)
+    ax.xaxis.set_major_locator(MaxNLocator(5))
+    tidy_up(ax)
+    return ax
+
+
+def plot_policy(
+    table: Table, observed: Any, effect: tuple[Table, Band], outcome: str, ax: Any
+) -> Any:
+    """Both quantile functions with any `observed` quantiles, and the `effect` with its band."""
+    axes = (
+        plt.figure(figsize=_SIZE, layout="constrained").subplots(1, 2)
+        if ax is None
+        else given_axes(ax, 2)
+    )
+    (left, right), taus = axes, table.grid["tau"]
+    order = ascending(taus)
+    for at, (label, style) in enumerate({"baseline": STYLES[2], "policy": STYLES[1]}.items()):
+        look = {
+            "color": style.colour,
+            "linestyle": ("-", "--")[at],
+            "marker": "o" * (len(order) == 1),
+        }
+        left.plot(taus[order], table.estimate[order, at], label=label, linewidth=1.5, **look)
+    if observed is not None:
+        left.plot(taus, observed, "k.", markersize=5, label="observed")
+    left.legend(frameon=False, fontsize="small")
+    tidy_up(left)
+    draw_band(right, taus, band_curves(*effect)[..., 0])
+    right.set_ylabel(f"Effect, {band_name(effect[1])}")
+    for panel, title in zip(axes, (f"Quantiles of {outcome}", "Effect of the policy"), strict=True):
+        name_panel(panel, title)
+        panel.set_xlabel(r"$\tau$")
+    return axes

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxqr._results.facts import Facts
+from jaxqr._results.summary import Facts
 from jaxqr._results.table import Band, Table
 
 _COLUMNS = {

@@ -1,4 +1,17 @@
-"""Estimates over a grid of quantiles."""
+"""Estimates over a grid of quantiles, with their intervals: Student's, or Fieller's.
+
+With `df` degrees of freedom, a t statistic has Student's distribution, and a Wald statistic has
+Hotelling's. With infinitely many they are the normal and the chi-squared.
+
+Let D be the estimate less a value under test, s the standard error, v the variance of the
+strength's logarithm, c its covariance with the estimate, and k the number of instruments beyond
+those needed. Under that value, and however weak the instruments are, this is a t statistic:
+
+    (D - k (c + v D)) / sqrt(s^2 + 2 c D + v D^2 + k (c + v D)^2).
+
+With k = 0 it is Anderson and Rubin's. The terms in k are the bias and Bekker's (1994) variance from
+many instruments. An interval is the least one that holds the estimate and all accepted values.
+"""
 
 import ast
 import contextlib
@@ -11,15 +24,129 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import special
 
-from jaxqr._data.arguments import check_choice, nearest_name, quantiles
-from jaxqr._results.covariances import Combined, Source, end_to_end
-from jaxqr._results.distributions import critical_t, p_value_of_t
-from jaxqr._results.fieller import Ratio, margins
+from jaxqr._data.arguments import check_choice, quantiles
+from jaxqr._data.messages import nearest_name
+from jaxqr._results.covariances import Combined, Covariances, end_to_end
 
 WEAK_COLUMN = "weak_first_stage"
 _ROUNDING = 1e-14  # of the variances in a sum
 _FAVOURITES = (0.1, 0.25, 0.5, 0.75, 0.9)
+
+
+def critical_t(level: float, df: Any) -> Any:
+    """The value that |t| stays below with the probability `level`."""
+    share = (1 + level) / 2
+    return special.ndtri(share) if np.isinf(df).all() else special.stdtrit(df, share)
+
+
+def p_value_of_t(statistic: Any, df: Any) -> Any:
+    """The chance of a larger |t|."""
+    below = -np.abs(statistic)
+    return 2 * (special.ndtr(below) if np.isinf(df).all() else special.stdtr(df, below))
+
+
+def harmonic_mean(df: np.ndarray) -> float:
+    """One number for the degrees of freedom of several estimates."""
+    noise = float(np.mean(1 / df)) if df.size else 0.0
+    return 1 / noise if noise else math.inf
+
+
+def _as_f(restrictions: int, df: float) -> tuple[float, float]:
+    """A Wald statistic is the first number times an F, whose denominator has the second as df."""
+    left = max(df - restrictions + 1, 1)
+    return restrictions * df / left, left
+
+
+def p_value_of_wald(statistic: Any, restrictions: int, df: float) -> Any:
+    """The chance of a larger Wald statistic."""
+    if math.isinf(df):
+        return special.chdtrc(restrictions, statistic)
+    factor, left = _as_f(restrictions, df)
+    return special.fdtrc(restrictions, left, statistic / factor)
+
+
+def critical_wald(p_value: Any, restrictions: int, df: float) -> Any:
+    """The Wald statistic that has this p-value."""
+    if math.isinf(df):
+        return special.chdtri(restrictions, p_value)
+    factor, left = _as_f(restrictions, df)
+    return factor * special.fdtri(restrictions, left, 1 - p_value)
+
+
+def from_chi2(statistic: Any, restrictions: int, df: float) -> Any:
+    """The Wald statistic with the same p-value as a chi-squared one."""
+    if math.isinf(df):
+        return statistic
+    return critical_wald(special.chdtrc(restrictions, statistic), restrictions, df)
+
+
+def to_chi2(statistic: Any, restrictions: int, df: float) -> Any:
+    """The inverse of `from_chi2`."""
+    if math.isinf(df):
+        return statistic
+    return special.chdtri(restrictions, p_value_of_wald(statistic, restrictions, df))
+
+
+class Ratio(NamedTuple):
+    """c, v and k, each in the shape of the estimates."""
+
+    covariance: Any
+    variance: Any
+    excess: Any
+
+    def _terms(self, std_error: Any) -> tuple[Any, ...]:
+        """A and B of the numerator A D - B, and the three terms of the squared denominator."""
+        c, v, k = self
+        return 1 - k * v, k * c, std_error**2 + k * c**2, c * (1 + k * v), v * (1 + k * v)
+
+    def margins(self, std_error: Any, critical: Any) -> tuple[Any, Any]:
+        """How far the interval reaches below the estimate, and above it."""
+        A, B, constant, linear, square = self._terms(std_error)
+        a, b = A**2 - critical**2 * square, A * B + critical**2 * linear
+        with np.errstate(all="ignore"):
+            root = np.sqrt(np.maximum(b**2 - a * (B**2 - critical**2 * constant), 0))
+            ends = np.maximum([(root + b) / a, (root - b) / a], 0)
+        below, above = np.where((a > 0) & (A > 0), ends, np.inf + 0 * std_error * critical)
+        return below, above
+
+    def statistic(self, distance: Any, std_error: Any) -> Any:
+        """The critical value at which the interval just reaches so far, with that sign."""
+        A, B, constant, linear, square = self._terms(std_error)
+        with np.errstate(all="ignore"):
+            spread = np.sqrt(np.maximum(constant + (2 * linear + square * distance) * distance, 0))
+            size = np.minimum(np.sign(distance) * (A * distance - B) / spread, A / np.sqrt(square))
+        return np.sign(distance) * np.maximum(size, 0)
+
+    def wald(self, distances: Any) -> float:
+        """The statistic of several restrictions that have been made uncorrelated, with s = 1."""
+        c, v, k = self.covariance, np.mean(self.variance), np.mean(self.excess)
+        if len(distances) == 1:
+            return float(self.within(1).statistic(distances, 1)[0] ** 2)
+        c = c * min(1, (0.99 * v / max(c @ c, 1e-300)) ** 0.5)
+        moved = c + v * distances
+        covariance = (
+            np.outer(moved, distances) + np.outer(distances, c) + k * np.outer(moved, moved)
+        )
+        centred = (distances - k * moved) * (k * v < 1)
+        return float(centred @ np.linalg.solve(np.eye(len(c)) + covariance, centred))
+
+    def within(self, std_error: Any) -> "Ratio":
+        """The same, with c kept to a correlation of at most one."""
+        limit = std_error * np.sqrt(self.variance)
+        return self._replace(covariance=np.clip(self.covariance, -limit, limit))
+
+    def of_sums(self, weights: Any, variances: Any) -> "Ratio":
+        """That of weighted sums along the last axis, whose parts have these `variances`."""
+        c, v, k = (np.nan_to_num(own) for own in self)
+        shares = variances / np.maximum(variances.sum(axis=-1, keepdims=True), 1e-300)
+        return Ratio(np.sum(weights * c, -1), np.sum(shares * v, -1), np.sum(shares * k, -1))
+
+
+def margins(std_error: Any, critical: Any, ratio: Ratio | None) -> tuple[Any, Any]:
+    """`Ratio.margins`, or without one those of a symmetric interval."""
+    return (critical * std_error,) * 2 if ratio is None else ratio.margins(std_error, critical)
 
 
 class JointCovariance(NamedTuple):
@@ -37,7 +164,7 @@ class JointCovariance(NamedTuple):
             statistic, where the noise in its standard error matters more.
     """
 
-    source: Source
+    source: Covariances
     positions: np.ndarray
     units: int
     seed: int
@@ -276,7 +403,9 @@ def averaged(table: Table, kept: int) -> Table:
     return combined(table, dict(axes[:kept]), table.terms, parts, weights)
 
 
-def difference(ours: Table, theirs: Table, our_source: Source, their_source: Source) -> Table:
+def difference(
+    ours: Table, theirs: Table, our_source: Covariances, their_source: Covariances
+) -> Table:
     """One fit's estimates less another's, on the same rows and grid, for a test."""
     source, offset = end_to_end(our_source, their_source)
     pairs = np.stack([ours.joint.positions.ravel(), offset + theirs.joint.positions.ravel()], 1)

@@ -4,22 +4,30 @@ Under a caller's `jit` they are JAX's own loops.
 """
 
 import contextlib
+import functools
 import itertools
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxqr._runtime import batching, resources
 from jaxqr._runtime.arrays import namespace, on_host
-from jaxqr._runtime.progress import watched
-from jaxqr._runtime.staging import is_tracing
-from jaxqr._runtime.workers import LEAST_SHARED, in_threads, on_devices
+from jaxqr._runtime.programs import is_tracing
+from jaxqr._runtime.progress import meter, watched
 
 Result = TypeVar("Result")
+_AXIS = "items"
+_LONGEST_CHAIN = 10  # items
+_MOST_THREADS = 8  # Python's share of each step leaves nothing to gain from more
+_COPIES = 8  # of its inputs, that a step may hold
+LEAST_SHARED = 300_000  # bytes; on shorter arrays NumPy's threads mostly wait for Python's lock
 
 
 class _Search(Protocol):
@@ -127,8 +135,10 @@ def in_padded_batches(
     """`program(batch, count, *shared)` on the host's arrays, for a program of one shape.
 
     The first `count` of a batch's `size` items are real, and the others zero. Each array's items
-    are padded with zeros too, if their `shapes` are given.
+    are padded with zeros too, if their `shapes` are given. JAX's arrays are one batch as they are.
     """
+    if not on_host(items):
+        return program(items, _count(items), *shared)
     leaves, structure = jax.tree.flatten(items)
     shapes, results = shapes or [leaf.shape[1:] for leaf in leaves], []
     for first in range(0, len(leaves[0]) or 1, size):
@@ -140,6 +150,38 @@ def in_padded_batches(
         found = program(jax.tree.unflatten(structure, batch), np.int32(len(part)), *shared)
         results.append(_take(found, slice(len(part))))
     return results[0] if len(results) == 1 else _joined(results, np.concatenate, True)
+
+
+def in_chains(
+    function: Callable[..., tuple[Result, Any]], items: Any, starts: Any, *shared: Any
+) -> Result:
+    """`each`, for a `function(item, start, *shared)` that also gives a start for the next item.
+
+    The host cuts the items into chains, which share the cores. Each begins from its first item's
+    part of `starts`. That may be None, as every start is in JAX.
+    """
+    if not on_host(items, shared):
+        return each(_from_cold, items, jax.tree_util.Partial(function), *shared)
+
+    def chain(own: tuple[Any, Any]) -> Result:
+        start = _take(own[1], 0)
+
+        def following(item: Any) -> Result:
+            nonlocal start
+            result, start = function(item, start, *shared)
+            step()
+            return result
+
+        return namespace(items).map(following, own[0])
+
+    count = _count(items)
+    chains = max(-(-count // _LONGEST_CHAIN), min(2, count // 2), 1)
+    with meter(count) as step:
+        return _on_host_in_batches(chain, (items, starts), -(-count // chains), _bytes(shared))
+
+
+def _from_cold(item: Any, function: Callable[..., Any], *shared: Any) -> Any:
+    return function(item, None, *shared)[0]
 
 
 def until(function: Callable[..., Search], state: Search, *shared: Any) -> Search:
@@ -164,3 +206,64 @@ def fold(function: Callable[..., Result], state: Result, count: int, *shared: An
     for index in watched(range(count), count):
         state = jax.block_until_ready(function(index, state, *shared))
     return state
+
+
+def in_threads(
+    function: Callable[[int], Any], count: int, input_bytes: int, on_host: bool
+) -> Generator[Any, None, None]:
+    """`function(index)` for each index in turn. XLA alone keeps few cores busy on small arrays."""
+
+    outer = resources.current().abandoned
+    abandoned = outer or threading.Event()
+
+    def finish(index: int) -> Any:
+        # Loops within an item stay on its thread, and show no bar of their own.
+        with resources.using(resources.given_memory(), resources.Resources((), False, abandoned)):
+            return function(index) if on_host else jax.block_until_ready(function(index))
+
+    room = batching.CHUNKS * batching.memory_budget() // (_COPIES * max(1, input_bytes))
+    threads = min(count, resources.cores(), _MOST_THREADS, room)
+    light = on_host and input_bytes < LEAST_SHARED
+    if threads < 2 or light or outer or not batching.on_cpu():
+        yield from map(finish, range(count))
+        return
+    pool = ThreadPoolExecutor(threads, "jaxqr")
+    try:
+        yield from pool.map(resources.for_another_thread(finish), range(count))
+    finally:
+        # After Ctrl-C the items that have begun stop at their next step.
+        abandoned.set()
+        pool.shutdown(cancel_futures=True)
+
+
+def on_devices(
+    function: Callable[..., Any], items: Any, shared: Any, count: int
+) -> Generator[Any, None, None]:
+    """`function(item, *shared)` for each item in turn. Every process must make the same call."""
+    devices = resources.current().devices
+    everywhere = NamedSharding(Mesh(np.array(devices), (_AXIS,)), PartitionSpec())
+
+    def replicated(leaf: Any) -> Array:
+        return jax.make_array_from_process_local_data(everywhere, np.asarray(leaf), np.shape(leaf))
+
+    program = _one_each(function, everywhere.mesh)
+    inputs = jax.tree.map(replicated, (items, shared))
+    for first in range(0, count, len(devices)):
+        gathered = program(replicated(np.int32(first)), *inputs)
+        results = jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), gathered)
+        for at in range(min(len(devices), count - first)):
+            yield jax.tree.map(lambda leaf, at=at: leaf[at], results)
+
+
+@functools.lru_cache(maxsize=16)
+def _one_each(function: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
+    def on_device(first: Array, items: Any, shared: Any) -> Any:
+        # A device past the last item repeats that one.
+        index = first + lax.axis_index(_AXIS)
+        item = jax.tree.map(lambda leaf: leaf.at[index].get(mode="clip"), items)
+        return lax.all_gather(function(item, *shared), _AXIS)
+
+    whole = PartitionSpec()
+    return jax.jit(
+        jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+    )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 fori_loop, while_loop, map, vmap = lax.fori_loop, lax.while_loop, lax.map, jax.vmap
+optimization_barrier = lax.optimization_barrier
 stop_gradient, top_k, erfc = lax.stop_gradient, lax.top_k, lax.erfc
 cholesky, eigh, inv = jnp.linalg.cholesky, jnp.linalg.eigh, jnp.linalg.inv
 pinv, solve = jnp.linalg.pinv, jnp.linalg.solve
@@ -17,6 +18,26 @@ def __getattr__(name: str) -> Any:
     if name in ("ndtr", "ndtri"):
         return getattr(jax.scipy.special, name)
     return jax.scipy.linalg.solve_triangular if name == "solve_triangular" else getattr(jnp, name)
+
+
+def surely(condition: Array) -> bool:
+    """Whether it is known to hold now, so that work can be skipped. A program never knows."""
+    return False
+
+
+def rows_where(values: Array) -> slice:
+    """Rows that include all at which `values` is not zero. The host takes only those."""
+    return slice(None)
+
+
+def length(exact: Array, most: int) -> int:
+    """That of an array. The host's may depend on the data, and a program's may not."""
+    return most
+
+
+def replaced(array: Array, index: Any, values: Array) -> Array:
+    """A copy with `values` at `index`."""
+    return array.at[index].set(values)
 
 
 def while_each(unfinished: Callable[[Any], Array], step: Callable[..., Any], state: Any) -> Any:

@@ -37,6 +37,14 @@ def stop_gradient(tree: Any) -> Any:
     return tree
 
 
+optimization_barrier = stop_gradient
+surely, rows_where = bool, np.flatnonzero
+
+
+def length(exact: Any, most: int) -> int:
+    return int(exact)
+
+
 def average(values: np.ndarray, axis: int | None = None, weights: Any = None) -> Any:
     """The weighted mean along an axis, by default the last."""
     return values.swapaxes(-1 if axis is None else axis, -1).dot(weights) / weights.sum()

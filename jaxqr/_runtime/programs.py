@@ -1,22 +1,118 @@
-"""jaxqr's compiled programs: held in memory, else loaded from the cache, else compiled.
+"""Steps of a computation, and the programs that they are compiled to, held and stored.
+
+| a step that is | on NumPy's arrays | on JAX's | under a caller's `jit` |
+|---|---|---|---|
+| `portable` | runs in NumPy | is a program of its own | is part of the caller's |
+| `compiled` | is a program, and gives NumPy's | the same, and gives JAX's | likewise |
+
+Neither may close over anything: a stored program is found by its function's name and arguments.
 
 They are held here and not by `jax.jit`, so that old ones can be dropped and the caller's kept.
 """
 
 import contextlib
+import dataclasses
+import functools
+import hashlib
+import math
+import os
 import pickle
+import platform
+import subprocess
+import sys
 import threading
 from collections import OrderedDict
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
+import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 
-from jaxqr._runtime import cache, fingerprint, workarounds
+from jaxqr._runtime import batching, cache, resources, source, workarounds
+from jaxqr._runtime.arrays import on_host
+from jaxqr._runtime.modes import (
+    in_usual_modes,
+    keep_freed_memory,
+    serial_blas,
+)
+from jaxqr._runtime.modules import Module
 
+Step = TypeVar("Step", bound=Callable[..., Any])
+# This compiles five times as fast, and runs three times as long: milliseconds, on a few rows.
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+_FEW_ROWS, _FEW_NUMBERS = 4096, 2**16
 MOST_HELD = 128
+# Their functions are known by name and version. `I`, in a formula, is formulaic's.
+_PACKAGES = "jaxqr", "jax", "builtins", "formulaic"
+_WITHOUT_EFFECT = "cache", "log", "traceback", "no_tracing", "guard"
+_PROCESSOR_FIELDS = {
+    *("vendor_id", "cpu family", "model", "model name", "flags"),
+    *("CPU implementer", "CPU architecture", "CPU part", "Features", "cpu", "isa", "features"),
+}
+
+
+def is_tracing(arguments: Any) -> bool:
+    """Whether a step on these arguments is part of a caller's program."""
+    if on_host(arguments):
+        return False
+    # Under jit even a constant is traced.
+    leaves = [jnp.logical_not(True), *jax.tree.leaves(arguments)]
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+def _options(arguments: Any, heavy: bool) -> dict[str, Any]:
+    """By the shapes alone, so that a call gives the same numbers whatever the cache holds."""
+    if not batching.on_cpu():
+        return {}
+    shapes = [shape for leaf in jax.tree.leaves(arguments) if (shape := np.shape(leaf))]
+    large = any(max(shape) > _FEW_ROWS or math.prod(shape) > _FEW_NUMBERS for shape in shapes)
+    return workarounds.quick_compiler_options() | ({} if heavy or large else _UNOPTIMISED)
+
+
+def compiled(function: Step, heavy: bool = False, quick: bool = True) -> Step:
+    """A step that is written in JAX.
+
+    Args:
+        heavy: Whether it does far more work than the size of its arguments suggests.
+        quick: Whether to give up a little of its speed to compile much sooner.
+    """
+    nested = jax.jit(function)
+
+    @functools.wraps(function)
+    @in_usual_modes
+    def call(*arguments: Any) -> Any:
+        workarounds.check_not_forked()
+        if is_tracing(arguments):
+            return nested(*arguments)
+        keep_freed_memory()
+        options = _options(arguments, heavy) if quick else {}
+        if not on_host(arguments):
+            return run(function, options, arguments)
+        with jax.enable_x64(True), jax.default_matmul_precision("highest"):
+            return jax.tree.map(np.asarray, run(function, options, arguments))
+
+    return cast(Step, call)
+
+
+def portable(function: Step, heavy: bool = False) -> Step:
+    """A step that is written for both kinds of array: see `arrays.namespace`."""
+    program = compiled(function, heavy)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if not on_host(arguments):
+            return program(*arguments)
+        if (abandoned := resources.current().abandoned) and abandoned.is_set():
+            raise CancelledError
+        # As in JAX, a failure shows as NaN.
+        with np.errstate(all="ignore"), serial_blas():
+            return function(*arguments)
+
+    return cast(Step, call)
 
 
 class Program(NamedTuple):
@@ -43,7 +139,7 @@ def run(function: Callable[..., Any], options: dict[str, Any], arguments: tuple[
     leaves, structure = jax.tree.flatten(arguments)
     types = tuple(map(_type_of, leaves))
     places = tuple(leaf.sharding if getattr(leaf, "committed", False) else None for leaf in leaves)
-    key = function, structure, types, places, tuple(options.items()), fingerprint.settings()
+    key = function, structure, types, places, tuple(options.items()), settings()
     with _HOLDING:
         slot = _held.setdefault(key, _Slot())
         _held.move_to_end(key)
@@ -94,16 +190,16 @@ def _obtain(
         return Program(traced.lower().compile(options), result_structure)
 
     label = workarounds.name_unknown_to_jax(function.__name__)
-    lowered, known = None, fingerprint.description(function, structure)
+    lowered, known = None, description(function, structure)
     if known is None:
         # The user's own function is known only by what it traces to. A callback is not in that.
         traced, result_structure = _trace(function, label, structure, leaves)
         lowered = traced.lower()
         text = lowered.as_text().replace(label, function.__name__)
         if "callback" not in text:
-            known = fingerprint.digest_of_trace(text, traced.jaxpr), str(result_structure)
+            known = digest_of_trace(text, traced.jaxpr), str(result_structure)
     committed = [getattr(leaf, "committed", False) for leaf in leaves]
-    name = known and fingerprint.fingerprint((known, types, committed, options), device)
+    name = known and fingerprint((known, types, committed, options), device)
     if name and (content := cache.read(folder, name)) and (program := _load(content, device)):
         return program
     if lowered is None:
@@ -148,3 +244,105 @@ def _load(content: bytes, device: Any) -> Program | None:
             )
         return Program(executable, result_structure)
     return None
+
+
+# Those known now: modules that load later add settings for programs that are not ours.
+_SETTINGS = sorted(n for n in jax.config.values if not any(word in n for word in _WITHOUT_EFFECT))
+
+
+class UnknownValueError(Exception):
+    """A value that may compute something else next time, as a user's function may."""
+
+
+def settings() -> tuple[Any, ...]:
+    """All that can change within a process, and shapes a program."""
+    values = jax.config.values
+    return batching.memory_budget(), *((name, values[name]) for name in _SETTINGS)
+
+
+def description(function: Callable[..., Any], structure: Any) -> Any:
+    """A function of ours and the static parts of its arguments; None if a part is the user's."""
+    try:
+        return function.__module__, function.__qualname__, _of_tree(structure)
+    except UnknownValueError:
+        return None
+
+
+def digest_of_trace(text: str, jaxpr: Any) -> str:
+    """A digest of what a function computes, from its lowered text and its jaxpr."""
+    digest = hashlib.sha256(text.encode())
+    for constant in _constants(jaxpr):
+        digest.update(np.asarray(constant).tobytes())
+    return digest.hexdigest()
+
+
+def _constants(jaxpr: Any) -> Iterator[Any]:
+    """A program's arrays and those of its parts, which newer releases of JAX do not print."""
+    yield from getattr(jaxpr, "consts", ())
+    for step in jaxpr.eqns:
+        yield from (operand.val for operand in step.invars if hasattr(operand, "val"))
+        for part in jax.tree.leaves(step.params):
+            if hasattr(part, "eqns"):
+                yield from _constants(part)
+
+
+def fingerprint(program: Any, device: Any) -> str | None:
+    """The name of a `program`, given as plain values; None if the source or the CPU is unknown."""
+    code, processor = source.digest(), _processor()
+    if code is None or not processor:
+        return None
+    versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__
+    target = device.id, device.device_kind, device.client.platform_version, processor
+    parts = code, program, settings(), versions, target, os.environ.get("XLA_FLAGS")
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+@functools.cache
+def _processor() -> str:
+    """The model and its instruction sets. Unlike machines can share one home folder."""
+    try:
+        if sys.platform == "win32":
+            return platform.processor()
+        if sys.platform == "darwin":
+            command = ["/usr/sbin/sysctl", "machdep.cpu", "hw.optional"]
+            return subprocess.run(command, capture_output=True, text=True, check=True).stdout
+        with open("/proc/cpuinfo", encoding="utf-8") as file:
+            lines = {line for line in file if line.partition(":")[0].strip() in _PROCESSOR_FIELDS}
+        return "".join(sorted(lines))
+    except (OSError, subprocess.SubprocessError):
+        return ""
+
+
+def _of_tree(tree: Any) -> Any:
+    return _of_value(tree.node_data()), [_of_tree(child) for child in tree.children()]
+
+
+def _of_value(value: Any) -> Any:
+    kind = type(value)
+    if value is None or kind in (bool, int, float, str) or isinstance(value, np.number):
+        return kind.__name__, repr(value)
+    if isinstance(value, tuple | list):
+        return _of_name(kind), [_of_value(member) for member in value]
+    if kind is frozenset:
+        return "frozenset", sorted(repr(_of_value(member)) for member in value)
+    if kind is Module and value != Module("jax.numpy"):
+        raise UnknownValueError
+    if dataclasses.is_dataclass(kind):
+        fields = dataclasses.fields(value)
+        return _of_name(kind), [_of_value(getattr(value, field.name)) for field in fields]
+    if value is type(None):
+        return value.__name__
+    return _of_name(value)
+
+
+def _of_name(value: Any) -> tuple[str, ...]:
+    """A class or a function that its package offers under its own name, and so has no closure."""
+    module, name = str(getattr(value, "__module__", "")), str(getattr(value, "__name__", ""))
+    package = module.partition(".")[0]
+    if package not in _PACKAGES or getattr(sys.modules.get(module), name, None) is not value:
+        raise UnknownValueError
+    return (
+        module,
+        name,
+        "" if package == "jaxqr" else vars(sys.modules[package]).get("__version__", ""),
+    )

@@ -1,4 +1,4 @@
-"""What a job may use: memory, devices, and the terminal."""
+"""What a job may use: memory, devices, and the terminal. One that cannot fit is refused."""
 
 import contextlib
 import contextvars
@@ -6,17 +6,53 @@ import functools
 import math
 import numbers
 import os
+import re
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import psutil
 
-from jaxqr._runtime import machine, workarounds
+from jaxqr._runtime import workarounds
 from jaxqr._runtime.modes import usual_modes
 
 _LEAST_MEMORY = 2**20
+_NUMBER = 8  # bytes
+_DESIGN_COPIES = 5  # as built, as kept, padded, on the device, and whitened
+_CELL_MATRICES = 4
+_COVARIANCE_COPIES = 3
+
+
+_ROOT = Path("/")
+
+
+def host_memory() -> int:
+    """In bytes."""
+    return min(filter(None, [psutil.virtual_memory().total, *_cgroup_limits(), _slurm_limit()]))
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Those of a container, of systemd or of Slurm, on this process's group or one above it."""
+    groups = [PurePosixPath("/")]
+    with contextlib.suppress(OSError):
+        listing = (_ROOT / "proc/self/cgroup").read_text()
+        groups += map(PurePosixPath, re.findall(r"^\d+:(?:|[^:]*memory[^:]*):(/.*)", listing, re.M))
+    for group in {each for own in groups for each in (own, *own.parents)}:
+        for file in (f"{group}/memory.max", f"memory/{group}/memory.limit_in_bytes"):
+            with contextlib.suppress(OSError, ValueError):
+                yield int(Path(f"{_ROOT}/sys/fs/cgroup/{file}").read_text())
+
+
+def _slurm_limit() -> int | None:
+    """Slurm may enforce its limit without a cgroup. It counts in MiB, and zero means all."""
+    with contextlib.suppress(KeyError, ValueError):
+        return 2**20 * int(os.environ["SLURM_MEM_PER_NODE"])
+    with contextlib.suppress(KeyError, ValueError):
+        return 2**20 * int(os.environ["SLURM_MEM_PER_CPU"]) * int(os.environ["SLURM_CPUS_ON_NODE"])
+    return None
 
 
 class JobTooLargeError(MemoryError):
@@ -109,7 +145,7 @@ def device_memory() -> int:
     workarounds.starting_process()
     if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
         return int(limit)
-    return machine.host_memory()
+    return host_memory()
 
 
 @contextlib.contextmanager
@@ -164,3 +200,22 @@ def _checked(devices: Any) -> tuple[Any, ...]:
     ):
         raise ValueError("devices must be this process's own, or include some of every process.")
     return listed
+
+
+def check_design(rows: int, columns: int, cure: str = "") -> None:
+    """Raise unless a regression of this size fits."""
+    job = f"A model of {rows:,} rows and {columns:,} columns"
+    check_room(_DESIGN_COPIES * _NUMBER * rows * columns, job, cure or "use fewer of either")
+
+
+def check_grid(cells: int, columns: int, levels: int = 0) -> None:
+    """Raise unless the matrices behind every cell's standard errors fit."""
+    job = f"A grid of {cells:,} cells with {columns:,} columns"
+    numbers = cells * columns * (_CELL_MATRICES * columns + 2 * levels)
+    check_room(_NUMBER * numbers, job, "fit fewer quantiles at a time")
+
+
+def check_covariances(count: int, width: int) -> None:
+    """Raise unless so many covariance matrices fit."""
+    job = f"The covariance of {count * width:,} estimates"
+    check_room(_COVARIANCE_COPIES * _NUMBER * count * width**2, job, "ask for fewer terms")

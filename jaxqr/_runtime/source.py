@@ -1,8 +1,9 @@
-"""Which version of jaxqr's source this process runs. An edited copy keeps its version number."""
+"""Which source of jaxqr, and which release of JAX, this process runs. It does not import JAX."""
 
 import functools
 import hashlib
 import os
+import warnings
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[1]
@@ -45,3 +46,16 @@ def digest() -> str | None:
     except OSError:
         return None
     return found if _AT_IMPORT and _stamps() == _AT_IMPORT else None
+
+
+def warn_if_unsafe(jaxlib_version: str) -> None:
+    """Warn of the releases that `pyproject.toml` excludes, since pip can be made to ignore it."""
+    release = jaxlib_version.split(".")[:3]
+    if release[:2] == ["0", "10"] or release == ["0", "11", "0"]:
+        warnings.warn(
+            f"jaxlib {jaxlib_version} can deadlock on a CPU in the batched linear algebra that "
+            "jaxqr uses. Install another release: "
+            "pip install 'jax!=0.10.*,!=0.11.0' 'jaxlib!=0.10.*,!=0.11.0'",
+            RuntimeWarning,
+            stacklevel=3,
+        )

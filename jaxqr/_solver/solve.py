@@ -1,29 +1,35 @@
-"""The solver's entry point."""
+"""`solve` and `solve_split`, on a caller's arrays."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
-from jaxqr._runtime.arrays import as_jax, namespace
-from jaxqr._runtime.batching import chunked_under_vmap, flattened_under_vmap, map_in_chunks, redo
+from jaxqr._runtime import resources, workarounds
+from jaxqr._runtime.arrays import as_jax
 from jaxqr._runtime.modes import in_usual_modes
+from jaxqr._runtime.programs import compiled
 from jaxqr._runtime.resources import check_room
-from jaxqr._runtime.staging import compiled
 from jaxqr._runtime.workarounds import check_not_forked
-from jaxqr._solver import simplex
-from jaxqr._solver.derivatives import Inputs, exact_tangents, smoothed_tangents, with_derivatives
-from jaxqr._solver.exact import fit_exact
-from jaxqr._solver.problem import Design, Neighbour, standard_design, standardise, was_far
-from jaxqr._solver.smoothed import fit_smoothed
-from jaxqr._solver.solution import Solution, Status
+from jaxqr._solver.core.across import AXIS
+from jaxqr._solver.core.solution import Solution
+from jaxqr._solver.device.derivatives import (
+    Inputs,
+)
+from jaxqr._solver.fits import (
+    fit_differentiably,
+    fit_raw,
+)
 
 _COPIES = 3  # of X, that a fit holds at least
-_MANY = 128  # short problems, for which the simplex repays its compiling
 
 
 @in_usual_modes
@@ -123,89 +129,100 @@ def _solve(
         # Under vmap both branches run, and the smoothed one must not divide by zero.
         is_exact = inputs.bandwidth == 0
         inputs = inputs._replace(bandwidth=jnp.where(is_exact, 1, inputs.bandwidth))
-        flat = lax.cond(is_exact, *(partial(solve_flat, exact=e) for e in (True, False)), inputs)
+        flat = lax.cond(
+            is_exact, *(partial(fit_differentiably, exact=e) for e in (True, False)), inputs
+        )
     else:
-        flat = solve_flat(inputs, known.exact)
+        flat = fit_differentiably(inputs, known.exact)
     return Solution(*(field.reshape(tau.shape + field.shape[1:]) for field in flat))
 
 
-def solve_flat(inputs: Inputs, exact: bool) -> Solution:
-    """`solve` for a vector of quantiles and a transposed design, all of one dtype.
+@in_usual_modes
+def solve_split(
+    X: ArrayLike,
+    y: ArrayLike,
+    tau: ArrayLike,
+    weights: ArrayLike | None = None,
+    bandwidth: float = 0.0,
+) -> Solution:
+    """`solve`, with the rows split over all devices, or those of `jaxqr.resources`.
 
-    The solution's `coef` is (quantiles, p). If `exact`, the bandwidth is not used in the fit.
+    After `jax.distributed.initialize`, every process makes this call with its own rows, of any
+    number, and gets the fit to all of them. It does not work under `jit`, `vmap` or `grad`.
+
+    Raises:
+        ValueError: If the shapes do not fit together, or the processes ask for different fits.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxqr
+        >>> X = np.column_stack([np.ones(5), np.arange(5.0)])
+        >>> y = np.array([1.0, 3.0, 50.0, 7.0, 9.0])
+        >>> [round(float(b), 2) for b in jaxqr.solve_split(X, y, 0.5).coef]
+        [1.0, 2.0]
     """
-    p, n = inputs.Xt.shape
-    if inputs.taus.size == 0:
-        none = jnp.zeros(0, jnp.int32)
-        return Solution(jnp.zeros((0, p), inputs.y.dtype), inputs.taus, inputs.taus, none, none)
-    call_bytes = n * (4 * p + (16 + p) * len(inputs.taus)) * inputs.y.dtype.itemsize
-    fit = chunked_under_vmap(partial(fit_quantiles, exact=exact), call_bytes)
-    if exact and n <= simplex.MOST_ROWS and p <= simplex.MOST_COLUMNS:
-        fit = partial(_as_one_of_many, call_bytes)
-    return with_derivatives(fit, exact_tangents if exact else smoothed_tangents)(inputs)
+    if any(
+        isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((X, y, tau, weights, bandwidth))
+    ):
+        raise TypeError("solve_split does not work under jit, vmap or grad. Use jaxqr.solve there.")
+    workarounds.check_not_forked()
+    X, y, taus = np.asarray(X), np.asarray(y), np.asarray(tau, float)
+    weights = np.ones(y.shape[:1]) if weights is None else np.asarray(weights)
+    dtype = jnp.promote_types(jnp.result_type(X, y, 0.0), jnp.float32)
+    mesh = Mesh(np.array(resources.current().devices or jax.devices()), (AXIS,))
+    length = _rows_for_each_device(X, y, taus, weights, bandwidth, dtype, mesh)
+
+    def spread(rows: np.ndarray) -> Array:
+        filled = np.zeros((length * len(mesh.local_devices), *rows.shape[1:]), dtype)
+        filled[: len(rows)] = rows
+        sharding = NamedSharding(mesh, PartitionSpec(AXIS))
+        return jax.make_array_from_process_local_data(sharding, filled)
+
+    shared = taus.ravel().astype(dtype), np.asarray(bandwidth, dtype)
+    flat = _program(mesh, bool(bandwidth == 0))(spread(X), spread(y), spread(weights), *shared)
+    fields = (np.asarray(field.addressable_data(0)) for field in flat)
+    return Solution(*(jnp.asarray(f.reshape(taus.shape + f.shape[1:])) for f in fields))
 
 
-def _as_one_of_many(call_bytes: int, *inputs: Array) -> Solution:
-    many = flattened_under_vmap(partial(_fit_many, call_bytes))(*(part[None] for part in inputs))
-    return Solution(*(field[0] for field in many))
+def _rows_for_each_device(
+    X: Any, y: Any, taus: np.ndarray, weights: Any, bandwidth: float, dtype: Any, mesh: Mesh
+) -> int:
+    """All processes raise together, since one that left alone would keep the others waiting."""
+    try:
+        check_shapes(X, y, weights, bandwidth)
+        if taus.size == 0:
+            raise ValueError("tau is empty. Give at least one quantile.")
+        # Python's hash of numbers is the same in every process, except for NaN.
+        asked = np.nan_to_num([X.shape[1], dtype.itemsize, bandwidth, *taus.ravel()])
+        own = [len(X), -(-len(X) // len(mesh.local_devices)), hash(tuple(asked)) % 2**31]
+    except ValueError:
+        _of_each_process([0, 0, -1], mesh)
+        raise
+    rows, lengths, requests = _of_each_process(own, mesh).T
+    if np.any(requests != own[2]):
+        raise ValueError(
+            "The processes differ in their columns, dtype, tau or bandwidth, or one has arrays "
+            "that do not fit together. Give each the same, except for its own rows."
+        )
+    check_row_count(sum(map(int, rows)), X.shape[1])
+    return int(lengths.max())
 
 
-def _fit_many(call_bytes: int, *problems: Array) -> Solution:
-    """Short problems along a first axis. The interior point takes what the simplex cannot prove."""
-    count = len(problems[0])
+def _of_each_process(numbers: list[int], mesh: Mesh) -> np.ndarray:
+    if not mesh.is_multi_process:
+        return np.array([numbers])
+    from jax.experimental.multihost_utils import process_allgather
 
-    def one(index: Array | int) -> Solution:
-        return fit_quantiles(*(part[index] for part in problems), exact=True)
-
-    if count == 1:
-        return Solution(*(field[None] for field in one(0)))
-    if count < _MANY:
-        return map_in_chunks(one, jnp.arange(count), call_bytes)
-    *fields, proved = simplex.fit_short(*problems[:-1])
-    solution = Solution._make([*fields, jnp.zeros(proved.shape, jnp.int32)])
-    return redo(one, solution, ~proved.all(axis=1), call_bytes, cpu_width=8)
+    return np.asarray(process_allgather(np.array(numbers, np.int32)))
 
 
-def fit_quantiles(
-    Xt: Array, y: Array, taus: Array, weights: Array, bandwidth: Array, *, exact: bool
-) -> Solution:
-    """`solve_flat`, without its rules for `vmap` and `grad`."""
-    # A GPU would otherwise round the factors of a float32 product to ten bits.
-    with jax.default_matmul_precision("highest"):
-        return fit_design(standard_design(Xt, weights), y, taus, bandwidth, exact)
+@functools.lru_cache(maxsize=16)
+def _program(mesh: Mesh, exact: bool) -> Callable[..., Solution]:
+    def on_device(X: Array, y: Array, weights: Array, taus: Array, bandwidth: Array) -> Solution:
+        return fit_raw(X.T, y, taus, weights, bandwidth, exact=exact)
 
-
-def fit_design(
-    design: Design,
-    y: Array,
-    taus: Array,
-    bandwidth: Array,
-    exact: bool,
-    neighbour: Neighbour | None = None,
-) -> Solution:
-    """`fit_quantiles` on a design in standard form. On the host, a `neighbour` is a warm start."""
-    xp = namespace(y)
-    white = None if neighbour is None or not exact else neighbour.in_design(design)
-    problem, units, status = standardise(
-        design, y, None if white is None else white[len(white) // 2]
-    )
-    valid_bandwidth = xp.isfinite(bandwidth) & (bandwidth >= 0)
-    status = xp.where(valid_bandwidth, status, Status.INVALID_BANDWIDTH.value)
-    status = xp.where((taus > 0) & (taus < 1), status, Status.INVALID_TAU.value)
-    valid = status == Status.CONVERGED.value
-    taus = xp.where(valid, taus, xp.nan)
-    if exact:
-        starts = None if white is None else (white - units.centre) / units.y_scale
-        fit = fit_exact(problem, taus, starts)
-        if neighbour is not None and was_far(problem, taus, fit.loss):
-            return fit_design(design, y, taus, bandwidth, exact)
-    else:
-        fit = fit_smoothed(problem, taus, bandwidth / units.y_scale)
-    status = xp.where(valid & ~fit.converged, Status.NOT_CONVERGED.value, status)
-    return Solution(
-        coef=xp.where((valid & fit.converged)[:, None], units.coef(fit.coef), xp.nan),
-        loss=xp.where(valid, units.loss(fit.loss), xp.nan),
-        gap=xp.where(valid, units.loss(fit.gap), xp.nan),
-        iterations=fit.iterations,
-        status=status.astype(xp.int32),
+    rows, whole = PartitionSpec(AXIS), PartitionSpec()
+    specs = rows, rows, rows, whole, whole
+    return jax.jit(
+        jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)
     )

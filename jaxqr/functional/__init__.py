@@ -4,8 +4,7 @@ These run the code behind the formula functions, in the caller's dtype. Shapes t
 raise. Bad values cannot, so a fit that fails gives NaN. Plain quantile regression is `jaxqr.solve`.
 """
 
-from jaxqr.functional._instrumented import Coefficients, ivqr, two_stage
-from jaxqr.functional._moments import Moments, mmqr
+from jaxqr.functional._linear import Coefficients, Moments, ivqr, mmqr, two_stage
 from jaxqr.functional._nonlinear import nonlinear
 from jaxqr.functional._structural import Effects, average_derivative, control_variate
 

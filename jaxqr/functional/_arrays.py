@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqr._estimators.estimator import Rows
-from jaxqr._runtime.arrays import as_jax, on_host
+from jaxqr._inference.rows import Rows
+from jaxqr._runtime.arrays import as_jax
 from jaxqr._runtime.modes import in_usual_modes
 from jaxqr._runtime.workarounds import check_not_forked
 
@@ -78,22 +78,6 @@ def as_rows(y: Any, d: Any, z: Any, x: Any, weights: Any) -> Rows:
         )
     check_enough_rows(len(y), 1 + x.shape[1] + z.shape[1])
     return Rows(y, d, jnp.column_stack([jnp.ones_like(y), x]), z, weights)
-
-
-def as_codes(labels: Any) -> Array:
-    """Each row's level, from zero, for `labels` of any type, (n,). JAX would round long ones."""
-    if on_host(labels):
-        labels = np.asarray(labels)
-        if (labels != labels).any():
-            raise ValueError("groups holds NaN. Leave those rows out, or give them a label.")
-        labels = labels.astype(str) if labels.dtype == object else labels
-        return jnp.asarray(np.unique(labels, return_inverse=True)[1])
-    if jnp.asarray(labels).dtype.kind not in "iub":
-        raise TypeError(
-            "groups holds a JAX array of floats, in which long labels merge. Pass integer codes, "
-            "as np.unique(labels, return_inverse=True)[1] gives."
-        )
-    return jnp.unique(jnp.asarray(labels), return_inverse=True, size=len(labels))[1]
 
 
 def check_enough_rows(rows: int, columns: int) -> None:

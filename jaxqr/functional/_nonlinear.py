@@ -10,8 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqr._runtime.arrays import without_wrapping
-from jaxqr._solver.nonlinear_derivatives import fit_differentiable
-from jaxqr._solver.solution import Solution
+from jaxqr._solver.core.solution import Solution
+from jaxqr._solver.nonlinear.derivatives import fit_differentiable
 from jaxqr.functional._arrays import as_bandwidths, as_data, as_quantiles, precise
 
 

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqr._estimators.estimator import Rows
 from jaxqr._estimators.triangular.average_derivative import AVERAGE_DERIVATIVE
 from jaxqr._estimators.triangular.control_variate import CONTROL_VARIATE
 from jaxqr._estimators.triangular.linear_system import LinearSystem
@@ -26,6 +25,7 @@ from jaxqr._families.structural.rank_estimator import RankControl
 from jaxqr._families.structural.rank_fit import fit_rank_control, hybrid_instruments
 from jaxqr._families.structural.rank_model import RankModel, spline_sizes
 from jaxqr._families.structural.ranks import Anchors
+from jaxqr._inference.rows import Rows
 from jaxqr.functional._arrays import (
     as_bandwidths,
     as_quantiles,

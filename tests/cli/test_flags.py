@@ -12,7 +12,7 @@ import jaxqr
 from jaxqr._cli import values
 from jaxqr._cli.estimators import ESTIMATORS
 from jaxqr._cli.flags import parse
-from jaxqr._data.wording import for_command_line
+from jaxqr._data.messages import for_command_line
 
 ROOT = Path(__file__).parents[2]
 

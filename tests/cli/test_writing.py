@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from jaxqr._cli.tables import TABLE_FORMATS
-from jaxqr._results.storage.files import write_whole
+from jaxqr._results.storage.archive import write_whole
 
 
 def as_text(suffix, terms, estimate=1 / 3):

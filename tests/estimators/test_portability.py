@@ -7,7 +7,6 @@ import jax
 import numpy as np
 import pytest
 
-from jaxqr._estimators.regression import DensityRule
 from jaxqr._estimators.triangular import recursive
 from jaxqr._estimators.triangular.average_derivative import AVERAGE_DERIVATIVE
 from jaxqr._estimators.triangular.control_variate import CONTROL_VARIATE
@@ -15,7 +14,9 @@ from jaxqr._estimators.triangular.influence import effect_variances, influence
 from jaxqr._estimators.triangular.linear_system import LinearSystem
 from jaxqr._estimators.triangular.stage import StageMethod
 from jaxqr._estimators.triangular.system import Row
-from jaxqr._inference.influence import Sampling, covariance
+from jaxqr._inference.influence import covariance
+from jaxqr._inference.regression import DensityRule
+from jaxqr._inference.rows import Sampling
 from jaxqr._runtime import batching
 from tests.estimators.systems import SYSTEMS
 from tests.functional.models import MODELS

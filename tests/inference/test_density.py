@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxqr._inference.density import hall_sheather, silverman_density
-from jaxqr._inference.order_statistics import weighted_quantiles
+from jaxqr._inference.densities import hall_sheather, silverman_density
+from jaxqr._solver.core.order_statistics import weighted_quantiles
 
 rng = np.random.default_rng(0)
 SAMPLES = {

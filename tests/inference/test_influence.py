@@ -4,7 +4,8 @@ import pytest
 from jax.tree_util import Partial
 from numpy.testing import assert_allclose
 
-from jaxqr._inference.influence import Influence, Sampling, covariance
+from jaxqr._inference.influence import Influence, covariance
+from jaxqr._inference.rows import Sampling
 from jaxqr._runtime import batching
 
 ROWS = np.random.default_rng(0).normal(size=(203, 6))

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxqr._inference import random_numbers
+from jaxqr._runtime import random_numbers
 
 seeds = pytest.mark.parametrize("seed", [0, 7, 2**40 + 3])
 

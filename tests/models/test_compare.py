@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import jaxqr
 from jaxqr._results.covariances import Resampled
 from jaxqr._results.estimates import Estimates
-from jaxqr._results.facts import Facts
+from jaxqr._results.summary import Facts
 from jaxqr._results.table import JointCovariance, Table
 
 TERMS = ["d", "cost in $ or $"]

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxqr._data.formulas.parts import parse
+from jaxqr._data.parsing import parse
 from jaxqr._data.sample import select_sample
 from jaxqr._data.systems.columns import structural_columns
 from jaxqr._estimators.triangular.polynomials import D, Values, Variable, evaluate, slopes

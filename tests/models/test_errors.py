@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from jaxqr import average_derivative, control_variate, quantreg
-from jaxqr._runtime.releases import warn_if_unsafe
+from jaxqr._runtime.source import warn_if_unsafe
 from tests.data import triangular
 
 DATA = triangular(200).assign(

@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 from jaxqr import QuantileResult, StructuralResult
 from jaxqr._results.covariances import Resampled
-from jaxqr._results.facts import Facts
+from jaxqr._results.summary import Facts
 from jaxqr._results.table import JointCovariance, Table
 
 TERMS = ["d", "cost in $ or $"]

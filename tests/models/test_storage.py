@@ -18,7 +18,7 @@ from pandas.testing import assert_frame_equal, assert_index_equal, assert_series
 import jaxqr
 from jaxqr._results.covariances import Factored
 from jaxqr._results.estimates import Estimates
-from jaxqr._results.facts import Facts
+from jaxqr._results.summary import Facts
 from jaxqr._results.table import JointCovariance, Table
 from tests import published
 from tests.data import instrumented_panel, treated

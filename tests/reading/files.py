@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxqr._cli.uses import check_bare_terms, uses_of
-from jaxqr._data.wording import for_command_line
+from jaxqr._data.messages import for_command_line
 from jaxqr._reading.files import read
 from jaxqr._reading.request import Hints
 

@@ -14,12 +14,14 @@ from numpy.testing import assert_allclose
 
 import jaxqr
 from jaxqr._data.systems.expressions import Expression
-from jaxqr._estimators.regression import DensityRule, fit_linear, score_jacobian
 from jaxqr._estimators.triangular.polynomials import Transform
-from jaxqr._runtime import cache, fingerprint, programs, source, workarounds
+from jaxqr._inference.regression import DensityRule, score_jacobian
+from jaxqr._runtime import cache, programs, source, workarounds
+from jaxqr._runtime import programs as fingerprint
 from jaxqr._runtime.modules import Module
-from jaxqr._runtime.staging import compiled
-from jaxqr._solver.solution import Solution
+from jaxqr._runtime.programs import compiled
+from jaxqr._solver.core.solution import Solution
+from jaxqr._solver.fits import fit_linear
 from tests.compiles import compiles
 from tests.data import triangular
 

@@ -10,8 +10,8 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from jaxqr._data import limits
-from jaxqr._runtime import machine
+from jaxqr._data import arguments as limits
+from jaxqr._runtime import resources as machine
 
 SETUP = """
 import numpy as np, pandas as pd, jaxqr

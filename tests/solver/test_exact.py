@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxqr
-from jaxqr._solver.screening import window_sizes
+from jaxqr._solver.core.screening import window_sizes
 from tests.oracles import check_loss, highs
 from tests.solver.problems import (
     COLUMNS,
@@ -156,17 +156,19 @@ def test_many_columns(x64):
 
 
 def test_a_useless_pilot_costs_time_and_not_the_answer(x64, monkeypatch):
-    from jaxqr._solver import exact
-    from jaxqr._solver.derivatives import Inputs
-    from jaxqr._solver.pilot import Pilot
-    from jaxqr._solver.solve import solve_flat
+    from jaxqr._solver.core.pilot import Pilot
+    from jaxqr._solver.device import exact
+    from jaxqr._solver.device.derivatives import Inputs
+    from jaxqr._solver.fits import fit_differentiably
 
     def far_away(problem, *_):
         return lambda _, tau, start: Pilot(jax.numpy.full(COLUMNS, 5 * tau), tau)
 
     monkeypatch.setattr(exact, "pilot_function", far_away)
     X, y, weights = problem("normal", SCREENED, 0)
-    solution = jax.jit(lambda inputs: solve_flat(inputs, True))(Inputs(X.T, y, TAUS, weights, 0.0))
+    solution = jax.jit(lambda inputs: fit_differentiably(inputs, True))(
+        Inputs(X.T, y, TAUS, weights, 0.0)
+    )
     assert_allclose(solution.coef, [highs(X, y, tau) for tau in TAUS], atol=1e-10)
     assert np.all(solution.iterations > jaxqr.solve(X, y, TAUS, weights).iterations)
 

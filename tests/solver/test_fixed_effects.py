@@ -9,11 +9,11 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 import jaxqr
-from jaxqr._estimators.regression import Regression, fit_linear
+from jaxqr._solver.core.groups import Groups
+from jaxqr._solver.core.solution import Status
+from jaxqr._solver.fits import Regression, fit_linear
 from jaxqr._solver.fixed_effects import columns, elimination, fits
 from jaxqr._solver.fixed_effects import sparse as sparse_sets
-from jaxqr._solver.groups import Groups
-from jaxqr._solver.solution import Status
 
 TAUS = np.array([0.1, 0.5, 0.73])
 

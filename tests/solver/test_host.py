@@ -4,12 +4,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxqr._estimators.regression import Regression, fit_linear
-from jaxqr._runtime.staging import staged
-from jaxqr._solver import host_fits
-from jaxqr._solver.family import solve_family, solve_reweighted
-from jaxqr._solver.problem import Neighbour, standard_design
-from jaxqr._solver.solution import Status
+from jaxqr._runtime.programs import portable
+from jaxqr._solver import host as host_fits
+from jaxqr._solver.core.problem import Neighbour, standard_design
+from jaxqr._solver.core.solution import Status
+from jaxqr._solver.fits import Regression, fit_draws, fit_linear, fit_outcomes
 from tests.oracles import check_loss, highs
 from tests.solver.problems import KINDS, SCREENED, SMALL, TAUS, WIDENED, problem
 
@@ -44,8 +43,8 @@ def test_the_loss_is_that_of_highs_from_any_start(n, kind):
 def test_each_outcome_of_a_family_has_the_loss_of_highs_from_a_far_start(kind):
     X, y, weights = problem(kind, SCREENED, 1)
     best = np.array([highs(X, y, tau, weights) for tau in TAUS])
-    design, ys = staged(standard_design)(X.T, weights), np.tile(y, (len(TAUS), 1))
-    coefs = staged(solve_family)(design, ys, TAUS, 1e8 * best)
+    design, ys = portable(standard_design)(X.T, weights), np.tile(y, (len(TAUS), 1))
+    coefs = portable(fit_outcomes)(design, ys, TAUS, 1e8 * best)
     assert_allclose(losses(X, y, weights, coefs), losses(X, y, weights, best), rtol=1e-9)
 
 
@@ -54,9 +53,7 @@ def test_each_draw_has_the_loss_of_highs(kind):
     X, y, weights = problem(kind, WIDENED, 2)
     taus, factors = TAUS[[0, 2]], np.random.default_rng(0).exponential(size=(3, WIDENED))
     starts = fit_linear(Regression(X.T, y, weights), taus, None).coef
-    draws = staged(solve_reweighted)(
-        staged(standard_design)(X.T, weights), y, taus, starts, factors
-    )
+    draws = portable(fit_draws)(portable(standard_design)(X.T, weights), y, taus, starts, factors)
     for coefs, own in zip(draws, weights * factors, strict=True):
         least = losses(X, y, own, [highs(X, y, tau, own) for tau in taus], taus)
         assert_allclose(losses(X, y, own, coefs, taus), least, rtol=1e-9)
@@ -73,7 +70,7 @@ def test_a_draw_that_moves_past_the_near_rows_is_fitted_on_all():
         rng.exponential(size=(40, WIDENED)),
     )
     start = fit_linear(Regression(X.T, y, ones), tau, None).coef
-    draws = staged(solve_reweighted)(staged(standard_design)(X.T, ones), y, tau, start, factors)
+    draws = portable(fit_draws)(portable(standard_design)(X.T, ones), y, tau, start, factors)
     cold = [fit_linear(Regression(X.T, y, own), tau, None).coef for own in factors]
     assert_allclose(draws, cold, atol=1e-9)
 

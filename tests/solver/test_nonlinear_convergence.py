@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from benchmarks.nonlinear_fits import CURVES, growth
 from jaxqr import Equation, Status, quantreg
-from jaxqr._solver.nonlinear import fit_nonlinear
+from jaxqr._solver.nonlinear.fit import fit_nonlinear
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*cross at")
 GROWTH = Equation("y", CURVES["exponential"].quantile, CURVES["exponential"].start)

@@ -5,7 +5,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import jaxqr
-from jaxqr._solver.simplex import fit_short
+from jaxqr._solver.device.simplex import fit_short
 from tests.oracles import check_loss, highs
 from tests.solver.problems import KINDS, TAUS, by_precision, problem
 

@@ -6,16 +6,14 @@ import numpy as np
 from formulaic.parser.types import Term
 
 from jaxqr._data.design import Roles, roles_in
-from jaxqr._data.formulas.factors import factors_of
-from jaxqr._data.formulas.parts import Parsed
 from jaxqr._data.instruments import (
     check_continuous,
     check_enough_instruments,
     check_excluded,
     others,
 )
-from jaxqr._data.matrices import CONSTANT, outcome_vector
-from jaxqr._data.regressors import Regressors, distinct_columns, regressors
+from jaxqr._data.matrices import CONSTANT, Regressors, distinct_columns, outcome_vector, regressors
+from jaxqr._data.parsing import Parsed, factors_of
 from jaxqr._data.sample import Sample
 from jaxqr._data.systems.variables import Treatment, Variables, find_treatment, kept, members_read
 from jaxqr._estimators.triangular.linear_system import Columns

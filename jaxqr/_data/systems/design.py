@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxqr._data.design import Design
-from jaxqr._estimators.estimator import Rows
 from jaxqr._estimators.triangular.system import System
 from jaxqr._families.structural.rank_model import RankModel
-from jaxqr._solver.groups import Groups
+from jaxqr._inference.rows import Rows
+from jaxqr._solver.core.groups import Groups
 
 
 class EquationNames(NamedTuple):

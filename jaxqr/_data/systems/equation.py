@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqr._estimators.triangular.system import Row
-from jaxqr._runtime.fingerprint import digest_of_trace
+from jaxqr._runtime.programs import digest_of_trace
 
 Function = Callable[[Any, Mapping[str, Array]], ArrayLike]
 

@@ -12,8 +12,8 @@ import numpy as np
 from formulaic.parser.types import Factor
 from jax import Array
 
-from jaxqr._data.formulas.factors import editable_tree, free_names, syntax_tree
-from jaxqr._data.formulas.scope import BUILT_IN, Scope, columns_read
+from jaxqr._data.evaluation import BUILT_IN, Scope, columns_read
+from jaxqr._data.parsing import editable_tree, free_names, syntax_tree
 from jaxqr._estimators.triangular.polynomials import Transform, Values, Variable
 from jaxqr._runtime.modules import Module
 

@@ -8,21 +8,20 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Term
 
-from jaxqr._data.arguments import quoted
-from jaxqr._data.collinearity import independent_columns
 from jaxqr._data.design import padded_rows
-from jaxqr._data.formulas.factors import column_factor
 from jaxqr._data.instruments import check_continuous
-from jaxqr._data.matrices import check_enough_rows, number_matrix
+from jaxqr._data.matrices import check_enough_rows, independent_columns, number_matrix
+from jaxqr._data.messages import quoted
+from jaxqr._data.parsing import column_factor
 from jaxqr._data.sample import Sample, select_sample
 from jaxqr._data.systems.design import EquationNames, Structure, SystemDesign, new_rows
 from jaxqr._data.systems.equation import Equation, OnRow, Parameters, Traced, trace
-from jaxqr._estimators.estimator import Rows
 from jaxqr._estimators.triangular.equations import Equations, RowEquation
 from jaxqr._estimators.triangular.estimator import by_equation
 from jaxqr._estimators.triangular.system import EffectRule, Row
-from jaxqr._runtime.placement import placement
-from jaxqr._runtime.staging import float64
+from jaxqr._inference.rows import Rows
+from jaxqr._runtime.batching import placement
+from jaxqr._runtime.modes import float64
 
 
 class _Roles(NamedTuple):

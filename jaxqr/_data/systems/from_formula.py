@@ -9,14 +9,12 @@ import numpy as np
 import pandas as pd
 
 from jaxqr._data.design import LinearDesign, dropped_columns, parse_for
-from jaxqr._data.matrices import check_enough_rows
-from jaxqr._data.regressors import Regressors, distinct_columns
+from jaxqr._data.matrices import Regressors, check_enough_rows, distinct_columns
+from jaxqr._data.messages import argument
 from jaxqr._data.sample import Sample
 from jaxqr._data.systems.columns import StructuralColumns, structural_columns
 from jaxqr._data.systems.design import EquationNames, Structure, SystemDesign, new_rows
 from jaxqr._data.systems.variables import Reader, kept
-from jaxqr._data.wording import argument
-from jaxqr._estimators.estimator import Rows
 from jaxqr._estimators.triangular import polynomials
 from jaxqr._estimators.triangular.average_derivative import AVERAGE_DERIVATIVE
 from jaxqr._estimators.triangular.estimator import by_equation
@@ -32,7 +30,8 @@ from jaxqr._estimators.triangular.system import EffectRule
 from jaxqr._families.structural.rank_fit import hybrid_instruments
 from jaxqr._families.structural.rank_model import RankModel, spline_sizes
 from jaxqr._families.structural.ranks import Anchors
-from jaxqr._runtime.staging import float64
+from jaxqr._inference.rows import Rows
+from jaxqr._runtime.modes import float64
 
 
 def as_system(design: LinearDesign) -> SystemDesign:

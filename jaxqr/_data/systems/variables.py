@@ -12,14 +12,11 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor, Term
 
-from jaxqr._data.arguments import quoted
-from jaxqr._data.formulas.evaluation import Evaluation
-from jaxqr._data.formulas.factors import column_factor, factors_of, syntax_tree
-from jaxqr._data.formulas.parts import Parsed
-from jaxqr._data.formulas.scope import Scope, columns_of, columns_read
-from jaxqr._data.formulas.values import factor_values
+from jaxqr._data.evaluation import Evaluation, Scope, columns_of, columns_read, factor_values
 from jaxqr._data.instruments import endogenous_variables
 from jaxqr._data.matrices import CONSTANT, Encoder, Matrix, model_matrix
+from jaxqr._data.messages import quoted
+from jaxqr._data.parsing import Parsed, column_factor, factors_of, syntax_tree
 from jaxqr._data.sample import Sample
 from jaxqr._data.systems.expressions import has_slope, reproduces, rewrite, substitute
 from jaxqr._estimators.triangular.linear_system import Columns

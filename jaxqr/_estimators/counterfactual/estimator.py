@@ -16,11 +16,13 @@ from jaxqr._estimators.counterfactual.histogram import quantile_means
 from jaxqr._estimators.counterfactual.kernels import Kernels
 from jaxqr._estimators.counterfactual.levels import Levels
 from jaxqr._estimators.counterfactual.pool import Pool, Sheet, ShiftedPool
-from jaxqr._estimators.estimator import Estimator, Rows, Strength
-from jaxqr._inference.influence import Influence, Sampling
+from jaxqr._estimators.estimator import Estimator
+from jaxqr._inference.influence import Influence
+from jaxqr._inference.instruments import Strength
+from jaxqr._inference.rows import Rows, Sampling
 from jaxqr._inference.short_panels import Panel
-from jaxqr._runtime.workers import in_threads
-from jaxqr._solver.robust import sample_rows
+from jaxqr._runtime.loops import in_threads
+from jaxqr._solver.core.order_statistics import sample_rows
 
 MOST_FAILED = 0.1  # of the grid
 _SAMPLED_VALUES, _FEWEST_SAMPLED = 1_500_000, 2000

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxqr._estimators.estimator import Rows
+from jaxqr._inference.rows import Rows
+from jaxqr._solver.core.groups import Groups, joined
+from jaxqr._solver.core.losses import symmetric_score
+from jaxqr._solver.core.solution import clean_residuals, residual_resolution
 from jaxqr._solver.fixed_effects.elimination import effects_solver
-from jaxqr._solver.groups import Groups, joined
-from jaxqr._solver.losses import symmetric_score
-from jaxqr._solver.robust import clean_residuals, residual_resolution
 
 _LEAST_SPREAD = 0.1  # of the mean one
 _STEPS = 0.02, 0.12

@@ -10,13 +10,13 @@ import numpy as np
 from jaxqr._estimators.counterfactual.estimator import Pooled, PooledFit, Slopes, flat_root
 from jaxqr._estimators.counterfactual.levels import Levels
 from jaxqr._estimators.counterfactual.pool import Sheet
-from jaxqr._estimators.estimator import Rows
 from jaxqr._estimators.mmqr.estimator import LinearisedMMQR
 from jaxqr._estimators.split_panel import SplitFit, SplitPanel
 from jaxqr._estimators.triangular.combinations import on_combinations
 from jaxqr._estimators.triangular.estimator import by_equation
-from jaxqr._inference.influence import Sampling, on_combined_estimates
-from jaxqr._solver.groups import Groups, joined
+from jaxqr._inference.influence import on_combined_estimates
+from jaxqr._inference.rows import Rows, Sampling
+from jaxqr._solver.core.groups import Groups, joined
 
 _LEAST_DENSITY = 0.25  # of the one that the neighbouring quantiles on the grid imply
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqr._solver.groups import Groups
-from jaxqr._solver.robust import sample_rows
+from jaxqr._solver.core.groups import Groups
+from jaxqr._solver.core.order_statistics import sample_rows
 
 _BLOCK, _SAMPLED = 2**17, 512  # values; rows
 

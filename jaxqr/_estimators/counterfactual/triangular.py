@@ -13,13 +13,14 @@ import numpy as np
 from jaxqr._estimators.counterfactual.estimator import Pooled, PooledFit, Slopes, side_by_side
 from jaxqr._estimators.counterfactual.levels import Levels
 from jaxqr._estimators.counterfactual.pool import Sheet, groups_at
-from jaxqr._estimators.estimator import Rows
 from jaxqr._estimators.triangular import polynomials
 from jaxqr._estimators.triangular.combinations import on_combinations
 from jaxqr._estimators.triangular.estimator import by_equation
-from jaxqr._estimators.triangular.stage import QUARTILES, Stage
+from jaxqr._estimators.triangular.stage import Stage
 from jaxqr._estimators.triangular.system import Step
-from jaxqr._solver.groups import Groups, joined
+from jaxqr._inference.regression import QUARTILES
+from jaxqr._inference.rows import Rows
+from jaxqr._solver.core.groups import Groups, joined
 
 _STEP = 0.05  # of the spread of d; so long a one also sees the jumps of a policy, on average
 _RESOLUTION = 0.01  # Two axes together resolve more than a step of either.

@@ -10,25 +10,26 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxqr._estimators.estimator import Rows
-from jaxqr._estimators.regression import DensityRule
-from jaxqr._inference.adaptive_density import adaptive_density, design_reach
-from jaxqr._inference.bread import Bread, invert
-from jaxqr._inference.density import difference_density, kernel_density, local_spread, nearby_rows
-from jaxqr._inference.influence import Sampling, covariance_of
-from jaxqr._runtime.arrays import namespace, on_host
-from jaxqr._runtime.batching import batch_size
-from jaxqr._runtime.loops import in_batches, map_fits
-from jaxqr._runtime.staging import staged
-from jaxqr._solver.family import solve_family
-from jaxqr._solver.fixed_effects.fits import fit_bytes, fit_with_effects
-from jaxqr._solver.fixed_effects.within import WithinDesign, within_design
-from jaxqr._solver.linalg import gram_function
-from jaxqr._solver.losses import symmetric_score
-from jaxqr._solver.problem import Design
-from jaxqr._solver.robust import clean_residuals, fitted_difference, residual_resolution
-
-_CPU_BATCH, _HOST_BATCH = 9, 20
+from jaxqr._inference.densities import (
+    adaptive_density,
+    design_reach,
+    difference_density,
+    kernel_density,
+    local_spread,
+    nearby_rows,
+)
+from jaxqr._inference.influence import covariance_of
+from jaxqr._inference.regression import Bread, DensityRule, invert
+from jaxqr._inference.rows import Rows, Sampling
+from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.loops import in_batches
+from jaxqr._runtime.programs import portable
+from jaxqr._solver.core.linalg import gram_function
+from jaxqr._solver.core.losses import symmetric_score
+from jaxqr._solver.core.problem import StandardDesign
+from jaxqr._solver.core.solution import clean_residuals, fitted_difference, residual_resolution
+from jaxqr._solver.fits import fit_shifted, outcome_batch
+from jaxqr._solver.fixed_effects.least_squares import WithinDesign, within_design
 
 
 class Family(NamedTuple):
@@ -51,7 +52,7 @@ class Family(NamedTuple):
     sampling: Sampling
 
     @property
-    def design(self) -> Design:
+    def design(self) -> StandardDesign:
         return self.within.design
 
     @property
@@ -99,46 +100,16 @@ class Assessment(NamedTuple):
     column_effects: Array
 
 
-@staged
+@portable
 def family_of(rows: Rows, rule: DensityRule, sampling: Sampling) -> Family:
     """Prepare the design, once for all candidates."""
     within = within_design(rows.exogenous, rows.weight, rows.groups)
     return Family(rows.y, rows.d.T, rows.x.T, rows.z.T, within, rule, sampling)
 
 
-def _batch(family: Family) -> int:
-    p, n = family.design.Xt.shape
-    return batch_size(
-        _HOST_BATCH if on_host(family) else _CPU_BATCH, n * (8 + p) * family.y.dtype.itemsize
-    )
-
-
 def fit_candidates(family: Family, candidates: Candidate) -> Candidate:
     """The candidates with their exact fits. One whose quantile is NaN costs little."""
-    if not on_host(family):
-        return in_batches(_fit, candidates, _batch(family), family)
-    xp, (wanted,) = namespace(family), (candidates.tau > 0).nonzero()
-    unfitted = candidates._replace(coef=xp.full_like(candidates.coef, xp.nan))
-    if not len(wanted):
-        return unfitted
-    fits = in_batches(_fit, xp.take_items(candidates, wanted), _batch(family), family)
-    return xp.replaced(unfitted, wanted, fits)
-
-
-@staged
-def _fit(candidates: Candidate, family: Family) -> Candidate:
-    def with_effects(own: Candidate) -> Array:
-        y = family.y - own.alpha @ family.Dt
-        return fit_with_effects(family.within, y, own.tau[None], None).coef[0]
-
-    if family.within.groups:
-        return candidates._replace(
-            coef=map_fits(with_effects, candidates, fit_bytes(family.within))
-        )
-    ys = family.y - candidates.alpha @ family.Dt
-    return candidates._replace(
-        coef=solve_family(family.design, ys, candidates.tau, candidates.coef)
-    )
+    return candidates._replace(coef=fit_shifted(family.within, family.y, family.Dt, candidates))
 
 
 def assess(family: Family, fits: Candidate) -> Assessment:
@@ -146,7 +117,7 @@ def assess(family: Family, fits: Candidate) -> Assessment:
 
     A discrete `d` then gives the residuals separate modes, which the bandwidth must not span.
     """
-    return in_batches(_assess, (fits, None, None), _batch(family), family, None)
+    return in_batches(_assess, (fits, None, None), outcome_batch(family.design), family, None)
 
 
 def assess_estimates(
@@ -159,10 +130,12 @@ def assess_estimates(
             (fits, 2, L + p + l).
         bandwidths: Those of any smoothed equations, (fits,).
     """
-    return in_batches(_assess, (fits, nid_coefs, bandwidths), _batch(family), family, True)
+    return in_batches(
+        _assess, (fits, nid_coefs, bandwidths), outcome_batch(family.design), family, True
+    )
 
 
-@staged
+@portable
 def _assess(batch: tuple[Candidate, Any, Any], family: Family, final: Array | None) -> Assessment:
     xp = namespace(family)
     design, rule, columns, p = family.design, family.rule, family.columns, len(family.Xt)

@@ -16,8 +16,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqr._estimators.estimator import STATIC, Estimator, Rows, Strength, reweighted
-from jaxqr._estimators.instrument_strength import least_squares_strength
+from jaxqr._estimators.estimator import STATIC, Estimator
 from jaxqr._estimators.ivqr.candidates import (
     Assessment,
     Candidate,
@@ -30,20 +29,24 @@ from jaxqr._estimators.ivqr.candidates import (
 from jaxqr._estimators.ivqr.search import Found, best_on_grid, search
 from jaxqr._estimators.ivqr.smoothed_equations import solve_smoothed
 from jaxqr._estimators.ivqr.ties import least_errors, zero_if_as_good
-from jaxqr._estimators.panel_bias import exact_correction
-from jaxqr._estimators.regression import DensityRule, nid_quantiles
-from jaxqr._estimators.triangular.stage import LEAST_SPREAD
-from jaxqr._estimators.two_stage_least_squares import projected, two_stage_least_squares, winsorised
-from jaxqr._inference.influence import Influence, Sampling
+from jaxqr._inference.influence import Influence
+from jaxqr._inference.instruments import (
+    Strength,
+    least_squares_strength,
+    projected,
+    two_stage_least_squares,
+    winsorised,
+)
+from jaxqr._inference.regression import LEAST_SPREAD, DensityRule, nid_quantiles
 from jaxqr._inference.resampling import Resampler
-from jaxqr._inference.short_panels import Correction, Panel
+from jaxqr._inference.rows import Rows, Sampling, reweighted
+from jaxqr._inference.short_panels import Correction, Panel, exact_correction
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import each
-from jaxqr._runtime.staging import staged
-from jaxqr._solver.fixed_effects.absorb import absorb_each
-from jaxqr._solver.least_squares import least_squares
-from jaxqr._solver.losses import symmetric_score
-from jaxqr._solver.robust import clean_residuals
+from jaxqr._runtime.programs import portable
+from jaxqr._solver.core.losses import symmetric_score
+from jaxqr._solver.core.solution import clean_residuals
+from jaxqr._solver.fixed_effects.least_squares import absorb_each, least_squares
 
 
 class IVQRLinearisation(NamedTuple):
@@ -185,7 +188,7 @@ def fit_ivqr(ivqr: IVQR, rows: Rows, sampling: Sampling) -> IVQRFit:
     return IVQRFit(rows, coef, found, None)
 
 
-@staged
+@portable
 def _structural(family: Family, found: Found, searched: Array | bool) -> Array:
     xp = namespace(family)
     coef = xp.concatenate([found.best.coef[:, : -len(family.Zt)], found.best.alpha], axis=1)
@@ -202,7 +205,7 @@ def _density_weighted(raw: Rows, density: DensityRule, sampling: Sampling) -> Ro
     return raw._replace(weight=_over_spread(rows, quartiles.coef))
 
 
-@staged
+@portable
 def _at_quartiles(rows: Rows, median: Array) -> Candidate:
     xp = namespace(rows)
     alphas = xp.tile(median[:, -rows.d.shape[1] :], (2, 1))
@@ -210,7 +213,7 @@ def _at_quartiles(rows: Rows, median: Array) -> Candidate:
     return Candidate(xp.array([0.25, 0.75], median.dtype), alphas, cold)
 
 
-@staged
+@portable
 def _over_spread(rows: Rows, quartiles: Array) -> Array:
     xp = namespace(rows)
     spreads = rows.groups.fitted(quartiles[1] - quartiles[0], rows.exogenous)
@@ -242,14 +245,14 @@ def _coefs_at(taus: Array, family: Family, at: Candidate) -> Array:
     return fit_candidates(family, at._replace(tau=taus)).coef
 
 
-@staged
+@portable
 def _as_candidate(fit: IVQRFit, taus: Array) -> Candidate:
     xp = namespace(fit)
     beta, alpha = xp.split(fit.coef, [fit.rows.groups.size + fit.rows.x.shape[1]], axis=1)
     return Candidate(taus, alpha, xp.pad(beta, ((0, 0), (0, fit.rows.z.shape[1]))))
 
 
-@staged
+@portable
 def _recentred(rows: Rows, coef: Array, best: Array) -> Array:
     """`coef`, whose `beta` gains what `x` explains of z'gamma in the `best` candidates' fits.
 
@@ -263,7 +266,7 @@ def _recentred(rows: Rows, coef: Array, best: Array) -> Array:
     return coef + xp.pad(moved, ((0, 0), (0, coef.shape[1] - moved.shape[1])))
 
 
-@staged
+@portable
 def _linearised(
     family: Family, at: Candidate, assessment: Assessment, norm: Array | None
 ) -> IVQRLinearisation:

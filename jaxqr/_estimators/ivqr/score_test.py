@@ -9,21 +9,21 @@ a discrete `d` makes. This one does not, so it goes on rejecting there.
 
 from jax import Array
 
-from jaxqr._estimators.estimator import Rows
 from jaxqr._estimators.ivqr.candidates import Candidate, Family
-from jaxqr._inference.density import kernel_density
+from jaxqr._inference.densities import kernel_density
 from jaxqr._inference.influence import covariance_of
+from jaxqr._inference.rows import Rows
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import map_fits
-from jaxqr._runtime.staging import staged
-from jaxqr._solver.fixed_effects.absorb import absorb_each
-from jaxqr._solver.losses import symmetric_score
-from jaxqr._solver.robust import clean_residuals, residual_resolution
+from jaxqr._runtime.programs import portable
+from jaxqr._solver.core.losses import symmetric_score
+from jaxqr._solver.core.solution import clean_residuals, residual_resolution
+from jaxqr._solver.fixed_effects.least_squares import absorb_each
 
 _LEAST_DENSITY = 0.01  # of the mean one, so that every column has a projection
 
 
-@staged
+@portable
 def score_statistics(restricted: Family, fits: Candidate, rows: Rows) -> Array:
     """One for each of the `fits` of a family that has no instruments. `rows` has them."""
     xp, weights, groups = namespace(rows), restricted.design.weights, rows.groups

@@ -20,10 +20,10 @@ from jaxqr._estimators.ivqr.candidates import (
     fit_candidates,
     sensitivity,
 )
-from jaxqr._estimators.two_stage_least_squares import TwoStageLeastSquares
+from jaxqr._inference.instruments import TwoStageLeastSquares
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import until
-from jaxqr._runtime.staging import staged
+from jaxqr._runtime.programs import portable
 
 # For one and for two endogenous columns: the lattice's steps to each side, and how it narrows.
 _LATTICES = {1: (4, 1 / 5), 2: (2, 2 / 5)}
@@ -61,7 +61,7 @@ def search(family: Family, taus: Array, start: TwoStageLeastSquares, norm: Array
     return until(_round, state, family, axes, norm).found
 
 
-@staged
+@portable
 def _first_state(family: Family, taus: Array, start: TwoStageLeastSquares) -> tuple[_State, Array]:
     xp = namespace(taus)
     count, k = len(taus), len(family.Dt)
@@ -89,7 +89,7 @@ def _round(state: _State, family: Family, axes: Array, norm: Array | None) -> _S
     return _choose(state, assessment, fits, walds, axes, norm, family)
 
 
-@staged
+@portable
 def _lattice(state: _State, assessment: Assessment, axes: Array) -> Candidate:
     xp = namespace(axes)
     tau, alpha, coef = state.found.best
@@ -142,7 +142,7 @@ def _norms(family: Family, precisions: Array, norm: Array | None) -> Array:
     return xp.where(known, precisions, root.T @ root)
 
 
-@staged
+@portable
 def _choose(
     state: _State,
     assessment: Assessment,
@@ -211,14 +211,14 @@ def best_on_grid(family: Family, taus: Array, grid: Array, norm: Array | None) -
     return _grid_winners(family, fits, walds, grid, norm)
 
 
-@staged
+@portable
 def _middles(family: Family, taus: Array, grid: Array) -> Candidate:
     xp = namespace(taus)
     cold = xp.full((len(taus), family.size), xp.nan, taus.dtype)
     return Candidate(taus, xp.tile(xp.mean(grid, axis=0), (len(taus), 1)), cold)
 
 
-@staged
+@portable
 def _from_middles(middles: Candidate, assessment: Assessment, grid: Array) -> Candidate:
     xp = namespace(middles)
     moves = grid - middles.alpha[:, None]
@@ -226,7 +226,7 @@ def _from_middles(middles: Candidate, assessment: Assessment, grid: Array) -> Ca
     return _flat(middles.tau, xp.broadcast_to(grid, moves.shape), starts)
 
 
-@staged
+@portable
 def _grid_winners(
     family: Family, fits: Candidate, walds: Array | None, grid: Array, norm: Array | None
 ) -> Found:
@@ -242,7 +242,7 @@ def _grid_winners(
     return Found(best, on_edge[at])
 
 
-@staged
+@portable
 def misses(fits: Candidate, assessment: Assessment, norm: Array | None) -> Array:
     """The Gauss-Newton step that would still be added to each fit's `alpha`, (fits, k)."""
     xp = namespace(fits, assessment)

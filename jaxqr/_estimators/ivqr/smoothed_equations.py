@@ -12,19 +12,19 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxqr._estimators.estimator import Rows
-from jaxqr._estimators.two_stage_least_squares import two_stage_least_squares, winsorised
-from jaxqr._inference.density import spread
-from jaxqr._inference.order_statistics import effective_rows
+from jaxqr._inference.densities import spread
+from jaxqr._inference.instruments import two_stage_least_squares, winsorised
+from jaxqr._inference.rows import Rows
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import map_fits
-from jaxqr._runtime.staging import staged
-from jaxqr._solver.fixed_effects.absorb import absorb_each
+from jaxqr._runtime.programs import portable
+from jaxqr._solver.core.groups import Groups, joined
+from jaxqr._solver.core.linalg import epsilon, whitening
+from jaxqr._solver.core.losses import normal_density
+from jaxqr._solver.core.order_statistics import effective_rows
+from jaxqr._solver.device.derivatives import as_root
 from jaxqr._solver.fixed_effects.elimination import instrumented_solver
-from jaxqr._solver.groups import Groups, joined
-from jaxqr._solver.implicit import as_root
-from jaxqr._solver.linalg import epsilon, whitening
-from jaxqr._solver.losses import normal_density
+from jaxqr._solver.fixed_effects.least_squares import absorb_each
 
 _NEWTON_STEPS = 25
 _HALVINGS = 6
@@ -62,7 +62,7 @@ class _Root(NamedTuple):
     bandwidth: Array
 
 
-@staged
+@portable
 def solve_smoothed(rows: Rows, taus: Array, bandwidths: Array | None) -> Smoothed:
     """Solve the equations at each of `taus`. There must be one instrument for each of `d`.
 

@@ -10,8 +10,8 @@ from jax import Array
 from jaxqr._estimators.ivqr.candidates import Candidate, Family, fit_candidates
 from jaxqr._estimators.ivqr.search import Found, either
 from jaxqr._runtime.arrays import namespace
-from jaxqr._runtime.staging import staged
-from jaxqr._solver.robust import residual_resolution
+from jaxqr._runtime.programs import portable
+from jaxqr._solver.core.solution import residual_resolution
 
 # Distances from the estimate, in the outcome's mean deviation over the regressor's.
 _RUNGS = 2.0 ** np.arange(-9, 3, 0.5)
@@ -30,7 +30,7 @@ def zero_if_as_good(family: Family, found: Found) -> Found:
     return _preferred(family, found, fit_candidates(family, _at_zero(family, found.best)))
 
 
-@staged
+@portable
 def _at_zero(family: Family, best: Candidate) -> Candidate:
     xp, ordered = namespace(family), namespace(family).sort(family.y)
     # Without ties a root at zero has no chance, and the fit is spared.
@@ -40,7 +40,7 @@ def _at_zero(family: Family, best: Candidate) -> Candidate:
     return Candidate(xp.where(tied, best.tau, xp.nan), xp.zeros_like(best.alpha), best.coef)
 
 
-@staged
+@portable
 def _preferred(family: Family, found: Found, at_zero: Candidate) -> Found:
     no = namespace(family).zeros_like(found.on_edge)
     return either(_is_root(family, at_zero), Found(at_zero, no), found)
@@ -51,7 +51,7 @@ def least_errors(family: Family, best: Candidate) -> Array:
     return _spans(family, best, fit_candidates(family, _ladders(family, best)))
 
 
-@staged
+@portable
 def _ladders(family: Family, best: Candidate) -> Candidate:
     xp, weights = namespace(family), family.design.weights
     outcomes = xp.concatenate([family.y[None], family.Dt])
@@ -63,7 +63,7 @@ def _ladders(family: Family, best: Candidate) -> Candidate:
     return Candidate(taus.repeat(count), alphas.reshape(-1, len(axes)), best.coef.repeat(count, 0))
 
 
-@staged
+@portable
 def _spans(family: Family, best: Candidate, fits: Candidate) -> Array:
     xp, shape = namespace(family), (len(best.tau), -1, len(_RUNGS))
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqr._estimators.estimator import STATIC, Estimator, Rows, reweighted
+from jaxqr._estimators.estimator import STATIC, Estimator
 from jaxqr._estimators.mmqr.fit import MMQREstimates, MMQRFit, fit_mmqr
 from jaxqr._estimators.mmqr.influence import (
     InfluenceRule,
@@ -18,11 +18,11 @@ from jaxqr._estimators.mmqr.influence import (
     linearise_mmqr,
     mmqr_influence,
 )
-from jaxqr._estimators.panel_bias import scale_model, unknown_bias
-from jaxqr._inference.influence import Influence, Sampling
+from jaxqr._inference.influence import Influence
 from jaxqr._inference.resampling import Resampler
-from jaxqr._inference.short_panels import Correction, Panel
-from jaxqr._runtime.staging import staged
+from jaxqr._inference.rows import Rows, Sampling, reweighted
+from jaxqr._inference.short_panels import Correction, Panel, scale_model, unknown_bias
+from jaxqr._runtime.programs import portable
 
 _TAIL = 2.0  # the quantile of the error at which a correction is judged to matter
 _DOUBT = 1.25  # over T: the correction is of first order
@@ -109,6 +109,6 @@ class MMQR(Estimator):
         return gls_root(fit.moments.estimates, fit.linearisation, self.rule) if self.gls else None
 
 
-@staged
+@portable
 def _reweighted_estimates(rows: Rows, taus: Array, multipliers: Array) -> MMQREstimates:
     return fit_mmqr(reweighted(rows, multipliers), taus, None).estimates

@@ -8,14 +8,13 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxqr._estimators.estimator import Rows
-from jaxqr._estimators.regression import Regression, fit_linear
-from jaxqr._inference.order_statistics import order_statistics
+from jaxqr._inference.rows import Rows
 from jaxqr._runtime.arrays import namespace
-from jaxqr._runtime.staging import staged
-from jaxqr._solver.fixed_effects.absorb import absorb, absorb_each
-from jaxqr._solver.least_squares import least_squares
-from jaxqr._solver.linalg import epsilon
+from jaxqr._runtime.programs import portable
+from jaxqr._solver.core.linalg import epsilon
+from jaxqr._solver.core.order_statistics import order_statistics
+from jaxqr._solver.fits import Regression, fit_linear
+from jaxqr._solver.fixed_effects.least_squares import absorb, absorb_each, least_squares
 
 
 class MMQREstimates(NamedTuple):
@@ -63,7 +62,7 @@ def _over(residual: Array, sigma: Array) -> Array:
     return residual / namespace(sigma).where(sigma == 0, 1, sigma)
 
 
-@staged
+@portable
 def fit_mmqr(rows: Rows, taus: Array, bandwidth: Array | None) -> MMQRFit:
     """Estimate at every quantile. A `bandwidth`, in the units of `e`, smooths its quantiles."""
     xp, Xt, y, weights, groups = namespace(rows), rows.x.T, rows.y, rows.weight, rows.groups

@@ -19,18 +19,17 @@ import jax
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqr._estimators.estimator import Rows
 from jaxqr._estimators.mmqr.fit import MMQREstimates, MMQRFit
-from jaxqr._inference.bread import invert
-from jaxqr._inference.density import Density, hall_sheather, kernel_density
+from jaxqr._inference.densities import Density, hall_sheather, kernel_density
 from jaxqr._inference.influence import Influence
-from jaxqr._inference.order_statistics import order_statistics
+from jaxqr._inference.regression import invert
+from jaxqr._inference.rows import Rows
 from jaxqr._runtime.arrays import namespace
-from jaxqr._runtime.staging import staged
-from jaxqr._solver.fixed_effects.absorb import absorb
-from jaxqr._solver.least_squares import least_squares
-from jaxqr._solver.linalg import gram
-from jaxqr._solver.losses import symmetric_score
+from jaxqr._runtime.programs import portable
+from jaxqr._solver.core.linalg import gram
+from jaxqr._solver.core.losses import symmetric_score
+from jaxqr._solver.core.order_statistics import order_statistics
+from jaxqr._solver.fixed_effects.least_squares import absorb, least_squares
 
 InfluenceForm = Literal["exact", "rowwise", "mmqreg"]
 
@@ -81,7 +80,7 @@ class MMQRLinearisation(NamedTuple):
     estimable: MMQREstimates
 
 
-@staged
+@portable
 def linearise_mmqr(rows: Rows, taus: Array, fit: MMQRFit, rule: InfluenceRule) -> MMQRLinearisation:
     """Compute the parts of the influence. A density that cannot be estimated becomes infinite."""
     xp = namespace(rows)
@@ -150,7 +149,7 @@ def _influence(estimates: MMQREstimates, taus: Array, density: Array, rows: _Row
     return [location, scale, q, lambda: chained(estimates, location, scale, q())]
 
 
-@staged
+@portable
 def gls_root(
     estimates: MMQREstimates, linearisation: MMQRLinearisation, rule: InfluenceRule
 ) -> Array:

@@ -14,24 +14,28 @@ import jax
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqr._estimators.estimator import Rows, Strength, reweighted
-from jaxqr._estimators.instrument_strength import least_squares_strength
 from jaxqr._estimators.mmqr.estimator import MMQR
 from jaxqr._estimators.mmqr.fit import MMQREstimates, with_quantiles
 from jaxqr._estimators.mmqr.influence import InfluenceRule, chained, error_density, root_of
 from jaxqr._estimators.mmqr.moments import Moments, find_root
-from jaxqr._estimators.two_stage_least_squares import projected, two_stage_least_squares
-from jaxqr._inference.density import silverman_density
-from jaxqr._inference.influence import Influence, Sampling
+from jaxqr._inference.densities import silverman_density
+from jaxqr._inference.influence import Influence
+from jaxqr._inference.instruments import (
+    Strength,
+    least_squares_strength,
+    projected,
+    two_stage_least_squares,
+)
 from jaxqr._inference.resampling import Resampler
+from jaxqr._inference.rows import Rows, Sampling, reweighted
 from jaxqr._inference.short_panels import Correction, Panel
 from jaxqr._runtime.arrays import namespace
-from jaxqr._runtime.staging import staged
-from jaxqr._solver.fixed_effects.absorb import absorb, absorb_each
-from jaxqr._solver.groups import Groups, joined
-from jaxqr._solver.implicit import as_root
-from jaxqr._solver.linalg import epsilon, gram, whitening
-from jaxqr._solver.losses import symmetric_score
+from jaxqr._runtime.programs import portable
+from jaxqr._solver.core.groups import Groups, joined
+from jaxqr._solver.core.linalg import epsilon, gram, whitening
+from jaxqr._solver.core.losses import symmetric_score
+from jaxqr._solver.device.derivatives import as_root
+from jaxqr._solver.fixed_effects.least_squares import absorb, absorb_each
 
 _LEAST_SCALE = 0.1  # with fixed effects, over its level's mean absolute residual
 
@@ -64,7 +68,7 @@ class InstrumentedFit(NamedTuple):
         return namespace(self.both).isfinite(self.moments.ceiling).all()
 
 
-@staged
+@portable
 def fit_instrumented(rows: Rows, taus: Array, bandwidth: Array | None) -> InstrumentedFit:
     """Estimate at every quantile. A `bandwidth`, in the units of U, smooths its quantiles."""
     xp, groups = namespace(rows), rows.groups
@@ -117,7 +121,7 @@ class LinearisedFit(NamedTuple):
     known: Array
 
 
-@staged
+@portable
 def _linearise(fit: InstrumentedFit, taus: Array, rule: InfluenceRule) -> LinearisedFit:
     xp, moments, q = namespace(fit), fit.moments, fit.estimates.q
     share, groups, slopes = moments.share, moments.groups, moments.slopes(fit.both)
@@ -149,7 +153,7 @@ def _influence(estimates: MMQREstimates, rows: _Rows) -> list[Array]:
     return [location, scale, q, chained(estimates, location, scale, q)]
 
 
-@staged
+@portable
 def _gls_root(fit: LinearisedFit) -> Array:
     """A block is the mean product of two errors, times the summed product of their loadings."""
     xp, (loadings, errors, share), count = namespace(fit), fit.rows, len(fit.known)
@@ -197,6 +201,6 @@ class InstrumentedMMQR(MMQR):
         return _gls_root(fit) if self.gls else None
 
 
-@staged
+@portable
 def _reweighted_estimates(rows: Rows, taus: Array, multipliers: Array) -> MMQREstimates:
     return fit_instrumented(reweighted(rows, multipliers), taus, None).estimates

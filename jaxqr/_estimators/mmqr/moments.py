@@ -15,9 +15,9 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxqr._runtime.arrays import namespace
+from jaxqr._solver.core.groups import Groups, joined
+from jaxqr._solver.core.linalg import epsilon
 from jaxqr._solver.fixed_effects.elimination import instrumented_solver
-from jaxqr._solver.groups import Groups, joined
-from jaxqr._solver.linalg import epsilon
 
 _NEWTON_STEPS, _HALVINGS = 100, 30
 _LEAST_START = 0.2  # of the mean scale, at any row

@@ -21,7 +21,7 @@ from jax import Array, lax
 
 from jaxqr._estimators.triangular.equations import Equations
 from jaxqr._estimators.triangular.system import EffectRule, Row
-from jaxqr._solver.linalg import epsilon
+from jaxqr._solver.core.linalg import epsilon
 
 _NEWTON_STEPS = 20
 

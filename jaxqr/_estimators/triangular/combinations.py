@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxqr._estimators.triangular.influence import stage_scores
 from jaxqr._estimators.triangular.recursive import SystemFit
-from jaxqr._estimators.triangular.stage import QUARTILES
 from jaxqr._estimators.triangular.system import Row, Step
+from jaxqr._inference.regression import QUARTILES
 from jaxqr._runtime import on_numpy
 from jaxqr._runtime.loops import in_batches
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxqr._estimators.triangular.system import Average, Grid, Row
 from jaxqr._runtime.batching import map_in_chunks
-from jaxqr._runtime.staging import compiled
+from jaxqr._runtime.programs import compiled
 
 
 def _effect_sum(grid: Grid, coef: Array, first_coefs: Array, at: Row, weights: Array) -> Array:

@@ -12,9 +12,9 @@ from jax import Array, lax
 from jaxqr._estimators.triangular import equation_effects
 from jaxqr._estimators.triangular.system import Average, EffectRule, Grid, Row, System
 from jaxqr._runtime.arrays import namespace
-from jaxqr._runtime.staging import compiled
-from jaxqr._solver.nonlinear import fit_nonlinear
-from jaxqr._solver.solution import Solution
+from jaxqr._runtime.programs import compiled
+from jaxqr._solver.core.solution import Solution
+from jaxqr._solver.nonlinear.fit import fit_nonlinear
 
 # (coefficients, row, each equation's control variate) -> a number
 RowFunction = Callable[[Array, Row, tuple[Array, ...]], Array]

@@ -8,8 +8,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqr._estimators.estimator import Estimator, Moments, Rows, Strength
-from jaxqr._estimators.panel_bias import exact_correction
+from jaxqr._estimators.estimator import Estimator, Moments
 from jaxqr._estimators.triangular import recursive
 from jaxqr._estimators.triangular.influence import (
     effect_variances,
@@ -19,13 +18,16 @@ from jaxqr._estimators.triangular.influence import (
 )
 from jaxqr._estimators.triangular.linear_system import LinearSystem
 from jaxqr._estimators.triangular.recursive import SystemFit, SystemProblem
-from jaxqr._estimators.triangular.stage import QUARTILES, StageMethod
+from jaxqr._estimators.triangular.stage import StageMethod
 from jaxqr._estimators.triangular.system import Row, Step, System
-from jaxqr._inference.influence import Influence, Sampling
+from jaxqr._inference.influence import Influence
+from jaxqr._inference.instruments import Strength
+from jaxqr._inference.regression import QUARTILES
 from jaxqr._inference.resampling import Resampler
-from jaxqr._inference.short_panels import Correction, Panel
+from jaxqr._inference.rows import Rows, Sampling
+from jaxqr._inference.short_panels import Correction, Panel, exact_correction
 from jaxqr._runtime.arrays import namespace
-from jaxqr._runtime.staging import staged
+from jaxqr._runtime.programs import portable
 
 
 @jax.tree_util.register_dataclass
@@ -147,6 +149,6 @@ def by_equation(rows: Rows) -> Row:
     return Row((rows.y, *_columns(rows.d)), rows.x, rows.z, rows.weight, share, rows.groups)
 
 
-@staged
+@portable
 def _columns(d: Array) -> tuple[Array, ...]:
     return tuple(d.T)

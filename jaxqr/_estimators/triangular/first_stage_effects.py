@@ -12,15 +12,15 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxqr._estimators.regression import ScoreJacobian
 from jaxqr._estimators.triangular.linear_system import LinearSystem
 from jaxqr._estimators.triangular.stage import Stage
 from jaxqr._estimators.triangular.system import Average, Grid, Row
+from jaxqr._inference.regression import ScoreJacobian
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import each
-from jaxqr._runtime.staging import staged
+from jaxqr._runtime.programs import portable
 from jaxqr._solver.fixed_effects.elimination import effects_solver
-from jaxqr._solver.fixed_effects.within import with_faint_rows
+from jaxqr._solver.fixed_effects.least_squares import with_faint_rows
 
 
 class Loadings(NamedTuple):
@@ -49,7 +49,7 @@ def through_effects(
     return each(_in_column, columns, stages, grid, average, rows)
 
 
-@staged
+@portable
 def _in_column(
     column: Array, stages: tuple[Stage, ...], grid: Grid, average: Average, rows: Row
 ) -> ThroughEffects:

@@ -20,18 +20,18 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqr._estimators.regression import score_products, scores_from_sides
 from jaxqr._estimators.triangular.first_stage_effects import Loadings
 from jaxqr._estimators.triangular.linear_effects import unit_shift
 from jaxqr._estimators.triangular.linear_system import LinearSystem
 from jaxqr._estimators.triangular.recursive import SystemFit, SystemProblem
-from jaxqr._estimators.triangular.stage import QUARTILES, Stage
+from jaxqr._estimators.triangular.stage import Stage
 from jaxqr._estimators.triangular.system import Average, Row, Step, join
 from jaxqr._inference.influence import Influence
+from jaxqr._inference.regression import QUARTILES, score_products, scores_from_sides
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import each
-from jaxqr._runtime.staging import staged
-from jaxqr._solver.linalg import triangular_factor
+from jaxqr._runtime.programs import portable
+from jaxqr._solver.core.linalg import triangular_factor
 
 
 class _Scores(NamedTuple):
@@ -173,7 +173,7 @@ def _influence(
     return [*parts, on_effects] if fit.average is not None else parts
 
 
-@staged
+@portable
 def independent_root(problem: SystemProblem, fit: SystemFit) -> Array:
     """For a linear last equation on independent rows, a root of each covariance, (tau, p, p).
 
@@ -200,14 +200,14 @@ def effect_variances(problem: SystemProblem, fit: SystemFit) -> Array:
     return each(_column_variances, columns, fit, first, _all_taus(problem, fit), rows)
 
 
-@staged
+@portable
 def _first_stage_scores(fit: SystemFit, rows: Row) -> list[_Scores]:
     """Those of the first stage, and in a scaled system then those of its quartiles."""
     stages = fit.all_stages if fit.grid.system.scaled else fit.stages
     return [_white_scores(Step(fit.grid.system, 1), stage, rows) for stage in stages[1:]]
 
 
-@staged
+@portable
 def _column_variances(
     column: Array, fit: SystemFit, first: list[_Scores], taus: tuple[Array, ...], rows: Row
 ) -> Array:

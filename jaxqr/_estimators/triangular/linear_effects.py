@@ -36,7 +36,7 @@ from jaxqr._estimators.triangular.polynomials import (
     slopes,
 )
 from jaxqr._estimators.triangular.system import Average, EffectRule, Grid
-from jaxqr._runtime.arrays import namespace, on_host
+from jaxqr._runtime.arrays import namespace
 
 
 def unit_shift(covariance: Array, slope: Array) -> tuple[Array, Array]:
@@ -163,7 +163,7 @@ class EffectTerms(NamedTuple):
 def where_counted(columns: tuple[Polynomial, ...], variables: Values, share: Array) -> Array:
     """`evaluate`, with zero for a value that is not finite at a row that is not averaged."""
     xp, values = namespace(variables), evaluate(columns, variables)
-    if on_host(share) and share.all():
+    if xp.surely(share.all()):
         return values
     return xp.where(xp.isfinite(values) | (share > 0), values, 0)
 

@@ -24,9 +24,9 @@ from jaxqr._estimators.triangular.polynomials import (
 )
 from jaxqr._estimators.triangular.system import Average, EffectRule, Grid, Row, Step, System
 from jaxqr._runtime.arrays import namespace
-from jaxqr._runtime.staging import staged
-from jaxqr._solver.groups import Groups
-from jaxqr._solver.linalg import epsilon
+from jaxqr._runtime.programs import portable
+from jaxqr._solver.core.groups import Groups
+from jaxqr._solver.core.linalg import epsilon
 
 Columns = tuple[Polynomial, ...]
 
@@ -192,7 +192,7 @@ def _variables(rows: Row) -> Values:
     return Values(rows.y[-1], None, rows.x.T, rows.z.T)
 
 
-@staged
+@portable
 def _spread_coefs(step: Step, quartiles: Array, effects: Array, rows: Row) -> Array:
     xp, system = namespace(rows), step.system
     assert isinstance(system, LinearSystem)
@@ -218,17 +218,17 @@ def _average(grid: Grid, rows: Row, with_jacobian: bool) -> Average:
     return system.effect_terms.average(grid, namespace(rows).map(means, grid.first_coefs))
 
 
-@staged
+@portable
 def _average_effects(grid: Grid, rows: Row) -> Average:
     return _average(grid, rows, with_jacobian=False)
 
 
-@staged
+@portable
 def _linearised_effects(grid: Grid, rows: Row) -> Average:
     return _average(grid, rows, with_jacobian=True)
 
 
-@staged
+@portable
 def _structural_quantiles(grid: Grid, rows: Row) -> Array:
     xp, system, variables = namespace(rows), grid.system, _variables(rows)
     assert isinstance(system, LinearSystem)

@@ -18,9 +18,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._runtime.arrays import namespace, on_host
+from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import in_padded_batches
-from jaxqr._runtime.staging import compiled
+from jaxqr._runtime.programs import compiled
 
 _BLOCK = 4096  # rows
 
@@ -80,10 +80,7 @@ class Transform:
         inputs = xp.stack([rows + variables.of(own) for own in self.inputs] or [rows], axis=-1)
         # Without its inputs' names, one program serves the function wherever it appears.
         bare, flat = Transform(self.call, ()), inputs.reshape(-1, inputs.shape[-1])
-        if on_host(flat):
-            orders = in_padded_batches(_with_derivatives, flat, _BLOCK, bare)
-        else:
-            orders = _with_derivatives(flat, None, bare)
+        orders = in_padded_batches(_with_derivatives, flat, _BLOCK, bare)
         return orders[len(self.by)][:, *self.by].reshape(rows.shape)
 
     def slopes(self) -> "Slopes":

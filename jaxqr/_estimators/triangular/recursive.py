@@ -17,7 +17,6 @@ from jaxqr._estimators.triangular.first_stage_effects import ThroughEffects, thr
 from jaxqr._estimators.triangular.linear_system import LinearSystem
 from jaxqr._estimators.triangular.relevance import Relevance, instrument_covariance, relevance
 from jaxqr._estimators.triangular.stage import (
-    QUARTILES,
     Stage,
     StageMethod,
     Task,
@@ -26,8 +25,9 @@ from jaxqr._estimators.triangular.stage import (
     split_off_quartiles,
 )
 from jaxqr._estimators.triangular.system import Average, Grid, Row, Step, System, join
+from jaxqr._inference.regression import QUARTILES
 from jaxqr._runtime.arrays import namespace
-from jaxqr._runtime.staging import staged
+from jaxqr._runtime.programs import portable
 
 
 class SystemProblem(NamedTuple):
@@ -110,7 +110,7 @@ def fit_system(
     return fit
 
 
-@staged
+@portable
 def _stack_first_stage(
     coefs: Array, effects: Array, identified: Array, first_coefs: Array
 ) -> Array:
@@ -119,7 +119,7 @@ def _stack_first_stage(
     return xp.concatenate([stacked, effects[0]], axis=1) if effects.size else stacked
 
 
-@staged
+@portable
 def _in_every_column(values: Array, first_coefs: Array) -> Array:
     return namespace(values).broadcast_to(values, (len(first_coefs), *values.shape[1:]))
 
@@ -153,7 +153,7 @@ def reweighted_estimates(
     return namespace(multipliers).vmap(one)(multipliers)
 
 
-@staged
+@portable
 def estimable(fit: SystemFit) -> list[Array]:
     """Which of the `estimates` have a standard error, as booleans in their shape."""
     xp = namespace(fit)

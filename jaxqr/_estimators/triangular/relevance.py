@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxqr._estimators.triangular.system import Row, Step, System
 from jaxqr._runtime.arrays import namespace
-from jaxqr._runtime.staging import staged
-from jaxqr._solver.least_squares import least_squares
-from jaxqr._solver.linalg import epsilon
+from jaxqr._runtime.programs import portable
+from jaxqr._solver.core.linalg import epsilon
+from jaxqr._solver.fixed_effects.least_squares import least_squares
 
 
 class Relevance(NamedTuple):
@@ -28,7 +28,7 @@ class Relevance(NamedTuple):
     moves: Array
 
 
-@staged
+@portable
 def instrument_covariance(system: System, rows: Row) -> Array:
     """The weighted covariance of the least-squares residuals of `z` on the controls, (l, l)."""
     xp = namespace(rows)
@@ -41,7 +41,7 @@ def instrument_covariance(system: System, rows: Row) -> Array:
     return root.T @ xp.solve(fit.white_inverse[-count:, -count:], root)
 
 
-@staged
+@portable
 def relevance(step: Step, rows: Row, coefs: Array, covariance: Array) -> Relevance:
     """The instruments' relevance in each of an equation's fits, `coefs`, (column, tau, p)."""
     y, share = rows.y[step.index], rows.weight / rows.weight.sum()

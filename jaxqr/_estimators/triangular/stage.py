@@ -11,30 +11,26 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxqr._estimators.regression import (
+from jaxqr._estimators.triangular.equations import Equations
+from jaxqr._estimators.triangular.system import Row, Step
+from jaxqr._inference.regression import (
+    LEAST_SPREAD,
+    QUARTILES,
     DensityRule,
-    Regression,
     ScoreJacobian,
-    fit_linear,
     nid_quantiles,
     score_jacobian,
 )
-from jaxqr._estimators.triangular.equations import Equations
-from jaxqr._estimators.triangular.system import Row, Step
 from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._runtime.loops import each, in_batches
+from jaxqr._runtime.programs import portable
 from jaxqr._runtime.progress import meter
-from jaxqr._runtime.staging import staged
-from jaxqr._solver.family import solve_reweighted
-from jaxqr._solver.linalg import fitted
-from jaxqr._solver.problem import Neighbour, standard_design
-from jaxqr._solver.robust import fitted_difference
-from jaxqr._solver.row_blocks import host_blocks
-from jaxqr._solver.solution import Solution
+from jaxqr._solver.core.across import host_blocks
+from jaxqr._solver.core.linalg import fitted
+from jaxqr._solver.core.problem import Neighbour, standard_design
+from jaxqr._solver.core.solution import Solution, fitted_difference
+from jaxqr._solver.fits import Regression, fit_draws, fit_linear
 
-# A fitted spread counts as at least this share of the mean one, or a few rows would take over.
-LEAST_SPREAD = 0.25
-QUARTILES = (0.25, 0.75)
 _LONGEST_RUN = 10  # columns; the first of each run starts cold, and runs share the cores
 
 
@@ -208,12 +204,12 @@ def _as_one_grid(task: Task) -> Task:
     return task._replace(taus=_joined(task.taus, task.quartiles), quartiles=None)
 
 
-@staged
+@portable
 def _joined(taus: Array, quartiles: Array) -> Array:
     return namespace(taus).concatenate([taus, quartiles])
 
 
-@staged
+@portable
 def split_off_quartiles(stage: Stage) -> tuple[Stage, Stage]:
     """The fits at a task's `taus`, and those at its `quartiles`."""
 
@@ -235,7 +231,7 @@ def fit_reweighted(task: Task, coefs: Array, multipliers: Array) -> Array:
     """
     nothing = namespace(coefs).zeros(0, coefs.dtype)
     Xt, y, weights, *_ = _regression(task, Given(nothing, None), task.start)
-    return solve_reweighted(standard_design(Xt, weights), y, task.taus, coefs, multipliers)
+    return fit_draws(standard_design(Xt, weights), y, task.taus, coefs, multipliers)
 
 
 def _solve(
@@ -248,7 +244,7 @@ def _solve(
     return system.solve(index, taus, task.start, given.first_coefs, task.rows, regression.weights)
 
 
-@staged
+@portable
 def _regression(task: Task, given: Given, coef: Array) -> Regression:
     step, rows = task.step, task.rows
     Xt, y = step.tangent(coef, given.first_coefs, rows)
@@ -267,7 +263,7 @@ def _spread(step: Step, quartiles: Array, first_coefs: Array, rows: Row) -> Arra
     return residuals[:, 0] - residuals[:, 1]
 
 
-@staged
+@portable
 def _weighting(task: Task, first_coefs: Array, quartiles: Array) -> Weighting:
     spreads = _spread(task.step, quartiles, first_coefs, task.rows)
     mean = namespace(spreads).average(abs(spreads), weights=task.rows.weight)
@@ -290,7 +286,7 @@ def _score_jacobian(
     )
 
 
-@staged
+@portable
 def _generated_regressors(
     task: Task, first_coefs: Array, coefs: Array
 ) -> tuple[list[tuple[Array, Array]], Array | None]:
@@ -300,7 +296,7 @@ def _generated_regressors(
     return slopes, system.effect_slopes(first_coefs, rows)
 
 
-@staged
+@portable
 def _nonlinear_score_jacobian(
     rule: DensityRule, task: Task, given: Given, coefs: Array, nid_coefs: Array | None
 ) -> ScoreJacobian:
@@ -318,7 +314,7 @@ def _nonlinear_score_jacobian(
     return xp.map(one, xp.arange(len(coefs)))
 
 
-@staged
+@portable
 def _crossings(task: Task, Xt: Array, coefs: Array, jacobian: ScoreJacobian) -> Array:
     ordered, used = coefs[task.taus.argsort()], task.rows.weight > 0
     lower, upper = ordered[:-1], ordered[1:]
@@ -333,7 +329,7 @@ def _crossings(task: Task, Xt: Array, coefs: Array, jacobian: ScoreJacobian) -> 
     return ((gaps < 0).any(axis=0) & used).sum()
 
 
-@staged
+@portable
 def _nonlinear_crossings(task: Task, given: Given, coefs: Array, jacobian: ScoreJacobian) -> Array:
     def mark(index: Array, crossed: Array) -> Array:
         lower, upper = ordered[index], ordered[index + 1]

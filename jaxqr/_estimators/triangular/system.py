@@ -18,7 +18,7 @@ import jax
 from jax import Array
 
 from jaxqr._runtime.arrays import namespace
-from jaxqr._solver.groups import NO_GROUPS, Groups
+from jaxqr._solver.core.groups import NO_GROUPS, Groups
 
 
 class Row(NamedTuple):

@@ -8,8 +8,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqr._estimators.estimator import Estimator, Rows, reweighted
-from jaxqr._estimators.panel_bias import exact_correction
+from jaxqr._estimators.estimator import Estimator
 from jaxqr._estimators.two_stage.fit import TwoStageFit, TwoStageOptions, fit_two_stage
 from jaxqr._estimators.two_stage.influence import (
     TwoStageEstimates,
@@ -18,10 +17,11 @@ from jaxqr._estimators.two_stage.influence import (
     two_stage_influence,
     with_known_density,
 )
-from jaxqr._estimators.two_stage_least_squares import projected
-from jaxqr._inference.influence import Influence, Sampling
+from jaxqr._inference.influence import Influence
+from jaxqr._inference.instruments import projected
 from jaxqr._inference.resampling import Resampler
-from jaxqr._inference.short_panels import Correction, Panel
+from jaxqr._inference.rows import Rows, Sampling, reweighted
+from jaxqr._inference.short_panels import Correction, Panel, exact_correction
 
 
 @jax.tree_util.register_dataclass

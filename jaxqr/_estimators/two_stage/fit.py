@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxqr._estimators.estimator import STATIC, Rows
-from jaxqr._estimators.first_stages import (
+from jaxqr._estimators.estimator import STATIC
+from jaxqr._inference.influence import covariance_of
+from jaxqr._inference.instruments import (
     FirstStage,
     MeanFit,
     QuantileFit,
@@ -21,15 +22,16 @@ from jaxqr._estimators.first_stages import (
     fit_quantiles,
     outcomes_of,
 )
-from jaxqr._estimators.regression import DensityRule, Regression, fit_linear
-from jaxqr._inference.influence import Sampling, covariance_of
+from jaxqr._inference.regression import DensityRule
+from jaxqr._inference.rows import Rows, Sampling
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import each
-from jaxqr._runtime.staging import staged
-from jaxqr._solver.groups import joined
-from jaxqr._solver.least_squares import least_squares
-from jaxqr._solver.linalg import epsilon
-from jaxqr._solver.problem import Neighbour
+from jaxqr._runtime.programs import portable
+from jaxqr._solver.core.groups import joined
+from jaxqr._solver.core.linalg import epsilon
+from jaxqr._solver.core.problem import Neighbour
+from jaxqr._solver.fits import Regression, fit_linear
+from jaxqr._solver.fixed_effects.least_squares import least_squares
 
 LEAST_Q = 0.01
 
@@ -122,7 +124,7 @@ def by_quantile(array: Array, count: int) -> Array:
     return xp.broadcast_to(array.swapaxes(0, 1), (count, len(array), *array.shape[2:]))
 
 
-@staged
+@portable
 def _by_regression(
     first: MeanFit | QuantileFit, q: Array, taus: Array
 ) -> tuple[Array, Array, Array]:
@@ -136,7 +138,7 @@ def _second_stage(group: tuple[Any, ...], rows: Rows, bandwidths: Array | None) 
     return fit_linear(regression, taus, bandwidth, None if guess is None else Neighbour(guess)).coef
 
 
-@staged
+@portable
 def _second_regression(
     rows: Rows, first: Array, q: Array, bandwidths: Array | None
 ) -> tuple[Regression, Array | None]:
@@ -174,7 +176,7 @@ def white_directions(reduced: QuantileFit) -> Array:
     return reduced.score_jacobian.bread.root[0]
 
 
-@staged
+@portable
 def _best_q(
     rows: Rows, first: MeanFit | QuantileFit, reduced: QuantileFit, sampling: Sampling
 ) -> Array:

@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxqr._estimators.estimator import Rows
-from jaxqr._estimators.first_stages import MeanFit, QuantileFit
 from jaxqr._estimators.two_stage.fit import (
     TwoStageFit,
     TwoStageLinearisation,
@@ -13,8 +11,10 @@ from jaxqr._estimators.two_stage.fit import (
     projection,
     white_directions,
 )
+from jaxqr._inference.instruments import MeanFit, QuantileFit
+from jaxqr._inference.rows import Rows
 from jaxqr._runtime.arrays import namespace
-from jaxqr._runtime.staging import staged
+from jaxqr._runtime.programs import portable
 
 
 class TwoStageEstimates(NamedTuple):
@@ -24,7 +24,7 @@ class TwoStageEstimates(NamedTuple):
     corrected: Array
 
 
-@staged
+@portable
 def linearise_two_stage(rows: Rows, fit: TwoStageFit) -> TwoStageLinearisation:
     """Compute the projections and the intercept's biases. The fit must have its reduced form."""
     assert fit.reduced is not None
@@ -48,7 +48,7 @@ def _shares(fit: TwoStageFit) -> Array:
     return xp.concatenate([1 - fit.q[:, None], -fit.coef[:, -k:]], axis=1)
 
 
-@staged
+@portable
 def corrected_estimates(rows: Rows, fit: TwoStageFit) -> TwoStageEstimates:
     """The estimates, with the intercept corrected by -(1 - q) B_y + alpha'B_d.
 
@@ -59,7 +59,7 @@ def corrected_estimates(rows: Rows, fit: TwoStageFit) -> TwoStageEstimates:
     )
 
 
-@staged
+@portable
 def with_known_density(fit: TwoStageFit, linearisation: TwoStageLinearisation) -> TwoStageEstimates:
     """Which estimates have a standard error, as booleans in their shape."""
     xp = namespace(fit)

@@ -8,16 +8,17 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqr._estimators.estimator import Estimator, Moments, Rows, Strength, reweighted
-from jaxqr._estimators.panel_bias import exact_correction
+from jaxqr._estimators.estimator import Estimator, Moments
 from jaxqr._families.structural.rank_fit import RankFit, RankOptions, fit_rank_control
 from jaxqr._families.structural.rank_influence import Moves, linearise, moves_of, rank_influence
 from jaxqr._families.structural.rank_variances import effect_moments
-from jaxqr._inference.influence import Influence, Sampling
+from jaxqr._inference.influence import Influence
+from jaxqr._inference.instruments import Strength
 from jaxqr._inference.resampling import Resampler
-from jaxqr._inference.short_panels import Correction, Panel
+from jaxqr._inference.rows import Rows, Sampling, reweighted
+from jaxqr._inference.short_panels import Correction, Panel, exact_correction
 from jaxqr._runtime.arrays import namespace, on_host
-from jaxqr._runtime.staging import staged
+from jaxqr._runtime.programs import portable
 
 
 @jax.tree_util.register_dataclass
@@ -76,13 +77,13 @@ class RankControl(RankOptions, Estimator):
         return Correction(changes, [factor, 1.0, 1.0, factor], [doubt, 0.0, 0.0, doubt])
 
 
-@staged
+@portable
 def _estimates(rows: Rows, fit: RankFit) -> list[Array]:
     first = fit.first.coefs @ fit.ranks.transform[-rows.z.shape[1] :].T
     return [fit.slopes, first, fit.first.control[:, None], fit.effects]
 
 
-@staged
+@portable
 def _estimable(fit: RankFit) -> list[Array]:
     xp, bread = namespace(fit), fit.linearisation.outcome.bread
     of_slopes = bread.is_estimable(xp.eye(fit.slopes.shape[1], dtype=fit.slopes.dtype))

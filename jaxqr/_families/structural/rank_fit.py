@@ -10,18 +10,19 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxqr._estimators.estimator import STATIC, Rows
-from jaxqr._estimators.regression import DensityRule, Regression, fit_linear
+from jaxqr._estimators.estimator import STATIC
 from jaxqr._estimators.triangular.linear_effects import where_counted
 from jaxqr._estimators.triangular.polynomials import Values, evaluate
-from jaxqr._estimators.triangular.stage import LEAST_SPREAD, QUARTILES
 from jaxqr._families.structural.rank_model import RankModel, further_instruments, in_d
 from jaxqr._families.structural.ranks import AtQuantiles, Ranks, at_quantiles, fit_ranks, trust
+from jaxqr._inference.regression import LEAST_SPREAD, QUARTILES, DensityRule
+from jaxqr._inference.rows import Rows
 from jaxqr._runtime.arrays import namespace
-from jaxqr._runtime.staging import staged
-from jaxqr._solver.least_squares import least_squares
-from jaxqr._solver.problem import Neighbour
-from jaxqr._solver.solution import Solution
+from jaxqr._runtime.programs import portable
+from jaxqr._solver.core.problem import Neighbour
+from jaxqr._solver.core.solution import Solution
+from jaxqr._solver.fits import Regression, fit_linear
+from jaxqr._solver.fixed_effects.least_squares import least_squares
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,7 @@ def instrument_moments(first: Array, rows: Rows) -> tuple[Array, Array]:
     return covariance, fit.coef(rows.d[:, 0])[-count:]
 
 
-@staged
+@portable
 def hybrid_instruments(first: Any, rows: Rows) -> tuple[Array, Array]:
     """`RankOptions.further`, from the first stage's design."""
     means = namespace(first).average(rows.z, 0, rows.weight)
@@ -124,12 +125,12 @@ def fit_rank_control(options: RankOptions, rows: Rows, guess: Array | None = Non
     )
 
 
-@staged
+@portable
 def _first_columns(options: RankOptions, rows: Rows) -> tuple[Array, Array]:
     return options.first_columns(rows), rows.d[:, 0]
 
 
-@staged
+@portable
 def _regression(options: RankOptions, rows: Rows, ranks: Ranks) -> Regression:
     model, variables = options.model, options.variables(rows.x.T, rows.z.T, rows.d[:, 0])
     factors = namespace(rows).nan_to_num(trust(model.anchors, ranks.places), nan=1)
@@ -137,7 +138,7 @@ def _regression(options: RankOptions, rows: Rows, ranks: Ranks) -> Regression:
     return Regression(Xt, rows.y, rows.weight * factors, rows.groups)
 
 
-@staged
+@portable
 def _over_spread(regression: Regression, quartiles: Array) -> Regression:
     xp, weights = namespace(quartiles), regression.weights
     spreads = regression.groups.fitted(quartiles[1] - quartiles[0], regression.Xt)
@@ -152,7 +153,7 @@ def at_first_stage(
     return options.variables(rows.x.T, rows.z.T, rows.groups.added(coefs @ columns, offsets))
 
 
-@staged
+@portable
 def _effects(
     options: RankOptions, rows: Rows, ranks: Ranks, first: AtQuantiles, coef: Array
 ) -> tuple[Gradient, Array]:

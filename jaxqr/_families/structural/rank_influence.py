@@ -17,8 +17,6 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqr._estimators.estimator import Rows
-from jaxqr._estimators.regression import ScoreJacobian, nid_coefs, score_jacobian, scores_from_sides
 from jaxqr._estimators.triangular.linear_effects import unit_shift, where_counted
 from jaxqr._families.structural.rank_fit import (
     RankFit,
@@ -27,16 +25,23 @@ from jaxqr._families.structural.rank_fit import (
     instrument_moments,
 )
 from jaxqr._families.structural.ranks import Places, Ranks
-from jaxqr._inference.adaptive_density import Reach
-from jaxqr._inference.bread import invert
+from jaxqr._inference.densities import Reach
 from jaxqr._inference.influence import Influence
-from jaxqr._inference.order_statistics import effective_rows
-from jaxqr._runtime.arrays import namespace, on_host
-from jaxqr._runtime.staging import staged
+from jaxqr._inference.regression import (
+    ScoreJacobian,
+    invert,
+    nid_coefs,
+    score_jacobian,
+    scores_from_sides,
+)
+from jaxqr._inference.rows import Rows
+from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.programs import portable
+from jaxqr._solver.core.groups import Groups
+from jaxqr._solver.core.losses import normal_density, smoothed_score, symmetric_score
+from jaxqr._solver.core.order_statistics import effective_rows
 from jaxqr._solver.fixed_effects.elimination import effects_solver
-from jaxqr._solver.groups import Groups
-from jaxqr._solver.least_squares import least_squares
-from jaxqr._solver.losses import normal_density, smoothed_score, symmetric_score
+from jaxqr._solver.fixed_effects.least_squares import least_squares
 
 
 class OffsetLoadings(NamedTuple):
@@ -133,7 +138,7 @@ def linearise(options: RankOptions, rows: Rows, fit: RankFit) -> RankLinearisati
     )
 
 
-@staged
+@portable
 def _linearised(
     options: RankOptions, rows: Rows, fit: RankFit, outcome: ScoreJacobian
 ) -> RankLinearisation:
@@ -144,7 +149,7 @@ def _linearised(
 
     def of_fit(own: tuple[ScoreJacobian, Array]) -> tuple[Array, Array]:
         jacobian, coef = own
-        at: Any = np.flatnonzero(jacobian.densities != 0) if on_host(coef) else slice(None)
+        at = xp.rows_where(jacobian.densities != 0)
         levels = Groups(tuple(codes[at] for codes in groups.codes), groups.counts)
         slopes = coef[len(model.outcome) :] @ in_control[:, at]
         near = jacobian.within(fit.regression.Xt[:, at], levels)
@@ -300,7 +305,7 @@ class Moves(NamedTuple):
         return namespace(local).concatenate([local, (own.overall @ on_anchors)[None]])
 
 
-@staged
+@portable
 def moves_of(options: RankOptions, rows: Rows, fit: RankFit) -> tuple[Moves, Block]:
     xp, ranks, within, errors = namespace(rows), fit.ranks, None, None
     if rows.groups:

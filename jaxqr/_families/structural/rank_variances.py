@@ -10,11 +10,11 @@ import jax
 import numpy as np
 
 from jaxqr._estimators.estimator import Moments
-from jaxqr._estimators.regression import score_products
 from jaxqr._families.structural.rank_influence import Block, Moves
+from jaxqr._inference.regression import score_products
 from jaxqr._runtime import on_numpy
 from jaxqr._runtime.loops import each
-from jaxqr._solver.row_blocks import host_blocks
+from jaxqr._solver.core.across import host_blocks
 
 _SHORT = 6000  # rows
 _MOST_SHARED = 2000  # numbers for each row, beyond which the rows' own influence is the less work

@@ -16,14 +16,14 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtr
 
-from jaxqr._estimators.regression import Regression, fit_linear
-from jaxqr._inference.density import hall_sheather
-from jaxqr._inference.order_statistics import effective_rows, order_statistics
+from jaxqr._inference.densities import hall_sheather
 from jaxqr._runtime.arrays import namespace
-from jaxqr._runtime.staging import staged
-from jaxqr._solver.groups import Groups
-from jaxqr._solver.least_squares import least_squares
-from jaxqr._solver.linalg import whitening
+from jaxqr._runtime.programs import portable
+from jaxqr._solver.core.groups import Groups
+from jaxqr._solver.core.linalg import whitening
+from jaxqr._solver.core.order_statistics import effective_rows, order_statistics
+from jaxqr._solver.fits import Regression, fit_linear
+from jaxqr._solver.fixed_effects.least_squares import least_squares
 
 _FINE = 15  # normal scores
 _LEAST_GAP = 0.15  # of the mean one, between two of a row's quantiles
@@ -133,7 +133,7 @@ def fit_ranks(
     return Ranks(regression.Xt, transform, offsets, coefs, width, *carried)
 
 
-@staged
+@portable
 def _prepared(
     first: Array, d: Array, weights: Array, groups: Groups, least: Array | None
 ) -> tuple[Regression, Array, Array, Array]:
@@ -165,7 +165,7 @@ def _bandwidth(d: Array, residual: Array, share: Array) -> Array:
     return narrow + _OVER_TIES * xp.stop_gradient(tied) * 1.25 * (abs(residual) @ share)
 
 
-@staged
+@portable
 def _carried(regression: Regression, to_fine: Array, coefs: Array) -> tuple[Any, ...]:
     xp, (columns, d, weights, *_) = namespace(coefs), regression
     curve = to_fine @ coefs
@@ -221,7 +221,7 @@ class AtQuantiles(NamedTuple):
     coefs: Array
 
 
-@staged
+@portable
 def at_quantiles(
     ranks: Ranks, to_fine: Array, taus: Array, weights: Array, groups: Groups, bandwidth: Any
 ) -> AtQuantiles:

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from jaxqr._data.messages import where
 from jaxqr._data.policies import Policy
-from jaxqr._data.warnings import where
 from jaxqr._estimators.counterfactual.estimator import MOST_FAILED
-from jaxqr._inference.order_statistics import effective_rows
 from jaxqr._models.counterfactual import first_stage
 from jaxqr._models.counterfactual.scenarios import Plan, at_quantiles
 from jaxqr._models.counterfactual.ties import pool_rounding
 from jaxqr._models.driver import bias_warnings
 from jaxqr._models.estimation import Estimation
 from jaxqr._results.table import Table
+from jaxqr._solver.core.order_statistics import effective_rows
 
 _LARGE_GAP = 0.02  # in probability, beyond two standard errors of the observed share
 

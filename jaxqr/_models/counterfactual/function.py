@@ -8,15 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqr._data.arguments import quantiles, quoted
+from jaxqr._data.arguments import quantiles
 from jaxqr._data.derived_columns import check_derived_columns
+from jaxqr._data.design import RowOrder
+from jaxqr._data.messages import argument, quietly, quoted, warn
 from jaxqr._data.policies import Policy, differing, sample_frame
-from jaxqr._data.row_order import RowOrder
-from jaxqr._data.warnings import quietly, warn
-from jaxqr._data.wording import argument
 from jaxqr._estimators.counterfactual.estimator import Pooled
 from jaxqr._estimators.counterfactual.linear import MMQRPooled
-from jaxqr._inference.order_statistics import order_statistics
 from jaxqr._models.counterfactual import diagnostics, first_stage, ties
 from jaxqr._models.counterfactual.result import TERMS, Counterfactual
 from jaxqr._models.counterfactual.rules import check_exogenous
@@ -27,11 +25,12 @@ from jaxqr._models.driver import facts_of
 from jaxqr._models.estimation import Estimation
 from jaxqr._models.options import Options
 from jaxqr._models.split_panel import halves, panel_of
-from jaxqr._results.facts import Facts
+from jaxqr._results.summary import Facts
 from jaxqr._results.table import Table
-from jaxqr._runtime.placement import Placement
+from jaxqr._runtime.batching import Placement
+from jaxqr._runtime.modes import float64
 from jaxqr._runtime.resources import check_room
-from jaxqr._runtime.staging import float64
+from jaxqr._solver.core.order_statistics import order_statistics
 
 _FEWEST_ROWS = 2.1  # to a level, by their weights
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import pandas as pd
 
 from jaxqr._results.estimates import Names, Paths, band
-from jaxqr._results.facts import Facts
 from jaxqr._results.storage.results import BY_QUANTILE, Field
+from jaxqr._results.summary import Facts
 from jaxqr._results.table import Table
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ class Counterfactual(Paths):
             >>> [panel.get_title() for panel in policy.plot()]
             ['Quantiles of y', 'Effect of the policy']
         """
-        from jaxqr._results.policy_plots import plot_policy
+        from jaxqr._results.plots import plot_policy
 
         if terms is not None:
             return super().plot(terms, level=level, uniform=uniform, ax=ax)

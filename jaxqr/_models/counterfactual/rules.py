@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from jaxqr._data.arguments import quoted
 from jaxqr._data.design import Design, Roles
+from jaxqr._data.messages import argument, by_interface, command, quoted
 from jaxqr._data.policies import Policy
-from jaxqr._data.wording import argument, by_interface, command
 from jaxqr._models.counterfactual.targeting import follows_endogenous
 
 

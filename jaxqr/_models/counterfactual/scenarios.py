@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqr._data.design import LinearDesign
+from jaxqr._data.messages import command
 from jaxqr._data.new_levels import estimable_groups_in
 from jaxqr._data.policies import Policy
 from jaxqr._data.systems.treatments import Treated
-from jaxqr._data.wording import command
 from jaxqr._estimators.counterfactual import linear
 from jaxqr._estimators.counterfactual.estimator import Pooled
 from jaxqr._estimators.counterfactual.grid import Grid, fine_grid
@@ -23,7 +23,7 @@ from jaxqr._families.structural.rank_estimator import RankControl
 from jaxqr._models.counterfactual import rules
 from jaxqr._models.estimation import Estimation
 from jaxqr._policies.rank_pool import RankPooled
-from jaxqr._solver.groups import Groups
+from jaxqr._solver.core.groups import Groups
 
 # The usual and the largest number of quantiles along an axis.
 _ONE_AXIS, _SEARCHED, _TWO_AXES = (100, 500), (50, 200), (25, 50)

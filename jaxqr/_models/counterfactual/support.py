@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxqr._data.arguments import quoted
+from jaxqr._data.messages import quoted
 from jaxqr._data.policies import Policy
 
 MANY_OUTSIDE = 0.02  # of the rows

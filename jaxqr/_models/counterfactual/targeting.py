@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxqr._data.arguments import quoted
 from jaxqr._data.design import Design, Roles
+from jaxqr._data.messages import quoted
 from jaxqr._data.policies import Policy, differing
 from jaxqr._models.unexplained import chance_correlation, mean_products, unexplained
 

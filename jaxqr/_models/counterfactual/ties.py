@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxqr._data.warnings import where
-from jaxqr._data.wording import argument
+from jaxqr._data.messages import argument, where
 from jaxqr._models.estimation import Estimation
 from jaxqr._results.covariances import Floored
 from jaxqr._results.table import Table
-from jaxqr._solver.robust import residual_resolution
+from jaxqr._solver.core.solution import residual_resolution
 
 _LARGE_LUMP = 0.2  # of the rows
 _ERRORS_PER_STEP = 0.55

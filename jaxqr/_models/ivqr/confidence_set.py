@@ -9,7 +9,7 @@ from jaxqr._estimators.ivqr.candidates import Candidate, assess, family_of, fit_
 from jaxqr._estimators.ivqr.score_test import score_statistics
 from jaxqr._models.degrees_of_freedom import cluster_factor
 from jaxqr._models.ivqr.report import IVQREstimation
-from jaxqr._runtime.staging import float64
+from jaxqr._runtime.modes import float64
 
 # (quantiles, effects) -> chi-squared statistics
 Statistic = Callable[[np.ndarray, np.ndarray], np.ndarray]

@@ -8,13 +8,18 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxqr._data import limits
-from jaxqr._data.arguments import check_choice, for_each_quantile, quantiles, quoted
+from jaxqr._data.arguments import (
+    CANDIDATES,
+    check_choice,
+    check_limit,
+    for_each_quantile,
+    quantiles,
+)
 from jaxqr._data.design import LinearDesign
 from jaxqr._data.instruments import instrumented_design
-from jaxqr._data.wording import argument
+from jaxqr._data.messages import argument, quoted
 from jaxqr._estimators.ivqr.estimator import IVQR
-from jaxqr._inference.density import Density
+from jaxqr._inference.densities import Density
 from jaxqr._models.driver import estimate
 from jaxqr._models.ivqr.result import IVQRResult
 from jaxqr._models.options import BiasCorrection, Cluster, Options, Vcov
@@ -142,7 +147,7 @@ def _candidates(grid: Any, names: list[str]) -> np.ndarray | None:
     if len(axes) != len(names) or not all(len(a) and np.isfinite(a).all() for a in axes):
         raise ValueError(f"{expected}.")
     count, subject = math.prod(map(len, axes)), f"{argument('grid')} has"
-    limits.check_limit(count, limits.CANDIDATES, subject, "candidates", "Take longer steps")
+    check_limit(count, CANDIDATES, subject, "candidates", "Take longer steps")
     return np.array(list(itertools.product(*axes)))
 
 

@@ -5,15 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxqr._data.design import LinearDesign
-from jaxqr._data.warnings import where
-from jaxqr._data.wording import argument, by_interface
-from jaxqr._estimators.first_stages import fit_first_stage, outcomes_of
+from jaxqr._data.messages import argument, by_interface, where
 from jaxqr._estimators.ivqr.estimator import IVQR
 from jaxqr._estimators.ivqr.search import misses
+from jaxqr._inference.instruments import fit_first_stage, outcomes_of
 from jaxqr._models.estimation import Estimation
 from jaxqr._models.linear_iv import LinearIVReport
-from jaxqr._results.facts import Facts
-from jaxqr._results.summary import span
+from jaxqr._results.summary import Facts, span
 
 IVQREstimation = Estimation[IVQR, LinearDesign]
 

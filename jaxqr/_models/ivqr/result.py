@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxqr._data.arguments import confidence_level, quoted
+from jaxqr._data.arguments import confidence_level
 from jaxqr._data.design import LinearDesign
+from jaxqr._data.messages import quoted, warn, where
 from jaxqr._data.systems.from_formula import as_system
-from jaxqr._data.warnings import warn, where
-from jaxqr._estimators.two_stage_least_squares import two_stage_least_squares
+from jaxqr._inference.instruments import two_stage_least_squares
 from jaxqr._models.estimation import Estimation
 from jaxqr._models.few_clusters import sandwich_only_warnings
 from jaxqr._models.ivqr.confidence_set import (
@@ -26,12 +26,11 @@ from jaxqr._models.ivqr.report import IVQREstimation, ivqr_report
 from jaxqr._models.linear_iv import LinearIVResult
 from jaxqr._models.systems import equation_table, system_estimator
 from jaxqr._results import hypotheses
-from jaxqr._results.distributions import critical_wald, p_value_of_wald
 from jaxqr._results.estimates import Names
 from jaxqr._results.hypotheses import HypothesisTest
 from jaxqr._results.storage.results import BY_QUANTILE, BY_TERM, TEXTS, Field
-from jaxqr._results.table import ascending, difference
-from jaxqr._runtime.staging import in_float64
+from jaxqr._results.table import ascending, critical_wald, difference, p_value_of_wald
+from jaxqr._runtime.modes import in_float64
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -287,7 +286,7 @@ class IVQRResult(LinearIVResult):
             >>> fit.plot_wald(0.75).get_ylabel()
             'Test statistic'
         """
-        from jaxqr._results.curve_plots import plot_wald
+        from jaxqr._results.plots import plot_wald
 
         taus = self._table.grid["tau"]
         (at,) = self._table.cell({} if tau is None else {"tau": tau})

@@ -7,11 +7,11 @@ from numpy.typing import ArrayLike
 from jaxqr._data.arguments import check_choice, quantiles
 from jaxqr._data.design import parse_for, plain_design
 from jaxqr._data.instruments import bracket_design
-from jaxqr._data.wording import argument
+from jaxqr._data.messages import argument
 from jaxqr._estimators.mmqr.estimator import MMQR
 from jaxqr._estimators.mmqr.influence import InfluenceForm, InfluenceRule
 from jaxqr._estimators.mmqr.instrumented import InstrumentedMMQR
-from jaxqr._inference.density import Density
+from jaxqr._inference.densities import Density
 from jaxqr._models.driver import estimate
 from jaxqr._models.mmqr.result import MMQRResult
 from jaxqr._models.options import BiasCorrection, Cluster, Options, Vcov

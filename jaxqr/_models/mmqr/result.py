@@ -7,18 +7,17 @@ import numpy as np
 import pandas as pd
 
 from jaxqr._data.design import LinearDesign
-from jaxqr._data.wording import command
-from jaxqr._estimators.first_stages import fit_first_stage, outcomes_of
+from jaxqr._data.messages import command
 from jaxqr._estimators.mmqr.estimator import MMQR
+from jaxqr._inference.instruments import fit_first_stage, outcomes_of
 from jaxqr._models.driver import bound_warnings, facts_of
 from jaxqr._models.estimation import Estimation
 from jaxqr._models.first_stage import Strength, f_statistics
 from jaxqr._models.instrumented import Instrumented
 from jaxqr._models.linear_iv import first_stage_line, linear_strengths
 from jaxqr._results.estimates import Estimates, Paths
-from jaxqr._results.facts import Facts
 from jaxqr._results.storage.results import STATISTICS, TABLE, TABLE_IF_SMALL, Field
-from jaxqr._results.summary import Block, coefficients_text
+from jaxqr._results.summary import Block, Facts, coefficients_text
 from jaxqr._results.table import Band, Table
 
 MMQREstimation = Estimation[MMQR, LinearDesign]

@@ -13,7 +13,7 @@ from jaxqr._estimators.triangular.average_derivative import AVERAGE_DERIVATIVE
 from jaxqr._estimators.triangular.control_variate import CONTROL_VARIATE
 from jaxqr._estimators.triangular.shock_columns import Control, Model
 from jaxqr._estimators.triangular.system import EffectRule
-from jaxqr._inference.density import Density
+from jaxqr._inference.densities import Density
 from jaxqr._models.driver import estimate
 from jaxqr._models.options import BiasCorrection, Cluster, Options, Vcov
 from jaxqr._models.result import DECILES

@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 
 from jaxqr._data.arguments import check_cells
-from jaxqr._data.memory import check_design, check_grid
 from jaxqr._data.systems.design import SystemDesign
 from jaxqr._data.systems.from_formula import first_stage_alone
-from jaxqr._estimators.triangular.stage import QUARTILES
 from jaxqr._families.structural.rank_estimator import RankControl
-from jaxqr._models import diagnostics
+from jaxqr._inference.regression import QUARTILES
 from jaxqr._models.crossings import count_crossings
+from jaxqr._models.diagnostics import failed_fits, undefined_terms
 from jaxqr._models.driver import bound_warnings, facts_of
 from jaxqr._models.estimation import Estimation
 from jaxqr._models.first_stage import Strength, f_statistics, wald_statistics
@@ -26,13 +25,14 @@ from jaxqr._models.structural.report import structure_of
 from jaxqr._models.structural.result import StructuralResult
 from jaxqr._models.structural.spread import spread_test
 from jaxqr._models.systems import effects_table, equation_table, system_estimator
-from jaxqr._results.covariances import Source
+from jaxqr._results.covariances import Covariances
 from jaxqr._results.estimates import Estimates
-from jaxqr._results.facts import Crossings
 from jaxqr._results.hypotheses import HypothesisTest
+from jaxqr._results.summary import Crossings
 from jaxqr._results.table import Table
-from jaxqr._runtime.staging import float64
-from jaxqr._solver.solution import Status
+from jaxqr._runtime.modes import float64
+from jaxqr._runtime.resources import check_design, check_grid
+from jaxqr._solver.core.solution import Status
 
 RankEstimation = Estimation[RankControl, SystemDesign]
 
@@ -95,7 +95,7 @@ class RankResult(StructuralResult):
             values = [slopes @ estimator.model.columns(means, variables, own) for own in controls]
         return np.where(np.isnan(self._table.estimate).all(-1), np.nan, np.transpose(values)), index
 
-    def _predicting(self) -> tuple[np.ndarray, Source]:
+    def _predicting(self) -> tuple[np.ndarray, Covariances]:
         # Each refit places the knots anew, so its coefficients do not suit this fit's.
         estimation, (slopes, _, controls, _) = self._estimation, self._estimation.positions
         parts = slopes.repeat(len(controls), axis=0), np.tile(controls, (len(slopes), 1))
@@ -178,8 +178,6 @@ def _warnings(estimation: RankEstimation) -> Iterator[str]:
             "for nearly collinear controls or instruments."
         )
         return
-    yield from diagnostics.failed_fits(
-        f"The fit of {outcome.outcome!r}", tau1, fit.solution.status, True
-    )
+    yield from failed_fits(f"The fit of {outcome.outcome!r}", tau1, fit.solution.status, True)
     if (fit.solution.status == Status.CONVERGED).any():
-        yield from diagnostics.undefined_terms(tau2, np.isnan(fit.gradient.matrix).any(axis=(1, 2)))
+        yield from undefined_terms(tau2, np.isnan(fit.gradient.matrix).any(axis=(1, 2)))

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxqr._data.systems.design import Structure, SystemDesign
-from jaxqr._models import diagnostics
+from jaxqr._models.diagnostics import few_values, undefined_terms
 from jaxqr._models.driver import bound_warnings, facts_of
 from jaxqr._models.first_stage import Strength, strength
 from jaxqr._models.quantreg import QuantileResult
@@ -56,12 +56,12 @@ class StructuralReport:
     def _warnings(self) -> Iterator[str]:
         estimation, design = self._estimation, self._estimation.design
         for name, d in zip(design.endogenous, design.rows.d.T, strict=True):
-            yield from diagnostics.few_values(name, d)
+            yield from few_values(name, d)
         for found in self.strengths:
             yield from found.warnings(estimation.options)
         yield from self.spread.warnings()
         grid, defined = first_stage_grid(self.table), estimation.fit.average.defined
-        yield from diagnostics.undefined_terms(grid, over_grid(grid, ~defined[None]))
+        yield from undefined_terms(grid, over_grid(grid, ~defined[None]))
         for index, names in enumerate(design.equations):
             name = f"The fit of {names.outcome!r}"
             yield from equation_warnings(estimation, index, name, self._spoilt[index])

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from jaxqr._data.arguments import check_choice
 from jaxqr._data.design import padded_rows
+from jaxqr._data.messages import warn, where
 from jaxqr._data.systems.design import Structure
-from jaxqr._data.warnings import warn, where
 from jaxqr._estimators.triangular.average_derivative import OVERIDENTIFICATION
 from jaxqr._estimators.triangular.estimator import by_equation
 from jaxqr._estimators.triangular.system import Grid, join
@@ -29,15 +29,14 @@ from jaxqr._models.systems import (
     system_estimator,
 )
 from jaxqr._results import hypotheses
-from jaxqr._results.covariances import Source
+from jaxqr._results.covariances import Covariances
 from jaxqr._results.estimates import Estimates, Paths, band
-from jaxqr._results.facts import Facts
 from jaxqr._results.hypotheses import HypothesisTest
 from jaxqr._results.storage.results import TABLE, TEST, TEXTS, Field, results_by_outcome
-from jaxqr._results.summary import Block, cell_text, surface_text
+from jaxqr._results.summary import Block, Facts, cell_text, surface_text
 from jaxqr._results.table import Table, averaged, difference
-from jaxqr._runtime.staging import in_float64
-from jaxqr._solver.groups import Groups
+from jaxqr._runtime.modes import in_float64
+from jaxqr._solver.core.groups import Groups
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -115,7 +114,7 @@ class StructuralResult(Instrumented):
         first = np.pad(first, ((0, 0), (0, grid.first_coefs.shape[1] - first.shape[1])))
         return grid._replace(outcome=grid.outcome + outcome, first_coefs=grid.first_coefs + first)
 
-    def _predicting(self) -> tuple[np.ndarray, Source]:
+    def _predicting(self) -> tuple[np.ndarray, Covariances]:
         estimation, system = self._estimation, self._estimation.design.system
         outcome, first = self._behind_cells(estimation.positions)
         # A hybrid's instruments are moved until the first stages give the row's own `d`.

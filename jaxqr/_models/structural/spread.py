@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxqr._data.messages import argument
 from jaxqr._data.systems.design import SystemDesign
-from jaxqr._data.wording import argument
 from jaxqr._estimators.triangular.equations import Equations
 from jaxqr._estimators.triangular.estimator import by_equation
 from jaxqr._estimators.triangular.linear_system import LinearSystem
-from jaxqr._estimators.triangular.stage import QUARTILES
 from jaxqr._estimators.triangular.system import Step
-from jaxqr._models import diagnostics
+from jaxqr._inference.regression import QUARTILES
 from jaxqr._models.degrees_of_freedom import sampling_df
+from jaxqr._models.diagnostics import failed_fits
 from jaxqr._models.systems import SystemEstimation
 from jaxqr._results import hypotheses
 from jaxqr._results.hypotheses import HypothesisTest, p_text
@@ -106,7 +106,7 @@ class Spread:
     def _scaled_warnings(self) -> Iterator[str]:
         name, rows = self._name, len(self._estimation.sample.frame)
         status = self._estimation.fit.quartiles.solution.status[0]
-        yield from diagnostics.failed_fits(f"A quartile fit of {name!r}", _GRID, status, True)
+        yield from failed_fits(f"A quartile fit of {name!r}", _GRID, status, True)
         if self._vanishes:
             yield (
                 f"The quartiles of {name!r} are equal, so it has no spread to scale by, and the "

@@ -13,11 +13,9 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxqr._results.facts import Facts
 from jaxqr._results.hypotheses import HypothesisTest
 from jaxqr._results.storage import older_files
-from jaxqr._results.storage.archive import NewerVersion, Reader, Writer, checked, texts
-from jaxqr._results.storage.files import write_whole
+from jaxqr._results.storage.archive import NewerVersion, Reader, Writer, checked, texts, write_whole
 from jaxqr._results.storage.tables import (
     MOST_WHOLE,
     read_statistics,
@@ -25,6 +23,7 @@ from jaxqr._results.storage.tables import (
     write_statistics,
     write_table,
 )
+from jaxqr._results.summary import Facts
 from jaxqr._results.table import Table
 
 # All that zipfile, json and NumPy raise on bytes that are not what they should be.

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxqr._results.fieller import Ratio
 from jaxqr._results.storage.archive import Reader, Writer, checked, texts
-from jaxqr._results.table import JointCovariance, Statistics, Table
+from jaxqr._results.table import JointCovariance, Ratio, Statistics, Table
 
 MOST_WHOLE = 1000  # estimates, whose covariance takes 4 MB
 _DEGREES = ("covariance_df", "interval_df", "band_df")

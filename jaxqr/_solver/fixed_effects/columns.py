@@ -6,10 +6,9 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxqr._runtime.arrays import namespace
-from jaxqr._solver.columns import NormalSolver
+from jaxqr._solver.core.groups import Groups, joined, rounding_of_sums
+from jaxqr._solver.core.interior_point import NormalSolver
 from jaxqr._solver.fixed_effects.elimination import effects_solver
-from jaxqr._solver.fixed_effects.rounding import rounding_of_sums
-from jaxqr._solver.groups import Groups, joined
 
 
 class ColumnsWithEffects(NamedTuple):

@@ -12,9 +12,8 @@ from itertools import accumulate
 from jax import Array
 
 from jaxqr._runtime.arrays import namespace, on_host
-from jaxqr._solver.fixed_effects.rounding import rounding_of_complement, rounding_of_sums
-from jaxqr._solver.groups import Groups, joined
-from jaxqr._solver.linalg import epsilon
+from jaxqr._solver.core.groups import Groups, joined, rounding_of_complement, rounding_of_sums
+from jaxqr._solver.core.linalg import epsilon
 
 # From sums over the levels, (..., L), to the effects, (..., L).
 EffectsSolver = Callable[[Array], Array]

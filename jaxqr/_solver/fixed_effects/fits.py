@@ -6,27 +6,26 @@ from jax import Array
 
 from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._runtime.loops import map_fits
-from jaxqr._solver.fixed_effects.columns import ColumnsWithEffects, PartialledColumns
-from jaxqr._solver.fixed_effects.screening import approach, screened
-from jaxqr._solver.fixed_effects.within import WithinDesign
-from jaxqr._solver.groups import joined
-from jaxqr._solver.interior_point import (
+from jaxqr._solver.core.groups import joined
+from jaxqr._solver.core.interior_point import Progress, advance, central_point, optimum
+from jaxqr._solver.core.linalg import epsilon, masked
+from jaxqr._solver.core.order_statistics import centre_and_spread, sample_rows
+from jaxqr._solver.core.smoothed import Quadratic, damped_newton, newton_start, row_terms
+from jaxqr._solver.core.solution import (
     Optimum,
-    Progress,
-    advance,
-    central_point,
-    optimum,
-    row_gaps,
+    Solution,
+    StandardFit,
+    Status,
+    audit,
+    gap_rounding,
+    proved,
 )
-from jaxqr._solver.linalg import epsilon, masked
-from jaxqr._solver.line_search import step_length
-from jaxqr._solver.losses import check_loss, smoothed_curvature, smoothed_loss, smoothed_score
-from jaxqr._solver.robust import centre_and_spread, sample_rows
-from jaxqr._solver.solution import Solution, StandardFit, Status
+from jaxqr._solver.fixed_effects.columns import ColumnsWithEffects, PartialledColumns
+from jaxqr._solver.fixed_effects.least_squares import WithinDesign
+from jaxqr._solver.fixed_effects.screening import approach, screened
 
 _CENTRING_ROUNDS, _WINSOR_SPREADS = 3, 6.0
 _MAX_STEPS = 500
-_SHRINK = 0.25
 _LEAST_SCALE = 0.002  # of the mean weight
 _THREADED_ROWS = 50_000  # On fewer, the threads mostly wait for Python's lock.
 _FEW_ROWS = 4000  # on which screening does not pay
@@ -138,57 +137,25 @@ def _exact(problem: _Problem, tau: Array) -> StandardFit:
 
 
 def _audit(problem: _Problem, tau: Array, found: Optimum) -> StandardFit:
-    """The proof: the duals are feasible, and every row agrees with its own."""
-    xp, (columns, y, weights, *_), eps = namespace(problem.y), problem, epsilon(problem.y)
-    residual = y - columns.fitted(found.coef)
-    gaps = row_gaps(residual, found.above, found.below)
-    loss, gap = check_loss(residual, tau).dot(weights), gaps.dot(weights)
-    rounding = eps ** (2 / 3) + 32 * (problem.noise + eps * abs(y))
-    proved = (gaps * xp.minimum(weights, 1) <= rounding).all() | (gap <= eps ** (2 / 3) * loss)
-    return StandardFit(found.coef, loss, gap, found.iterations, found.feasible & proved)
-
-
-class _Newton(NamedTuple):
-    coef: Array
-    bandwidth: Array
-    damping: Array
-    decrement: Array
-    steps: Array
-    converged: Array
+    columns, y, weights, *_ = problem
+    residual, rounding = y - columns.fitted(found.coef), gap_rounding(problem.noise, abs(y))
+    totals = audit(residual, tau, (found.above, found.below), weights, 1, rounding)
+    return proved(found, totals, screened=False)
 
 
 def _smoothed(problem: _Problem, tau: Array, bandwidth: Array) -> StandardFit:
-    """The damped Newton steps of `smoothed`, through ever narrower bandwidths."""
-    xp, (columns, y, weights, *_), eps = namespace(problem.y), problem, epsilon(problem.y)
+    xp, (columns, y, weights, *_) = namespace(problem.y), problem
+    rounding = weights @ (8 * epsilon(y) * (1 + abs(y))) ** 2
 
-    def step(state: _Newton) -> _Newton:
-        residual, h = y - columns.fitted(state.coef), state.bandwidth
-        curvature = smoothed_curvature(residual, h) + state.damping / xp.maximum(abs(residual), h)
-        gradient = columns.sums(weights * smoothed_score(residual, tau, h))
-        direction = columns.inverse(weights * curvature)(gradient)
-        moves, decrement = columns.fitted(direction), direction @ gradient
+    def quadratic(coef: Array, h: Array, damping: Array) -> Quadratic:
+        loss, score, curvature = row_terms(y - columns.fitted(coef), tau, h, damping)
 
-        def descent(length: Array) -> Array:
-            return (weights * smoothed_score(residual - length * moves, tau, h)) @ moves
+        def solve(gradient: Array) -> Array:
+            return columns.inverse(weights * curvature)(gradient)
 
-        length = step_length(descent, decrement, overshoot=0.3)
-        rounding = weights @ (8 * eps * (1 + abs(y))) ** 2 / h
-        tolerance = rounding + weights.sum() * eps * (xp.minimum(h, 1 / h) + 16 * eps * h)
-        near = decrement < 0.02 * h * h * (curvature @ weights) + tolerance
-        return _Newton(
-            state.coef + length * direction,
-            xp.where(near, xp.maximum(_SHRINK * h, bandwidth), h),
-            xp.clip(state.damping * xp.where(length < 0.5, 4, 0.1), eps**0.5, 1),
-            decrement,
-            state.steps + 1,
-            (h <= bandwidth) & (decrement <= tolerance),
-        )
+        gradient = columns.sums(weights * score)
+        return Quadratic(loss @ weights, gradient, curvature @ weights, rounding / h, solve)
 
-    def unfinished(state: _Newton) -> Array:
-        return ~(state.converged | (state.steps >= _MAX_STEPS) | xp.isnan(state.decrement))
-
-    none, first = xp.zeros((), xp.int32), xp.maximum(bandwidth, 1)
-    start = _Newton(_rough_fit(problem, tau), first, xp.full_like(tau, 1e-2), tau, none, none > 0)
-    end = xp.while_loop(unfinished, step, start)
-    loss = smoothed_loss(y - columns.fitted(end.coef), tau, bandwidth) @ weights
-    return StandardFit(end.coef, loss, end.decrement / 2, end.steps, end.converged)
+    start = newton_start(_rough_fit(problem, tau), tau, xp.maximum(bandwidth, 1), damping=0.1)
+    end = damped_newton(quadratic, weights.sum(), bandwidth, start)
+    return StandardFit(end.coef, end.loss, end.decrement / 2, end.steps, end.converged)

@@ -10,9 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxqr._solver.core.groups import Groups
+from jaxqr._solver.core.interior_point import Point, Progress, advance, optimum
+from jaxqr._solver.core.solution import Optimum
 from jaxqr._solver.fixed_effects.columns import ColumnsWithEffects
-from jaxqr._solver.groups import Groups
-from jaxqr._solver.interior_point import Optimum, Point, Progress, advance, optimum
 
 # The barrier parameters at which to look, in units of the residuals' spread.
 _LOOKS = 5e-3, 2e-4

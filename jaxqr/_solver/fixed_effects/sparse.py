@@ -16,8 +16,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from jaxqr._runtime import on_numpy
-from jaxqr._solver.fixed_effects.rounding import rounding_of_complement
-from jaxqr._solver.groups import Groups
+from jaxqr._solver.core.groups import Groups, rounding_of_complement
 
 MOST_FACTORED = 2000  # levels
 _TOLERANCE, _EARLY_STEPS, _MAX_STEPS = 1e-11, 100, 5000

@@ -1,1 +1,0 @@
-"""From a formula's text to its terms, and from those to the values of their factors."""

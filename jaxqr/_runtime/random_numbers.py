@@ -1,0 +1,71 @@
+"""The numbers of `jax.random`, in float64, by one program for every count of them.
+
+Number `i` of a key's stream is a function of the key and `i` alone, and `fold_in` gives its bits.
+A key is here its two words, along a last axis.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqr._runtime.arrays import namespace, on_host
+from jaxqr._runtime.loops import in_padded_batches
+from jaxqr._runtime.programs import compiled
+
+_RUN, _RUNS = 256, 256  # consecutive numbers, and how many runs of them the program takes
+
+
+def key_of(seed: int) -> np.ndarray:
+    """The words of `jax.random.key(seed)`."""
+    return np.array(divmod(int(seed), 2**32), np.uint32)
+
+
+def _bits(keys: Array, positions: Array) -> Array:
+    """For each key, its stream at a row of `positions`."""
+
+    def one(key: Array, position: Array) -> Array:
+        folded = jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), position)
+        high, low = jax.random.key_data(folded).astype(jnp.uint64)
+        return high << 32 | low
+
+    return jax.vmap(jax.vmap(one, (None, 0)))(keys, positions.astype(jnp.uint32))
+
+
+@partial(compiled, heavy=True)
+def _bits_of_runs(runs: tuple[Array, Array], _: Array) -> Array:
+    keys, firsts = runs
+    return _bits(keys, firsts[:, None] + jnp.arange(_RUN))
+
+
+def _stream(keys: Any, first: Any, count: int) -> Any:
+    """The bits of `count` numbers from `first`, with the axes (key, number)."""
+    if not on_host(keys, first):
+        return _bits(keys, jnp.tile(first + jnp.arange(count), (len(keys), 1)))
+    firsts = first + np.arange(0, count, _RUN)
+    runs = np.repeat(keys, len(firsts), axis=0), np.tile(firsts, len(keys))
+    return in_padded_batches(_bits_of_runs, runs, _RUNS).reshape(len(keys), -1)[:, :count]
+
+
+def _uniform(bits: Any) -> Any:
+    return (bits >> 12).view(np.int64) * 2.0**-52
+
+
+def exponential(key: Any, first: Any, draws: int, count: int) -> Array:
+    """`jax.random.exponential(fold_in(key, draw), count)` from draw `first` on, (draws, count)."""
+    xp, (folded,) = namespace(key, first), _stream(key[None], first, draws)
+    keys = xp.stack([folded >> 32, folded], axis=-1).astype(xp.uint32)
+    # One less a uniform number is exact, so the logarithm loses nothing.
+    numbers = xp.log(xp.overwriting(xp.subtract, 1, _uniform(_stream(keys, 0, count))))
+    numbers *= -1
+    return numbers
+
+
+def normal(key: np.ndarray, count: int) -> np.ndarray:
+    """`jax.random.normal(key, count)`."""
+    from scipy.special import erfinv
+
+    return 2**0.5 * erfinv(2 * _uniform(_stream(key[None], 0, count)[0]) + np.nextafter(-1, 0))

@@ -1,0 +1,1 @@
+"""What both engines share: the problem, its solution and proof, and the algorithms."""

@@ -1,0 +1,226 @@
+"""A regression in standard form: white columns, and an outcome centred on a robust fit.
+
+The design becomes X T, whose weighted mean of x x' is the identity. The outcome becomes (y - X T
+centre) / y_scale. The algorithms' tolerances then hold in any units.
+"""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxqr._runtime.arrays import namespace, on_host
+from jaxqr._solver.core import across
+from jaxqr._solver.core.across import take_rows
+from jaxqr._solver.core.linalg import (
+    column_sums,
+    dot,
+    epsilon,
+    fitted,
+    invert_factor,
+    masked,
+    triangular_factor,
+)
+from jaxqr._solver.core.order_statistics import SAMPLE_SIZE, centre_and_spread, sample_rows
+from jaxqr._solver.core.solution import Status, audit, gap_rounding
+
+_CENTRING_ROUNDS = 3
+_WINSOR_SPREADS = 6.0
+_LEAST_LOSS = 0.05  # in spreads, for each row; that of normal errors is over 2
+
+
+class StandardDesign(NamedTuple):
+    """The part of the standard form that does not depend on the outcome.
+
+    The fields are those of `StandardProblem` and `Units`, and a `Status` code.
+    """
+
+    Xt: Array
+    weights: Array
+    root_leverage: Array
+    sample: Array
+    transform: Array
+    weight_scale: Array
+    status: Array
+
+
+class StandardProblem(NamedTuple):
+    """The data as the algorithms see them.
+
+    Attributes:
+        Xt: The white design, (p, n).
+        y: The residuals of a robust fit, in units of their spread, (n,) or (fits, n).
+        weights: Weights whose positive members have mean one, (n,). If the fits share `y`, they may
+            be (fits, n).
+        root_leverage: sqrt(x_i'x_i / p) in the white design, (n,). It measures how far a row's
+            fitted value moves with the coefficients, and is about one at a typical row.
+        noise: The rounding error in a typical `y`: a scalar, or (fits,).
+        sample: The numbers of a few rows, drawn in proportion to their weights.
+    """
+
+    Xt: Array
+    y: Array
+    weights: Array
+    root_leverage: Array
+    noise: Array
+    sample: Array
+
+    def of_fit(self, index: Any) -> "StandardProblem":
+        """The problem with that fit's outcome or weights alone, or on the host those fits'."""
+        if self.weights.ndim > 1:
+            return self._replace(weights=self.weights[index])
+        if self.y.ndim == 1:
+            return self
+        return self._replace(y=self.y[index], noise=self.noise[index])
+
+    def rounding(self, coef: Array) -> Array:
+        """That in a typical row's term of the duality gap, (..., 1), for `coef`, (..., p)."""
+        return gap_rounding(self.noise, dot(coef, coef) ** 0.5)[..., None]
+
+    def audit(self, tau: Array, coef: Array, above: Array, below: Array) -> Array:
+        """The `audit` of these rows."""
+        residual, scales = self.y - fitted(coef, self.Xt), (self.weights, self.root_leverage)
+        return audit(residual, tau, (above, below), *scales, self.rounding(coef))
+
+
+class Units(NamedTuple):
+    """The map from the standard form to the caller's units.
+
+    Attributes:
+        transform: The upper triangular T that whitens the design, (p, p).
+        centre: The robust fit's coefficients on the white design, (p,).
+        y_scale: The spread of its residuals.
+        weight_scale: The mean of the positive weights.
+    """
+
+    transform: Array
+    centre: Array
+    y_scale: Array
+    weight_scale: Array
+
+    def coef(self, standard: Array) -> Array:
+        """The coefficients of the caller's columns, T (centre + y_scale * standard), (..., p)."""
+        return (self.centre + self.y_scale[..., None] * standard) @ self.transform.T
+
+    def standard(self, coef: Array) -> Array:
+        """The inverse of `coef`."""
+        white = namespace(coef, self.transform).solve_triangular(self.transform, coef.T).T
+        return (white - self.centre) / self.y_scale[..., None]
+
+    def loss(self, standard: Array) -> Array:
+        """A loss in the caller's units."""
+        return standard * self.y_scale * self.weight_scale
+
+
+class Neighbour(NamedTuple):
+    """A warm start: a similar problem's `coef`, (quantiles, p), and its `Xt` if that differs."""
+
+    coef: Array
+    Xt: Array | None = None
+
+    def in_design(self, design: StandardDesign) -> Array:
+        """The coefficients of the white columns whose fitted values come nearest to its own."""
+        if self.Xt is None:
+            return namespace(design).solve_triangular(design.transform, self.coef.T).T
+        return self.coef @ (self.Xt * (design.weights / design.weights.sum())).dot(design.Xt.T)
+
+
+def standard_design(Xt: Array, weights: Array) -> StandardDesign:
+    """Whiten the design `Xt`, (p, n), under `weights`, (n,), and check both."""
+    xp = namespace(Xt)
+    n = across.count(len(weights))
+    total, used = across.total((xp.sum(weights), xp.sum(weights > 0, dtype=Xt.dtype)))
+    valid_weights = ~across.anywhere(~(xp.isfinite(weights) & (weights >= 0))) & (used > 0)
+    weight_scale = total / used
+    weights = weights / weight_scale
+    factor = across.joint_factor(triangular_factor(Xt, weights / used))
+    transform, full_rank = invert_factor(factor, n)
+    status = xp.select(
+        [~valid_weights, ~xp.all(xp.isfinite(factor)), ~full_rank],
+        [Status.INVALID_WEIGHTS.value, Status.NOT_FINITE.value, Status.RANK_DEFICIENT.value],
+        Status.CONVERGED.value,
+    )
+    Xt = masked(transform.T @ Xt, weights > 0)
+    root_leverage = xp.maximum(
+        xp.sqrt(
+            xp.einsum("pn,pn->n", Xt, Xt) / len(Xt) if on_host(Xt) else xp.mean(Xt * Xt, axis=0)
+        ),
+        1e-3,
+    )
+    # In a short problem, sorting a full sample would take longer than the fit.
+    sample = sample_rows(weights, min(SAMPLE_SIZE, 24 + n // 8))
+    return StandardDesign(Xt, weights, root_leverage, sample, transform, weight_scale, status)
+
+
+def standardise(
+    design: StandardDesign, y: Array, near: Array | None = None
+) -> tuple[StandardProblem, Units, Array]:
+    """The standard form of `y`, (n,), its units, and a status that says if it can be fitted.
+
+    On the host, coefficients of the white design that lie `near` a fit, (p,), replace the robust
+    fit as the centre.
+    """
+    xp = namespace(design.Xt)
+    Xt, weights, root_leverage, sample, transform, weight_scale, status = design
+    y = masked(y, weights > 0)
+    unusable = across.anywhere(~xp.isfinite(y)) & (status != Status.INVALID_WEIGHTS.value)
+    centre, y_scale, noise = _robust_fit(Xt, y, weights, sample, near)
+    residual = (y - centre @ Xt) / y_scale[..., None]
+    return (
+        StandardProblem(Xt, residual, weights, root_leverage, noise / y_scale, sample),
+        Units(transform, centre, y_scale, weight_scale),
+        xp.where(unusable, Status.NOT_FINITE.value, status),
+    )
+
+
+def was_far(problem: StandardProblem, taus: Array, loss: Array) -> bool:
+    """Whether the loss is so small that `near` was a poor centre, and the tolerances too wide."""
+    return bool((loss < _LEAST_LOSS * taus * (1 - taus) * problem.weights.sum()).any())
+
+
+def _robust_fit(
+    Xt: Array, y: Array, weights: Array, sample: Array, near: Array | None
+) -> tuple[Array, Array, Array]:
+    """Least squares on winsorised residuals: its coefficients, their spread, and y's rounding."""
+    xp, share = namespace(y), weights / across.total(weights.sum())
+    if near is not None and on_host(near):
+        noise = epsilon(y) * xp.sqrt(dot(near, near))
+        _, spread = centre_and_spread(y[..., sample] - near @ Xt[:, sample], 16 * noise)
+        if (spread > 0).all():
+            return near, spread, noise
+
+    def refit(round_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        coef, _, noise = state
+        residual = y - coef @ Xt
+        middle, spread = centre_and_spread(across.take(residual, sample), 16 * noise)
+        # All of the sample is tied: take the rows that it missed, or else any unit at all.
+        missed = across.total(dot(xp.abs(residual - middle[..., None]), share))
+        spread = xp.maximum(xp.where(spread > 0, spread, missed), 16 * noise)
+        spread = xp.where(spread > 0, spread, xp.where(middle != 0, xp.abs(middle), 1))
+        limits = ((middle + side * _WINSOR_SPREADS * spread)[..., None] for side in (-1, 1))
+        step = across.total(column_sums(Xt, share * residual.clip(*limits)))
+        coef = coef + xp.where(round_ < _CENTRING_ROUNDS, step, 0)
+        return coef, spread, epsilon(y) * xp.sqrt(dot(coef, coef))
+
+    zero, origin = (xp.zeros(y.shape[:-1] + last, y.dtype) for last in ((), (len(Xt),)))
+    return xp.fori_loop(0, _CENTRING_ROUNDS + 1, refit, (origin, zero, zero))
+
+
+def rough_quantile_fit(problem: StandardProblem, tau: Array) -> tuple[Array, Array]:
+    """A cold start: coefficients, (p,), that shift the plane towards `tau`, and a bandwidth.
+
+    Both come from the order statistics of `y` in the problem's sample.
+    """
+    xp = namespace(problem.y)
+    sorted_y = xp.sort(across.take(problem.y, problem.sample))
+    size = sorted_y.shape[-1]
+
+    def quantile(level: Array) -> Array:
+        at = (level * size).astype(xp.int32).clip(0, size - 1)
+        return take_rows(sorted_y, at[..., None])[..., 0]
+
+    sums = column_sums(problem.Xt, problem.weights), problem.weights.sum(-1, keepdims=True)
+    constant = xp.divide(*across.total(sums))
+    half_width = xp.clip(xp.minimum(tau, 1 - tau) / 2, 0.02, 0.125)
+    level = xp.clip(tau, 2 * half_width, 1 - 2 * half_width)
+    bandwidth = (quantile(level + half_width) - quantile(level - half_width)) / 2
+    return constant * quantile(level)[..., None], xp.maximum(bandwidth, 0.25)

@@ -1,0 +1,187 @@
+"""The minimiser of the Gaussian-smoothed check loss, by damped Newton steps.
+
+A narrow bandwidth is reached through wider ones, since Newton's method sees only the rows
+within a few bandwidths of the current plane. A long problem starts from the fit to a sample.
+
+With r = y - X coef and bandwidth h, a step is H^-1 g, where
+
+    g = sum_i w_i x_i (tau - Phi(-r_i / h))
+    H = sum_i w_i x_i x_i' (phi(r_i / h) / h + damping / max(|r_i|, h))
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+from jax import Array
+
+from jaxqr._runtime.arrays import namespace, on_host
+from jaxqr._runtime.batching import chunk_size
+from jaxqr._runtime.loops import map_fits
+from jaxqr._solver.core import across
+from jaxqr._solver.core.across import block_rows, is_one_block, sum_rows
+from jaxqr._solver.core.linalg import epsilon, gram_copies, gram_function, positive_solver
+from jaxqr._solver.core.losses import MAX_CUTS, score_and_density, shortened
+from jaxqr._solver.core.order_statistics import sample_rows, starting_sample
+from jaxqr._solver.core.problem import StandardProblem, rough_quantile_fit
+from jaxqr._solver.core.solution import StandardFit
+
+_MAX_STEPS = 300
+_SAMPLE_STEPS = 12
+_SHRINK = 0.25
+_ARRAYS = 6  # of a block's length, that one quantile keeps alive
+_SAMPLE_RIDGE = 1e-3  # holds still the coefficient of a dummy that the sample has missed
+
+
+class NewtonState(NamedTuple):
+    """The iterate `coef`, and the step `length * direction` that is to be tried next."""
+
+    coef: Array
+    direction: Array
+    length: Array
+    cuts: Array
+    bandwidth: Array
+    damping: Array
+    loss: Array
+    decrement: Array
+    steps: Array
+    converged: Array
+
+
+class Quadratic(NamedTuple):
+    """The smoothed loss near some coefficients.
+
+    Attributes:
+        curvature: The sum of the rows' own.
+        rounding: That in the Newton decrement.
+        solve: From the `gradient` to the step. It factors the Hessian only when it is called.
+    """
+
+    loss: Array
+    gradient: Array
+    curvature: Array
+    rounding: Array
+    solve: Callable[[Array], Array]
+
+
+def fit_smoothed(problem: StandardProblem, taus: Array, bandwidth: Array) -> StandardFit:
+    """The smoothed fit at each of `taus`, (fits,). A quantile that is NaN is skipped.
+
+    `bandwidth` is a scalar in the units of `problem.y`.
+    """
+    xp = namespace(problem.y)
+    (p, n), itemsize = problem.Xt.shape, problem.y.dtype.itemsize
+    size = starting_sample(n, p)
+    fit_bytes = block_rows(size or n) * (_ARRAYS + gram_copies(n, p, itemsize)) * itemsize
+    batch = chunk_size(len(taus), fit_bytes)
+    if size:
+        at = sample_rows(problem.weights, size)
+        weights = xp.ones(size, problem.y.dtype)
+        sample = problem._replace(Xt=problem.Xt.take(at, 1), y=problem.y[at], weights=weights)
+    farthest = across.largest(problem.root_leverage) * p**0.5
+
+    def fit(tau: Array) -> StandardFit:
+        coef, wide = rough_quantile_fit(problem, tau)
+        state = newton_start(coef, tau, xp.maximum(wide / 2, bandwidth), damping=1e-2)
+        if size:
+            narrowest = xp.maximum(wide / 8, bandwidth)
+            rough = _newton(sample, tau, narrowest, state, batch, rough=True)
+            state = newton_start(rough.coef, tau, narrowest, damping=1e-4)
+        end = _newton(problem, tau, bandwidth, state, batch, rough=False)
+        # The last step is untried. Only where the loss is flat could it be long enough to harm.
+        short = xp.linalg.norm(end.direction) * farthest < bandwidth / 4
+        coef = end.coef + xp.where(short, end.direction, 0)
+        return StandardFit(coef, end.loss, end.decrement / 2, end.steps, end.converged)
+
+    return map_fits(fit, taus, n * (_ARRAYS + p) * itemsize if on_host(taus) else fit_bytes)
+
+
+def newton_start(coef: Array, tau: Array, bandwidth: Array, damping: float) -> NewtonState:
+    """With a `tau` of NaN, no step is taken."""
+    xp = namespace(coef)
+    one, none = xp.ones_like(tau), xp.zeros((), xp.int32)
+    still = xp.zeros_like(coef)
+    return NewtonState(coef, still, one, none, bandwidth, damping * one, tau, tau, none, none > 0)
+
+
+def row_terms(residual: Array, tau: Array, h: Array, damping: Array) -> tuple[Array, Array, Array]:
+    """Each row's loss, score and damped curvature under the bandwidth `h`."""
+    score, density = score_and_density(residual, tau, h)
+    # 1/|r| is the curvature of a parabola above the loss; it moves a dummy whose rows are all too
+    # far away to have any of their own.
+    curvature = density / h + damping / namespace(residual).maximum(abs(residual), h)
+    return residual * score + h * density, score, curvature
+
+
+def _newton(
+    rows: StandardProblem, tau: Array, bandwidth: Array, start: NewtonState, batch: int, rough: bool
+) -> NewtonState:
+    xp, p = namespace(rows.y), len(rows.Xt)
+    whole = gram_function(rows.Xt, batch) if is_one_block(rows.y) else None
+
+    def quadratic(coef: Array, h: Array, damping: Array) -> Quadratic:
+        def terms(weights: Array, Xt: Array, y: Array) -> tuple[Array, ...]:
+            loss, score, curvature = row_terms(y - coef @ Xt, tau, h, damping)
+            hessian = (whole or gram_function(Xt, batch))(weights * curvature)
+            return loss @ weights, Xt @ (weights * score), hessian, curvature @ weights
+
+        sums = sum_rows(terms, rows.weights, rows.Xt, rows.y)
+        loss, gradient, hessian, curvature = across.total(sums)
+        if rough:
+            hessian += _SAMPLE_RIDGE * curvature * xp.eye(p, dtype=tau.dtype)
+        rounding = p * (8 * epsilon(tau) * (1 + xp.linalg.norm(coef))) ** 2 / h
+        return Quadratic(loss, gradient, curvature, rounding, lambda g: positive_solver(hessian)(g))
+
+    total_weight = across.total(xp.sum(rows.weights))
+    return damped_newton(quadratic, total_weight, bandwidth, start, 0.1 * p if rough else None)
+
+
+def damped_newton(
+    quadratic: Callable[[Array, Array, Array], Quadratic],
+    total_weight: Array,
+    bandwidth: Array,
+    start: NewtonState,
+    rough: float | None = None,
+) -> NewtonState:
+    """Steps on `quadratic(coef, h, damping)`, as h narrows to `bandwidth`.
+
+    One pass over the rows both tests a step and, if it is accepted, prepares the next. A `rough`
+    fit ends at that decrement, or after a few steps.
+    """
+    xp, eps = namespace(start), epsilon(start.coef)
+
+    def step(state: NewtonState) -> NewtonState:
+        coef, h = state.coef + state.length * state.direction, state.bandwidth
+        damping = xp.clip(state.damping * xp.where(state.length < 0.5, 4, 0.1), eps, 1)
+        loss, gradient, curvature, rounding, solve = quadratic(coef, h, damping)
+        slopes = state.direction @ gradient, state.decrement + rounding
+        length, too_far = shortened(state.length, *slopes, overshoot=0.3)
+        cut = state._replace(length=length, cuts=state.cuts + 1)
+        too_far &= state.cuts < MAX_CUTS
+        if xp.surely(too_far):
+            return cut
+        direction = solve(gradient)
+        decrement = direction @ gradient
+        tolerance = rounding + total_weight * eps * (xp.minimum(h, 1 / h) / 64 + 16 * eps * h)
+        narrowing = (decrement < 0.02 * h * h * curvature + tolerance) & (h > bandwidth)
+        taken = NewtonState(
+            coef,
+            xp.where(narrowing, 0, direction),
+            length=xp.ones_like(length),
+            cuts=xp.zeros_like(state.cuts),
+            bandwidth=xp.where(narrowing, xp.maximum(_SHRINK * h, bandwidth), h),
+            damping=damping,
+            loss=loss,
+            decrement=decrement,
+            steps=state.steps + 1,
+            converged=(h <= bandwidth) & (decrement <= (rough or tolerance)),
+        )
+        if xp.surely(~too_far):
+            return taken
+        return jax.tree.map(lambda *pair: xp.where(too_far, *pair), cut, taken)
+
+    def unfinished(state: NewtonState) -> Array:
+        spent = state.steps >= (_SAMPLE_STEPS if rough else _MAX_STEPS)
+        return ~(state.converged | spent | xp.isnan(state.decrement))
+
+    return xp.while_loop(unfinished, step, start)

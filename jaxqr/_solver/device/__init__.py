@@ -1,0 +1,1 @@
+"""The engine on JAX's arrays, and the derivatives of its fits."""

@@ -1,0 +1,201 @@
+"""Derivatives of a fit, from its optimality condition and never from its iterations."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqr._runtime.arrays import on_host
+from jaxqr._runtime.modes import in_usual_modes
+from jaxqr._solver.core.across import map_rows, sum_rows
+from jaxqr._solver.core.linalg import epsilon, gram_function, positive_solver, whitening
+from jaxqr._solver.core.losses import (
+    check_score,
+    smoothed_curvature,
+    smoothed_loss,
+    smoothed_score,
+    step_length,
+)
+from jaxqr._solver.core.solution import Solution, clean_residuals, residual_resolution
+from jaxqr._solver.device.basis import refined_basis, shortest_fit
+
+_DUAL_STEPS = 50
+
+
+class Inputs(NamedTuple):
+    """A fit's arguments, or their tangents.
+
+    `Xt` is (p, n), `y` and `weights` are (n,), `taus` is (quantiles,), and `bandwidth` is a scalar.
+    """
+
+    Xt: Array
+    y: Array
+    taus: Array
+    weights: Array
+    bandwidth: Array
+
+
+Tangents = Callable[[Inputs, Inputs, Array], tuple[Array, Array]]
+
+
+def with_derivatives(
+    fit: Callable[..., Solution], tangents: Tangents
+) -> Callable[[Inputs], Solution]:
+    """`fit` made differentiable by `tangents`, which gives those of `coef` and `loss`."""
+
+    @jax.custom_jvp
+    def differentiable(inputs: Inputs) -> Solution:
+        return fit(*inputs)
+
+    @differentiable.defjvp
+    @in_usual_modes
+    def rule(primals: tuple[Inputs], changes: tuple[Inputs]) -> tuple[Solution, Solution]:
+        (inputs,), (change,) = primals, changes
+        solution = differentiable(inputs)
+        Xt, y = (_harmless(part, inputs.weights) for part in (inputs.Xt, inputs.y))
+        with jax.default_matmul_precision("highest"):
+            d_coef, d_loss = tangents(inputs._replace(Xt=Xt, y=y), change, solution.coef)
+        discrete = np.zeros(solution.status.shape, jax.dtypes.float0)
+        no_gap = jnp.zeros_like(solution.gap)
+        return solution, Solution(d_coef, d_loss, no_gap, discrete, discrete)  # type: ignore[arg-type]
+
+    return differentiable
+
+
+def _harmless(values: Array, weights: Array) -> Array:
+    """Zero for huge or NaN values in rows of zero weight. The rest give the slope in the weight."""
+    plain = jnp.abs(values) < float(jnp.finfo(values.dtype).max) ** 0.25
+    return jnp.where(plain | (weights > 0), values, 0)
+
+
+def _white_basis(inputs: Inputs) -> tuple[Array, Callable[[Array], Array]]:
+    """A fixed change of basis that keeps the linear systems well conditioned, and `gram` in it."""
+    transform, _ = whitening(inputs.Xt, inputs.weights)
+
+    def of_block(weights: Array, Xt: Array) -> Array:
+        return gram_function(transform.T @ Xt, len(inputs.taus))(weights)
+
+    return transform, lambda weights: sum_rows(of_block, weights, inputs.Xt)
+
+
+def smoothed_tangents(inputs: Inputs, change: Inputs, coefs: Array) -> tuple[Array, Array]:
+    """The tangents of smoothed fits' `coefs`, (quantiles, p), and of their loss, (quantiles,).
+
+    With the score g = sum_i w_i x_i loss'(r_i) and H = sum_i w_i loss''(r_i) x_i x_i', the implicit
+    function theorem gives d coef = H^-1 dg, where dg holds `coef` fixed. By the envelope theorem
+    the loss's tangent holds it fixed too.
+    """
+    transform, gram = _white_basis(inputs)
+
+    def one(index: Array, coef: Array) -> tuple[Array, Array]:
+        def score_and_loss(at: Inputs) -> tuple[Array, Array]:
+            residual, tau = at.y - coef @ at.Xt, at.taus[index]
+            score = at.Xt @ (at.weights * smoothed_score(residual, tau, at.bandwidth))
+            return score, smoothed_loss(residual, tau, at.bandwidth) @ at.weights
+
+        _, (d_score, d_loss) = jax.jvp(score_and_loss, (inputs,), (change,))
+        curvature = smoothed_curvature(inputs.y - coef @ inputs.Xt, inputs.bandwidth)
+        solve = positive_solver(gram(inputs.weights * curvature))
+        return transform @ solve(d_score @ transform), d_loss
+
+    return jax.vmap(one)(jnp.arange(len(coefs)), coefs)
+
+
+def exact_tangents(inputs: Inputs, change: Inputs, coefs: Array) -> tuple[Array, Array]:
+    """The tangents of exact fits' `coefs`, (quantiles, p), and of their loss, (quantiles,).
+
+    The fit keeps passing through its basic observations B, whose residuals are zero:
+
+        d coef = pinv(X_B) (dy_B - dX_B coef)
+
+    With more than p of them it follows them by least squares. With fewer the minimiser is a set,
+    and it moves as little as it can. The loss's tangent in X and y comes from the duals.
+    """
+    Xt, y, _, weights, _ = inputs
+    resolution = residual_resolution(lax.stop_gradient(y), lax.stop_gradient(weights))
+    transform, _ = whitening(Xt, weights)
+    # Differences between rows lose no digits to a column's level.
+    origin = lax.stop_gradient(Xt[:, jnp.argmax(weights), None])
+    white = transform.T @ (Xt - origin) + lax.optimization_barrier(transform.T @ origin)
+
+    def gram(weights: Array) -> Array:
+        return sum_rows(lambda w, Xt: gram_function(Xt, len(coefs))(w), weights, white)
+
+    def one(tau: Array, d_tau: Array, coef: Array) -> tuple[Array, Array]:
+        residual = map_rows(lambda Xt, y: clean_residuals(Xt, y, coef, resolution), Xt, y)
+        sides, basis = residual, None
+        if y.dtype == jnp.float32:
+            basis = refined_basis(*lax.stop_gradient((Xt, y, weights, white, tau, coef, residual)))
+            sides = basis.residual
+        basic = ((sides == 0) & (weights > 0)).astype(y.dtype)
+        pushed = change.y - coef @ change.Xt
+        d_white = jnp.linalg.pinv(gram(basic), hermitian=True) @ (white @ (basic * pushed))
+        if basis is not None:
+            # Those normal equations lose twice the digits that the basis does.
+            rows = basis.nearest
+            direct = shortest_fit(white[:, rows] * basic[rows], (basic * pushed)[rows])
+            d_white = jnp.where(basis.found, direct, d_white)
+        score = check_score(sides, tau)
+        d_loss = (weights * _duals(white, gram, weights, basic, score, tau)) @ pushed
+        d_loss += (score * residual) @ change.weights + d_tau * (residual @ weights)
+        return transform @ d_white, d_loss
+
+    return jax.vmap(one)(inputs.taus, change.taus, coefs)
+
+
+def _duals(
+    white: Array,
+    gram: Callable[[Array], Array],
+    weights: Array,
+    basic: Array,
+    score: Array,
+    tau: Array,
+) -> Array:
+    """The scores psi, with the basic observations' set in [tau - 1, tau] so that X'W psi = 0.
+
+    Where several choices do, it is the one nearest the middle of that range.
+    """
+    base = jnp.where(basic > 0, tau - 0.5, score)
+    fixed_white, fixed_weights, fixed_base = lax.stop_gradient((white, weights, base))
+    mean = jnp.sum(fixed_weights) / jnp.sum(fixed_weights > 0)
+
+    def bounded(shift: Array) -> Array:
+        return fixed_weights * (fixed_base + basic * jnp.clip(shift, -0.5, 0.5))
+
+    def newton(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        shift, _, count = state
+        imbalance = fixed_white @ bounded(shift)
+        slope = basic * jnp.where(jnp.abs(shift) < 0.5, 1, 1e-3)
+        direction = positive_solver((fixed_white * (fixed_weights * slope)) @ fixed_white.T)(
+            imbalance
+        )
+        move, decrement = direction @ fixed_white, direction @ imbalance
+        length = step_length(lambda t: move @ bounded(shift - t * move), decrement, overshoot=0.3)
+        unfinished = (decrement > mean * epsilon(shift) ** 0.75) & (count < _DUAL_STEPS)
+        return shift - length * move, unfinished, count + 1
+
+    # With no more basic observations than columns the duals are unique, and need no search.
+    start = (jnp.zeros_like(fixed_base), jnp.sum(basic) > len(white), jnp.array(0))
+    shift = lax.while_loop(lambda state: state[1], newton, start)[0]
+    free = basic * (jnp.abs(shift) < 0.5)
+    base += (basic - free) * jnp.sign(shift) / 2
+    inverse = jnp.linalg.pinv(gram(weights * free), hermitian=True)
+    return base - free * ((inverse @ (white @ (weights * base))) @ white)
+
+
+def as_root(condition: Callable[[Array], Array], root: Array) -> Array:
+    """`root`, (p,), differentiable to any order in whatever `condition` closes over.
+
+    If F(root, a) = 0, then d root = -pinv(dF/d root) (dF/da) da. The condition F should be well
+    scaled. Where its Jacobian is singular, the tangent is the one of least norm.
+    """
+    if on_host(root):
+        return root
+
+    def solve_linear(linear: Callable[[Array], Array], target: Array) -> Array:
+        return jnp.linalg.pinv(jax.jacfwd(linear)(jnp.zeros(target.shape, target.dtype))) @ target
+
+    return lax.custom_root(condition, lax.stop_gradient(root), lambda _, x: x, solve_linear)

@@ -1,0 +1,261 @@
+"""The one way into the solver for a linear model. The engine is chosen here."""
+
+from collections.abc import Callable
+from functools import partial
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqr._runtime.arrays import namespace, on_host
+from jaxqr._runtime.batching import (
+    batch_size,
+    chunked_under_vmap,
+    flattened_under_vmap,
+    map_in_chunks,
+    redo,
+)
+from jaxqr._runtime.loops import in_batches, map_fits
+from jaxqr._runtime.programs import portable
+from jaxqr._solver import host
+from jaxqr._solver.core.groups import NO_GROUPS, Groups
+from jaxqr._solver.core.problem import (
+    Neighbour,
+    StandardDesign,
+    StandardProblem,
+    Units,
+    standard_design,
+    standardise,
+    was_far,
+)
+from jaxqr._solver.core.smoothed import fit_smoothed
+from jaxqr._solver.core.solution import Solution, Status
+from jaxqr._solver.device import exact as device
+from jaxqr._solver.device import simplex
+from jaxqr._solver.device.derivatives import (
+    Inputs,
+    exact_tangents,
+    smoothed_tangents,
+    with_derivatives,
+)
+from jaxqr._solver.fixed_effects.fits import fit_bytes, fit_with_effects
+from jaxqr._solver.fixed_effects.least_squares import WithinDesign, within_design
+
+_MANY = 128  # short problems, for which the simplex repays its compiling
+
+
+_within_design = portable(within_design)
+
+
+_CPU_BATCH, _HOST_BATCH = 9, 20
+
+# Each fit's quantile; its shift, (k,); and its warm start, (L + p,), or NaN for a cold one.
+Shifts = tuple[Array, Array, Array]
+
+
+class Regression(NamedTuple):
+    """`Xt`, (p, n), `y` and `weights`, (n,), and the design's standard form if it has been made."""
+
+    Xt: Array
+    y: Array
+    weights: Array
+    groups: Groups = NO_GROUPS
+    design: WithinDesign | None = None
+
+    def standardised(self) -> "Regression":
+        """On the host, a copy with the standard form, which the fits and their Jacobians share."""
+        return self._replace(design=self.within) if on_host(self) else self
+
+    @property
+    def within(self) -> WithinDesign:
+        """The standard form."""
+        return self.design or _within_design(self.Xt, self.weights, self.groups)
+
+
+@portable
+def fit_linear(
+    regression: Regression, taus: Array, bandwidth: Array | None, neighbour: Neighbour | None = None
+) -> Solution:
+    """The exact fits at `taus`, or with a `bandwidth` the smoothed ones: (quantiles, L + p).
+
+    On the host, a `neighbour` is a warm start.
+    """
+    Xt, y, weights, groups, _ = regression
+    if groups:
+        return fit_with_effects(regression.within, y, taus, bandwidth)
+    width = namespace(y).zeros((), y.dtype) if bandwidth is None else bandwidth
+    if on_host(regression):
+        return fit_design(regression.within.design, y, taus, width, bandwidth is None, neighbour)
+    return fit_differentiably(Inputs(Xt, y, taus, weights, width), bandwidth is None)
+
+
+def _engine(values: Array) -> ModuleType:
+    """Each has `fit_exact` and `fit_draws`."""
+    return host if on_host(values) else device
+
+
+def outcome_batch(design: StandardDesign) -> int:
+    """How many fits with outcomes of their own to take at a time."""
+    p, n = design.Xt.shape
+    most = _HOST_BATCH if on_host(design) else _CPU_BATCH
+    return batch_size(most, n * (8 + p) * design.Xt.dtype.itemsize)
+
+
+def fit_shifted(within: WithinDesign, y: Array, Dt: Array, fits: Shifts) -> Array:
+    """The exact fits of `y - shift @ Dt`, (fits, L + p). One whose quantile is NaN costs little."""
+    size, (taus, _, starts) = outcome_batch(within.design), fits
+    if not on_host(within):
+        return in_batches(_fit_shifted, fits, size, within, y, Dt)
+    coefs: Any = np.full_like(starts, np.nan)
+    if len(wanted := np.flatnonzero(taus > 0)):
+        own = tuple(part[wanted] for part in fits)
+        coefs[wanted] = in_batches(_fit_shifted, own, size, within, y, Dt)
+    return coefs
+
+
+@portable
+def _fit_shifted(fits: Shifts, within: WithinDesign, y: Array, Dt: Array) -> Array:
+    def with_effects(own: Shifts) -> Array:
+        return fit_with_effects(within, y - own[1] @ Dt, own[0][None], None).coef[0]
+
+    if within.groups:
+        return map_fits(with_effects, fits, fit_bytes(within))
+    taus, shifts, starts = fits
+    return fit_outcomes(within.design, y - shifts @ Dt, taus, starts)
+
+
+def fit_outcomes(design: StandardDesign, ys: Array, taus: Array, starts: Array) -> Array:
+    """The coefficients, (fits, p), for the outcomes `ys`, (fits, n), at `taus`, (fits,).
+
+    They are NaN if a fit failed or its quantile is NaN, and they are not differentiable. `starts`,
+    (fits, p), holds warm starts, or NaN for a cold one.
+    """
+    xp = namespace(ys)
+
+    def together(function: Callable[..., Any]) -> Callable[..., Any]:
+        return function if on_host(ys) else jax.vmap(function)
+
+    def prepare(y: Array, start: Array) -> tuple[Array, Array, Units, Array]:
+        problem, units, status = standardise(design, y, Neighbour(start).in_design(design))
+        return problem.y, problem.noise, units, status == Status.CONVERGED.value
+
+    with jax.default_matmul_precision("highest"):
+        y, noise, units, valid = together(prepare)(ys, starts)
+        problem = StandardProblem(
+            design.Xt, y, design.weights, design.root_leverage, noise, design.sample
+        )
+        valid &= (taus > 0) & (taus < 1)
+        fit = _engine(ys).fit_exact(
+            problem, xp.where(valid, taus, xp.nan), together(Units.standard)(units, starts)
+        )
+        if on_host(ys) and xp.isfinite(starts).all() and was_far(problem, taus, fit.loss):
+            return fit_outcomes(design, ys, taus, starts * xp.nan)
+        coefs = together(Units.coef)(units, fit.coef)
+    return xp.where((valid & fit.converged)[:, None], coefs, xp.nan)
+
+
+def fit_draws(
+    design: StandardDesign, y: Array, taus: Array, starts: Array, multipliers: Array
+) -> Array:
+    """The coefficients, (draws, quantiles, p), with the weights times each row of `multipliers`.
+
+    The multipliers, (draws, n), must be positive and about one: the design then keeps its rank, and
+    stays nearly white. `starts`, (quantiles, p), holds the fits under the original weights.
+    """
+    xp = namespace(y)
+    with jax.default_matmul_precision("highest"):
+        near = Neighbour(starts[len(starts) // 2]).in_design(design)
+        problem, units, status = standardise(design, y, near)
+        problem = problem._replace(weights=problem.weights * multipliers)
+
+        def at_quantile(pair: tuple[Array, Array]) -> Array:
+            tau, start = pair
+            tau = xp.where(status == Status.CONVERGED.value, tau, xp.nan)
+            return units.coef(_engine(y).fit_draws(problem, tau, units.standard(start)))
+
+        return xp.map(at_quantile, (taus, starts)).swapaxes(0, 1)
+
+
+def fit_differentiably(inputs: Inputs, exact: bool) -> Solution:
+    """`solve` for a vector of quantiles and a transposed design, all of one dtype.
+
+    The solution's `coef` is (quantiles, p). If `exact`, the bandwidth is not used in the fit.
+    """
+    p, n = inputs.Xt.shape
+    if inputs.taus.size == 0:
+        none = jnp.zeros(0, jnp.int32)
+        return Solution(jnp.zeros((0, p), inputs.y.dtype), inputs.taus, inputs.taus, none, none)
+    call_bytes = n * (4 * p + (16 + p) * len(inputs.taus)) * inputs.y.dtype.itemsize
+    fit = chunked_under_vmap(partial(fit_raw, exact=exact), call_bytes)
+    if exact and n <= simplex.MOST_ROWS and p <= simplex.MOST_COLUMNS:
+        fit = partial(_as_one_of_many, call_bytes)
+    return with_derivatives(fit, exact_tangents if exact else smoothed_tangents)(inputs)
+
+
+def _as_one_of_many(call_bytes: int, *inputs: Array) -> Solution:
+    many = flattened_under_vmap(partial(_fit_many, call_bytes))(*(part[None] for part in inputs))
+    return Solution(*(field[0] for field in many))
+
+
+def _fit_many(call_bytes: int, *problems: Array) -> Solution:
+    """Short problems along a first axis. The interior point takes what the simplex cannot prove."""
+    count = len(problems[0])
+
+    def one(index: Array | int) -> Solution:
+        return fit_raw(*(part[index] for part in problems), exact=True)
+
+    if count == 1:
+        return Solution(*(field[None] for field in one(0)))
+    if count < _MANY:
+        return map_in_chunks(one, jnp.arange(count), call_bytes)
+    *fields, proved = simplex.fit_short(*problems[:-1])
+    solution = Solution._make([*fields, jnp.zeros(proved.shape, jnp.int32)])
+    return redo(one, solution, ~proved.all(axis=1), call_bytes, cpu_width=8)
+
+
+def fit_raw(
+    Xt: Array, y: Array, taus: Array, weights: Array, bandwidth: Array, *, exact: bool
+) -> Solution:
+    """`fit_differentiably`, without its rules for `vmap` and `grad`."""
+    # A GPU would otherwise round the factors of a float32 product to ten bits.
+    with jax.default_matmul_precision("highest"):
+        return fit_design(standard_design(Xt, weights), y, taus, bandwidth, exact)
+
+
+def fit_design(
+    design: StandardDesign,
+    y: Array,
+    taus: Array,
+    bandwidth: Array,
+    exact: bool,
+    neighbour: Neighbour | None = None,
+) -> Solution:
+    """`fit_raw` on a design in standard form. On the host, a `neighbour` is a warm start."""
+    xp = namespace(y)
+    white = None if neighbour is None or not exact else neighbour.in_design(design)
+    problem, units, status = standardise(
+        design, y, None if white is None else white[len(white) // 2]
+    )
+    valid_bandwidth = xp.isfinite(bandwidth) & (bandwidth >= 0)
+    status = xp.where(valid_bandwidth, status, Status.INVALID_BANDWIDTH.value)
+    status = xp.where((taus > 0) & (taus < 1), status, Status.INVALID_TAU.value)
+    valid = status == Status.CONVERGED.value
+    taus = xp.where(valid, taus, xp.nan)
+    if exact:
+        starts = None if white is None else (white - units.centre) / units.y_scale
+        fit = _engine(y).fit_exact(problem, taus, starts)
+        if neighbour is not None and was_far(problem, taus, fit.loss):
+            return fit_design(design, y, taus, bandwidth, exact)
+    else:
+        fit = fit_smoothed(problem, taus, bandwidth / units.y_scale)
+    status = xp.where(valid & ~fit.converged, Status.NOT_CONVERGED.value, status)
+    return Solution(
+        coef=xp.where((valid & fit.converged)[:, None], units.coef(fit.coef), xp.nan),
+        loss=xp.where(valid, units.loss(fit.loss), xp.nan),
+        gap=xp.where(valid, units.loss(fit.gap), xp.nan),
+        iterations=fit.iterations,
+        status=status.astype(xp.int32),
+    )

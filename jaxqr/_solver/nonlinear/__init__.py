@@ -1,0 +1,1 @@
+"""Quantile regression that is nonlinear in its parameters."""

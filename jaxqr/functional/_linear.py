@@ -1,0 +1,264 @@
+"""The linear models: with endogenous columns, and quantiles via moments."""
+
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqr._estimators.ivqr.estimator import IVQR, fit_ivqr
+from jaxqr._estimators.mmqr.fit import fit_mmqr
+from jaxqr._estimators.mmqr.instrumented import fit_instrumented
+from jaxqr._estimators.two_stage.fit import TwoStageOptions, fit_two_stage
+from jaxqr._inference.instruments import FirstStage, is_first_stage
+from jaxqr._inference.regression import DensityRule
+from jaxqr._inference.rows import Rows, Sampling
+from jaxqr._solver.core.groups import Groups, as_codes
+from jaxqr.functional._arrays import (
+    as_bandwidths,
+    as_data,
+    as_quantiles,
+    as_rows,
+    check_choice,
+    check_enough_rows,
+    precise,
+)
+
+
+class Coefficients(NamedTuple):
+    """A linear model's coefficients, NaN where the fit failed.
+
+    Attributes:
+        d: The coefficients of the k endogenous variables, with the shape `tau.shape + (k,)`, or
+            `tau.shape` if `d` was a vector.
+        x: The coefficients of the p exogenous variables, with the shape `tau.shape + (p,)`.
+        intercept: The intercept, with the shape of `tau`.
+
+    Examples:
+        >>> from jaxqr import functional, simulate
+        >>> data = simulate.kim_muller(200).data
+        >>> fit = functional.two_stage(data.y, data.d, data[["z1", "z2"]], data.x, [0.25, 0.75])
+        >>> fit.d.shape, fit.x.shape, fit.intercept.shape
+        ((2,), (2, 1), (2,))
+    """
+
+    d: Array
+    x: Array
+    intercept: Array
+
+
+def _split(coef: Array, shape: tuple[int, ...], rows: Rows, d: Any) -> Coefficients:
+    coef, p = coef.reshape(*shape, -1), rows.x.shape[1]
+    effects = coef[..., p] if jnp.ndim(d) == 1 else coef[..., p:]
+    return Coefficients(effects, coef[..., 1:p], coef[..., 0])
+
+
+def _independent(rows: Rows) -> Sampling:
+    return Sampling(jnp.arange(len(rows.y)))
+
+
+@precise
+def ivqr(
+    y: ArrayLike,
+    d: ArrayLike,
+    z: ArrayLike,
+    x: ArrayLike | None = None,
+    tau: ArrayLike = 0.5,
+    *,
+    method: Literal["inverse", "smooth"] = "inverse",
+    weights: ArrayLike | None = None,
+    bandwidth: ArrayLike | None = None,
+) -> Coefficients:
+    """`jaxqr.ivqr` of "y ~ x + [d ~ z]", on arrays. Only `method="smooth"` has derivatives.
+
+    Args:
+        y: The outcome, (n,).
+        d: The endogenous variables, (n,) or (n, k).
+        z: The instruments, (n,) or (n, l), with l at least k.
+        x: The exogenous variables, (n,) or (n, p), without a constant: one is added.
+        bandwidth: For "smooth": one, or one for each quantile. Derivatives hold the default
+            plug-in fixed.
+
+    Examples:
+        The true effect of `d` is 2.
+
+        >>> import numpy as np
+        >>> from jaxqr import functional
+        >>> z, shock, noise = np.random.default_rng(0).normal(size=(3, 200))
+        >>> d = 3 * z + shock
+        >>> fit = functional.ivqr(1 + 2 * d + shock + noise, d, z, method="smooth")
+        >>> round(float(fit.d))
+        2
+    """
+    check_choice("method", method, ["inverse", "smooth"])
+    rows, smooth = as_rows(y, d, z, x, weights), method == "smooth"
+    taus, shape = as_quantiles("tau", tau, rows.y.dtype)
+    if not smooth and (bandwidth is not None or rows.d.shape[1] > 2):
+        raise ValueError("A bandwidth, or over two endogenous columns, needs method='smooth'.")
+    widths = None
+    if bandwidth is not None:
+        widths = as_bandwidths(bandwidth, len(taus), "each quantile", rows.y.dtype)
+        if widths is None:
+            raise ValueError("bandwidth must be positive. For no smoothing, use method='inverse'.")
+    if not smooth:
+        rows, taus = _without_derivative((rows, taus))
+    fit = fit_ivqr(IVQR(taus, smooth, bandwidths=widths), rows, _independent(rows))
+    return _split(fit.coef, shape, rows, d)
+
+
+@jax.custom_jvp
+def _without_derivative(inputs: Any) -> Any:
+    return inputs
+
+
+@_without_derivative.defjvp
+def _refuse(primals: Any, tangents: Any) -> NoReturn:
+    raise TypeError("ivqr's search has no derivative. Use method='smooth'.")
+
+
+@precise
+def two_stage(
+    y: ArrayLike,
+    d: ArrayLike,
+    z: ArrayLike,
+    x: ArrayLike | None = None,
+    tau: ArrayLike = 0.5,
+    *,
+    first_stage: FirstStage = "ols",
+    q: ArrayLike | Literal["optimal"] = 1.0,
+    trim: float = 0.25,
+    weights: ArrayLike | None = None,
+    bandwidth: Any = 0.0,
+) -> Coefficients:
+    """`jaxqr.two_stage` on arrays, which are as for `ivqr`. The intercept is the raw one.
+
+    Args:
+        q: One number, one for each quantile, or "optimal", which derivatives hold fixed.
+        bandwidth: 0 for exact fits. Or, to smooth every quantile fit and the trimming, a positive
+            number; or one in the units of `y` and then one for each of `d`.
+
+    Examples:
+        The true effect of `d` is 2.
+
+        >>> import numpy as np
+        >>> from jaxqr import functional
+        >>> z, shock, noise = np.random.default_rng(0).normal(size=(3, 200))
+        >>> d = 3 * z + shock
+        >>> round(float(functional.two_stage(1 + 2 * d + shock + noise, d, z).d))
+        2
+    """
+    if not is_first_stage(first_stage):
+        raise ValueError(
+            "first_stage must be 'ols', 'trimmed', 'median' or 'quantile', or one quantile "
+            f"strictly between 0 and 1; got {first_stage!r}."
+        )
+    first_stage = first_stage if isinstance(first_stage, str) else float(first_stage)
+    if not 0 < trim < 0.5:
+        raise ValueError(f"trim must lie strictly between 0 and 0.5; got {trim!r}.")
+    rows = as_rows(y, d, z, x, weights)
+    taus, shape = as_quantiles("tau", tau, rows.y.dtype)
+    if isinstance(q, str):
+        check_choice("q, if it is no number,", q, ["optimal"])
+        mix, rule = None, DensityRule()
+    else:
+        mix, rule = jnp.asarray(q, taus.dtype), None
+        if mix.shape not in ((), shape):
+            raise ValueError(f"q must be one number, or have the shape {shape} of tau.")
+        mix = mix.ravel() if mix.ndim else mix
+        taus = jnp.where((mix > 0) | (taus == 0.5), taus, jnp.nan)
+    widths = as_bandwidths(bandwidth, 1 + rows.d.shape[1], "y and one for each of d", taus.dtype)
+    options = TwoStageOptions(taus, mix, first_stage, trim, rule, widths)
+    return _split(fit_two_stage(options, rows, _independent(rows)).coef, shape, rows, d)
+
+
+class Moments(NamedTuple):
+    """MM-QR's estimates, NaN if the fit failed.
+
+    Attributes:
+        coef: `location + q * scale`, with the shape `tau.shape + (p,)`.
+        location: The coefficients of the mean, (p,).
+        scale: The coefficients of the mean absolute residual, (p,).
+        q: The quantiles of the residual over its scale, with the shape of `tau`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxqr import functional
+        >>> X = np.column_stack([np.ones(6), [0.0, 0.0, 0.0, 1.0, 1.0, 1.0]])
+        >>> fit = functional.mmqr(X, np.array([0.0, 1.0, 2.0, 0.0, 3.0, 6.0]), 0.9)
+        >>> bool(np.allclose(fit.coef, fit.location + fit.q * fit.scale))
+        True
+    """
+
+    coef: Array
+    location: Array
+    scale: Array
+    q: Array
+
+
+@precise
+def mmqr(
+    X: ArrayLike,
+    y: ArrayLike,
+    tau: ArrayLike = 0.5,
+    *,
+    groups: Sequence[ArrayLike] = (),
+    weights: ArrayLike | None = None,
+    bandwidth: ArrayLike = 0.0,
+    instruments: ArrayLike | None = None,
+) -> Moments:
+    """`jaxqr.mmqr` on arrays.
+
+    Args:
+        X: The design, (n, p). As in `jaxqr.solve`, no constant is added; with `groups` it must hold
+            none.
+        y: The outcome, (n,).
+        groups: A list with, for each set of fixed effects, the rows' labels, (n,). As JAX's
+            arrays they must be integers.
+        bandwidth: Above 0 it smooths `q`. It is in the units of the standardised residuals, whose
+            mean absolute value is about one.
+        instruments: If some columns of `X` are endogenous: the others, and the instruments, (n, l)
+            with l at least p. It does not go with `groups`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxqr import functional
+        >>> X = np.column_stack([np.ones(6), [0.0, 0.0, 0.0, 1.0, 1.0, 1.0]])
+        >>> fit = functional.mmqr(X, np.array([0.0, 1.0, 2.0, 0.0, 3.0, 6.0]), 0.9)
+        >>> [round(float(b), 2) for b in fit.coef]
+        [2.0, 4.0]
+    """
+    y, weights, (X, Z) = as_data(y, weights, X=X, instruments=instruments)
+    check_enough_rows(len(y), max(X.shape[1], Z.shape[1]))
+    taus, shape = as_quantiles("tau", tau, y.dtype)
+    if not isinstance(groups, list | tuple) or any(np.shape(g) != y.shape for g in groups):
+        raise ValueError(
+            f"groups must be a list of vectors of length {len(y)}, as in [firm, year]."
+        )
+    codes = tuple(map(as_codes, groups))
+    widths = as_bandwidths(bandwidth, 1, "all quantiles", y.dtype)
+    absorbed, width = Groups(codes, (len(y),) * len(codes)), None if widths is None else widths[0]
+    if instruments is None:
+        estimates = fit_mmqr(
+            Rows(y, X[:, :0], X, Z, weights, None, absorbed), taus, width
+        ).estimates
+    else:
+        _check_instruments(X, Z, absorbed)
+        estimates = fit_instrumented(Rows(y, X, X[:, :0], Z, weights), taus, width).estimates
+    location, scale, q, coef = estimates
+    return Moments(coef.reshape(*shape, -1), location, scale, q.reshape(shape))
+
+
+def _check_instruments(X: Array, Z: Array, groups: Groups) -> None:
+    if groups:
+        raise ValueError(
+            "With both groups and instruments the fit has no derivative. Put the dummies in X and "
+            "in instruments, or use jaxqr.mmqr."
+        )
+    if Z.shape[1] < X.shape[1]:
+        raise ValueError(
+            f"X has {X.shape[1]} columns, and instruments only {Z.shape[1]}. It must hold the "
+            "exogenous columns of X too, such as the constant."
+        )
