@@ -26,7 +26,7 @@ from jaxqr._solver.core.order_statistics import sample_rows, starting_sample
 from jaxqr._solver.core.problem import StandardProblem, rough_quantile_fit
 from jaxqr._solver.core.solution import StandardFit
 
-_MAX_STEPS = 300
+_MAX_STEPS = 1000
 _SAMPLE_STEPS = 12
 _SHRINK = 0.25
 _ARRAYS = 6  # of a block's length, that one quantile keeps alive
