@@ -25,8 +25,9 @@ test-lowest:
 
 LOWEST_TESTS := -W ignore::DeprecationWarning tests/reading tests/cli \
 	tests/functional/test_nonlinear.py tests/solver/test_smoothed.py \
-	$(addprefix tests/models/test_,$(addsuffix .py,formulas design other_packages results errors policies \
-		labels computed_terms hard_panels))
+	tests/data/test_formulas.py tests/data/test_errors.py tests/data/test_labels.py \
+	tests/data/test_computed_terms.py tests/results/test_other_packages.py tests/results/test_results.py \
+	tests/policies/test_policies.py tests/families/test_hard_panels.py tests/families/structural/test_design.py
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
 from jaxqr import __version__
-from jaxqr._cli import values
-from jaxqr._cli.estimators import ESTIMATORS, Flags
 from jaxqr._data.messages import flag
+from jaxqr._families import of_each_family
+from jaxqr._model.flags import Flags, Subcommand, checked_by, level, line_numbers, numbers
 from jaxqr._reading.settings import delimiter_character, known_encoding
 
+_FOUND = (pair for family in of_each_family() for pair in family.SUBCOMMANDS.items())
+ESTIMATORS: dict[str, Subcommand] = dict(sorted(_FOUND, key=lambda pair: pair[1].place))
 _FILE = {"type": Path, "metavar": "FILE", "action": "append"}
 _FILES: Flags = {
     "output": {**_FILE, "help": "the whole table: .csv, .json or .tex; may be repeated"},
@@ -25,10 +27,10 @@ _POLICY: Flags = {
         "help": "as 'd = d + 1'; the files then hold its effect; may be repeated",
     },
     "baseline": {**_ASSIGNMENT, "help": "likewise (default: the data as they are)"},
-    "policy_tau": {"type": values.numbers, "metavar": "LIST", "help": "(default: 0.1:0.9:0.1)"},
+    "policy_tau": {"type": numbers, "metavar": "LIST", "help": "(default: 0.1:0.9:0.1)"},
 }
 _BAND: Flags = {
-    "level": {"type": values.level, "help": "of the intervals in those files (default: 0.95)"},
+    "level": {"type": level, "help": "of the intervals in those files (default: 0.95)"},
     "uniform": {"action": "store_true", "help": "make them hold at all quantiles at once"},
 }
 _READING: Flags = {
@@ -39,12 +41,12 @@ _READING: Flags = {
         "help": "a further value that means missing, as -99; may be repeated",
     },
     "delimiter": {
-        "type": values.checked_by(delimiter_character),
+        "type": checked_by(delimiter_character),
         "metavar": "CHAR",
         "help": "or 'tab', or 'space'",
     },
     "encoding": {
-        "type": values.checked_by(known_encoding),
+        "type": checked_by(known_encoding),
         "metavar": "NAME",
         "help": "as cp1252 or shift-jis",
     },
@@ -55,13 +57,13 @@ _READING: Flags = {
         "help": "whether each row starts with a name, as R's write.table has it",
     },
     "skip": {
-        "type": values.line_numbers,
+        "type": line_numbers,
         "metavar": "LIST",
         "help": "the lines that are no observations, as 2,3; 0 for none",
     },
     "spellings": {
         "choices": ["merge", "keep"],
-        "help": "of labels that differ only in case, spacing or a final full stop",
+        "help": "of labels that differ only in case, spacing or encoding",
     },
     "date_format": {"metavar": "FORMAT", "help": "of the --time column, as %%d/%%m/%%Y"},
 }

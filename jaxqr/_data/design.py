@@ -1,10 +1,6 @@
-"""A model on a sample: the arrays that an estimator takes, and the names that its result shows.
+"""A model on a sample: the arrays that an estimator takes, and the names that its result shows."""
 
-Where the minimiser is not unique, the solver's answer depends on the order in which it meets the
-rows. In this order it is the same however the data were sorted.
-"""
-
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -14,13 +10,13 @@ import pandas as pd
 from jaxqr._data.evaluation import columns_of
 from jaxqr._data.fixed_effects import content_key
 from jaxqr._data.frames import as_frame
-from jaxqr._data.matrices import Regressors, outcome_vector, regressors
+from jaxqr._data.matrices import outcome_vector, regressors
 from jaxqr._data.messages import quoted
 from jaxqr._data.parsing import Parsed, check_formula, parse
 from jaxqr._data.sample import Sample, select_sample
 from jaxqr._inference.rows import Rows
 from jaxqr._runtime.batching import Placement
-from jaxqr._runtime.modes import float64
+from jaxqr._runtime.resources import float64
 from jaxqr._solver.core.groups import Groups
 
 
@@ -47,7 +43,11 @@ class RowOrder(NamedTuple):
 
 
 def by_content(rows: Rows) -> np.ndarray:
-    """By the first set of fixed effects, and then by the `content_key` of all variables."""
+    """By the first set of fixed effects, and then by the `content_key` of all variables.
+
+    Where the minimiser is not unique, the solver's answer depends on the order in which it meets
+    the rows. In this order it is the same however the data were sorted.
+    """
     given: Any = rows
     variables = [*given.y[None], *given.d.T, *given.x.T, *given.z.T, given.weight, given.share]
     key = content_key([*variables, *given.groups.codes[1:]], len(given.y))
@@ -97,26 +97,46 @@ class Design:
 
 
 @dataclass(frozen=True, kw_only=True)
-class LinearDesign(Design):
-    """A model that is linear in its columns.
+class RegressionDesign(Design):
+    """A model with a coefficient for each term.
 
     Attributes:
-        columns: Those of `rows.x`, and then those of `rows.d`.
+        names: Those of the coefficients: if it is linear, of `rows.x` and then of `rows.d`.
         order: Their positions, in the order of the formula.
+        fitted: From coefficients (fits, names) and new data to the fitted values (rows, fits), and
+            the rows' index.
     """
 
-    columns: Regressors
+    names: list[str]
     order: list[int]
+    fitted: Callable[[np.ndarray, Any], tuple[np.ndarray, pd.Index]]
 
     @property
     def terms(self) -> list[str]:
-        """The names of the columns, in the order of the formula."""
-        names = self.columns.names
-        return [names[index] for index in self.order]
+        """The names, in the order of the formula."""
+        return [self.names[index] for index in self.order]
 
     def predict(self, coef: np.ndarray, new_data: Any) -> tuple[np.ndarray, pd.Index]:
-        """The fitted values (rows, fits) from coefficients (fits, terms), and the rows' index."""
-        return self.columns.predict(coef[:, np.argsort(self.order)], new_data)
+        """`fitted`, from coefficients in the order of the `terms`."""
+        return self.fitted(coef[:, np.argsort(self.order)], new_data)
+
+
+def regression_on(
+    design: Design, outcome: str, y: Any, names: list[str], x: Any, fitted: Any = None
+) -> RegressionDesign:
+    """Another regression on a design's sample, with no instruments. With `fitted` it predicts."""
+    return RegressionDesign(
+        description=design.description,
+        sample=design.sample,
+        rows=design.sample.rows(y, x),
+        outcome=outcome,
+        controls=names,
+        warnings=design.warnings,
+        roles=design.roles,
+        names=names,
+        order=list(range(len(names))),
+        fitted=fitted,
+    )
 
 
 @float64
@@ -132,10 +152,10 @@ def parse_for(
 
 
 @float64
-def plain_design(formula: str, parsed: Parsed, sample: Sample) -> LinearDesign:
+def plain_design(formula: str, parsed: Parsed, sample: Sample) -> RegressionDesign:
     """The design of a formula with no bracket."""
     y, columns = outcome_vector(parsed.outcome, sample), regressors(parsed.terms, sample)
-    return LinearDesign(
+    return RegressionDesign(
         description=formula,
         sample=sample,
         rows=sample.rows(y, columns.values),
@@ -143,12 +163,13 @@ def plain_design(formula: str, parsed: Parsed, sample: Sample) -> LinearDesign:
         controls=columns.names,
         warnings=dropped_columns(columns.dropped, sample),
         roles=roles_in(parsed, sample, set()),
-        columns=columns,
+        names=columns.names,
+        fitted=columns.predict,
         order=list(range(len(columns.kept))),
     )
 
 
-def linear_design(formula: Any, data: Any, named: Mapping[str, Any]) -> LinearDesign:
+def linear_design(formula: Any, data: Any, named: Mapping[str, Any]) -> RegressionDesign:
     """The design of "y ~ x". `named` holds the arguments that name a column, such as `weights`."""
     return plain_design(formula, *parse_for(formula, data, named, with_bracket=False))
 

@@ -6,22 +6,22 @@ from typing import Any
 import numpy as np
 from formulaic.parser.types import Term
 
-from jaxqr._data.design import LinearDesign, dropped_columns, parse_for, roles_in
+from jaxqr._data.design import RegressionDesign, dropped_columns, parse_for, roles_in
 from jaxqr._data.evaluation import Scope, columns_of
 from jaxqr._data.matrices import CONSTANT, Regressors, outcome_vector, regressors
 from jaxqr._data.messages import quoted
 from jaxqr._data.parsing import Parsed
 from jaxqr._data.sample import Sample
-from jaxqr._runtime.modes import float64
+from jaxqr._runtime.resources import float64
 
 
-def instrumented_design(formula: Any, data: Any, named: Mapping[str, Any]) -> LinearDesign:
+def instrumented_design(formula: Any, data: Any, named: Mapping[str, Any]) -> RegressionDesign:
     """The design of "y ~ x + [d ~ z]". `named` holds the arguments that name a column."""
     return bracket_design(formula, *parse_for(formula, data, named, with_bracket=True))
 
 
 @float64
-def bracket_design(formula: str, parsed: Parsed, sample: Sample) -> LinearDesign:
+def bracket_design(formula: str, parsed: Parsed, sample: Sample) -> RegressionDesign:
     """Build the columns, and check that the instruments can identify the model."""
     tainted = endogenous_variables(parsed, sample.scope)
     endogenous = [
@@ -48,7 +48,7 @@ def bracket_design(formula: str, parsed: Parsed, sample: Sample) -> LinearDesign
     excluded = first.positions_of([*constant, *parsed.instruments])
     x, d = np.split(columns.values, [-len(names)], axis=1)
     dropped = columns.dropped + [name for name in first.dropped if name != "Intercept"]
-    return LinearDesign(
+    return RegressionDesign(
         description=formula,
         sample=sample,
         rows=sample.rows(y, x, d, first.values[:, excluded]),
@@ -58,7 +58,8 @@ def bracket_design(formula: str, parsed: Parsed, sample: Sample) -> LinearDesign
         instruments=[first.names[index] for index in excluded],
         warnings=dropped_columns(dropped, sample),
         roles=roles_in(parsed, sample, tainted),
-        columns=columns,
+        names=columns.names,
+        fitted=columns.predict,
         order=[index for term in parsed.terms for index in at[term]],
     )
 

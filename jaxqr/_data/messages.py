@@ -85,7 +85,7 @@ def warn(messages: Iterable[str]) -> None:
         warnings.warn(message, FitWarning, stacklevel=level)
 
 
-def where(grid: dict[str, np.ndarray], cells: np.ndarray) -> str:
+def where(grid: dict[str, np.ndarray], cells: Any) -> str:
     """The marked cells of a grid, in words."""
     if cells.size > 1 and cells.all():
         return f"every {' and '.join(grid)}"

@@ -24,7 +24,7 @@ QUOTED = r"""`[^`]*`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*["]"""
 # Python's `\w` lacks the accents and vowel signs that follow a letter.
 NAME_CHARACTER = r"[.\w]|[^\x00-\x7f\s]"
 _NUMBER = re.compile(r"[\d.][\d._]*([eE]\d*)?", re.ASCII)
-_STAND_IN = re.compile(r"_name_(\d+)_")
+_PLACEHOLDER = re.compile(r"_name_(\d+)_")
 _BRACKET = "'y ~ x + [d ~ z]'"
 
 _PIECE = re.compile(f"{QUOTED}|(?:{NAME_CHARACTER})+")
@@ -67,11 +67,11 @@ def python_factor(code: str, columns: Container[str]) -> Factor:
         tree, names = _parse(code, columns, keywords=False)
     except SyntaxError:
         tree, names = _parse(code, columns, keywords=True)
-    expr = _STAND_IN.sub(lambda match: names[int(match[1])], ast.unparse(tree))
+    expr = _PLACEHOLDER.sub(lambda match: names[int(match[1])], ast.unparse(tree))
 
     class Restore(ast.NodeTransformer):
         def visit_Name(self, node: ast.Name) -> ast.AST:
-            if match := _STAND_IN.fullmatch(node.id):
+            if match := _PLACEHOLDER.fullmatch(node.id):
                 node.id = _unticked(names[int(match[1])])
             return node
 
@@ -89,10 +89,10 @@ def _unticked(name: str) -> str:
 
 
 def _parse(code: str, columns: Container[str], keywords: bool) -> tuple[ast.expr, list[str]]:
-    """The tree, with stand-ins for the names that Python would misread; and those as written."""
+    """The tree, with placeholders for the names that Python would misread; and those as written."""
     names: list[str] = []
 
-    def stand_in(name: str, rest: str = "") -> str:
+    def placeholder(name: str, rest: str = "") -> str:
         if _is_python_name(_unticked(name)):
             return f" {_unticked(name)}{rest} "
         names.append(name)
@@ -101,7 +101,7 @@ def _parse(code: str, columns: Container[str], keywords: bool) -> tuple[ast.expr
     def replace(match: re.Match[str]) -> str:
         word = match[0]
         if word.startswith("`"):
-            return stand_in(word)
+            return placeholder(word)
         if word[0] in "'\"" or _NUMBER.fullmatch(word):
             return word
         if keyword.iskeyword(word) and not keywords and word not in ("yield", "await"):
@@ -109,7 +109,7 @@ def _parse(code: str, columns: Container[str], keywords: bool) -> tuple[ast.expr
         parts, is_called = word.split("."), code[match.end() :].lstrip().startswith("(")
         for count in range(len(parts) - is_called, 0, -1):
             if (name := ".".join(parts[:count])) and name in columns:
-                return word if _is_python_name(name) else stand_in(name, word[len(name) :])
+                return word if _is_python_name(name) else placeholder(name, word[len(name) :])
         return word
 
     return ast.parse(_PIECE.sub(replace, code).strip(), mode="eval").body, names
@@ -220,15 +220,15 @@ def _tokens(formula: str) -> Iterator[Piece]:
 
 def terms_in(source: str, columns: Container[str]) -> tuple[Term, ...]:
     """The terms of a right-hand side, in formulaic's order."""
-    stand_ins: dict[Factor, str] = {}
+    placeholders: dict[Factor, str] = {}
     tokens = list(pieces(source))
     text = " ".join(
-        stand_ins.setdefault(piece.factor(columns), f"_f{len(stand_ins)}_")
+        placeholders.setdefault(piece.factor(columns), f"_f{len(placeholders)}_")
         if piece.is_factor
         else piece.text
         for piece in tokens
     )
-    factors = {name: factor for factor, name in stand_ins.items()}
+    factors = {name: factor for factor, name in placeholders.items()}
     signs = {sign for piece in tokens if piece.kind == Token.Kind.OPERATOR for sign in piece.text}
     try:
         _check_terms(len(factors))

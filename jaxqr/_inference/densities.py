@@ -4,9 +4,10 @@ Residuals, weights and densities have the shape (n,), and `tau` is a scalar. On 
 residuals and `tau` may have a first axis of fits. In the formulas n is Kish's effective sample
 size. A density that cannot be estimated is zero.
 
-A fitted quantile errs by about sqrt(tau (1 - tau) h_i) in probability, where h_i is the row's
-leverage. Row i's window reaches a few such errors to each side, so it measures how far the fit
-would have to move, as the order statistics of Woodruff's (1952) interval do:
+The adaptive density takes a window that follows each row's own spread. A fitted quantile errs by
+about sqrt(tau (1 - tau) h_i) in probability, where h_i is the row's leverage. Row i's window
+reaches a few such errors to each side, so it measures how far the fit would have to move, as the
+order statistics of Woodruff's (1952) interval do:
 
     f_i = 1(-lower s_i b_i < r_i < upper s_i b_i) / ((lower + upper) s_i b_i).
 

@@ -5,8 +5,8 @@ Row i's influence is its term in `estimate - truth ~ sum_i infl_i`. Every covari
 over a moving window (HAC). Rows are taken in blocks, so the influence of all rows on all estimates
 is never in memory.
 
-The covariance is V1 + V2 - V12: that by each way, less that by their intersection. It need not be
-positive semi-definite.
+With two-way clusters (Cameron, Gelbach and Miller, 2011) the covariance is V1 + V2 - V12: that by
+each way, less that by their intersection. It need not be positive semi-definite.
 """
 
 from collections.abc import Callable

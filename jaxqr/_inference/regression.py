@@ -1,11 +1,9 @@
-"""Quantile regressions on one design, and the sandwich's bread for each. No model enters here.
-
-Here w holds the weights and f the densities of the residual at zero. J is singular if the estimated
-density is zero at every row that bears on some coefficient, as can happen to a rare dummy. An
-estimate that depends on such a direction is not estimable: it has no standard error.
+"""The fits of any one quantile regression, and what their standard errors need.
 
 In this file p counts all the columns of the design. With J = sum_i w_i f_i x_i x_i', row i's
-influence on a fit is J^-1 w_i x_i psi(r_i).
+influence on a fit is J^-1 w_i x_i psi(r_i), and J^-1 is the bread. J is singular if the estimated
+density is zero at every row that bears on some coefficient, as can happen to a rare dummy. An
+estimate that depends on such a direction is not estimable: it has no standard error.
 
 With fixed effects, a vector of coefficients has those before the p slopes: see `Groups`. The slopes
 then have the same influence with x less its own effects under the weights w f, which makes it that
@@ -16,9 +14,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxqr._inference.densities import (
@@ -34,11 +33,13 @@ from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._runtime.batching import chunk_size
 from jaxqr._runtime.loops import each, map_fits
 from jaxqr._runtime.programs import portable
-from jaxqr._solver.core.groups import Groups
+from jaxqr._solver.core.groups import Groups, joined
 from jaxqr._solver.core.linalg import cross_products, epsilon, gram_function
 from jaxqr._solver.core.problem import Neighbour
 from jaxqr._solver.core.solution import (
+    Solution,
     clean_residuals,
+    crossed_rows,
     fitted_difference,
     residual_resolution,
 )
@@ -47,7 +48,7 @@ from jaxqr._solver.fits import Regression, fit_linear
 # An estimate keeps its standard error if at most this share of it lies in singular directions.
 _NEGLIGIBLE_SHARE = 0.01
 # A fitted spread counts as at least this share of the mean one, or a few rows would take over.
-LEAST_SPREAD = 0.25
+_LEAST_SPREAD = 0.25
 QUARTILES = (0.25, 0.75)
 
 
@@ -181,6 +182,21 @@ class ScoreJacobian(NamedTuple):
     def within(self, Xt: Array, groups: Groups) -> Array:
         """The x of the influence, at rows with these columns and levels: (..., p, rows)."""
         return Xt if self.levels is None else groups.removed(Xt, self.levels.column_effects)
+
+    def sides(self, numbers: Array) -> tuple[Array, Array, Array]:
+        """Which of the rows with these `numbers` lie below each fit, which on it; their score."""
+        bit = (128 >> numbers % 8).astype("uint8")
+        below, basic = (
+            own.take(numbers // 8, -1, mode="clip") & bit > 0 for own in (self.below, self.basic)
+        )
+        return below, basic, self.basic_score
+
+    def iid_root(self, factor: Array, taus: Array) -> Array:
+        """On independent rows, a root of each covariance: sqrt(tau (1 - tau)) J^-1 R', (..., p, p).
+
+        The `factor` R has R'R = sum_i w_i^2 x_i x_i'.
+        """
+        return ((taus * (1 - taus)) ** 0.5)[:, None, None] * self.bread.solve(factor.T)
 
 
 @portable
@@ -348,3 +364,201 @@ def fit_with_jacobian(
     beside = nid_coefs(rule, regression, taus, bandwidth)
     constants = namespace(coefs).stop_gradient((regression, taus, coefs, beside))
     return coefs, score_jacobian(rule, *constants)
+
+
+class QuantileModel(Protocol):
+    """Any regression, linear in its coefficients or not: a pytree that holds its own data."""
+
+    @property
+    def is_linear(self) -> bool: ...
+
+    def regression(self, coef: Array | None = None) -> Regression:
+        """The regression, linearised at `coef` or else at its starting values."""
+
+    def solve(self, taus: Array, weights: Array) -> Solution:
+        """The exact fits, if it is not linear."""
+
+    def generated(self, coefs: Array) -> tuple[Sequence[tuple[Array, Array]], Array | None]:
+        """The arguments `generated` and `by_effects` of `score_jacobian`."""
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class FitMethod:
+    """Whether to weight the rows by their density; how to estimate it, for standard errors."""
+
+    optimal_weights: bool = False
+    density: DensityRule | None = None
+
+
+class Weighting(NamedTuple):
+    """Weights that are inverse to the fitted interquartile range.
+
+    If the shock shifts and scales the outcome, they are in proportion to the density at every
+    quantile. They are far steadier than an estimate at each.
+
+    Attributes:
+        quartiles: The coefficients at 0.25 and 0.75, after any fixed effects: (2, L + p).
+        least: The floor on the fitted range.
+    """
+
+    quartiles: Array
+    least: Array
+
+    def weights(self, model: QuantileModel) -> Array:
+        """Those of a model's rows, (n,)."""
+        return _over_spread(*_spreads(model, self.quartiles), self.least)
+
+
+def _spreads(model: QuantileModel, quartiles: Array) -> tuple[Array, Array]:
+    """The rows' weights, and their fitted interquartile ranges."""
+    if model.is_linear:
+        Xt, _, weights, groups, _ = model.regression()
+        return weights, groups.fitted(quartiles[1] - quartiles[0], Xt)
+    lower, upper = (model.regression(coef) for coef in quartiles)
+    return lower.weights, lower.y - quartiles[0] @ lower.Xt - (upper.y - quartiles[1] @ upper.Xt)
+
+
+def _least_spread(weights: Array, spreads: Array) -> Array:
+    return _LEAST_SPREAD * namespace(spreads).average(abs(spreads), weights=weights)
+
+
+def _over_spread(weights: Array, spreads: Array, least: Array) -> Array:
+    return weights * namespace(spreads).where(spreads <= least, 1, least / spreads)
+
+
+@portable
+def density_weights(regression: Regression, quartiles: Array) -> Array:
+    """The weights of a linear regression under the `Weighting` of these `quartiles`."""
+    spreads = regression.groups.fitted(quartiles[1] - quartiles[0], regression.Xt)
+    return _over_spread(regression.weights, spreads, _least_spread(regression.weights, spreads))
+
+
+class RegressionFit(NamedTuple):
+    """A model's fits at some quantiles.
+
+    Attributes:
+        solution: Its `coef`, (quantiles, p), is without any fixed `effects`, (quantiles, L).
+        linearisation: What the standard errors need, if there are any.
+        crossings: With that, the number of rows at which any two of the fitted quantiles cross.
+    """
+
+    solution: Solution
+    effects: Array
+    weighting: Weighting | None
+    linearisation: ScoreJacobian | None
+    crossings: Array | None
+
+    @property
+    def score_jacobian(self) -> ScoreJacobian:
+        assert self.linearisation is not None
+        return self.linearisation
+
+    @property
+    def coefs(self) -> Array:
+        """The fixed effects and the slopes, (..., L + p)."""
+        return joined(self.effects, self.solution.coef)
+
+
+def fit_regression(
+    model: QuantileModel,
+    taus: Array,
+    bandwidth: Array | None,
+    method: FitMethod,
+    neighbour: Neighbour | None = None,
+    compared: Array | None = None,
+) -> tuple[RegressionFit, Neighbour]:
+    """The fits, and a warm start for those of a similar model.
+
+    Crossings are counted between the quantiles `compared`, with which `taus` begin; by default all.
+    """
+    xp, weighting = namespace(model, taus), None
+    if method.optimal_weights:
+        levels = xp.asarray(np.array(QUARTILES, taus.dtype))
+        quartiles = _solve(levels, model, _regression(model, None, None), bandwidth).coef
+        weighting = _weighting(model, quartiles)
+    regression = _regression(model, weighting, None).standardised()
+    solution = _solve(taus, model, regression, bandwidth, neighbour)
+    coefs, groups, jacobian, crossings = solution.coef, regression.groups, None, None
+    if (rule := method.density) is not None:
+        beside, compared = None, taus if compared is None else compared
+        if rule.kind == "nid":
+            levels = nid_quantiles(taus, regression.weights)
+            beside = each(_solve, levels, model, regression, bandwidth).coef
+        if model.is_linear:
+            generated = model.generated(coefs)
+            jacobian = score_jacobian(rule, regression, taus, coefs, beside, *generated, bandwidth)
+            crossings = _crossings(regression._replace(design=None), compared, coefs, jacobian)
+        else:
+            jacobian = _nonlinear_score_jacobian(rule, model, weighting, taus, coefs, beside)
+            crossings = _nonlinear_crossings(model, compared, coefs, jacobian)
+    # Slicing an array of JAX's would compile a program.
+    effects = groups.effects(coefs) if groups else xp.asarray(np.zeros((len(taus), 0), taus.dtype))
+    solution = solution._replace(coef=groups.slopes(coefs))
+    fit = RegressionFit(solution, effects, weighting, jacobian, crossings)
+    return fit, Neighbour(coefs, regression.Xt)
+
+
+def _solve(
+    taus: Array,
+    model: QuantileModel,
+    regression: Regression,
+    bandwidth: Array | None,
+    neighbour: Neighbour | None = None,
+) -> Solution:
+    if model.is_linear:
+        return fit_linear(regression, taus, bandwidth, neighbour)
+    return model.solve(taus, regression.weights)
+
+
+@portable
+def _regression(
+    model: QuantileModel, weighting: Weighting | None, coef: Array | None
+) -> Regression:
+    plain = model.regression(coef)
+    return plain if weighting is None else plain._replace(weights=weighting.weights(model))
+
+
+@portable
+def _weighting(model: QuantileModel, quartiles: Array) -> Weighting:
+    return Weighting(quartiles, _least_spread(*_spreads(model, quartiles)))
+
+
+@portable
+def _nonlinear_score_jacobian(
+    rule: DensityRule,
+    model: QuantileModel,
+    weighting: Weighting | None,
+    taus: Array,
+    coefs: Array,
+    nid_coefs: Array | None,
+) -> ScoreJacobian:
+    """Each fit has its own linearised design."""
+
+    def one(index: Array) -> ScoreJacobian:
+        regression, alone = _regression(model, weighting, coefs[index]), index[None]
+        own = taus[alone], coefs[alone], None if nid_coefs is None else nid_coefs[:, alone]
+        return xp.take_items(score_jacobian(rule, regression, *own, *model.generated(own[1])), 0)
+
+    xp = namespace(coefs)
+    return xp.map(one, xp.arange(len(coefs)))
+
+
+@portable
+def _crossings(regression: Regression, taus: Array, coefs: Array, jacobian: ScoreJacobian) -> Array:
+    Xt, _, weights, groups, _ = regression
+    return crossed_rows(Xt, coefs[taus.argsort()], weights > 0, jacobian.resolution[0], groups)
+
+
+@portable
+def _nonlinear_crossings(
+    model: QuantileModel, taus: Array, coefs: Array, jacobian: ScoreJacobian
+) -> Array:
+    def mark(index: Array, crossed: Array) -> Array:
+        lower, upper = ordered[index], ordered[index + 1]
+        # The gradient halfway gives the fits' difference, with an error of third order.
+        Xt = model.regression((lower + upper) / 2).Xt
+        return crossed | (fitted_difference(Xt, lower, upper, jacobian.resolution[0]) < 0)
+
+    xp, ordered, used = namespace(coefs), coefs[taus.argsort()], model.regression().weights > 0
+    return (xp.fori_loop(0, len(ordered) - 1, mark, xp.zeros_like(used)) & used).sum()

@@ -1,8 +1,8 @@
 """The weighted bootstrap, the jackknife over clusters, and the multiplier bootstrap.
 
-With Gaussian multipliers, the sum of multiplier times influence over the units is exactly normal
-with the estimated covariance. The draws are made from that, which saves a pass over the data
-for each.
+The last gives the distribution of the largest of many statistics. With Gaussian multipliers, the
+sum of multiplier times influence over the units is exactly normal with the estimated covariance.
+The draws are made from that, which saves a pass over the data for each.
 """
 
 from collections.abc import Callable

@@ -4,7 +4,7 @@ Write y = alpha + x'beta + (delta + x'gamma) e. With T rows to a level, every es
 tend to beta + c(tau) gamma, and c differs from the error's quantile by a term of order 1 / T. That
 term depends only on the levels' sizes and on the error's law, and is found here by simulation.
 
-It takes a location-scale model, fitted by least squares, as its working model: see `short_panels`.
+The correction takes that model, fitted by least squares, as its working model.
 """
 
 from typing import Any, NamedTuple

@@ -13,8 +13,7 @@ import numpy as np
 from jaxqr._inference.influence import Influence, covariance, restricted, shortfall
 from jaxqr._inference.rows import Sampling
 from jaxqr._runtime.batching import Placement
-from jaxqr._runtime.modes import in_float64
-from jaxqr._runtime.resources import check_covariances
+from jaxqr._runtime.resources import check_covariances, in_float64
 
 Covariances = Callable[[np.ndarray], np.ndarray]
 

@@ -25,7 +25,7 @@ from jaxqr._results.table import (
     position_of,
     to_chi2,
 )
-from jaxqr._runtime.modes import in_float64
+from jaxqr._runtime.resources import in_float64
 
 # A contrast with less than this share of its parts' variance is zero by construction.
 _DEGENERATE = 1e-10

@@ -3,9 +3,10 @@
 With `df` degrees of freedom, a t statistic has Student's distribution, and a Wald statistic has
 Hotelling's. With infinitely many they are the normal and the chi-squared.
 
-Let D be the estimate less a value under test, s the standard error, v the variance of the
-strength's logarithm, c its covariance with the estimate, and k the number of instruments beyond
-those needed. Under that value, and however weak the instruments are, this is a t statistic:
+Fieller's are for estimates that divide by the instruments' strength. Let D be the estimate less a
+value under test, s the standard error, v the variance of the strength's logarithm, c its covariance
+with the estimate, and k the number of instruments beyond those needed. Under that value, and
+however weak the instruments are, this is a t statistic:
 
     (D - k (c + v D)) / sqrt(s^2 + 2 c D + v D^2 + k (c + v D)^2).
 
@@ -164,7 +165,7 @@ class JointCovariance(NamedTuple):
             statistic, where the noise in its standard error matters more.
     """
 
-    source: Covariances
+    covariances: Covariances
     positions: np.ndarray
     units: int
     seed: int
@@ -226,7 +227,7 @@ class Table(NamedTuple):
     def covariance(self, groups: np.ndarray) -> np.ndarray:
         """A matrix for each row of `groups`, which lists flat positions; NaN as `std_error` is."""
         known = ~np.isnan(self.std_error.ravel()[groups])
-        matrices = self.joint.source(self.joint.positions.ravel()[groups])
+        matrices = self.joint.covariances(self.joint.positions.ravel()[groups])
         return np.where(known[:, :, None] & known[:, None, :], matrices, np.nan)
 
     def take(self, terms: ArrayLike, cells: Sequence[ArrayLike | None] = ()) -> "Table":
@@ -354,12 +355,12 @@ def combined(
     """Weighted sums of the table's estimates: those at the flat positions `parts`, last axis."""
     shape, weights = parts.shape[:-1], np.broadcast_to(weights, parts.shape)
     parts, weights = (array.reshape(-1, array.shape[-1]) for array in (parts, weights))
-    source = Combined(table.joint.source, table.joint.positions.ravel()[parts], weights)
+    covariances = Combined(table.joint.covariances, table.joint.positions.ravel()[parts], weights)
     positions = np.arange(len(parts))
     used = weights != 0
     known = ~(np.isnan(table.std_error.ravel()[parts]) & used).any(axis=1)
     weak = (table.is_weak.ravel()[parts] & used).any(axis=1).reshape(shape)
-    variance = source(positions[:, None]).ravel()
+    variance = covariances(positions[:, None]).ravel()
     sizes = np.where(used, np.nan_to_num(weights * table.std_error.ravel()[parts]) ** 2, 0)
     degrees: Any = {
         name: pooled_df(sizes, own.ravel()[parts]).reshape(shape)
@@ -375,7 +376,9 @@ def combined(
         terms,
         np.sum(table.estimate.ravel()[parts] * weights, axis=1, where=used).reshape(shape),
         std_error.reshape(shape),
-        table.joint._replace(source=source, positions=positions.reshape(shape), **degrees),
+        table.joint._replace(
+            covariances=covariances, positions=positions.reshape(shape), **degrees
+        ),
         None if table.weak is None else weak,
         ratio,
     )
@@ -407,10 +410,10 @@ def difference(
     ours: Table, theirs: Table, our_source: Covariances, their_source: Covariances
 ) -> Table:
     """One fit's estimates less another's, on the same rows and grid, for a test."""
-    source, offset = end_to_end(our_source, their_source)
+    covariances, offset = end_to_end(our_source, their_source)
     pairs = np.stack([ours.joint.positions.ravel(), offset + theirs.joint.positions.ravel()], 1)
     joint = ours.joint._replace(
-        source=Combined(source, pairs, np.array([1.0, -1.0])),
+        covariances=Combined(covariances, pairs, np.array([1.0, -1.0])),
         positions=np.arange(len(pairs)).reshape(ours.estimate.shape),
     )
     # These only set the scale, against which a difference can be zero by construction.

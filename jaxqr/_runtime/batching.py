@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxqr._runtime import resources, workarounds
-from jaxqr._runtime.modes import in_usual_modes
+from jaxqr._runtime.resources import in_usual_modes
 
 Result = TypeVar("Result")
 _CPU_BUDGET = 128 * 2**20

@@ -96,7 +96,7 @@ def in_batches(function: Callable[..., Result], items: Any, size: int, *shared: 
 def map_fits(
     function: Callable[[Any], Result], items: Any, item_bytes: int, together: bool = False
 ) -> Result:
-    """`function` of each item, within a `staged` step.
+    """`function` of each item, within a `portable` step.
 
     JAX takes them by `vmap`, in chunks. The host takes them one by one, or if the function can
     take a batch along a first axis, `together`.

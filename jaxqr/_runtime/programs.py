@@ -7,7 +7,7 @@
 
 Neither may close over anything: a stored program is found by its function's name and arguments.
 
-They are held here and not by `jax.jit`, so that old ones can be dropped and the caller's kept.
+Programs are held here and not by `jax.jit`, so that old ones can be dropped and the caller's kept.
 """
 
 import contextlib
@@ -34,14 +34,10 @@ from jax.experimental import serialize_executable
 
 from jaxqr._runtime import batching, cache, resources, source, workarounds
 from jaxqr._runtime.arrays import on_host
-from jaxqr._runtime.modes import (
-    in_usual_modes,
-    keep_freed_memory,
-    serial_blas,
-)
 from jaxqr._runtime.modules import Module
+from jaxqr._runtime.resources import in_usual_modes, keep_freed_memory, serial_blas
 
-Step = TypeVar("Step", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., Any])
 # This compiles five times as fast, and runs three times as long: milliseconds, on a few rows.
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 _FEW_ROWS, _FEW_NUMBERS = 4096, 2**16
@@ -73,7 +69,7 @@ def _options(arguments: Any, heavy: bool) -> dict[str, Any]:
     return workarounds.quick_compiler_options() | ({} if heavy or large else _UNOPTIMISED)
 
 
-def compiled(function: Step, heavy: bool = False, quick: bool = True) -> Step:
+def compiled(function: Function, heavy: bool = False, quick: bool = True) -> Function:
     """A step that is written in JAX.
 
     Args:
@@ -95,10 +91,10 @@ def compiled(function: Step, heavy: bool = False, quick: bool = True) -> Step:
         with jax.enable_x64(True), jax.default_matmul_precision("highest"):
             return jax.tree.map(np.asarray, run(function, options, arguments))
 
-    return cast(Step, call)
+    return cast(Function, call)
 
 
-def portable(function: Step, heavy: bool = False) -> Step:
+def portable(function: Function, heavy: bool = False) -> Function:
     """A step that is written for both kinds of array: see `arrays.namespace`."""
     program = compiled(function, heavy)
 
@@ -112,7 +108,7 @@ def portable(function: Step, heavy: bool = False) -> Step:
         with np.errstate(all="ignore"), serial_blas():
             return function(*arguments)
 
-    return cast(Step, call)
+    return cast(Function, call)
 
 
 class Program(NamedTuple):

@@ -157,15 +157,13 @@ def fit_outcomes(design: StandardDesign, ys: Array, taus: Array, starts: Array) 
     return xp.where((valid & fit.converged)[:, None], coefs, xp.nan)
 
 
-def fit_draws(
-    design: StandardDesign, y: Array, taus: Array, starts: Array, multipliers: Array
-) -> Array:
+def fit_draws(regression: Regression, taus: Array, starts: Array, multipliers: Array) -> Array:
     """The coefficients, (draws, quantiles, p), with the weights times each row of `multipliers`.
 
     The multipliers, (draws, n), must be positive and about one: the design then keeps its rank, and
     stays nearly white. `starts`, (quantiles, p), holds the fits under the original weights.
     """
-    xp = namespace(y)
+    xp, design, y = namespace(regression), regression.within.design, regression.y
     with jax.default_matmul_precision("highest"):
         near = Neighbour(starts[len(starts) // 2]).in_design(design)
         problem, units, status = standardise(design, y, near)

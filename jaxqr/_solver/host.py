@@ -15,13 +15,14 @@ from jaxqr._runtime.loops import map_fits
 from jaxqr._solver.core.linalg import column_sums, dot, gram, positive_solver
 from jaxqr._solver.core.losses import check_score
 from jaxqr._solver.core.order_statistics import SAMPLE_SIZE, sample_rows
-from jaxqr._solver.core.pilot import Pilot, pilot_function
 from jaxqr._solver.core.problem import StandardProblem
 from jaxqr._solver.core.screening import (
     WINDOW_STEPS,
+    Pilot,
     compiled_window,
     fit_all_rows,
     fit_window,
+    pilot_function,
     solve_window,
     window_sizes,
 )

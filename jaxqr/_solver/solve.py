@@ -15,9 +15,8 @@ from jax.typing import ArrayLike
 
 from jaxqr._runtime import resources, workarounds
 from jaxqr._runtime.arrays import as_jax
-from jaxqr._runtime.modes import in_usual_modes
 from jaxqr._runtime.programs import compiled
-from jaxqr._runtime.resources import check_room
+from jaxqr._runtime.resources import check_room, in_usual_modes
 from jaxqr._runtime.workarounds import check_not_forked
 from jaxqr._solver.core.across import AXIS
 from jaxqr._solver.core.solution import Solution

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxqr._inference.rows import Rows
 from jaxqr._runtime.arrays import as_jax
-from jaxqr._runtime.modes import in_usual_modes
+from jaxqr._runtime.resources import in_usual_modes
 from jaxqr._runtime.workarounds import check_not_forked
 
 Arguments = ParamSpec("Arguments")

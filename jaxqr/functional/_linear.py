@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqr._estimators.ivqr.estimator import IVQR, fit_ivqr
-from jaxqr._estimators.mmqr.fit import fit_mmqr
-from jaxqr._estimators.mmqr.instrumented import fit_instrumented
-from jaxqr._estimators.two_stage.fit import TwoStageOptions, fit_two_stage
+from jaxqr._families.ivqr.estimator import IVQR, fit_ivqr
+from jaxqr._families.mmqr.fit import fit_mmqr
+from jaxqr._families.mmqr.moments import fit_instrumented
+from jaxqr._families.two_stage.fit import TwoStageOptions, fit_two_stage
 from jaxqr._inference.instruments import FirstStage, is_first_stage
 from jaxqr._inference.regression import DensityRule
 from jaxqr._inference.rows import Rows, Sampling

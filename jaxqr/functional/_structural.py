@@ -7,24 +7,25 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqr._estimators.triangular.average_derivative import AVERAGE_DERIVATIVE
-from jaxqr._estimators.triangular.control_variate import CONTROL_VARIATE
-from jaxqr._estimators.triangular.linear_system import LinearSystem
-from jaxqr._estimators.triangular.polynomials import ONE, D, alone, each_of
-from jaxqr._estimators.triangular.recursive import SystemProblem, fit_system
-from jaxqr._estimators.triangular.shock_columns import (
+from jaxqr._families.structural.equations import AVERAGE_DERIVATIVE, CONTROL_VARIATE
+from jaxqr._families.structural.estimator import RankControl
+from jaxqr._families.structural.fit import SystemProblem, fit_system
+from jaxqr._families.structural.linear_system import LinearSystem
+from jaxqr._families.structural.polynomials import (
+    ONE,
     Control,
+    D,
     Model,
+    alone,
     control_variate_columns,
+    each_of,
     hybrid_columns,
     scaled_hybrid_columns,
 )
-from jaxqr._estimators.triangular.stage import StageMethod
-from jaxqr._estimators.triangular.system import EffectRule, Row
-from jaxqr._families.structural.rank_estimator import RankControl
 from jaxqr._families.structural.rank_fit import fit_rank_control, hybrid_instruments
-from jaxqr._families.structural.rank_model import RankModel, spline_sizes
-from jaxqr._families.structural.ranks import Anchors
+from jaxqr._families.structural.ranks import Anchors, RankModel, spline_sizes
+from jaxqr._families.structural.system import EffectRule, Observations
+from jaxqr._inference.regression import FitMethod
 from jaxqr._inference.rows import Rows
 from jaxqr.functional._arrays import (
     as_bandwidths,
@@ -94,7 +95,7 @@ def control_variate(
         >>> round(float(functional.control_variate(y, d, z, model="location").d))
         2
     """
-    method, data = StageMethod(optimal_weights), (y, d, z, x, weights)
+    method, data = FitMethod(optimal_weights), (y, d, z, x, weights)
     return _effects(CONTROL_VARIATE, model, control, method, data, (tau1, tau2), bandwidth)
 
 
@@ -125,7 +126,7 @@ def average_derivative(
         >>> round(float(functional.average_derivative(y, d, z, model="location").d))
         2
     """
-    method, data = StageMethod(optimal_weights), (y, d, z, x, weights)
+    method, data = FitMethod(optimal_weights), (y, d, z, x, weights)
     return _effects(AVERAGE_DERIVATIVE, model, control, method, data, (tau1, tau2), bandwidth)
 
 
@@ -134,7 +135,7 @@ def _effects(
     effect_rule: EffectRule,
     model: Model,
     control: Control,
-    method: StageMethod,
+    method: FitMethod,
     data: Any,
     taus: Any,
     bandwidth: Any,
@@ -156,13 +157,12 @@ def _effects(
     check_enough_rows(len(y), system.sizes[0])
     problem = SystemProblem(
         system,
-        Row((y, d[:, 0]), x[:, 1:], z, weights, weights),
+        Observations((y, d[:, 0]), x[:, 1:], z, weights, weights),
         (tau1, tau2),
         tuple(jnp.zeros(size, y.dtype) for size in system.sizes),
         None if widths is None else tuple(widths),
     )
     average = fit_system(problem, method).average
-    assert average is not None
     return _as_effects(average.effects, (*shape1, *shape2), x.shape[1])
 
 
@@ -173,7 +173,7 @@ def _as_effects(effects: Array, shape: tuple[int, ...], count: int) -> Effects:
 
 
 def _by_rank(
-    effect_rule: EffectRule, model: Model, method: StageMethod, rows: Rows, taus: Any, widths: Any
+    effect_rule: EffectRule, model: Model, method: FitMethod, rows: Rows, taus: Any, widths: Any
 ) -> Array:
     (count, x_size), z_size = rows.x.shape, rows.z.shape[1]
     controls, further = (ONE, *each_of("x", range(x_size))), 0

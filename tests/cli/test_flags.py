@@ -9,10 +9,9 @@ from pathlib import Path
 import pytest
 
 import jaxqr
-from jaxqr._cli import values
-from jaxqr._cli.estimators import ESTIMATORS
-from jaxqr._cli.flags import parse
+from jaxqr._cli.flags import ESTIMATORS, parse
 from jaxqr._data.messages import for_command_line
+from jaxqr._model import flags as values
 
 ROOT = Path(__file__).parents[2]
 

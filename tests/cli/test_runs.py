@@ -12,10 +12,10 @@ import pandas as pd
 import pytest
 
 import jaxqr
-from jaxqr._cli.estimators import ESTIMATORS
+from jaxqr._cli.flags import ESTIMATORS
 from jaxqr._cli.main import main
 from jaxqr._data.messages import for_command_line
-from tests.data import instrumented_panel, treated
+from tests.datasets import instrumented_panel, treated
 
 FIT = "quantreg data.csv 'y ~ âge' --tau 0.25,0.75"
 

@@ -9,7 +9,7 @@ import pyreadstat
 import pytest
 
 import jaxqr
-from tests.models.every_estimator import NAMES, assert_same_numbers, fit
+from tests.families.every_estimator import NAMES, assert_same_numbers, fit
 from tests.reading.test_layouts import both_readings
 
 RNG = np.random.default_rng(0)

@@ -156,7 +156,7 @@ def test_many_columns(x64):
 
 
 def test_a_useless_pilot_costs_time_and_not_the_answer(x64, monkeypatch):
-    from jaxqr._solver.core.pilot import Pilot
+    from jaxqr._solver.core.screening import Pilot
     from jaxqr._solver.device import exact
     from jaxqr._solver.device.derivatives import Inputs
     from jaxqr._solver.fits import fit_differentiably

@@ -63,8 +63,8 @@ def test_screening_changes_no_loss(counts, seed, monkeypatch):
 
 def test_a_row_that_screening_drops_too_soon_is_caught(monkeypatch):
     monkeypatch.setattr(fits, "_FEW_ROWS", 0)
-    monkeypatch.setattr("jaxqr._solver.fixed_effects.screening._FAR", 0.5)
-    monkeypatch.setattr("jaxqr._solver.fixed_effects.screening._LEAST_SHARE", 0.4)
+    monkeypatch.setattr("jaxqr._solver.fixed_effects.fits._FAR", 0.5)
+    monkeypatch.setattr("jaxqr._solver.fixed_effects.fits._LEAST_SHARE", 0.4)
     regression = problem(1, 1500, (150, 9))
     assert_optimal(regression, fit_linear(regression, TAUS, None))
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxqr
 from jaxqr import functional
-from tests.data import treated
+from tests.datasets import treated
 
 MODES = {
     "disable_jit": jax.disable_jit,

@@ -10,13 +10,21 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxqr._estimators.estimator import STATIC
-from jaxqr._estimators.triangular.linear_effects import where_counted
-from jaxqr._estimators.triangular.polynomials import Values, evaluate
-from jaxqr._families.structural.rank_model import RankModel, further_instruments, in_d
-from jaxqr._families.structural.ranks import AtQuantiles, Ranks, at_quantiles, fit_ranks, trust
-from jaxqr._inference.regression import LEAST_SPREAD, QUARTILES, DensityRule
+from jaxqr._families.structural.linear_system import where_counted
+from jaxqr._families.structural.polynomials import Values, evaluate
+from jaxqr._families.structural.ranks import (
+    AtQuantiles,
+    RankModel,
+    Ranks,
+    at_quantiles,
+    fit_ranks,
+    further_instruments,
+    in_d,
+    trust,
+)
+from jaxqr._inference.regression import QUARTILES, DensityRule, density_weights
 from jaxqr._inference.rows import Rows
+from jaxqr._model.contract import STATIC
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.programs import portable
 from jaxqr._solver.core.problem import Neighbour
@@ -117,7 +125,7 @@ def fit_rank_control(options: RankOptions, rows: Rows, guess: Array | None = Non
     regression = _regression(options, rows, ranks)
     if options.optimal_weights:
         quartiles = fit_linear(regression, xp.asarray(QUARTILES, tau1.dtype), of_y).coef
-        regression = _over_spread(regression, quartiles)
+        regression = regression._replace(weights=density_weights(regression, quartiles))
     regression = regression.standardised()
     solution = fit_linear(regression, tau1, of_y, None if guess is None else Neighbour(guess))
     return RankFit(
@@ -136,14 +144,6 @@ def _regression(options: RankOptions, rows: Rows, ranks: Ranks) -> Regression:
     factors = namespace(rows).nan_to_num(trust(model.anchors, ranks.places), nan=1)
     Xt = model.columns(ranks.means, variables, ranks.control)
     return Regression(Xt, rows.y, rows.weight * factors, rows.groups)
-
-
-@portable
-def _over_spread(regression: Regression, quartiles: Array) -> Regression:
-    xp, weights = namespace(quartiles), regression.weights
-    spreads = regression.groups.fitted(quartiles[1] - quartiles[0], regression.Xt)
-    least = LEAST_SPREAD * xp.average(abs(spreads), weights=weights)
-    return regression._replace(weights=weights * xp.where(spreads <= least, 1, least / spreads))
 
 
 def at_first_stage(

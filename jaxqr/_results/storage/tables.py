@@ -50,7 +50,7 @@ def write_table(table: Table, file: Writer, full: bool) -> dict[str, Any]:
     flat = np.arange(table.estimate.size).reshape(-1, len(table.terms))
     small = flat.size <= MOST_WHOLE or min(flat.shape) <= _FEW_TERMS
     # What was loaded in blocks can be saved again in no other way.
-    whole = full or (small and not isinstance(table.joint.source, Blocks))
+    whole = full or (small and not isinstance(table.joint.covariances, Blocks))
     groups = {"whole": flat.reshape(1, -1)} if whole else {"by_term": flat.T, "by_cell": flat}
     return {
         **_write_axes(table),
@@ -77,12 +77,12 @@ def read_table(entry: dict[str, Any], file: Reader) -> Table:
     def matrices(name: str, count: int, width: int) -> np.ndarray:
         return _unpacked(file.array(stored[name], (count, width * (width + 1) // 2)), width)
 
-    source: Whole | Blocks
+    covariances: Whole | Blocks
     if "whole" in stored:
-        source = Whole(matrices("whole", 1, estimate.size)[0])
+        covariances = Whole(matrices("whole", 1, estimate.size)[0])
     else:
         by_term = matrices("by_term", len(terms), cells)
-        source = Blocks(by_term, matrices("by_cell", cells, len(terms)))
+        covariances = Blocks(by_term, matrices("by_cell", cells, len(terms)))
     units, seed = (checked(entry[name], int) for name in ("units", "seed"))
     # Version 1 has none of the remaining keys. Version 2 has one `df` in place of `covariance_df`.
     df = math.inf if entry.get("df") is None else checked(entry["df"], float)
@@ -92,7 +92,9 @@ def read_table(entry: dict[str, Any], file: Reader) -> Table:
     ratio = None
     if entry.get("ratio") is not None:
         ratio = Ratio(*(file.array(entry["ratio"][key], shape) for key in Ratio._fields))
-    joint = JointCovariance(source, np.arange(estimate.size).reshape(shape), units, seed, *degrees)
+    joint = JointCovariance(
+        covariances, np.arange(estimate.size).reshape(shape), units, seed, *degrees
+    )
     return Table(grid, terms, estimate, std_error, joint, weak, ratio)
 
 

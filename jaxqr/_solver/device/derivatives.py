@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqr._runtime.arrays import on_host
-from jaxqr._runtime.modes import in_usual_modes
+from jaxqr._runtime.resources import in_usual_modes
 from jaxqr._solver.core.across import map_rows, sum_rows
 from jaxqr._solver.core.linalg import epsilon, gram_function, positive_solver, whitening
 from jaxqr._solver.core.losses import (

@@ -10,9 +10,15 @@ from jaxqr._runtime.batching import chunk_size, map_in_chunks, redo
 from jaxqr._solver.core import across
 from jaxqr._solver.core.across import block_rows
 from jaxqr._solver.core.linalg import gram_copies
-from jaxqr._solver.core.pilot import Pilot, pilot_function
 from jaxqr._solver.core.problem import StandardProblem
-from jaxqr._solver.core.screening import choosing_block, fit_all_rows, fit_window, window_sizes
+from jaxqr._solver.core.screening import (
+    Pilot,
+    choosing_block,
+    fit_all_rows,
+    fit_window,
+    pilot_function,
+    window_sizes,
+)
 from jaxqr._solver.core.solution import StandardFit
 
 # Arrays that one quantile keeps alive, beside any copy of X: of a block's length, and of n.

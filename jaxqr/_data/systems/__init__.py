@@ -1,1 +1,0 @@
-"""Triangular systems of equations, from a formula or from functions."""

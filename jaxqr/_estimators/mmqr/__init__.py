@@ -1,1 +1,0 @@
-"""Quantiles via moments."""

@@ -1,1 +1,0 @@
-"""Triangular systems: the control variate, the average derivative, and plain regression."""

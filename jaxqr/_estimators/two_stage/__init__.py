@@ -1,1 +1,0 @@
-"""Two-stage quantile regression."""

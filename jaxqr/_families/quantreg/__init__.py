@@ -1,0 +1,24 @@
+"""Quantile regression: its subcommand."""
+
+from jaxqr._model.flags import TAU_FLAG, WITH_OPTIMAL_WEIGHTS, Subcommand, standard_error_flags
+
+SUBCOMMANDS = {
+    "quantreg": Subcommand(
+        "conditional quantiles",
+        (
+            'wages.csv "np.log(wage) ~ educ + C(region)" --tau 0.1,0.5,0.9',
+            'wages.dta "wage ~ educ" --tau 0.05:0.95:0.05 --cluster firm --plot paths.pdf',
+        ),
+        {
+            **TAU_FLAG,
+            "bandwidth": {
+                "type": float,
+                "metavar": "NUMBER",
+                "help": "smooth the loss by this much, in the outcome's units (default: 0, exact)",
+            },
+            **WITH_OPTIMAL_WEIGHTS,
+        },
+        standard_error_flags(),
+        place=1,
+    ),
+}

@@ -1,0 +1,165 @@
+"""Quantile regression (Koenker and Bassett, 1978), as the driver runs it."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol, Self, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxqr._families.quantreg.standard_errors import iid_root, regression_influence
+from jaxqr._inference.influence import Influence
+from jaxqr._inference.regression import FitMethod, RegressionFit, fit_regression
+from jaxqr._inference.resampling import Resampler
+from jaxqr._inference.rows import Rows, Sampling, reweighted
+from jaxqr._inference.short_panels import Correction, Panel, exact_correction
+from jaxqr._model.contract import Estimator, KnownCovariance, Precision
+from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.programs import compiled
+from jaxqr._solver.core.problem import Neighbour
+from jaxqr._solver.core.solution import Solution
+from jaxqr._solver.fits import Regression, fit_draws
+from jaxqr._solver.nonlinear.fit import fit_nonlinear
+
+
+class Function(Protocol):
+    """A static pytree: a quantile at one row, from the coefficients and the row's `x`."""
+
+    @property
+    def linear(self) -> bool: ...
+
+    def __call__(self, coef: Array, values: list[Array]) -> Array: ...
+
+
+class OneEquation(NamedTuple):
+    """A `QuantileModel` of `y`: by a `function` of `x`, or else on its columns as they are."""
+
+    function: Function | None
+    start: Any
+    rows: Rows
+
+    @property
+    def is_linear(self) -> bool:
+        return self.function is None or self.function.linear
+
+    def regression(self, coef: Array | None = None) -> Regression:
+        Xt, y = self.rows.x.T, self.rows.y
+        if self.function is not None:
+            Xt, y = _linearised(self.function, self.start if coef is None else coef, self.rows)
+        return Regression(Xt, y, self.rows.weight, self.rows.groups)
+
+    def solve(self, taus: Array, weights: Array) -> Solution:
+        return _solve(self, taus, weights)
+
+    def generated(self, coefs: Array) -> tuple[tuple[()], None]:
+        return (), None
+
+
+@compiled
+def function_values(function: Function, coefs: Array, x: Array) -> Array:
+    """The quantiles at each row of `x` under each of `coefs`, (rows, fits)."""
+    return jax.vmap(lambda row: jax.vmap(lambda coef: function(coef, list(row)))(coefs))(x)
+
+
+@compiled
+def _linearised(function: Function, coef: Array, rows: Rows) -> tuple[Array, Array]:
+    def at_row(y: Array, x: Array) -> tuple[Array, Array]:
+        value, columns = jax.value_and_grad(function)(at, list(x))
+        return columns, y - value + (0 if function.linear else at @ columns)
+
+    at = jnp.zeros_like(coef) if function.linear else coef
+    return jax.vmap(at_row, out_axes=-1)(rows.y, rows.x)
+
+
+@compiled
+def _solve(model: OneEquation, taus: Array, weights: Array) -> Solution:
+    function, start, rows = model
+    assert function is not None
+
+    def residuals(coef: Array) -> Array:
+        return rows.y - jax.vmap(lambda x: function(coef, list(x)))(rows.x)
+
+    return fit_nonlinear(residuals, weights, taus, start)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class QuantReg(Estimator[RegressionFit]):
+    """The coefficients that minimise sum_i w_i rho(y_i - q(x_i)), (quantiles, p).
+
+    Attributes:
+        bandwidth: That by which the loss is smoothed, if it is.
+        function: q, and its `start`, if it is not x'coef.
+    """
+
+    taus: Any
+    method: FitMethod
+    bandwidth: Any = None
+    function: Function | None = None
+    start: Any = None
+
+    def model(self, rows: Rows) -> OneEquation:
+        return OneEquation(self.function, self.start, rows)
+
+    def fit(self, rows: Rows, sampling: Sampling) -> RegressionFit:
+        return fit_regression(self.model(rows), self.taus, self.bandwidth, self.method)[0]
+
+    def estimates(self, rows: Rows, fit: RegressionFit) -> Array:
+        return fit.solution.coef
+
+    def influence(self, rows: Rows, fit: RegressionFit, independent: bool) -> Influence:
+        numbered = rows, namespace(rows).arange(len(rows.y))
+        return Influence(numbered, Partial(_influence, self, fit, independent))
+
+    @property
+    def quantiles(self) -> dict[str, Any]:
+        return {"tau": self.taus}
+
+    def in_cell(self, cell: tuple[int, ...], fit: RegressionFit) -> Self:
+        return replace(self, taus=self.taus[list(cell)])
+
+    def precision(self, fit: RegressionFit) -> Precision:
+        jacobian, identity = fit.score_jacobian, np.eye(fit.solution.coef.shape[1])
+        with np.errstate(all="ignore"):
+            estimable = jacobian.bread.is_estimable(cast(Array, identity))
+        taus = np.broadcast_to(self.taus[:, None], estimable.shape)
+        return Precision(estimable, jacobian.nearby[:, None], iid_quantiles=taus)
+
+    def known_covariance(
+        self, rows: Rows, fit: RegressionFit, independent: bool
+    ) -> KnownCovariance:
+        known = independent and self.model(rows).is_linear and not rows.groups
+        return KnownCovariance(None, iid_root(self.model(rows), fit, self.taus) if known else None)
+
+    def resampler(self, rows: Rows, sampling: Sampling, fit: RegressionFit) -> Resampler:
+        coef = fit.solution.coef
+        draw_bytes = 8 * len(rows.y) * (4 * coef.shape[1] + len(coef))
+        return Resampler(Partial(_in_draws, self, rows, coef), draw_bytes)
+
+    def panel_correction(self, rows: Rows, fit: RegressionFit, panel: Panel) -> Correction:
+        if fit.weighting is not None:
+            rows = rows._replace(weight=fit.weighting.weights(self.model(rows)))
+        return exact_correction(rows, self.taus, panel)
+
+
+def _influence(
+    estimator: QuantReg, fit: RegressionFit, independent: Array, block: tuple[Rows, Array]
+) -> Array:
+    rows, numbers = block
+    return regression_influence(estimator.model(rows), fit, estimator.taus, numbers, independent)
+
+
+def _in_draws(estimator: QuantReg, rows: Rows, coef: Array, multipliers: Array) -> Array:
+    """The fits under each row of `multipliers`. The original `coef` is only a warm start."""
+    taus, bandwidth, model = estimator.taus, estimator.bandwidth, estimator.model(rows)
+    method = replace(estimator.method, density=None)
+    if model.is_linear and bandwidth is None and not (method.optimal_weights or rows.groups):
+        return fit_draws(model.regression(), taus, coef, multipliers)
+
+    def one(factors: Array) -> Array:
+        own = estimator.model(reweighted(rows, factors))
+        return fit_regression(own, taus, bandwidth, method, Neighbour(coef))[0].solution.coef
+
+    return namespace(multipliers).vmap(one)(multipliers)

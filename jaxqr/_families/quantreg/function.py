@@ -1,0 +1,91 @@
+"""`quantreg`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxqr._data.arguments import check_bandwidth, quantiles
+from jaxqr._data.design import RegressionDesign, linear_design
+from jaxqr._families.quantreg.equation import Equation, equation_design
+from jaxqr._families.quantreg.estimator import QuantReg
+from jaxqr._families.quantreg.result import QuantileResult, QuantRegEstimation
+from jaxqr._inference.regression import FitMethod
+from jaxqr._model.estimation import Estimation, estimate
+from jaxqr._model.options import Options, with_common_options
+from jaxqr._runtime.resources import check_design, check_grid
+
+
+@with_common_options
+def quantreg(
+    formula: str | Equation,
+    data: Any,
+    tau: ArrayLike = 0.5,
+    *,
+    bandwidth: float = 0.0,
+    optimal_weights: bool = False,
+    **options: Any,
+) -> QuantileResult:
+    """Quantile regression, in float64.
+
+    Args:
+        formula: As in "y ~ x + C(g) + np.log(w)", or with fixed effects "y ~ x | firm + year";
+            its terms run as Python code. Or an `Equation`, which may be nonlinear in its
+            parameters.
+        data: A pandas DataFrame. Rows that miss a value in use are dropped.
+        tau: One quantile or several, in (0, 1).
+        bandwidth: 0 for the exact fit. Above 0, the standard deviation, in the units of the
+            outcome, of the Gaussian that smooths the check loss.
+        weights: The column of sampling weights.
+        cluster: The column within whose groups the rows may be dependent; or a list of two.
+        vcov: "auto", whose intervals allow for few rows or clusters, tails, ties and weak
+            instruments, and which clusters a panel by its units. Or a published method: "robust",
+            the sandwich of R and Stata; "iid", with one density for all rows; "hac", for a time
+            series; "bootstrap"; or "jackknife", over the clusters.
+        density: How to estimate the residual's density: "adaptive", the default of "auto";
+            "silverman", that of the others; "ker" or "nid".
+        time: The column that orders the rows. With it, "auto" allows for serial errors. "hac" and
+            the split-panel jackknife otherwise take the rows as they are.
+        lags: For a time series; by default the cube root of the number of rows.
+        draws: For "bootstrap"; by default 200.
+        seed: For the bootstrap, and for the result's uniform bands and sup tests.
+        optimal_weights: Whether to weight each row by an estimate of its density too.
+        bias_correction: For fixed effects with few rows each. "auto" removes the slopes' bias where
+            it matters; "jackknife" does so by fitting each half of every level's rows; None leaves
+            the bias in.
+
+    Examples:
+        >>> import jaxqr
+        >>> data = jaxqr.simulate.ma_koenker(2000).data
+        >>> fit = jaxqr.quantreg("y ~ x + d", data, [0.25, 0.75])
+        >>> fit.coef().xs("d", level="term").round(1).to_dict()
+        {0.25: 3.7, 0.75: 15.1}
+    """
+    chosen = Options.given(options, optimal_weights=optimal_weights)
+    check_bandwidth(bandwidth)
+    taus = quantiles("tau", tau)
+    function, start = None, None
+    if isinstance(formula, Equation):
+        design, function, start = equation_design(formula, data, chosen.columns)
+    else:
+        design = linear_design(formula, data, chosen.columns)
+    if bandwidth and function is not None and not function.linear:
+        raise ValueError("A model nonlinear in its parameters takes no bandwidth. Leave it out.")
+    width = np.float64(bandwidth) if bandwidth else None
+    estimator = replace(
+        _estimator(design, taus, chosen), bandwidth=width, function=function, start=start
+    )
+    return estimate(estimator, design, chosen, QuantileResult)
+
+
+def plain_fit(design: RegressionDesign, taus: np.ndarray, options: Options) -> QuantRegEstimation:
+    """Exact fits on a design's columns, for another family's tests and first stages."""
+    return Estimation(_estimator(design, taus, options), design, options)
+
+
+def _estimator(design: RegressionDesign, taus: np.ndarray, options: Options) -> QuantReg:
+    """Raises if the job cannot fit in memory."""
+    check_design(len(design.sample.frame), len(design.names))
+    check_grid(len(taus), len(design.names), design.rows.groups.size)
+    return QuantReg(taus, FitMethod(bool(options.optimal_weights), options.rule))

@@ -1,0 +1,180 @@
+"""The pool of the rank control, over the rows, tau1 and tau2.
+
+At each tau2 the control is at its quantile, and `d` is the first stage's fit with the policy
+applied to it. All tau2 share the outcome's coefficients.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxqr._families.structural.estimator import RankControl
+from jaxqr._families.structural.polynomials import evaluate
+from jaxqr._families.structural.pool import (
+    ControlVariatePlan,
+    ControlVariatePooled,
+    StructuralScenario,
+)
+from jaxqr._families.structural.rank_fit import RankFit
+from jaxqr._families.structural.rank_standard_errors import (
+    Block,
+    Moves,
+    OffsetLoadings,
+    moves_of,
+    offset_loadings,
+    through_control,
+)
+from jaxqr._families.structural.ranks import in_d, with_constant
+from jaxqr._inference.influence import Influence, on_combined_estimates
+from jaxqr._inference.rows import Rows
+from jaxqr._policies.estimator import Slopes, side_by_side
+from jaxqr._policies.pool import QuantileProcess
+from jaxqr._policies.standard_errors import LevelEffects
+from jaxqr._solver.core.groups import joined
+
+
+class _Columns(NamedTuple):
+    """The outcome's design at one tau2 or at several, as a function of the rows' numbers.
+
+    With `shifts`, `control` has a row for each, and the rows that are asked for share theirs.
+    """
+
+    plain: RankControl
+    means: Any
+    scenario: StructuralScenario
+    d: Any
+    control: Any
+    shifts: Any = None
+
+    def _variables(self, rows: Any) -> Any:
+        return self.plain.variables(
+            self.scenario.x[:, rows], self.scenario.z[:, rows], self.d[..., rows]
+        )
+
+    def __call__(self, rows: Any) -> Any:
+        control = self.control if self.shifts is None else self.control[self.shifts[rows][0]]
+        return self.plain.model.columns(self.means, self._variables(rows), control[..., None])
+
+    def slopes(self, rows: Any) -> tuple[Any, Any]:
+        """At one tau2, the columns' slopes in `d` and in the control."""
+        model, variables, control = self.plain.model, self._variables(rows), self.control[None]
+        given = evaluate(in_d(model.outcome), variables)
+        own = np.pad(model.splines(self.means, control)[1], ((model.shifts, 0), (0, 0)))
+        by_d = np.vstack([given, own.repeat(given.shape[1], axis=1)])
+        return by_d, model.control_columns(self.means, variables.d, control, slope=True)
+
+
+class _Gradient(NamedTuple):
+    """That of m quantiles, along a first axis, in the parts of the fit; the effects' influence."""
+
+    slopes: Any
+    anchors: Any
+    control: Any
+    offsets: Any
+    through_levels: Any
+
+
+class RankPooled(ControlVariatePooled[RankControl, RankFit]):
+    def first_coefs(self, fit: RankFit) -> Any:
+        coefs, offsets = fit.first.coefs @ fit.ranks.transform.T, fit.ranks.offsets
+        effects: Any = np.tile(offsets, (len(coefs), 1))
+        return joined(effects, coefs)
+
+    def first_columns(self, scenario: StructuralScenario, rows: Any) -> Any:
+        d = np.broadcast_to(0.0, scenario.z.shape[1])
+        return with_constant(
+            evaluate(self.plain.model.first, scenario.at(d, rows)), scenario.groups
+        )
+
+    def processes(
+        self, rows: Rows, fit: RankFit, scenario: StructuralScenario
+    ) -> list[QuantileProcess]:
+        coef, columns = fit.solution.coef, partial(_Columns, self.plain, fit.ranks.means, scenario)
+        pairs = zip(self.treated(fit, scenario), fit.first.control, strict=True)
+        return [
+            QuantileProcess(columns(*pair), coef, scenario.groups, np.isfinite(coef).all(1))
+            for pair in pairs
+        ]
+
+    def shifted_columns(
+        self, rows: Rows, fit: RankFit, scenario: StructuralScenario, outer: Any, members: list[Any]
+    ) -> Any:
+        shifts = np.empty(len(rows.y), np.uint8)
+        for shift, own in enumerate(members):
+            shifts[own] = shift
+        d = self.shifted_treated(rows, fit, scenario, outer, members)
+        return _Columns(self.plain, fit.ranks.means, scenario, d, outer @ fit.first.control, shifts)
+
+    def own_columns(self, rows: Rows, fit: RankFit, process: int) -> Any:
+        return fit.regression.Xt
+
+    def through_fits(self, rows: Rows, fit: RankFit, slopes: list[Slopes]) -> Any:
+        moves, block = moves_of(self.plain, rows, fit)
+        parts = side_by_side(partial(self._gradient, rows, fit, moves), slopes, rows)
+        gradient = _Gradient(*map(np.concatenate, zip(*parts, strict=True)))
+        offsets = offset_loadings(self.plain, rows, gradient.offsets) if rows.groups else None
+        influence = Influence(block, Partial(_influence, moves, gradient[:3], offsets))
+        own = on_combined_estimates(influence, np.eye(len(gradient.control)), moves.slopes.size)
+        return own + gradient.through_levels if rows.groups else own
+
+    def _gradient(self, rows: Rows, fit: RankFit, moves: Moves, slopes: Slopes) -> _Gradient:
+        (scenario, pool, at, by_process), ranks, model = slopes, fit.ranks, self.plain.model
+        count, coefs, taus, absorbed = (
+            len(self.taus),
+            fit.solution.coef,
+            self.plain.taus[0],
+            bool(rows.groups),
+        )
+        levels, first = (
+            LevelEffects(rows, fit.regression.Xt),
+            ranks.transform.T @ self.first_columns(scenario, at),
+        )
+        responses, known = self.responses(fit, slopes), np.nan_to_num(fit.slopes)
+        in_slopes, in_offsets = np.zeros((count, *known.shape)), np.zeros((count, rows.groups.size))
+        in_first, in_control = (
+            np.zeros((count, *fit.first.coefs.shape)),
+            np.zeros((count, len(pool.processes))),
+        )
+        in_effects = np.zeros((len(taus), count, rows.groups.size))
+        for tau2, (process, by_fit) in enumerate(zip(pool.processes, by_process, strict=True)):
+            Xt, (by_d, by_control), in_d_ = process.columns(at), process.columns.slopes(at), 0
+            for index, in_values in enumerate(by_fit):
+                in_columns = in_values.dot(Xt.T)
+                in_slopes[:, index] += in_columns
+                in_d_ += in_values * (known[index] @ by_d)
+                in_control[:, tau2] += in_values @ (known[index, len(model.outcome) :] @ by_control)
+                if absorbed:
+                    in_effects[index] += process.groups.sums(in_values)
+            in_fitted = in_d_ * responses[tau2]
+            in_first[:, tau2] = in_fitted.dot(first.T)
+            in_offsets += scenario.groups.sums(in_fitted) if absorbed else 0
+        in_anchors, through_first = moves.from_first(in_first)
+        in_anchors, through = in_anchors.sum(axis=1), np.zeros((count, len(rows.y) * absorbed))
+        if absorbed:
+            # The outcome's effects also make up for the errors in the control.
+            errors, in_own = levels.errors(rows.y, coefs, taus), 0
+            by_control = model.control_columns(ranks.means, rows.d[:, 0], ranks.control, slope=True)
+            for index in np.flatnonzero(np.isfinite(coefs).all(axis=1)).tolist():
+                less, in_errors = levels.through_effects(in_effects[index])
+                in_slopes[:, index] -= less
+                through += in_errors * errors(coefs[index], taus[index])
+                in_own -= in_errors * (known[index, len(model.outcome) :] @ by_control)
+            in_anchors += through_control(self.plain, ranks, moves.linearisation.centre, in_own)
+            in_offsets -= rows.groups.sums(in_own * ranks.slopes)
+        return _Gradient(in_slopes, in_anchors, in_control + through_first, in_offsets, through)
+
+
+class RankPlan(ControlVariatePlan):
+    pools = RankPooled
+
+
+def _influence(moves: Moves, gradient: Any, offsets: OffsetLoadings | None, block: Block) -> Any:
+    (in_slopes, in_anchors, in_control), on_anchors = gradient, moves.on_anchors(block)
+    on_slopes = np.nan_to_num(
+        moves.on_slopes(block, on_anchors), copy=False
+    )  # A failed fit has no weight.
+    own = in_slopes.reshape(len(in_slopes), -1) @ on_slopes.reshape(-1, len(block.numbers))
+    own += in_anchors @ on_anchors + in_control @ moves.on_control(block, on_anchors)
+    return own if offsets is None else own + offsets.at(block)

@@ -1,0 +1,498 @@
+"""The covariance that the options ask for, and the degrees of freedom that allow for its noise.
+
+A cluster's share in a term is that of its rows in the term's least-squares variance, with the
+endogenous columns at their fitted values.
+
+docs/methods.md gives the reason for each rule, and docs/simulations.md the coverage.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxqr._data.design import Design, RowOrder
+from jaxqr._data.matrices import distinct_columns
+from jaxqr._data.messages import argument, some
+from jaxqr._data.sample import Clustering, Sample, intersection
+from jaxqr._inference import degrees_of_freedom as rules
+from jaxqr._inference.degrees_of_freedom import WorkingModel
+from jaxqr._inference.influence import CAUTIOUS_FLOOR
+from jaxqr._inference.instruments import Strength
+from jaxqr._inference.resampling import Resampler, bootstrap, jackknife
+from jaxqr._inference.rows import Rows, Sampling
+from jaxqr._model.contract import Estimator
+from jaxqr._model.options import FEW_CLUSTERS, Options
+from jaxqr._results.covariances import (
+    Covariances,
+    Factored,
+    Resampled,
+    Sandwich,
+    TwoWay,
+    end_to_end,
+)
+from jaxqr._solver.core.order_statistics import effective_rows
+from jaxqr._solver.fixed_effects.least_squares import absorb, absorb_each, least_squares
+
+# So little weight decides only what no other row does, such as a cluster's own dummy.
+_REMNANT = 1e-7
+_SUSPECT, _ROUNDING = 1e-8, 1e-9
+_JITTER, _JITTERED_DRAWS = 0.01, 3
+_TRACE = 1e-8  # of its weight, that a cluster keeps when it is left out
+_LARGE_SHARE = 0.2  # below which the other clusters hold most of a term's variance anyway
+_AMPLE_TAIL = 100  # rows, beyond which the bootstrap's t statistic is as good as normal
+_FEW_FOR_A_TERM = 15  # effective clusters, below which a plain sandwich covers under 92%
+_CONCENTRATED = 0.2  # of the fit's effective number; a normal regressor has a third of it
+_TOO_FEW = 3.5  # for such a term, under any method
+_SMALL_CLUSTER = 5  # rows
+
+
+def sampling_of(sample: Sample, rows: RowOrder, lags: int) -> Sampling:
+    """How the padded rows depend on each other."""
+    if sample.clusters:
+        first, *crossed = (_by_cluster(rows.padded(way.codes)) for way in _ways(sample))
+        return replace(first, crossed=tuple(crossed))
+    count = len(sample.frame)
+    order = np.arange(rows.length(count))
+    if lags:
+        order[:count] = rows.places(count)[
+            slice(None) if sample.time_order is None else sample.time_order
+        ]
+    return Sampling(order, None, lags)
+
+
+def _ways(sample: Sample) -> tuple[Clustering, ...]:
+    ways = sample.clusters
+    return (*ways, intersection(*ways)) if len(ways) == 2 else ways
+
+
+def _by_cluster(codes: np.ndarray) -> Sampling:
+    order = np.argsort(codes, kind="stable")
+    return Sampling(order, codes[order])
+
+
+def as_vector(arrays: Any) -> np.ndarray:
+    """A pytree's arrays, flattened and end to end."""
+    return np.concatenate([np.ravel(np.asarray(array)) for array in jax.tree.leaves(arrays)])
+
+
+@dataclass
+class CovarianceChoice:
+    """The covariances of one fit. The attributes are those of `Estimation`.
+
+    Attributes:
+        iid_quantiles, iid_root: Those of `Precision` and `KnownCovariance`.
+        failed: How many refits so far lost an estimate that the fit itself has.
+        refits: How many there have been.
+    """
+
+    estimator: Estimator[Any]
+    sample: Sample
+    order: RowOrder
+    rows: Rows
+    sampling: Sampling
+    fit: Any
+    estimates: np.ndarray
+    positions: Any
+    iid_quantiles: Any
+    iid_root: np.ndarray | None
+    failed: int = 0
+    refits: int = 0
+
+    def chosen(self, options: Options, iid_scores: bool) -> Covariances:
+        """`iid_scores` is whether a sandwich may take the iid score variance."""
+        ways, samplings = _ways(self.sample), self._samplings
+        parts: list[Covariances]
+        if options.vcov == "bootstrap":
+            parts = [self._bootstrap(way, options) for way in ways or [None]]
+        elif options.vcov == "jackknife":
+            # An intersection can be a single row, which the jackknife cannot take.
+            parts = [*map(self._jackknife, ways[:2]), *(self._sandwich(s) for s in samplings[2:])]
+        else:
+            parts = [self._sandwich(sampling, iid_scores) for sampling in samplings]
+        if len(parts) == 1:
+            return parts[0]
+        cells = tuple(at.reshape(-1, at.shape[-1]) for at in jax.tree.leaves(self.positions))
+        return TwoWay(tuple(parts), cells, 0.0 if options.vcov == "robust" else CAUTIOUS_FLOOR)
+
+    @property
+    def _samplings(self) -> tuple[Sampling, ...]:
+        return replace(self.sampling, crossed=()), *self.sampling.crossed
+
+    def beside(self, strength: Strength, positions: np.ndarray, which: np.ndarray) -> np.ndarray:
+        """The sandwich's 2 x 2 covariance of each of some estimates and the strength `which`."""
+        influence, taus = jax.device_get(strength.influence), np.full(strength.count, np.nan)
+        pairs, found = np.column_stack([positions, len(self.estimates) + which]), []
+        for sampling in self._samplings:
+            own = Sandwich(
+                (influence,), ((strength.count,),), sampling, taus, self.sample.placement
+            )
+            found.append(end_to_end(self._sandwich(sampling), own)[0](pairs))
+        if len(found) == 1:
+            return found[0]
+        each_way, both = found[0] + found[1], found[2]
+        small = (both > CAUTIOUS_FLOOR * each_way).diagonal(axis1=1, axis2=2).any(axis=1)
+        return each_way - np.where(small[:, None, None], CAUTIOUS_FLOOR * each_way, both)
+
+    def _sandwich(self, sampling: Sampling, iid_scores: bool = False) -> Covariances:
+        estimator, placement = self.estimator, self.sample.placement
+        taus, root = np.full(len(self.estimates), np.nan), None
+        if iid_scores and self.iid_quantiles is not None:
+            taus, found = as_vector(self.iid_quantiles), self.iid_root
+            root = None if found is None else found.reshape(-1, found.shape[-1])
+        sizes = tuple(part.size for part in jax.tree.leaves(self.positions))
+        influence = jax.device_get(estimator.influence(self.rows, self.fit, iid_scores))
+        places = self.order.places(len(self.sample.frame))
+        return Sandwich((influence,), (sizes,), sampling, taus, placement, root, places)
+
+    def _resampler(self, rows: Rows | None = None) -> Resampler:
+        estimate, draw_bytes = self.estimator.resampler(rows or self.rows, self.sampling, self.fit)
+        return Resampler(self.sample.placement.put(estimate), draw_bytes)
+
+    def _bootstrap(self, way: Clustering | None, options: Options) -> Covariances:
+        units = self.order.padded(np.arange(len(self.sample.frame)) if way is None else way.codes)
+        draws = _by_draw(bootstrap(self._resampler(), units, options.seed, options.draw_count))
+        return Resampled(np.where(self._only_rounding(draws), 0 * draws, self._counted(draws)))
+
+    def _jackknife(self, way: Clustering) -> Covariances:
+        """(G - 1) / G times the sum of the squared changes, each without one of the G clusters."""
+        resampler, codes = self._resampler(), self.order.padded(way.codes)
+        refits = _by_draw(jackknife(resampler, codes, np.arange(way.count)))
+        if len(again := np.flatnonzero(self._lost(refits))):
+            refits[again] = _by_draw(jackknife(resampler, codes, again, _REMNANT))
+        changes = (self._counted(refits) - self.estimates) * ~self._only_rounding(refits)
+        return Factored(changes.T * (1 - 1 / way.count) ** 0.5)
+
+    def _only_rounding(self, refits: np.ndarray) -> np.ndarray:
+        """The estimates that differ between refits by rounding alone, as on a tied outcome.
+
+        Each one's own scale is how far it moves when the outcomes are jittered.
+        """
+        spread = np.fmax.reduce(refits) - np.fmin.reduce(refits)
+        rows, count = self.rows, len(self.sample.frame)
+        sizes = np.array([_size(outcome[:count]) for outcome in rows.outcomes])
+        largest = np.fmax.reduce(np.abs(self.estimates), initial=sizes.max())
+        if not (spread < _SUSPECT * largest).any():
+            return np.zeros(len(spread), bool)
+        noise = np.random.default_rng(0).normal(size=(len(rows.y), len(sizes))) * sizes * _JITTER
+        jittered = rows._replace(y=rows.y + noise[:, 0], d=rows.d + noise[:, 1:])
+        draws = bootstrap(self._resampler(jittered), np.arange(len(rows.y)), 0, _JITTERED_DRAWS)
+        scale = np.fmax.reduce(np.abs(_by_draw(draws) - self.estimates)) * count**0.5 / _JITTER
+        return spread < _ROUNDING * scale
+
+    def _lost(self, draws: np.ndarray) -> np.ndarray:
+        return (np.isnan(draws) & np.isfinite(self.estimates)).any(axis=1)
+
+    def _counted(self, draws: np.ndarray) -> np.ndarray:
+        self.failed += int(self._lost(draws).sum())
+        self.refits += len(draws)
+        return draws
+
+
+def _size(values: Any) -> float:
+    """A variable's typical deviation; or more, if it lies so far from zero as to lose digits."""
+    centre = np.median(values)
+    deviations = np.abs(values - centre)[values != centre]
+    return max(np.median(deviations) if len(deviations) else 0, 1e-4 * abs(centre)) or 1.0
+
+
+def _by_draw(estimates: Any) -> np.ndarray:
+    parts = jax.device_get(jax.tree.leaves(estimates))
+    return np.hstack([np.reshape(part, (len(part), -1)) for part in parts])
+
+
+class WorkingColumns(NamedTuple):
+    """The columns of one regression, (p, n), on a design's rows."""
+
+    names: list[str]
+    values: Any
+    rows: Any
+
+    def _within(self, weights: Any) -> tuple[Any, Any]:
+        """The columns less any fixed effects, and an R with R R' = (X'W X)^-1."""
+        within = absorb_each(self.values, self.rows.groups, weights).rest
+        return within, least_squares(within, weights).root
+
+    def working_model(self) -> WorkingModel:
+        within, root = self._within(self.rows.weight)
+        return WorkingModel(within, self.rows.weight, root)
+
+    def shares(self, way: Clustering) -> np.ndarray:
+        """Each cluster's share in each term, (p, clusters)."""
+        within, root = self._within(weights := self.rows.weight)
+        loadings = (own @ root.T @ within * weights for own in root)
+        parts = np.array([np.bincount(way.codes, own**2) for own in loadings])
+        return parts / parts.sum(axis=1, keepdims=True)
+
+    def lone_terms(self, way: Clustering) -> list[str]:
+        """The terms that cannot be estimated without some one cluster."""
+
+        def variances(factors: Any) -> np.ndarray:
+            return np.sum(self._within(factors * self.rows.weight)[1] ** 2, axis=1)
+
+        whole, lone = variances(1), np.zeros(len(self.names), bool)
+        for cluster in np.flatnonzero((self.shares(way) > _LARGE_SHARE).any(axis=0)):
+            lone |= variances(np.where(way.codes == cluster, _TRACE, 1)) > whole / _TRACE**0.5
+        return [name for name, is_lone in zip(self.names, lone, strict=True) if is_lone]
+
+
+def stages_of(design: Design) -> tuple[WorkingColumns, WorkingColumns]:
+    """The controls and the instruments; and the controls and the fitted endogenous columns."""
+    rows: Any = design.rows
+    names, values = [*design.controls, *design.instruments], rows.exogenous
+    if "Intercept" not in names:
+        # A structural model's variables lack the constant of its equations, and may repeat.
+        names, values = [*names, "Intercept"], np.vstack([values, np.ones(len(rows.y))])
+        kept = distinct_columns(values.T, design.sample)
+        names, values = [names[at] for at in kept], values[kept]
+    first = WorkingColumns(names, values, rows)
+    if not design.endogenous:
+        return first, first
+    controls = [at for at, name in enumerate(names) if name not in design.instruments]
+    exogenous: Any = values
+    fitted = least_squares(exogenous, rows.weight, rows.groups).fitted(rows.d.T)
+    names = [*(names[at] for at in controls), *design.endogenous]
+    return first, WorkingColumns(names, np.vstack([values[controls], fitted]), rows)
+
+
+class Degrees(NamedTuple):
+    """`df`, `interval_df` and `band_df` for the `JointCovariance` of a table."""
+
+    df: Any
+    interval_df: Any
+    band_df: Any
+
+
+def tail_rows(sample: Sample, taus: np.ndarray) -> np.ndarray:
+    """How many rows lie beyond each quantile, by Kish's effective sample size."""
+    weights: Any = sample.weights
+    return float(effective_rows(weights)) * np.minimum(taus, 1 - taus)
+
+
+def sampling_df(sample: Sample, options: Options) -> float:
+    """Those of a sum over so many clusters, HAC windows or draws."""
+    counts = [math.inf, *(way.effective_count(sample.weights) - 1 for way in sample.clusters)]
+    if options.vcov == "jackknife":
+        return min(way.count for way in sample.clusters) - 1
+    if options.vcov == "bootstrap":
+        counts.append(options.draw_count - 1)
+    if lags := options.lag_count(sample):
+        # Kiefer and Vogelsang's fixed-b critical values are close to Student's with so many.
+        counts.append(0.8 * len(sample.frame) / (lags + 1))
+    return max(min(counts), 1)
+
+
+def _bartlett_bias(sample: Sample, options: Options) -> float:
+    """Under moderate dependence its kernel misses about 1 / (lags + 1) of the variance."""
+    lags = options.lag_count(sample)
+    return 1 / (4 * (lags + 1)) if lags else 0
+
+
+def published_degrees(
+    sample: Sample, options: Options, grid: dict[str, np.ndarray], nearby: np.ndarray | None
+) -> Degrees:
+    """Those of a table over `grid`, under any `vcov` but "auto".
+
+    `nearby` has the table's shape, and holds `Precision.nearby`. Without them the estimates
+    rest mainly on moments, and a thin tail does not widen their intervals.
+    """
+    tails = [tail_rows(sample, taus) for taus in grid.values()]
+    in_tail = np.maximum(reduce(np.minimum.outer, tails, np.array(math.inf)), 1)[..., None]
+    overall = sampling_df(sample, options)
+    limiting = math.inf if nearby is None else in_tail
+    if options.vcov == "jackknife":
+        return Degrees(overall, np.minimum(overall, limiting), np.minimum(overall, limiting))
+    own, bootstrap = in_tail, options.vcov == "bootstrap"
+    if not bootstrap:
+        own = in_tail / 2 if nearby is None else np.where(np.isnan(nearby), in_tail / 2, nearby / 3)
+    with np.errstate(divide="ignore"):
+        in_band = np.maximum(1 / (1 / overall + 1 / own + _bartlett_bias(sample, options)), 1)
+    in_interval = np.where(bootstrap & (limiting < _AMPLE_TAIL), in_band, math.inf)
+    return Degrees(math.inf, in_interval, in_band)
+
+
+def cluster_factor(sample: Sample) -> float:
+    """G / (G - 1) for the fewest effective clusters, by which "auto" multiplies a covariance."""
+    counts = [max(way.effective_count(sample.weights), 2) for way in sample.clusters]
+    return 1 / (1 - 1 / min(counts, default=math.inf))
+
+
+class TermDegrees:
+    """Those of `vcov="auto"`, which go by the rows and the clusters that bear on each term.
+
+    `stages` are the working models. A term that several have goes by the last.
+    """
+
+    def __init__(self, stages: Sequence[WorkingColumns], sample: Sample, options: Options) -> None:
+        self._stages, self._sample, self._options = stages, sample, options
+        self._models = [stage.working_model() for stage in stages]
+        names = [name for stage in stages for name in stage.names]
+        self._places = {name: at for at, name in enumerate(names)}
+
+    @cached_property
+    def _rows(self) -> rules.RowSupport:
+        return rules.RowSupport(*np.hstack([rules.row_support(own) for own in self._models]))
+
+    @cached_property
+    def _of_squares(self) -> np.ndarray:
+        """Those of squared residuals: the fewer, under a constant spread or the fitted one."""
+        rows, last = self._rows, self._stages[-1].rows
+        df = rules.allowing_for(rows.kept, np.maximum(rows.rows - 1, 1))
+        with np.errstate(all="ignore"):
+            outcome = absorb(last.y, last.groups, last.weight).rest
+            unequal = rules.unequal_df(self._models[-1], outcome)
+        return np.fmin(df, np.append(df[: -len(unequal)], unequal))
+
+    @cached_property
+    def _clusters(self) -> list[rules.ClusterSupport]:
+        return [
+            rules.ClusterSupport(
+                *np.hstack([rules.cluster_support(m, way.codes) for m in self._models])
+            )
+            for way in self._sample.clusters
+        ]
+
+    @property
+    def lone(self) -> list[str]:
+        """The terms on which one cluster alone bears, so that the residuals hide their error."""
+        found = ((name, at) for name, at in self._places.items())
+        return [name for name, at in found if any(own.lone[at] for own in self._clusters)]
+
+    def _by_term(self, df: Any, terms: list[str], like: list[str]) -> np.ndarray:
+        """A term that is no column takes the least of those it is `like`, or the median."""
+        known = [self._places[name] for name in like if name in self._places]
+        other = df[..., known].min(axis=-1) if known else np.median(df, axis=-1)
+        return np.stack(
+            [df[..., self._places[t]] if t in self._places else other for t in terms], -1
+        )
+
+    def of(
+        self, grid: dict[str, np.ndarray], terms: list[str], like: list[str], by_density: bool
+    ) -> Degrees:
+        """For a table. Unless its errors go `by_density`, they rest on squared residuals."""
+        sample, rows = self._sample, self._rows
+        overall = np.full(len(rows.rows), sampling_df(sample, self._options))
+        if self._clusters:
+            ways = (
+                rules.allowing_for(own.kept * cluster_factor(sample), np.minimum(own.df, overall))
+                for own in self._clusters
+            )
+            overall = reduce(np.minimum, ways)
+        noise: Any = 1 / overall + _bartlett_bias(sample, self._options)
+        if not grid:
+            noise = np.maximum(noise, 1 / self._of_squares)
+        else:
+            taus = next(iter(grid.values()))
+            if by_density:
+                noise = np.hypot(noise, 1 / rules.density_df(rows, taus, tail_rows(sample, taus)))
+            else:
+                noise = np.maximum(noise, 1 / self._of_squares + rules.tail_skew(rows, taus))
+            noise = noise.reshape(len(taus), *[1] * (len(grid) - 1), -1)
+        interval_df = self._by_term(1 / noise, terms, like)
+        return Degrees(self._by_term(overall, terms, like), interval_df, interval_df)
+
+
+class ClusterChecks:
+    """What a design's clusters, if it has any, mean for its standard errors."""
+
+    def __init__(self, design: Design, jackknife: bool) -> None:
+        self._design, self._ways, self._jackknife = design, design.sample.clusters, jackknife
+
+    @cached_property
+    def _stages(self) -> tuple[WorkingColumns, WorkingColumns]:
+        return stages_of(self._design)
+
+    @cached_property
+    def _counts(self) -> list[tuple[Clustering, float, np.ndarray]]:
+        """Each way with its effective number of clusters, and that of each term."""
+        weights = self._design.sample.weights
+        return [
+            (
+                way,
+                way.effective_count(weights),
+                1 / np.sum(self._stages[1].shares(way) ** 2, axis=1),
+            )
+            for way in self._ways
+        ]
+
+    @cached_property
+    def _lone(self) -> list[str]:
+        """The terms whose jackknife would leave out the very error that matters."""
+        names, instruments = [], self._design.instruments
+        for way in self._ways if self._jackknife else ():
+            first, second = self._stages
+            names += second.lone_terms(way)
+            names += [name for name in instruments and first.lone_terms(way) if name in instruments]
+        return list(dict.fromkeys(names))
+
+    def is_lone(self, terms: list[str]) -> np.ndarray:
+        """Which have no jackknife. Every estimate rests on the endogenous variables' effects."""
+        lone = set(self._lone)
+        return np.array([term in lone for term in terms]) | bool(lone & {*self._design.endogenous})
+
+    def most_df(self, terms: list[str]) -> np.ndarray:
+        """A cap on the jackknife's degrees of freedom, for a term on which few clusters bear."""
+        most = np.full(len(terms), np.inf)
+        for _, effective, by_term in self._counts if self._jackknife else ():
+            own = dict(zip(self._stages[1].names, by_term, strict=True))
+            counts = np.array([own.get(term, np.inf) for term in terms])
+            few = counts < _CONCENTRATED * effective
+            most = np.minimum(most, np.where(few, np.maximum(counts - 1, 1), np.inf))
+        return most
+
+    def warnings(self) -> Iterator[str]:
+        """For each way, and then of the terms that the jackknife cannot refit."""
+        for counts in self._counts:
+            yield from self._of_way(*counts)
+        if self._lone:
+            yield (
+                f"The jackknife gives no standard error for {some(self._lone)}, which cannot be "
+                "estimated without some one cluster. That is harmless for the clusters' own "
+                "dummies; any other term needs to vary in more clusters."
+            )
+
+    def _of_way(self, way: Clustering, effective: float, by_term: np.ndarray) -> Iterator[str]:
+        name, size, jackknife = way.names.name, len(way.codes) / way.count, self._jackknife
+        few, cure = by_term < _FEW_FOR_A_TERM, f"Use {argument('vcov', 'auto')}."
+        if jackknife and size < _SMALL_CLUSTER:
+            yield (
+                f"The clusters of {name!r} have {size:.1f} rows on average. For quantiles, the "
+                f"jackknife is unreliable with fewer than {_SMALL_CLUSTER}. Use "
+                f"{argument('vcov', 'auto')}."
+            )
+        if jackknife:
+            few = by_term < min(_TOO_FEW, _CONCENTRATED * effective)
+            cure = "No method is reliable then, so treat the intervals as a rough guide."
+        elif round(effective) < FEW_CLUSTERS:
+            uneven = f", which count as {effective:.0f} of equal size" * (
+                round(effective) < way.count
+            )
+            yield (
+                f"There are only {way.count:,} clusters of {name!r}{uneven}. With fewer than "
+                f"{FEW_CLUSTERS}, these standard errors tend to be too small. {cure}"
+            )
+            return
+        # Where nearly every cluster has a dummy of its own, nobody reads those.
+        own, names = by_term < 3, np.array(self._stages[1].names)
+        few &= ~own if own.sum() >= way.count / 2 else True
+        few &= ~np.isin(names, [*self._lone, "Intercept"])
+        if few.any():
+            yield (
+                f"Few of the {way.count:,} clusters of {name!r} bear on {some(names[few])}: "
+                f"effectively {by_term[few].min():.0f}. The standard errors of such a term can be "
+                f"far too small. {cure}"
+            )
+
+
+def sandwich_only_warnings(sample: Sample, options: Options) -> Iterator[str]:
+    """For a test that takes the sandwich even where the fit took the jackknife."""
+    few = any(round(way.effective_count(sample.weights)) < FEW_CLUSTERS for way in sample.clusters)
+    if few and options.vcov == "jackknife":
+        yield (
+            "This uses the sandwich with Student's t, and not the jackknife, so with few clusters "
+            "it can reject too often. Unless the first stage is weak, prefer tidy()."
+        )

@@ -1,0 +1,335 @@
+"""What the result of every estimator offers beyond its table."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxqr._data.arguments import check_choice, confidence_level
+from jaxqr._data.matrices import number_matrix
+from jaxqr._data.messages import warn
+from jaxqr._data.new_levels import estimable_groups_in, singletons_in
+from jaxqr._model.estimation import AnyEstimation
+from jaxqr._model.predictions import by_label, prediction_margins, unpadded
+from jaxqr._model.sensitivity import (
+    DirectEffect,
+    Target,
+    fewest_removals,
+    unit_influence,
+    with_direct_effects,
+)
+from jaxqr._results.covariances import Covariances
+from jaxqr._results.estimates import Estimates
+from jaxqr._results.fixed_effects import FIXED_EFFECTS, SetEffects, effects_frame
+from jaxqr._results.storage import older_files
+from jaxqr._results.storage.results import STATISTICS, Field
+from jaxqr._results.summary import Facts
+from jaxqr._results.table import Statistics, Table
+from jaxqr._runtime.resources import in_float64
+
+DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+NO_INSTRUMENTS = "The model has no instruments. Name them in a bracket, as in 'y ~ x + [d ~ z]'."
+
+
+class _FromData:
+    """The default of an attribute that a fit sets, and a loaded result lacks."""
+
+    def __get__(self, result: Any, owner: type | None = None) -> Any:
+        if result is None:
+            return self
+        raise ValueError(
+            "This needs the data, which a saved result does not hold. Fit the model again."
+        )
+
+
+_FROM_DATA: Any = _FromData()
+
+
+class ModelResult(Estimates):
+    """The estimates of a whole model, which can predict and be refitted."""
+
+    _estimation: AnyEstimation = _FROM_DATA
+    _saved: ClassVar[dict[str, Field]] = {"fixed_effects": FIXED_EFFECTS}
+    # Whether the fit passes through a row that is alone in its level, as it would with a dummy.
+    _fits_lone_rows: ClassVar[bool] = True
+
+    def __init__(self, estimation: AnyEstimation, table: Table, facts: Facts) -> None:
+        super().__init__(table, facts)
+        self._estimation = estimation
+
+    @staticmethod
+    def _tabulate(estimation: AnyEstimation) -> Table:
+        """The table of a refit. This and `_predictions` suit any linear design."""
+        return estimation.coefficients()
+
+    def _coefs(self, estimates: np.ndarray) -> np.ndarray:
+        """The table's coefficients among some `estimates`, (cells, terms); NaN as in the table."""
+        table = self._table
+        coef = np.where(np.isnan(table.estimate), np.nan, estimates[table.joint.positions])
+        return coef.reshape(-1, len(table.terms))
+
+    def _predictions(self, new_data: Any, estimates: np.ndarray) -> tuple[np.ndarray, pd.Index]:
+        """The predictions without fixed effects, (rows, *grid), and the rows' index."""
+        return self._estimation.design.predict(self._coefs(estimates), new_data)
+
+    def _predicting(self) -> tuple[np.ndarray, Covariances]:
+        """Where the estimates behind each cell's predictions are, (cells, k); their covariances."""
+        table = self._table
+        return table.joint.positions.reshape(-1, len(table.terms)), table.joint.covariances
+
+    def _fitted_effects(self) -> Any:
+        """The fixed effects before any bias correction, (*grid, L), if the estimator takes any."""
+        raise NotImplementedError
+
+    def _corrections(self) -> Iterator[np.ndarray]:
+        """For each cell, how the bias correction changes the sample's fitted values, (n,)."""
+        estimation, design = self._estimation, self._estimation.design
+        changes = estimation.correction[self._table.joint.positions]
+        return (design.rows.regressors[design.order].T @ change for change in changes)
+
+    @cached_property
+    def _level_effects(self) -> np.ndarray:
+        """The effects that go with the table's estimates, (cells, L)."""
+        estimation, estimate = self._estimation, self._table.estimate
+        sample, groups = estimation.sample, estimation.design.rows.groups
+        with in_float64():
+            effects = self._fitted_effects().reshape(estimate[..., 0].size, -1)
+            effects = unpadded(effects, estimation.rows.groups, groups)
+            for cell, change in enumerate(
+                self._corrections() if np.nan_to_num(estimation.correction).any() else ()
+            ):
+                if np.isfinite(change).all():
+                    (own,) = sample.fixed_effects.absorbed([change], sample.weights).effects
+                    effects[cell] -= own
+        return np.where(np.isnan(estimate).all(axis=-1).reshape(-1, 1), np.nan, effects)
+
+    @cached_property
+    def _fixed_effects(self) -> list[SetEffects]:
+        absorbed = self._estimation.sample.fixed_effects
+        return by_label(absorbed, self._level_effects) if absorbed else []
+
+    def fixed_effects(self) -> pd.DataFrame:
+        """The absorbed effects: a row for each `set` and `level`, and a column for each quantile.
+
+        The first set holds the constant, and the first level of each other set is zero.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.kim_muller(2100).data.assign(firm=list("abcd") * 525)
+            >>> fit = jaxqr.quantreg("y ~ x + d | firm", data, [0.25, 0.75])
+            >>> fit.fixed_effects().loc["firm"].index.tolist()
+            ['a', 'b', 'c', 'd']
+        """
+        if not self._facts.absorbed:
+            raise ValueError("The model absorbs no fixed effects. Name some, as in 'y ~ x | firm'.")
+        if not self._fixed_effects:
+            raise ValueError("The saved file does not hold the fixed effects. Fit the model again.")
+        return effects_frame(self._fixed_effects, self._cell_index())
+
+    def _cell_index(self) -> pd.Index:
+        cells = self._table.cells()
+        return cells.set_index(list(cells)).index
+
+    def predict(
+        self, new_data: Any = None, *, rearrange: bool = False, interval: float | None = None
+    ) -> pd.DataFrame:
+        """The outcome's quantiles at each row, with one column for each cell of the grid.
+
+        Args:
+            new_data: A data frame; by default the rows of the fit. A row with a missing value
+                gives NaN, and so does one with a level of the fixed effects that is new.
+            rearrange: Whether to sort each row's predictions so that they rise with `tau`, or
+                with `tau1`.
+            interval: A confidence level. The columns then have a first level, with the `estimate`
+                and the bounds `conf_low` and `conf_high` of each fitted quantile.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.ma_koenker(2000).data
+            >>> fit = jaxqr.quantreg("y ~ x + d", data, [0.25, 0.75])
+            >>> fit.predict({"x": 0.0, "d": 40.0}).round().to_dict("list")
+            {0.25: [-87.0], 0.75: [388.0]}
+        """
+        sample = self._estimation.sample
+        level = None if interval is None else confidence_level(interval, "interval")
+        if level and sample.fixed_effects:
+            raise ValueError(
+                "Absorbed fixed effects have no standard errors, so neither have the predictions. "
+                "For bounds, fit with dummies, as in C(firm)."
+            )
+        new_data = sample.frame if new_data is None else new_data
+        with in_float64():
+            values, index = self._predictions(new_data, self._estimation.estimates)
+            if sample.fixed_effects:
+                values = values + self._effects_at(new_data).reshape(values.shape)
+            if level is None:
+                return self._as_frame(values, index, rearrange)
+            below, above = (own.reshape(values.shape) for own in self._margins(new_data, level))
+        if (np.isnan(below) & np.isfinite(values)).any():
+            warn(["Some bounds are NaN: they rest on a coefficient that has no standard error."])
+        parts = {"estimate": values, "conf_low": values - below, "conf_high": values + above}
+        return pd.concat({k: self._as_frame(v, index, rearrange) for k, v in parts.items()}, axis=1)
+
+    def _effects_at(self, new_data: Any) -> np.ndarray:
+        """The sum of each row's fixed effects, (rows, cells)."""
+        sample = self._estimation.sample
+        is_alone, alone = np.array(False), pd.DataFrame()
+        if len(sample.singletons) and self._fits_lone_rows:
+            is_alone, alone = singletons_in(sample, new_data)
+        groups, known = estimable_groups_in(sample, new_data, is_alone)
+        effects = np.where(known, groups.at_rows(self._level_effects), np.nan).T  # type: ignore[arg-type]
+        if is_alone.any():
+            # As with a dummy, the fit passes through such a row at every quantile.
+            y = number_matrix([sample.outcome], sample).encoder.encode(alone)[0]
+            effects[is_alone] = y - self._predictions(alone, self._estimation.estimates)[0]
+        return effects
+
+    def _margins(self, new_data: Any, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """How far each prediction's interval reaches down and up, (rows, cells)."""
+
+        def predict(rows: Any, estimates: np.ndarray) -> np.ndarray:
+            return self._predictions(rows, estimates)[0]
+
+        inputs = self._estimation, self._table, *self._predicting(), predict
+        return prediction_margins(*inputs, new_data, level)
+
+    def _as_frame(self, values: np.ndarray, index: pd.Index, rearrange: bool) -> pd.DataFrame:
+        if not self._table.grid:
+            return pd.DataFrame(values, index, [self._facts.outcome])
+        cells = self._cell_index()
+        taus = next(iter(self._table.grid.values()))
+        values = values.reshape(len(index), len(taus), len(cells) // len(taus))
+        if rearrange:
+            values = np.dstack([_in_order(part, taus) for part in np.moveaxis(values, -1, 0)])
+        return pd.DataFrame(values.reshape(len(index), len(cells)), index, cells)
+
+    def influence(self, term: str | None = None, **quantiles: float) -> pd.Series:
+        """How much of an estimate each row accounts for, or with `cluster=` each cluster.
+
+        To first order, removing some lowers the estimate by the sum of theirs.
+
+        Args:
+            term: Which; by default the first endogenous variable, or else the first slope.
+            quantiles: Which cell, as `tau=0.9` or `tau1=0.1`; by default the middle one.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.ma_koenker(2000).data
+            >>> fit = jaxqr.quantreg("y ~ x + d", data, [0.25, 0.75])
+            >>> fit.influence("d", tau=0.75).shape
+            (2000,)
+        """
+        return unit_influence(self._target(term, quantiles))
+
+    def fragility(
+        self, term: str | None = None, *, level: float = 0.95, **quantiles: float
+    ) -> pd.DataFrame:
+        """The fewest rows, or clusters, found whose removal changes a sign or a significance.
+
+        They go in the order of their `influence`, whose arguments these are. A smaller set may
+        exist.
+
+        Returns:
+            For "sign" and "significance": the `count` and the `share` removed; the refit's
+            `estimate`, `std_error` and `p_value`; and the labels `removed`.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.kim_muller(2000).data
+            >>> fit = jaxqr.ivqr("y ~ x + [d ~ z1 + z2]", data, [0.25, 0.75])
+            >>> fit.fragility("d", tau=0.75).index.tolist()
+            ['sign', 'significance']
+        """
+        level = confidence_level(level)
+        return fewest_removals(self._target(term, quantiles), level)
+
+    def _target(self, term: str | None, quantiles: dict[str, float]) -> Target:
+        """The estimate that a user names; a quantile left out is the middle one."""
+        estimation, table = self._estimation, self._table
+        if term is None:
+            slopes = [name for name in table.terms if name != "Intercept"]
+            endogenous = [name for name in estimation.design.endogenous if name in table.terms]
+            term = (*endogenous, *slopes, *table.terms)[0]
+        cell = table.cell(quantiles)
+        at = (*cell, table.terms.index(table.select([term], {}).terms[0]))
+        if np.isnan(table.std_error[at]):
+            raise ValueError(
+                f"{term!r} has no standard error there: see the warnings in summary(). Choose "
+                "another term or quantile."
+            )
+        return Target(
+            estimation, self._tabulate, cell, table.take(at[-1:], [[own] for own in cell])
+        )
+
+
+def _in_order(values: np.ndarray, taus: np.ndarray) -> np.ndarray:
+    """Sort each row over the distinct quantiles whose fit did not fail."""
+    fitted = np.flatnonzero(~np.isnan(values).all(axis=0))
+    _, first, repeat = np.unique(taus[fitted], return_index=True, return_inverse=True)
+    ordered = values.copy()
+    ordered[:, fitted] = np.sort(values[:, fitted[first]], axis=1)[:, repeat]
+    return ordered
+
+
+class Instrumented(ModelResult):
+    """A result that rests on instruments."""
+
+    _saved: ClassVar[dict[str, Field]] = {
+        "first_stage_f": STATISTICS.or_none()._replace(if_absent=older_files.first_stage_f),
+        **ModelResult._saved,
+    }
+    _first_stage_f: Statistics | None
+    _why_no_f: ClassVar[str] = (
+        "The saved file does not hold each F statistic. summary() has what it does hold; "
+        "for the rest, fit the model again."
+    )
+
+    @property
+    def first_stage_f(self) -> pd.Series:
+        """The instruments' F statistic, by the first stage's quantiles and endogenous variable.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.kim_muller(2000).data
+            >>> fit = jaxqr.ivqr("y ~ x + [d ~ z1 + z2]", data, [0.25, 0.75])
+            >>> fit.first_stage_f.round().tolist()
+            [405.0, 405.0]
+        """
+        if self._first_stage_f is None:
+            raise ValueError(self._why_no_f)
+        return self._first_stage_f.series("first_stage_f")
+
+    def direct_effect(
+        self,
+        instrument: str | None = None,
+        *,
+        term: str | None = None,
+        sizes: ArrayLike | None = None,
+        **quantiles: float,
+    ) -> DirectEffect:
+        """How an effect moves if the instrument acts on the outcome directly, by refits.
+
+        Args:
+            instrument: Which, if there are several.
+            term: Whose effect; by default the first endogenous variable's.
+            sizes: The direct effects to try, in the outcome's units for each of the instrument's.
+                By default nine, around the one that brings the effect to zero.
+            quantiles: Which cell, as `tau=0.9`; by default the middle one.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.kim_muller(2000).data
+            >>> fit = jaxqr.two_stage("y ~ x + [d ~ z1 + z2]", data, [0.25, 0.75])
+            >>> round(fit.direct_effect("z1").to_zero, 1)
+            0.4
+        """
+        instruments = [name for name in self._estimation.design.instruments if name != "Intercept"]
+        if not instruments:
+            raise ValueError(NO_INSTRUMENTS)
+        if instrument is None and len(instruments) == 1:
+            (instrument,) = instruments
+        check_choice("instrument", instrument, instruments)
+        return with_direct_effects(self._target(term, quantiles), str(instrument), sizes)

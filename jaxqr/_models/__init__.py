@@ -1,1 +1,0 @@
-"""The public function and the result of each estimator, and the one driver that runs them all."""

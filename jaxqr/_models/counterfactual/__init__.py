@@ -1,1 +1,0 @@
-"""`counterfactual`, a method of the results, and its own result."""

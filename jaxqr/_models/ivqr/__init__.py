@@ -1,1 +1,0 @@
-"""Instrumental variable quantile regression, from a formula to its result."""

@@ -1,1 +1,0 @@
-"""`mmqr`, and its result."""
