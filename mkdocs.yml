@@ -67,6 +67,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [tools/site/signatures.py]
             heading_level: 3
             members_order: source
             filters: ["!^_"]

@@ -1,7 +1,7 @@
-"""The public names, signatures and flags, against the list in public_names.txt.
+"""The names, signatures and flags that the manual shows, against the list in public_names.txt.
 
 Later releases keep every line of it working, but for the defaults that CHANGELOG.md lists.
-To add to it: python -m tests.test_public_names
+To bring it up to date: python -m tests.test_public_names
 """
 
 import ast
@@ -14,12 +14,14 @@ from pathlib import Path
 
 import jaxqr
 from jaxqr._cli.flags import _parsers
-from jaxqr._results.estimates import Estimates, Paths
+from jaxqr._model.result import Instrumented, ModelResult
+from jaxqr._policies.result import WithPolicies
+from jaxqr._results.estimates import Estimates
 
 LIST = Path(__file__).with_name("public_names.txt")
 NEW_DEFAULTS = "control", "vcov", "density", "bias_correction"
-# Users get these from results, and never name them.
-UNNAMED = {"<estimates>": Estimates, "<paths>": Paths}
+# The reference shows the members of these once, for all results.
+SHARED = {"<estimates>": Estimates, "<model>": WithPolicies, "<instrumented>": Instrumented}
 
 
 def signature(function):
@@ -36,12 +38,12 @@ def members(name, cls):
         yield f"{name}{signature(cls)}"
     else:
         yield name
+    bases = [base for base in SHARED.values() if base is not cls and issubclass(cls, base)]
+    bases += [ModelResult] * (cls is Instrumented)
+    shown = {key for base in bases for key in dir(base) if getattr(cls, key) is getattr(base, key)}
     own = [base for base in cls.__mro__ if base.__module__.startswith("jaxqr.")]
-    hooks = ("__maketables", "_repr_html_")
-    for key in sorted({key for base in own for key in vars(base)}):
+    for key in sorted({key for base in own for key in vars(base) if key[0] != "_"} - shown):
         member = inspect.getattr_static(cls, key)
-        if key.startswith("_") and not key.startswith(hooks):
-            continue
         if inspect.isfunction(member):
             yield f"{name}.{key}{signature(member)}"
         elif isinstance(member, property):
@@ -70,9 +72,8 @@ def flags():
 
 
 def public():
-    unnamed = [line for name, cls in UNNAMED.items() for line in members(name, cls)]
-    release = ["jaxqr.__version__"] * hasattr(jaxqr, "__version__")
-    return [*release, *names(jaxqr), *unnamed, *flags()]
+    shared = [line for name, cls in SHARED.items() for line in members(name, cls)]
+    return list(dict.fromkeys(["jaxqr.__version__", *names(jaxqr), *shared, *flags()]))
 
 
 def parameters(line):
@@ -111,6 +112,12 @@ def test_the_reference_has_every_name():
     assert not [name for name in jaxqr.__all__ if f"::: jaxqr.{name}" not in page]
 
 
+def test_the_manual_has_every_flag():
+    pages = (Path(__file__).parents[1] / "docs").glob("*.md")
+    shown = set(re.findall(r"--[\w-]+", " ".join(page.read_text("utf-8") for page in pages)))
+    assert not set(re.findall(r"--[\w-]+", LIST.read_text())) - shown
+
+
 def documented(name, value):
     """Each public thing's docstring, with those of a class's own and inherited members."""
     if inspect.ismodule(value):
@@ -135,4 +142,5 @@ def test_the_version_is_the_same_everywhere():
 
 
 if __name__ == "__main__":
-    LIST.write_text("\n".join(dict.fromkeys([*LIST.read_text().splitlines(), *public()])) + "\n")
+    test_everything_listed_still_works()
+    LIST.write_text("\n".join(public()) + "\n")

@@ -163,7 +163,7 @@ class ShiftedPool(NamedTuple):
     Attributes:
         process: All fits, with `coef` as (tau2, tau1, L + p), and with columns for each shifted
             tau2.
-        outer, inner: The `Grid.interpolations` along tau2 and along tau1.
+        outer, inner: The `FineGrid.interpolations` along tau2 and along tau1.
         members: The rows that take each shift.
     """
 

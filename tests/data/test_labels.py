@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxqr
 from tests.families.every_estimator import NAMES, assert_same_numbers, fit, numbers
+from tests.marks import slow_among
 
 DAYS = pd.date_range("2020", periods=60)
 # From a level's number and the row's.
@@ -47,7 +48,7 @@ def relabelled(column, kind, rng):
 
 
 @pytest.mark.filterwarnings("ignore::jaxqr.FitWarning")
-@pytest.mark.parametrize("seed", range(3 * len(TYPES)))
+@pytest.mark.parametrize("seed", slow_among(range(3 * len(TYPES)), range(0, 42, 7)))
 def test_relabelling_the_identifiers_changes_no_number(seed):
     """The median of twelve rows is not unique, so the levels' order must not matter either."""
     rng, data, kind = np.random.default_rng(seed), panel(seed), list(TYPES)[seed // 3]

@@ -82,6 +82,7 @@ def test_a_small_true_difference_is_kept():
     "options", [{"vcov": "bootstrap", "draws": 20}, {"vcov": "jackknife", "cluster": "few"}]
 )
 @pytest.mark.parametrize("unit", [1e-8, 1e8])
+@pytest.mark.slow
 def test_resampled_rounding_is_no_standard_error(name, options, unit):
     y = np.clip(np.round(3 + DATA.noise), 1, 5)
     data = DATA.assign(y=y, x=DATA.x * unit, few=DATA.school % 10)

@@ -219,6 +219,7 @@ ON_ARRAYS = {
 
 
 @pytest.mark.parametrize("name", ON_ARRAYS)
+@pytest.mark.slow
 def test_millions_of_rows_need_nothing_of_their_square_even_for_a_gradient(name):
     data = [jax.ShapeDtypeStruct(shape, np.float32) for shape in [(ROWS,)] * 3 + [(ROWS, 2)]]
     program = jax.make_jaxpr(jax.grad(lambda *a: ON_ARRAYS[name](*a).sum(), (0, 1, 2, 3)))(*data)

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxqr
+from tests.marks import slow_among
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.FitWarning")
 
@@ -66,7 +67,7 @@ def assert_same(found, expected, factor=1.0, shift=0.0, tolerance=1e-6):
 
 
 @every_estimator
-@pytest.mark.parametrize("covariance", COVARIANCES)
+@pytest.mark.parametrize("covariance", slow_among(COVARIANCES))
 def test_the_fit_of_minus_y_mirrors_that_of_y(estimator, covariance):
     data, options = sample(list(COVARIANCES).index(covariance)), COVARIANCES[covariance]
     mirrored = fit(estimator, data.assign(y=-data.y), 1 - TAUS, **options)
@@ -74,7 +75,7 @@ def test_the_fit_of_minus_y_mirrors_that_of_y(estimator, covariance):
 
 
 @every_estimator
-@pytest.mark.parametrize("covariance", COVARIANCES)
+@pytest.mark.parametrize("covariance", slow_among(COVARIANCES))
 def test_other_units_origins_and_controls_leave_the_effect_of_d(estimator, covariance):
     data, options = sample(10 + list(COVARIANCES).index(covariance)), COVARIANCES[covariance]
     changed = data.assign(

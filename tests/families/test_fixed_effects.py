@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import jaxqr
 from tests import published
 from tests.datasets import instrumented_panel, real
+from tests.marks import slow_among
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.FitWarning")
 
@@ -72,7 +73,7 @@ def test_every_model_equals_its_dummies(name):
     assert_allclose(absorbed.influence("d"), dummies.influence("d"), atol=1e-8)
 
 
-@pytest.mark.parametrize("options", OPTIONS)
+@pytest.mark.parametrize("options", slow_among(OPTIONS))
 @pytest.mark.parametrize("name", EACH)
 def test_every_covariance_equals_that_of_the_dummies(name, options):
     if name == "ivqr" and options in ("bootstrap", "jackknife"):

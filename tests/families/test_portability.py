@@ -52,6 +52,7 @@ def surface_with_errors(problem, sampling):
 
 @pytest.mark.parametrize("estimator", [CONTROL_VARIATE, AVERAGE_DERIVATIVE], ids=["CV", "WAD"])
 @pytest.mark.parametrize("kind", SYSTEMS)
+@pytest.mark.slow
 def test_the_surface_lowers_for_cuda(estimator, kind):
     n, system = ROWS, SYSTEMS[kind](estimator, instruments=2)
     vector, taus = (jax.ShapeDtypeStruct((size,), float) for size in (n, 19))
@@ -68,6 +69,7 @@ def test_the_surface_lowers_for_cuda(estimator, kind):
     ("name", "bandwidth"),
     [("ivqr", 0), ("ivqr", 0.3), ("two_stage, ols", 0), ("two_stage, trimmed", 0), ("mmqr", 0)],
 )
+@pytest.mark.slow
 def test_the_other_estimators_lower_for_cuda(name, bandwidth):
     vector, taus = (jax.ShapeDtypeStruct((size,), float) for size in (ROWS, 3))
     assert_lowers(partial(MODELS[name].arrays, bandwidth=bandwidth), *[vector] * 4, taus, vector)

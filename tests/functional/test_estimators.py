@@ -80,6 +80,7 @@ def test_the_derivative_in_the_weights_is_the_influence(name):
     assert derivative @ influence / (derivative @ derivative) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_thousand_data_sets_at_once():
     batch = np.stack([sample(100, seed).to_numpy().T[:4] for seed in range(1000)], axis=1)
     fit = partial(functional.control_variate, model="location")

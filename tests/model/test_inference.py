@@ -251,6 +251,7 @@ class TestBootstrap:
 
 
 @pytest.mark.filterwarnings("ignore:.*cross at")
+@pytest.mark.slow
 def test_optimal_weights_lower_the_variance_and_keep_the_errors_honest():
     def draw(seed, optimal):
         data = triangular(seed=seed).assign(x=lambda t: np.exp(t.x / 2))

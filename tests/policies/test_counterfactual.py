@@ -116,6 +116,7 @@ def test_the_first_stages_error_is_in_that_of_a_policy_on_the_instrument():
 
 
 @quietly
+@pytest.mark.slow
 def test_one_fitted_scale_near_zero_does_not_blow_up_the_standard_errors():
     study = policies.STUDIES["panel"]
     errors = np.array([study.answer(seed, bias_correction="jackknife").se() for seed in range(25)])

@@ -116,6 +116,7 @@ def test_a_policy_on_a_value_that_many_share_and_the_first_stage_misses_warns():
 
 @quietly
 @pytest.mark.parametrize("absorbed", ["", " | won"])
+@pytest.mark.slow
 def test_a_first_stage_at_the_ceiling_of_d_leaves_the_standard_errors(absorbed):
     data = DATA[:1000].assign(d=lambda t: (t.d - 0.7 * t.z).clip(upper=13.5))
     fits = (

@@ -60,6 +60,7 @@ def surface(formula):
         (exogenous, 17, lambda data: jaxqr.quantreg("y ~ d", data), lambda d: d / 2),
     ],
 )
+@pytest.mark.slow
 def test_a_large_sample_finds_the_truth_within_half_a_standard_error(design, power, fit, change):
     found = fit(design(power)).counterfactual({"d": lambda t: change(t.d)})
     old, new = (design(22, own).y.quantile(TAUS) for own in (np.asarray, change))
@@ -94,6 +95,7 @@ def test_the_rows_order_does_not_matter():
     assert_allclose(found, wanted, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_absorbed_effects_are_interpolated_as_their_dummies_are():
     data = skewed(12)[:2600].assign(g=lambda t: (3 * t.x).astype(int))
     absorbed, dummies = (
@@ -136,8 +138,8 @@ def test_the_shifts_together_cover_the_quantiles_evenly(rows, asked):
         assert_allclose(found, ndtri((np.arange(count) + 0.5) / count), atol=1e-12)
 
 
-@pytest.mark.parametrize("typical", [[-9, 9], [0, 0.1], [0, 0]])
-def test_a_histogram_finds_quantiles_beyond_the_typical_values(spanning):
+@pytest.mark.parametrize("spanning", [[-9, 9], [0, 0.1], [0, 0]])
+def test_a_histogram_finds_quantiles_beyond_the_spanning_values(spanning):
     values = np.linspace(-1, 1, 10_001)
 
     def weighted():

@@ -66,6 +66,7 @@ def test_no_panel_compiles_anything(nothing_kept):
     assert not names
 
 
+@pytest.mark.slow
 def test_three_hundred_models_leave_the_callers_programs_alone(monkeypatch):
     monkeypatch.setattr(jax, "clear_caches", lambda: pytest.fail("the caller's were dropped"))
     data, rng = triangular(400), np.random.default_rng(0)

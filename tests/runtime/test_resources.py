@@ -85,6 +85,7 @@ def test_a_surface_counts_its_columns(monkeypatch, capsys):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it has no SIGINT to send")
+@pytest.mark.slow
 def test_a_long_job_shows_a_bar_and_stops_on_ctrl_c():
     with started("endless") as process:
         watchdog = threading.Timer(PATIENCE, process.kill)
@@ -97,6 +98,7 @@ def test_a_long_job_shows_a_bar_and_stops_on_ctrl_c():
     assert "KeyboardInterrupt" in errors
 
 
+@pytest.mark.slow
 def test_large_batched_jobs_do_not_hang():
     with started("stress") as process:
         assert "finished" in output_of(process)

@@ -173,6 +173,7 @@ def test_a_useless_pilot_costs_time_and_not_the_answer(x64, monkeypatch):
     assert np.all(solution.iterations > jaxqr.solve(X, y, TAUS, weights).iterations)
 
 
+@pytest.mark.slow
 def test_rounding_does_not_undo_a_fit_through_masses_of_ties(dtype):
     for seed in range(80):
         X, y, weights = problem("repeated rows", WIDENED, seed, dtype)

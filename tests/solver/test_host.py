@@ -53,7 +53,7 @@ def test_each_draw_has_the_loss_of_highs(kind):
     X, y, weights = problem(kind, WIDENED, 2)
     taus, factors = TAUS[[0, 2]], np.random.default_rng(0).exponential(size=(3, WIDENED))
     starts = fit_linear(Regression(X.T, y, weights), taus, None).coef
-    draws = portable(fit_draws)(portable(standard_design)(X.T, weights), y, taus, starts, factors)
+    draws = portable(fit_draws)(Regression(X.T, y, weights), taus, starts, factors)
     for coefs, own in zip(draws, weights * factors, strict=True):
         least = losses(X, y, own, [highs(X, y, tau, own) for tau in taus], taus)
         assert_allclose(losses(X, y, own, coefs, taus), least, rtol=1e-9)
@@ -70,7 +70,7 @@ def test_a_draw_that_moves_past_the_near_rows_is_fitted_on_all():
         rng.exponential(size=(40, WIDENED)),
     )
     start = fit_linear(Regression(X.T, y, ones), tau, None).coef
-    draws = portable(fit_draws)(portable(standard_design)(X.T, ones), y, tau, start, factors)
+    draws = portable(fit_draws)(Regression(X.T, y, ones), tau, start, factors)
     cold = [fit_linear(Regression(X.T, y, own), tau, None).coef for own in factors]
     assert_allclose(draws, cold, atol=1e-9)
 

@@ -44,6 +44,7 @@ def saturation(x, y, start):
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.slow
 def test_poor_starts_stay_clear_of_a_pole_and_one_value_of_x_identifies_nothing():
     x = np.arange(1, 301) / 60
     y = 200 * x / (0.4 + x) + 5 * np.random.default_rng(0).normal(size=300)

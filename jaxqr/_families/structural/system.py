@@ -93,7 +93,7 @@ class Average(NamedTuple):
         jacobian: The effects' Jacobian in the outcome's and then the first-stage coefficients,
             (tau2, tau1, effect, p + m), if it was asked for.
         loadings: With a `jacobian`, in a linear system, (tau2, tau1, effect, term). A row's
-            effects are these times its terms: see `linear_effects`.
+            effects are these times its terms: see `linear_system`.
         mean_terms: The mean of those terms, (tau2, term).
     """
 

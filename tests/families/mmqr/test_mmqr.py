@@ -64,6 +64,7 @@ def test_absorbing_equals_the_dummies(form):
 @pytest.mark.parametrize(
     "options", [{"vcov": "gls"}, {"vcov": "bootstrap"}, {"density": "ker"}], ids=str
 )
+@pytest.mark.slow
 def test_every_covariance_agrees_where_the_model_holds(options):
     fit, other = published.mmqr(MODEL, DATA, TAUS), published.mmqr(MODEL, DATA, TAUS, **options)
     assert_allclose(other.tidy().std_error, fit.tidy().std_error, rtol=0.15)

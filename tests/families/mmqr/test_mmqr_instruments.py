@@ -81,6 +81,7 @@ def test_it_finds_the_truth_where_the_exogenous_fit_does_not():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_every_covariance_agrees_on_independent_rows(options):
     robust, other = (jaxqr.mmqr(MODEL, DATA, TAUS, **own).se() for own in ({}, options))
     assert_allclose(other, robust, rtol=0.25)

@@ -52,6 +52,7 @@ SATURATION = Equation("y3", lambda p, row: p[0] * row["x"] / (p[1] + row["x"]), 
     ],
 )
 @pytest.mark.filterwarnings("ignore:Few rows lie near")
+@pytest.mark.slow
 def test_a_nonlinear_loss_is_no_worse_than_nlrqs(equation, nlrq):
     data = curves()
     fit = quantreg(equation, data, TAUS)
@@ -202,6 +203,7 @@ def test_an_outcome_that_reads_only_part_of_the_system():
     assert test.p_value < 0.001
 
 
+@pytest.mark.slow
 def test_a_surface_nonlinear_in_its_parameters():
     data = triangular(ROWS)
     own, second = np.random.default_rng(1).normal(size=(2, ROWS))

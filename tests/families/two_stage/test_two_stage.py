@@ -98,6 +98,7 @@ def test_q_changes_nothing_when_the_first_stage_is_the_quantile():
 
 
 @pytest.mark.parametrize("first_stage", ["ols", "trimmed", "median", "quantile"])
+@pytest.mark.slow
 def test_the_errors_agree_with_the_bootstrap_and_the_intercept_is_corrected(first_stage):
     options = {"first_stage": first_stage, "q": 0.7}
     fit = jaxqr.two_stage(MODEL, DATA, TAUS, **options)
