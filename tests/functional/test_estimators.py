@@ -11,10 +11,12 @@ from numpy.testing import assert_allclose
 from jaxqr import functional
 from tests.differences import central_difference
 from tests.functional.models import MODELS, TAUS, arrays_of
+from tests.marks import slow_among
 
 ROWS, BANDWIDTH = 20_000, 0.15
 pytestmark = pytest.mark.usefixtures("x64")
-EACH = pytest.mark.parametrize("name", MODELS)
+_VARIANTS = "average_derivative", "rank", "two_stage, trimmed", "two_stage, quantile"
+EACH = pytest.mark.parametrize("name", slow_among(MODELS, _VARIANTS))
 
 
 def sample(rows=ROWS, seed=0):
@@ -90,6 +92,7 @@ def test_a_thousand_data_sets_at_once():
 
 
 @pytest.mark.parametrize("name", ["average_derivative", "ivqr", "two_stage, trimmed", "mmqr"])
+@pytest.mark.slow
 def test_batched_gradients_are_finite_on_tied_data_in_float32(name):
     with jax.enable_x64(False):
         y, d, z, x, taus, weights = (a.astype(np.float32) for a in arrays_of(sample(200)))
@@ -109,7 +112,7 @@ def test_the_search_runs_under_jit_and_refuses_a_derivative():
         jax.grad(lambda y: effect(y).d[0])(y)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@EACH
 def test_bad_values_give_nan(name):
     y, d, z, x, taus, weights = arrays_of(DATA)
     fit, first = MODELS[name].arrays, np.arange(ROWS) == 0

@@ -150,6 +150,7 @@ def test_the_standard_errors_are_the_bootstraps(name):
 
 @quietly
 @pytest.mark.parametrize("function", [jaxqr.quantreg, jaxqr.mmqr, surface])
+@pytest.mark.slow
 def test_absorbed_effects_give_what_their_dummies_give(function):
     data = instrumented_panel(8, 120)
     formula, options = (BRACKET, {"control": "residual"}) if function is surface else (PLAIN, {})

@@ -122,7 +122,7 @@ def test_a_fit_that_failed_is_not_interpolated(monkeypatch):
 def test_interpolated_quantiles_of_d_stay_where_the_policy_is_defined(monkeypatch):
     u, v, z, _ = uniforms(12)
     data = pd.DataFrame({"y": u + v, "d": z.round() + v, "z": z.round()})
-    monkeypatch.setattr("jaxqr._estimators.counterfactual.triangular._STEP", 1e-4)
+    monkeypatch.setattr("jaxqr._families.structural.pool._RESPONSE_STEP", 1e-4)
     fit = jaxqr.control_variate("y ~ [d ~ z]", data, 0.5, 0.5)
     assert fit.counterfactual({"d": lambda t: np.sqrt(2 - t.d)}).coef().notna().all()
 

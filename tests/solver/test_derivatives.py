@@ -77,6 +77,7 @@ def test_every_stack_of_transformations(x64, bandwidth, stack):
 
 
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_the_smoothed_hessian(x64, outer):
     point, rng = point_at(0.4), np.random.default_rng(1)
     directions = [rng.normal(size=np.shape(part)) / 10 for part in point]

@@ -48,6 +48,7 @@ def test_the_loss_is_that_of_highs(dtype, n, seeds, kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_a_long_problem(x64, kind):
     X, y, weights = problem(kind, LONG, 0)
     X[weights == 0] = np.nan
