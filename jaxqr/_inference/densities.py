@@ -66,9 +66,12 @@ def spread(residual: Array, weights: Array, iqr_per_sd: float = 1.349) -> Array:
     """The weighted min(sd, IQR / iqr_per_sd) of the residuals, along their last axis."""
     xp, rows, share = namespace(residual), effective_rows(weights), weights / weights.sum()
     mean = residual.dot(share)[..., None]
-    squares = residual - mean
-    squares *= squares
-    sd = xp.sqrt(squares.dot(share) * rows / (rows - 1))
+    if xp.surely(weights.min() == weights.max()):
+        # A fit passes through some rows, so the mean is at most sqrt(n) deviations from zero.
+        variance = xp.vecdot(residual, residual) * share[0] - mean[..., 0] ** 2
+    else:
+        variance = ((residual - mean) ** 2).dot(share)
+    sd = xp.sqrt(variance * rows / (rows - 1))
     levels, normal = xp.array([[0.25, 0.75], [-_Z_75, _Z_75]], residual.dtype)
     quartiles = weighted_quantiles(residual, weights, levels, mean + sd[..., None] * normal)
     return xp.minimum(sd, (quartiles[..., 1] - quartiles[..., 0]) / iqr_per_sd)

@@ -73,7 +73,8 @@ def covariance(
     count, width = (size, 1) if groups is None else np.shape(groups)
     lags, dtype = max(sampling.lags, 1), jax.tree.leaves(influences[0].rows)[0].dtype
     rows = np.shape(sampling.order)[0] + lags * (not sampling.independent)
-    block = block_size(rows, 8 * max(size, count * width))
+    # Each block rewrites the sums, which would cost more than its own products if it were short.
+    block = max(block_size(rows, 8 * max(size, count * width)), min(rows, width // 2))
     blocks = -(-rows // block)
     runs = -(-blocks // _RUN)
     run = _Blocks(block, -(-blocks // runs))

@@ -338,15 +338,22 @@ def score_products(
 
     Few rows lie between one fit and the next, so the sums over those below are added up in steps.
     """
-    xp, others = namespace(own), [(own, None), (shared, None)]
-    steps = xp.diff(below.astype(xp.int8), axis=0, prepend=xp.int8(0))
-    under, on = (
-        [xp.cumsum(s, axis=0) for s in cross_products(own, steps, others)],
-        cross_products(own, basic, others),
-    )
+    xp, count = namespace(own), len(taus)
+    steps = xp.diff(below.astype(xp.int8), axis=0, prepend=xp.int8(0), append=xp.int8(1))
+    counted = xp.concatenate([steps, basic.astype(xp.int8)])
+    sums = cross_products(own, counted, [(own, None), (shared, None)])
     tau, score = taus[:, None, None], basic_score[:, None, None]
-    squared = tau**2 * own.dot(own.T) + (1 - 2 * tau) * under[0] + (score**2 - tau**2) * on[0]
-    return squared, tau * own.dot(shared.T) - under[1] + (score - tau) * on[1]
+
+    def total(sums: Array, power: int) -> Array:
+        under, on = xp.cumsum(sums[: count + 1], axis=0), sums[count + 1 :]
+        above = tau**power
+        return (
+            above * under[-1]
+            + ((tau - 1) ** power - above) * under[:-1]
+            + (score**power - above) * on
+        )
+
+    return total(sums[0], 2), total(sums[1], 1)
 
 
 def fit_with_jacobian(

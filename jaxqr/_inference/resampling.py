@@ -21,6 +21,7 @@ from jaxqr._runtime.programs import portable
 
 _CPU_BATCH = 25
 _DRAWS = 10_000
+_ROUNDING = 1e-14
 
 
 # From the numbers of some draws to their multipliers, (draws, n).
@@ -100,17 +101,22 @@ def _without(clusters: Array, remnant: Array, numbers: Array) -> Array:
     return namespace(clusters, numbers).where(clusters == numbers[:, None], remnant, 1)
 
 
-def extremes(correlation: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def normal_draws(size: int, seed: int) -> np.ndarray:
+    """Independent standard normal numbers, (draws, size)."""
+    return random_numbers.normal(random_numbers.key_of(seed), _DRAWS * size).reshape(_DRAWS, size)
+
+
+def extremes(correlation: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Draws of max u[c, j] and of max_c sum_j u[c, j]^2, each (draws,), for a normal array u.
 
     u has mean zero and the given `correlation`, (cell, component, cell, component), which may be
-    singular.
+    singular. It is made from the `normal_draws` of its size.
     """
     cells, width = correlation.shape[:2]
     values, vectors = np.linalg.eigh(correlation.reshape(cells * width, -1))
+    # A surface has far fewer sources of error than cells.
+    kept = values > _ROUNDING * values[-1]
     # The symmetric root does not depend on the signs that eigh gives its vectors.
-    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-    normals = random_numbers.normal(random_numbers.key_of(seed), _DRAWS * len(root))
-    draws = normals.reshape(_DRAWS, -1) @ root
-    lengths = np.sum(draws.reshape(_DRAWS, cells, width) ** 2, axis=-1)
-    return np.max(draws, axis=1), np.max(lengths, axis=1)
+    factors = normals, vectors[:, kept] * np.sqrt(values[kept]), vectors[:, kept].T
+    draws = np.linalg.multi_dot(factors).reshape(_DRAWS, cells, width)
+    return np.max(draws, axis=(1, 2)), np.max(np.einsum("dcj,dcj->dc", draws, draws), axis=1)

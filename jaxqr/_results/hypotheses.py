@@ -13,7 +13,7 @@ import pandas as pd
 from jaxqr._data.arguments import check_choice
 from jaxqr._data.messages import nearest_name, warn, where
 from jaxqr._inference.influence import semidefinite
-from jaxqr._inference.resampling import extremes
+from jaxqr._inference.resampling import extremes, normal_draws
 from jaxqr._results.table import (
     Ratio,
     Table,
@@ -231,11 +231,11 @@ def _standardised(
     return np.einsum("ai,aik->ak", values[usable], whiten), usable, correlation
 
 
-def _null_draws(correlation: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def _null_draws(correlation: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     size = correlation.shape[0] * correlation.shape[1]
     with in_float64():
         valid = semidefinite(correlation.reshape(size, size)).reshape(correlation.shape)
-        return extremes(valid, seed)
+        return extremes(valid, normals)
 
 
 def _band_df(table: Table, cells: np.ndarray) -> float:
@@ -267,7 +267,7 @@ def sup_test(
         raise ValueError(no_errors if unknown.any() else _BY_CONSTRUCTION)
     warn_left_out("test", table, unknown)
 
-    largest, longest = _null_draws(correlation, table.joint.seed)
+    largest, longest = _null_draws(correlation, normal_draws(z.size, table.joint.seed))
     own, p_values = np.full((2, len(usable)), np.nan)
     own[usable] = z[:, 0] if df == 1 else np.sum(z**2, axis=1)
     for cell, length in zip(np.flatnonzero(usable), np.sum(z**2, axis=1), strict=True):
@@ -305,11 +305,12 @@ def uniform_critical_values(table: Table, level: float) -> np.ndarray:
     """For each term, how many standard errors cover it in every cell at once."""
     groups = np.arange(table.estimate.size).reshape(-1, len(table.terms)).T
     critical = np.full(len(table.terms), np.nan)
+    normals = normal_draws(groups.shape[1], table.joint.seed)
     for term, covariance in enumerate(table.covariance(groups)):
         std_errors = np.sqrt(np.diagonal(covariance))
         # A cell without a standard error adds nothing to the maximum, and keeps the shape.
         correlation = np.nan_to_num(covariance / np.outer(std_errors, std_errors))
-        longest = _null_draws(correlation[:, None, :, None], table.joint.seed)[1]
+        longest = _null_draws(correlation[:, None, :, None], normals)[1]
         normal = max(np.quantile(longest, level), critical_wald(1 - level, 1, math.inf))
         critical[term] = (
             from_chi2(normal, 1, _band_df(table.take([term]), np.isfinite(std_errors))) ** 0.5

@@ -6,6 +6,7 @@ Under a caller's `jit` they are JAX's own loops.
 import contextlib
 import functools
 import itertools
+import math
 import threading
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -145,11 +146,19 @@ def in_padded_batches(
         batch = []
         for leaf, shape in zip(leaves, shapes, strict=True):
             part = leaf[first : first + size]
-            batch.append(np.zeros((size, *shape), leaf.dtype))
+            batch.append(_aligned_zeros((size, *shape), leaf.dtype))
             batch[-1][tuple(map(slice, part.shape))] = part
         found = program(jax.tree.unflatten(structure, batch), np.int32(len(part)), *shared)
         results.append(_take(found, slice(len(part))))
     return results[0] if len(results) == 1 else _joined(results, np.concatenate, True)
+
+
+def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """JAX copies an array that does not begin at a multiple of 64 bytes."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    first = -memory.ctypes.data % 64
+    return memory[first : first + size].view(dtype).reshape(shape)
 
 
 def in_chains(

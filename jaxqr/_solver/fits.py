@@ -151,7 +151,7 @@ def fit_outcomes(design: StandardDesign, ys: Array, taus: Array, starts: Array) 
         fit = _engine(ys).fit_exact(
             problem, xp.where(valid, taus, xp.nan), together(Units.standard)(units, starts)
         )
-        if on_host(ys) and xp.isfinite(starts).all() and was_far(problem, taus, fit.loss):
+        if on_host(ys) and xp.isfinite(starts).all() and was_far(problem, taus, fit):
             return fit_outcomes(design, ys, taus, starts * xp.nan)
         coefs = together(Units.coef)(units, fit.coef)
     return xp.where((valid & fit.converged)[:, None], coefs, xp.nan)
@@ -233,7 +233,7 @@ def fit_design(
 ) -> Solution:
     """`fit_raw` on a design in standard form. On the host, a `neighbour` is a warm start."""
     xp = namespace(y)
-    white = None if neighbour is None or not exact else neighbour.in_design(design)
+    white = None if neighbour is None else neighbour.in_design(design)
     problem, units, status = standardise(
         design, y, None if white is None else white[len(white) // 2]
     )
@@ -242,13 +242,14 @@ def fit_design(
     status = xp.where((taus > 0) & (taus < 1), status, Status.INVALID_TAU.value)
     valid = status == Status.CONVERGED.value
     taus = xp.where(valid, taus, xp.nan)
+    starts = None if white is None else (white - units.centre) / units.y_scale
     if exact:
-        starts = None if white is None else (white - units.centre) / units.y_scale
         fit = _engine(y).fit_exact(problem, taus, starts)
-        if neighbour is not None and was_far(problem, taus, fit.loss):
-            return fit_design(design, y, taus, bandwidth, exact)
     else:
-        fit = fit_smoothed(problem, taus, bandwidth / units.y_scale)
+        known = starts is not None and xp.surely(xp.isfinite(starts).all())
+        fit = fit_smoothed(problem, taus, bandwidth / units.y_scale, starts if known else None)
+    if neighbour is not None and was_far(problem, taus, fit):
+        return fit_design(design, y, taus, bandwidth, exact)
     status = xp.where(valid & ~fit.converged, Status.NOT_CONVERGED.value, status)
     return Solution(
         coef=xp.where((valid & fit.converged)[:, None], units.coef(fit.coef), xp.nan),

@@ -12,28 +12,28 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqr._runtime.loops import map_fits
-from jaxqr._solver.core.linalg import column_sums, dot, gram, positive_solver
+from jaxqr._solver.core.linalg import column_sums, dot, gram_function, positive_solver
 from jaxqr._solver.core.losses import check_score
-from jaxqr._solver.core.order_statistics import SAMPLE_SIZE, sample_rows
-from jaxqr._solver.core.problem import StandardProblem
+from jaxqr._solver.core.order_statistics import SAMPLE_SIZE, sample_rows, starting_sample
+from jaxqr._solver.core.problem import StandardProblem, location_scale_fit
 from jaxqr._solver.core.screening import (
     WINDOW_STEPS,
     Pilot,
-    compiled_window,
     fit_all_rows,
     fit_window,
     pilot_function,
-    solve_window,
     window_sizes,
 )
 from jaxqr._solver.core.solution import StandardFit, disagree, proved
+from jaxqr._solver.core.windows import compiled_window, solve_window
 
 _ARRAYS = 4  # of the rows' length, that one fit keeps alive
 _WIDE_STEPS = 200  # a far tail needs many, and would need more on all rows
 # The columns are white, so a score's length counts the rows between a plane and the solution. As a
 # share of the window: where to stop stepping, and beyond what it is not worth solving.
 _NEAR, _TOO_FAR = 0.125, 0.3
-_NEWTON_STEPS = 7
+_NEWTON_STEPS, _POOR_STEP = 8, 0.6
+_SURE_EDGE = 0.99  # of a window's farthest row, which is known to few digits
 _ROW_BITS = 17  # of a float32, which leaves it two digits
 _HESSIAN_ROWS = 100  # for each column
 _SAMPLING_ERRORS = 12  # across the rows that a bootstrap draw may move past
@@ -77,20 +77,23 @@ def _narrow_window(problem: StandardProblem) -> int:
     return compiled_window(p, (*window_sizes(n, p), 0)[0])
 
 
-def _from_sample(problem: StandardProblem, tau: Any, cold: Any) -> Any:
-    """The pilot of a sample, where the problem is long and the sample's tail not too thin."""
+def _cold_start(problem: StandardProblem, tau: Any, cold: Any) -> Any:
+    """In a long problem, a location-scale fit, or else a sample's pilot if its tail is not thin."""
     p, n = problem.Xt.shape
-    size = max(512 + 128 * p, int(n ** (2 / 3)))
+    size = starting_sample(n, p, small=True)
     thick = size * np.minimum(tau, 1 - tau) > 4 * p
-    if n < 3 * size or problem.weights.ndim > 1 or not thick.any():
+    if problem.weights.ndim > 1 or not thick.any():
         return cold
-    at = sample_rows(problem.weights, size)
-    Xt, y, root_leverage = problem.Xt.take(at, 1), problem.y[..., at], problem.root_leverage[at]
-    sample = StandardProblem._make(
-        [Xt, y, np.ones(size), root_leverage, problem.noise, np.arange(SAMPLE_SIZE)]
-    )
-    pilots = pilot_function(sample, size // 12, 1)(sample, np.where(thick, tau, np.nan), None)
-    return np.where(thick[:, None], pilots.coef, np.nan)
+    at, coef, serves = sample_rows(problem.weights, size), cold.copy(), np.zeros_like(thick)
+    if problem.y.ndim == 1:
+        coef, serves = location_scale_fit(problem, tau, at)
+    if len(fits := np.flatnonzero(thick & ~serves)):
+        Xt, y, root_leverage = problem.Xt.take(at, 1), problem.y[..., at], problem.root_leverage[at]
+        sample = StandardProblem._make(
+            [Xt, y, np.ones(size), root_leverage, problem.noise, np.arange(SAMPLE_SIZE)]
+        ).of_fit(fits)
+        coef[fits] = pilot_function(sample, size // 4, 1)(sample, tau[fits], None).coef
+    return np.where(thick[:, None], coef, np.nan)
 
 
 def _fit_batch(
@@ -129,7 +132,7 @@ def _fit_batch(
     if n <= narrow:
         attempt(fit_all_rows)
         return fits
-    from_near(_from_sample(problem, tau, start) if np.isnan(start).all() else start)
+    from_near(_cold_start(problem, tau, start) if np.isnan(start).all() else start)
     # A solution that missed a few rows is a very near start.
     from_near(fits.coef)
     if not is_open().any():
@@ -142,40 +145,6 @@ def _fit_batch(
     for index in np.flatnonzero(is_open()):
         attempt(fit_all_rows, among=np.arange(count) == index)
     return fits
-
-
-class _Sides:
-    """The side of each row from a plane. These are only guesses, so float32 will do.
-
-    Attributes:
-        residual: Each row's residual, (fits, n).
-        below: Whether that is negative.
-        score: The sum of the rows' scores, and of the `omitted` ones that the problem leaves out.
-        y_score: The same sum, of the scores times `y`.
-    """
-
-    def __init__(self, problem: StandardProblem, tau: Any, coef: Any, omitted: Any) -> None:
-        Xt, y, weights = problem.Xt, problem.y, problem.weights
-        fitted = coef.astype(np.float32) @ Xt.astype(np.float32)
-        self.coef, self.residual = coef, np.subtract(y.astype(np.float32), fitted, out=fitted)
-        self.below = self.residual < 0
-        pull = self.below.astype(coef.dtype)
-        if (weights != 1).any():
-            pull *= weights
-        self.score = omitted + tau[:, None] * column_sums(Xt, weights) - column_sums(Xt, pull)
-        self.y_score = tau * (dot(y, weights) if y.ndim > 1 else dot(weights, y)) - dot(pull, y)
-
-    @property
-    def imbalance(self) -> np.ndarray:
-        return np.sqrt(dot(self.score, self.score))
-
-    def update(self, fits: np.ndarray, other: "_Sides", taken: np.ndarray) -> None:
-        """Give `fits` those of `other` that are `taken`."""
-        if len(fits) == len(self.coef) and taken.all():
-            vars(self).update(vars(other))
-            return
-        for name, array in vars(self).items():
-            array[fits[taken]] = getattr(other, name)[taken]
 
 
 class OmittedRows(NamedTuple):
@@ -198,18 +167,14 @@ def fit_by_signs(
     A start that is not near the solution first takes a few Newton steps, unless it is a pilot with
     the bandwidth `band`, (fits,). A fit whose window is plainly too small is skipped.
     """
-    sides = _Sides(problem, tau, start.copy(), 0 if omitted is None else omitted.score)
+    rough = _RoughRows(problem, tau, np.zeros_like(start) if omitted is None else omitted.score)
+    plane = rough.sides(np.arange(len(tau)), start.copy())
     if band is None:
-        _approach(problem, tau, sides, size, omitted)
-    distance = sides.residual
-    distance *= ((1 / problem.root_leverage) / (problem.weights > 0)).astype(np.float32)
-    # Last, so that the NaN at a row of no weight has no sign either, and comes after all others.
-    np.abs(distance, out=distance)
-    rows = _smallest(distance, size)
+        plane = _approach(rough, plane, size, None if omitted is None else omitted.hessian)
+    below = plane.distance < 0
+    rows, edge = _nearest(plane.distance, problem.weights, size)
     inside = np.arange(len(rows))[:, None], rows
-    reached = distance[inside]
-    edge = reached.max(axis=1, where=reached < np.inf, initial=0).astype(float)
-    hopeful = sides.imbalance < _TOO_FAR * size if band is None else edge >= band
+    hopeful = plane.imbalance < _TOO_FAR * size if band is None else edge >= band
     tau = np.where(hopeful & (edge > 0), tau, np.nan)
 
     y, weights = (a[rows] if a.ndim == 1 else a[inside] for a in (problem.y, problem.weights))
@@ -217,34 +182,98 @@ def fit_by_signs(
     window = problem._replace(
         Xt=Xt, y=y, weights=weights, root_leverage=problem.root_leverage[rows]
     )
-    held = weights * (tau[:, None] - sides.below[inside])
-    outside = sides.score - column_sums(Xt, held)
-    optimum = solve_window(
-        Xt * weights[:, None], y * weights, tau, outside, sides.coef, edge / 32, WINDOW_STEPS
-    )
-
-    loss, gap, misses = window.audit(tau, optimum.coef, optimum.above, optimum.below)
     # While they keep their sides, the other rows' loss is linear in the coefficients.
-    loss += (
-        sides.y_score
-        - dot(held, y)
-        - dot(outside - (0 if omitted is None else omitted.score), optimum.coef)
-    )
-    crossed, missed = _audit_outside(problem, optimum.coef, sides.below, inside)
-    missed = np.where(np.isfinite(loss), missed, 1)
+    scores = below.astype(y.dtype)
+    np.subtract(tau[:, None], scores, out=scores)
+    scores[inside] = 0
+    if rough.weighted:
+        scores *= problem.weights
+        Xt, y = Xt * weights[:, None], y * weights
+    others = column_sums(problem.Xt, scores)
+    optimum = solve_window(Xt, y, tau, others + rough.omitted, plane.coef, edge / 32, WINDOW_STEPS)
+    loss, gap, misses = window.audit(tau, optimum.coef, optimum.above, optimum.below)
+    loss += dot(scores, problem.y) - dot(others, optimum.coef)
+
+    # A fitted value moves by at most sqrt(p) root leverages times the coefficients' move.
+    p, move = len(problem.Xt), np.linalg.norm(optimum.coef - plane.coef, axis=1)
+    rounding = (p + 8) * np.finfo(np.float32).eps * np.linalg.norm(plane.coef, axis=1)
+    crossed, missed = np.zeros(len(tau)), 1.0 * ~np.isfinite(loss)
+    if len(at := np.flatnonzero(p**0.5 * (move + rounding) >= _SURE_EDGE * edge)):
+        own = problem.of_fit(at), optimum.coef[at], below[at], (inside[0][: len(at)], rows[at])
+        crossed[at], missed[at] = _audit_outside(*own)
     return proved(optimum, (loss + crossed, gap + crossed, misses + missed), screened=True)
 
 
-def _smallest(distance: np.ndarray, count: int) -> np.ndarray:
-    """About where each fit's `count` smallest distances are."""
-    n = distance.shape[1]
+class _Plane(NamedTuple):
+    """The coefficients, each row's residual over its root leverage, and the sum of the scores."""
+
+    coef: Any
+    distance: Any
+    score: Any
+
+    @property
+    def imbalance(self) -> np.ndarray:
+        return np.sqrt(dot(self.score, self.score))
+
+
+class _RoughRows:
+    """The rows over their root leverage. Their sides are only guesses, so float32 will do."""
+
+    def __init__(self, problem: StandardProblem, tau: Any, omitted: Any) -> None:
+        self.problem, self.tau, self.omitted = problem, tau, omitted
+        scale, self.weighted = 1 / problem.root_leverage, (problem.weights != 1).any()
+        self.Xt, self.y, self.weights = (
+            np.multiply(*pair, out=np.empty(pair[0].shape, np.float32), casting="same_kind")
+            for pair in ((problem.Xt, scale), (problem.y, scale), (problem.weights, 1 / scale))
+        )
+        self.total = column_sums(problem.Xt, problem.weights)
+
+    def sides(self, fits: np.ndarray, coef: Any) -> _Plane:
+        y, weights, total = (_of(own, fits) for own in (self.y, self.weights, self.total))
+        fitted = coef.astype(np.float32) @ self.Xt
+        distance = np.subtract(y, fitted, out=fitted)
+        # The sign's bit, spread over the word, keeps the weights of the rows below.
+        below = distance.view(np.int32) >> 31
+        below &= weights.view(np.int32)
+        pull = column_sums(self.Xt, below.view(np.float32))
+        return _Plane(coef, distance, self.omitted[fits] + self.tau[fits, None] * total - pull)
+
+    def hessian(self, fits: np.ndarray, distance: Any, most_rows: int) -> Any:
+        """Powell's X' diag(w f) X by a uniform kernel, (fits, p, p), on a sample of the rows."""
+        Xt, weights, tau = self.Xt, _of(self.weights, fits), self.tau[fits]
+        (p, n), sample = Xt.shape, np.sort(abs(distance[:, self.problem.sample]))
+        if n > 2 * most_rows:
+            at = sample_rows(np.ones(n), most_rows)
+            Xt, weights, distance = (own.take(at, -1) for own in (Xt, weights, distance))
+        share = np.clip(_HESSIAN_ROWS * p / Xt.shape[1], 0.03, 0.4)
+        share = np.minimum(share, 1.5 * np.minimum(tau, 1 - tau))
+        width = sample[np.arange(len(tau)), (share * sample.shape[1]).astype(int)][:, None]
+        sums = gram_function(Xt, len(fits))((abs(distance) < width) * weights).astype(float)
+        hessian = sums * (n / Xt.shape[1] / (2 * width[..., None]))
+        return hessian + _RIDGE * np.eye(p) * hessian.trace(0, 1, 2)[:, None, None] / p
+
+
+def _of(values: Any, fits: np.ndarray) -> Any:
+    """The given fits' part of an array that they may share. `fits` must rise."""
+    return values if values.ndim == 1 or len(fits) == len(values) else values[fits]
+
+
+def _nearest(distance: Any, weights: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """About each fit's `count` nearest rows, and the farthest of them. It overwrites `distance`."""
+    if not weights.all():
+        np.copyto(distance, np.inf, where=weights == 0)
+    keys, n = distance.view(np.int32), distance.shape[1]
     if n > 2**_ROW_BITS:
-        return np.argpartition(distance, count - 1)[:, :count]
-    # With the row's number in its last bits, a key is selected three times as fast as a position.
-    keys = distance.view(np.int32) & -(2**_ROW_BITS)
-    keys |= np.arange(n, dtype=np.int32)
-    keys.partition(count - 1)
-    return keys[:, :count] & (2**_ROW_BITS - 1)
+        rows = np.argpartition(np.abs(distance, out=distance), count - 1)[:, :count]
+        reached = np.take_along_axis(distance, rows, 1)
+    else:
+        # With the row's number in its last bits, a key is selected three times as fast.
+        keys &= 2**31 - 2**_ROW_BITS
+        keys |= np.arange(n, dtype=np.int32)
+        keys.partition(count - 1)
+        rows = keys[:, :count] & (2**_ROW_BITS - 1)
+        reached = (keys[:, :count] - rows).view(np.float32)
+    return rows, reached.max(axis=1, where=reached < np.inf, initial=0).astype(float)
 
 
 def _audit_outside(problem: StandardProblem, coef: Any, below: Any, inside: Any) -> tuple[Any, Any]:
@@ -259,38 +288,35 @@ def _audit_outside(problem: StandardProblem, coef: Any, below: Any, inside: Any)
     return np.bincount(fit, gaps * weights, len(coef)), np.bincount(fit, missed, len(coef))
 
 
-def _approach(
-    problem: StandardProblem, tau: np.ndarray, sides: _Sides, size: int, omitted: OmittedRows | None
-) -> None:
-    """Newton steps that keep their first Hessian."""
-    fits = np.flatnonzero(sides.imbalance > _NEAR * size)
+def _approach(rows: _RoughRows, plane: _Plane, size: int, known: Any) -> _Plane:
+    """Newton steps. They keep a Hessian that is `known`, or a sample's for as long as it serves."""
+    fits = np.flatnonzero(plane.imbalance > _NEAR * size)
     if not len(fits):
-        return
-    if omitted is None:
-        hessian = rough_hessian(problem.of_fit(fits), tau[fits], sides.residual[fits])
-    else:
-        hessian = omitted.hessian[fits]
+        return plane
+    p, n = rows.Xt.shape
+    sample = 3 * _HESSIAN_ROWS * p
+    hessian = (
+        rows.hessian(fits, _of(plane.distance, fits), sample) if known is None else known[fits]
+    )
+    is_rough = np.full(len(fits), known is None and n > 2 * sample)
     for _ in range(_NEWTON_STEPS):
-        step = positive_solver(hessian)(sides.score[fits])
-        coef, held = sides.coef[fits] + step, 0 if omitted is None else omitted.score[fits]
-        moved = _Sides(problem.of_fit(fits), tau[fits], coef, held)
-        gained = moved.imbalance < sides.imbalance[fits]
-        sides.update(fits, moved, gained)
-        going = sides.imbalance[fits] > _NEAR * size
-        if not going.any():
-            return
+        before = plane.imbalance[fits]
+        moved = rows.sides(fits, plane.coef[fits] + positive_solver(hessian)(plane.score[fits]))
+        gained = (after := moved.imbalance) < before
+        if gained.all() and len(fits) == len(plane.coef):
+            plane = moved
+        else:
+            for whole, part in zip(plane, moved, strict=True):
+                whole[fits[gained]] = part[gained]
         # A step that gained nothing went too far.
-        fits, hessian = fits[going], (hessian * np.where(gained, 1, 2)[:, None, None])[going]
-
-
-def rough_hessian(problem: StandardProblem, tau: np.ndarray, residual: np.ndarray) -> Any:
-    """Powell's X' diag(w f) X by a uniform kernel, (fits, p, p). It overwrites `residual`."""
-    (p, n), distance = problem.Xt.shape, np.abs(residual, out=residual)
-    share = np.minimum(np.clip(_HESSIAN_ROWS * p / n, 0.03, 0.4), 1.5 * np.minimum(tau, 1 - tau))
-    sample = np.sort(distance[:, problem.sample])
-    width = sample[np.arange(len(tau)), (share * sample.shape[1]).astype(int)][:, None]
-    hessian = gram(problem.Xt, (distance < width) * problem.weights) / (2 * width[..., None])
-    return hessian + _RIDGE * np.eye(p) * hessian.trace(0, 1, 2)[:, None, None] / p
+        hessian = hessian * np.where(gained, 1, 2)[:, None, None]
+        going = np.fmin(before, after) > _NEAR * size
+        if (poor := going & is_rough & ~(after < _POOR_STEP * before)).any():
+            hessian[poor] = rows.hessian(fits[poor], plane.distance[fits[poor]], n)
+        fits, hessian, is_rough = fits[going], hessian[going], (is_rough & ~poor)[going]
+        if not len(fits):
+            break
+    return plane
 
 
 def _screened_draws(problem: StandardProblem, tau: Any, start: Any, size: int) -> tuple[Any, Any]:
@@ -310,7 +336,8 @@ def _screened_draws(problem: StandardProblem, tau: Any, start: Any, size: int) -
     is_far = base.weights > 0
     is_far[near] = False
     far_score = column_sums(problem.Xt * (is_far * check_score(residual, tau)), problem.weights)
-    hessian = rough_hessian(base, tau[None], residual[None].copy()).repeat(draws, axis=0)
+    scaled = (residual / problem.root_leverage)[None]
+    hessian = _RoughRows(base, tau[None], None).hessian(np.arange(1), scaled, n).repeat(draws, 0)
 
     inner = problem._replace(
         Xt=problem.Xt.take(near, 1),

@@ -14,19 +14,17 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
 from jaxqr._runtime import resources, workarounds
-from jaxqr._runtime.arrays import as_jax
-from jaxqr._runtime.programs import compiled
+from jaxqr._runtime.arrays import as_jax, namespace
+from jaxqr._runtime.batching import on_cpu
+from jaxqr._runtime.programs import compiled, is_tracing, portable
 from jaxqr._runtime.resources import check_room, in_usual_modes
 from jaxqr._runtime.workarounds import check_not_forked
 from jaxqr._solver.core.across import AXIS
-from jaxqr._solver.core.solution import Solution
-from jaxqr._solver.device.derivatives import (
-    Inputs,
-)
-from jaxqr._solver.fits import (
-    fit_differentiably,
-    fit_raw,
-)
+from jaxqr._solver.core.linalg import invert_factor
+from jaxqr._solver.core.problem import standard_design
+from jaxqr._solver.core.solution import Solution, Status
+from jaxqr._solver.device.derivatives import Inputs
+from jaxqr._solver.fits import fit_design, fit_differentiably, fit_raw
 
 _COPIES = 3  # of X, that a fit holds at least
 
@@ -77,9 +75,47 @@ def solve(
     # A traced program may be meant for a larger machine.
     if not isinstance(X, jax.core.Tracer):
         check_room(_COPIES * X.nbytes, f"A fit of {len(X):,} rows and {X.shape[1]:,} columns")
+    arguments = X, y, jnp.asarray(tau), weights, bandwidth
+    if arguments[2].size and _stays_on_host(arguments):
+        return _solve_on_host(*arguments)
     # A bandwidth that is known now saves compiling both algorithms.
     exact = None if isinstance(bandwidth, jax.core.Tracer) else bool(np.asarray(bandwidth) == 0)
-    return _solve(X, y, jnp.asarray(tau), weights, bandwidth, _Known(exact))
+    return _solve(*arguments, _Known(exact))
+
+
+def _stays_on_host(arguments: Any) -> bool:
+    """Whether this is a plain call on one CPU, which then waits for no program of its own."""
+    if is_tracing(arguments) or not on_cpu():
+        return False
+    arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, Array)]
+    return len({device for array in arrays for device in array.devices()}) == 1
+
+
+@portable
+def _fit_on_host(Xt: Any, y: Any, taus: Any, weights: Any, bandwidth: Any, dtype: Any) -> Solution:
+    design = standard_design(Xt, weights)
+    # Columns that differ only by their own rounding are collinear.
+    factor = namespace(Xt).solve_triangular(design.transform, np.eye(len(Xt)))
+    if design.status == Status.CONVERGED and not invert_factor(factor.astype(dtype), len(y))[1]:
+        design = design._replace(status=np.int32(Status.RANK_DEFICIENT))
+    return fit_design(design, y, taus, bandwidth, bool(bandwidth == 0))
+
+
+def _solve_on_host(X: Array, y: Array, tau: Array, weights: Any, bandwidth: Any) -> Solution:
+    dtype = _dtype_of(X, y)
+    given = X, y, tau, np.ones(len(y)) if weights is None else weights, bandwidth
+    columns, outcome, taus, *others = (
+        np.asarray(a, dtype).astype(float, copy=False) for a in given
+    )
+    flat = _fit_on_host(columns.T, outcome, taus.ravel(), *others, dtype)
+    fields = (f.reshape(tau.shape + f.shape[1:]) for f in flat)
+    with np.errstate(over="ignore"):
+        solution = Solution(*(f.astype(dtype if f.dtype.kind == "f" else np.int32) for f in fields))
+    return jax.device_put(solution, X.sharding if X.committed else None)
+
+
+def _dtype_of(X: ArrayLike, y: ArrayLike) -> np.dtype:
+    return jnp.promote_types(jnp.result_type(X, y, 0.0), jnp.float32)
 
 
 def check_shapes(X: Array, y: Array, weights: Array | None, bandwidth: ArrayLike) -> None:
@@ -120,7 +156,7 @@ class _Known:
 def _solve(
     X: Array, y: Array, tau: Array, weights: Array | None, bandwidth: ArrayLike, known: _Known
 ) -> Solution:
-    dtype = jnp.promote_types(jnp.result_type(X, y, 0.0), jnp.float32)
+    dtype = _dtype_of(X, y)
     # Without the barrier XLA works out all that follows from the ones while it compiles, slowly.
     weights = lax.optimization_barrier(jnp.ones_like(y)) if weights is None else weights
     inputs = Inputs(*(jnp.asarray(a, dtype) for a in (X.T, y, tau.ravel(), weights, bandwidth)))
@@ -167,7 +203,7 @@ def solve_split(
     workarounds.check_not_forked()
     X, y, taus = np.asarray(X), np.asarray(y), np.asarray(tau, float)
     weights = np.ones(y.shape[:1]) if weights is None else np.asarray(weights)
-    dtype = jnp.promote_types(jnp.result_type(X, y, 0.0), jnp.float32)
+    dtype = _dtype_of(X, y)
     mesh = Mesh(np.array(resources.current().devices or jax.devices()), (AXIS,))
     length = _rows_for_each_device(X, y, taus, weights, bandwidth, dtype, mesh)
 

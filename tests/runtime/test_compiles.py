@@ -39,7 +39,7 @@ def environment(folder):
 def test_a_days_work_compiles_a_solver_for_each_width_and_the_random_numbers(nothing_kept):
     with compiles() as names:
         jobs.days_work(0)
-    assert sorted(names) == ["jit(_bits_of_runs)", "jit(_solve_batch)", "jit(_solve_batch)"]
+    assert sorted(names) == ["jit(_bits_of_runs)", "jit(_simplex_batch)", "jit(_simplex_batch)"]
     with compiles() as names:
         jobs.days_work(1)
     assert not names

@@ -18,6 +18,8 @@ from tests.solver.problems import (
     problem,
 )
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 sizes = pytest.mark.parametrize("n", [SMALL, SCREENED])
 
 

@@ -71,8 +71,8 @@ def test_a_row_that_screening_drops_too_soon_is_caught(monkeypatch):
 
 @pytest.mark.parametrize("counts", [(200, 150), (200, 150, 4)], ids=str)
 def test_conjugate_gradients_solve_a_large_second_set(counts, monkeypatch):
-    monkeypatch.setattr(sparse_sets, "MOST_FACTORED", 0)
-    monkeypatch.setattr(sparse_sets, "_EARLY_STEPS", 30)
+    monkeypatch.setattr(sparse_sets, "DENSE_WORK", 0)
+    monkeypatch.setattr(sparse_sets, "_FURTHER_ROWS", 20)
     regression = problem(2, 1200, counts)
     assert_optimal(regression, fit_linear(regression, TAUS, None))
 

@@ -6,6 +6,8 @@ import jaxqr
 from tests.oracles import highs, smoothed
 from tests.solver.problems import KINDS, SCREENED, TAUS, by_precision, problem
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_fit_is_that_of_scipy(dtype, kind):

@@ -16,6 +16,8 @@ from jaxqr._runtime import batching
 from tests.oracles import highs, smoothed
 from tests.solver.problems import COLUMNS, SCREENED, SMALL, TAUS, by_precision, problem
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 
 @pytest.mark.parametrize("shape", [(), (0,), (2, 3)])
 def test_results_take_the_shape_of_tau(shape):
@@ -88,6 +90,7 @@ class TestBadValues:
 
 def test_a_traced_bandwidth_picks_the_algorithm_and_compiles_once(x64):
     X, y, weights = problem("normal", SMALL, 0)
+    chex.clear_trace_counter()
 
     @jax.jit
     @chex.assert_max_traces(n=1)

@@ -10,20 +10,31 @@ With the rows scaled by their weights, a fit is optimal when
 and all four vectors are non-negative. `over` and `under` are the positive and negative parts of the
 residuals. The dual `above` is 1 at a row above the fit and 0 at a row below it. `outside` is the
 score, sum_i x_i psi_i, of the rows that screening has left out.
+
+On the host, the arrays of a `DenseColumns` problem may have a first axis of fits.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
 from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._solver.core import across
-from jaxqr._solver.core.linalg import epsilon, gram, positive_solver, with_ridge
+from jaxqr._solver.core.linalg import (
+    column_sums,
+    dot,
+    epsilon,
+    fitted,
+    gram,
+    positive_solver,
+    with_ridge,
+)
 from jaxqr._solver.core.solution import Optimum, row_gaps
 
 _MANY_ROWS = 2048
 _TO_BOUNDARY = 0.99
+_DUAL_REFINEMENTS = 2
 
 
 # From v, (n,), and a further score s to the c that solves X'S X c = X'v + s, and X c.
@@ -42,6 +53,9 @@ class Columns(Protocol):
     def solver(self, scaling: Array, careful: bool) -> NormalSolver:
         """For S = diag(`scaling`). A `careful` one takes longer in float32, for more digits."""
 
+    def of(self, fits: Any) -> "Columns":
+        """That of the given fits of a batch."""
+
 
 class DenseColumns(NamedTuple):
     """The design `Xt`, (p, n), whose rows may lie on several devices."""
@@ -49,15 +63,18 @@ class DenseColumns(NamedTuple):
     Xt: Array
 
     def fitted(self, coef: Array) -> Array:
-        return coef @ self.Xt
+        return fitted(coef, self.Xt)
 
     def sums(self, values: Array) -> Array:
-        return across.total(self.Xt @ values)
+        return across.total(column_sums(self.Xt, values))
+
+    def of(self, fits: Any) -> "DenseColumns":
+        return DenseColumns(self.Xt[fits])
 
     def solver(self, scaling: Array, careful: bool) -> NormalSolver:
         xp, Xt = namespace(scaling), self.Xt
         matrix, basis = across.total(gram(Xt, scaling)), None
-        if careful and Xt.dtype.itemsize < 8 and across.count(len(scaling)) > _MANY_ROWS:
+        if careful and Xt.dtype.itemsize < 8 and across.count(Xt.shape[-1]) > _MANY_ROWS:
             # A mass of ties leaves this matrix no digits in float32 for the directions that it does
             # not span. Formed again from the columns that its own factor whitens, it has them.
             basis = xp.inv(xp.cholesky(with_ridge(matrix, 256)))
@@ -66,11 +83,11 @@ class DenseColumns(NamedTuple):
         solve = positive_solver(matrix)
 
         def step(values: Array, score: Array | None) -> tuple[Array, Array]:
-            pull = across.total(Xt @ values)
+            pull = across.total(column_sums(Xt, values))
             if score is not None:
                 pull += score if basis is None else basis @ score
             coef = solve(pull)
-            return coef if basis is None else coef @ basis, coef @ Xt
+            return coef if basis is None else coef @ basis, fitted(coef, Xt)
 
         return step
 
@@ -98,9 +115,16 @@ class Point(NamedTuple):
             xp.maximum(-direction.above / self.above, -direction.below / self.below),
             xp.maximum(-direction.over / self.over, -direction.under / self.under),
         )
-        dual, primal = (fraction / xp.maximum(across.largest(rate), fraction) for rate in rates)
+        dual, primal = (
+            _at_rows(fraction / xp.maximum(across.largest(rate), fraction)) for rate in rates
+        )
         lengths = (primal, dual, dual, primal, primal)
         return Point(*(x + t * dx for x, t, dx in zip(self, lengths, direction, strict=True)))
+
+
+def _at_rows(value: Array) -> Array:
+    """A number of each fit's, ready to multiply its vectors."""
+    return value[..., None] if value.ndim else value
 
 
 class Progress(NamedTuple):
@@ -132,8 +156,8 @@ def interior_point(
         barrier: The first barrier parameter: about the error of `start` in a typical fitted value.
         max_steps: The most iterations to take.
     """
-    xp, first = namespace(y), central_point(start, y - columns.fitted(start), barrier)
-    state = Progress(first, barrier, xp.zeros((), xp.int32), xp.isfinite(tau))
+    xp, first = namespace(y), central_point(start, y - columns.fitted(start), _at_rows(barrier))
+    state = Progress(first, barrier, xp.zeros(tau.shape, xp.int32), xp.isfinite(tau))
     return optimum(columns, y, tau, outside, advance(columns, y, tau, outside, state, max_steps))
 
 
@@ -149,28 +173,40 @@ def advance(
     """Step until the complementarity is down to `target`, or to rounding."""
     xp, target = namespace(y), max(target, epsilon(y) ** 0.8 / 16)
 
-    def step(state: Progress) -> Progress:
-        point = _mehrotra_step(columns, y, tau, outside, state.point, state.complementarity)
+    def step(state: Progress, fits: Any) -> Progress:
+        own = (columns, y, tau, outside)
+        if fits is not ...:
+            own = columns.of(fits), y[fits], tau[fits], outside[fits]
+        point = _mehrotra_step(*own, state.point, state.complementarity)
         level = point.complementarity()
-        healthy = (level > 0) & (level < xp.inf) & xp.all(xp.isfinite(point.coef))
-        if not (on_host(y) and healthy):
-            point = Point(
-                *(xp.where(healthy, *two) for two in zip(point, state.point, strict=True))
-            )
+        healthy = (level > 0) & (level < xp.inf) & xp.isfinite(point.coef).all(-1)
+        if not xp.surely(healthy.all()):
+            pairs = zip(point, state.point, strict=True)
+            point = Point(*(xp.where(_at_rows(healthy), *pair) for pair in pairs))
         return Progress(point, level, state.iterations + 1, healthy)
 
     def unfinished(state: Progress) -> Array:
         return state.healthy & (state.complementarity > target) & (state.iterations < max_steps)
 
-    return xp.while_loop(unfinished, step, state)
+    return xp.while_each(unfinished, step, state)
 
 
 def optimum(columns: Columns, y: Array, tau: Array, outside: Array, end: Progress) -> Optimum:
     """The vertex near the last point, with that point's duals."""
-    point, tolerance = end.point, 16 * (epsilon(y) * across.count(len(y))) ** 0.5
-    feasible = abs(columns.sums(point.above - (1 - tau)) + outside).max() <= tolerance
-    coef = _to_vertex(columns, y, point)
-    return Optimum(coef, point.above, point.below, end.iterations, feasible)
+    point, tolerance = end.point, 16 * (epsilon(y) * across.count(y.shape[-1])) ** 0.5
+    scaling, above, below = point.scaling(), point.above, point.below
+    solve = columns.solver(scaling, False)
+
+    def imbalance() -> Array:
+        return columns.sums(above - _at_rows(1 - tau)) + outside
+
+    feasible = abs(imbalance()).max(-1) <= tolerance
+    # Long steps among many minimisers leave their rounding in the basic observations' duals.
+    for _ in range(_DUAL_REFINEMENTS if on_host(y) and not feasible.all() else 0):
+        change = scaling * solve(0 * scaling, imbalance())[1]
+        above, below = (above - change).clip(0, 1), (below + change).clip(0, 1)
+        feasible = abs(imbalance()).max(-1) <= tolerance
+    return Optimum(_to_vertex(columns, y, point, solve), above, below, end.iterations, feasible)
 
 
 def central_point(coef: Array, residual: Array, barrier: Array) -> Point:
@@ -188,14 +224,14 @@ def _mehrotra_step(
     xp = namespace(y)
     coef, above, below, over, under = point
     # Fresh residuals undo the drift of long steps, but at the end their rounding would dominate.
-    early = level > 64 * epsilon(y) * xp.linalg.norm(coef)
-    residual = xp.where(early, y - columns.fitted(coef), over - under)
-    scaling = point.scaling()
+    early = level > 64 * epsilon(y) * dot(coef, coef) ** 0.5
+    residual = xp.where(_at_rows(early), y - columns.fitted(coef), over - under)
+    scaling, excess = point.scaling(), above - _at_rows(1 - tau)
     solve = columns.solver(scaling, True)
 
     def direction(under_target: Array | float, over_target: Array | float) -> Point:
         pull = residual + under_target / above - over_target / below
-        d_coef, d_fitted = solve(scaling * pull + above - (1 - tau), outside)
+        d_coef, d_fitted = solve(scaling * pull + excess, outside)
         d_above = scaling * (pull - d_fitted)
         d_over = (over_target + over * d_above) / below - over
         d_under = (under_target - under * d_above) / above - under
@@ -204,7 +240,7 @@ def _mehrotra_step(
     affine = direction(0.0, 0.0)
     trial = point.moved(affine, 1.0)
     progress = trial.complementarity() / level
-    centre = level * xp.minimum(progress, 1) ** 3
+    centre = _at_rows(level * xp.minimum(progress, 1) ** 3)
     # Correcting for the primal step that was possible, not the whole one, avoids long stalls.
     corrected = direction(
         centre - affine.above * (trial.under - under), centre - affine.below * (trial.over - over)
@@ -213,7 +249,7 @@ def _mehrotra_step(
     return point.moved(corrected, 1 - xp.clip(progress, epsilon(y) ** 0.3, 1 - _TO_BOUNDARY))
 
 
-def _to_vertex(columns: Columns, y: Array, point: Point) -> Array:
+def _to_vertex(columns: Columns, y: Array, point: Point, solve: NormalSolver) -> Array:
     """Pass exactly through the basic observations, unless that widens the duality gap.
 
     Their scaling dwarfs all others, so one weighted least-squares step lands on the vertex. Where
@@ -221,9 +257,8 @@ def _to_vertex(columns: Columns, y: Array, point: Point) -> Array:
     """
     xp = namespace(y)
     residual = y - columns.fitted(point.coef)
-    scaling = point.scaling()
-    step, moves = columns.solver(scaling, False)(scaling * residual, None)
+    step, moves = solve(point.scaling() * residual, None)
     before, after = (
         across.largest(row_gaps(r, point.above, point.below)) for r in (residual, residual - moves)
     )
-    return xp.where(after <= 2 * before, point.coef + step, point.coef)
+    return xp.where(_at_rows(after <= 2 * before), point.coef + step, point.coef)

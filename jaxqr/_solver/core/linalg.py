@@ -8,6 +8,7 @@ over the rows go through `dot`, since NumPy's `@` keeps Python's lock while it m
 """
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from jaxqr._runtime.batching import map_in_chunks, memory_budget
 from jaxqr._solver.core.across import block_rows, fold_rows, host_blocks, sum_rows
 
 _PRODUCT_BLOCK = 512  # rows whose products fit in a CPU's cache
+_MOST_PRODUCTS = 2**22  # numbers, in the outer products that the host stores
+_WELL_CONDITIONED = 100
 _SERIAL_NUMBERS, _SERIAL_COLUMNS = 8192, 48
 _SHORT_DESIGN = 8192  # numbers, below which NumPy takes a batch sooner than a loop over it
 
@@ -52,7 +55,9 @@ def column_sums(Xt: Array, values: Array) -> Array:
 
 
 def gram(Xt: Array, weights: Array) -> Array:
-    """X' diag(weights) X, (p, p). On the host, `weights` may have a first axis of fits."""
+    """X' diag(weights) X, (p, p). On the host, the arrays may have a first axis of fits."""
+    if Xt.ndim > 2:
+        return (Xt * weights[:, None]) @ Xt.mT
     if on_host(Xt):
         return cross_products(Xt, weights, [(Xt, None)])[0]
     return sum_rows(lambda weights, Xt: (Xt * weights) @ Xt.T, weights, Xt)
@@ -64,16 +69,44 @@ def gram_function(Xt: Array, batch: int) -> Callable[[Array], Array]:
     With the rows' outer products stored, the whole batch is a single matrix product.
     """
     p, n = Xt.shape
-    left, right = np.triu_indices(p)
-    if on_host(Xt) or p > 4 * batch or gram_copies(n, p, Xt.dtype.itemsize):
+    if on_host(Xt):
+        return _gram_on_host(Xt)
+    if p > 4 * batch or gram_copies(n, p, Xt.dtype.itemsize):
         return lambda weights: gram(Xt, weights)
     if block_rows(n) < n:
         return lambda weights: sum_rows(lambda w, Xt: gram_function(Xt, batch)(w), weights, Xt)
-    products = Xt[left] * Xt[right]
-    position = np.zeros((p, p), np.int32)
-    position[left, right] = position[right, left] = np.arange(left.size)
+    left, right = np.triu_indices(p)
+    products, position = Xt[left] * Xt[right], _pair_positions(p)
     # Without the barrier XLA swaps the product's operands, which is three times as slow on a CPU.
     return lambda weights: lax.optimization_barrier(products @ weights)[position]
+
+
+@cache
+def _pair_positions(p: int) -> np.ndarray:
+    """Where each pair of columns comes in the upper triangle, (p, p)."""
+    left, right = np.triu_indices(p)
+    position = np.zeros((p, p), np.int32)
+    position[left, right] = position[right, left] = np.arange(left.size)
+    return position
+
+
+def _gram_on_host(Xt: Any) -> Callable[[Any], Any]:
+    (p, n), position = Xt.shape, _pair_positions(len(Xt))
+
+    @cache
+    def products() -> np.ndarray:
+        pairs = np.empty((p * (p + 1) // 2, n), Xt.dtype)
+        for at, first in enumerate(position.diagonal()):
+            np.multiply(Xt[at], Xt[at:], out=pairs[first : first + p - at])
+        return pairs
+
+    def of_weights(weights: Any) -> Any:
+        fits = weights.size // n
+        if fits < 3 or p > 4 * fits or p * p * n > _MOST_PRODUCTS:
+            return gram(Xt, weights)
+        return weights.astype(Xt.dtype, copy=False).dot(products().T)[:, position]
+
+    return of_weights
 
 
 def cross_products(
@@ -180,6 +213,8 @@ def _serial_rows(columns: int) -> int:
 def triangular_factor(Xt: Array, weights: Array) -> Array:
     """An upper triangular R, (p, p), with R'R = X'W X. A row of zero weight may hold anything."""
     xp = namespace(Xt)
+    if on_host(Xt) and (R := _cholesky_factor(Xt, weights)) is not None:
+        return R
 
     def extend(R: Array, _: Array, weights: Array, Xt: Array) -> Array:
         scaled = masked(Xt * xp.sqrt(weights), weights != 0)
@@ -188,6 +223,19 @@ def triangular_factor(Xt: Array, weights: Array) -> Array:
 
     start = xp.zeros((len(Xt),) * 2, Xt.dtype)
     return fold_rows(extend, start, weights, Xt, wanted=_serial_rows(len(Xt)))
+
+
+def _cholesky_factor(Xt: Any, weights: Any) -> Any:
+    """`triangular_factor` at a fifth of the cost; None if that would lose digits."""
+    xp, is_even = namespace(Xt), len(weights) and weights.min() == weights.max()
+    with np.errstate(all="ignore"):
+        matrix = Xt.dot(Xt.T) * weights[0] if is_even else gram(masked(Xt, weights != 0), weights)
+        lengths = np.sqrt(matrix.diagonal())
+    if Xt.dtype.itemsize < 8 or not ((lengths > 1e-100) & (lengths < 1e100)).all() or not len(Xt):
+        return None
+    R = xp.cholesky(matrix / lengths / lengths[:, None]).T
+    inverse = xp.solve_triangular(R, np.eye(len(R)))
+    return R * lengths if abs(inverse).max() < _WELL_CONDITIONED else None
 
 
 def whitening(Xt: Array, weights: Array) -> tuple[Array, Array]:

@@ -47,11 +47,13 @@ def score_and_density(residual: Array, tau: Array, bandwidth: Array) -> tuple[Ar
     """`smoothed_score`, and phi(r / h). The host skips the rows where both are lost in rounding."""
     if not on_host(residual):
         return smoothed_score(residual, tau, bandwidth), normal_density(residual / bandwidth)
-    near = np.flatnonzero(~(abs(residual) > _KERNEL_REACH * bandwidth))
-    score: Any = check_score(residual, tau)
-    density: Any = np.zeros_like(score)
-    scaled = residual.take(near) / bandwidth
-    score[near], density[near] = tau - ndtr(-scaled), normal_density(scaled)
+    scaled: Any = residual * (-1 / bandwidth)
+    below, density = (scaled > 0).astype(scaled.dtype), np.zeros_like(scaled)
+    near = np.flatnonzero(~(abs(scaled) > _KERNEL_REACH))
+    scaled = scaled.take(near)
+    below.put(near, ndtr(scaled))
+    density.put(near, normal_density(scaled))
+    score = np.subtract(tau, below, out=below)
     return score, density
 
 

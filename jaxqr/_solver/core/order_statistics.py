@@ -1,5 +1,6 @@
 """Weighted quantiles, centres and scales, without a long sort: in JAX that costs fifty passes."""
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -155,21 +156,30 @@ def weighted_quantiles(values: Array, weights: Array, levels: Array, guesses: Ar
     )
 
 
+@lru_cache(maxsize=16)
+def _positions(count: int) -> np.ndarray:
+    """In order, so that the rows are found and read in one sweep."""
+    steps = np.arange(1, count + 1) * _GOLDEN_RATIO
+    return np.sort(steps - np.floor(steps))
+
+
 def sample_rows(weights: Array, size: int = SAMPLE_SIZE) -> Array:
     """Row numbers drawn in proportion to the weights, the same on every run.
 
     Golden-ratio steps cannot fall in with a period of the data, as an even stride can.
     """
     xp = namespace(weights)
-    positions: Any = np.arange(1, min(size, 2 * across.count(len(weights))) + 1) * _GOLDEN_RATIO
-    positions -= np.floor(positions)
+    positions = _positions(min(size, 2 * across.count(len(weights))))
     if on_host(weights) and (weights == weights[0]).all():
         return (positions * len(weights)).astype(int)
     return across.locate(xp.cumsum(weights), xp.asarray(positions, weights.dtype))
 
 
-def starting_sample(n: int, p: int) -> int:
+def starting_sample(n: int, p: int, small: bool = False) -> int:
     """The size of a sample on which to solve a problem first; zero if that would not pay."""
+    if small:
+        size = max(512 + 128 * p, int(n ** (2 / 3)))
+        return size * (n >= 3 * size)
     size = 4096 + 400 * p
     # Split rows stay on their devices.
     return size if n >= 4 * size and not across.is_split() else 0

@@ -6,6 +6,7 @@ centre) / y_scale. The algorithms' tolerances then hold in any units.
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxqr._runtime.arrays import namespace, on_host
@@ -21,10 +22,10 @@ from jaxqr._solver.core.linalg import (
     triangular_factor,
 )
 from jaxqr._solver.core.order_statistics import SAMPLE_SIZE, centre_and_spread, sample_rows
-from jaxqr._solver.core.solution import Status, audit, gap_rounding
+from jaxqr._solver.core.solution import StandardFit, Status, audit, gap_rounding
 
 _CENTRING_ROUNDS = 3
-_WINSOR_SPREADS = 6.0
+_WINSOR_SPREADS, _FARTHEST = 6.0, 1e3
 _LEAST_LOSS = 0.05  # in spreads, for each row; that of normal errors is over 2
 
 
@@ -172,9 +173,10 @@ def standardise(
     )
 
 
-def was_far(problem: StandardProblem, taus: Array, loss: Array) -> bool:
-    """Whether the loss is so small that `near` was a poor centre, and the tolerances too wide."""
-    return bool((loss < _LEAST_LOSS * taus * (1 - taus) * problem.weights.sum()).any())
+def was_far(problem: StandardProblem, taus: Array, fit: StandardFit) -> bool:
+    """Whether `near` was so poor a centre that it cost digits, or made the tolerances too wide."""
+    tiny = fit.loss < _LEAST_LOSS * taus * (1 - taus) * problem.weights.sum()
+    return bool(tiny.any() or (abs(fit.coef) > _FARTHEST).any())
 
 
 def _robust_fit(
@@ -196,6 +198,8 @@ def _robust_fit(
         missed = across.total(dot(xp.abs(residual - middle[..., None]), share))
         spread = xp.maximum(xp.where(spread > 0, spread, missed), 16 * noise)
         spread = xp.where(spread > 0, spread, xp.where(middle != 0, xp.abs(middle), 1))
+        if xp.surely(round_ == _CENTRING_ROUNDS):
+            return coef, spread, noise
         limits = ((middle + side * _WINSOR_SPREADS * spread)[..., None] for side in (-1, 1))
         step = across.total(column_sums(Xt, share * residual.clip(*limits)))
         coef = coef + xp.where(round_ < _CENTRING_ROUNDS, step, 0)
@@ -203,6 +207,26 @@ def _robust_fit(
 
     zero, origin = (xp.zeros(y.shape[:-1] + last, y.dtype) for last in ((), (len(Xt),)))
     return xp.fori_loop(0, _CENTRING_ROUNDS + 1, refit, (origin, zero, zero))
+
+
+def location_scale_fit(problem: StandardProblem, tau: Any, at: Any) -> tuple[Any, Any]:
+    """On the host, the fits, (fits, p), if the columns only shift and scale the outcome.
+
+    With them comes whether each serves: on the rows `at`, its score is within sampling error.
+    """
+    Xt, y, weights, *_ = problem
+    scale = Xt.dot(weights * np.minimum(abs(y), _WINSOR_SPREADS)) / weights.sum()
+    rows = (
+        slice(None)
+        if len(y) < 8 * len(at) and weights.min() == 1
+        else sample_rows(weights, 4 * len(at))
+    )
+    spreads = scale @ Xt[:, rows]
+    errors = np.sort((y[rows] / np.maximum(spreads, 0.1 * spreads.mean())).astype(np.float32))
+    coef = np.outer(errors[(np.nan_to_num(tau) * len(errors)).astype(int)], scale)
+    sample = Xt.take(at, 1)
+    score = column_sums(sample, tau[:, None] - (y[at] < coef @ sample))
+    return coef, dot(score, score) < tau * (1 - tau) * len(at) * (len(Xt) + 6 * len(Xt) ** 0.5)
 
 
 def rough_quantile_fit(problem: StandardProblem, tau: Array) -> tuple[Array, Array]:

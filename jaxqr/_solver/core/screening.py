@@ -16,32 +16,24 @@ dummies.
 The rows outside a window keep the pilot's duals (Portnoy and Koenker, 1997). Those are 0 or 1,
 except in a mass of ties, whose fractional duals cost nothing if the fit passes through it. An
 attempt counts only when every row agrees with its dual, so screening never changes the answer.
-
-On the host a few programs serve every model. A window is padded to its program's shape with rows
-and columns of zeros, which move nothing.
 """
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxqr._runtime.arrays import namespace, on_host
-from jaxqr._runtime.loops import in_padded_batches
-from jaxqr._runtime.programs import compiled
 from jaxqr._solver.core import across
 from jaxqr._solver.core.across import fold_rows, is_one_block, sum_rows, take_rows
-from jaxqr._solver.core.interior_point import DenseColumns, interior_point
 from jaxqr._solver.core.linalg import column_sums, dot, fitted, gram_function, positive_solver
 from jaxqr._solver.core.losses import step_length
 from jaxqr._solver.core.order_statistics import sample_rows, starting_sample
 from jaxqr._solver.core.problem import StandardProblem, rough_quantile_fit
-from jaxqr._solver.core.solution import Optimum, StandardFit, disagree, proved, row_gaps
+from jaxqr._solver.core.solution import StandardFit, disagree, proved, row_gaps
+from jaxqr._solver.core.windows import solve_window
 
 _MAX_STEPS = 24
 _MAX_CHORD_STEPS = 8
@@ -54,11 +46,6 @@ _WARM_BAND = 16  # a cold band holds a quarter of the rows, and a warm one four 
 _SAMPLE_BAND = 1 / 8  # of the sample, so that its Hessian is steady
 WINDOW_STEPS = 25
 _ALL_ROWS_STEPS = 1000
-# Past the last, a step is mostly its matrix product, which NumPy does as fast with no compiling.
-_WIDTHS = 8, 16, 24, 32, 48
-_ROWS_PER_COLUMN = 16
-_LONG = 4  # times the rows, in the window of a long problem
-_BATCH = 20
 
 
 class Pilot(NamedTuple):
@@ -437,76 +424,3 @@ def _priority(
 def _scatter(rows: Array) -> Array:
     """Numbers spread evenly over [0, 1) in no order, by Knuth's multiplicative hash."""
     return (rows.astype(np.uint32) * np.uint32(2654435761)).astype(np.float32) / 2.0**32
-
-
-class _Windows(NamedTuple):
-    """The arguments of `interior_point`, with a first axis of fits."""
-
-    Xt: Any
-    y: Any
-    tau: Any
-    outside: Any
-    start: Any
-    barrier: Any
-
-
-def _width(p: int) -> int | None:
-    return next((width for width in _WIDTHS if p <= width), None)
-
-
-def compiled_window(p: int, wanted: int) -> int:
-    """A window size near `wanted` for `p` columns; if possible, one that has a shared program."""
-    short = _ROWS_PER_COLUMN * (_width(p) or p)
-    if wanted <= 1.5 * short:
-        return short
-    return _LONG * short if wanted <= 1.5 * _LONG * short and _width(p) else wanted
-
-
-def solve_window(
-    Xt: Array, y: Array, tau: Array, outside: Array, start: Array, barrier: Array, max_steps: int
-) -> Optimum:
-    """`interior_point`; on the host, for a batch of fits.
-
-    There `tau` is (fits,), and `outside` and `start` are (fits, p). `Xt` is (p, rows) if the fits
-    share it, and otherwise (fits, p, rows); `y` and `barrier` likewise.
-    """
-    if not on_host(Xt):
-        return interior_point(DenseColumns(Xt), y, tau, outside, start, barrier, max_steps)
-    return _solve_on_host(_Windows(Xt, y, tau, outside, start, barrier), max_steps)
-
-
-def _solve_on_host(windows: _Windows, max_steps: int) -> Optimum:
-    Xt, y, tau, outside, start, barrier = windows
-    count, (p, rows) = len(tau), Xt.shape[-2:]
-    if Xt.ndim == 2:
-        Xt = np.broadcast_to(Xt, (count, p, rows))
-    if y.ndim == 1:
-        y, barrier = np.broadcast_to(y, (count, rows)), np.full(count, barrier)
-    windows = _Windows(Xt, y, tau, outside, start, barrier)
-    width = _width(p) or 0
-    length = max(rows, _ROWS_PER_COLUMN * width)
-    if length not in (_ROWS_PER_COLUMN * width, _LONG * _ROWS_PER_COLUMN * width):
-        return namespace(Xt).vmap(partial(_solve_one, max_steps))(*windows)
-
-    shapes = (width, length), (length,), (), (width,), (width,), ()
-    found = in_padded_batches(_solve_batch, windows, _BATCH, np.int32(max_steps), shapes=shapes)
-    coef, above, below, *rest = found
-    return Optimum(coef[:, :p], above[:, :rows], below[:, :rows], *rest)
-
-
-def _solve_one(max_steps: Array | int, Xt: Array, *others: Array) -> Optimum:
-    y, tau, outside, start, barrier = others
-    return interior_point(DenseColumns(Xt), y, tau, outside, start, barrier, max_steps)
-
-
-@partial(compiled, heavy=True)
-def _solve_batch(windows: _Windows, count: Array, max_steps: Array) -> Optimum:
-    """The first `count` windows, in turn. Each stays in a CPU's cache, and waits for no other."""
-
-    def add(index: Array, optima: Optimum) -> Optimum:
-        optimum = _solve_one(max_steps, *(part[index] for part in windows))
-        return jax.tree.map(lambda whole, one: whole.at[index].set(one), optima, optimum)
-
-    none = jnp.zeros(len(windows.tau), jnp.int32)
-    empty = Optimum(windows.start, windows.y, windows.y, none, none > 0)
-    return lax.fori_loop(0, count, add, empty)

@@ -10,7 +10,7 @@ With r = y - X coef and bandwidth h, a step is H^-1 g, where
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
@@ -20,7 +20,14 @@ from jaxqr._runtime.batching import chunk_size
 from jaxqr._runtime.loops import map_fits
 from jaxqr._solver.core import across
 from jaxqr._solver.core.across import block_rows, is_one_block, sum_rows
-from jaxqr._solver.core.linalg import epsilon, gram_copies, gram_function, positive_solver
+from jaxqr._solver.core.linalg import (
+    column_sums,
+    dot,
+    epsilon,
+    gram_copies,
+    gram_function,
+    positive_solver,
+)
 from jaxqr._solver.core.losses import MAX_CUTS, score_and_density, shortened
 from jaxqr._solver.core.order_statistics import sample_rows, starting_sample
 from jaxqr._solver.core.problem import StandardProblem, rough_quantile_fit
@@ -64,14 +71,16 @@ class Quadratic(NamedTuple):
     solve: Callable[[Array], Array]
 
 
-def fit_smoothed(problem: StandardProblem, taus: Array, bandwidth: Array) -> StandardFit:
+def fit_smoothed(
+    problem: StandardProblem, taus: Array, bandwidth: Array, starts: Array | None = None
+) -> StandardFit:
     """The smoothed fit at each of `taus`, (fits,). A quantile that is NaN is skipped.
 
-    `bandwidth` is a scalar in the units of `problem.y`.
+    `bandwidth` is a scalar in the units of `problem.y`. `starts`, (fits, p), are warm ones.
     """
     xp = namespace(problem.y)
     (p, n), itemsize = problem.Xt.shape, problem.y.dtype.itemsize
-    size = starting_sample(n, p)
+    size = starting_sample(n, p, small=on_host(taus)) if starts is None else 0
     fit_bytes = block_rows(size or n) * (_ARRAYS + gram_copies(n, p, itemsize)) * itemsize
     batch = chunk_size(len(taus), fit_bytes)
     if size:
@@ -80,37 +89,52 @@ def fit_smoothed(problem: StandardProblem, taus: Array, bandwidth: Array) -> Sta
         sample = problem._replace(Xt=problem.Xt.take(at, 1), y=problem.y[at], weights=weights)
     farthest = across.largest(problem.root_leverage) * p**0.5
 
-    def fit(tau: Array) -> StandardFit:
+    def cold_start(tau: Array) -> NewtonState:
         coef, wide = rough_quantile_fit(problem, tau)
         state = newton_start(coef, tau, xp.maximum(wide / 2, bandwidth), damping=1e-2)
-        if size:
-            narrowest = xp.maximum(wide / 8, bandwidth)
-            rough = _newton(sample, tau, narrowest, state, batch, rough=True)
-            state = newton_start(rough.coef, tau, narrowest, damping=1e-4)
-        end = _newton(problem, tau, bandwidth, state, batch, rough=False)
+        if not size:
+            return state
+        narrowest = xp.maximum(wide / 8, bandwidth)
+        rough = _newton(sample, tau, narrowest, state, batch, rough=True)
+        return newton_start(rough.coef, tau, narrowest, damping=1e-4)
+
+    def fit(own: tuple[Array, Array | None]) -> StandardFit:
+        tau, start = own
+        final = bandwidth * xp.ones_like(tau)
+        state = cold_start(tau) if start is None else newton_start(start, tau, final, damping=1e-3)
+        end = _newton(problem, tau, final, state, batch, rough=False)
         # The last step is untried. Only where the loss is flat could it be long enough to harm.
-        short = xp.linalg.norm(end.direction) * farthest < bandwidth / 4
+        short = xp.linalg.norm(end.direction, axis=-1, keepdims=True) * farthest < bandwidth / 4
         coef = end.coef + xp.where(short, end.direction, 0)
         return StandardFit(coef, end.loss, end.decrement / 2, end.steps, end.converged)
 
-    return map_fits(fit, taus, n * (_ARRAYS + p) * itemsize if on_host(taus) else fit_bytes)
+    item_bytes = n * _ARRAYS * itemsize if on_host(taus) else fit_bytes
+    return map_fits(fit, (taus, starts), item_bytes, together=True)
 
 
 def newton_start(coef: Array, tau: Array, bandwidth: Array, damping: float) -> NewtonState:
     """With a `tau` of NaN, no step is taken."""
     xp = namespace(coef)
-    one, none = xp.ones_like(tau), xp.zeros((), xp.int32)
+    one, none = xp.ones_like(tau), xp.zeros(tau.shape, xp.int32)
     still = xp.zeros_like(coef)
     return NewtonState(coef, still, one, none, bandwidth, damping * one, tau, tau, none, none > 0)
 
 
-def row_terms(residual: Array, tau: Array, h: Array, damping: Array) -> tuple[Array, Array, Array]:
-    """Each row's loss, score and damped curvature under the bandwidth `h`."""
-    score, density = score_and_density(residual, tau, h)
+def row_terms(
+    residual: Array, tau: Array, h: Array, damping: Array, weights: Array
+) -> tuple[Array, Array, Array]:
+    """Under the bandwidth `h`: the loss, and each row's weighted score and damped curvature."""
+    xp, (score, density) = namespace(residual), score_and_density(residual, tau, h)
+    if not (unweighted := xp.surely((weights == 1).all())):
+        score, density = score * weights, density * weights
+    loss = dot(residual, score) + (h * density.sum(-1, keepdims=True))[..., 0]
     # 1/|r| is the curvature of a parabola above the loss; it moves a dummy whose rows are all too
     # far away to have any of their own.
-    curvature = density / h + damping / namespace(residual).maximum(abs(residual), h)
-    return residual * score + h * density, score, curvature
+    curvature = xp.overwriting(xp.maximum, h, abs(residual))
+    curvature = xp.overwriting(xp.divide, damping if unweighted else damping * weights, curvature)
+    density *= 1 / h
+    curvature += density
+    return loss, score, curvature
 
 
 def _newton(
@@ -119,17 +143,19 @@ def _newton(
     xp, p = namespace(rows.y), len(rows.Xt)
     whole = gram_function(rows.Xt, batch) if is_one_block(rows.y) else None
 
-    def quadratic(coef: Array, h: Array, damping: Array) -> Quadratic:
+    def quadratic(coef: Array, h: Array, damping: Array, fits: Any) -> Quadratic:
         def terms(weights: Array, Xt: Array, y: Array) -> tuple[Array, ...]:
-            loss, score, curvature = row_terms(y - coef @ Xt, tau, h, damping)
-            hessian = (whole or gram_function(Xt, batch))(weights * curvature)
-            return loss @ weights, Xt @ (weights * score), hessian, curvature @ weights
+            residual = xp.overwriting(xp.subtract, y, coef @ Xt)
+            own = (part[..., None] for part in (tau[fits], h, damping))
+            loss, score, curvature = row_terms(residual, *own, weights)
+            hessian = (whole or gram_function(Xt, batch))(curvature)
+            return loss, column_sums(Xt, score), hessian, curvature.sum(-1)
 
         sums = sum_rows(terms, rows.weights, rows.Xt, rows.y)
         loss, gradient, hessian, curvature = across.total(sums)
         if rough:
-            hessian += _SAMPLE_RIDGE * curvature * xp.eye(p, dtype=tau.dtype)
-        rounding = p * (8 * epsilon(tau) * (1 + xp.linalg.norm(coef))) ** 2 / h
+            hessian += _SAMPLE_RIDGE * curvature[..., None, None] * xp.eye(p, dtype=tau.dtype)
+        rounding = p * (8 * epsilon(tau) * (1 + dot(coef, coef) ** 0.5)) ** 2 / h
         return Quadratic(loss, gradient, curvature, rounding, lambda g: positive_solver(hessian)(g))
 
     total_weight = across.total(xp.sum(rows.weights))
@@ -137,51 +163,52 @@ def _newton(
 
 
 def damped_newton(
-    quadratic: Callable[[Array, Array, Array], Quadratic],
+    quadratic: Callable[[Array, Array, Array, Any], Quadratic],
     total_weight: Array,
     bandwidth: Array,
     start: NewtonState,
     rough: float | None = None,
 ) -> NewtonState:
-    """Steps on `quadratic(coef, h, damping)`, as h narrows to `bandwidth`.
+    """Steps on `quadratic(coef, h, damping, fits)`, as h narrows to `bandwidth`.
 
     One pass over the rows both tests a step and, if it is accepted, prepares the next. A `rough`
-    fit ends at that decrement, or after a few steps.
+    fit ends at that decrement, or after a few steps. The host may have a first axis of fits.
     """
     xp, eps = namespace(start), epsilon(start.coef)
 
-    def step(state: NewtonState) -> NewtonState:
-        coef, h = state.coef + state.length * state.direction, state.bandwidth
+    def step(state: NewtonState, fits: Any) -> NewtonState:
+        coef, h = state.coef + state.length[..., None] * state.direction, state.bandwidth
+        final = bandwidth[fits]
         damping = xp.clip(state.damping * xp.where(state.length < 0.5, 4, 0.1), eps, 1)
-        loss, gradient, curvature, rounding, solve = quadratic(coef, h, damping)
-        slopes = state.direction @ gradient, state.decrement + rounding
+        loss, gradient, curvature, rounding, solve = quadratic(coef, h, damping, fits)
+        slopes = dot(state.direction, gradient), state.decrement + rounding
         length, too_far = shortened(state.length, *slopes, overshoot=0.3)
         cut = state._replace(length=length, cuts=state.cuts + 1)
         too_far &= state.cuts < MAX_CUTS
-        if xp.surely(too_far):
+        if xp.surely(too_far.all()):
             return cut
         direction = solve(gradient)
-        decrement = direction @ gradient
+        decrement = dot(direction, gradient)
         tolerance = rounding + total_weight * eps * (xp.minimum(h, 1 / h) / 64 + 16 * eps * h)
-        narrowing = (decrement < 0.02 * h * h * curvature + tolerance) & (h > bandwidth)
+        narrowing = (decrement < 0.02 * h * h * curvature + tolerance) & (h > final)
         taken = NewtonState(
             coef,
-            xp.where(narrowing, 0, direction),
+            xp.where(narrowing[..., None], 0, direction),
             length=xp.ones_like(length),
             cuts=xp.zeros_like(state.cuts),
-            bandwidth=xp.where(narrowing, xp.maximum(_SHRINK * h, bandwidth), h),
+            bandwidth=xp.where(narrowing, xp.maximum(_SHRINK * h, final), h),
             damping=damping,
             loss=loss,
             decrement=decrement,
             steps=state.steps + 1,
-            converged=(h <= bandwidth) & (decrement <= (rough or tolerance)),
+            converged=(h <= final) & (decrement <= (rough or tolerance)),
         )
-        if xp.surely(~too_far):
+        if xp.surely(~too_far.any()):
             return taken
-        return jax.tree.map(lambda *pair: xp.where(too_far, *pair), cut, taken)
+        return jax.tree.map(lambda a, b: xp.where(too_far, a.T, b.T).T, cut, taken)
 
     def unfinished(state: NewtonState) -> Array:
         spent = state.steps >= (_SAMPLE_STEPS if rough else _MAX_STEPS)
         return ~(state.converged | spent | xp.isnan(state.decrement))
 
-    return xp.while_loop(unfinished, step, start)
+    return xp.while_each(unfinished, step, start)

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxqr._solver.core.linalg import epsilon, positive_solver
 from jaxqr._solver.core.losses import check_score
-from jaxqr._solver.core.screening import solve_window
+from jaxqr._solver.core.windows import solve_window
 
 _STEPS = 50
 _DEPENDENT = 1e-5  # what is left of a row, beside the longest

@@ -1,7 +1,7 @@
 """The design [D, X], for the interior point and for Newton's method."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -36,8 +36,12 @@ class ColumnsWithEffects(NamedTuple):
         values = self._weighted(values)
         return joined(self.groups.sums(values), self.Xt.dot(values))
 
+    def of(self, fits: Any) -> "ColumnsWithEffects":
+        return self
+
     def solver(self, scaling: Array, careful: bool) -> NormalSolver:
-        solve = self.inverse(self.normal_weights(scaling))
+        usual = self.normal_weights(namespace(scaling).ones_like(scaling))
+        solve = self.inverse(self.normal_weights(scaling), usual)
 
         def step(values: Array, score: Array | None) -> tuple[Array, Array]:
             coef = solve(self.sums(values) if score is None else self.sums(values) + score)
@@ -45,13 +49,13 @@ class ColumnsWithEffects(NamedTuple):
 
         return step
 
-    def inverse(self, weights: Array) -> Callable[[Array], Array]:
-        """From s to ([D, X]'W [D, X])^-1 s, for these `weights` alone.
+    def inverse(self, weights: Array, usual: Array | None = None) -> Callable[[Array], Array]:
+        """From s to ([D, X]'W [D, X])^-1 s, for these `weights` alone: see `effects_solver`.
 
         The slopes are those of X less its own effects under these weights, at a cost of n p^2.
         """
         xp, p, weighted = namespace(weights), len(self.Xt), self.Xt * weights
-        of_effects = effects_solver(self.groups, weights)
+        of_effects = effects_solver(self.groups, weights, usual)
         sums = self.groups.sums(weighted)
         own_effects = of_effects(sums)
         matrix, whole = self._slopes_matrix(weights, weighted, sums, own_effects)

@@ -22,13 +22,18 @@ _DENSE_PER_ROW, _MOST_DENSE = 6, 2**27  # entries of C: on the host, and on a de
 _MAX_STEPS = 10_000
 
 
-def effects_solver(groups: Groups, weights: Array) -> EffectsSolver:
-    """Factor D'W D for `weights`, (n,). A level that has no weight gets an effect of zero."""
+def effects_solver(groups: Groups, weights: Array, usual: Array | None = None) -> EffectsSolver:
+    """Factor D'W D for `weights`, (n,). A level that has no weight gets an effect of zero.
+
+    The ridge also covers the rounding of sums under the `usual` weights, (n,). Without that, levels
+    whose weights have all become tiny would drift far along a direction that no row sees.
+    """
     xp, totals = namespace(weights), groups.sums(weights)
     totals = xp.where(totals > 0, totals, 1)
     if len(groups.counts) == 1:
         return lambda sums: sums / totals
-    count, ridge = groups.counts[0], rounding_of_sums(weights) * totals
+    count, sizes = groups.counts[0], totals if usual is None else totals + groups.sums(usual)
+    ridge = rounding_of_sums(weights) * sizes
     entries = max(count, groups.size - count) * (groups.size - count)
     if on_host(weights) and entries > _DENSE_PER_ROW * len(weights):
         from jaxqr._solver.fixed_effects.sparse import sparse_complement

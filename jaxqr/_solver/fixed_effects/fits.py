@@ -40,7 +40,7 @@ _ARRAYS = 30  # of the rows' length, that one fit keeps alive
 # The barrier parameters at which to look, in units of the residuals' spread.
 _LOOKS = 5e-3, 2e-4
 _FAR, _LEAST_SHARE = 40, 0.004  # barrier parameters; of a level's scaling
-_SCREENED_STEPS = 60
+_SCREENED_STEPS, _MOST_KEPT = 60, 0.7
 _SINGLE_RANGE = 1000  # spreads, within which float32 resolves the first of those
 _SINGLE_LEVELS = 100  # in the later sets, whose equations lose digits as they grow
 
@@ -138,10 +138,8 @@ def _exact(problem: _Problem, tau: Array) -> StandardFit:
     state = Progress(first, barrier, xp.zeros((), xp.int32), xp.isfinite(tau + barrier))
     if on_host(y) and len(y) > _FEW_ROWS:
         state = approach(columns, y, tau, state)
-        if (
-            state.healthy
-            and (fit := _audit(problem, tau, screened(columns, y, tau, state))).converged
-        ):
+        pays = state.healthy and _unsettled(columns, state).mean() < _MOST_KEPT
+        if pays and (fit := _audit(problem, tau, screened(columns, y, tau, state))).converged:
             return fit
     if len(y) > _FEW_ROWS and y.dtype.itemsize == 8:  # In float32 the larger ridge steadies it.
         columns = PartialledColumns(*columns)
@@ -160,14 +158,13 @@ def _smoothed(problem: _Problem, tau: Array, bandwidth: Array) -> StandardFit:
     xp, (columns, y, weights, *_) = namespace(problem.y), problem
     rounding = weights @ (8 * epsilon(y) * (1 + abs(y))) ** 2
 
-    def quadratic(coef: Array, h: Array, damping: Array) -> Quadratic:
-        loss, score, curvature = row_terms(y - columns.fitted(coef), tau, h, damping)
+    def quadratic(coef: Array, h: Array, damping: Array, _: Any) -> Quadratic:
+        loss, score, curvature = row_terms(y - columns.fitted(coef), tau, h, damping, weights)
 
         def solve(gradient: Array) -> Array:
-            return columns.inverse(weights * curvature)(gradient)
+            return columns.inverse(curvature)(gradient)
 
-        gradient = columns.sums(weights * score)
-        return Quadratic(loss @ weights, gradient, curvature @ weights, rounding / h, solve)
+        return Quadratic(loss, columns.sums(score), curvature.sum(), rounding / h, solve)
 
     start = newton_start(_rough_fit(problem, tau), tau, xp.maximum(bandwidth, 1), damping=0.1)
     end = damped_newton(quadratic, weights.sum(), bandwidth, start)
