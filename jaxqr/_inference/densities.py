@@ -194,11 +194,11 @@ class _Sides(NamedTuple):
 
     def edges(self, values: Array, used: Array, share: Array) -> tuple[Array, Array]:
         """On each side, the distance that holds a `share` of all rows, and the count: (..., 2)."""
-        xp, sides = namespace(values), namespace(values).stack([self.below, self.above])
+        xp, sides = namespace(values), namespace(values).array([self.below, self.above])
         wanted = xp.nan_to_num(share)[..., None] * sum(self)
         counts = xp.ceil(xp.minimum(wanted, _MOST_OF_SIDE * sides))
         ends = self.below - counts[..., 0], self.below + self.tied + counts[..., 1] - 1
-        found = at_ranks(values, used, xp.stack(ends, axis=-1).astype(xp.int32).ravel())
+        found = at_ranks(values, used, xp.array(ends).T.astype(xp.int32).ravel())
         return xp.where(counts > 0, abs(found.reshape(counts.shape)), 0), counts
 
 
@@ -245,35 +245,55 @@ def adaptive_density(
 
     residual, sides = _with_ties(residual, used, error)
     ties = xp.clip((sides.tied - columns) / sum(sides) / error, 0, 1)
-    shares = xp.stack([_NARROW_REACH * error, xp.minimum(2 * mean_reach, _WIDEST)])
+    shares = xp.array([_NARROW_REACH * error, xp.minimum(2 * mean_reach, _WIDEST)])
     (gaps, far), (beside, within_far) = sides.edges(residual, used, shares)
     # A window must pass the next values of a tied outcome, or it would be empty.
     least = xp.maximum((1 + _RAMP) * ties * gaps, least_width)
     # Of the rows on the fit, only those that the fit forces there tell of a density.
-    counted = xp.where(residual == 0, xp.minimum(columns / xp.maximum(sides.tied, 1), 1), 1)
+    counted, on_fit = xp.minimum(columns / xp.maximum(sides.tied, 1), 1), residual == 0
     trust = 1.0 if absorbs else _trust(residual, white, share, lengths * share)
-    prior = _PRIOR_ROWS * xp.maximum(leverage - _HIGH_LEVERAGE, 0) * trust
-    credit = xp.where(residual == 0, counted * trust, 1)
+    high, zeros = leverage > _HIGH_LEVERAGE, xp.zeros_like(residual)
+
+    def in_windows(scaled: Array, scale: Array, edges: Array, counts: Array) -> tuple[Array, ...]:
+        """The rows' counts and densities, and the sum of their outer products."""
+        far = abs(scaled) > (1 + _RAMP) * edges.max()
+        if not xp.surely(~least.any()):
+            far &= abs(residual) > (1 + _RAMP) * least.max()
+        near = xp.rows_where(used & (high | ~far))
+        r, scale, own, is_used = (xp.at_rows(a, near) for a in (residual, scale, leverage, used))
+        trusted = trust if xp.ndim(trust) == 0 else xp.at_rows(trust, near)
+        lower, upper = (xp.maximum(edges[side] * scale, least[side]) for side in (0, 1))
+        distance = xp.where(r == 0, 0, xp.fmax(r / upper, -r / lower))
+        inside = ((1 + _RAMP - distance) / (2 * _RAMP)).clip(0, 1)
+        inside *= xp.where(r == 0, counted * trusted, 1)
+        inside = masked(
+            inside + _PRIOR_ROWS * xp.maximum(own - _HIGH_LEVERAGE, 0) * trusted, is_used
+        )
+        # A mass point on an edge brings more rows than the window was made for.
+        held = counts.sum() + (1 + _PRIOR_ROWS) * columns
+        width = (lower + upper) * xp.where(least_width > 0, 1, xp.maximum(inside.sum() / held, 1))
+        density, X = masked(inside / width, is_used & (width > 0)), xp.at_rows(white, near)
+        products = gram(X, density * xp.at_rows(share, near))
+        return xp.replaced(zeros, near, inside), xp.replaced(zeros, near, density), products
+
+    def between_effects(scale: Array, edges: Array) -> tuple[Array, ...]:
+        width = sum(xp.maximum(edges[side] * scale, least[side]) for side in (0, 1))
+        inside = _between_effects(residual, within.groups, share, tau, width / 2)
+        inside += _PRIOR_ROWS * xp.maximum(leverage - _HIGH_LEVERAGE, 0)
+        density = masked(inside / width, used & (width > 0))
+        return inside, density, gram(within.under(share * density)[0], share * density)
 
     def improve(state: _Round) -> _Round:
         scale = state.sparsity * reaches
-        edges, counts = sides.edges(residual / scale, used, mean_reach)
-        lower, upper = (xp.maximum(edges[side] * scale, least[side]) for side in (0, 1))
-        width = lower + upper
-        if absorbs:
-            inside = _between_effects(residual, within.groups, share, tau, width / 2) + prior
-        else:
-            distance = xp.nan_to_num(xp.fmax(residual / upper, -residual / lower))
-            inside = xp.clip((1 + _RAMP - distance) / (2 * _RAMP), 0, 1) * credit + prior
-            # A mass point on an edge brings more rows than the window was made for.
-            held = counts.sum() + (1 + _PRIOR_ROWS) * columns
-            width *= xp.where(least_width > 0, 1, xp.maximum(masked(inside, used).sum() / held, 1))
-        density = masked(inside / width, used & (width > 0))
-        jacobian = gram(within.under(share * density)[0], share * density) / (density @ share)
+        edges, counts = sides.edges(scaled := residual / scale, used, mean_reach)
+        inside, density, products = (
+            between_effects(scale, edges) if absorbs else in_windows(scaled, scale, edges, counts)
+        )
+        jacobian = products / (density @ share)
         jacobian += _PRIOR_ROWS * len(white) / counts.sum() * xp.eye(len(white), dtype=tau.dtype)
         root = xp.inv(xp.cholesky(jacobian))
         changes = xp.eigh(root @ state.jacobian @ root.T)[0]
-        changes = xp.append(changes, xp.ones(int(absorbs), tau.dtype))
+        changes = xp.append(changes, xp.ones(1, tau.dtype)) if absorbs else changes
         chance = 4 * xp.sqrt(len(white) / counts.sum())
         change, sparsity = changes.max() / changes.min() - chance, state.sparsity
         if not xp.surely(~(change > _SETTLED) | (state.number + 1 >= _MAX_ROUNDS)):
@@ -285,29 +305,28 @@ def adaptive_density(
     start = _Round(ones, ones, ones, identity, beside, xp.full_like(tau, xp.inf), xp.array(0))
     end = xp.while_loop(lambda s: (s.change > _SETTLED) & (s.number < _MAX_ROUNDS), improve, start)
 
-    if absorbs:
-        # The fit shrinks the scores of the rows that settle its slopes.
-        density = end.density / (1 + 0.75 * len(white) * (error / (inner * (1 - inner))) ** 2)
-    else:
-        density = end.density * xp.where(
-            least_width > 0, 1, _curvature(end.counts / sum(sides), tau)
-        )
-
-    def pooled(counts: Array, distances: Array) -> Array:
-        shares = counts / sum(sides)
-        return shares.sum() / distances.sum() * _curvature(shares, inner)
+    # The last window, the narrow one and the broad one.
+    shares, levels = (
+        xp.array([end.counts, beside, within_far]) / sum(sides),
+        xp.array([tau, inner, inner]),
+    )
+    curvatures = _curvature(shares.T, levels)
+    narrow, broad = (shares.sum(axis=1) * curvatures)[1:] / xp.array([gaps.sum(), far.sum()])
+    # With effects, the fit shrinks the scores of the rows that settle its slopes.
+    shrunk = 1 / (1 + 0.75 * len(white) * (error / (inner * (1 - inner))) ** 2)
+    factor = shrunk if absorbs else xp.where(least_width > 0, 1, curvatures[0])
 
     # The fit may lie in a hollow that the windows span, or on a mass point from which it can jump.
-    mean = density @ (share * (1 - counted * (residual == 0)))
-    narrow = pooled(beside, gaps) * (1 + _HOLLOW * (1 - ties) / xp.sqrt(beside.sum()))
+    mean = factor * (end.density @ share - counted * ((end.density * on_fit) @ share))
+    narrow *= 1 + _HOLLOW * (1 - ties) / xp.sqrt(beside.sum())
     excess = xp.fmax(mean / narrow * (ties if absorbs else 1), 1)
     if not absorbs:
         # The fit's own error fills a hollow in, by about as much as a window twice as wide does.
-        broad = pooled(within_far, far) / (1 + _HOLLOW / xp.sqrt(end.counts.sum()))
+        broad /= 1 + _HOLLOW / xp.sqrt(end.counts.sum())
         excess *= xp.fmax(broad * excess / mean, 1) ** (1 - ties)
-    density = density / xp.where(least_width > 0, 1, excess)
+    density = end.density * (factor / xp.where(least_width > 0, 1, excess))
     if not absorbs:
-        density = _evened(density, white, masked(end.inside, used), residual)
+        density = _evened(density, white, end.inside, residual)
     return xp.nan_to_num(density, posinf=0)
 
 
@@ -321,14 +340,15 @@ def _trust(residual: Array, white: Array, share: Array, leverage: Array) -> Arra
     A fit passes through such a row whatever its spread, which the row's own window then misses.
     """
     xp = namespace(residual)
-    high, free = xp.clip(leverage / _HIGH_LEVERAGE - 1, 0, 1), share * (residual != 0)
-    if xp.surely(~high.any()):
+    if xp.surely(leverage.max() <= _HIGH_LEVERAGE):
         return 1.0
+    high, free = xp.clip(leverage / _HIGH_LEVERAGE - 1, 0, 1), share * (residual != 0)
     at = xp.rows_where(high)
+    X = xp.at_rows(white, at)
     sizes = free * abs(residual) / xp.average(abs(residual), weights=free + 1e-30)
     # The columns are white, so all rows together have the identity.
     matrices = xp.eye(len(white), dtype=share.dtype) - gram(white, share - free), gram(white, sizes)
-    usual, own = (xp.einsum("pn,pn->n", m @ white[:, at], white[:, at]) for m in matrices)
+    usual, own = (xp.einsum("pn,pn->n", m @ X, X) for m in matrices)
     trust = xp.clip(xp.nan_to_num(usual / own, nan=1), 0, 1) ** high[at]
     return xp.replaced(xp.ones_like(high), at, trust)
 
@@ -336,16 +356,18 @@ def _trust(residual: Array, white: Array, share: Array, leverage: Array) -> Arra
 def _with_ties(residual: Array, used: Array, error: Array) -> tuple[Array, _Sides]:
     """The residuals, with zero for those too near it to tell, as at the end of a search."""
     xp, distance = namespace(residual), abs(residual)
-    middle = (used.sum() + (used & (distance == 0)).sum()) // 2
-    residual = masked(residual, distance > _TIED * error * at_ranks(distance, used, middle[None]))
-    counts = ((side & used).sum() for side in (residual < 0, residual == 0, residual > 0))
+    middle = (xp.count_nonzero(used) + xp.count_nonzero(used & (distance == 0))) // 2
+    residual = masked(
+        residual, distance > _TIED * error * at_ranks(distance, used, xp.array([middle]))
+    )
+    counts = (xp.count_nonzero(side & used) for side in (residual < 0, residual == 0, residual > 0))
     return residual, _Sides(*(xp.asarray(count, residual.dtype) for count in counts))
 
 
 def _curvature(shares: Array, tau: Array) -> Array:
     """The density at tau over its mean in a window of these two `shares`, for normal errors."""
     xp = namespace(shares)
-    down, up = xp.minimum(shares, _MOST_OF_SIDE * xp.stack([tau, 1 - tau]))
+    down, up = xp.minimum(shares, _MOST_OF_SIDE * xp.array([tau, 1 - tau]))
     return (xp.ndtri(tau + up) - xp.ndtri(tau - down)) * normal_density(xp.ndtri(tau)) / (down + up)
 
 
@@ -387,12 +409,12 @@ def _evened(density: Array, white: Array, inside: Array, residual: Array) -> Arr
     """
     xp = namespace(density)
     near = xp.rows_where(inside != 0)
-    X, counts = white[:, near], inside[near]
+    X, counts = xp.at_rows(white, near), inside[near]
     weighted = X * counts
     root = xp.inv(xp.cholesky(weighted @ X.T))
     imbalance, directions = xp.eigh(root @ ((weighted * xp.sign(residual[near])) @ X.T) @ root.T)
     squares, imbalance = (directions.T @ root @ X) ** 2, abs(imbalance)
-    chance = xp.sqrt(squares**2 @ counts**2 + (len(X) - 1) / counts.sum())
+    chance = xp.sqrt((squares * squares) @ counts**2 + (len(X) - 1) / counts.sum())
     doubt = xp.minimum(imbalance, _MOST_LOPSIDED) * xp.clip(imbalance / chance - _SIGNIFICANT, 0, 1)
     if xp.surely(~doubt.any()):
         return density

@@ -32,7 +32,7 @@ from jaxqr._model.panels import check_halves, halves, panel_of
 from jaxqr._results.covariances import Covariances, Factored, Floored, Sandwich, Widened
 from jaxqr._results.estimates import Estimates
 from jaxqr._results.table import JointCovariance, Ratio, Table
-from jaxqr._runtime.resources import float64, in_float64
+from jaxqr._runtime.resources import float64, in_float64, serial_blas
 
 _MOST_DOUBT = 0.7  # of a variance, that may come from the doubt in a bias correction
 FEWEST_IN_TAIL = 2  # rows beyond a quantile, without which no interval covers
@@ -327,7 +327,7 @@ def estimate(
     estimator: Estimator[Any], design: Design, options: Options, result: Callable[[Any], ResultT]
 ) -> ResultT:
     """Fit, make the `result` of the `Estimation`, and give its warnings."""
-    with in_float64():
+    with in_float64(), serial_blas():
         made = result(Estimation(estimator, design, options))
     warn(made._facts.warnings)
     return made

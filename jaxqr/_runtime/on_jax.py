@@ -30,6 +30,11 @@ def rows_where(values: Array) -> slice:
     return slice(None)
 
 
+def at_rows(array: Array, rows: slice) -> Array:
+    """The part of the last axis that `rows_where` has given."""
+    return array
+
+
 def length(exact: Array, most: int) -> int:
     """That of an array. The host's may depend on the data, and a program's may not."""
     return most

@@ -188,7 +188,7 @@ class RankControl(RankOptions, Estimator[RankFit]):
         return Precision(_rank_estimable(fit), [nearby, np.nan, np.nan, nearby])
 
     def resampler(self, rows: Rows, sampling: Sampling, fit: RankFit) -> Resampler:
-        return Resampler(Partial(_reweighted_by_rank, self, rows, fit.slopes))
+        return Resampler(Partial(_reweighted_by_rank, self, rows, fit))
 
     def known_covariance(self, rows: Rows, fit: RankFit, independent: bool) -> KnownCovariance:
         if independent and not rows.groups and on_host(rows):
@@ -224,6 +224,8 @@ def _rank_estimable(fit: RankFit) -> list[Array]:
 
 
 def _reweighted_by_rank(
-    estimator: RankControl, rows: Rows, guess: Array, multipliers: Array
+    estimator: RankControl, rows: Rows, original: RankFit, multipliers: Array
 ) -> list[Array]:
-    return _rank_estimates(rows, fit_rank_control(estimator, reweighted(rows, multipliers), guess))
+    return _rank_estimates(
+        rows, fit_rank_control(estimator, reweighted(rows, multipliers), original)
+    )

@@ -115,19 +115,20 @@ def hybrid_instruments(first: Any, rows: Rows) -> tuple[Array, Array]:
     return means, further_instruments(*instrument_moments(first, rows))
 
 
-def fit_rank_control(options: RankOptions, rows: Rows, guess: Array | None = None) -> RankFit:
-    """Estimate. A `guess` of the outcome's slopes is a warm start."""
+def fit_rank_control(options: RankOptions, rows: Rows, original: RankFit | None = None) -> RankFit:
+    """Estimate. The `original` fit, under other weights, gives warm starts."""
     xp, (tau1, tau2) = namespace(rows), options.taus
     of_y, of_d = (None, None) if options.bandwidths is None else options.bandwidths
     first, d = _first_columns(options, rows)
-    ranks = fit_ranks(options.model.anchors, first, d, rows.weight, rows.groups, of_d)
+    anchors = original and Neighbour(original.ranks.anchors, original.ranks.columns)
+    ranks = fit_ranks(options.model.anchors, first, d, rows.weight, rows.groups, of_d, anchors)
     at = at_quantiles(ranks, options.to_fine, tau2, rows.weight, rows.groups, of_d)
     regression = _regression(options, rows, ranks)
     if options.optimal_weights:
         quartiles = fit_linear(regression, xp.asarray(QUARTILES, tau1.dtype), of_y).coef
         regression = regression._replace(weights=density_weights(regression, quartiles))
     regression = regression.standardised()
-    solution = fit_linear(regression, tau1, of_y, None if guess is None else Neighbour(guess))
+    solution = fit_linear(regression, tau1, of_y, original and Neighbour(original.slopes))
     return RankFit(
         ranks, at, regression, solution, *_effects(options, rows, ranks, at, solution.coef)
     )

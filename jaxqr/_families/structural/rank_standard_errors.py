@@ -122,10 +122,12 @@ def through_control(
 ) -> Array:
     """From a gradient in the control of the rows `at`, (any, rows), to that in the anchors."""
     xp, places = namespace(gradient), Places(*(own[at] for own in ranks.places))
-    moves = centre[:, None] - ranks.slopes[at] * ranks.columns[:, at]
+    columns = ranks.columns if isinstance(at, slice) else xp.at_rows(ranks.columns, at)
+    moves = centre[:, None] - ranks.slopes[at] * columns
     basis = xp.asarray(options.model.anchors.basis, moves.dtype)
-    parts = xp.map(lambda own: gradient.dot((moves * own).T), places.of(basis @ options.to_fine.T))
-    return (basis.T @ parts.swapaxes(0, 1)).reshape(len(gradient), -1)
+    each_way = places.of(basis @ options.to_fine.T)[:, None] * moves
+    parts = gradient.dot(each_way.reshape(-1, moves.shape[1]).T)
+    return (basis.T @ parts.reshape(len(gradient), len(basis), -1)).reshape(len(gradient), -1)
 
 
 def offset_loadings(options: RankOptions, rows: Rows, gradient: Array) -> OffsetLoadings:
@@ -164,11 +166,11 @@ def _linearised(
         jacobian, coef = own
         at = xp.rows_where(jacobian.densities != 0)
         levels = Groups(tuple(codes[at] for codes in groups.codes), groups.counts)
-        slopes = coef[len(model.outcome) :] @ in_control[:, at]
-        near = jacobian.within(fit.regression.Xt[:, at], levels)
+        slopes = coef[len(model.outcome) :] @ xp.at_rows(in_control, at)
+        near = jacobian.within(xp.at_rows(fit.regression.Xt, at), levels)
         gradient = near * (jacobian.densities[at] * slopes)
         by_anchors = -through_control(options, ranks, centre, gradient, at)
-        by_offsets = levels.sums(gradient * ranks.slopes[at])
+        by_offsets = levels.sums(gradient * ranks.slopes[at] if groups else gradient)
         return jacobian.bread.solve(by_anchors), jacobian.bread.solve(by_offsets)
 
     by_anchors, of_slopes = xp.map(of_fit, (outcome, fit.slopes))
@@ -396,13 +398,13 @@ def effect_moments(moves: Moves, rows: Block) -> EffectMoments | None:
 
         def joined(in_anchors: Any, in_control: Any, in_terms: Any = None) -> Any:
             in_terms = np.zeros((*in_control.shape, terms)) if in_terms is None else in_terms
-            return np.concatenate([in_anchors @ span.T, in_control[..., None], in_terms], -1)
+            return np.concatenate([_times(in_anchors, span.T), in_control[..., None], in_terms], -1)
 
         a, b = gradient @ bread, joined(*moves.effect_loadings(at))
         b[..., :anchors] += gradient @ by_first
         strength = joined(*moves.from_first(moves.linearisation.strength[at], at))
         slopes = joined(*moves.from_first(to_slopes, at))
-        through_own, through_shared = a @ crossed.take(used, -1), b @ square
+        through_own, through_shared = a @ crossed.take(used, -1), _times(b, square)
         return (
             np.vecdot(a @ own, a) + np.vecdot(2 * through_own + through_shared, b),
             (through_own + through_shared) @ strength,
@@ -412,6 +414,11 @@ def effect_moments(moves: Moves, rows: Block) -> EffectMoments | None:
 
     variance, covariance, noise, instruments = on_numpy.map(at_tau2, np.arange(grid))
     return EffectMoments(variance, covariance, noise[:, None, None] + 0 * variance, instruments)
+
+
+def _times(stack: Any, matrix: Any) -> Any:
+    """`stack @ matrix`, as one product."""
+    return stack.reshape(-1, len(matrix)).dot(matrix).reshape(*stack.shape[:-1], -1)
 
 
 def _products(ends: Any, moves: Moves, rows: Block) -> tuple[Any, Any, Any]:

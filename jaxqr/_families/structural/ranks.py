@@ -45,6 +45,7 @@ from jaxqr._runtime.programs import portable
 from jaxqr._solver.core.groups import Groups
 from jaxqr._solver.core.linalg import whitening
 from jaxqr._solver.core.order_statistics import effective_rows, order_statistics
+from jaxqr._solver.core.problem import Neighbour
 from jaxqr._solver.fits import Regression, fit_linear
 from jaxqr._solver.fixed_effects.least_squares import least_squares
 
@@ -107,7 +108,8 @@ class Places(NamedTuple):
 
     def of(self, values: Array) -> Array:
         """`values`, (..., F), at each point: (..., points)."""
-        return values[..., self.low] * (1 - self.part) + values[..., self.high] * self.part
+        low = values.take(self.low, -1, mode="clip")
+        return low + (values.take(self.high, -1, mode="clip") - low) * self.part
 
     def rise(self, values: Array) -> Array:
         return values[..., self.high] - values[..., self.low]
@@ -146,13 +148,19 @@ def with_constant(first: Array, groups: Groups) -> Array:
 
 
 def fit_ranks(
-    anchors: Anchors, first: Array, d: Array, weights: Array, groups: Groups, bandwidth: Any
+    anchors: Anchors,
+    first: Array,
+    d: Array,
+    weights: Array,
+    groups: Groups,
+    bandwidth: Any,
+    guess: Neighbour | None = None,
 ) -> Ranks:
     """`first` is the first stage's design. The `bandwidth` is a least one, or None."""
     regression, transform, offsets, width = _prepared(first, d, weights, groups, bandwidth)
     xp = namespace(d)
     taus, to_fine = (xp.asarray(a.astype(d.dtype)) for a in (anchors.taus, anchors.interpolation))
-    coefs = fit_linear(regression, taus, width).coef
+    coefs = fit_linear(regression, taus, width, guess).coef
     carried = _carried(regression, to_fine, coefs)
     return Ranks(regression.Xt, transform, offsets, coefs, width, *carried)
 
@@ -210,8 +218,8 @@ def _carried(regression: Regression, to_fine: Array, coefs: Array) -> tuple[Any,
 
 def _from_middle(middle: Array, gaps: Array) -> Array:
     xp = namespace(gaps)
-    sums = xp.cumsum(xp.concatenate([0 * gaps[:1], gaps]), axis=0)
-    return sums + (middle - sums[_FINE // 2])
+    passed = np.tri(_FINE, _FINE - 1, -1, gaps.dtype)
+    return middle + xp.asarray(passed - passed[_FINE // 2]) @ gaps
 
 
 def _between(below: Array) -> tuple[Array, Array]:

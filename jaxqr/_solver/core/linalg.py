@@ -59,7 +59,7 @@ def gram(Xt: Array, weights: Array) -> Array:
     if Xt.ndim > 2:
         return (Xt * weights[:, None]) @ Xt.mT
     if on_host(Xt):
-        return cross_products(Xt, weights, [(Xt, None)])[0]
+        return _cross_products_on_host(Xt, weights, [(Xt, None)])[0]
     return sum_rows(lambda weights, Xt: (Xt * weights) @ Xt.T, weights, Xt)
 
 

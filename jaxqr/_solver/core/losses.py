@@ -34,7 +34,7 @@ def check_loss(residual: Array, tau: Array) -> Array:
 
 def normal_density(x: Array) -> Array:
     """The standard normal density."""
-    return namespace(x).exp(-0.5 * x * x) / math.sqrt(2 * math.pi)
+    return namespace(x).exp(-0.5 * x * x) * (1 / math.sqrt(2 * math.pi))
 
 
 def smoothed_score(residual: Array, tau: Array, bandwidth: Array) -> Array:
@@ -47,12 +47,11 @@ def score_and_density(residual: Array, tau: Array, bandwidth: Array) -> tuple[Ar
     """`smoothed_score`, and phi(r / h). The host skips the rows where both are lost in rounding."""
     if not on_host(residual):
         return smoothed_score(residual, tau, bandwidth), normal_density(residual / bandwidth)
-    scaled: Any = residual * (-1 / bandwidth)
+    scaled: Any = np.multiply(residual, -1 / bandwidth, order="C")
     below, density = (scaled > 0).astype(scaled.dtype), np.zeros_like(scaled)
     near = np.flatnonzero(~(abs(scaled) > _KERNEL_REACH))
     scaled = scaled.take(near)
-    below.put(near, ndtr(scaled))
-    density.put(near, normal_density(scaled))
+    below.reshape(-1)[near], density.reshape(-1)[near] = ndtr(scaled), normal_density(scaled)
     score = np.subtract(tau, below, out=below)
     return score, density
 

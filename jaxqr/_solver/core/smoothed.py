@@ -30,7 +30,7 @@ from jaxqr._solver.core.linalg import (
 )
 from jaxqr._solver.core.losses import MAX_CUTS, score_and_density, shortened
 from jaxqr._solver.core.order_statistics import sample_rows, starting_sample
-from jaxqr._solver.core.problem import StandardProblem, rough_quantile_fit
+from jaxqr._solver.core.problem import StandardProblem, location_scale_fit, rough_quantile_fit
 from jaxqr._solver.core.solution import StandardFit
 
 _MAX_STEPS = 1000
@@ -95,8 +95,13 @@ def fit_smoothed(
         if not size:
             return state
         narrowest = xp.maximum(wide / 8, bandwidth)
-        rough = _newton(sample, tau, narrowest, state, batch, rough=True)
-        return newton_start(rough.coef, tau, narrowest, damping=1e-4)
+        if on_host(tau) and (shifted := location_scale_fit(problem, tau, at))[1].all():
+            coef = shifted[0]
+        else:
+            coef = _newton(sample, tau, narrowest, state, batch, rough=True).coef
+        # A bandwidth near the last is not worth a round of its own.
+        narrowest = xp.where(narrowest < 2 * bandwidth, bandwidth, narrowest)
+        return newton_start(coef, tau, narrowest, damping=1e-4)
 
     def fit(own: tuple[Array, Array | None]) -> StandardFit:
         tau, start = own
