@@ -98,11 +98,8 @@ def _one_estimate(at: Array, influence: Influence, order: Array, position: Array
     return _block(influence, order, at)[position]
 
 
-def on_combined_estimates(influence: Influence, gradient: Any, behind: int = 0) -> Any:
-    """On the host, every row's influence on `gradient @ estimates`, (m, n).
-
-    `behind` counts any further numbers that the influence computes for each row.
-    """
+def on_combined_estimates(influence: Influence, gradient: Any) -> Any:
+    """On the host, every row's influence on `gradient @ estimates`, (m, n)."""
     rows, used = len(jax.tree.leaves(influence.rows)[0]), gradient.any(axis=0)
     order = np.arange(rows)
 
@@ -110,7 +107,7 @@ def on_combined_estimates(influence: Influence, gradient: Any, behind: int = 0) 
         with np.errstate(all="ignore"):
             return _block(influence, order, at)[used].T @ gradient[:, used].T
 
-    return in_batches(of_block, order, block_size(rows, 8 * (len(used) + behind))).T
+    return in_batches(of_block, order, block_size(rows, 8 * len(used))).T
 
 
 def covariance_of(values: Array, sampling: Sampling) -> Array:

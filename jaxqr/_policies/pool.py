@@ -20,7 +20,7 @@ _IN_TAIL = 2.5  # of the grid's quantiles lie beyond the outermost one that is a
 _COARSE_STEP, _FINE_STEP, _MOST_SHIFTS = 20 / 3, 0.5, 128
 _FURTHEST, _ROWS_BEYOND = 0.1, 60  # an extra fit in each tail: at this part of a step, given these
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
-_BLOCK, _SAMPLED = 2**17, 512  # values; rows
+_BLOCK, _SAMPLED, _PIECES = 2**17, 512, 4  # values; rows; blocks
 _BINS, _FEWEST_BINS, _FINER, _MOST_PASSES = 2**16, 4, 64, 5
 
 
@@ -117,6 +117,12 @@ class QuantileProcess(NamedTuple):
         """The fitted quantiles, (K, rows)."""
         return groups_at(self.groups, rows).fitted(self.coef, self.columns(rows))
 
+    def by_row(self, rows: Any) -> Any:
+        """The same, as (rows, K)."""
+        if self.groups:
+            return np.ascontiguousarray(self.values(rows).T)
+        return self.columns(rows).T @ self.coef.T
+
 
 class Pool(NamedTuple):
     """The `processes`, and each row's `share`, (n,). Their weights sum to one, as the shares do."""
@@ -124,17 +130,18 @@ class Pool(NamedTuple):
     processes: list[QuantileProcess]
     share: Any
 
-    def blocks(self) -> Iterator[tuple[QuantileProcess, slice, Any]]:
-        """Each process with weight, on a few rows at a time, with its values there."""
-        for process in (process for process in self.processes if process.weights.any()):
-            size = max(_BLOCK // len(process.coef), 1)
-            for start in range(0, len(self.share), size):
-                yield process, (rows := slice(start, start + size)), process.values(rows)
+    def blocks(self) -> Iterator[tuple[slice, list[QuantileProcess]]]:
+        """A few rows at a time, with the processes that have weight."""
+        processes = [process for process in self.processes if process.weights.any()]
+        size = max(_BLOCK // len(self.processes[0].coef), 1)
+        for start in range(0, len(self.share), size):
+            yield slice(start, start + size), processes
 
     def weighted(self) -> Iterator[tuple[Any, Any]]:
         """The values in blocks, each with its weights."""
-        for process, rows, values in self.blocks():
-            yield values, np.outer(process.weights, self.share[rows])
+        for rows, processes in self.blocks():
+            for process in processes:
+                yield process.values(rows), np.outer(process.weights, self.share[rows])
 
     def spanning(self) -> Any:
         """Some values that span most of the pool."""
@@ -178,9 +185,14 @@ class ShiftedPool(NamedTuple):
         cells = self.outer.shape[1] * self.inner.shape[1]
         for outer, inner, own in zip(self.outer, self.inner, self.members, strict=True):
             process = self.process._replace(coef=inner @ np.tensordot(outer, self.process.coef, 1))
-            for start in range(0, len(own), size := max(_BLOCK // cells, 1)):
-                values = process.values(rows := own[start : start + size])
-                yield values, np.broadcast_to(self.share[rows] / cells, values.shape)
+            # The columns are made for more rows at a time than their values are.
+            size = max(_BLOCK // cells, 1)
+            for start in range(0, len(own), _PIECES * size):
+                rows = own[start : start + _PIECES * size]
+                Xt, shares = process.columns(rows), self.share[rows] / cells
+                for at in (slice(first, first + size) for first in range(0, len(rows), size)):
+                    groups = groups_at(process.groups, rows[at])
+                    yield groups.fitted(process.coef, Xt[..., at]), shares[at]
 
 
 # Each call runs through all the values in blocks, each with its weights. Those sum to one.
@@ -198,10 +210,10 @@ class Bins(NamedTuple):
     def width(self) -> float:
         return (self.high - self.low) / self.inner
 
-    def of(self, values: Any) -> Any:
+    def of(self, values: Any, dtype: Any = np.intp) -> Any:
         places = values - (self.low - self.width)
         places *= 1 / self.width
-        return places.clip(0, self.inner + 1, out=places).astype(np.intp)
+        return places.clip(0, self.inner + 1, out=places).astype(dtype)
 
     def centres(self) -> Any:
         return self.low + self.width * (np.arange(self.inner + 2) - 0.5)
@@ -231,14 +243,16 @@ def quantile_means(weighted: Weighted, ends: Any, spanning: Any) -> Any:
 
 def _counted(weighted: Weighted, bins: Bins) -> Any:
     """The weight in each bin, and the weighted sum of its values: (2, bins)."""
-    mass, sums = counts = np.zeros((2, _BINS + 2))
+    # As complex numbers, both are added in one pass.
+    counts = np.zeros(_BINS + 2, complex)
     for values, weights in weighted():
         if np.isnan(values.min()):
-            return counts * np.nan
-        at = bins.of(values).ravel()
-        mass += np.bincount(at, weights.ravel(), len(mass))
-        sums += np.bincount(at, np.multiply(weights, values, out=values).ravel(), len(mass))
-    return counts
+            return np.full((2, len(counts)), np.nan)
+        terms = np.empty(values.shape, complex)
+        terms.real = weights
+        np.multiply(weights, values, out=terms.imag)
+        np.add.at(counts, bins.of(values).ravel(), terms.ravel())
+    return np.array([counts.real, counts.imag])
 
 
 def _means(weighted: Weighted, ends: Any, bins: Bins, counts: Any, passes: int) -> Any:

@@ -57,16 +57,25 @@ class Kernels:
     def row_influence(self, pool: Pool) -> Any:
         """Each row's influence by being in the pool, (quantiles, n)."""
         below, density = np.zeros((self._count, len(pool.share))), np.zeros(self._count)
-        for process, rows, values in pool.blocks():
-            (count, size), share = values.shape, pool.share[rows]
-            weights, starts = np.tile(process.weights, size), np.arange(size + 1) * count
-            for places, bins, densities, cumulative in self._tables:
-                picks = csr_array(
-                    (weights, bins.of(values).T.ravel(), starts), (size, _KERNEL_BINS + 2)
-                )
-                below[places, rows] += (picks @ cumulative).T
-                density[places] += (share @ picks) @ densities
-        return ((below @ pool.share)[:, None] - below) * pool.share / density[:, None]
+        for rows, processes in pool.blocks():
+            share, count = pool.share[rows], len(processes[0].coef)
+            starts = np.arange(len(share) + 1, dtype=np.int32) * count
+            sums = [np.zeros((len(share), own.density.shape[1])) for own in self._tables]
+            for process in processes:
+                values, weights = process.by_row(rows), np.tile(process.weights, len(share))
+                for (places, bins, densities, cumulative), total in zip(
+                    self._tables, sums, strict=True
+                ):
+                    entries = weights, bins.of(values, np.int32).ravel(), starts
+                    picks = csr_array(entries, (len(share), _KERNEL_BINS + 2))
+                    total += picks @ cumulative
+                    density[places] += (share @ picks) @ densities
+            for table, total in zip(self._tables, sums, strict=True):
+                below[table.places, rows] = total.T
+        below -= (below @ pool.share)[:, None]
+        below *= pool.share
+        below /= -density[:, None]
+        return below
 
     def slopes(self, pool: Pool, rows: Any, share: Any) -> Iterator[Iterator[Any]]:
         """For each process and each of its fits: dq / dQ at `rows`, (quantiles, rows).

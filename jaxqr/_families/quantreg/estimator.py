@@ -135,7 +135,9 @@ class QuantReg(Estimator[RegressionFit]):
 
     def resampler(self, rows: Rows, sampling: Sampling, fit: RegressionFit) -> Resampler:
         coef = fit.solution.coef
-        draw_bytes = 8 * len(rows.y) * (4 * coef.shape[1] + len(coef))
+        # The host's draws share one design, and a program's may each have a copy.
+        copies = namespace(rows).length(6, 4 * coef.shape[1] + len(coef))
+        draw_bytes = 8 * len(rows.y) * copies
         return Resampler(Partial(_in_draws, self, rows, coef), draw_bytes)
 
     def panel_correction(self, rows: Rows, fit: RegressionFit, panel: Panel) -> Correction:

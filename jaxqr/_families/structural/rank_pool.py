@@ -8,8 +8,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax.tree_util import Partial
 
+from jaxqr._families.quantreg.standard_errors import combination_rows, on_few_combinations
 from jaxqr._families.structural.estimator import RankControl
 from jaxqr._families.structural.polynomials import evaluate
 from jaxqr._families.structural.pool import (
@@ -27,18 +27,20 @@ from jaxqr._families.structural.rank_standard_errors import (
     through_control,
 )
 from jaxqr._families.structural.ranks import in_d, with_constant
-from jaxqr._inference.influence import Influence, on_combined_estimates
 from jaxqr._inference.rows import Rows
 from jaxqr._policies.estimator import Slopes, side_by_side
 from jaxqr._policies.pool import QuantileProcess
 from jaxqr._policies.standard_errors import LevelEffects
+from jaxqr._runtime.loops import in_batches
+from jaxqr._runtime.programs import portable
 from jaxqr._solver.core.groups import joined
 
 
 class _Columns(NamedTuple):
     """The outcome's design at one tau2 or at several, as a function of the rows' numbers.
 
-    With `shifts`, `control` has a row for each, and the rows that are asked for share theirs.
+    `splines` are the A and B of the `control`. With `shifts` they have a first axis of those, and
+    the rows that are asked for share theirs.
     """
 
     plain: RankControl
@@ -46,7 +48,13 @@ class _Columns(NamedTuple):
     scenario: StructuralScenario
     d: Any
     control: Any
+    splines: tuple[Any, Any]
     shifts: Any = None
+
+    @staticmethod
+    def at(plain: RankControl, means: Any, scenario: Any, d: Any, control: Any) -> "_Columns":
+        splines = plain.model.splines(means, control[..., None])
+        return _Columns(plain, means, scenario, d, control, splines)
 
     def _variables(self, rows: Any) -> Any:
         return self.plain.variables(
@@ -54,14 +62,20 @@ class _Columns(NamedTuple):
         )
 
     def __call__(self, rows: Any) -> Any:
-        control = self.control if self.shifts is None else self.control[self.shifts[rows][0]]
-        return self.plain.model.columns(self.means, self._variables(rows), control[..., None])
+        shift = ... if self.shifts is None else self.shifts[rows][0]
+        (shifts, scales), variables = (own[shift] for own in self.splines), self._variables(rows)
+        given, d = evaluate(self.plain.model.outcome, variables), variables.d[..., None, :]
+        Xt = np.empty((*d.shape[:-2], self.plain.model.size, d.shape[-1]))
+        first, second = given.shape[-2], given.shape[-2] + shifts.shape[-2]
+        Xt[..., :first, :], Xt[..., first:second, :] = given, shifts
+        np.multiply(scales, d, out=Xt[..., second:, :])
+        return Xt
 
     def slopes(self, rows: Any) -> tuple[Any, Any]:
         """At one tau2, the columns' slopes in `d` and in the control."""
         model, variables, control = self.plain.model, self._variables(rows), self.control[None]
         given = evaluate(in_d(model.outcome), variables)
-        own = np.pad(model.splines(self.means, control)[1], ((model.shifts, 0), (0, 0)))
+        own = np.pad(self.splines[1], ((model.shifts, 0), (0, 0)))
         by_d = np.vstack([given, own.repeat(given.shape[1], axis=1)])
         return by_d, model.control_columns(self.means, variables.d, control, slope=True)
 
@@ -91,7 +105,10 @@ class RankPooled(ControlVariatePooled[RankControl, RankFit]):
     def processes(
         self, rows: Rows, fit: RankFit, scenario: StructuralScenario
     ) -> list[QuantileProcess]:
-        coef, columns = fit.solution.coef, partial(_Columns, self.plain, fit.ranks.means, scenario)
+        coef, columns = (
+            fit.solution.coef,
+            partial(_Columns.at, self.plain, fit.ranks.means, scenario),
+        )
         pairs = zip(self.treated(fit, scenario), fit.first.control, strict=True)
         return [
             QuantileProcess(columns(*pair), coef, scenario.groups, np.isfinite(coef).all(1))
@@ -105,7 +122,8 @@ class RankPooled(ControlVariatePooled[RankControl, RankFit]):
         for shift, own in enumerate(members):
             shifts[own] = shift
         d = self.shifted_treated(rows, fit, scenario, outer, members)
-        return _Columns(self.plain, fit.ranks.means, scenario, d, outer @ fit.first.control, shifts)
+        columns = _Columns.at(self.plain, fit.ranks.means, scenario, d, outer @ fit.first.control)
+        return columns._replace(shifts=shifts)
 
     def own_columns(self, rows: Rows, fit: RankFit, process: int) -> Any:
         return fit.regression.Xt
@@ -115,8 +133,8 @@ class RankPooled(ControlVariatePooled[RankControl, RankFit]):
         parts = side_by_side(partial(self._gradient, rows, fit, moves), slopes, rows)
         gradient = _Gradient(*map(np.concatenate, zip(*parts, strict=True)))
         offsets = offset_loadings(self.plain, rows, gradient.offsets) if rows.groups else None
-        influence = Influence(block, Partial(_influence, moves, gradient[:3], offsets))
-        own = on_combined_estimates(influence, np.eye(len(gradient.control)), moves.slopes.size)
+        size = combination_rows(gradient.slopes.swapaxes(0, 1), rows.groups)
+        own = in_batches(_influence, block, size, moves, gradient[:3], offsets).T
         return own + gradient.through_levels if rows.groups else own
 
     def _gradient(self, rows: Rows, fit: RankFit, moves: Moves, slopes: Slopes) -> _Gradient:
@@ -170,11 +188,18 @@ class RankPlan(ControlVariatePlan):
     pools = RankPooled
 
 
-def _influence(moves: Moves, gradient: Any, offsets: OffsetLoadings | None, block: Block) -> Any:
-    (in_slopes, in_anchors, in_control), on_anchors = gradient, moves.on_anchors(block)
-    on_slopes = np.nan_to_num(
-        moves.on_slopes(block, on_anchors), copy=False
-    )  # A failed fit has no weight.
-    own = in_slopes.reshape(len(in_slopes), -1) @ on_slopes.reshape(-1, len(block.numbers))
-    own += in_anchors @ on_anchors + in_control @ moves.on_control(block, on_anchors)
-    return own if offsets is None else own + offsets.at(block)
+@portable
+def _influence(block: Block, moves: Moves, gradient: Any, offsets: OffsetLoadings | None) -> Any:
+    """That on m quantiles, (rows, m). A failed fit has no weight in them."""
+    (in_slopes, in_anchors, in_control), fitted = gradient, moves.linearisation
+    outcome, in_slopes = fitted.outcome, in_slopes.swapaxes(0, 1)
+    Xt = outcome.within(block.design.T[None], block.rows.groups) * block.weights
+    loadings = np.nan_to_num(outcome.bread.loadings(in_slopes))
+    own = on_few_combinations(Xt, outcome.sides(block.numbers), moves.options.taus[0], loadings).T
+    in_anchors = in_anchors + (in_slopes @ np.nan_to_num(outcome.by_first)).sum(axis=0)
+    own += (in_anchors + in_control @ fitted.control) @ moves.on_anchors(block)
+    own += in_control @ moves.on_own_control(block)
+    if offsets is not None and fitted.offsets is not None:
+        through = ((in_slopes @ np.nan_to_num(part)).sum(axis=0) for part in fitted.offsets[1])
+        own += offsets.at(block) + OffsetLoadings(*through).at(block)
+    return own.T

@@ -263,10 +263,13 @@ class Moves(NamedTuple):
 
     def on_control(self, block: Block, on_anchors: Array) -> Array:
         """On its quantiles, (tau2, rows)."""
+        return self.on_own_control(block) + self.linearisation.control @ on_anchors
+
+    def on_own_control(self, block: Block) -> Array:
+        """The part of that which is not through the anchors."""
         residuals = block.control - self.first.threshold[:, None]
         scores = symmetric_score(residuals, self.options.taus[1][:, None])
-        own = scores * self.first.sparsity[:, None] * (block.rows.weight / self.totals[0])
-        return own + self.linearisation.control @ on_anchors
+        return scores * self.first.sparsity[:, None] * (block.rows.weight / self.totals[0])
 
     def from_first(self, gradient: Any, at: Any = slice(None)) -> tuple[Array, Array]:
         """From a gradient in `first.coefs[at]`, (..., m), to those in the anchors and control."""

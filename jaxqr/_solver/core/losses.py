@@ -24,7 +24,7 @@ def symmetric_score(residual: Array, tau: Array) -> Array:
 
     Either slope alone would give the fit of -y at 1 - tau other standard errors than that of y.
     """
-    return tau - (1 - namespace(residual).sign(residual)) / 2
+    return (tau - 0.5) + 0.5 * namespace(residual).sign(residual)
 
 
 def check_loss(residual: Array, tau: Array) -> Array:
