@@ -19,7 +19,7 @@ from jaxqr._runtime.batching import batch_size, chunk_size
 from jaxqr._runtime.loops import each, in_batches
 from jaxqr._runtime.programs import portable
 
-_CPU_BATCH = 50
+_CPU_BATCH = 100
 _DRAWS = 10_000
 _ROUNDING = 1e-14
 

@@ -5,9 +5,8 @@ A key is here its two words, along a last axis.
 """
 
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,7 +15,8 @@ from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._runtime.loops import in_padded_batches
 from jaxqr._runtime.programs import compiled
 
-_RUN, _RUNS = 256, 256  # consecutive numbers, and how many runs of them the program takes
+_RUN, _RUNS = 256, 512  # consecutive numbers, and how many runs of them the program takes
+_ROTATIONS, _PARITY = ((13, 15, 26, 6), (17, 29, 16, 24)), 0x1BD11BDA
 
 
 def key_of(seed: int) -> np.ndarray:
@@ -27,12 +27,16 @@ def key_of(seed: int) -> np.ndarray:
 def _bits(keys: Array, positions: Array) -> Array:
     """For each key, its stream at a row of `positions`."""
 
-    def one(key: Array, position: Array) -> Array:
-        folded = jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), position)
-        high, low = jax.random.key_data(folded).astype(jnp.uint64)
-        return high << 32 | low
-
-    return jax.vmap(jax.vmap(one, (None, 0)))(keys, positions.astype(jnp.uint32))
+    # Threefry-2x32 (Salmon et al., 2011). On a CPU, `fold_in` keeps its rounds in a loop over all
+    # the numbers, which takes four times as long.
+    words = keys[:, :1], keys[:, 1:], keys[:, :1] ^ keys[:, 1:] ^ _PARITY
+    high, low = words[0], words[1] + positions.astype(jnp.uint32)
+    for number in range(1, 6):
+        for shift in _ROTATIONS[1 - number % 2]:
+            high = high + low
+            low = (low << shift | low >> 32 - shift) ^ high
+        high, low = high + words[number % 3], low + words[(number + 1) % 3] + number
+    return high.astype(jnp.uint64) << 32 | low.astype(jnp.uint64)
 
 
 @partial(compiled, heavy=True)
@@ -58,7 +62,18 @@ def exponential(key: Any, first: Any, draws: int, count: int) -> Array:
     """`jax.random.exponential(fold_in(key, draw), count)` from draw `first` on, (draws, count)."""
     xp, (folded,) = namespace(key, first), _stream(key[None], first, draws)
     keys = xp.stack([folded >> 32, folded], axis=-1).astype(xp.uint32)
+    if not on_host(keys):
+        return _exponential(keys, count)
+    # A few draws at a time stay in the cache, and need no fresh pages of memory.
+    numbers, size = np.empty((draws, count)), max(_RUNS // -(-count // _RUN), 1)
+    for at in range(0, draws, size):
+        numbers[at : at + size] = _exponential(keys[at : at + size], count)
+    return cast(Array, numbers)
+
+
+def _exponential(keys: Any, count: int) -> Any:
     # One less a uniform number is exact, so the logarithm loses nothing.
+    xp = namespace(keys)
     numbers = xp.log(xp.overwriting(xp.subtract, 1, _uniform(_stream(keys, 0, count))))
     numbers *= -1
     return numbers

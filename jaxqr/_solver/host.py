@@ -354,5 +354,8 @@ def _screened_draws(problem: StandardProblem, tau: Any, start: Any, size: int) -
             )
             coefs[at], converged[at] = fit.coef, fit.converged
     # A far row keeps its side while the plane moves by less than its residual.
-    moves = (coefs - start) @ (problem.Xt * np.where(is_far, 1 / residual, 0))
-    return np.where(np.isfinite(coefs), coefs, start), converged & (moves.max(axis=1) < 1)
+    inverse = problem.Xt * np.where(is_far, 1 / residual, 0)
+    reach = np.linalg.norm(coefs - start, axis=1).max(where=converged, initial=0)
+    moves = (coefs - start) @ inverse.compress(~(np.linalg.norm(inverse, axis=0) * reach < 1), 1)
+    stays = moves.max(axis=1, initial=0) < 1
+    return np.where(np.isfinite(coefs), coefs, start), converged & stays
