@@ -25,7 +25,6 @@ from jax import Array
 from jaxqr._runtime.arrays import namespace
 from jaxqr._solver.core.groups import Groups
 from jaxqr._solver.core.linalg import epsilon, gram, masked
-from jaxqr._solver.core.losses import normal_density
 from jaxqr._solver.core.order_statistics import at_ranks, effective_rows, weighted_quantiles
 from jaxqr._solver.fixed_effects.least_squares import WithinDesign
 
@@ -56,7 +55,7 @@ def hall_sheather(tau: Array, weights: Array) -> Array:
     """
     xp = namespace(tau, weights)
     u = xp.ndtri(tau)
-    shape = 1.5 * normal_density(u) ** 2 / (2 * u**2 + 1)
+    shape = 1.5 * xp.normal_density(u) ** 2 / (2 * u**2 + 1)
     width = (_Z_975**2 * shape / effective_rows(weights)) ** (1 / 3)
     halvings = xp.floor(xp.log2(width / xp.minimum(tau, 1 - tau))) + 1
     return width / 2 ** xp.maximum(halvings, 0)
@@ -141,7 +140,7 @@ def gaussian_density(
     step = hall_sheather(tau, weights)
     scale = xp.minimum(spread(residual, weights, 1.34), bound)
     width = ((xp.ndtri(tau + step) - xp.ndtri(tau - step)) * scale)[..., None]
-    return xp.where(width > 0, normal_density(residual / width) / width, 0)
+    return xp.where(width > 0, xp.normal_density(residual / width) / width, 0)
 
 
 def difference_density(difference: Array, weights: Array, tau: Array) -> Array:
@@ -277,7 +276,7 @@ def adaptive_density(
         return xp.replaced(zeros, near, inside), xp.replaced(zeros, near, density), products
 
     def between_effects(scale: Array, edges: Array) -> tuple[Array, ...]:
-        width = sum(xp.maximum(edges[side] * scale, least[side]) for side in (0, 1))
+        width = xp.maximum(edges[0] * scale, least[0]) + xp.maximum(edges[1] * scale, least[1])
         inside = _between_effects(residual, within.groups, share, tau, width / 2)
         inside += _PRIOR_ROWS * xp.maximum(leverage - _HIGH_LEVERAGE, 0)
         density = masked(inside / width, used & (width > 0))
@@ -368,7 +367,9 @@ def _curvature(shares: Array, tau: Array) -> Array:
     """The density at tau over its mean in a window of these two `shares`, for normal errors."""
     xp = namespace(shares)
     down, up = xp.minimum(shares, _MOST_OF_SIDE * xp.array([tau, 1 - tau]))
-    return (xp.ndtri(tau + up) - xp.ndtri(tau - down)) * normal_density(xp.ndtri(tau)) / (down + up)
+    return (
+        (xp.ndtri(tau + up) - xp.ndtri(tau - down)) * xp.normal_density(xp.ndtri(tau)) / (down + up)
+    )
 
 
 def _between_effects(

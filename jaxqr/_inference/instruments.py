@@ -16,10 +16,9 @@ from jaxqr._runtime.loops import each
 from jaxqr._runtime.programs import portable
 from jaxqr._solver.core.groups import Groups, joined
 from jaxqr._solver.core.linalg import epsilon, whitening
-from jaxqr._solver.core.losses import symmetric_score
 from jaxqr._solver.core.order_statistics import centre_and_spread, sample_rows, weighted_quantiles
 from jaxqr._solver.core.problem import Neighbour
-from jaxqr._solver.core.solution import clean_residuals, residual_resolution
+from jaxqr._solver.core.solution import clean_residuals, residual_resolution, symmetric_score
 from jaxqr._solver.fits import Regression
 from jaxqr._solver.fixed_effects.least_squares import (
     LeastSquares,

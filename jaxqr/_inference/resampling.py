@@ -19,7 +19,6 @@ from jaxqr._runtime.batching import batch_size, chunk_size
 from jaxqr._runtime.loops import each, in_batches
 from jaxqr._runtime.programs import portable
 
-_CPU_BATCH = 100
 _DRAWS = 10_000
 _ROUNDING = 1e-14
 
@@ -37,10 +36,12 @@ class Resampler(NamedTuple):
             argument and its results have a first axis of draws.
         draw_bytes: The memory that one draw takes in a batch. With None the draws run one by one,
             on the programs that the fit itself has compiled.
+        cpu_batch: The most draws that a CPU takes in a batch.
     """
 
     estimate: Callable[[Array], Any]
     draw_bytes: int | None = None
+    cpu_batch: int = 25
 
 
 def bootstrap(resampler: Resampler, units: Any, seed: int, draws: int) -> Any:
@@ -63,12 +64,12 @@ def jackknife(resampler: Resampler, clusters: Any, left_out: Any, remnant: float
 
 
 def _refits(resampler: Resampler, multipliers: Multipliers, numbers: Any, rows: int) -> Any:
-    estimate, draw_bytes = resampler
+    estimate, draw_bytes, cpu_batch = resampler
     if draw_bytes is None:
         if not on_host(estimate):
             return each(_one_draw, numbers, estimate, multipliers)
         estimate, draw_bytes = Partial(_in_turn, estimate), 3 * 8 * rows
-    size = chunk_size(len(numbers), draw_bytes, at_most=batch_size(_CPU_BATCH, draw_bytes))
+    size = chunk_size(len(numbers), draw_bytes, at_most=batch_size(cpu_batch, draw_bytes))
     return in_batches(_batch, numbers, size, estimate, multipliers)
 
 

@@ -185,8 +185,8 @@ class SplitPanel(Estimator[SplitFit[FitT]]):
         return self.plain.strength(rows, fit.whole)
 
     def resampler(self, rows: Rows, sampling: Sampling, fit: SplitFit[FitT]) -> Resampler:
-        estimate, draw_bytes = self.plain.resampler(rows, sampling, fit.whole)
-        return Resampler(Partial(_corrected_draw, self, estimate), draw_bytes)
+        found = self.plain.resampler(rows, sampling, fit.whole)
+        return found._replace(estimate=Partial(_corrected_draw, self, found.estimate))
 
 
 def _influence(

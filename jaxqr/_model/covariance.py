@@ -150,8 +150,8 @@ class CovarianceChoice:
         return Sandwich((influence,), (sizes,), sampling, taus, placement, root, places)
 
     def _resampler(self, rows: Rows | None = None) -> Resampler:
-        estimate, draw_bytes = self.estimator.resampler(rows or self.rows, self.sampling, self.fit)
-        return Resampler(self.sample.placement.put(estimate), draw_bytes)
+        found = self.estimator.resampler(rows or self.rows, self.sampling, self.fit)
+        return found._replace(estimate=self.sample.placement.put(found.estimate))
 
     def _bootstrap(self, way: Clustering | None, options: Options) -> Covariances:
         units = self.order.padded(np.arange(len(self.sample.frame)) if way is None else way.codes)

@@ -21,8 +21,7 @@ from scipy.sparse import csr_array
 from jaxqr._inference.rows import Rows
 from jaxqr._policies.pool import Bins, Pool, QuantileProcess
 from jaxqr._solver.core.groups import Groups, joined
-from jaxqr._solver.core.losses import symmetric_score
-from jaxqr._solver.core.solution import clean_residuals, residual_resolution
+from jaxqr._solver.core.solution import clean_residuals, residual_resolution, symmetric_score
 from jaxqr._solver.fixed_effects.elimination import effects_solver
 
 _KERNEL_BINS, _WIDEST = 4096, 200  # A table spans at most so many of its narrowest bandwidth.

@@ -17,6 +17,8 @@ pinv, solve = jnp.linalg.pinv, jnp.linalg.solve
 def __getattr__(name: str) -> Any:
     if name in ("ndtr", "ndtri"):
         return getattr(jax.scipy.special, name)
+    if name == "normal_density":
+        return jax.scipy.stats.norm.pdf
     return jax.scipy.linalg.solve_triangular if name == "solve_triangular" else getattr(jnp, name)
 
 

@@ -1,6 +1,7 @@
 """NumPy with JAX's interface: see `on_jax`. A failed factorisation gives NaN, and no error."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -216,3 +217,7 @@ def gmres(product: Callable[..., Any], rhs: Any, tolerance: float, steps: int) -
         return rhs
     matrix = LinearOperator(rhs.shape * 2, product, dtype=rhs.dtype)
     return gmres(matrix, rhs, rtol=tolerance, restart=steps, maxiter=10)[0]
+
+
+def normal_density(x: Any) -> Any:
+    return np.exp(-0.5 * x * x) * (2 * math.pi) ** -0.5

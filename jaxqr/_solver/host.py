@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import map_fits
 from jaxqr._solver.core.linalg import column_sums, dot, gram_function, positive_solver
-from jaxqr._solver.core.losses import check_score
 from jaxqr._solver.core.order_statistics import SAMPLE_SIZE, sample_rows, starting_sample
 from jaxqr._solver.core.problem import StandardProblem, location_scale_fit
 from jaxqr._solver.core.screening import (
@@ -24,7 +24,7 @@ from jaxqr._solver.core.screening import (
     pilot_function,
     window_sizes,
 )
-from jaxqr._solver.core.solution import StandardFit, disagree, proved
+from jaxqr._solver.core.solution import StandardFit, check_score, disagree, proved
 from jaxqr._solver.core.windows import compiled_window, solve_window
 
 _ARRAYS = 4  # of the rows' length, that one fit keeps alive
@@ -222,10 +222,11 @@ class _RoughRows:
     def __init__(self, problem: StandardProblem, tau: Any, omitted: Any) -> None:
         self.problem, self.tau, self.omitted = problem, tau, omitted
         scale, self.weighted = 1 / problem.root_leverage, (problem.weights != 1).any()
-        self.Xt, self.y, self.weights = (
+        single: Any = (
             np.multiply(*pair, out=np.empty(pair[0].shape, np.float32), casting="same_kind")
             for pair in ((problem.Xt, scale), (problem.y, scale), (problem.weights, 1 / scale))
         )
+        self.Xt, self.y, self.weights = single
         self.total = column_sums(problem.Xt, problem.weights)
 
     def sides(self, fits: np.ndarray, coef: Any) -> _Plane:
@@ -243,7 +244,7 @@ class _RoughRows:
         Xt, weights, tau = self.Xt, _of(self.weights, fits), self.tau[fits]
         (p, n), sample = Xt.shape, np.sort(abs(distance[:, self.problem.sample]))
         if n > 2 * most_rows:
-            at = sample_rows(np.ones(n), most_rows)
+            at = sample_rows(namespace(Xt).ones(n), most_rows)
             Xt, weights, distance = (own.take(at, -1) for own in (Xt, weights, distance))
         share = np.clip(_HESSIAN_ROWS * p / Xt.shape[1], 0.03, 0.4)
         share = np.minimum(share, 1.5 * np.minimum(tau, 1 - tau))

@@ -97,17 +97,17 @@ def _fit_on_host(Xt: Any, y: Any, taus: Any, weights: Any, bandwidth: Any, dtype
     # Columns that differ only by their own rounding are collinear.
     factor = namespace(Xt).solve_triangular(design.transform, np.eye(len(Xt)))
     if design.status == Status.CONVERGED and not invert_factor(factor.astype(dtype), len(y))[1]:
-        design = design._replace(status=np.int32(Status.RANK_DEFICIENT))
+        design = design._replace(status=namespace(Xt).int32(Status.RANK_DEFICIENT))
     return fit_design(design, y, taus, bandwidth, bool(bandwidth == 0))
 
 
 def _solve_on_host(X: Array, y: Array, tau: Array, weights: Any, bandwidth: Any) -> Solution:
     dtype = _dtype_of(X, y)
     given = X, y, tau, np.ones(len(y)) if weights is None else weights, bandwidth
-    columns, outcome, taus, *others = (
+    columns, outcome, taus, weights, bandwidth = (
         np.asarray(a, dtype).astype(float, copy=False) for a in given
     )
-    flat = _fit_on_host(columns.T, outcome, taus.ravel(), *others, dtype)
+    flat = _fit_on_host(columns.T, outcome, taus.ravel(), weights, bandwidth, dtype)
     fields = (f.reshape(tau.shape + f.shape[1:]) for f in flat)
     with np.errstate(over="ignore"):
         solution = Solution(*(f.astype(dtype if f.dtype.kind == "f" else np.int32) for f in fields))

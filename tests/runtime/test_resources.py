@@ -80,7 +80,7 @@ def test_the_bar_stays_out_of_a_log_unless_asked_for(monkeypatch, capsys, choice
 def test_a_surface_counts_its_columns(monkeypatch, capsys):
     monkeypatch.setattr(progress, "_PATIENCE", -1)
     with jaxqr.resources(progress=True):
-        jaxqr.control_variate("y ~ x + [d ~ z]", triangular(), 0.5, TAUS[:7], vcov="hac")
+        jaxqr.control_variate("y ~ x + [d ~ z]", triangular(), 0.5, TAUS[:7], control="residual")
     assert "/7" in capsys.readouterr().err
 
 

@@ -25,9 +25,13 @@ from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import in_batches
 from jaxqr._runtime.programs import portable
 from jaxqr._solver.core.linalg import gram_function
-from jaxqr._solver.core.losses import symmetric_score
 from jaxqr._solver.core.problem import StandardDesign
-from jaxqr._solver.core.solution import clean_residuals, fitted_difference, residual_resolution
+from jaxqr._solver.core.solution import (
+    clean_residuals,
+    fitted_difference,
+    residual_resolution,
+    symmetric_score,
+)
 from jaxqr._solver.fits import fit_shifted, outcome_batch
 from jaxqr._solver.fixed_effects.least_squares import WithinDesign, within_design
 

@@ -32,8 +32,7 @@ from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import map_fits
 from jaxqr._runtime.programs import portable
 from jaxqr._runtime.resources import float64
-from jaxqr._solver.core.losses import symmetric_score
-from jaxqr._solver.core.solution import clean_residuals, residual_resolution
+from jaxqr._solver.core.solution import clean_residuals, residual_resolution, symmetric_score
 from jaxqr._solver.fixed_effects.least_squares import absorb_each
 
 _LEAST_DENSITY = 0.01  # of the mean one, so that every column has a projection

@@ -20,7 +20,6 @@ from jaxqr._runtime.loops import map_fits
 from jaxqr._runtime.programs import portable
 from jaxqr._solver.core.groups import Groups, joined
 from jaxqr._solver.core.linalg import epsilon, whitening
-from jaxqr._solver.core.losses import normal_density
 from jaxqr._solver.core.order_statistics import effective_rows
 from jaxqr._solver.device.derivatives import as_root
 from jaxqr._solver.fixed_effects.elimination import instrumented_solver
@@ -180,11 +179,11 @@ def _plug_in(residual: Array, share: Array, tau: Array, columns: Array | int) ->
     xp = namespace(residual)
     n, scale, u = effective_rows(share), spread(residual, share), xp.ndtri(tau)
     scale = xp.where(scale > 0, scale, 1)
-    height = normal_density(u)
+    height = xp.normal_density(u)
     for_level = 0.776 * scale * (n * height * (u**2 - 1) ** 2) ** -0.2
     for_slope = scale * (0.423 / (n * height * u**2 * (3 - u**2) ** 2)) ** (1 / 7)
-    level = normal_density(residual / for_level) @ share / for_level
-    slope = (residual * normal_density(residual / for_slope)) @ share / for_slope**3
+    level = xp.normal_density(residual / for_level) @ share / for_level
+    slope = (residual * xp.normal_density(residual / for_slope)) @ share / for_slope**3
     by_kernels = (3 * columns * level / (n * slope**2)) ** (1 / 3)
     if_normal = scale * (3 * columns / (n * u**2 * height)) ** (1 / 3)
     rules = xp.stack([by_kernels, if_normal, 1.06 * scale * n**-0.2])

@@ -24,8 +24,7 @@ from jaxqr._inference.rows import Rows
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import each
 from jaxqr._runtime.programs import portable
-from jaxqr._solver.core.losses import symmetric_score
-from jaxqr._solver.core.solution import clean_residuals
+from jaxqr._solver.core.solution import clean_residuals, symmetric_score
 from jaxqr._solver.fixed_effects.least_squares import absorb_each, least_squares
 
 

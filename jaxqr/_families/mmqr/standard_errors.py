@@ -34,8 +34,8 @@ from jaxqr._inference.rows import Rows
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.programs import portable
 from jaxqr._solver.core.linalg import gram
-from jaxqr._solver.core.losses import symmetric_score
 from jaxqr._solver.core.order_statistics import order_statistics
+from jaxqr._solver.core.solution import symmetric_score
 from jaxqr._solver.fixed_effects.least_squares import absorb, least_squares
 
 _LEAST_SCALE = 0.1  # of the mean one

@@ -17,6 +17,7 @@ from jaxqr._inference.rows import Rows, Sampling, reweighted
 from jaxqr._inference.short_panels import Correction, Panel, exact_correction
 from jaxqr._model.contract import Estimator, KnownCovariance, Precision
 from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.batching import placement
 from jaxqr._runtime.programs import compiled
 from jaxqr._solver.core.problem import Neighbour
 from jaxqr._solver.core.solution import Solution
@@ -135,10 +136,15 @@ class QuantReg(Estimator[RegressionFit]):
 
     def resampler(self, rows: Rows, sampling: Sampling, fit: RegressionFit) -> Resampler:
         coef = fit.solution.coef
-        # The host's draws share one design, and a program's may each have a copy.
-        copies = namespace(rows).length(6, 4 * coef.shape[1] + len(coef))
-        draw_bytes = 8 * len(rows.y) * copies
-        return Resampler(Partial(_in_draws, self, rows, coef), draw_bytes)
+        estimate, column_bytes = Partial(_in_draws, self, rows, coef), 8 * len(rows.y)
+        if self.draws_share_design(rows) and placement().on_host:
+            return Resampler(estimate, 6 * column_bytes, cpu_batch=100)
+        return Resampler(estimate, column_bytes * (4 * coef.shape[1] + len(coef)))
+
+    def draws_share_design(self, rows: Rows) -> bool:
+        """Whether a batch of refits is one problem for the solver."""
+        plain = self.bandwidth is None and not (self.method.optimal_weights or rows.groups)
+        return plain and self.model(rows).is_linear
 
     def panel_correction(self, rows: Rows, fit: RegressionFit, panel: Panel) -> Correction:
         if fit.weighting is not None:
@@ -157,7 +163,7 @@ def _in_draws(estimator: QuantReg, rows: Rows, coef: Array, multipliers: Array) 
     """The fits under each row of `multipliers`. The original `coef` is only a warm start."""
     taus, bandwidth, model = estimator.taus, estimator.bandwidth, estimator.model(rows)
     method = replace(estimator.method, density=None)
-    if model.is_linear and bandwidth is None and not (method.optimal_weights or rows.groups):
+    if estimator.draws_share_design(rows):
         return fit_draws(model.regression(), taus, coef, multipliers)
 
     def one(factors: Array) -> Array:

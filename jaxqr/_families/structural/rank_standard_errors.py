@@ -48,8 +48,9 @@ from jaxqr._runtime.loops import each
 from jaxqr._runtime.programs import portable
 from jaxqr._solver.core.across import host_blocks
 from jaxqr._solver.core.groups import Groups
-from jaxqr._solver.core.losses import normal_density, smoothed_score, symmetric_score
 from jaxqr._solver.core.order_statistics import effective_rows
+from jaxqr._solver.core.smoothed import smoothed_score
+from jaxqr._solver.core.solution import symmetric_score
 from jaxqr._solver.fixed_effects.elimination import effects_solver
 from jaxqr._solver.fixed_effects.least_squares import least_squares
 
@@ -126,7 +127,7 @@ def through_control(
     moves = centre[:, None] - ranks.slopes[at] * columns
     basis = xp.asarray(options.model.anchors.basis, moves.dtype)
     each_way = places.of(basis @ options.to_fine.T)[:, None] * moves
-    parts = gradient.dot(each_way.reshape(-1, moves.shape[1]).T)
+    parts = gradient.dot(each_way.reshape(len(basis) * len(moves), moves.shape[1]).T)
     return (basis.T @ parts.reshape(len(gradient), len(basis), -1)).reshape(len(gradient), -1)
 
 
@@ -185,7 +186,7 @@ def _linearised(
 
     covariance = instrument_moments(options.first_columns(rows), rows)[0]
     to_slopes = ranks.transform[-len(covariance) :]
-    precision = normal_density(xp.asarray(model.anchors.scores, share.dtype))
+    precision = xp.normal_density(xp.asarray(model.anchors.scores, share.dtype))
     precision /= precision.sum()
     coefs = xp.concatenate([fit.first.coefs, (precision @ ranks.anchors)[None]])
     strength = unit_shift(covariance, coefs @ to_slopes.T)[0] @ to_slopes
@@ -223,10 +224,10 @@ def _anchor_jacobians(options: RankOptions, rows: Rows, ranks: Ranks) -> tuple[A
 
     def one(anchor: tuple[Array, ...]) -> tuple[Array, Array]:
         coef, tau, score, segments = anchor
-        error = xp.minimum(reach.at(tau), xp.minimum(tau, 1 - tau)) / normal_density(score)
+        error = xp.minimum(reach.at(tau), xp.minimum(tau, 1 - tau)) / xp.normal_density(score)
         spread = ranks.gaps[segments].sum(axis=0) * error / (4 * step)
         width = xp.sqrt(ranks.bandwidth**2 + spread**2)
-        densities = weights * normal_density((d - coef @ A) / width) / width
+        densities = weights * xp.normal_density((d - coef @ A) / width) / width
         weighted = A * densities
         bread = invert(weighted.dot(A.T), identity).inverse
         return bread, -bread @ rows.groups.sums(weighted)

@@ -29,10 +29,14 @@ from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._solver.core import across
 from jaxqr._solver.core.across import fold_rows, is_one_block, sum_rows, take_rows
 from jaxqr._solver.core.linalg import column_sums, dot, fitted, gram_function, positive_solver
-from jaxqr._solver.core.losses import step_length
 from jaxqr._solver.core.order_statistics import sample_rows, starting_sample
 from jaxqr._solver.core.problem import StandardProblem, rough_quantile_fit
-from jaxqr._solver.core.solution import StandardFit, disagree, proved, row_gaps
+from jaxqr._solver.core.solution import (
+    StandardFit,
+    disagree,
+    proved,
+    row_gaps,
+)
 from jaxqr._solver.core.windows import solve_window
 
 _MAX_STEPS = 24
@@ -46,6 +50,7 @@ _WARM_BAND = 16  # a cold band holds a quarter of the rows, and a warm one four 
 _SAMPLE_BAND = 1 / 8  # of the sample, so that its Hessian is steady
 WINDOW_STEPS = 25
 _ALL_ROWS_STEPS = 1000
+MAX_CUTS = 12
 
 
 class Pilot(NamedTuple):
@@ -424,3 +429,27 @@ def _priority(
 def _scatter(rows: Array) -> Array:
     """Numbers spread evenly over [0, 1) in no order, by Knuth's multiplicative hash."""
     return (rows.astype(np.uint32) * np.uint32(2654435761)).astype(np.float32) / 2.0**32
+
+
+def shortened(length: Array, value: Array, initial: Array, overshoot: float) -> tuple[Array, Array]:
+    """The next length to try, and whether this one, whose descent is `value`, went too far."""
+    xp = namespace(value)
+    too_far = value < -overshoot * initial
+    secant = xp.clip(initial / (initial - value), 0.1, 0.9)
+    return xp.where(too_far, length * secant, length), too_far
+
+
+def step_length(descent: Callable[[Array], Array], initial: Array, overshoot: float) -> Array:
+    """Shorten a unit step until the loss climbs at most `overshoot` times as fast as it first fell.
+
+    `descent(length)` is minus the loss's slope there, and `initial` its value at zero. Unlike a
+    difference of losses, a slope keeps its digits beside a huge outlier.
+    """
+    xp = namespace(initial)
+
+    def cut(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        length, _, cuts = state
+        return *shortened(length, descent(length), initial, overshoot), cuts + 1
+
+    start = (xp.ones_like(initial), xp.ones_like(initial, bool), xp.array(0))
+    return xp.while_loop(lambda state: state[1].any() & (state[2] < MAX_CUTS), cut, start)[0]

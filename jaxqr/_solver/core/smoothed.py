@@ -1,4 +1,4 @@
-"""The minimiser of the Gaussian-smoothed check loss, by damped Newton steps.
+"""The Gaussian-smoothed check loss, and its minimiser by damped Newton steps.
 
 A narrow bandwidth is reached through wider ones, since Newton's method sees only the rows
 within a few bandwidths of the current plane. A long problem starts from the fit to a sample.
@@ -9,10 +9,12 @@ With r = y - X coef and bandwidth h, a step is H^-1 g, where
     H = sum_i w_i x_i x_i' (phi(r_i / h) / h + damping / max(|r_i|, h))
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxqr._runtime.arrays import namespace, on_host
@@ -28,9 +30,9 @@ from jaxqr._solver.core.linalg import (
     gram_function,
     positive_solver,
 )
-from jaxqr._solver.core.losses import MAX_CUTS, score_and_density, shortened
 from jaxqr._solver.core.order_statistics import sample_rows, starting_sample
 from jaxqr._solver.core.problem import StandardProblem, location_scale_fit, rough_quantile_fit
+from jaxqr._solver.core.screening import MAX_CUTS, shortened
 from jaxqr._solver.core.solution import StandardFit
 
 _MAX_STEPS = 1000
@@ -38,6 +40,7 @@ _SAMPLE_STEPS = 12
 _SHRINK = 0.25
 _ARRAYS = 6  # of a block's length, that one quantile keeps alive
 _SAMPLE_RIDGE = 1e-3  # holds still the coefficient of a dummy that the sample has missed
+_KERNEL_REACH = 8.5  # bandwidths
 
 
 class NewtonState(NamedTuple):
@@ -151,7 +154,7 @@ def _newton(
     def quadratic(coef: Array, h: Array, damping: Array, fits: Any) -> Quadratic:
         def terms(weights: Array, Xt: Array, y: Array) -> tuple[Array, ...]:
             residual = xp.overwriting(xp.subtract, y, coef @ Xt)
-            own = (part[..., None] for part in (tau[fits], h, damping))
+            own = tau[fits][..., None], h[..., None], damping[..., None]
             loss, score, curvature = row_terms(residual, *own, weights)
             hessian = (whole or gram_function(Xt, batch))(curvature)
             return loss, column_sums(Xt, score), hessian, curvature.sum(-1)
@@ -217,3 +220,34 @@ def damped_newton(
         return ~(state.converged | spent | xp.isnan(state.decrement))
 
     return xp.while_each(unfinished, step, start)
+
+
+def smoothed_score(residual: Array, tau: Array, bandwidth: Array) -> Array:
+    """The smoothed loss's first derivative, tau - Phi(-r / h)."""
+    # On a CPU, XLA vectorises erfc in float64, and not erf.
+    return tau - 0.5 * namespace(residual).erfc(residual / (math.sqrt(2) * bandwidth))
+
+
+def score_and_density(residual: Array, tau: Array, bandwidth: Array) -> tuple[Array, Array]:
+    """`smoothed_score`, and phi(r / h). The host skips the rows where both are lost in rounding."""
+    xp = namespace(residual)
+    if not on_host(residual):
+        return smoothed_score(residual, tau, bandwidth), xp.normal_density(residual / bandwidth)
+    scaled: Any = np.multiply(residual, -1 / bandwidth, order="C")
+    below, density = (scaled > 0).astype(scaled.dtype), np.zeros_like(scaled)
+    near = np.flatnonzero(~(abs(scaled) > _KERNEL_REACH))
+    scaled = scaled.take(near)
+    below.reshape(-1)[near], density.reshape(-1)[near] = xp.ndtr(scaled), xp.normal_density(scaled)
+    score = np.subtract(tau, below, out=below)
+    return score, density
+
+
+def smoothed_curvature(residual: Array, bandwidth: Array) -> Array:
+    """The smoothed loss's second derivative, phi(r / h) / h."""
+    return namespace(residual).normal_density(residual / bandwidth) / bandwidth
+
+
+def smoothed_loss(residual: Array, tau: Array, bandwidth: Array) -> Array:
+    """The check loss convolved with N(0, h^2): r (tau - Phi(-r / h)) + h phi(r / h)."""
+    score, density = score_and_density(residual, tau, bandwidth)
+    return residual * score + bandwidth * density

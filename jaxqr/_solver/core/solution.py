@@ -1,4 +1,4 @@
-"""What a fit returns, the proof that it is optimal, and the rows that it passes through."""
+"""The check loss, what a fit returns, its proof of optimality, and the rows that it lies on."""
 
 import enum
 from typing import Any, NamedTuple
@@ -10,13 +10,30 @@ from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._solver.core.across import host_blocks
 from jaxqr._solver.core.groups import NO_GROUPS, Groups
 from jaxqr._solver.core.linalg import dot, epsilon
-from jaxqr._solver.core.losses import check_loss
 from jaxqr._solver.core.order_statistics import (
     centre_and_spread,
     sample_rows,
 )
 
 _WITH_EFFECTS = 256  # times the rounding, in a fit with fixed effects
+
+
+def check_score(residual: Array, tau: Array) -> Array:
+    """The check loss's slope, psi(r) = tau - 1(r < 0)."""
+    return tau - (residual < 0).astype(residual.dtype)
+
+
+def symmetric_score(residual: Array, tau: Array) -> Array:
+    """psi(r) for standard errors: at r = 0 it is tau - 1/2, the mean of the loss's two slopes.
+
+    Either slope alone would give the fit of -y at 1 - tau other standard errors than that of y.
+    """
+    return (tau - 0.5) + 0.5 * namespace(residual).sign(residual)
+
+
+def check_loss(residual: Array, tau: Array) -> Array:
+    """The check loss, rho(r) = r (tau - 1(r < 0))."""
+    return residual * check_score(residual, tau)
 
 
 class Status(enum.IntEnum):

@@ -93,7 +93,7 @@ def _by_simplex(windows: _Windows) -> tuple[Any, Any]:
         duals, steps = np.full((2, count, rows), np.nan), np.zeros(count, np.int32)
         return Optimum(windows.start * np.nan, *duals, steps, steps > 0), steps == 0  # type: ignore
     shapes = (width, length), (length,), (), (width,), (width,)
-    vertex = in_padded_batches(_simplex_batch, windows, _BATCH, np.int32(p), shapes=shapes)
+    vertex: Any = in_padded_batches(_simplex_batch, windows, _BATCH, np.int32(p), shapes=shapes)
     coef, above = vertex.coef[:, :p].copy(), vertex.above[:, :rows].copy()
     flat = (vertex.rows >= 0) & (abs(vertex.duals - 0.5) > 0.5 - _CLEAR)
     settled = vertex.optimal & ~flat.any(axis=1)

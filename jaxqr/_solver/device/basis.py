@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._solver.core.linalg import epsilon, positive_solver
-from jaxqr._solver.core.losses import check_score
+from jaxqr._solver.core.solution import check_score
 from jaxqr._solver.core.windows import solve_window
 
 _STEPS = 50

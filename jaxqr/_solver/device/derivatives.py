@@ -12,14 +12,9 @@ from jaxqr._runtime.arrays import on_host
 from jaxqr._runtime.resources import in_usual_modes
 from jaxqr._solver.core.across import map_rows, sum_rows
 from jaxqr._solver.core.linalg import epsilon, gram_function, positive_solver, whitening
-from jaxqr._solver.core.losses import (
-    check_score,
-    smoothed_curvature,
-    smoothed_loss,
-    smoothed_score,
-    step_length,
-)
-from jaxqr._solver.core.solution import Solution, clean_residuals, residual_resolution
+from jaxqr._solver.core.screening import step_length
+from jaxqr._solver.core.smoothed import smoothed_curvature, smoothed_loss, smoothed_score
+from jaxqr._solver.core.solution import Solution, check_score, clean_residuals, residual_resolution
 from jaxqr._solver.device.basis import refined_basis, shortest_fit
 
 _DUAL_STEPS = 50

@@ -13,8 +13,7 @@ from jax import Array, lax
 
 from jaxqr._runtime.batching import on_cpu
 from jaxqr._solver.core.linalg import epsilon
-from jaxqr._solver.core.losses import check_score
-from jaxqr._solver.core.solution import StandardFit
+from jaxqr._solver.core.solution import StandardFit, check_score
 
 MOST_ROWS, MOST_COLUMNS = 256, 8
 _CPU_LANES, _ACCELERATOR_LANES = 64, 2**14

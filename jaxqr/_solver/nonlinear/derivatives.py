@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._solver.core.linalg import epsilon, whitening
-from jaxqr._solver.core.losses import check_loss, check_score, smoothed_loss, smoothed_score
-from jaxqr._solver.core.solution import Solution, residual_resolution
+from jaxqr._solver.core.smoothed import smoothed_loss, smoothed_score
+from jaxqr._solver.core.solution import Solution, check_loss, check_score, residual_resolution
 from jaxqr._solver.device.derivatives import as_root
 from jaxqr._solver.nonlinear.fit import Residuals, fit_nonlinear
 

@@ -18,15 +18,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._solver.core.linalg import epsilon, whitening
-from jaxqr._solver.core.losses import (
+from jaxqr._solver.core.order_statistics import sample_rows
+from jaxqr._solver.core.smoothed import smoothed_curvature, smoothed_loss, smoothed_score
+from jaxqr._solver.core.solution import (
+    Solution,
+    Status,
     check_loss,
     check_score,
-    smoothed_curvature,
-    smoothed_loss,
-    smoothed_score,
+    residual_resolution,
 )
-from jaxqr._solver.core.order_statistics import sample_rows
-from jaxqr._solver.core.solution import Solution, Status, residual_resolution
 from jaxqr._solver.device.derivatives import Inputs
 from jaxqr._solver.fits import fit_differentiably
 
