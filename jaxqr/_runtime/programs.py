@@ -53,8 +53,11 @@ _PROCESSOR_FIELDS = {
 
 def is_tracing(arguments: Any) -> bool:
     """Whether a step on these arguments is part of a caller's program."""
-    if on_host(arguments):
-        return False
+    return not on_host(arguments) and is_under_transformation(arguments)
+
+
+def is_under_transformation(arguments: Any) -> bool:
+    """Whether a caller's `jit` is at work, or its `grad` or `vmap` on these arguments."""
     # Under jit even a constant is traced.
     leaves = [jnp.logical_not(True), *jax.tree.leaves(arguments)]
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)

@@ -31,7 +31,7 @@ _ARRAYS = 4  # of the rows' length, that one fit keeps alive
 _WIDE_STEPS = 200  # a far tail needs many, and would need more on all rows
 # The columns are white, so a score's length counts the rows between a plane and the solution. As a
 # share of the window: where to stop stepping, and beyond what it is not worth solving.
-_NEAR, _TOO_FAR = 0.125, 0.3
+_NEAR, _TOO_FAR = 0.14, 0.3
 _NEWTON_STEPS, _POOR_STEP = 8, 0.6
 _SURE_EDGE = 0.99  # of a window's farthest row, which is known to few digits
 _ROW_BITS = 17  # of a float32, which leaves it two digits

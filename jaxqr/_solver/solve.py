@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from jaxqr._runtime import resources, workarounds
 from jaxqr._runtime.arrays import as_jax, namespace
 from jaxqr._runtime.batching import on_cpu
-from jaxqr._runtime.programs import compiled, is_tracing, portable
+from jaxqr._runtime.programs import compiled, is_under_transformation, portable
 from jaxqr._runtime.resources import check_room, in_usual_modes
 from jaxqr._runtime.workarounds import check_not_forked
 from jaxqr._solver.core.across import AXIS
@@ -68,27 +68,32 @@ def solve(
         [1.0, 2.0]
     """
     check_not_forked()
-    X, y = as_jax(X), as_jax(y)
-    weights = None if weights is None else as_jax(weights)
+    X, y, tau = map(_as_array, (X, y, tau))
+    weights = None if weights is None else _as_array(weights)
     check_shapes(X, y, weights, bandwidth)
     check_row_count(*X.shape)
     # A traced program may be meant for a larger machine.
     if not isinstance(X, jax.core.Tracer):
-        check_room(_COPIES * X.nbytes, f"A fit of {len(X):,} rows and {X.shape[1]:,} columns")
-    arguments = X, y, jnp.asarray(tau), weights, bandwidth
-    if arguments[2].size and _stays_on_host(arguments):
-        return _solve_on_host(*arguments)
+        size = X.size * _dtype_of(X, y).itemsize
+        check_room(_COPIES * size, f"A fit of {len(X):,} rows and {X.shape[1]:,} columns")
+    if tau.size and _stays_on_host((X, y, tau, weights, bandwidth)):
+        return _solve_on_host(X, y, tau, weights, bandwidth)
     # A bandwidth that is known now saves compiling both algorithms.
     exact = None if isinstance(bandwidth, jax.core.Tracer) else bool(np.asarray(bandwidth) == 0)
-    return _solve(*arguments, _Known(exact))
+    return _solve(*jax.tree.map(as_jax, (X, y, tau, weights)), bandwidth, _Known(exact))
+
+
+def _as_array(values: ArrayLike) -> Any:
+    """NumPy's numbers stay as they are, since the host may need no copy of them."""
+    return values if type(values) is np.ndarray and values.dtype.kind == "f" else as_jax(values)
 
 
 def _stays_on_host(arguments: Any) -> bool:
     """Whether this is a plain call on one CPU, which then waits for no program of its own."""
-    if is_tracing(arguments) or not on_cpu():
-        return False
     arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, Array)]
-    return len({device for array in arrays for device in array.devices()}) == 1
+    if not on_cpu() or is_under_transformation(arrays):
+        return False
+    return len({device for array in arrays for device in array.devices()}) <= 1
 
 
 @portable
@@ -111,7 +116,7 @@ def _solve_on_host(X: Array, y: Array, tau: Array, weights: Any, bandwidth: Any)
     fields = (f.reshape(tau.shape + f.shape[1:]) for f in flat)
     with np.errstate(over="ignore"):
         solution = Solution(*(f.astype(dtype if f.dtype.kind == "f" else np.int32) for f in fields))
-    return jax.device_put(solution, X.sharding if X.committed else None)
+    return jax.device_put(solution, X.sharding if getattr(X, "committed", False) else None)
 
 
 def _dtype_of(X: ArrayLike, y: ArrayLike) -> np.dtype:
