@@ -32,7 +32,7 @@ _WIDE_STEPS = 200  # a far tail needs many, and would need more on all rows
 # The columns are white, so a score's length counts the rows between a plane and the solution. As a
 # share of the window: where to stop stepping, and beyond what it is not worth solving.
 _NEAR, _TOO_FAR = 0.14, 0.3
-_NEWTON_STEPS, _POOR_STEP = 8, 0.6
+_NEWTON_STEPS, _POOR_STEP = 10, 0.6
 _SURE_EDGE = 0.99  # of a window's farthest row, which is known to few digits
 _ROW_BITS = 17  # of a float32, which leaves it two digits
 _HESSIAN_ROWS = 100  # for each column
@@ -54,7 +54,7 @@ def fit_exact(problem: StandardProblem, taus: Any, starts: Any) -> StandardFit:
         start = np.full((len(fits), p), np.nan) if starts is None else starts[fits]
         return _fit_batch(own, tau, start, narrow, pilot_at)
 
-    return map_fits(batch, np.arange(len(taus)), 8 * _ARRAYS * n, together=True)
+    return map_fits(batch, np.arange(len(taus)), 8 * max(_ARRAYS, p // 4) * n, together=True)
 
 
 def fit_draws(problem: StandardProblem, tau: Any, start: Any) -> Any:

@@ -102,7 +102,9 @@ def _gram_on_host(Xt: Any) -> Callable[[Any], Any]:
 
     def of_weights(weights: Any) -> Any:
         fits = weights.size // n
-        if fits < 3 or p > 4 * fits or p * p * n > _MOST_PRODUCTS:
+        # The products cost as much as p / 2 fits on half of their rows.
+        worth = 4 * np.count_nonzero(weights[..., ::16] != 0) * 16 > p * n or fits > p
+        if fits < 3 or not worth or p > 4 * fits or p * p * n > _MOST_PRODUCTS:
             return gram(Xt, weights)
         return weights.astype(Xt.dtype, copy=False).dot(products().T)[:, position]
 
@@ -143,7 +145,11 @@ def _cross_products_on_host(At: Any, weights: Any, others: Sequence[tuple[Any, A
     if At.size <= _SHORT_DESIGN:
         weighted = At * weights[..., None, :]
         return [(weighted if f is None else weighted * f[..., None, :]) @ Bt.T for Bt, f in others]
-    if weights.ndim == 1 and 2 * np.count_nonzero(weights != 0) > len(weights):
+    is_dense = 2 * np.count_nonzero(weights.reshape(-1, At.shape[1])[0] != 0) > At.shape[1]
+    if is_dense and weights.ndim > 1 and all(factors is None for _, factors in others):
+        by_fit = (_cross_products_on_host(At, own, others) for own in weights)
+        return [np.array(sums) for sums in zip(*by_fit, strict=True)]
+    if is_dense and weights.ndim == 1:
         scaled = [(Bt, weights if f is None else weights * f) for Bt, f in others]
         blocks = host_blocks(len(weights))
         return [

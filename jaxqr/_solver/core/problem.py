@@ -26,6 +26,7 @@ from jaxqr._solver.core.solution import StandardFit, Status, audit, gap_rounding
 
 _CENTRING_ROUNDS = 3
 _WINSOR_SPREADS, _FARTHEST = 6.0, 1e3
+_FEW_ROWS = 100_000
 _LEAST_LOSS = 0.05  # in spreads, for each row; that of normal errors is over 2
 
 
@@ -212,7 +213,7 @@ def _robust_fit(
 def location_scale_fit(problem: StandardProblem, tau: Any, at: Any) -> tuple[Any, Any]:
     """On the host, the fits, (fits, p), if the columns only shift and scale the outcome.
 
-    With them comes whether each serves: on the rows `at`, its score is within sampling error.
+    With them comes whether each serves: on the rows `at`, its score is near sampling error.
     """
     Xt, y, weights, *_ = problem
     scale = Xt.dot(weights * np.minimum(abs(y), _WINSOR_SPREADS)) / weights.sum()
@@ -226,7 +227,9 @@ def location_scale_fit(problem: StandardProblem, tau: Any, at: Any) -> tuple[Any
     coef = np.outer(errors[(np.nan_to_num(tau) * len(errors)).astype(int)], scale)
     sample = Xt.take(at, 1)
     score = column_sums(sample, tau[:, None] - (y[at] < coef @ sample))
-    return coef, dot(score, score) < tau * (1 - tau) * len(at) * (len(Xt) + 6 * len(Xt) ** 0.5)
+    chance = tau * (1 - tau) * len(at) * (len(Xt) + 6 * len(Xt) ** 0.5)
+    # On few rows, further steps from a rougher start cost less than the fit to a sample does.
+    return coef, dot(score, score) < chance * max(_FEW_ROWS / len(y), 1)
 
 
 def rough_quantile_fit(problem: StandardProblem, tau: Array) -> tuple[Array, Array]:
