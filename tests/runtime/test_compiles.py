@@ -36,6 +36,18 @@ def environment(folder):
     return os.environ | {"JAXQR_CACHE_DIR": str(folder)}
 
 
+def test_a_plain_solve_compiles_nothing_for_a_new_shape(nothing_kept):
+    rng = np.random.default_rng(0)
+    jaxqr.solve(rng.normal(size=(100, 2)), rng.normal(size=100), 0.5)
+    with compiles() as names:
+        solution = jaxqr.solve(
+            rng.normal(size=(701, 5)), rng.normal(size=701), np.array([0.2, 0.6])
+        )
+    assert not names
+    assert isinstance(solution.coef, jax.Array)
+    assert solution.converged.all()
+
+
 def test_a_days_work_compiles_a_solver_for_each_width_and_the_random_numbers(nothing_kept):
     with compiles() as names:
         jobs.days_work(0)
@@ -131,6 +143,7 @@ def test_jaxs_own_cache_can_be_on_beside_ours(tmp_path):
 UPGRADE = """
 import pathlib, sys, numpy as np, jaxqr
 from jaxqr import solve
+sys.modules["jaxqr._solver.solve"]._stays_on_host = lambda _: False
 if sys.argv[1:]:
     file = pathlib.Path(jaxqr.__file__).with_name("_solver") / "solve.py"
     file.write_text(file.read_text().replace("(X.T, y, tau", "(X.T, 2 * y, tau"))

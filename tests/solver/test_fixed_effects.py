@@ -1,5 +1,7 @@
 """The interior point with its effects eliminated, against HiGHS on the sparse dummies."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pandas as pd
@@ -150,3 +152,39 @@ def test_many_levels_leave_the_last_steps_their_feasible_duals():
     fit = jaxqr.control_variate("y ~ x + [d ~ z] | firm + year", data, 0.25, 0.25, weights="w")
     table = fit.tidy()
     assert (abs(table.estimate - 1) < 4 * table.std_error).all()
+
+
+def workers_firms_and_jobs(workers, seed):
+    """Four rows to a worker, who seldom moves. At the median most effects are not unique."""
+    rng = np.random.default_rng(seed)
+    codes = [worker := np.arange(workers).repeat(4)]
+    for count, moves in ((workers // 3, 0.15), (workers // 21, 0.3)):
+        usual, other = (
+            rng.integers(count, size=workers)[worker],
+            rng.integers(count, size=len(worker)),
+        )
+        own = np.where(rng.random(len(worker)) < moves, other, usual)
+        codes.append(np.unique(own, return_inverse=True)[1])
+    x, noise = rng.normal(size=(2, len(worker)))
+    groups = Groups(tuple(codes), tuple(int(own.max()) + 1 for own in codes))
+    return Regression(
+        x[None], x + rng.normal(size=workers)[worker] + noise, np.ones(len(x)), groups
+    )
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_effects_that_no_row_sees_do_not_drift(seed):
+    solution = fit_linear(workers_firms_and_jobs(900, seed), np.array([0.5]), None)
+    assert solution.converged.all()
+    assert abs(solution.coef).max() < 100
+
+
+def test_a_third_set_takes_few_steps_of_conjugate_gradients(monkeypatch):
+    steps = []
+    monkeypatch.setattr(sparse_sets, "DENSE_WORK", 0)
+    monkeypatch.setattr(
+        sparse_sets, "cg", partial(sparse_sets.cg, callback=lambda _: steps.append(1))
+    )
+    solution = fit_linear(workers_firms_and_jobs(1500, 0), np.array([0.5]), None)
+    assert solution.converged.all()
+    assert len(steps) < 150 * solution.iterations[0]

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 from jaxqr._runtime.programs import portable
 from jaxqr._solver import host as host_fits
+from jaxqr._solver.core import windows
 from jaxqr._solver.core.problem import Neighbour, standard_design
 from jaxqr._solver.core.solution import Status
 from jaxqr._solver.fits import Regression, fit_draws, fit_linear, fit_outcomes
@@ -115,3 +116,20 @@ def test_bad_values_give_a_status(n, start):
             solution = fit_linear(Regression(*arrays), TAUS, None, start)
             assert np.all(solution.status == status)
             assert np.isnan(solution.coef).all()
+
+
+def test_a_box_of_minimisers_gives_its_centre():
+    """Each group has an even number of rows, so its medians form an interval."""
+    rng = np.random.default_rng(0)
+    group, y = np.arange(3000) % 3, rng.normal(size=3000)
+    Xt = 1.0 * (group == np.arange(3)[:, None])
+    coef = fit_linear(Regression(Xt, y, np.ones(3000)), np.array([0.5]), None).coef[0]
+    assert_allclose(coef, [np.median(y[group == own]) for own in range(3)], atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["normal", "skewed", "repeated rows", "uneven weights"])
+def test_the_simplex_settles_a_unique_fit(monkeypatch, kind):
+    monkeypatch.setattr(windows, "interior_point", lambda *_, **__: pytest.fail("it did not"))
+    X, y, weights = problem(kind, SMALL, 0)
+    coefs = fit_linear(Regression(X.T, y, weights), TAUS + 0.0013, None).coef
+    assert_allclose(coefs, [highs(X, y, tau, weights) for tau in TAUS + 0.0013], atol=1e-8)

@@ -31,3 +31,11 @@ def test_a_narrow_bandwidth_approaches_the_exact_fit(dtype):
     for bandwidth in (1e-2, 1e-3, 1e-4):
         solution = jaxqr.solve(X, y, TAUS, weights, bandwidth)
         assert np.max(np.abs(solution.coef - exact)) < 20 * bandwidth
+
+
+def test_a_far_tail_with_rare_dummies_converges(x64):
+    """Past a dummy's last row the loss rises too gently for its slope to show an overshoot."""
+    taus = np.array([0.001, 0.002, 0.005, 0.995, 0.998, 0.999])
+    for seed in range(6):
+        X, y, weights = problem("rare dummies", 9000, seed)
+        assert jaxqr.solve(X, y, taus, weights, 0.01).converged.all()

@@ -191,8 +191,12 @@ def damped_newton(
         loss, gradient, curvature, rounding, solve = quadratic(coef, h, damping, fits)
         slopes = dot(state.direction, gradient), state.decrement + rounding
         length, too_far = shortened(state.length, *slopes, overshoot=0.3)
-        cut = state._replace(length=length, cuts=state.cuts + 1)
-        too_far &= state.cuts < MAX_CUTS
+        # In a far tail the loss rises so gently past a row that its slope shows no overshoot.
+        rose = (loss > state.loss + eps**0.5 * abs(state.loss)) & state.direction.any(-1)
+        cut = state._replace(
+            length=xp.where(rose & ~too_far, length / 8, length), cuts=state.cuts + 1
+        )
+        too_far = (too_far | rose) & (state.cuts < MAX_CUTS)
         if xp.surely(too_far.all()):
             return cut
         direction = solve(gradient)
