@@ -13,7 +13,7 @@ from benchmarks.speed.jobs import JOBS
 ALONE = {
     "everyday": report.everyday,
     "gradients": report.gradients,
-    "default": report.default,
+    "growth": report.growth,
     "policy": report.policy,
     "long": report.long_problems,
     "imports": report.imports,

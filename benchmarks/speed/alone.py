@@ -62,17 +62,6 @@ def _check_surface(run: Run, taus: np.ndarray) -> None:
     _require(np.abs(effects - truth) < 4 * errors, "the surface")
 
 
-def default_and_published() -> tuple[Run, Run]:
-    """The 19 x 19 surface under each control. They take turns, and the middle ratio counts."""
-    data = sets.triangular(12_000, TAUS)
-    pairs = [
-        (measure_ours("default_surface", data), measure_ours("surface", data)) for _ in range(3)
-    ]
-    for run in pairs[0]:
-        _check_surface(run, TAUS)
-    return sorted(pairs, key=lambda pair: pair[0].wall / pair[1].wall)[1]
-
-
 def _check_policy(run: Run) -> None:
     effects, errors = run.answer.reshape(2, -1)
     # Every unit's own effect is 1 + 0.1 (u + v / 2), so the median's is about one.
@@ -99,7 +88,7 @@ def gradients() -> Iterator[tuple[str, Run, Run]]:
                 pairs = [
                     [
                         measure_ours(name, data, repeat=1, cache=cache)
-                        for name in ("solve", "gradient")
+                        for name in ("jitted_solve", "gradient")
                     ]
                     for _ in range(3)
                 ]

@@ -32,14 +32,19 @@ def same_numbers(_: Data, ours: np.ndarray, theirs: np.ndarray) -> bool:
 
 
 def same_surface(data: Data, ours: np.ndarray, theirs: np.ndarray) -> bool:
-    """Estimates within a hundredth of an error, and errors within 5%.
+    """Estimates within a hundredth of an error; and errors within 2% on average.
 
-    A dummy's coefficient can be any point of a short interval, so those get a tenth of an error.
+    Our errors take each row's own score, and R's its expected variance.
     """
     ours, theirs = (answer.reshape(len(data["taus"]) ** 2, 2, -1) for answer in (ours, theirs))
-    dummies = np.isin(data["X"][:, 1:-1], (0, 1)).all(axis=0)
-    allowed = np.stack([np.where(dummies, 0.1, 0.01), np.full(len(dummies), 0.05)])
-    return bool(np.all(np.abs(ours - theirs) <= ours[:, 1:] * allowed))
+    near = np.all(np.abs(ours[:, 0] - theirs[:, 0]) <= 0.01 * ours[:, 1])
+    return bool(near and np.mean(np.abs(ours[:, 1] / theirs[:, 1] - 1)) < 0.02)
+
+
+def same_effects(data: Data, ours: np.ndarray, theirs: np.ndarray) -> bool:
+    """Two estimators of one surface: within three errors of the noisier."""
+    ours, theirs = (answer.reshape(len(data["taus"]) ** 2, 2, -1) for answer in (ours, theirs))
+    return bool(np.all(np.abs(ours[:, 0] - theirs[:, 0]) <= 3 * np.maximum(ours, theirs)[:, 1]))
 
 
 def same_bootstrap(data: Data, ours: np.ndarray, theirs: np.ndarray) -> bool:
@@ -90,12 +95,13 @@ def _simulated(n: int, p: int, target: float, taus: np.ndarray = TAUS) -> list[J
     ]
 
 
-def _surface(n: int, skewed: bool) -> Job:
-    name, data = (
-        f"19 x 19 surface with standard errors, {n:,} x 12",
-        partial(sets.triangular, n, TAUS, skewed),
-    )
-    return Job(name, 12, data, ("pfnb loop",), "surface", same_surface, fits=380)
+def _surfaces(n: int, target: float) -> list[Job]:
+    # On many rows R's pfnb crashes at the rare dummies of the skewed data.
+    data, size, peers = partial(sets.triangular, n, TAUS, False), f"{n:,} x 12", ("pfnb loop",)
+    return [
+        Job(f"the paper's surface, {size}", target, data, peers, "surface", same_surface, 380),
+        Job(f"the default surface, {size}", 40, data, peers, "default_surface", same_effects, 26),
+    ]
 
 
 JOBS = [
@@ -105,12 +111,28 @@ JOBS = [
     *_simulated(100_000, 10, 3, MEDIAN),
     *_simulated(20_000, 100, 3),
     *(Job(f"19 quantiles, {name}", 4, partial(sets.real, name)) for name in sets.REAL),
-    _surface(12_000, skewed=True),
-    # On so many rows R's pfnb crashes at the rare dummies of the skewed data.
-    _surface(100_000, skewed=False),
+    *(
+        Job(
+            f"19 quantiles, {n:,} x {p}, normal",
+            12,
+            partial(sets.simulated, n, p, False),
+            ("pfnb",),
+        )
+        for n, p in ((15_000, 11), (90_000, 9))
+    ),
+    Job("19 quantiles, 500 x 5, normal", 1, partial(sets.simulated, 500, 5, False)),
+    Job(
+        "19 quantiles under jit, 12,000 x 12, normal",
+        8,
+        partial(sets.simulated, 12_000, 12, False),
+        ("pfnb",),
+        "jitted_solve",
+    ),
+    *_surfaces(12_000, 15),
+    *_surfaces(100_000, 20),
     Job(
         "200 bootstrap draws, 12,000 x 12",
-        5,
+        15,
         partial(sets.simulated, 12_000, 12, True, MEDIAN),
         ("pwxy",),
         "bootstrap",
@@ -120,7 +142,7 @@ JOBS = [
     Job("Table 6.1, 1,000 draws", 4, sets.table_6_1, ("br loop",), "table_6_1", same_numbers, 36),
     Job("IVQR, 9 quantiles, assets2", 30, sets.pensions, ("fnb loop",), "ivqr", same_root),
     *(
-        Job(f"fixed effects, 3 quantiles, {name}", 4, data, ("sfn",), "fixed_effects", same_panel)
+        Job(f"fixed effects, 3 quantiles, {name}", 8, data, ("sfn",), "fixed_effects", same_panel)
         for name, data in (
             ("nlswork", sets.young_women),
             ("5,000 levels of 11 rows", partial(sets.firms, 5000, 11)),

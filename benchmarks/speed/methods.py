@@ -26,6 +26,12 @@ def solve(data: Data) -> Call:
     return lambda: jaxqr.solve(data["X"], data["y"], data["taus"], bandwidth=bandwidth).coef
 
 
+def jitted_solve(data: Data) -> Call:
+    bandwidth = data["bandwidth"][0] if "bandwidth" in data else 0.0
+    coef = jax.jit(lambda X, y: jaxqr.solve(X, y, data["taus"], bandwidth=bandwidth).coef)
+    return lambda: coef(data["X"], data["y"])
+
+
 def gradient(data: Data) -> Call:
     """The fit, and the gradient of a function of it in `X` and `y`."""
     bandwidth = data["bandwidth"][0] if "bandwidth" in data else 0.0

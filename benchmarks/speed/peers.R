@@ -13,7 +13,8 @@ p <- ncol(X)
 
 each <- function(fit) sapply(taus, function(tau) fit(X, y, tau)$coefficients)
 
-# The control variate's effects and their errors. The last two columns of X are d and z.
+# The control variate's effects and their errors, from cross products alone. Each score takes its
+# expected variance, which spares a pass over the rows. The last two columns of X are d and z.
 surface <- function() {
   n <- length(y)
   d <- X[, p - 1]
@@ -23,21 +24,21 @@ surface <- function() {
     width <- 0.9 * min(sd(r), IQR(r) / 1.349) * n^-0.2
     0.75 / sqrt(5) * pmax(1 - (r / width)^2 / 5, 0) / width
   }
-  # The rows that a fit passes through must not get their signs from its last digits.
-  cleaned <- function(r) r * (abs(r) > 1e-5)
   first <- rq.fit.pfnb(Z, d, taus)$coefficients
+  first_meat <- crossprod(Z)
   sapply(seq_along(taus), function(j) {
-    v <- cleaned(c(d - Z %*% first[, j]))
-    on_first <- (Z * (taus[j] - 0.5 + sign(v) / 2)) %*% solve(crossprod(Z * density(v), Z))
+    v <- c(d - Z %*% first[, j])
+    first_bread <- solve(crossprod(Z * density(v), Z))
+    first_covariance <- taus[j] * (1 - taus[j]) * first_bread %*% first_meat %*% first_bread
     W <- cbind(x, d, v, d * v)
+    meat <- crossprod(W)
     second <- rq.fit.pfnb(W, y, taus)$coefficients
     sapply(seq_along(taus), function(i) {
-      r <- cleaned(c(y - W %*% second[, i]))
-      weighted <- W * density(r)
-      bread <- solve(crossprod(weighted, W))[, 2:(p - 1)]
-      link <- crossprod(Z * (second[p, i] + second[p + 1, i] * d), weighted)
-      influence <- (taus[i] - 0.5 + sign(r) / 2) * (W %*% bread) + on_first %*% (link %*% bread)
-      c(second[2:(p - 1), i], sqrt(colSums(influence^2)))
+      weighted <- W * density(c(y - W %*% second[, i]))
+      bread <- solve(crossprod(weighted, W))[2:(p - 1), ]
+      link <- crossprod(weighted * (second[p, i] + second[p + 1, i] * d), Z)
+      total <- taus[i] * (1 - taus[i]) * meat + link %*% first_covariance %*% t(link)
+      c(second[2:(p - 1), i], sqrt(rowSums(bread %*% total * bread)))
     })
   })
 }

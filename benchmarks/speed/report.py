@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.speed import alone
 from benchmarks.speed import everyday as days
+from benchmarks.speed import growth as growing
 from benchmarks.speed.comparison import Comparison
 from jaxqr._runtime.resources import cores
 
@@ -84,12 +85,14 @@ def gradients() -> str:
     return _table("Fit | Time with the gradient, as a multiple", rows)
 
 
-def default() -> str:
-    ours, published = alone.default_and_published()
-    return (
-        f"On 12,000 x 12, the default 19 x 19 surface takes {_seconds(ours.wall)} warm.\n"
-        f"That is {published.wall / ours.wall:.1f} times as fast as the paper's in the same run."
-    )
+def growth() -> str:
+    def row(name: str) -> list[str]:
+        usual, factors = growing.measure_job(name)
+        cells = (f"{own.seconds:.1f}, {own.memory:.1f}" for own in factors)
+        return [name, _seconds(usual.seconds), *cells]
+
+    header = " | ".join(["Job", "Usual time", *map(str.capitalize, growing.DIMENSIONS)])
+    return _table(header, map(row, growing.JOBS))
 
 
 def policy() -> str:
