@@ -9,18 +9,21 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxqr._inference.rows import Rows
 from jaxqr._runtime import random_numbers
 from jaxqr._runtime.arrays import namespace, on_host
-from jaxqr._runtime.batching import batch_size, chunk_size
+from jaxqr._runtime.batching import batch_size, chunk_size, placement
 from jaxqr._runtime.loops import each, in_batches
 from jaxqr._runtime.programs import portable
 
 _DRAWS = 10_000
 _ROUNDING = 1e-14
+_SHORTCUT_BATCH = 40
 
 
 # From the numbers of some draws to their multipliers, (draws, n).
@@ -42,6 +45,31 @@ class Resampler(NamedTuple):
     estimate: Callable[[Array], Any]
     draw_bytes: int | None = None
     cpu_batch: int = 25
+
+
+def with_shortcut(
+    plain: Resampler, shortcut: Callable[[Array], Any], rows: Rows, columns: int
+) -> Resampler:
+    """A resampler that takes the `plain` way only where the `shortcut` gives a NaN.
+
+    The shortcut takes a batch of draws in NumPy, and holds about so many `columns` for each. It is
+    not used on a device, nor with fixed effects.
+    """
+    if rows.groups or not placement().on_host:
+        return plain
+    estimate = plain.estimate if plain.draw_bytes else Partial(_in_turn, plain.estimate)
+    both = Partial(_by_shortcut, estimate, shortcut)
+    return Resampler(both, 8 * columns * len(rows.y), _SHORTCUT_BATCH)
+
+
+def _by_shortcut(
+    estimate: Callable[[Array], Any], shortcut: Callable[[Array], Any], multipliers: Any
+) -> Any:
+    found = shortcut(multipliers)
+    sums = sum(part.reshape(len(part), -1).sum(axis=1) for part in jax.tree.leaves(found))
+    if len(again := np.flatnonzero(np.isnan(sums))):
+        return namespace(found).replaced(found, again, estimate(multipliers[again]))
+    return found
 
 
 def bootstrap(resampler: Resampler, units: Any, seed: int, draws: int) -> Any:

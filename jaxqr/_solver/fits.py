@@ -20,8 +20,8 @@ from jaxqr._runtime.batching import (
 )
 from jaxqr._runtime.loops import in_batches, map_fits
 from jaxqr._runtime.programs import portable
-from jaxqr._solver import host
 from jaxqr._solver.core.groups import NO_GROUPS, Groups
+from jaxqr._solver.core.linalg import fitted, masked
 from jaxqr._solver.core.problem import (
     Neighbour,
     StandardDesign,
@@ -43,6 +43,8 @@ from jaxqr._solver.device.derivatives import (
 )
 from jaxqr._solver.fixed_effects.fits import fit_bytes, fit_with_effects
 from jaxqr._solver.fixed_effects.least_squares import WithinDesign, within_design
+from jaxqr._solver.host import draws
+from jaxqr._solver.host import exact as host
 
 _MANY = 128  # short problems, for which the simplex repays its compiling
 
@@ -69,9 +71,22 @@ class Regression(NamedTuple):
         """On the host, a copy with the standard form, which the fits and their Jacobians share."""
         return self._replace(design=self.within) if on_host(self) else self
 
+    def of_draws(self, at: np.ndarray) -> "Regression":
+        """For `fit_draws`, with the designs of those draws alone. The numbers must rise."""
+        if self.Xt.ndim == 2 or len(at) == len(self.Xt):
+            return self
+        within = self.within
+        design = within.design._replace(Xt=within.design.Xt[at])
+        return self._replace(design=within._replace(design=design))
+
     @property
     def within(self) -> WithinDesign:
         """The standard form."""
+        if self.design is None and self.Xt.ndim > 2:
+            # The designs of some draws are all nearly white in the basis of the first.
+            first = self._replace(Xt=self.Xt[0]).within
+            white = masked(first.design.transform.T @ self.Xt, self.weights > 0)
+            return first._replace(design=first.design._replace(Xt=white))
         return self.design or _within_design(self.Xt, self.weights, self.groups)
 
 
@@ -93,7 +108,7 @@ def fit_linear(
 
 
 def _engine(values: Array) -> ModuleType:
-    """Each has `fit_exact` and `fit_draws`."""
+    """Each has `fit_exact`."""
     return host if on_host(values) else device
 
 
@@ -157,22 +172,34 @@ def fit_outcomes(design: StandardDesign, ys: Array, taus: Array, starts: Array) 
     return xp.where((valid & fit.converged)[:, None], coefs, xp.nan)
 
 
-def fit_draws(regression: Regression, taus: Array, starts: Array, multipliers: Array) -> Array:
+def fit_draws(
+    regression: Regression, taus: Array, starts: Array, multipliers: Array, bandwidths: Any = None
+) -> Array:
     """The coefficients, (draws, quantiles, p), with the weights times each row of `multipliers`.
 
-    The multipliers, (draws, n), must be positive and about one: the design then keeps its rank, and
-    stays nearly white. `starts`, (quantiles, p), holds the fits under the original weights.
+    The multipliers, (draws, n), must be about one: the design then keeps its rank, and stays nearly
+    white. `starts`, (quantiles, p), holds the fits under the original weights.
+
+    The host also takes `bandwidths`, (draws,), to smooth the fits. Or else `y`, `Xt` and each
+    quantile's start may have a first axis of draws, along which they differ by sampling error.
     """
     xp, design, y = namespace(regression), regression.within.design, regression.y
+    white, moves = design.Xt, design.Xt.ndim + y.ndim > 3
+    design = design._replace(Xt=white[0] if white.ndim > 2 else white)
     with jax.default_matmul_precision("highest"):
-        near = Neighbour(starts[len(starts) // 2]).in_design(design)
-        problem, units, status = standardise(design, y, near)
-        problem = problem._replace(weights=problem.weights * multipliers)
+        near = Neighbour(xp.atleast_2d(starts[len(starts) // 2])[0]).in_design(design)
+        problem, units, status = standardise(design, xp.atleast_2d(y)[0], near)
+        problem = problem._replace(Xt=white, weights=problem.weights * multipliers)
+        if moves:
+            residual = masked(y, design.weights > 0) - fitted(units.centre, white)
+            problem = problem._replace(y=residual / units.y_scale)
 
         def at_quantile(pair: tuple[Array, Array]) -> Array:
-            tau, start = pair
-            tau = xp.where(status == Status.CONVERGED.value, tau, xp.nan)
-            return units.coef(_engine(y).fit_draws(problem, tau, units.standard(start)))
+            tau, start = xp.where(status == Status.CONVERGED.value, pair[0], xp.nan), pair[1]
+            own = problem, tau, units.standard(start)
+            if bandwidths is not None:
+                return units.coef(draws.fit_smoothed_draws(*own, bandwidths / units.y_scale))
+            return units.coef((draws if on_host(y) else device).fit_draws(*own))
 
         return xp.map(at_quantile, (taus, starts)).swapaxes(0, 1)
 

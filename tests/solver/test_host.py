@@ -5,11 +5,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxqr._runtime.programs import portable
-from jaxqr._solver import host as host_fits
 from jaxqr._solver.core import windows
 from jaxqr._solver.core.problem import Neighbour, standard_design
 from jaxqr._solver.core.solution import Status
 from jaxqr._solver.fits import Regression, fit_draws, fit_linear, fit_outcomes
+from jaxqr._solver.host import exact as host_fits
 from tests.oracles import check_loss, highs
 from tests.solver.problems import KINDS, SCREENED, SMALL, TAUS, WIDENED, problem
 

@@ -17,6 +17,7 @@ from jaxqr._families.ivqr.candidates import (
     fit_candidates,
     inverse_regression,
 )
+from jaxqr._families.ivqr.draws import ivqr_draws
 from jaxqr._families.ivqr.search import Found, best_on_grid, search, zero_if_as_good
 from jaxqr._families.ivqr.smoothed_equations import solve_smoothed
 from jaxqr._families.ivqr.standard_errors import (
@@ -34,7 +35,7 @@ from jaxqr._inference.instruments import (
     winsorised,
 )
 from jaxqr._inference.regression import DensityRule, density_weights
-from jaxqr._inference.resampling import Resampler
+from jaxqr._inference.resampling import Resampler, with_shortcut
 from jaxqr._inference.rows import Rows, Sampling, reweighted
 from jaxqr._inference.short_panels import Correction, Panel, exact_correction
 from jaxqr._model.contract import STATIC, Estimator, Precision
@@ -126,7 +127,19 @@ class IVQR(Estimator[IVQRFit]):
         return Precision(estimable, assessment.nearby[:, None], least, taus)
 
     def resampler(self, rows: Rows, sampling: Sampling, fit: IVQRFit) -> Resampler:
-        return Resampler(Partial(_reweighted_estimates, self, rows, sampling))
+        assert fit.linearisation is not None
+        one = Resampler(Partial(_reweighted_estimates, self, rows, sampling))
+        searched = not (self.smooth or self.optimal_weights) and self.grid is None
+        # At a mass point the roots fill a range, of which only the search knows which to take.
+        if (
+            not searched
+            or fit.rows.z.shape[1] > 1
+            or np.any(fit.linearisation.least)
+            or not rows.x.size
+        ):
+            return one
+        many = Partial(ivqr_draws, rows, fit.rows, fit.linearisation)
+        return with_shortcut(one, many, rows, 8 + 3 * fit.slopes.shape[1])
 
     def strength(self, rows: Rows, fit: IVQRFit) -> Strength:
         return least_squares_strength(rows, 0)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxqr._families.mmqr.draws import instrumented_draws, mmqr_draws
 from jaxqr._families.mmqr.fit import MMQREstimates, MMQRFit, fit_mmqr
 from jaxqr._families.mmqr.moments import (
     fit_instrumented,
@@ -30,7 +31,7 @@ from jaxqr._inference.instruments import (
     Strength,
     least_squares_strength,
 )
-from jaxqr._inference.resampling import Resampler
+from jaxqr._inference.resampling import Resampler, with_shortcut
 from jaxqr._inference.rows import Rows, Sampling, reweighted
 from jaxqr._inference.short_panels import Correction, Panel, scale_model, unknown_bias
 from jaxqr._model.contract import STATIC, Estimator, KnownCovariance, Precision
@@ -128,7 +129,8 @@ class MMQR(QuantilesViaMoments[LinearisedMMQR]):
         return KnownCovariance(gls_root(*inputs) if self.gls else None)
 
     def resampler(self, rows: Rows, sampling: Sampling, fit: LinearisedMMQR) -> Resampler:
-        return Resampler(Partial(_reweighted_estimates, rows, self.taus))
+        one, many = (Partial(own, rows, self.taus) for own in (_reweighted_estimates, mmqr_draws))
+        return with_shortcut(Resampler(one), many, rows, 6)
 
 
 @portable
@@ -165,7 +167,12 @@ class InstrumentedMMQR(QuantilesViaMoments[LinearisedInstrumented]):
         return least_squares_strength(rows, 0)
 
     def resampler(self, rows: Rows, sampling: Sampling, fit: LinearisedInstrumented) -> Resampler:
-        return Resampler(Partial(_reweighted_instrumented, rows, self.taus))
+        one = Resampler(Partial(_reweighted_instrumented, rows, self.taus))
+        if fit.moments.bounded:
+            return one
+        return with_shortcut(
+            one, Partial(instrumented_draws, rows, self.taus, fit.moments), rows, 12
+        )
 
     def known_covariance(
         self, rows: Rows, fit: LinearisedInstrumented, independent: bool

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxqr._families.structural.draws import rank_draws, system_draws
 from jaxqr._families.structural.fit import (
     SystemFit,
     SystemProblem,
@@ -34,7 +35,7 @@ from jaxqr._families.structural.system import Step, System, by_equation
 from jaxqr._inference.influence import Influence
 from jaxqr._inference.instruments import Strength
 from jaxqr._inference.regression import QUARTILES, FitMethod
-from jaxqr._inference.resampling import Resampler
+from jaxqr._inference.resampling import Resampler, with_shortcut
 from jaxqr._inference.rows import Rows, Sampling, reweighted
 from jaxqr._inference.short_panels import Correction, Panel, exact_correction
 from jaxqr._model.contract import STATIC, EffectMoments, Estimator, KnownCovariance, Precision
@@ -101,7 +102,10 @@ class TriangularSystem(Estimator[SystemFit]):
         if fit.quartiles is not None:
             coefs[-1] = namespace(fit).concatenate([coefs[-1], fit.quartiles.coef], axis=1)
         columns = 4 * max(self.system.sizes) + len(self.taus[0])
-        return Resampler(Partial(_in_draws, self, rows, coefs), 8 * len(rows.y) * columns)
+        many = Resampler(Partial(_in_draws, self, rows, coefs), 8 * len(rows.y) * columns)
+        if not isinstance(self.system, LinearSystem) or self.method.optimal_weights:
+            return many
+        return with_shortcut(many, Partial(system_draws, rows, self.taus, fit), rows, columns)
 
     def strength(self, rows: Rows, fit: SystemFit) -> Strength | None:
         """Each tau2 has its own. A longer system's effects are no single ratio."""
@@ -188,7 +192,11 @@ class RankControl(RankOptions, Estimator[RankFit]):
         return Precision(_rank_estimable(fit), [nearby, np.nan, np.nan, nearby])
 
     def resampler(self, rows: Rows, sampling: Sampling, fit: RankFit) -> Resampler:
-        return Resampler(Partial(_reweighted_by_rank, self, rows, fit))
+        one = Resampler(Partial(_reweighted_by_rank, self, rows, fit))
+        if self.optimal_weights or self.bandwidths is not None:
+            return one
+        many = Partial(rank_draws, self, rows, fit)
+        return with_shortcut(one, many, rows, 8 + 2 * self.model.size)
 
     def known_covariance(self, rows: Rows, fit: RankFit, independent: bool) -> KnownCovariance:
         if independent and not rows.groups and on_host(rows):

@@ -285,7 +285,7 @@ def fit_system(
         stages.insert(0, stage)
         if index > 0:
             relevances.insert(0, found := relevance(step, rows, stage.coef, covariance))
-            first_coefs = _stack_first_stage(
+            first_coefs = stack_first_stage(
                 stage.coef, stage.fits.effects, found.moves, first_coefs
             )
     grid = CellCoefs(system, covariance, _at_every_tau2(stage.coef, first_coefs), first_coefs)
@@ -297,9 +297,8 @@ def fit_system(
 
 
 @portable
-def _stack_first_stage(
-    coefs: Array, effects: Array, identified: Array, first_coefs: Array
-) -> Array:
+def stack_first_stage(coefs: Array, effects: Array, identified: Array, first_coefs: Array) -> Array:
+    """The `first_coefs` of the equation before; NaN where the effects are not `identified`."""
     xp = namespace(coefs)
     stacked = join(xp.where(identified[..., None], coefs, np.nan), first_coefs)
     return xp.concatenate([stacked, effects[0]], axis=1) if effects.size else stacked

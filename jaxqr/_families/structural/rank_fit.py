@@ -123,14 +123,14 @@ def fit_rank_control(options: RankOptions, rows: Rows, original: RankFit | None 
     anchors = original and Neighbour(original.ranks.anchors, original.ranks.columns)
     ranks = fit_ranks(options.model.anchors, first, d, rows.weight, rows.groups, of_d, anchors)
     at = at_quantiles(ranks, options.to_fine, tau2, rows.weight, rows.groups, of_d)
-    regression = _regression(options, rows, ranks)
+    regression = outcome_regression(options, rows, ranks)
     if options.optimal_weights:
         quartiles = fit_linear(regression, xp.asarray(QUARTILES, tau1.dtype), of_y).coef
         regression = regression._replace(weights=density_weights(regression, quartiles))
     regression = regression.standardised()
     solution = fit_linear(regression, tau1, of_y, original and Neighbour(original.slopes))
     return RankFit(
-        ranks, at, regression, solution, *_effects(options, rows, ranks, at, solution.coef)
+        ranks, at, regression, solution, *rank_effects(options, rows, ranks, at, solution.coef)
     )
 
 
@@ -140,7 +140,8 @@ def _first_columns(options: RankOptions, rows: Rows) -> tuple[Array, Array]:
 
 
 @portable
-def _regression(options: RankOptions, rows: Rows, ranks: Ranks) -> Regression:
+def outcome_regression(options: RankOptions, rows: Rows, ranks: Ranks) -> Regression:
+    """The second stage, whose weights allow for the `trust` in each row's rank."""
     model, variables = options.model, options.variables(rows.x.T, rows.z.T, rows.d[:, 0])
     factors = namespace(rows).nan_to_num(trust(model.anchors, ranks.places), nan=1)
     Xt = model.columns(ranks.means, variables, ranks.control)
@@ -155,9 +156,10 @@ def at_first_stage(
 
 
 @portable
-def _effects(
+def rank_effects(
     options: RankOptions, rows: Rows, ranks: Ranks, first: AtQuantiles, coef: Array
 ) -> tuple[Gradient, Array]:
+    """G, and the effects under the outcome's `coef`, (tau1, L + p)."""
     xp, model, means = namespace(coef), options.model, ranks.means
     share = rows.weight if rows.share is None else rows.share
     share, (fixed, numbers, varying, terms) = share / share.sum(), model.slopes

@@ -19,6 +19,7 @@ equation. The instruments enter those by their combinations that leave the first
 which follow `x` among the variables.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -161,8 +162,9 @@ def fit_ranks(
     xp = namespace(d)
     taus, to_fine = (xp.asarray(a.astype(d.dtype)) for a in (anchors.taus, anchors.interpolation))
     coefs = fit_linear(regression, taus, width, guess).coef
-    carried = _carried(regression, to_fine, coefs)
-    return Ranks(regression.Xt, transform, offsets, coefs, width, *carried)
+    return Ranks(
+        regression.Xt, transform, offsets, coefs, width, *carried(regression, to_fine, coefs)
+    )
 
 
 @portable
@@ -178,27 +180,36 @@ def _prepared(
         )
     columns = with_constant(first, groups)
     transform = whitening(columns, weights)[0]
-    width = _bandwidth(d, d - groups.fitted(coef, first), share)
+    width = bandwidth_of(d)(d - groups.fitted(coef, first), share)
     width = width if least is None else xp.maximum(width, least)
     regression = Regression(transform.T @ columns, groups.removed(d, offsets), weights)
     return regression, transform, offsets, width
 
 
-def _bandwidth(d: Array, residual: Array, share: Array) -> Array:
-    """A narrow one; but ties have no rank, and a wide one turns m into the mean's residual."""
-    xp = namespace(d)
+def bandwidth_of(d: Array) -> Callable[[Array, Array], Array]:
+    """The anchors' bandwidth, from the residuals of `d` and the rows' shares of the weight.
+
+    It is narrow; but ties have no rank, and a wide one turns m into the mean's residual.
+    """
+    xp, order = namespace(d), namespace(d).argsort(d)
     # Just outside the quartiles, which between two rows would differ from those of -d.
-    levels = xp.asarray([0.249999, 0.750001], d.dtype)
-    own, whole = (xp.diff(order_statistics(v, share, levels))[0] / 1.349 for v in (residual, d))
-    order = xp.argsort(d)
-    ordered, below = d[order], xp.cumsum(share[order])
-    tied = xp.max(below[xp.searchsorted(ordered, ordered, side="right") - 1] - below)
-    narrow = xp.minimum(own, 2 * whole) * effective_rows(share) ** (-1 / 3)
-    return narrow + _OVER_TIES * xp.stop_gradient(tied) * 1.25 * (abs(residual) @ share)
+    levels, ordered = xp.asarray([0.249999, 0.750001], d.dtype), d[order]
+    last_tied = xp.searchsorted(ordered, ordered, side="right") - 1
+
+    def bandwidth(residual: Array, share: Array) -> Array:
+        below = xp.cumsum(share[order])
+        own = xp.diff(order_statistics(residual, share, levels))[0] / 1.349
+        whole = xp.diff(ordered[xp.searchsorted(below, levels * below[-1])])[0] / 1.349
+        narrow = xp.minimum(own, 2 * whole) * effective_rows(share) ** (-1 / 3)
+        tied = xp.stop_gradient(xp.max(below[last_tied] - below))
+        return narrow + _OVER_TIES * tied * 1.25 * (abs(residual) @ share)
+
+    return bandwidth
 
 
 @portable
-def _carried(regression: Regression, to_fine: Array, coefs: Array) -> tuple[Any, ...]:
+def carried(regression: Regression, to_fine: Array, coefs: Array) -> tuple[Any, ...]:
+    """The fields of `Ranks` from `means` on, under the anchors' `coefs`."""
     xp, (columns, d, weights, *_) = namespace(coefs), regression
     curve = to_fine @ coefs
     means = curve @ xp.average(columns, 1, weights)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxqr._families.two_stage.draws import two_stage_draws
 from jaxqr._families.two_stage.fit import TwoStageFit, TwoStageOptions, fit_two_stage
 from jaxqr._families.two_stage.standard_errors import (
     TwoStageEstimates,
@@ -18,7 +19,7 @@ from jaxqr._families.two_stage.standard_errors import (
 )
 from jaxqr._inference.influence import Influence
 from jaxqr._inference.instruments import projected
-from jaxqr._inference.resampling import Resampler
+from jaxqr._inference.resampling import Resampler, with_shortcut
 from jaxqr._inference.rows import Rows, Sampling, reweighted
 from jaxqr._inference.short_panels import Correction, Panel, exact_correction
 from jaxqr._model.contract import Estimator, Precision
@@ -69,7 +70,11 @@ class TwoStage(TwoStageOptions, Estimator[TwoStageFit]):
     def resampler(self, rows: Rows, sampling: Sampling, fit: TwoStageFit) -> Resampler:
         # The choice of q has no effect on the limit, and a draw should not pay for it.
         draw = replace(self, q=fit.q if self.q is None else self.q, density=None)
-        return Resampler(Partial(_reweighted_estimates, draw, rows, sampling, fit))
+        one = Resampler(Partial(_reweighted_estimates, draw, rows, sampling, fit))
+        if self.first_stage == "trimmed" or self.bandwidths is not None:
+            return one
+        many = Partial(two_stage_draws, draw, rows, fit)
+        return with_shortcut(one, many, rows, 8 + 2 * fit.coef.shape[1])
 
 
 def _reweighted_estimates(

@@ -29,9 +29,34 @@ def order_statistics(values: Array, weights: Array, levels: Array) -> Array:
     xp = namespace(values)
     order = xp.argsort(xp.where(weights > 0, values, xp.inf))
     cumulative = xp.cumsum(weights[order])
-    # A level such as 0.1 must not pass its own row by rounding.
-    targets = levels * cumulative[-1] * (1 - 8 * xp.finfo(weights.dtype).eps)
+    targets = _reached(levels, cumulative)
     return values[order[xp.searchsorted(cumulative, targets).clip(0, len(order) - 1)]]
+
+
+def order_statistics_of_draws(values: Any, weights: Any, levels: Any) -> Any:
+    """On the host, those of each row of the finite `values` and `weights`, (draws, levels).
+
+    Values that differ only in their last log2(n) bits may be taken for each other.
+    """
+    n = values.shape[1]
+    # With the row's number in its last bits, a key is sorted three times as fast as by `argsort`.
+    bits = 2 ** n.bit_length() - 1
+    keys = values.view(np.int64) & ~bits
+    keys |= np.arange(n)
+    keys.view(float).sort()
+    keys &= bits
+
+    def of_draw(own: Any, weights: Any, order: Any) -> Any:
+        cumulative = weights.take(order, mode="clip").cumsum()
+        places = cumulative.searchsorted(_reached(levels, cumulative))
+        return own.take(order.take(places, mode="clip"), mode="clip")
+
+    return np.array([*map(of_draw, values, weights, keys)])
+
+
+def _reached(levels: Array, cumulative: Array) -> Array:
+    """The cumulative weight at each level. One such as 0.1 must not pass its row by rounding."""
+    return levels * cumulative[-1] * (1 - 8 * np.finfo(cumulative.dtype).eps)
 
 
 def at_ranks(values: Array, used: Array, ranks: Array) -> Array:

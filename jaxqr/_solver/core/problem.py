@@ -49,10 +49,9 @@ class StandardProblem(NamedTuple):
     """The data as the algorithms see them.
 
     Attributes:
-        Xt: The white design, (p, n).
+        Xt: The white design, (p, n); for the host's draws, it may be (fits, p, n).
         y: The residuals of a robust fit, in units of their spread, (n,) or (fits, n).
-        weights: Weights whose positive members have mean one, (n,). If the fits share `y`, they may
-            be (fits, n).
+        weights: Weights whose positive members have mean one, (n,) or (fits, n).
         root_leverage: sqrt(x_i'x_i / p) in the white design, (n,). It measures how far a row's
             fitted value moves with the coefficients, and is about one at a typical row.
         noise: The rounding error in a typical `y`: a scalar, or (fits,).
@@ -67,12 +66,10 @@ class StandardProblem(NamedTuple):
     sample: Array
 
     def of_fit(self, index: Any) -> "StandardProblem":
-        """The problem with that fit's outcome or weights alone, or on the host those fits'."""
-        if self.weights.ndim > 1:
-            return self._replace(weights=self.weights[index])
-        if self.y.ndim == 1:
-            return self
-        return self._replace(y=self.y[index], noise=self.noise[index])
+        """The problem with that fit's own arrays alone, or on the host those fits'."""
+        shared_axes = 2, 1, 1, 1, 0, 1
+        pairs = zip(self, shared_axes, strict=True)
+        return StandardProblem(*(own[index] if np.ndim(own) > axes else own for own, axes in pairs))
 
     def rounding(self, coef: Array) -> Array:
         """That in a typical row's term of the duality gap, (..., 1), for `coef`, (..., p)."""

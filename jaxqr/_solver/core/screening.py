@@ -323,7 +323,7 @@ def fit_all_rows(problem: StandardProblem, tau: Array) -> StandardFit:
     """The interior point on every row, from the robust fit."""
     xp = namespace(problem.Xt)
     Xt, y = problem.Xt * problem.weights[..., None, :], problem.y * problem.weights
-    zeros = xp.zeros((*tau.shape, len(problem.Xt)), y.dtype)
+    zeros = xp.zeros((*tau.shape, problem.Xt.shape[-2]), y.dtype)
     barrier = 1 + across.mean(xp.abs(y))
     optimum = solve_window(Xt, y, tau, zeros, zeros, barrier, _ALL_ROWS_STEPS)
     totals = across.total(problem.audit(tau, optimum.coef, optimum.above, optimum.below))

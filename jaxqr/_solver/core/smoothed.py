@@ -40,7 +40,7 @@ _SAMPLE_STEPS = 12
 _SHRINK = 0.25
 _ARRAYS = 6  # of a block's length, that one quantile keeps alive
 _SAMPLE_RIDGE = 1e-3  # holds still the coefficient of a dummy that the sample has missed
-_KERNEL_REACH = 8.5  # bandwidths
+KERNEL_REACH = 8.5  # bandwidths
 
 
 class NewtonState(NamedTuple):
@@ -90,7 +90,7 @@ def fit_smoothed(
         at = sample_rows(problem.weights, size)
         weights = xp.ones(size, problem.y.dtype)
         sample = problem._replace(Xt=problem.Xt.take(at, 1), y=problem.y[at], weights=weights)
-    farthest = across.largest(problem.root_leverage) * p**0.5
+    farthest = across.largest(problem.root_leverage)
 
     def cold_start(tau: Array) -> NewtonState:
         coef, wide = rough_quantile_fit(problem, tau)
@@ -111,9 +111,7 @@ def fit_smoothed(
         final = bandwidth * xp.ones_like(tau)
         state = cold_start(tau) if start is None else newton_start(start, tau, final, damping=1e-3)
         end = _newton(problem, tau, final, state, batch, rough=False)
-        # The last step is untried. Only where the loss is flat could it be long enough to harm.
-        short = xp.linalg.norm(end.direction, axis=-1, keepdims=True) * farthest < bandwidth / 4
-        coef = end.coef + xp.where(short, end.direction, 0)
+        coef = with_last_step(end, farthest)
         return StandardFit(coef, end.loss, end.decrement / 2, end.steps, end.converged)
 
     item_bytes = n * _ARRAYS * itemsize if on_host(taus) else fit_bytes
@@ -126,6 +124,13 @@ def newton_start(coef: Array, tau: Array, bandwidth: Array, damping: float) -> N
     one, none = xp.ones_like(tau), xp.zeros(tau.shape, xp.int32)
     still = xp.zeros_like(coef)
     return NewtonState(coef, still, one, none, bandwidth, damping * one, tau, tau, none, none > 0)
+
+
+def with_last_step(end: NewtonState, root_leverage: Array) -> Array:
+    """The last step is untried. Only where the loss is flat could it be long enough to harm."""
+    xp, farthest = namespace(end), root_leverage * end.coef.shape[-1] ** 0.5
+    short = xp.linalg.norm(end.direction, axis=-1) * farthest < end.bandwidth / 4
+    return end.coef + xp.where(short[..., None], end.direction, 0)
 
 
 def row_terms(
@@ -239,7 +244,7 @@ def score_and_density(residual: Array, tau: Array, bandwidth: Array) -> tuple[Ar
         return smoothed_score(residual, tau, bandwidth), xp.normal_density(residual / bandwidth)
     scaled: Any = np.multiply(residual, -1 / bandwidth, order="C")
     below, density = (scaled > 0).astype(scaled.dtype), np.zeros_like(scaled)
-    near = np.flatnonzero(~(abs(scaled) > _KERNEL_REACH))
+    near = np.flatnonzero(~(abs(scaled) > KERNEL_REACH))
     scaled = scaled.take(near)
     below.reshape(-1)[near], density.reshape(-1)[near] = xp.ndtr(scaled), xp.normal_density(scaled)
     score = np.subtract(tau, below, out=below)

@@ -27,7 +27,7 @@ _ALL_ROWS_ARRAYS = 16
 
 
 def fit_exact(problem: StandardProblem, taus: Array, starts: Array | None = None) -> StandardFit:
-    """As `host.fit_exact`."""
+    """As `host.exact.fit_exact`."""
     p, n = problem.Xt.shape
     fit_numbers = jnp.arange(len(taus))
     itemsize = problem.Xt.dtype.itemsize
@@ -68,7 +68,7 @@ def fit_exact(problem: StandardProblem, taus: Array, starts: Array | None = None
 
 
 def fit_draws(problem: StandardProblem, tau: Array, start: Array) -> Array:
-    """As `host.fit_draws`."""
+    """As `host.draws.fit_draws`."""
     draws = len(problem.weights)
     fit = fit_exact(problem, jnp.full(draws, tau), jnp.tile(start, (draws, 1)))
     return jnp.where((fit.converged & ~jnp.isnan(tau))[:, None], fit.coef, jnp.nan)

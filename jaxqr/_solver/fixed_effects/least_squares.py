@@ -7,7 +7,15 @@ from jax import Array
 from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._runtime.programs import portable
 from jaxqr._solver.core.groups import NO_GROUPS, Groups, joined
-from jaxqr._solver.core.linalg import epsilon, gram, masked, positive_solver, whitening
+from jaxqr._solver.core.linalg import (
+    epsilon,
+    fitted,
+    gram,
+    gram_function,
+    masked,
+    positive_solver,
+    whitening,
+)
 from jaxqr._solver.core.problem import StandardDesign, standard_design
 from jaxqr._solver.fixed_effects.elimination import effects_solver
 
@@ -15,6 +23,7 @@ _MAX_STEPS, _REFINEMENTS = 10_000, 4
 _WIDE_WEIGHTS = 1e6  # the ratio of two, from which conjugate gradients lose the lighter
 # Of the mean density. So little decides only what no row near the fit does.
 _FAINT = 1e-9
+_NEARLY_WHITE = 1e-4  # the least eigenvalue of a draw's products, over the largest
 
 
 class Absorbed(NamedTuple):
@@ -115,7 +124,17 @@ class LeastSquares(NamedTuple):
         return self.groups.added(self._white_coef(rest) @ self.white, effects)
 
     def _white_coef(self, outcomes: Array) -> Array:
-        return (self.weights * outcomes) @ self.white.T @ self.white_inverse
+        return fitted((self.weights * outcomes) @ self.white.T, self.white_inverse)
+
+    def reweighted(self, multipliers: Array) -> "LeastSquares":
+        """One for each row of `multipliers`, (draws, n), on the host and without fixed effects.
+
+        Outcomes are then (..., draws, n). A draw whose design is no longer nearly white is NaN.
+        """
+        xp, weights = namespace(multipliers), self.weights * multipliers
+        values, vectors = xp.eigh(gram_function(self.white, len(weights))(weights))
+        values = xp.where(values > _NEARLY_WHITE * values[:, -1:], values, xp.nan)
+        return self._replace(white_inverse=vectors / values[:, None] @ vectors.mT, weights=weights)
 
     def _absorbed(self, outcomes: Array) -> tuple[Array, Array]:
         if outcomes.ndim == 1 or not self.groups:

@@ -1,0 +1,83 @@
+"""Many refits of a formula's two stages at once: shortcuts for `resampling`.
+
+Each stage's fits are one batch for the solver. The steps between them take the draws in turn.
+"""
+
+from typing import Any
+
+from jaxqr._families.structural.fit import SystemFit, stack_first_stage
+from jaxqr._families.structural.linear_system import LinearSystem
+from jaxqr._families.structural.rank_fit import (
+    RankFit,
+    RankOptions,
+    outcome_regression,
+    rank_effects,
+)
+from jaxqr._families.structural.ranks import Ranks, at_quantiles, bandwidth_of, carried
+from jaxqr._families.structural.system import CellCoefs, Step, by_equation, relevance
+from jaxqr._inference.regression import QUARTILES
+from jaxqr._inference.rows import Rows, reweighted
+from jaxqr._runtime.arrays import namespace
+from jaxqr._solver.fits import Regression, fit_draws
+from jaxqr._solver.fixed_effects.least_squares import least_squares
+
+
+def rank_draws(options: RankOptions, rows: Rows, original: RankFit, multipliers: Any) -> list[Any]:
+    """The estimates of `RankControl` under each row of `multipliers`."""
+    (tau1, tau2), ranks, d, to_fine = options.taus, original.ranks, rows.d[:, 0], options.to_fine
+    xp, anchors = namespace(rows), Regression(ranks.columns, d, rows.weight)
+    squares = least_squares(ranks.columns, rows.weight).reweighted(multipliers)
+    shares = squares.weights / squares.weights.sum(axis=1, keepdims=True)
+    widths = xp.array([*map(bandwidth_of(d), d - squares.fitted(d), shares)])
+    coefs = fit_draws(
+        anchors, xp.asarray(options.model.anchors.taus), ranks.anchors, multipliers, widths
+    )
+
+    draws, firsts = [], []
+    Xt, factors = xp.empty((len(coefs), *original.regression.Xt.shape)), xp.empty_like(multipliers)
+    for at, (coef, own) in enumerate(zip(coefs, multipliers, strict=True)):
+        drawn = reweighted(rows, own)
+        means, _, *places = carried(anchors._replace(weights=drawn.weight), to_fine, coef)
+        found = Ranks(*ranks[:3], coef, widths[at], means, None, *places)
+        first = at_quantiles(found, to_fine, tau2, drawn.weight, rows.groups, None)
+        Xt[at], _, factors[at], *_ = outcome_regression(options, drawn._replace(weight=own), found)
+        draws.append(rank_effects(options, drawn, found, first, original.slopes)[0].matrix)
+        firsts.append((first.coefs @ ranks.transform[-rows.z.shape[1] :].T, first.control[:, None]))
+    slopes = fit_draws(Regression(Xt, rows.y, rows.weight), tau1, original.slopes, factors)
+    return [slopes, *map(xp.array, zip(*firsts, strict=True)), slopes[:, None] @ xp.array(draws).mT]
+
+
+def system_draws(rows: Rows, taus: Any, original: SystemFit, multipliers: Any) -> list[Any]:
+    """The `estimates` of a `LinearSystem` under each row of `multipliers`."""
+    system, xp, (tau1, tau2), count = original.grid.system, namespace(rows), taus, rows.z.shape[1]
+    assert isinstance(system, LinearSystem)
+    draws = [by_equation(reweighted(rows, own)) for own in multipliers]
+    Zt, (outcome, *stages) = system.first_columns(draws[0]), original.all_stages
+    # As `instrument_covariance`.
+    squares = least_squares(Zt, rows.weight).reweighted(multipliers)
+    root = xp.solve_triangular(squares.transform[-count:, -count:], xp.eye(count))
+    covariances = root.T @ xp.inv(squares.white_inverse[:, -count:, -count:]) @ root
+    covariances /= squares.weights.sum(axis=1)[:, None, None]
+    regression = Regression(Zt, rows.d[:, 0], rows.weight).standardised()
+    firsts = [
+        fit_draws(regression, own, stage.coef[0], multipliers)[:, None]
+        for own, stage in zip((tau2, xp.array(QUARTILES)), stages, strict=False)
+    ]
+
+    def stacked(at: int) -> Any:
+        spread = system.spread_coefs(firsts[-1][at], xp.zeros((1, 2, 0)), draws[at])
+        moves = relevance(Step(system, 1), draws[at], firsts[0][at], covariances[at]).moves
+        return stack_first_stage(firsts[0][at], xp.zeros(0), moves, spread)
+
+    first_coefs, seconds = xp.array([*map(stacked, range(len(draws)))]), []
+    for at, starts in enumerate(outcome.coef):
+        designs = [
+            Step(system, 0).tangent(starts[0], own, draws[0])[0] for own in first_coefs[:, at]
+        ]
+        regression = Regression(xp.array(designs), rows.y, rows.weight)
+        seconds.append(fit_draws(regression, tau1, starts, multipliers))
+    coefs = xp.stack(seconds, axis=1)
+    cells = xp.broadcast_to(coefs, (len(coefs), len(tau2), *coefs.shape[2:]))
+    grids = (CellCoefs(system, *own) for own in zip(covariances, cells, first_coefs, strict=True))
+    effects = [system.average(*own, False).effects for own in zip(grids, draws, strict=True)]
+    return [coefs, *firsts, xp.array(effects)]

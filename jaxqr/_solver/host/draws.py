@@ -1,0 +1,140 @@
+"""The refits of a bootstrap or a jackknife at one quantile, as one batch.
+
+The weights, (draws, n), are random and about one. Every solution then lies within sampling error of
+its start, so only the rows near that can change sides, and the others enter through their score.
+Each draw may also have an outcome and a design of its own, if they differ by sampling error.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxqr._solver.core.linalg import (
+    column_sums,
+    dot,
+    epsilon,
+    fitted,
+    gram_function,
+    positive_solver,
+)
+from jaxqr._solver.core.problem import StandardProblem
+from jaxqr._solver.core.screening import fit_all_rows
+from jaxqr._solver.core.smoothed import (
+    KERNEL_REACH,
+    Quadratic,
+    damped_newton,
+    newton_start,
+    row_terms,
+    with_last_step,
+)
+from jaxqr._solver.host.exact import fit_exact, narrow_window
+from jaxqr._solver.host.signs import OmittedRows, fit_by_signs, rough_hessian
+
+_SAMPLING_ERRORS = 12  # across the rows that a draw may move past
+_LEAST_NEAR = 2  # windows
+
+
+class _Split(NamedTuple):
+    """The problem on the `near` rows. The `far` ones have a `score`, (draws, p), by their sides."""
+
+    near: StandardProblem
+    far: Any
+    below: Any
+    score: Any
+
+    def holds(self, problem: StandardProblem, coefs: Any, margins: Any = None) -> Any:
+        """Whether each draw's far rows keep their sides, and by at least its margin."""
+        if not self.far.any():
+            return np.True_
+        plane = fitted(coefs, problem.Xt)
+        if margins is not None:
+            plane -= np.outer(margins, 2.0 * self.below - 1)
+        changed = (plane > problem.y) != self.below
+        changed &= self.far
+        return ~changed.any(axis=1)
+
+
+def _distances(problem: StandardProblem, start: Any) -> Any:
+    """The residuals over the root leverages, (1, n) or (draws, n)."""
+    return np.atleast_2d(problem.y - fitted(start, problem.Xt)) / problem.root_leverage
+
+
+def _split(problem: StandardProblem, tau: Any, distances: Any, margin: Any = 0) -> _Split:
+    """A row is near if any draw's start is within the `margin` and sampling error of it."""
+    (p, n), draws = problem.Xt.shape[-2:], len(problem.weights)
+    moved = int(np.nan_to_num(_SAMPLING_ERRORS * np.sqrt(p * n * tau * (1 - tau))))
+    count = min(max(_LEAST_NEAR * narrow_window(problem), moved), n - 1)
+    edge = np.partition(abs(distances[0]), count)[count] + margin / problem.root_leverage
+    below = distances.max(axis=0) < -edge
+    far = below | (distances.min(axis=0) > edge)
+    if 2 * far.sum() < n:
+        return _Split(problem, np.zeros(n, bool), below, np.zeros((draws, p)))
+    at, scores = np.flatnonzero(~far), far * (tau - below)
+    Xt, y, weights, root_leverage = (own.take(at, -1, mode="clip") for own in problem[:4])
+    near = problem._replace(Xt=Xt, y=y, weights=weights, root_leverage=root_leverage)
+    return _Split(near, far, below, column_sums(problem.Xt, problem.weights * scores))
+
+
+def fit_draws(problem: StandardProblem, tau: Any, start: Any) -> Any:
+    """The exact fits, (draws, p), from `start`, (p,) or (draws, p). One that failed is NaN."""
+    draws, (p, n) = len(problem.weights), problem.Xt.shape[-2:]
+    coefs, proved = np.broadcast_to(start, (draws, p)).copy(), np.zeros(draws, bool)
+    if n <= narrow_window(problem):
+        fit = fit_all_rows(problem, tau * np.ones(draws))
+        return np.where(fit.converged[:, None], fit.coef, np.nan)
+    if np.isfinite(tau + start.sum()):
+        coefs, proved = _screened(problem, tau, start)
+    missed = np.flatnonzero(~proved)
+    # A fit that missed a few rows is a nearer start than the original one.
+    for at in missed[:, None] if problem.Xt.ndim > 2 else [missed] * bool(len(missed)):
+        own = problem.of_fit(at)
+        if np.isfinite(own.y).all():
+            own = own._replace(Xt=own.Xt.reshape(p, n))
+            fit = fit_exact(own, np.full(len(at), tau), coefs[at])
+            coefs[at], proved[at] = fit.coef, fit.converged
+    return np.where(proved[:, None], coefs, np.nan)
+
+
+def _screened(problem: StandardProblem, tau: Any, start: Any) -> tuple[Any, Any]:
+    """The coefficients of each draw, and which are proved optimal."""
+    distances, draws = _distances(problem, start), len(problem.weights)
+    split, size = _split(problem, tau, distances), narrow_window(problem)
+    typical = problem.of_fit(0)._replace(weights=problem.weights.mean(axis=0))
+    hessian = rough_hessian(typical, tau, distances[0])
+    coefs, converged = start * np.ones((draws, 1)), np.zeros(draws, bool)
+    for _ in range(2):
+        if len(at := np.flatnonzero(~converged & np.isfinite(coefs[:, 0]))):
+            near = split.near if len(at) == draws else split.near.of_fit(at)
+            omitted = OmittedRows(split.score[at], hessian)
+            fit = fit_by_signs(near, np.full(len(at), tau), coefs[at], size, omitted=omitted)
+            coefs[at], converged[at] = fit.coef, fit.converged
+    return np.where(np.isfinite(coefs), coefs, start), converged & split.holds(problem, coefs)
+
+
+def fit_smoothed_draws(problem: StandardProblem, tau: Any, start: Any, bandwidths: Any) -> Any:
+    """Likewise the smoothed fits under `bandwidths`, (draws,), of one outcome on one design."""
+    margins = KERNEL_REACH * bandwidths
+    split = _split(problem, tau, _distances(problem, start), np.fmax.reduce(margins))
+    coefs = _newton(split.near, split.score, tau, start, bandwidths)
+    if len(at := np.flatnonzero(~split.holds(problem, coefs, margins) | np.isnan(coefs[:, 0]))):
+        coefs[at] = _newton(problem.of_fit(at), 0 * split.score[at], tau, start, bandwidths[at])
+    return coefs
+
+
+def _newton(rows: StandardProblem, omitted: Any, tau: Any, start: Any, bandwidths: Any) -> Any:
+    (Xt, y, weights, root_leverage, *_), p = rows, len(start)
+    gram, ones = gram_function(Xt, len(weights)), np.ones(len(weights))
+
+    def quadratic(coef: Any, h: Any, damping: Any, fits: Any) -> Quadratic:
+        residual = y - coef @ Xt
+        loss, score, curvature = row_terms(
+            residual, tau, h[:, None], damping[:, None], weights[fits]
+        )
+        loss -= dot(omitted[fits], coef - start)
+        gradient, hessian = column_sums(Xt, score) + omitted[fits], gram(curvature)
+        rounding = p * (8 * epsilon(h) * (1 + dot(coef, coef) ** 0.5)) ** 2 / h
+        return Quadratic(loss, gradient, curvature.sum(-1), rounding, positive_solver(hessian))
+
+    first = newton_start(start * ones[:, None], tau * ones, bandwidths, damping=1e-3)
+    end = damped_newton(quadratic, weights.sum(axis=1).mean(), bandwidths, first)
+    return np.where(end.converged[:, None], with_last_step(end, root_leverage.max()), np.nan)

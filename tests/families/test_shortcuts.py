@@ -1,0 +1,85 @@
+"""A batch of draws by a family's shortcut, against the same draws refitted one by one."""
+
+import warnings
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxqr
+from jaxqr._inference import resampling
+from tests.datasets import triangular
+
+ONE, TWO, TAUS = "y ~ x + [d ~ z]", "y ~ x + [d ~ z + z2]", (0.23, 0.61)
+FITS = {
+    "rank": ("control_variate", ONE, {"tau2": TAUS}),
+    "rank hybrid": ("average_derivative", TWO, {"tau2": TAUS}),
+    "residual": ("control_variate", TWO, {"tau2": TAUS, "control": "residual"}),
+    "scaled": ("control_variate", ONE, {"tau2": TAUS, "control": "scaled"}),
+    "hybrid": ("average_derivative", ONE, {"tau2": TAUS, "control": "scaled"}),
+    "two stages": ("two_stage", ONE, {}),
+    "two instruments": ("two_stage", TWO, {"q": 0.7}),
+    "median first": ("two_stage", TWO, {"first_stage": "median"}),
+    "quantile first": ("two_stage", TWO, {"first_stage": "quantile"}),
+    "moments": ("mmqr", "y ~ x + d", {}),
+    "instrumented moments": ("mmqr", TWO, {}),
+}
+SAMPLINGS = {
+    "bootstrap": {"vcov": "bootstrap", "draws": 20, "weights": "w"},
+    "jackknife": {"vcov": "jackknife", "cluster": "state"},
+}
+
+
+def both_ways(monkeypatch, name, formula, data, **options):
+    """The draws by the shortcut and one by one, each (draws, estimates)."""
+    found = []
+
+    def spy(estimate, shortcut, multipliers):
+        ways = shortcut(multipliers), estimate(multipliers)
+        leaves = map(jax.tree.leaves, ways)
+        found.append([np.hstack([a.reshape(len(a), -1) for a in own]) for own in leaves])
+        return ways[1]
+
+    monkeypatch.setattr(resampling, "_by_shortcut", spy)
+    with warnings.catch_warnings(action="ignore", category=jaxqr.FitWarning):
+        getattr(jaxqr, name)(formula, data, TAUS, **options)
+    return found[0]
+
+
+def with_states(n):
+    return triangular(n).assign(state=np.arange(n) % 12)
+
+
+@pytest.mark.parametrize(
+    ("n", "sampling"), [(120, "bootstrap"), (900, "jackknife"), (5000, "bootstrap")]
+)
+@pytest.mark.parametrize("kind", FITS)
+def test_a_shortcut_gives_each_refit(monkeypatch, kind, n, sampling):
+    name, formula, options = FITS[kind]
+    many, each = both_ways(
+        monkeypatch, name, formula, with_states(n), **options, **SAMPLINGS[sampling]
+    )
+    settled = np.isfinite(many).all(axis=1)
+    assert settled.mean() > (0.5 if n < 200 else 0.99)
+    assert_allclose(many[settled], each[settled], rtol=1e-6, atol=1e-7)
+
+
+@pytest.mark.parametrize("formula", [ONE, TWO])
+@pytest.mark.parametrize("n", [500, 5000])
+def test_ivqrs_shortcut_finds_the_root_of_its_search(monkeypatch, formula, n):
+    """`gamma` is jagged, so a few draws have a second root near the first."""
+    many, each = both_ways(monkeypatch, "ivqr", formula, with_states(n), **SAMPLINGS["bootstrap"])
+    misses = abs(many - each) / each.std(axis=0)
+    assert np.median(misses) < 0.01
+    assert np.mean(misses < 0.05) > 0.85
+
+
+@pytest.mark.parametrize("kind", ["rank", "residual", "two stages", "instrumented moments"])
+def test_a_draw_that_loses_a_column_is_left_to_the_plain_refit(monkeypatch, kind):
+    name, formula, options = FITS[kind]
+    formula = formula.replace("x +", "x + I(state == 3) +")
+    many, _ = both_ways(
+        monkeypatch, name, formula, with_states(900), **options, **SAMPLINGS["jackknife"]
+    )
+    assert np.isnan(many).any(axis=1).sum() == 1
