@@ -40,10 +40,14 @@ class RowSupport(NamedTuple):
     kept: Any
 
 
+def _blocks(model: WorkingModel) -> list[slice]:
+    size = max(_BLOCK // len(model.root), 1)
+    return [slice(first, first + size) for first in range(0, len(model.weights), size)]
+
+
 def row_support(model: WorkingModel) -> RowSupport:
     (columns, weights, root), sums = model, np.zeros((4, len(model.root)))
-    size = max(_BLOCK // len(root), 1)
-    for block in (slice(first, first + size) for first in range(0, len(weights), size)):
+    for block in _blocks(model):
         white = root.T @ columns[:, block]
         leverage = np.einsum("pn,pn->n", white, white) * weights[block]
         loadings = (root / np.linalg.norm(root, axis=1, keepdims=True)) @ white * weights[block]
@@ -78,15 +82,18 @@ def unequal_df(model: WorkingModel, outcome: Any) -> Any:
     Where rows of high leverage are also the noisy ones, a few of them make all of the error.
     """
     columns, weights, root = model
-    white = root.T @ columns
-    weighted = white * weights
-    size = abs(outcome - weighted @ outcome @ white)
+    white, sums = root.T @ columns, np.zeros((3, len(root)))
+    size = abs(outcome - white @ (weights * outcome) @ white)
     mean = np.average(size, weights=weights)
-    variances = np.maximum(mean + weighted @ (size - mean) @ white, _LEAST_SPREAD * mean) ** 2
-    of_fit = (weighted * variances) @ weighted.T @ white - 2 * weighted * variances
-    squares = (root @ weighted) ** 2
-    true, seen = squares @ variances, squares @ (variances + np.einsum("pn,pn->n", of_fit, white))
-    return allowing_for(seen / true, true**2 / (squares**2 @ variances**2))
+    spreads = np.maximum(mean + white @ (weights * (size - mean)) @ white, _LEAST_SPREAD * mean)
+    blocks = [(white[:, at], weights[at], spreads[at] ** 2) for at in _blocks(model)]
+    meat = sum((own * (weight**2 * variance)) @ own.T for own, weight, variance in blocks)
+    for own, weight, variances in blocks:
+        of_fit = np.einsum("pn,pn->n", meat @ own - 2 * own * (weight * variances), own)
+        squares = (root @ own * weight) ** 2
+        sums += [squares @ variances, squares @ (variances + of_fit), squares**2 @ variances**2]
+    true, seen, noise = sums
+    return allowing_for(seen / true, true**2 / noise)
 
 
 class ClusterSupport(NamedTuple):

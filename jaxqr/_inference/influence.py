@@ -74,7 +74,7 @@ def covariance(
     lags, dtype = max(sampling.lags, 1), jax.tree.leaves(influences[0].rows)[0].dtype
     rows = np.shape(sampling.order)[0] + lags * (not sampling.independent)
     # Each block rewrites the sums, which would cost more than its own products if it were short.
-    block = max(block_size(rows, 8 * max(size, count * width)), min(rows, width // 2))
+    block = max(block_size(rows, 8 * max(size, count * width)), min(rows, width))
     blocks = -(-rows // block)
     runs = -(-blocks // _RUN)
     run = _Blocks(block, -(-blocks // runs))

@@ -23,7 +23,6 @@ from jaxqr._runtime.programs import portable
 
 _DRAWS = 10_000
 _ROUNDING = 1e-14
-_SHORTCUT_BATCH = 40
 
 
 # From the numbers of some draws to their multipliers, (draws, n).
@@ -48,18 +47,18 @@ class Resampler(NamedTuple):
 
 
 def with_shortcut(
-    plain: Resampler, shortcut: Callable[[Array], Any], rows: Rows, columns: int
+    plain: Resampler, shortcut: Callable[[Array], Any], rows: Rows, columns: int, batch: int = 40
 ) -> Resampler:
     """A resampler that takes the `plain` way only where the `shortcut` gives a NaN.
 
-    The shortcut takes a batch of draws in NumPy, and holds about so many `columns` for each. It is
+    The shortcut takes a `batch` of draws in NumPy, with about so many `columns` for each. It is
     not used on a device, nor with fixed effects.
     """
     if rows.groups or not placement().on_host:
         return plain
     estimate = plain.estimate if plain.draw_bytes else Partial(_in_turn, plain.estimate)
     both = Partial(_by_shortcut, estimate, shortcut)
-    return Resampler(both, 8 * columns * len(rows.y), _SHORTCUT_BATCH)
+    return Resampler(both, 8 * columns * len(rows.y), batch)
 
 
 def _by_shortcut(

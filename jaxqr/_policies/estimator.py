@@ -219,22 +219,24 @@ class Pooled(Estimator[PooledFit[FitT]], Generic[PlainT, FitT]):
     def influence(self, rows: Rows, fit: PooledFit[FitT], independent: bool) -> Influence:
         if fit.influence is None:
             with np.errstate(all="ignore"):
-                through_rows, slopes = self.linearised(rows, fit)
-                fit.influence = through_rows + self.through_fits(rows, fit.fit, slopes)
+                influence, slopes = self.linearised(rows, fit)
+                influence += self.through_fits(rows, fit.fit, slopes)
+                fit.influence = influence
         return Influence(fit.influence.T, Partial(_of_rows))
 
     def linearised(self, rows: Rows, fit: PooledFit[FitT]) -> tuple[Any, list[Slopes]]:
         """The rows' influence by being in the pools, (2 quantiles, n); and the pools' slopes."""
         kernels = [Kernels(*pair) for pair in zip(fit.quantiles, fit.widths, strict=True)]
         at, share = self._gradient_rows(rows, fit.pools[0])
+        through_rows = np.zeros((2, len(self.taus), len(rows.y)))
 
-        def one(index: int) -> tuple[Any, Slopes]:
+        def one(index: int) -> Slopes:
             pool, own = fit.pools[index], kernels[index]
-            slopes = Slopes(self.scenarios[index], pool, at, own.slopes(pool, at, share))
-            return own.row_influence(pool), slopes
+            own.row_influence(pool, through_rows[index])
+            return Slopes(self.scenarios[index], pool, at, own.slopes(pool, at, share))
 
-        through_rows, slopes = zip(*side_by_side(one, (0, 1), rows), strict=True)
-        return np.vstack(through_rows), list(slopes)
+        slopes = side_by_side(one, (0, 1), rows)
+        return through_rows.reshape(-1, len(rows.y)), slopes
 
     def _gradient_rows(self, rows: Rows, pool: Pool) -> tuple[Any, Any]:
         """Rows enough for a mean gradient, and their shares."""

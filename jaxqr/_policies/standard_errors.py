@@ -53,28 +53,28 @@ class Kernels:
                 groups.append([at])
         self._tables = [_table(group, centres[group], widths[group]) for group in groups]
 
-    def row_influence(self, pool: Pool) -> Any:
-        """Each row's influence by being in the pool, (quantiles, n)."""
-        below, density = np.zeros((self._count, len(pool.share))), np.zeros(self._count)
+    def row_influence(self, pool: Pool, below: Any) -> None:
+        """Write each row's influence by being in the pool to `below`, (quantiles, n), of zeros."""
+        masses = np.zeros((len(self._tables), _KERNEL_BINS + 2))
         for rows, processes in pool.blocks():
             share, count = pool.share[rows], len(processes[0].coef)
             starts = np.arange(len(share) + 1, dtype=np.int32) * count
             sums = [np.zeros((len(share), own.density.shape[1])) for own in self._tables]
             for process in processes:
                 values, weights = process.by_row(rows), np.tile(process.weights, len(share))
-                for (places, bins, densities, cumulative), total in zip(
-                    self._tables, sums, strict=True
-                ):
-                    entries = weights, bins.of(values, np.int32).ravel(), starts
+                for table, total, mass in zip(self._tables, sums, masses, strict=True):
+                    entries = weights, table.bins.of(values, np.int32).ravel(), starts
                     picks = csr_array(entries, (len(share), _KERNEL_BINS + 2))
-                    total += picks @ cumulative
-                    density[places] += (share @ picks) @ densities
+                    total += picks @ table.cumulative
+                    mass += share @ picks
             for table, total in zip(self._tables, sums, strict=True):
                 below[table.places, rows] = total.T
+        density = np.zeros(self._count)
+        for table, mass in zip(self._tables, masses, strict=True):
+            density[table.places] = mass @ table.density
         below -= (below @ pool.share)[:, None]
         below *= pool.share
         below /= -density[:, None]
-        return below
 
     def slopes(self, pool: Pool, rows: Any, share: Any) -> Iterator[Iterator[Any]]:
         """For each process and each of its fits: dq / dQ at `rows`, (quantiles, rows).

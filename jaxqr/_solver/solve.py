@@ -80,7 +80,8 @@ def solve(
         return _solve_on_host(X, y, tau, weights, bandwidth)
     # A bandwidth that is known now saves compiling both algorithms.
     exact = None if isinstance(bandwidth, jax.core.Tracer) else bool(np.asarray(bandwidth) == 0)
-    return _solve(*jax.tree.map(as_jax, (X, y, tau, weights)), bandwidth, _Known(exact))
+    X, y, tau, weights = jax.tree.map(as_jax, (X, y, tau, weights))
+    return _solve(X, y, tau, weights, bandwidth, _Known(exact))
 
 
 def _as_array(values: ArrayLike) -> Any:

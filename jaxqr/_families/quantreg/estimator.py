@@ -12,12 +12,11 @@ from jax.tree_util import Partial
 from jaxqr._families.quantreg.standard_errors import iid_root, regression_influence
 from jaxqr._inference.influence import Influence
 from jaxqr._inference.regression import FitMethod, RegressionFit, fit_regression
-from jaxqr._inference.resampling import Resampler
+from jaxqr._inference.resampling import Resampler, with_shortcut
 from jaxqr._inference.rows import Rows, Sampling, reweighted
 from jaxqr._inference.short_panels import Correction, Panel, exact_correction
 from jaxqr._model.contract import Estimator, KnownCovariance, Precision
 from jaxqr._runtime.arrays import namespace
-from jaxqr._runtime.batching import placement
 from jaxqr._runtime.programs import compiled
 from jaxqr._solver.core.problem import Neighbour
 from jaxqr._solver.core.solution import Solution
@@ -136,10 +135,11 @@ class QuantReg(Estimator[RegressionFit]):
 
     def resampler(self, rows: Rows, sampling: Sampling, fit: RegressionFit) -> Resampler:
         coef = fit.solution.coef
-        estimate, column_bytes = Partial(_in_draws, self, rows, coef), 8 * len(rows.y)
-        if self.draws_share_design(rows) and placement().on_host:
-            return Resampler(estimate, 6 * column_bytes, cpu_batch=100)
-        return Resampler(estimate, column_bytes * (4 * coef.shape[1] + len(coef)))
+        draw_bytes = 8 * len(rows.y) * (4 * coef.shape[1] + len(coef))
+        plain = Resampler(Partial(_in_draws, self, rows, coef), draw_bytes)
+        if not self.draws_share_design(rows):
+            return plain
+        return with_shortcut(plain, plain.estimate, rows, 6, batch=100)
 
     def draws_share_design(self, rows: Rows) -> bool:
         """Whether a batch of refits is one problem for the solver."""

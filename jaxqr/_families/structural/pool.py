@@ -4,6 +4,7 @@ At each tau2, `d` is the first stage's fit with the policy applied to it, and v 
 first stage moves the pool through that `d`, as well as through the outcome's coefficients.
 """
 
+import itertools
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -50,6 +51,7 @@ from jaxqr._policies.plan import (
 from jaxqr._policies.policy import Policy
 from jaxqr._policies.pool import QuantileProcess, groups_at
 from jaxqr._policies.standard_errors import LevelEffects
+from jaxqr._solver.core.across import host_blocks
 from jaxqr._solver.core.groups import Groups, joined
 
 _RESPONSE_STEP = (
@@ -92,12 +94,12 @@ class ControlVariatePooled(Pooled[PlainT, FitT]):
     def first_columns(self, scenario: StructuralScenario, rows: Any) -> Any:
         """Its design in a scenario, (m, rows)."""
 
-    def _fitted(self, fit: FitT, scenario: StructuralScenario) -> Any:
+    def _fitted(self, fit: FitT, scenario: StructuralScenario, rows: slice = slice(None)) -> Any:
         """`d` before the policy. A fit that failed takes another's, which has no weight."""
         coefs = self.first_coefs(fit)
         good = np.isfinite(coefs).all(axis=1)
         coefs = np.where(good[:, None], coefs, coefs[good.argmax()])
-        return scenario.groups.fitted(coefs, self.first_columns(scenario, slice(None)))
+        return groups_at(scenario.groups, rows).fitted(coefs, self.first_columns(scenario, rows))
 
     def treated(self, fit: FitT, scenario: StructuralScenario) -> Any:
         """`d` under the policy, (tau2, n)."""
@@ -109,7 +111,8 @@ class ControlVariatePooled(Pooled[PlainT, FitT]):
     ) -> Any:
         """`treated`, at each row's shifted tau2."""
         # The formula and the policy may have no value beyond both the data and the fits.
-        ends = [(own.min(), own.max()) for own in (self._fitted(fit, scenario), rows.d)]
+        fitted = (self._fitted(fit, scenario, at) for at in host_blocks(len(rows.y)))
+        ends = [(own.min(), own.max()) for own in itertools.chain(fitted, [rows.d])]
         coefs, d = np.nan_to_num(self.first_coefs(fit)), np.empty((outer.shape[1], len(rows.y)))
         for interpolation, own in zip(outer, members, strict=True):
             groups, columns = groups_at(scenario.groups, own), self.first_columns(scenario, own)
@@ -120,21 +123,28 @@ class ControlVariatePooled(Pooled[PlainT, FitT]):
 
     def mean_change(self, fit: PooledFit[FitT], index: int) -> float:
         """How far the policy of one scenario moves the fitted `d`, on average over its pool."""
-        pool, fitted = fit.pools[index], self._fitted(fit.fit, self.scenarios[index])
-        pairs = zip(pool.processes, fitted, strict=True)
-        return sum(own.weights.sum() * (pool.share @ abs(own.columns.d - d)) for own, d in pairs)
+        return self._mean(fit, index, self.scenarios[index], lambda new, old: abs(new - old))
 
     def more_outside(
         self, fit: PooledFit[FitT], index: int, as_they_are: StructuralScenario
     ) -> float:
         """How much more of one pool has a `d` beyond the sample's, than of that of the data."""
-        pool, low, high = fit.pools[index], fit.rows.d.min(), fit.rows.d.max()
+        low, high = fit.rows.d.min(), fit.rows.d.max()
 
-        def outside(d: Any) -> float:
-            return pool.share @ ((d < low) | (d > high))
+        def more(new: Any, old: Any) -> Any:
+            return 1.0 * ((new < low) | (new > high)) - ((old < low) | (old > high))
 
-        pairs = zip(pool.processes, self._fitted(fit.fit, as_they_are), strict=True)
-        return sum(own.weights.sum() * (outside(own.columns.d) - outside(d)) for own, d in pairs)
+        return self._mean(fit, index, as_they_are, more)
+
+    def _mean(
+        self, fit: PooledFit[FitT], index: int, other: StructuralScenario, compare: Any
+    ) -> float:
+        """That over a pool of a function of its `d`, and of the fitted one in another scenario."""
+        pool, total = fit.pools[index], 0.0
+        for rows in host_blocks(len(pool.share)):
+            for own, d in zip(pool.processes, self._fitted(fit.fit, other, rows), strict=True):
+                total += own.weights.sum() * (compare(own.columns.d[rows], d) @ pool.share[rows])
+        return total
 
     def responses(self, fit: FitT, slopes: Slopes) -> Any:
         """The slope of the policy's `d` in the fitted one, (tau2, rows)."""

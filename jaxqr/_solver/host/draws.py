@@ -27,10 +27,15 @@ from jaxqr._solver.core.smoothed import (
     row_terms,
     with_last_step,
 )
-from jaxqr._solver.host.exact import fit_exact, narrow_window
-from jaxqr._solver.host.signs import OmittedRows, fit_by_signs, rough_hessian
+from jaxqr._solver.host.exact import (
+    OmittedRows,
+    fit_by_signs,
+    fit_exact,
+    narrow_window,
+    rough_hessian,
+)
 
-_SAMPLING_ERRORS = 12  # across the rows that a draw may move past
+_SAMPLING_ERRORS = 16  # across the rows that a draw may move past
 _LEAST_NEAR = 2  # windows
 
 

@@ -1,31 +1,42 @@
 """The exact fit on the host: each attempt takes the fits not yet solved, as one batch.
 
-The first attempts screen by `signs`, and later ones by a pilot. Arrays have a first axis of fits.
+The first attempts screen by signs, in few passes: each row outside the window has a dual of 0 or 1,
+by its side of the start. That fails on a mass of ties. Arrays have a first axis of fits.
 """
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import map_fits
+from jaxqr._solver.core.linalg import column_sums, dot, fitted, gram_function, positive_solver
 from jaxqr._solver.core.order_statistics import SAMPLE_SIZE, sample_rows, starting_sample
 from jaxqr._solver.core.problem import StandardProblem, location_scale_fit
 from jaxqr._solver.core.screening import (
+    WINDOW_STEPS,
     Pilot,
     fit_all_rows,
     fit_window,
     pilot_function,
     window_sizes,
 )
-from jaxqr._solver.core.solution import StandardFit
-from jaxqr._solver.core.windows import compiled_window
-from jaxqr._solver.host.signs import fit_by_signs
+from jaxqr._solver.core.solution import StandardFit, disagree, proved
+from jaxqr._solver.core.windows import compiled_window, solve_window
 
 _ARRAYS = 4  # of the rows' length, that one fit keeps alive
 _WIDE_STEPS = 200  # a far tail needs many, and would need more on all rows
+# The columns are white, so a score's length counts the rows between a plane and the solution. As a
+# share of the window: where to stop stepping, and beyond what it is not worth solving.
+_NEAR, _TOO_FAR = 0.14, 0.3
+_NEWTON_STEPS, _POOR_STEP = 10, 0.6
+_SURE_EDGE = 0.99  # of a window's farthest row, which is known to few digits
+_ROW_BITS = 17  # of a float32, which leaves it two digits
+_HESSIAN_ROWS = 100  # for each column
+_RIDGE = 0.05  # holds back a dummy that has few rows in the band
 
 
 def fit_exact(problem: StandardProblem, taus: Any, starts: Any) -> StandardFit:
@@ -119,3 +130,191 @@ def _fit_batch(
     for index in np.flatnonzero(is_open()):
         attempt(fit_all_rows, among=np.arange(count) == index)
     return fits
+
+
+class OmittedRows(NamedTuple):
+    """The score of the rows that a problem leaves out, (fits, p), and all rows' Hessian, (p, p)."""
+
+    score: Any
+    hessian: Any
+
+
+def fit_by_signs(
+    problem: StandardProblem,
+    tau: Any,
+    start: Any,
+    size: int,
+    band: Any = None,
+    omitted: OmittedRows | None = None,
+) -> StandardFit:
+    """The exact fit on the `size` rows nearest `start`, (fits, p), at `tau`, (fits,).
+
+    A start that is not near the solution first takes a few Newton steps, unless it is a pilot with
+    the bandwidth `band`, (fits,). A fit whose window is plainly too small is skipped.
+    """
+    rough = _RoughRows(problem, tau, np.zeros_like(start) if omitted is None else omitted.score)
+    plane = rough.sides(np.arange(len(tau)), start.copy())
+    if band is None:
+        plane = _approach(rough, plane, size, None if omitted is None else omitted.hessian)
+    below = plane.distance < 0
+    rows, edge = _nearest(plane.distance, problem.weights, size)
+    inside = np.arange(len(rows))[:, None], rows
+    hopeful = plane.imbalance < _TOO_FAR * size if band is None else edge >= band
+    tau = np.where(hopeful & (edge > 0), tau, np.nan)
+
+    y, weights = (a[rows] if a.ndim == 1 else a[inside] for a in (problem.y, problem.weights))
+    Xt: Any
+    if shared := problem.Xt.ndim == 2:
+        Xt = problem.Xt.take(rows, 1, mode="clip").swapaxes(0, 1)
+    else:
+        Xt = np.array([own.take(at, 1) for own, at in zip(problem.Xt, rows, strict=True)])
+    window = problem._replace(
+        Xt=Xt, y=y, weights=weights, root_leverage=problem.root_leverage[rows]
+    )
+    # While they keep their sides, the other rows' loss is linear in the coefficients.
+    scores = below.astype(y.dtype)
+    np.subtract(tau[:, None], scores, out=scores)
+    scores[inside] = 0
+    if rough.weighted:
+        scores *= problem.weights
+        Xt, y = Xt * weights[:, None], y * weights
+    others = column_sums(problem.Xt, scores)
+    optimum = solve_window(Xt, y, tau, others + rough.omitted, plane.coef, edge / 32, WINDOW_STEPS)
+    loss, gap, misses = window.audit(tau, optimum.coef, optimum.above, optimum.below)
+    loss += dot(scores, problem.y) - dot(others, optimum.coef)
+
+    # A fitted value moves by at most sqrt(p) root leverages times the coefficients' move. The
+    # leverages are those of a shared design alone.
+    p, move = Xt.shape[1], np.linalg.norm(optimum.coef - plane.coef, axis=1)
+    rounding = (p + 8) * np.finfo(np.float32).eps * np.linalg.norm(plane.coef, axis=1)
+    crossed, missed = np.zeros(len(tau)), 1.0 * ~np.isfinite(loss)
+    if len(at := np.flatnonzero(p**0.5 * (move + rounding) >= _SURE_EDGE * edge * shared)):
+        own = problem if len(at) == len(tau) else problem.of_fit(at)
+        places = inside[0][: len(at)], rows[at]
+        crossed[at], missed[at] = _audit_outside(own, optimum.coef[at], below[at], places)
+    return proved(optimum, (loss + crossed, gap + crossed, misses + missed), screened=True)
+
+
+class _Plane(NamedTuple):
+    """The coefficients, each row's residual over its root leverage, and the sum of the scores."""
+
+    coef: Any
+    distance: Any
+    score: Any
+
+    @property
+    def imbalance(self) -> np.ndarray:
+        return np.sqrt(dot(self.score, self.score))
+
+
+class _RoughRows:
+    """The rows over their root leverage. Their sides are only guesses, so float32 will do."""
+
+    def __init__(self, problem: StandardProblem, tau: Any, omitted: Any) -> None:
+        self.problem, self.tau, self.omitted = problem, tau, omitted
+        scale, self.weighted = 1 / problem.root_leverage, (problem.weights != 1).any()
+        single: Any = (
+            np.multiply(*pair, out=np.empty(pair[0].shape, np.float32), casting="same_kind")
+            for pair in ((problem.Xt, scale), (problem.y, scale), (problem.weights, 1 / scale))
+        )
+        self.Xt, self.y, self.weights = single
+        self.total = column_sums(problem.Xt, problem.weights)
+
+    def sides(self, fits: np.ndarray, coef: Any) -> _Plane:
+        y, weights, total = (_of(own, fits) for own in (self.y, self.weights, self.total))
+        Xt = self.Xt if self.Xt.ndim == 2 else _of(self.Xt, fits)
+        distance: Any = fitted(coef.astype(np.float32), Xt)
+        np.subtract(y, distance, out=distance)
+        # The sign's bit, spread over the word, keeps the weights of the rows below.
+        below = distance.view(np.int32) >> 31
+        below &= weights.view(np.int32)
+        pull = column_sums(Xt, below.view(np.float32))
+        return _Plane(coef, distance, self.omitted[fits] + self.tau[fits, None] * total - pull)
+
+    def hessian(self, fits: np.ndarray, distance: Any, most_rows: int) -> Any:
+        """Powell's X' diag(w f) X by a uniform kernel, (fits, p, p), on a sample of the rows."""
+        Xt, weights, tau = self.Xt, _of(self.weights, fits), self.tau[fits]
+        (p, n), sample = Xt.shape, np.sort(abs(distance[:, self.problem.sample]))
+        if n > 2 * most_rows:
+            at = sample_rows(namespace(Xt).ones(n), most_rows)
+            Xt, weights, distance = (own.take(at, -1) for own in (Xt, weights, distance))
+        share = np.clip(_HESSIAN_ROWS * p / Xt.shape[1], 0.03, 0.4)
+        share = np.minimum(share, 1.5 * np.minimum(tau, 1 - tau))
+        width = sample[np.arange(len(tau)), (share * sample.shape[1]).astype(int)][:, None]
+        sums = gram_function(Xt, len(fits))((abs(distance) < width) * weights).astype(float)
+        hessian = sums * (n / Xt.shape[1] / (2 * width[..., None]))
+        return hessian + _RIDGE * np.eye(p) * hessian.trace(0, 1, 2)[:, None, None] / p
+
+
+def rough_hessian(problem: StandardProblem, tau: Any, distance: Any) -> Any:
+    """That of one fit, (p, p), from each row's residual over its root leverage."""
+    rows = _RoughRows(problem, tau[None], None)
+    return rows.hessian(np.arange(1), distance[None], len(distance))[0]
+
+
+def _of(values: Any, fits: np.ndarray) -> Any:
+    """The given fits' part of an array that they may share. `fits` must rise."""
+    return values if values.ndim == 1 or len(fits) == len(values) else values[fits]
+
+
+def _nearest(distance: Any, weights: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """About each fit's `count` nearest rows, and the farthest of them. It overwrites `distance`."""
+    if not weights.all():
+        np.copyto(distance, np.inf, where=weights == 0)
+    keys, n = distance.view(np.int32), distance.shape[1]
+    if n > 2**_ROW_BITS:
+        rows = np.argpartition(np.abs(distance, out=distance), count - 1)[:, :count]
+        reached = np.take_along_axis(distance, rows, 1)
+    else:
+        # With the row's number in its last bits, a key is selected three times as fast.
+        keys &= 2**31 - 2**_ROW_BITS
+        keys |= np.arange(n, dtype=np.int32)
+        keys.partition(count - 1)
+        rows = keys[:, :count] & (2**_ROW_BITS - 1)
+        reached = (keys[:, :count] - rows).view(np.float32)
+    return rows, reached.max(axis=1, where=reached < np.inf, initial=0).astype(float)
+
+
+def _audit_outside(problem: StandardProblem, coef: Any, below: Any, inside: Any) -> tuple[Any, Any]:
+    """The duality gap of the rows that have changed sides, and how many did by over rounding."""
+    plane = fitted(coef, problem.Xt)
+    changed = (plane > problem.y) != below
+    changed[inside] = False
+    fit, row = np.divmod(np.flatnonzero(changed), changed.shape[1])
+    y, weights = (a[row] if a.ndim == 1 else a[fit, row] for a in (problem.y, problem.weights))
+    gaps: Any = np.abs(y - plane[fit, row])
+    missed = disagree(gaps, weights, problem.root_leverage[row], problem.rounding(coef)[fit, 0])
+    return np.bincount(fit, gaps * weights, len(coef)), np.bincount(fit, missed, len(coef))
+
+
+def _approach(rows: _RoughRows, plane: _Plane, size: int, known: Any) -> _Plane:
+    """Newton steps. They keep a Hessian that is `known`, or a sample's for as long as it serves."""
+    fits = np.flatnonzero(plane.imbalance > _NEAR * size)
+    if not len(fits):
+        return plane
+    p, n = rows.Xt.shape[-2:]
+    sample = 3 * _HESSIAN_ROWS * p
+    hessian: Any = (
+        rows.hessian(fits, _of(plane.distance, fits), sample)
+        if known is None
+        else np.tile(known, (len(fits), 1, 1))
+    )
+    is_rough = np.full(len(fits), known is None and n > 2 * sample)
+    for _ in range(_NEWTON_STEPS):
+        before = plane.imbalance[fits]
+        moved = rows.sides(fits, plane.coef[fits] + positive_solver(hessian)(plane.score[fits]))
+        gained = (after := moved.imbalance) < before
+        if gained.all() and len(fits) == len(plane.coef):
+            plane = moved
+        else:
+            for whole, part in zip(plane, moved, strict=True):
+                whole[fits[gained]] = part[gained]
+        # A step that gained nothing went too far.
+        hessian = hessian * np.where(gained, 1, 2)[:, None, None]
+        going = np.fmin(before, after) > _NEAR * size
+        if (poor := going & is_rough & ~(after < _POOR_STEP * before)).any():
+            hessian[poor] = rows.hessian(fits[poor], plane.distance[fits[poor]], n)
+        fits, hessian, is_rough = fits[going], hessian[going], (is_rough & ~poor)[going]
+        if not len(fits):
+            break
+    return plane
