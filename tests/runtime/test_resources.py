@@ -94,7 +94,7 @@ def test_a_long_job_shows_a_bar_and_stops_on_ctrl_c():
         watchdog.cancel()
         process.send_signal(signal.SIGINT)
         _, errors = process.communicate(timeout=PATIENCE)
-    assert "/4000" in shown
+    assert "/1000" in shown
     assert "KeyboardInterrupt" in errors
 
 
