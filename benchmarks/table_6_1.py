@@ -53,7 +53,8 @@ def samples() -> np.ndarray:
 
 def diagonal(estimator: str, data: Array, optimal_weights: bool = False) -> Array:
     """A structural estimator's effect at tau1 = tau2."""
-    fit = partial(getattr(functional, estimator), model="scale", optimal_weights=optimal_weights)
+    options = {"model": "scale", "control": "residual", "optimal_weights": optimal_weights}
+    fit = partial(getattr(functional, estimator), **options)
     return jax.vmap(lambda tau: fit(*data, tau, tau).d)(TAUS)
 
 

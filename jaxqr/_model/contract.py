@@ -101,7 +101,6 @@ class Estimator(ABC, Generic[FitT]):
         return self
 
     def precision(self, fit: FitT) -> Precision:
-        """On the host."""
         return Precision()
 
     def known_covariance(self, rows: Rows, fit: FitT, independent: bool) -> KnownCovariance:

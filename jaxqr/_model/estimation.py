@@ -124,7 +124,7 @@ class Estimation(Generic[EstimatorT, FitT, DesignT]):
             self.choice.chosen(options, independent) if known.root is None else Factored(known.root)
         )
         self.covariances = self.widened(self._plain)
-        if precision.least is not None:
+        if np.any(precision.least):
             self.covariances = Floored(self.covariances, self._as_vector(precision.least) ** 2)
         self.known = (known.moments if self.covariances is self._plain else None) or EffectMoments()
         # The variance, and for `ratio` the next two `EffectMoments`; each is found when needed.

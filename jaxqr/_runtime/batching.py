@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxqr._runtime import resources, workarounds
+from jaxqr._runtime.meshes import cond, in_shares, while_loop
 from jaxqr._runtime.resources import in_usual_modes
 
 Result = TypeVar("Result")
@@ -87,12 +88,15 @@ def chunked_under_vmap(function: Callable[..., Result], call_bytes: int) -> Call
     @wrapped.def_vmap
     @in_usual_modes
     def rule(count: int, is_batched: list[bool], *args: Array) -> tuple[Result, Any]:
-        def mapped(*args: Array) -> Result:
+        def share(*args: Array) -> Result:
             def call(index: Array) -> Result:
                 pairs = zip(args, is_batched, strict=True)
                 return function(*(arg[index] if batched else arg for arg, batched in pairs))
 
-            return map_in_chunks(call, jnp.arange(count), item_bytes)
+            return map_in_chunks(call, jnp.arange(len(args[is_batched.index(True)])), item_bytes)
+
+        def mapped(*args: Array) -> Result:
+            return in_shares(share, args, is_batched)
 
         results = chunked_under_vmap(mapped, call_bytes * chunk_size(count, item_bytes))(*args)
         return results, jax.tree.map(lambda _: True, results)
@@ -102,7 +106,7 @@ def chunked_under_vmap(function: Callable[..., Result], call_bytes: int) -> Call
 
 def flattened_under_vmap(function: Callable[..., Result]) -> Callable[..., Result]:
     """Make a caller's `vmap` lengthen the first axis, along which `function` takes its problems."""
-    wrapped = custom_vmap(function)
+    wrapped = custom_vmap(lambda *args: in_shares(function, args, [True] * len(args)))
 
     @wrapped.def_vmap
     @in_usual_modes
@@ -135,7 +139,7 @@ def redo(
         if len(pending) == 1:
             # The index is then a constant, and XLA would hoist the work out of the loop.
             old = jax.tree.map(lambda leaf: leaf[0], results)
-            index, new = first, lax.cond(pending[0], function, lambda _: old, first)
+            index, new = first, cond(pending[0], function, lambda _: old, first)
         elif width == 1:
             index, new = first, function(first)
         else:
@@ -144,7 +148,7 @@ def redo(
         results = jax.tree.map(lambda old, value: old.at[index].set(value), results, new)
         return results, pending.at[index].set(False)
 
-    return lax.while_loop(lambda state: jnp.any(state[1]), step, (results, pending))[0]
+    return while_loop(lambda state: jnp.any(state[1]), step, (results, pending))[0]
 
 
 class Placement(NamedTuple):

@@ -20,6 +20,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxqr._runtime import batching, resources
 from jaxqr._runtime.arrays import namespace, on_host
+from jaxqr._runtime.meshes import fori_loop, while_loop
 from jaxqr._runtime.programs import is_tracing
 from jaxqr._runtime.progress import meter, watched
 
@@ -196,7 +197,7 @@ def _from_cold(item: Any, function: Callable[..., Any], *shared: Any) -> Any:
 def until(function: Callable[..., Search], state: Search, *shared: Any) -> Search:
     """Replace `state` by `function(state, *shared)` until its `finished` is true."""
     if is_tracing((state, shared)):
-        return lax.while_loop(lambda s: ~s.finished, lambda s: function(s, *shared), state)
+        return while_loop(lambda s: ~s.finished, lambda s: function(s, *shared), state)
     for _ in watched(itertools.count(), None):
         if state.finished:
             break
@@ -211,7 +212,7 @@ def fold(function: Callable[..., Result], state: Result, count: int, *shared: An
         def step(index: Array, state: Result) -> Result:
             return function(index, state, *shared)
 
-        return lax.fori_loop(0, count, step, state)
+        return fori_loop(0, count, step, state)
     for index in watched(range(count), count):
         state = jax.block_until_ready(function(index, state, *shared))
     return state

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-fori_loop, while_loop, map, vmap = lax.fori_loop, lax.while_loop, lax.map, jax.vmap
+from jaxqr._runtime import meshes
+
+fori_loop, while_loop, map, vmap = meshes.fori_loop, meshes.while_loop, lax.map, jax.vmap
 optimization_barrier = lax.optimization_barrier
 stop_gradient, top_k, erfc = lax.stop_gradient, lax.top_k, lax.erfc
 cholesky, eigh, inv = jnp.linalg.cholesky, jnp.linalg.eigh, jnp.linalg.inv
@@ -49,7 +51,7 @@ def replaced(array: Array, index: Any, values: Array) -> Array:
 
 def while_each(unfinished: Callable[[Any], Array], step: Callable[..., Any], state: Any) -> Any:
     """`while_loop` for one fit. `step(state, fits)` gets `...` for the fits that go on."""
-    return lax.while_loop(unfinished, lambda state: step(state, ...), state)
+    return while_loop(unfinished, lambda state: step(state, ...), state)
 
 
 def take_items(tree: Any, index: Any) -> Any:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._runtime.batching import (
@@ -21,7 +21,8 @@ from jaxqr._runtime.batching import (
 from jaxqr._runtime.loops import in_batches, map_fits
 from jaxqr._runtime.programs import portable
 from jaxqr._solver.core.groups import NO_GROUPS, Groups
-from jaxqr._solver.core.linalg import fitted, masked
+from jaxqr._solver.core.linalg import epsilon, fitted, masked
+from jaxqr._solver.core.order_statistics import effective_rows, order_statistics
 from jaxqr._solver.core.problem import (
     Neighbour,
     StandardDesign,
@@ -42,10 +43,11 @@ from jaxqr._solver.device.derivatives import (
     with_derivatives,
 )
 from jaxqr._solver.fixed_effects.fits import fit_bytes, fit_with_effects
-from jaxqr._solver.fixed_effects.least_squares import WithinDesign, within_design
+from jaxqr._solver.fixed_effects.least_squares import WithinDesign, least_squares, within_design
 from jaxqr._solver.host import draws
 from jaxqr._solver.host import exact as host
 
+_WINSORISING_ROUNDS = 3
 _MANY = 128  # short problems, for which the simplex repays its compiling
 
 
@@ -105,6 +107,28 @@ def fit_linear(
     if on_host(regression):
         return fit_design(regression.within.design, y, taus, width, bandwidth is None, neighbour)
     return fit_differentiably(Inputs(Xt, y, taus, weights, width), bandwidth is None)
+
+
+@portable
+def usual_bandwidth(Xt: Array, y: Array, weights: Array) -> Array:
+    """`bandwidth="auto"`: the spread of the residuals of a robust fit, times `bandwidth_rate`."""
+    xp, (Xt, y) = namespace(y), (masked(own, weights > 0) for own in (Xt, y))
+    design, quartiles = least_squares(Xt, weights), xp.asarray([0.25, 0.75], y.dtype)
+    residual = y
+    for _ in range(_WINSORISING_ROUNDS + 1):
+        low, high = order_statistics(residual, weights, quartiles)
+        # Ties can fill all the middle.
+        spread = xp.where(high > low, high - low, xp.average(abs(residual - low), weights=weights))
+        residual = residual - design.fitted(residual.clip(low - 4 * spread, high + 4 * spread))
+    least = epsilon(y) ** 0.75 * abs(y).max()
+    spread = xp.maximum(spread / 1.349, xp.where(least > 0, least, 1))
+    return spread * bandwidth_rate(len(Xt), weights)
+
+
+def bandwidth_rate(columns: int, weights: Array) -> Array:
+    """((p + log n) / n)^(2/5), whose bias is below the sampling error (He et al., 2023)."""
+    rows = effective_rows(weights)
+    return ((columns + namespace(weights).log(rows)) / rows) ** 0.4
 
 
 def _engine(values: Array) -> ModuleType:
@@ -217,7 +241,8 @@ def fit_differentiably(inputs: Inputs, exact: bool) -> Solution:
     fit = chunked_under_vmap(partial(fit_raw, exact=exact), call_bytes)
     if exact and n <= simplex.MOST_ROWS and p <= simplex.MOST_COLUMNS:
         fit = partial(_as_one_of_many, call_bytes)
-    return with_derivatives(fit, exact_tangents if exact else smoothed_tangents)(inputs)
+    solution = fit(*lax.stop_gradient(inputs))
+    return with_derivatives(solution, inputs, exact_tangents if exact else smoothed_tangents)
 
 
 def _as_one_of_many(call_bytes: int, *inputs: Array) -> Solution:

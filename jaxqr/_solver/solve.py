@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 from jaxqr._runtime import resources, workarounds
 from jaxqr._runtime.arrays import as_jax, namespace
 from jaxqr._runtime.batching import on_cpu
+from jaxqr._runtime.meshes import cond, in_any_sharding
 from jaxqr._runtime.programs import compiled, is_under_transformation, portable
 from jaxqr._runtime.resources import check_room, in_usual_modes
 from jaxqr._runtime.workarounds import check_not_forked
@@ -24,7 +25,7 @@ from jaxqr._solver.core.linalg import invert_factor
 from jaxqr._solver.core.problem import standard_design
 from jaxqr._solver.core.solution import Solution, Status
 from jaxqr._solver.device.derivatives import Inputs
-from jaxqr._solver.fits import fit_design, fit_differentiably, fit_raw
+from jaxqr._solver.fits import fit_design, fit_differentiably, fit_raw, usual_bandwidth
 
 _COPIES = 3  # of X, that a fit holds at least
 
@@ -35,7 +36,7 @@ def solve(
     y: ArrayLike,
     tau: ArrayLike,
     weights: ArrayLike | None = None,
-    bandwidth: ArrayLike = 0.0,
+    bandwidth: ArrayLike | Literal["auto"] = 0.0,
 ) -> Solution:
     """Linear quantile regression on arrays; works under `jit`, `vmap` and `grad`.
 
@@ -47,7 +48,7 @@ def solve(
         tau: Quantiles in (0, 1), in an array of any shape.
         weights: Non-negative row weights, (n,). A row of zero weight is ignored, whatever it holds.
         bandwidth: 0 for the exact fit. Above 0, the standard deviation, in the units of `y`, of
-            the Gaussian that smooths the check loss.
+            the Gaussian that smooths the check loss. "auto" takes one from the residuals' spread.
 
     Returns:
         A `Solution`, whose `coef` has the shape `tau.shape + (p,)`. Bad values cannot raise under
@@ -76,12 +77,26 @@ def solve(
     if not isinstance(X, jax.core.Tracer):
         size = X.size * _dtype_of(X, y).itemsize
         check_room(_COPIES * size, f"A fit of {len(X):,} rows and {X.shape[1]:,} columns")
-    if tau.size and _stays_on_host((X, y, tau, weights, bandwidth)):
+    on_host = tau.size and _stays_on_host((X, y, tau, weights, bandwidth))
+    if automatic := is_auto(bandwidth):
+        given = X.T, y, np.ones(len(y)) if weights is None else weights
+        arrays: Any = (
+            np.asarray(a, float) if on_host else jnp.asarray(a, _dtype_of(X, y)) for a in given
+        )
+        bandwidth = usual_bandwidth(*arrays)
+    if on_host:
         return _solve_on_host(X, y, tau, weights, bandwidth)
     # A bandwidth that is known now saves compiling both algorithms.
     exact = None if isinstance(bandwidth, jax.core.Tracer) else bool(np.asarray(bandwidth) == 0)
     X, y, tau, weights = jax.tree.map(as_jax, (X, y, tau, weights))
-    return _solve(X, y, tau, weights, bandwidth, _Known(exact))
+    return _solve(X, y, tau, weights, bandwidth, _Known(False if automatic else exact))
+
+
+def is_auto(bandwidth: Any) -> bool:
+    """Whether the bandwidth is left to the data. Any other word is an error."""
+    if isinstance(bandwidth, str) and bandwidth != "auto":
+        raise ValueError(f"bandwidth must be a number or 'auto'; got {bandwidth!r}.")
+    return isinstance(bandwidth, str)
 
 
 def _as_array(values: ArrayLike) -> Any:
@@ -124,7 +139,7 @@ def _dtype_of(X: ArrayLike, y: ArrayLike) -> np.dtype:
     return jnp.promote_types(jnp.result_type(X, y, 0.0), jnp.float32)
 
 
-def check_shapes(X: Array, y: Array, weights: Array | None, bandwidth: ArrayLike) -> None:
+def check_shapes(X: Array, y: Array, weights: Array | None, bandwidth: Any) -> None:
     """Raise unless the arguments of `solve` fit together."""
     if X.ndim != 2 or X.shape[1] == 0:
         raise ValueError(
@@ -159,7 +174,11 @@ class _Known:
 
 
 @partial(compiled, quick=False)
-def _solve(
+def _solve(*arguments: Any) -> Solution:
+    return in_any_sharding(_solve_arrays, *arguments)
+
+
+def _solve_arrays(
     X: Array, y: Array, tau: Array, weights: Array | None, bandwidth: ArrayLike, known: _Known
 ) -> Solution:
     dtype = _dtype_of(X, y)
@@ -170,7 +189,7 @@ def _solve(
         # Under vmap both branches run, and the smoothed one must not divide by zero.
         is_exact = inputs.bandwidth == 0
         inputs = inputs._replace(bandwidth=jnp.where(is_exact, 1, inputs.bandwidth))
-        flat = lax.cond(
+        flat = cond(
             is_exact, *(partial(fit_differentiably, exact=e) for e in (True, False)), inputs
         )
     else:

@@ -6,12 +6,14 @@ raise. Bad values cannot, so a fit that fails gives NaN. Plain quantile regressi
 
 from jaxqr.functional._linear import Coefficients, Moments, ivqr, mmqr, two_stage
 from jaxqr.functional._nonlinear import nonlinear
+from jaxqr.functional._standard_errors import WithErrors
 from jaxqr.functional._structural import Effects, average_derivative, control_variate
 
 __all__ = [
     "Coefficients",
     "Effects",
     "Moments",
+    "WithErrors",
     "average_derivative",
     "control_variate",
     "ivqr",

@@ -13,6 +13,8 @@ from jaxqr._inference.rows import Rows
 from jaxqr._runtime.arrays import as_jax
 from jaxqr._runtime.resources import in_usual_modes
 from jaxqr._runtime.workarounds import check_not_forked
+from jaxqr._solver.fits import usual_bandwidth
+from jaxqr._solver.solve import is_auto
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -98,6 +100,18 @@ def is_zero(bandwidth: Any) -> bool:
     """Whether the caller asks for no smoothing. One that is traced must be positive."""
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(bandwidth))
     return not traced and not np.any(np.asarray(bandwidth))
+
+
+def for_each_stage(bandwidth: Any, rows: Rows, controlled: bool) -> Any:
+    """The `bandwidth`; or for "auto", that of `y` and then that of each of `d`.
+
+    If `y` is `controlled`, its equation has the first stage's shock, which is in the span of `d`.
+    """
+    if not is_auto(bandwidth):
+        return bandwidth
+    Zt = rows.exogenous
+    of_y = usual_bandwidth(jnp.vstack([Zt, rows.d.T]) if controlled else Zt, rows.y, rows.weight)
+    return jnp.stack([of_y, *(usual_bandwidth(Zt, d, rows.weight) for d in rows.d.T)])
 
 
 def as_bandwidths(bandwidth: Any, count: int, each: str, dtype: Any) -> Array | None:

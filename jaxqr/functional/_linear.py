@@ -10,13 +10,17 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqr._families.ivqr.estimator import IVQR, fit_ivqr
+from jaxqr._families.mmqr.estimator import MMQR, InstrumentedMMQR
 from jaxqr._families.mmqr.fit import fit_mmqr
 from jaxqr._families.mmqr.moments import fit_instrumented
-from jaxqr._families.two_stage.fit import TwoStageOptions, fit_two_stage
+from jaxqr._families.mmqr.standard_errors import InfluenceRule
+from jaxqr._families.two_stage.estimator import TwoStage
+from jaxqr._families.two_stage.fit import fit_two_stage
 from jaxqr._inference.instruments import FirstStage, is_first_stage
-from jaxqr._inference.regression import DensityRule
-from jaxqr._inference.rows import Rows, Sampling
+from jaxqr._inference.rows import Rows
 from jaxqr._solver.core.groups import Groups, as_codes
+from jaxqr._solver.fits import bandwidth_rate
+from jaxqr._solver.solve import is_auto
 from jaxqr.functional._arrays import (
     as_bandwidths,
     as_data,
@@ -24,8 +28,20 @@ from jaxqr.functional._arrays import (
     as_rows,
     check_choice,
     check_enough_rows,
+    for_each_stage,
     precise,
 )
+from jaxqr.functional._standard_errors import (
+    DEFAULT_DENSITY,
+    Job,
+    WithErrors,
+    as_clusters,
+    run,
+    sampling_by,
+    shaped_as,
+)
+
+_NORMAL_SPREAD = 1.25  # over the mean absolute deviation
 
 
 class Coefficients(NamedTuple):
@@ -49,15 +65,30 @@ class Coefficients(NamedTuple):
     x: Array
     intercept: Array
 
+    @property
+    def converged(self) -> Array:
+        """Whether each quantile has estimates.
 
-def _split(coef: Array, shape: tuple[int, ...], rows: Rows, d: Any) -> Coefficients:
-    coef, p = coef.reshape(*shape, -1), rows.x.shape[1]
-    effects = coef[..., p] if jnp.ndim(d) == 1 else coef[..., p:]
-    return Coefficients(effects, coef[..., 1:p], coef[..., 0])
+        Examples:
+            >>> import jax.numpy as jnp
+            >>> from jaxqr import functional
+            >>> values = jnp.array([1.0, jnp.nan])
+            >>> functional.Coefficients(values, jnp.zeros((2, 0)), values).converged.tolist()
+            [True, False]
+        """
+        return jnp.isfinite(self.intercept)
 
 
-def _independent(rows: Rows) -> Sampling:
-    return Sampling(jnp.arange(len(rows.y)))
+def _coefficients(
+    job: Job, estimator: IVQR | TwoStage, rows: Rows, cluster: Any, shape: tuple[int, ...], d: Any
+) -> Coefficients | WithErrors:
+    def split(coef: Array) -> Coefficients:
+        coef, p = coef.reshape(*shape, -1), rows.x.shape[1]
+        effects = coef[..., p] if jnp.ndim(d) == 1 else coef[..., p:]
+        return Coefficients(effects, coef[..., 1:p], coef[..., 0])
+
+    clusters = as_clusters(cluster, len(rows.y), job.std_errors)
+    return shaped_as(split, *run(job, estimator, rows, clusters))
 
 
 @precise
@@ -70,8 +101,10 @@ def ivqr(
     *,
     method: Literal["inverse", "smooth"] = "inverse",
     weights: ArrayLike | None = None,
-    bandwidth: ArrayLike | None = None,
-) -> Coefficients:
+    bandwidth: ArrayLike | Literal["auto"] | None = None,
+    std_errors: bool = False,
+    cluster: ArrayLike | None = None,
+) -> Coefficients | WithErrors:
     """`jaxqr.ivqr` of "y ~ x + [d ~ z]", on arrays. Only `method="smooth"` has derivatives.
 
     Args:
@@ -80,7 +113,9 @@ def ivqr(
         z: The instruments, (n,) or (n, l), with l at least k.
         x: The exogenous variables, (n,) or (n, p), without a constant: one is added.
         bandwidth: For "smooth": one, or one for each quantile. Derivatives hold the default
-            plug-in fixed.
+            plug-in, which is also "auto", fixed.
+        std_errors: Whether to give the standard errors that the formula gives by default.
+        cluster: For those, each row's cluster, (n,). As JAX's arrays they must be integers.
 
     Examples:
         The true effect of `d` is 2.
@@ -99,14 +134,18 @@ def ivqr(
     if not smooth and (bandwidth is not None or rows.d.shape[1] > 2):
         raise ValueError("A bandwidth, or over two endogenous columns, needs method='smooth'.")
     widths = None
-    if bandwidth is not None:
+    if bandwidth is not None and not is_auto(bandwidth):
         widths = as_bandwidths(bandwidth, len(taus), "each quantile", rows.y.dtype)
         if widths is None:
             raise ValueError("bandwidth must be positive. For no smoothing, use method='inverse'.")
     if not smooth:
         rows, taus = _without_derivative((rows, taus))
-    fit = fit_ivqr(IVQR(taus, smooth, bandwidths=widths), rows, _independent(rows))
-    return _split(fit.coef, shape, rows, d)
+    estimator = IVQR(taus, smooth, density=DEFAULT_DENSITY, bandwidths=widths)
+    return _coefficients(Job(ivqr_alone, (0,), std_errors), estimator, rows, cluster, shape, d)
+
+
+def ivqr_alone(estimator: IVQR, rows: Rows) -> list[Array]:
+    return [fit_ivqr(estimator, rows, sampling_by(None, len(rows.y))).coef]
 
 
 @jax.custom_jvp
@@ -132,13 +171,15 @@ def two_stage(
     trim: float = 0.25,
     weights: ArrayLike | None = None,
     bandwidth: Any = 0.0,
-) -> Coefficients:
+    std_errors: bool = False,
+    cluster: ArrayLike | None = None,
+) -> Coefficients | WithErrors:
     """`jaxqr.two_stage` on arrays, which are as for `ivqr`. The intercept is the raw one.
 
     Args:
         q: One number, one for each quantile, or "optimal", which derivatives hold fixed.
-        bandwidth: 0 for exact fits. Or, to smooth every quantile fit and the trimming, a positive
-            number; or one in the units of `y` and then one for each of `d`.
+        bandwidth: 0 for exact fits. Or, to smooth every quantile fit and the trimming, "auto";
+            a positive number; or one in the units of `y` and then one for each of `d`.
 
     Examples:
         The true effect of `d` is 2.
@@ -162,16 +203,22 @@ def two_stage(
     taus, shape = as_quantiles("tau", tau, rows.y.dtype)
     if isinstance(q, str):
         check_choice("q, if it is no number,", q, ["optimal"])
-        mix, rule = None, DensityRule()
+        mix = None
     else:
-        mix, rule = jnp.asarray(q, taus.dtype), None
+        mix = jnp.asarray(q, taus.dtype)
         if mix.shape not in ((), shape):
             raise ValueError(f"q must be one number, or have the shape {shape} of tau.")
         mix = mix.ravel() if mix.ndim else mix
         taus = jnp.where((mix > 0) | (taus == 0.5), taus, jnp.nan)
+    bandwidth = for_each_stage(bandwidth, rows, controlled=False)
     widths = as_bandwidths(bandwidth, 1 + rows.d.shape[1], "y and one for each of d", taus.dtype)
-    options = TwoStageOptions(taus, mix, first_stage, trim, rule, widths)
-    return _split(fit_two_stage(options, rows, _independent(rows)).coef, shape, rows, d)
+    rule = DEFAULT_DENSITY if std_errors or mix is None else None
+    estimator = TwoStage(taus, mix, first_stage, trim, rule, widths)
+    return _coefficients(Job(two_stage_alone, (0,), std_errors), estimator, rows, cluster, shape, d)
+
+
+def two_stage_alone(estimator: TwoStage, rows: Rows) -> list[Array]:
+    return [fit_two_stage(estimator, rows, sampling_by(None, len(rows.y))).coef]
 
 
 class Moments(NamedTuple):
@@ -197,6 +244,18 @@ class Moments(NamedTuple):
     scale: Array
     q: Array
 
+    @property
+    def converged(self) -> Array:
+        """Whether each quantile has estimates.
+
+        Examples:
+            >>> import numpy as np
+            >>> from jaxqr import functional
+            >>> functional.mmqr(np.ones((5, 1)), np.arange(5.0), [0.5, 1.5]).converged.tolist()
+            [True, False]
+        """
+        return jnp.isfinite(self.coef).all(axis=-1)
+
 
 @precise
 def mmqr(
@@ -206,9 +265,11 @@ def mmqr(
     *,
     groups: Sequence[ArrayLike] = (),
     weights: ArrayLike | None = None,
-    bandwidth: ArrayLike = 0.0,
+    bandwidth: ArrayLike | Literal["auto"] = 0.0,
     instruments: ArrayLike | None = None,
-) -> Moments:
+    std_errors: bool = False,
+    cluster: ArrayLike | None = None,
+) -> Moments | WithErrors:
     """`jaxqr.mmqr` on arrays.
 
     Args:
@@ -217,10 +278,11 @@ def mmqr(
         y: The outcome, (n,).
         groups: A list with, for each set of fixed effects, the rows' labels, (n,). As JAX's
             arrays they must be integers.
-        bandwidth: Above 0 it smooths `q`. It is in the units of the standardised residuals, whose
-            mean absolute value is about one.
+        bandwidth: Above 0 or "auto", it smooths `q`. It is in the units of the standardised
+            residuals, whose mean absolute value is about one.
         instruments: If some columns of `X` are endogenous: the others, and the instruments, (n, l)
             with l at least p. It does not go with `groups`.
+        cluster: As for `ivqr`. With `groups`, it is by default the first set.
 
     Examples:
         >>> import numpy as np
@@ -238,17 +300,32 @@ def mmqr(
             f"groups must be a list of vectors of length {len(y)}, as in [firm, year]."
         )
     codes = tuple(map(as_codes, groups))
+    if is_auto(bandwidth):
+        bandwidth = _NORMAL_SPREAD * bandwidth_rate(1, weights)
     widths = as_bandwidths(bandwidth, 1, "all quantiles", y.dtype)
     absorbed, width = Groups(codes, (len(y),) * len(codes)), None if widths is None else widths[0]
-    if instruments is None:
-        estimates = fit_mmqr(
-            Rows(y, X[:, :0], X, Z, weights, None, absorbed), taus, width
-        ).estimates
-    else:
+    rule, clusters = InfluenceRule("exact", "nid"), as_clusters(cluster, len(y), std_errors)
+    if std_errors and codes and clusters is None:
+        clusters = codes[0]
+    estimator: MMQR | InstrumentedMMQR = MMQR(taus, rule, bandwidth=width)
+    rows = Rows(y, X[:, :0], X, Z, weights, None, absorbed)
+    if instruments is not None:
         _check_instruments(X, Z, absorbed)
-        estimates = fit_instrumented(Rows(y, X, X[:, :0], Z, weights), taus, width).estimates
-    location, scale, q, coef = estimates
-    return Moments(coef.reshape(*shape, -1), location, scale, q.reshape(shape))
+        estimator, rows = (
+            InstrumentedMMQR(taus, rule, bandwidth=width),
+            Rows(y, X, X[:, :0], Z, weights),
+        )
+
+    def shaped(location: Array, scale: Array, q: Array, coef: Array) -> Moments:
+        return Moments(coef.reshape(*shape, -1), location, scale, q.reshape(shape))
+
+    job = Job(moments_alone, (0, 1, 2, 3), std_errors)
+    return shaped_as(shaped, *run(job, estimator, rows, clusters))
+
+
+def moments_alone(estimator: MMQR | InstrumentedMMQR, rows: Rows) -> list[Array]:
+    fit = fit_mmqr if isinstance(estimator, MMQR) else fit_instrumented
+    return list(fit(rows, estimator.taus, estimator.bandwidth).estimates)
 
 
 def _check_instruments(X: Array, Z: Array, groups: Groups) -> None:

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqr._runtime.arrays import without_wrapping
+from jaxqr._runtime.meshes import in_any_sharding, varying
 from jaxqr._solver.core.solution import Solution
 from jaxqr._solver.nonlinear.derivatives import fit_differentiable
 from jaxqr.functional._arrays import as_bandwidths, as_data, as_quantiles, precise
@@ -72,6 +73,15 @@ def _fit(
     weights: Array,
     bandwidth: Array | None,
 ) -> Solution:
+    fit = partial(_fit_arrays, model)
+    return in_any_sharding(fit, varying(start), y, taus, args, weights, bandwidth)
+
+
+def _fit_arrays(
+    model: Callable[..., Array], start: Array, y: Array, taus: Array, *further: Any
+) -> Solution:
+    args, weights, bandwidth = further
+
     def residuals(coef: Array) -> Array:
         fitted = model(coef, *args)
         if jnp.shape(fitted) != y.shape:

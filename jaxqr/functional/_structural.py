@@ -1,6 +1,7 @@
 """The surface of structural effects."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, get_args
 
 import jax.numpy as jnp
@@ -8,8 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqr._families.structural.equations import AVERAGE_DERIVATIVE, CONTROL_VARIATE
-from jaxqr._families.structural.estimator import RankControl
-from jaxqr._families.structural.fit import SystemProblem, fit_system
+from jaxqr._families.structural.estimator import RankControl, TriangularSystem
 from jaxqr._families.structural.linear_system import LinearSystem
 from jaxqr._families.structural.polynomials import (
     ONE,
@@ -24,16 +24,25 @@ from jaxqr._families.structural.polynomials import (
 )
 from jaxqr._families.structural.rank_fit import fit_rank_control, hybrid_instruments
 from jaxqr._families.structural.ranks import Anchors, RankModel, spline_sizes
-from jaxqr._families.structural.system import EffectRule, Observations
+from jaxqr._families.structural.system import EffectRule
 from jaxqr._inference.regression import FitMethod
-from jaxqr._inference.rows import Rows
+from jaxqr._inference.rows import Rows, Sampling
 from jaxqr.functional._arrays import (
     as_bandwidths,
     as_quantiles,
     as_rows,
     check_choice,
     check_enough_rows,
+    for_each_stage,
     precise,
+)
+from jaxqr.functional._standard_errors import (
+    DEFAULT_DENSITY,
+    Job,
+    WithErrors,
+    as_clusters,
+    run,
+    shaped_as,
 )
 
 
@@ -57,6 +66,18 @@ class Effects(NamedTuple):
     d: Array
     x: Array
 
+    @property
+    def converged(self) -> Array:
+        """Whether each cell has an estimate.
+
+        Examples:
+            >>> import jax.numpy as jnp
+            >>> from jaxqr import functional
+            >>> functional.Effects(jnp.array([1.0, jnp.nan]), jnp.zeros((2, 0))).converged.tolist()
+            [True, False]
+        """
+        return jnp.isfinite(self.d)
+
 
 def control_variate(
     y: ArrayLike,
@@ -70,8 +91,10 @@ def control_variate(
     weights: ArrayLike | None = None,
     bandwidth: Any = 0.0,
     optimal_weights: bool = False,
-    control: Control = "residual",
-) -> Effects:
+    control: Control = "rank",
+    std_errors: bool = False,
+    cluster: ArrayLike | None = None,
+) -> Effects | WithErrors:
     """`jaxqr.control_variate` of "y ~ x + [d ~ z]", on arrays.
 
     Args:
@@ -79,10 +102,10 @@ def control_variate(
         d: The one endogenous variable, (n,).
         z: The instruments, (n,) or (n, l).
         x: The exogenous variables, (n,) or (n, p), without a constant: one is added.
-        bandwidth: 0 for exact fits. Or, to smooth both stages, a positive number or a pair: in the
-            units of `y`, and of `d`.
-        control: As for the formula, but by default "residual", which is biased if `x` or `z` move
-            the spread or the shape of `d`. "rank" allows for both.
+        bandwidth: 0 for exact fits. Or, to smooth both stages, "auto", a positive number or a
+            pair: in the units of `y`, and of `d`.
+        std_errors: Whether to give the standard errors that the formula gives by default.
+        cluster: For those, each row's cluster, (n,). As JAX's arrays they must be integers.
 
     Examples:
         The true effect of `d` is 2.
@@ -95,8 +118,8 @@ def control_variate(
         >>> round(float(functional.control_variate(y, d, z, model="location").d))
         2
     """
-    method, data = FitMethod(optimal_weights), (y, d, z, x, weights)
-    return _effects(CONTROL_VARIATE, model, control, method, data, (tau1, tau2), bandwidth)
+    method, data = _method(optimal_weights, std_errors), (y, d, z, x, weights)
+    return _effects(CONTROL_VARIATE, model, control, method, data, (tau1, tau2), bandwidth, cluster)
 
 
 def average_derivative(
@@ -111,8 +134,10 @@ def average_derivative(
     weights: ArrayLike | None = None,
     bandwidth: Any = 0.0,
     optimal_weights: bool = False,
-    control: Control = "residual",
-) -> Effects:
+    control: Control = "rank",
+    std_errors: bool = False,
+    cluster: ArrayLike | None = None,
+) -> Effects | WithErrors:
     """`jaxqr.average_derivative` on arrays. The arguments are those of `control_variate`.
 
     Examples:
@@ -126,8 +151,14 @@ def average_derivative(
         >>> round(float(functional.average_derivative(y, d, z, model="location").d))
         2
     """
-    method, data = FitMethod(optimal_weights), (y, d, z, x, weights)
-    return _effects(AVERAGE_DERIVATIVE, model, control, method, data, (tau1, tau2), bandwidth)
+    method, data = _method(optimal_weights, std_errors), (y, d, z, x, weights)
+    return _effects(
+        AVERAGE_DERIVATIVE, model, control, method, data, (tau1, tau2), bandwidth, cluster
+    )
+
+
+def _method(optimal_weights: bool, std_errors: bool) -> FitMethod:
+    return FitMethod(optimal_weights, DEFAULT_DENSITY if std_errors else None)
 
 
 @precise
@@ -139,31 +170,40 @@ def _effects(
     data: Any,
     taus: Any,
     bandwidth: Any,
-) -> Effects:
+    cluster: Any,
+) -> Effects | WithErrors:
     check_choice("model", model, get_args(Model))
     check_choice("control", control, get_args(Control))
-    y, d, x, z, weights, *_ = as_rows(*data)
+    y, d, x, z, weights, *_ = given = as_rows(*data)
     if d.shape[1] > 1:
         raise ValueError(f"d must be one variable, not {d.shape[1]}. For several, use ivqr.")
     (tau1, shape1), (tau2, shape2) = (
         as_quantiles(name, tau, y.dtype) for name, tau in zip(("tau1", "tau2"), taus, strict=True)
     )
-    widths = as_bandwidths(bandwidth, 2, "y and one for d", y.dtype)
-    if control == "rank":
-        rows = Rows(y, d, x[:, 1:], z, weights)
-        effects = _by_rank(effect_rule, model, method, rows, (tau1, tau2), widths)
-        return _as_effects(effects, (*shape1, *shape2), x.shape[1])
-    system = _system(effect_rule, model, x.shape[1] - 1, z.shape[1], control == "scaled")
-    check_enough_rows(len(y), system.sizes[0])
-    problem = SystemProblem(
-        system,
-        Observations((y, d[:, 0]), x[:, 1:], z, weights, weights),
-        (tau1, tau2),
-        tuple(jnp.zeros(size, y.dtype) for size in system.sizes),
+    widths = as_bandwidths(
+        for_each_stage(bandwidth, given, controlled=True), 2, "y and one for d", y.dtype
+    )
+    rows, pair = (
+        Rows(y, d, x[:, 1:], z, weights, weights),
         None if widths is None else tuple(widths),
     )
-    average = fit_system(problem, method).average
-    return _as_effects(average.effects, (*shape1, *shape2), x.shape[1])
+    estimator: RankControl | TriangularSystem
+    if control == "rank":
+        estimator = _by_rank(effect_rule, model, method, rows, (tau1, tau2), pair)
+    else:
+        system = _system(effect_rule, model, x.shape[1] - 1, z.shape[1], control == "scaled")
+        check_enough_rows(len(y), system.sizes[0])
+        starts = tuple(jnp.zeros(size, y.dtype) for size in system.sizes)
+        estimator = TriangularSystem(system, method, (tau1, tau2), starts, bandwidths=pair)
+    job = Job(effects_alone, (-1,), method.density is not None)
+    found = run(job, estimator, rows, as_clusters(cluster, len(y), job.std_errors))
+    return shaped_as(partial(_as_effects, shape=(*shape1, *shape2), count=x.shape[1]), *found)
+
+
+def effects_alone(estimator: RankControl | TriangularSystem, rows: Rows) -> list[Array]:
+    if isinstance(estimator, RankControl):
+        return [fit_rank_control(estimator, rows).effects]
+    return [estimator.fit(rows, Sampling(jnp.arange(len(rows.y)))).average.effects]
 
 
 def _as_effects(effects: Array, shape: tuple[int, ...], count: int) -> Effects:
@@ -174,7 +214,7 @@ def _as_effects(effects: Array, shape: tuple[int, ...], count: int) -> Effects:
 
 def _by_rank(
     effect_rule: EffectRule, model: Model, method: FitMethod, rows: Rows, taus: Any, widths: Any
-) -> Array:
+) -> RankControl:
     (count, x_size), z_size = rows.x.shape, rows.z.shape[1]
     controls, further = (ONE, *each_of("x", range(x_size))), 0
     columns, first = [*controls, alone(D)], controls + each_of("z", range(z_size))
@@ -185,11 +225,10 @@ def _by_rank(
     sizes, anchors = spline_sizes(model, count), Anchors.for_rows(count, len(first))
     own = RankModel(tuple(dict.fromkeys(columns)), first, x_size, further, *sizes, anchors)
     check_enough_rows(count, own.size)
-    widths = None if widths is None else tuple(widths)
-    options = RankControl(own, taus, None, method.optimal_weights, None, widths)
+    options = RankControl(own, taus, None, method.optimal_weights, method.density, widths)
     if further:
         options = replace(options, further=hybrid_instruments(options.first_columns(rows), rows))
-    return fit_rank_control(options, rows).effects
+    return options
 
 
 def _system(

@@ -85,7 +85,7 @@ def test_the_derivative_in_the_weights_is_the_influence(name):
 @pytest.mark.slow
 def test_a_thousand_data_sets_at_once():
     batch = np.stack([sample(100, seed).to_numpy().T[:4] for seed in range(1000)], axis=1)
-    fit = partial(functional.control_variate, model="location")
+    fit = partial(functional.control_variate, model="location", control="residual")
     effects = jax.jit(jax.vmap(fit))(*batch).d
     assert np.median(effects) == pytest.approx(1, abs=0.02)
     assert_allclose(effects[-1], fit(*batch[:, -1]).d, rtol=1e-8)

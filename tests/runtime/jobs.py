@@ -64,6 +64,31 @@ def process(file, port, number):
         print(error)
 
 
+def sharded(name):
+    """A batch in each of JAX's ways to split it, against the same batch on one device."""
+    jax.config.update("jax_num_cpu_devices", 2)
+    jax.config.update("jax_enable_x64", True)
+    z, shock, own = np.random.default_rng(0).normal(size=(3, 4, 150))
+    data = z + 2 * shock + own, z + shock, z
+
+    def slope(y, d, z):
+        if name == "solve":
+            return jaxqr.solve(jax.numpy.stack([d, z], axis=1), y, 0.4, bandwidth=0.3).coef[0]
+        return jaxqr.functional.two_stage(y, d, z, bandwidth=0.3).d
+
+    batch, split = jax.vmap(jax.value_and_grad(slope)), jax.sharding.PartitionSpec("draws")
+    auto, explicit = jax.sharding.Mesh(jax.devices(), ("draws",)), jax.make_mesh((2,), ("draws",))
+    found = [jax.jit(jax.shard_map(batch, mesh=auto, in_specs=split, out_specs=split))(*data)]
+    for mesh in (auto, explicit):
+        found.append(jax.jit(batch)(*jax.device_put(data, jax.sharding.NamedSharding(mesh, split))))
+    expected = jax.jit(batch)(*data)
+    for both in found:
+        for ours, theirs in zip(both, expected, strict=True):
+            np.testing.assert_allclose(ours, theirs, atol=1e-9)
+            assert len(ours.addressable_shards[0].data) == 2
+    print("finished")
+
+
 def stress():
     """Several batched factorisations in one program are what hung jaxlib 0.10."""
     rng = np.random.default_rng(0)

@@ -99,3 +99,9 @@ def test_solve_split_checks_its_arguments():
         jaxqr.solve_split(X[:1], y[:1], 0.5)
     with pytest.raises(TypeError, match=r"Use jaxqr\.solve"):
         jax.jit(jaxqr.solve_split)(X, y, 0.5)
+
+
+@pytest.mark.parametrize("name", ["solve", "two_stage"])
+def test_each_device_fits_its_share_of_a_callers_batch(name):
+    with started("sharded", name) as process:
+        assert "finished" in output_of(process)

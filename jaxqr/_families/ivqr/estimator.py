@@ -122,8 +122,7 @@ class IVQR(Estimator[IVQRFit]):
     def precision(self, fit: IVQRFit) -> Precision:
         assert fit.linearisation is not None
         _, assessment, _, estimable, least = fit.linearisation
-        least = least if least is not None and least.any() else None
-        taus = np.broadcast_to(self.taus[:, None], fit.slopes.shape)
+        taus = namespace(fit).broadcast_to(self.taus[:, None], fit.slopes.shape)
         return Precision(estimable, assessment.nearby[:, None], least, taus)
 
     def resampler(self, rows: Rows, sampling: Sampling, fit: IVQRFit) -> Resampler:

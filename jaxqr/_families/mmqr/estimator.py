@@ -60,11 +60,13 @@ class QuantilesViaMoments(Estimator[MomentFitT]):
         taus: The quantiles.
         rule: The form of the influence, and how to estimate the error's density.
         gls: Whether the covariance trusts the model, and so is no sandwich.
+        bandwidth: To smooth the error's quantiles, in its units.
     """
 
     taus: Any
     rule: InfluenceRule
     gls: bool = field(default=False, metadata=STATIC)
+    bandwidth: Any = None
 
     def estimates(self, rows: Rows, fit: MomentFitT) -> MMQREstimates:
         return fit.moments.estimates
@@ -113,7 +115,7 @@ class MMQR(QuantilesViaMoments[LinearisedMMQR]):
     """With exogenous regressors."""
 
     def fit(self, rows: Rows, sampling: Sampling) -> LinearisedMMQR:
-        moments = fit_mmqr(rows, self.taus, None)
+        moments = fit_mmqr(rows, self.taus, self.bandwidth)
         return LinearisedMMQR(moments, linearise_mmqr(rows, self.taus, moments, self.rule))
 
     def influence(self, rows: Rows, fit: LinearisedMMQR, independent: bool) -> Influence:
@@ -144,7 +146,9 @@ class InstrumentedMMQR(QuantilesViaMoments[LinearisedInstrumented]):
     """For the coefficients of `x` and then of `d`. `rule.form` has no part in it."""
 
     def fit(self, rows: Rows, sampling: Sampling) -> LinearisedInstrumented:
-        return linearise_instrumented(fit_instrumented(rows, self.taus, None), self.taus, self.rule)
+        return linearise_instrumented(
+            fit_instrumented(rows, self.taus, self.bandwidth), self.taus, self.rule
+        )
 
     def influence(self, rows: Rows, fit: LinearisedInstrumented, independent: bool) -> Influence:
         return Influence(fit.rows, Partial(instrumented_influence, fit.moments.estimates))

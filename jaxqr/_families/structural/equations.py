@@ -39,6 +39,7 @@ from jaxqr._families.structural.system import (
 )
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.batching import map_in_chunks
+from jaxqr._runtime.meshes import fori_loop
 from jaxqr._runtime.programs import compiled
 from jaxqr._solver.core.linalg import epsilon
 from jaxqr._solver.core.solution import Solution
@@ -446,7 +447,7 @@ def _hybrid_row(
     def newton(_: Array, z: Array) -> Array:
         return z - misses(z) @ _unit_shifts(covariance, jax.jacrev(misses)(z))
 
-    z = lax.fori_loop(0, _NEWTON_STEPS, newton, row.z)
+    z = fori_loop(0, _NEWTON_STEPS, newton, row.z)
     scale = jnp.abs(misses(row.z)) + jnp.abs(jnp.stack(row.y[1:]))
     found = jnp.all(jnp.abs(misses(z)) <= epsilon(z) ** 0.5 * scale)
     return row._replace(z=jnp.where(found, z, jnp.nan))

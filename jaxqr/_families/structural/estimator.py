@@ -54,6 +54,7 @@ class TriangularSystem(Estimator[SystemFit]):
         taus: Each equation's quantiles.
         starts: Each equation's starting coefficients.
         quartiles: Whether to fit the last equation's quartiles too.
+        bandwidths: To smooth the fits, one for each equation.
     """
 
     system: System
@@ -61,6 +62,7 @@ class TriangularSystem(Estimator[SystemFit]):
     taus: tuple[Any, ...]
     starts: tuple[Any, ...]
     quartiles: bool = field(default=False, metadata=STATIC)
+    bandwidths: Any = None
 
     def fit(self, rows: Rows, sampling: Sampling) -> SystemFit:
         return fit_system(self._on(rows), self.method, self.quartiles)
@@ -83,10 +85,11 @@ class TriangularSystem(Estimator[SystemFit]):
     def precision(self, fit: SystemFit) -> Precision:
         """The effects rest on the outcome's densities. Only the last equation is a plain one."""
         nearby = [own.score_jacobian.nearby[..., None] for own in (*fit.all_stages, fit.stages[0])]
-        taus = [np.full(part.shape, np.nan) for part in estimates(fit)]
-        taus[len(self.taus) - 1][:] = self.taus[-1][:, None]
+        plain = {len(self.taus) - 1: self.taus[-1][:, None]}
         if fit.quartiles is not None:
-            taus[len(self.taus)][:] = np.array(QUARTILES)[:, None]
+            plain[len(self.taus)] = np.array(QUARTILES)[:, None]
+        parts = enumerate(estimates(fit))
+        taus = [plain.get(at, np.nan) + np.zeros(part.shape) for at, part in parts]
         return Precision(estimable(fit), nearby, iid_quantiles=taus)
 
     def known_covariance(self, rows: Rows, fit: SystemFit, independent: bool) -> KnownCovariance:
@@ -103,7 +106,11 @@ class TriangularSystem(Estimator[SystemFit]):
             coefs[-1] = namespace(fit).concatenate([coefs[-1], fit.quartiles.coef], axis=1)
         columns = 4 * max(self.system.sizes) + len(self.taus[0])
         many = Resampler(Partial(_in_draws, self, rows, coefs), 8 * len(rows.y) * columns)
-        if not isinstance(self.system, LinearSystem) or self.method.optimal_weights:
+        if (
+            not isinstance(self.system, LinearSystem)
+            or self.method.optimal_weights
+            or self.bandwidths
+        ):
             return many
         return with_shortcut(many, Partial(system_draws, rows, self.taus, fit), rows, columns)
 
@@ -140,7 +147,9 @@ class TriangularSystem(Estimator[SystemFit]):
         return Correction(*parts)
 
     def _on(self, rows: Rows) -> SystemProblem:
-        return SystemProblem(self.system, by_equation(rows), self.taus, self.starts)
+        return SystemProblem(
+            self.system, by_equation(rows), self.taus, self.starts, self.bandwidths
+        )
 
 
 def _in_draws(

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxqr._runtime import batching
 from jaxqr._runtime.arrays import namespace, on_host
+from jaxqr._runtime.meshes import fori_loop
 
 Tree = TypeVar("Tree")
 AXIS = "jaxqr_rows"
@@ -121,7 +122,7 @@ def fold_rows(
         fresh = jnp.arange(size) >= index * size - first
         return function(state, first, jnp.where(fresh, own, 0), *parts)
 
-    return lax.fori_loop(0, -(-n // size), step, state)
+    return fori_loop(0, -(-n // size), step, state)
 
 
 def sum_rows(

@@ -120,17 +120,17 @@ def rounding_of_complement(complement: Any, groups: Groups) -> Array:
     return 2 * abs(complement @ in_set).sum(axis=1)
 
 
-def as_codes(labels: Any) -> Array:
+def as_codes(labels: Any, name: str = "groups") -> Array:
     """Each row's level, from zero, for `labels` of any type, (n,). JAX would round long ones."""
     if on_host(labels):
         labels = np.asarray(labels)
         if (labels != labels).any():
-            raise ValueError("groups holds NaN. Leave those rows out, or give them a label.")
+            raise ValueError(f"{name} holds NaN. Leave those rows out, or give them a label.")
         labels = labels.astype(str) if labels.dtype == object else labels
         return jnp.asarray(np.unique(labels, return_inverse=True)[1])
     if jnp.asarray(labels).dtype.kind not in "iub":
         raise TypeError(
-            "groups holds a JAX array of floats, in which long labels merge. Pass integer codes, "
+            f"{name} holds a JAX array of floats, in which long labels merge. Pass integer codes, "
             "as np.unique(labels, return_inverse=True)[1] gives."
         )
     return jnp.unique(jnp.asarray(labels), return_inverse=True, size=len(labels))[1]

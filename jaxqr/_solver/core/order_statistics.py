@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxqr._runtime.arrays import namespace, on_host
+from jaxqr._runtime.meshes import while_loop
 from jaxqr._solver.core import across
 
 SAMPLE_SIZE = 384
@@ -112,7 +113,7 @@ def _first_past(values: Array, weights: Array, target: Array, guess: Array) -> A
     low = jnp.min(jnp.where(weights > 0, values, jnp.inf))
     high = jnp.max(jnp.where(weights > 0, values, -jnp.inf))
     start = _Bracket(low, high, target, jnp.sum(weights) - target, guess, jnp.array(0))
-    return lax.while_loop(lambda bracket: bracket.low < bracket.high, narrow, start).high
+    return while_loop(lambda bracket: bracket.low < bracket.high, narrow, start).high
 
 
 def _by_selection(values: Any, targets: Any) -> tuple[Any, Any]:

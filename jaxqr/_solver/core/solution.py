@@ -74,7 +74,8 @@ _MESSAGES = {
         "or nearly collinear columns"
     ),
     Status.RANK_DEFICIENT: (
-        "the columns are collinear on the rows with positive weight; drop the redundant ones"
+        "the columns are collinear on the rows with positive weight, or so nearly that the "
+        "precision cannot tell them apart; drop the redundant ones, or centre them or use float64"
     ),
     Status.NOT_FINITE: "X or y holds NaN or infinity; drop those rows or give them zero weight",
     Status.INVALID_TAU: "tau must lie strictly between 0 and 1",

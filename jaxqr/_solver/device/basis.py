@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr._runtime.meshes import fori_loop
 from jaxqr._solver.core.linalg import epsilon, positive_solver
 from jaxqr._solver.core.solution import check_score
 from jaxqr._solver.core.windows import solve_window
@@ -109,7 +110,7 @@ def _span(Xt: Array) -> Array:
         length = jnp.linalg.norm(longest)
         return span.at[at].set(jnp.where(length > least, longest / length, 0))
 
-    return lax.fori_loop(0, len(Xt), step, jnp.zeros((len(Xt),) * 2, Xt.dtype))
+    return fori_loop(0, len(Xt), step, jnp.zeros((len(Xt),) * 2, Xt.dtype))
 
 
 def shortest_fit(Xt: Array, y: Array) -> Array:

@@ -1,14 +1,16 @@
 """Derivatives of a fit, from its optimality condition and never from its iterations."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxqr._runtime.arrays import on_host
+from jaxqr._runtime.meshes import varying, while_loop
 from jaxqr._runtime.resources import in_usual_modes
 from jaxqr._solver.core.across import map_rows, sum_rows
 from jaxqr._solver.core.linalg import epsilon, gram_function, positive_solver, whitening
@@ -16,6 +18,7 @@ from jaxqr._solver.core.screening import step_length
 from jaxqr._solver.core.smoothed import smoothed_curvature, smoothed_loss, smoothed_score
 from jaxqr._solver.core.solution import Solution, check_score, clean_residuals, residual_resolution
 from jaxqr._solver.device.basis import refined_basis, shortest_fit
+from jaxqr._solver.device.failures import unknown_unless_masked
 
 _DUAL_STEPS = 50
 
@@ -36,28 +39,66 @@ class Inputs(NamedTuple):
 Tangents = Callable[[Inputs, Inputs, Array], tuple[Array, Array]]
 
 
-def with_derivatives(
-    fit: Callable[..., Solution], tangents: Tangents
-) -> Callable[[Inputs], Solution]:
-    """`fit` made differentiable by `tangents`, which gives those of `coef` and `loss`."""
+def implicit(values: Any, inputs: Any, tangents: Callable[[Any, Any, Any], Any]) -> Any:
+    """The arrays `values`, which move to any order by `tangents(inputs, their change, values)`."""
 
     @jax.custom_jvp
-    def differentiable(inputs: Inputs) -> Solution:
-        return fit(*inputs)
+    def shift(inputs: Any, values: Any) -> Any:
+        # Zeros that `vmap` takes to depend on all that their tangents do.
+        zero = 0 * sum(jnp.any(leaf != leaf) for leaf in jax.tree.leaves((inputs, values)))
+        return jax.tree.map(lambda leaf: jnp.zeros_like(leaf) + zero, values)
 
-    @differentiable.defjvp
+    def kept_shift(inputs: Any, values: Any) -> Any:
+        """The same, as x - 1 where x / (1 + shift) = 1.
+
+        JAX drops a custom rule when it moves work out of a `scan`, but not one in a linear system.
+        """
+
+        def product(unknowns: Any) -> Any:
+            return jax.tree.map(lambda x, by: x / (1 + by), unknowns, shift(inputs, values))
+
+        ones = jax.tree.map(jnp.ones_like, values)
+        solved = lax.custom_linear_solve(product, ones, lambda _, right: right, symmetric=True)
+        return jax.tree.map(jnp.subtract, solved, ones)
+
+    @shift.defjvp
     @in_usual_modes
-    def rule(primals: tuple[Inputs], changes: tuple[Inputs]) -> tuple[Solution, Solution]:
-        (inputs,), (change,) = primals, changes
-        solution = differentiable(inputs)
-        Xt, y = (_harmless(part, inputs.weights) for part in (inputs.Xt, inputs.y))
+    def rule(primals: Any, changes: Any) -> tuple[Any, Any]:
+        zeros = kept_shift(*primals)
         with jax.default_matmul_precision("highest"):
-            d_coef, d_loss = tangents(inputs._replace(Xt=Xt, y=y), change, solution.coef)
-        discrete = np.zeros(solution.status.shape, jax.dtypes.float0)
-        no_gap = jnp.zeros_like(solution.gap)
-        return solution, Solution(d_coef, d_loss, no_gap, discrete, discrete)  # type: ignore[arg-type]
+            return zeros, tangents(primals[0], changes[0], jax.tree.map(jnp.add, primals[1], zeros))
 
-    return differentiable
+    inputs, values = varying((inputs, lax.stop_gradient(values)))
+    return jax.tree.map(jnp.add, values, kept_shift(inputs, values))
+
+
+def with_derivatives(solution: Solution, inputs: Inputs, tangents: Tangents) -> Solution:
+    """The `solution`, made differentiable by `tangents`, which gives those of `coef` and `loss`."""
+
+    def of_fitted(inputs: Inputs, change: Inputs, values: Any) -> tuple[Array, Array]:
+        fitted = jnp.isfinite(coef := values[0]).all(axis=1)
+        sound, coefs = _stand_ins(inputs, coef, fitted)
+        d_coef, d_loss = tangents(sound, change, coefs)
+        return (
+            unknown_unless_masked(fitted[:, None], d_coef, change),
+            unknown_unless_masked(fitted, d_loss, change),
+        )
+
+    coef, loss = implicit((solution.coef, solution.loss), inputs, of_fitted)
+    return solution._replace(coef=coef, loss=loss)
+
+
+def _stand_ins(inputs: Inputs, coef: Array, fitted: Array) -> tuple[Inputs, Array]:
+    """The inputs and the coefficients, with ones that have finite tangents for each failed fit."""
+    Xt, y, taus, weights, bandwidth = inputs
+    first, some = jnp.argmax(fitted), fitted.any()
+    sound = Inputs(
+        jnp.where(some, _harmless(Xt, weights), jnp.eye(len(Xt), len(y), dtype=Xt.dtype)),
+        jnp.where(some, _harmless(y, weights), 0),
+        jnp.where(fitted, taus, jnp.where(some, taus[first], 0.5)),
+        *(jnp.where(some, own, 1) for own in (weights, bandwidth)),
+    )
+    return sound, jnp.where(fitted[:, None], coef, jnp.where(some, coef[first], 0))
 
 
 def _harmless(values: Array, weights: Array) -> Array:
@@ -174,7 +215,7 @@ def _duals(
 
     # With no more basic observations than columns the duals are unique, and need no search.
     start = (jnp.zeros_like(fixed_base), jnp.sum(basic) > len(white), jnp.array(0))
-    shift = lax.while_loop(lambda state: state[1], newton, start)[0]
+    shift = while_loop(lambda state: state[1], newton, start)[0]
     free = basic * (jnp.abs(shift) < 0.5)
     base += (basic - free) * jnp.sign(shift) / 2
     inverse = jnp.linalg.pinv(gram(weights * free), hermitian=True)
@@ -189,8 +230,15 @@ def as_root(condition: Callable[[Array], Array], root: Array) -> Array:
     """
     if on_host(root):
         return root
+    # A rule is traced later, and so must close over no array. `closure_convert` leaves some.
+    traced = jax.make_jaxpr(condition)(varying(root))
 
-    def solve_linear(linear: Callable[[Array], Array], target: Array) -> Array:
-        return jnp.linalg.pinv(jax.jacfwd(linear)(jnp.zeros(target.shape, target.dtype))) @ target
+    def closed(root: Array, closure: Any) -> Array:
+        return jaxpr_as_fun(ClosedJaxpr(jaxpr, closure))(root)[0]
 
-    return lax.custom_root(condition, lax.stop_gradient(root), lambda _, x: x, solve_linear)
+    def tangent(closure: Any, change: Any, root: Array) -> Array:
+        _, push = jax.jvp(partial(closed, root), (closure,), (change,))
+        return -jnp.linalg.pinv(jax.jacfwd(closed)(root, closure)) @ push
+
+    jaxpr = traced.jaxpr
+    return implicit(root, list(traced.consts), tangent)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._runtime.batching import on_cpu
+from jaxqr._runtime.meshes import fori_loop, while_loop
 from jaxqr._solver.core.linalg import epsilon
 from jaxqr._solver.core.solution import StandardFit, check_score
 
@@ -73,7 +74,7 @@ def _orthogonalise(columns: Array) -> tuple[Array, Array, Array]:
         return white, transform
 
     identity = jnp.broadcast_to(jnp.eye(size, dtype=columns.dtype)[..., None], (size, size, lanes))
-    white, transform = lax.fori_loop(0, size, step, (columns, identity))
+    white, transform = fori_loop(0, size, step, (columns, identity))
     growth = jnp.max(jnp.abs(transform) * lengths, axis=(0, 1)) / n**0.5
     return white, transform, growth < epsilon(columns) ** -0.3
 
@@ -122,7 +123,7 @@ def _search(columns: Array, residual: Array, tau: Array) -> tuple[Array, Array]:
 
     none = jnp.zeros(tau.shape, jnp.int32)
     start = _Tableau(residual, columns, -jnp.ones_like(columns[:, 0]), none, none == 0)
-    end = lax.while_loop(unfinished, pivot, start)
+    end = while_loop(unfinished, pivot, start)
     return end.basis.astype(jnp.int32), end.pivots
 
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr._runtime.meshes import fori_loop
 from jaxqr._solver.core.linalg import epsilon, whitening
 from jaxqr._solver.core.smoothed import smoothed_loss, smoothed_score
 from jaxqr._solver.core.solution import Solution, check_loss, check_score, residual_resolution
@@ -63,7 +64,7 @@ def _newton(condition: Callable[[Array], Array], start: Array) -> Array:
     def step(_: Array, point: Array) -> Array:
         return point - jnp.linalg.pinv(jax.jacfwd(condition)(point)) @ condition(point)
 
-    return lax.fori_loop(0, _NEWTON_STEPS, step, start)
+    return fori_loop(0, _NEWTON_STEPS, step, start)
 
 
 def _smoothed(

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr._runtime.meshes import cond, fori_loop, while_loop
 from jaxqr._solver.core.linalg import epsilon, whitening
 from jaxqr._solver.core.order_statistics import sample_rows
 from jaxqr._solver.core.smoothed import smoothed_curvature, smoothed_loss, smoothed_score
@@ -75,7 +76,7 @@ def smoothed_descent(residuals: Residuals, weights: Array, tau: Array, start: Ar
 
     zero = jnp.zeros_like(start)
     first = (zero, optimiser.init(zero), jnp.ones_like(tau), jnp.array(0))
-    step = lax.while_loop(lambda s: (s[2] > 1e-5) & (s[3] < _SMOOTHED_STEPS), descend, first)[0]
+    step = while_loop(lambda s: (s[2] > 1e-5) & (s[3] < _SMOOTHED_STEPS), descend, first)[0]
     return jnp.where(loss(step) < loss(zero), start + transform @ step, start)
 
 
@@ -136,12 +137,12 @@ def smoothed_newton(
             return length / 2, (after - before) @ weights < 0, left - 1
 
         whole = (jnp.full_like(tau, 2), jnp.array(False), jnp.array(HALVINGS))
-        length, gained, _ = lax.while_loop(lambda s: ~s[1] & (s[2] > 0), halve, whole)
+        length, gained, _ = while_loop(lambda s: ~s[1] & (s[2] > 0), halve, whole)
         moving = jnp.where(centred, bandwidth > last, gained)
         coef = jnp.where(gained, coef + length * direction, coef)
         return NewtonPath(coef, narrower, steps_left - 1, moving)
 
-    return lax.while_loop(lambda path: path.moving & (path.steps_left > 0), step, first)
+    return while_loop(lambda path: path.moving & (path.steps_left > 0), step, first)
 
 
 class _Search(NamedTuple):
@@ -177,7 +178,7 @@ def fit_nonlinear(
             better = (index == 0) | (eligible & (_merit(found) < _merit(best)))
             best = jax.tree.map(partial(jnp.where, better), found, best)
             around = partial(_either_side, used, weights, tau, best.coef)
-            restarts = lax.cond(index == 1, around, lambda: starts[2:])
+            restarts = cond(index == 1, around, lambda: starts[2:])
             return _Search(best, starts.at[2:].set(restarts), index + 1)
 
         def unfinished(search: _Search) -> Array:
@@ -185,9 +186,9 @@ def fit_nonlinear(
             return (index < 2) | ((index < 4) & best.converged & jnp.isfinite(starts[-1]).all())
 
         # The descent can leap into a worse basin, so the caller's start gets its own try.
-        starts = jnp.stack([lax.fori_loop(0, _SMOOTHED_ROUNDS, smooth, start), *[start] * 3])
+        starts = jnp.stack([fori_loop(0, _SMOOTHED_ROUNDS, smooth, start), *[start] * 3])
         first = _Search(_unsolved(start, jnp.full_like(tau, jnp.inf)), starts, jnp.array(0))
-        return lax.while_loop(unfinished, improve, first).best
+        return while_loop(unfinished, improve, first).best
 
     return lax.map(fit, taus)
 
@@ -294,7 +295,7 @@ def _koenker_park(
             jnp.full_like(tau, jnp.inf),
             jnp.where(open_gap, HALVINGS + 2, 1),
         )
-        length, after, _ = lax.while_loop(lambda search: search[2] > 0, halve, whole)
+        length, after, _ = while_loop(lambda search: search[2] > 0, halve, whole)
         rounding = residual_resolution(coef @ slopes, weights) * jnp.sum(weights)
         close = gap <= eps**0.4 * before + rounding
         status = jnp.where(close, Status.CONVERGED.value, Status.NOT_CONVERGED.value)
@@ -319,7 +320,7 @@ def _koenker_park(
     first = _State(
         _unsolved(start, loss(residuals(start))), jnp.array(_NEWTON_STEPS), jnp.array(True)
     )
-    solution = lax.while_loop(lambda state: state.moving, step, first).solution
+    solution = while_loop(lambda state: state.moving, step, first).solution
     return solution._replace(coef=jnp.where(solution.converged, solution.coef, jnp.nan))
 
 
