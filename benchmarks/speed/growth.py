@@ -87,17 +87,19 @@ JOBS: dict[str, Callable[[dict[str, int]], Callable[[], pd.DataFrame]]] = {
 
 def _cost(name: str, size: dict[str, int]) -> Cost:
     call = JOBS[name](size)
-    # Tracing slows a call, so that one only warms the caches for the timed one.
+    # Tracing slows a call, so that one only warms the caches for the timed ones.
     tracemalloc.start()
     call()
     memory = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    start = time.perf_counter()
-    table = call()
-    seconds = time.perf_counter() - start
+    times: list[float] = []
+    while len(times) < 3 and sum(times) < 0.5:
+        start = time.perf_counter()
+        table = call()
+        times.append(time.perf_counter() - start)
     if not (abs(table.estimate - 1) < 5 * table.std_error).all():
         raise ArithmeticError(f"jaxqr's answer is wrong: {name} at {size}.")
-    return Cost(seconds, memory)
+    return Cost(min(times), memory)
 
 
 def measure_job(name: str) -> tuple[Cost, list[Cost]]:

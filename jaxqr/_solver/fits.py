@@ -42,6 +42,7 @@ from jaxqr._solver.device.derivatives import (
     smoothed_tangents,
     with_derivatives,
 )
+from jaxqr._solver.device.failures import apart_from_failures
 from jaxqr._solver.fixed_effects.fits import fit_bytes, fit_with_effects
 from jaxqr._solver.fixed_effects.least_squares import WithinDesign, least_squares, within_design
 from jaxqr._solver.host import draws
@@ -111,7 +112,16 @@ def fit_linear(
 
 @portable
 def usual_bandwidth(Xt: Array, y: Array, weights: Array) -> Array:
-    """`bandwidth="auto"`: the spread of the residuals of a robust fit, times `bandwidth_rate`."""
+    """`bandwidth="auto"`: the spread of the residuals of a robust fit, times `bandwidth_rate`.
+
+    It is one for data that cannot be fitted, so that the fit's status names the cause.
+    """
+    xp, data = namespace(y), (Xt, y, weights)
+    found = (_from_spread(*data) if on_host(y) else apart_from_failures(_from_spread, *data))[0]
+    return xp.where(xp.isfinite(found), found, 1)
+
+
+def _from_spread(Xt: Array, y: Array, weights: Array) -> tuple[Array, None]:
     xp, (Xt, y) = namespace(y), (masked(own, weights > 0) for own in (Xt, y))
     design, quartiles = least_squares(Xt, weights), xp.asarray([0.25, 0.75], y.dtype)
     residual = y
@@ -122,7 +132,7 @@ def usual_bandwidth(Xt: Array, y: Array, weights: Array) -> Array:
         residual = residual - design.fitted(residual.clip(low - 4 * spread, high + 4 * spread))
     least = epsilon(y) ** 0.75 * abs(y).max()
     spread = xp.maximum(spread / 1.349, xp.where(least > 0, least, 1))
-    return spread * bandwidth_rate(len(Xt), weights)
+    return spread * bandwidth_rate(len(Xt), weights), None
 
 
 def bandwidth_rate(columns: int, weights: Array) -> Array:

@@ -27,6 +27,7 @@ from jaxqr._families.structural.ranks import Anchors, RankModel, spline_sizes
 from jaxqr._families.structural.system import EffectRule
 from jaxqr._inference.regression import FitMethod
 from jaxqr._inference.rows import Rows, Sampling
+from jaxqr._solver.device.failures import apart_from_failures
 from jaxqr.functional._arrays import (
     as_bandwidths,
     as_quantiles,
@@ -227,8 +228,13 @@ def _by_rank(
     check_enough_rows(count, own.size)
     options = RankControl(own, taus, None, method.optimal_weights, method.density, widths)
     if further:
-        options = replace(options, further=hybrid_instruments(options.first_columns(rows), rows))
+        directions, _ = apart_from_failures(_further_instruments, options, rows)
+        options = replace(options, further=(jnp.average(rows.z, 0, rows.weight), directions))
     return options
+
+
+def _further_instruments(options: RankControl, rows: Rows) -> tuple[Array, None]:
+    return hybrid_instruments(options.first_columns(rows), rows)[1], None
 
 
 def _system(

@@ -65,6 +65,12 @@ def test_a_shortcut_gives_each_refit(monkeypatch, kind, n, sampling):
     assert_allclose(many[settled], each[settled], rtol=1e-6, atol=1e-7)
 
 
+def test_the_instrumented_moments_need_not_store_their_products(monkeypatch):
+    monkeypatch.setattr("jaxqr._families.mmqr.draws.MOST_PRODUCTS", 0)
+    many, each = both_ways(monkeypatch, "mmqr", TWO, with_states(3000), **SAMPLINGS["bootstrap"])
+    assert_allclose(many, each, rtol=1e-6)
+
+
 @pytest.mark.parametrize("formula", [ONE, TWO])
 @pytest.mark.parametrize("n", [500, 5000])
 def test_ivqrs_shortcut_finds_the_root_of_its_search(monkeypatch, formula, n):

@@ -81,6 +81,14 @@ def test_the_automatic_bandwidth_follows_the_units_and_ignores_an_outlier(name):
     assert_allclose(both(1.0, 1e9)[0], both(1.0, 1e3)[0], rtol=1e-5)
 
 
+def test_the_automatic_bandwidth_leaves_a_failure_its_cause_and_its_mask():
+    def fit(slope):
+        return jaxqr.solve(np.ones((150, 2)), slope * OWN[0], 0.3, bandwidth="auto")
+
+    assert fit(1.0).status == jaxqr.Status.RANK_DEFICIENT
+    assert jax.grad(lambda slope: jnp.nansum(fit(slope).coef))(1.0) == 0
+
+
 def test_a_plain_call_takes_the_bandwidth_of_a_program():
     def fit(y):
         return jaxqr.solve(np.column_stack([D[0], X[0]]), y, 0.3, bandwidth="auto").coef

@@ -1,5 +1,6 @@
 """Many refits of the moments at once: shortcuts for `resampling`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from jaxqr._families.mmqr.fit import MMQREstimates
 from jaxqr._families.mmqr.moments import InstrumentedFit
 from jaxqr._inference.rows import Rows
 from jaxqr._runtime.arrays import namespace
-from jaxqr._solver.core.linalg import dot, epsilon, fitted
+from jaxqr._solver.core.linalg import MOST_PRODUCTS, cross_products, dot, epsilon, fitted
 from jaxqr._solver.core.order_statistics import order_statistics_of_draws
 from jaxqr._solver.fixed_effects.least_squares import least_squares
 
@@ -38,6 +39,14 @@ def _estimates(
     )
 
 
+def _products_function(Zt: Any, Xt: Any) -> Callable[[Any], Any]:
+    """From weights, (draws, n), to each draw's Z'W X."""
+    if Zt.size * len(Xt) > MOST_PRODUCTS:
+        return lambda weights: cross_products(Zt, weights, [(Xt, None)])[0]
+    pairs = (Zt[:, None] * Xt).reshape(-1, Xt.shape[1])
+    return lambda weights: (weights @ pairs.T).reshape(-1, len(Zt), len(Xt))
+
+
 def instrumented_draws(
     rows: Rows, taus: Any, fit: InstrumentedFit, multipliers: Any
 ) -> MMQREstimates:
@@ -46,14 +55,9 @@ def instrumented_draws(
     Xt, y = fit.transform.T @ rows.regressors, rows.y - centre @ rows.regressors
     design, size = least_squares(rows.exogenous, share).reweighted(multipliers), len(Xt)
     Zt, weights = design.white, design.weights
+    products = _products_function(Zt, Xt)
     # A draw's instruments span its least-squares fit of the regressors.
-    pairs = (Zt[:, None] * Xt).reshape(-1, len(y))
-    mixing = (weights @ pairs.T).reshape(-1, len(Zt), size).mT @ design.white_inverse
-    mixing /= (Xt[0] ** 2 @ share) ** 0.5
-
-    def jacobian(slopes: Any) -> Any:
-        return mixing @ (slopes @ pairs.T).reshape(-1, len(Zt), size)
-
+    mixing = products(weights).mT @ design.white_inverse / (Xt[0] ** 2 @ share) ** 0.5
     both: Any = np.zeros((2, len(weights), size))
     both[1] = fit.both[1]
     for step in range(_MOST_STEPS):
@@ -70,7 +74,7 @@ def instrumented_draws(
         if step < _FRESH_JACOBIANS or step % 4 == 0:
             over = weights / sigma
             slopes = [over, over * u], [np.copysign(over, u), over * abs(u)]
-            inverse = xp.inv(np.block([[jacobian(own) for own in row] for row in slopes]))
+            inverse = xp.inv(np.block([[mixing @ products(own) for own in row] for row in slopes]))
         both += fitted(values, inverse.mT).reshape(-1, 2, size).swapaxes(0, 1)
     moved, scale = both @ fit.transform.T
     sound = (misfit <= epsilon(y) ** 0.75) & (sigma.min(axis=1) > 0)

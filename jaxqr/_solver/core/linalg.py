@@ -19,7 +19,7 @@ from jaxqr._runtime.batching import map_in_chunks, memory_budget
 from jaxqr._solver.core.across import block_rows, fold_rows, host_blocks, sum_rows
 
 _PRODUCT_BLOCK = 512  # rows whose products fit in a CPU's cache
-_MOST_PRODUCTS = 2**22  # numbers, in the outer products that the host stores
+MOST_PRODUCTS = 2**22  # numbers, in the outer products that the host stores
 _WELL_CONDITIONED = 100
 _SERIAL_NUMBERS, _SERIAL_COLUMNS = 8192, 48
 _SHORT_DESIGN = 8192  # numbers, below which NumPy takes a batch sooner than a loop over it
@@ -104,7 +104,7 @@ def _gram_on_host(Xt: Any) -> Callable[[Any], Any]:
         fits = weights.size // n
         # The products cost as much as p / 2 fits on half of their rows.
         worth = 4 * np.count_nonzero(weights[..., ::16] != 0) * 16 > p * n or fits > p
-        if fits < 3 or not worth or p > 4 * fits or p * p * n > _MOST_PRODUCTS:
+        if fits < 3 or not worth or p > 4 * fits or p * p * n > MOST_PRODUCTS:
             return gram(Xt, weights)
         return weights.astype(Xt.dtype, copy=False).dot(products().T)[:, position]
 

@@ -75,17 +75,18 @@ def implicit(values: Any, inputs: Any, tangents: Callable[[Any, Any, Any], Any])
 def with_derivatives(solution: Solution, inputs: Inputs, tangents: Tangents) -> Solution:
     """The `solution`, made differentiable by `tangents`, which gives those of `coef` and `loss`."""
 
-    def of_fitted(inputs: Inputs, change: Inputs, values: Any) -> tuple[Array, Array]:
-        fitted = jnp.isfinite(coef := values[0]).all(axis=1)
+    def of_fitted(part: int, inputs: Inputs, change: Inputs, coef: Array) -> Array:
+        fitted = jnp.isfinite(coef).all(axis=1)
         sound, coefs = _stand_ins(inputs, coef, fitted)
-        d_coef, d_loss = tangents(sound, change, coefs)
-        return (
-            unknown_unless_masked(fitted[:, None], d_coef, change),
-            unknown_unless_masked(fitted, d_loss, change),
-        )
+        known = fitted if part else fitted[:, None]
+        return unknown_unless_masked(known, tangents(sound, change, coefs)[part], change)
 
-    coef, loss = implicit((solution.coef, solution.loss), inputs, of_fitted)
-    return solution._replace(coef=coef, loss=loss)
+    def of_loss(given: tuple[Inputs, Array], changes: tuple[Inputs, Array], _: Array) -> Array:
+        return of_fitted(1, given[0], changes[0], given[1])
+
+    # Apart, so that a gradient of the coefficients alone spends nothing on the duals.
+    coef = implicit(solution.coef, inputs, partial(of_fitted, 0))
+    return solution._replace(coef=coef, loss=implicit(solution.loss, (inputs, coef), of_loss))
 
 
 def _stand_ins(inputs: Inputs, coef: Array, fitted: Array) -> tuple[Inputs, Array]:
