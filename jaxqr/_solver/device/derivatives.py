@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxqr._runtime.arrays import on_host
 from jaxqr._runtime.meshes import varying, while_loop
@@ -235,7 +234,7 @@ def as_root(condition: Callable[[Array], Array], root: Array) -> Array:
     traced = jax.make_jaxpr(condition)(varying(root))
 
     def closed(root: Array, closure: Any) -> Array:
-        return jaxpr_as_fun(ClosedJaxpr(jaxpr, closure))(root)[0]
+        return jax.core.eval_jaxpr(jaxpr, closure, root)[0]
 
     def tangent(closure: Any, change: Any, root: Array) -> Array:
         _, push = jax.jvp(partial(closed, root), (closure,), (change,))
