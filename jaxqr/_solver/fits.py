@@ -130,9 +130,9 @@ def _from_spread(Xt: Array, y: Array, weights: Array) -> tuple[Array, None]:
         # Ties can fill all the middle.
         spread = xp.where(high > low, high - low, xp.average(abs(residual - low), weights=weights))
         residual = residual - design.fitted(residual.clip(low - 4 * spread, high + 4 * spread))
-    least = epsilon(y) ** 0.75 * abs(y).max()
-    spread = xp.maximum(spread / 1.349, xp.where(least > 0, least, 1))
-    return spread * bandwidth_rate(len(Xt), weights), None
+    rounding = epsilon(y) ** 0.75 * order_statistics(abs(y), weights, quartiles[1])
+    spread = xp.maximum(spread / 1.349, rounding)
+    return xp.where(spread == 0, 1, spread) * bandwidth_rate(len(Xt), weights), None
 
 
 def bandwidth_rate(columns: int, weights: Array) -> Array:

@@ -89,6 +89,14 @@ def test_the_automatic_bandwidth_leaves_a_failure_its_cause_and_its_mask():
     assert jax.grad(lambda slope: jnp.nansum(fit(slope).coef))(1.0) == 0
 
 
+def test_a_huge_outlier_does_not_widen_the_automatic_bandwidth():
+    def fit(outlier):
+        y = OWN[0] + outlier * (np.arange(150) == 0)
+        return jaxqr.solve(np.column_stack([D[0], X[0]]), y, 0.3, bandwidth="auto").coef
+
+    assert_allclose(fit(1e13), fit(1e3), rtol=1e-5)
+
+
 def test_a_plain_call_takes_the_bandwidth_of_a_program():
     def fit(y):
         return jaxqr.solve(np.column_stack([D[0], X[0]]), y, 0.3, bandwidth="auto").coef
