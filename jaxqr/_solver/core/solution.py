@@ -92,7 +92,7 @@ class Solution(NamedTuple):
         loss: The weighted sum of the check loss, or of the smoothed loss.
         gap: How far `loss` can lie above the minimum: the duality gap of an exact fit, half the
             squared Newton decrement of a smoothed one.
-        iterations: Interior-point iterations over all attempts, or Newton steps.
+        iterations: Interior-point iterations or simplex pivots over all attempts, or Newton steps.
         status: A `Status` code.
 
     Examples:
