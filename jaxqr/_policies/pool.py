@@ -94,10 +94,6 @@ def _hermite(knots: Any, points: Any) -> Any:
     )
 
 
-def groups_at(groups: Groups, rows: Any) -> Groups:
-    return Groups(tuple(codes[rows] for codes in groups.codes), groups.counts)
-
-
 class QuantileProcess(NamedTuple):
     """The K fits that share a design: all of a linear model's, or those at one tau2.
 
@@ -115,7 +111,7 @@ class QuantileProcess(NamedTuple):
 
     def values(self, rows: Any) -> Any:
         """The fitted quantiles, (K, rows)."""
-        return groups_at(self.groups, rows).fitted(self.coef, self.columns(rows))
+        return self.groups.of_rows(rows).fitted(self.coef, self.columns(rows))
 
     def by_row(self, rows: Any) -> Any:
         """The same, as (rows, K)."""
@@ -191,7 +187,7 @@ class ShiftedPool(NamedTuple):
                 rows = own[start : start + _PIECES * size]
                 Xt, shares = process.columns(rows), self.share[rows] / cells
                 for at in (slice(first, first + size) for first in range(0, len(rows), size)):
-                    groups = groups_at(process.groups, rows[at])
+                    groups = process.groups.of_rows(rows[at])
                     yield groups.fitted(process.coef, Xt[..., at]), shares[at]
 
 

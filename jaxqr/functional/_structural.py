@@ -26,7 +26,7 @@ from jaxqr._families.structural.rank_fit import fit_rank_control, hybrid_instrum
 from jaxqr._families.structural.ranks import Anchors, RankModel, spline_sizes
 from jaxqr._families.structural.system import EffectRule
 from jaxqr._inference.regression import FitMethod
-from jaxqr._inference.rows import Rows, Sampling
+from jaxqr._inference.rows import Rows
 from jaxqr._solver.device.failures import apart_from_failures
 from jaxqr.functional._arrays import (
     as_bandwidths,
@@ -43,6 +43,7 @@ from jaxqr.functional._standard_errors import (
     WithErrors,
     as_clusters,
     run,
+    sampling_by,
     shaped_as,
 )
 
@@ -204,7 +205,7 @@ def _effects(
 def effects_alone(estimator: RankControl | TriangularSystem, rows: Rows) -> list[Array]:
     if isinstance(estimator, RankControl):
         return [fit_rank_control(estimator, rows).effects]
-    return [estimator.fit(rows, Sampling(jnp.arange(len(rows.y)))).average.effects]
+    return [estimator.fit(rows, sampling_by(None, len(rows.y))).average.effects]
 
 
 def _as_effects(effects: Array, shape: tuple[int, ...], count: int) -> Effects:

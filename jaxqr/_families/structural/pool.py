@@ -49,7 +49,7 @@ from jaxqr._policies.plan import (
     under_policy,
 )
 from jaxqr._policies.policy import Policy
-from jaxqr._policies.pool import QuantileProcess, groups_at
+from jaxqr._policies.pool import QuantileProcess
 from jaxqr._policies.standard_errors import LevelEffects
 from jaxqr._solver.core.across import host_blocks
 from jaxqr._solver.core.groups import Groups, joined
@@ -99,7 +99,7 @@ class ControlVariatePooled(Pooled[PlainT, FitT]):
         coefs = self.first_coefs(fit)
         good = np.isfinite(coefs).all(axis=1)
         coefs = np.where(good[:, None], coefs, coefs[good.argmax()])
-        return groups_at(scenario.groups, rows).fitted(coefs, self.first_columns(scenario, rows))
+        return scenario.groups.of_rows(rows).fitted(coefs, self.first_columns(scenario, rows))
 
     def treated(self, fit: FitT, scenario: StructuralScenario) -> Any:
         """`d` under the policy, (tau2, n)."""
@@ -115,7 +115,7 @@ class ControlVariatePooled(Pooled[PlainT, FitT]):
         ends = [(own.min(), own.max()) for own in itertools.chain(fitted, [rows.d])]
         coefs, d = np.nan_to_num(self.first_coefs(fit)), np.empty((outer.shape[1], len(rows.y)))
         for interpolation, own in zip(outer, members, strict=True):
-            groups, columns = groups_at(scenario.groups, own), self.first_columns(scenario, own)
+            groups, columns = scenario.groups.of_rows(own), self.first_columns(scenario, own)
             d[:, own] = groups.fitted(interpolation @ coefs, columns).clip(
                 np.min(ends), np.max(ends)
             )

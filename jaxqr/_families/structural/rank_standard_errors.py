@@ -47,7 +47,6 @@ from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import each
 from jaxqr._runtime.programs import portable
 from jaxqr._solver.core.across import host_blocks
-from jaxqr._solver.core.groups import Groups
 from jaxqr._solver.core.order_statistics import effective_rows
 from jaxqr._solver.core.smoothed import smoothed_score
 from jaxqr._solver.core.solution import symmetric_score
@@ -166,7 +165,7 @@ def _linearised(
     def of_fit(own: tuple[ScoreJacobian, Array]) -> tuple[Array, Array]:
         jacobian, coef = own
         at = xp.rows_where(jacobian.densities != 0)
-        levels = Groups(tuple(codes[at] for codes in groups.codes), groups.counts)
+        levels = groups.of_rows(at)
         slopes = coef[len(model.outcome) :] @ xp.at_rows(in_control, at)
         near = jacobian.within(xp.at_rows(fit.regression.Xt, at), levels)
         gradient = near * (jacobian.densities[at] * slopes)

@@ -40,6 +40,10 @@ class Groups:
         """L."""
         return sum(self.counts)
 
+    def of_rows(self, rows: Any) -> "Groups":
+        """The levels of those rows alone."""
+        return Groups(tuple(codes[rows] for codes in self.codes), self.counts)
+
     def split(self, effects: Array) -> list[Array]:
         """Each set's part of `effects`, (..., L)."""
         return [effects[..., a:b] for a, b in pairwise(accumulate(self.counts, initial=0))]

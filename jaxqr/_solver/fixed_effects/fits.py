@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._runtime.loops import map_fits
-from jaxqr._solver.core.groups import Groups, joined
+from jaxqr._solver.core.groups import joined
 from jaxqr._solver.core.interior_point import Point, Progress, advance, central_point, optimum
 from jaxqr._solver.core.linalg import epsilon, masked
 from jaxqr._solver.core.order_statistics import centre_and_spread, sample_rows
@@ -218,7 +218,7 @@ def _unsettled(columns: ColumnsWithEffects, state: Progress) -> Any:
 
 def _at_rows(columns: ColumnsWithEffects, rows: Any) -> ColumnsWithEffects:
     Xt, groups, *factors = columns
-    own = Groups(tuple(codes[rows] for codes in groups.codes), groups.counts)
+    own = groups.of_rows(rows)
     return ColumnsWithEffects(
         Xt.take(rows, 1), own, *(f if f is None else f[rows] for f in factors)
     )

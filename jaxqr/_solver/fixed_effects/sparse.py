@@ -36,7 +36,7 @@ def sparse_complement(
     if not np.isfinite(complement.data).all():
         return cross, lambda rhs: rhs * np.nan
     rows = _heaviest_rows(groups, weights)
-    kept = Groups(tuple(codes[rows] for codes in groups.codes), groups.counts)
+    kept = groups.of_rows(rows)
     sums = np.bincount(kept.codes[0], weights[rows], groups.counts[0])
     heaviest = _eliminated(kept, weights[rows], np.where(sums > 0, sums, 1))[1]
     return cross, _preconditioned_solver(complement, heaviest, ridge)
