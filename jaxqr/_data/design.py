@@ -164,7 +164,7 @@ def plain_design(formula: str, parsed: Parsed, sample: Sample) -> RegressionDesi
         warnings=dropped_columns(columns.dropped, sample),
         roles=roles_in(parsed, sample, set()),
         names=columns.names,
-        fitted=columns.predict,
+        fitted=columns.for_new_rows().predict,
         order=list(range(len(columns.kept))),
     )
 

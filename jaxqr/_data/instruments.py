@@ -59,7 +59,7 @@ def bracket_design(formula: str, parsed: Parsed, sample: Sample) -> RegressionDe
         warnings=dropped_columns(dropped, sample),
         roles=roles_in(parsed, sample, tainted),
         names=columns.names,
-        fitted=columns.predict,
+        fitted=columns.for_new_rows().predict,
         order=[index for term in parsed.terms for index in at[term]],
     )
 

@@ -374,6 +374,12 @@ class Regressors(NamedTuple):
         columns = {index for term in terms for index in self.matrix.columns_of(term)}
         return [position for position, index in enumerate(self.kept) if index in columns]
 
+    def for_new_rows(self) -> "Regressors":
+        """A copy for a result to keep. Only `inestimable` needs the sample's own matrix again."""
+        if self.dropped:
+            return self
+        return self._replace(matrix=self.matrix._replace(values=self.matrix.values[:0].copy()))
+
     def predict(self, coef: np.ndarray, new_data: Any) -> tuple[np.ndarray, pd.Index]:
         """The fitted values of new rows, without fixed effects, for each of `coef`; the index."""
         matrix, index = self.matrix.encoder.encode(new_data)

@@ -99,6 +99,8 @@ def structural_design(
     """The two equations of "y ~ x + [d ~ z]". `named` holds the arguments that name a column."""
     parsed, sample = parse_for(formula, data, named, with_bracket=True)
     columns = structural_columns(parsed, sample)
+    outcome, first = columns.outcome.for_new_rows(), columns.first.for_new_rows()
+    columns = columns._replace(outcome=outcome, first=first)
     description = f"{formula} ({model} model, {control} control)"
     return _with_shocks(description, columns, sample, model, control, effect_rule)
 
@@ -123,7 +125,8 @@ def _with_shocks(
     if control == "rank":
         shock = []
         if not effect_rule.uses_control_variate:
-            further = hybrid_instruments(np.ascontiguousarray(design.first.values.T), rows)
+            given = polynomials.Values(rows.d[:, 0], None, rows.x.T, rows.z.T)
+            further = hybrid_instruments(polynomials.evaluate(first, given), rows)
             others = polynomials.each_of("x", range(len(x), len(x) + design.z.shape[1] - 1))
             named = named[: len(design.controls)]
             named += [(f"instruments[{at + 2}]", column) for at, column in enumerate(others)]

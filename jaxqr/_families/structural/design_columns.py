@@ -216,7 +216,7 @@ class Reader(NamedTuple):
         return np.asarray(values, float).ravel()
 
     def split(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return matrix[:, self.d_column], matrix[:, self.x_columns]
+        return matrix[:, self.d_column].copy(), matrix[:, self.x_columns]
 
     def read(self, new_data: Any) -> tuple[np.ndarray, np.ndarray, pd.Index]:
         """`d` and `x` at new rows, and their index."""
@@ -284,6 +284,10 @@ class Variables:
                     f"The effect of {self.names[0]!r} is a slope, and so leaves out the jump in "
                     f"{factor.expr!r}. Its coefficient is in second_stage."
                 )
+
+    def release_matrix(self) -> None:
+        """Once all `columns` are made. A result keeps the variables, and `x` is a copy."""
+        del self._matrix
 
     def _columns(self, factor: Factor) -> list[int]:
         return self._matrix.columns_of(Term([factor]))
@@ -443,6 +447,7 @@ def structural_columns(parsed: Parsed, sample: Sample) -> StructuralColumns:
         variables.columns(first.matrix, 1 + len(controls)),
         [index for index in first.kept if index not in excluded],
     )
+    variables.release_matrix()
     return StructuralColumns(
         outcome_columns,
         control_columns,
