@@ -114,7 +114,7 @@ def linear_strengths(
 ) -> list[FirstStageTest]:
     """The instruments' strength for each endogenous column, from the fit of `y` and `d` on them."""
     design, grid = estimation.design, estimation.estimator.quantiles
-    inputs = estimation.put((estimation.rows, first_stage, estimation.sampling))
+    inputs = estimation.rows, first_stage, estimation.sampling
     shape = len(grid["tau"]), len(design.endogenous)
     walds = np.broadcast_to(np.asarray(conditional_walds(*inputs)), shape)
     df = len(design.instruments) - len(design.endogenous) + 1

@@ -16,9 +16,9 @@ from jax.tree_util import Partial
 
 from jaxqr._inference.rows import Rows
 from jaxqr._runtime import random_numbers
-from jaxqr._runtime.arrays import namespace, on_host
-from jaxqr._runtime.batching import batch_size, chunk_size, placement
-from jaxqr._runtime.loops import each, in_batches
+from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.batching import batch_size, chunk_size
+from jaxqr._runtime.loops import in_batches
 from jaxqr._runtime.programs import portable
 
 _DRAWS = 10_000
@@ -36,29 +36,30 @@ class Resampler(NamedTuple):
         estimate: A function from the multipliers of the rows' weights, (n,), to a pytree of arrays.
             It must be a pytree itself, as a `jax.tree_util.Partial` is. With `draw_bytes`, its
             argument and its results have a first axis of draws.
-        draw_bytes: The memory that one draw takes in a batch. With None the draws run one by one,
-            on the programs that the fit itself has compiled.
+        draw_bytes: The memory that one draw takes in a batch. With None it takes one draw.
         cpu_batch: The most draws that a CPU takes in a batch.
+        shortcut: A quicker way for the host.
     """
 
     estimate: Callable[[Array], Any]
     draw_bytes: int | None = None
     cpu_batch: int = 25
+    shortcut: "Resampler | None" = None
 
 
 def with_shortcut(
     plain: Resampler, shortcut: Callable[[Array], Any], rows: Rows, columns: int, batch: int = 40
 ) -> Resampler:
-    """A resampler that takes the `plain` way only where the `shortcut` gives a NaN.
+    """A resampler for which the host takes the `plain` way only where the `shortcut` gives NaN.
 
     The shortcut takes a `batch` of draws in NumPy, with about so many `columns` for each. It is
-    not used on a device, nor with fixed effects.
+    not used with fixed effects.
     """
-    if rows.groups or not placement().on_host:
+    if rows.groups:
         return plain
     estimate = plain.estimate if plain.draw_bytes else Partial(_in_turn, plain.estimate)
     both = Partial(_by_shortcut, estimate, shortcut)
-    return Resampler(both, 8 * columns * len(rows.y), batch)
+    return plain._replace(shortcut=Resampler(both, 8 * columns * len(rows.y), batch))
 
 
 def _by_shortcut(
@@ -91,21 +92,15 @@ def jackknife(resampler: Resampler, clusters: Any, left_out: Any, remnant: float
 
 
 def _refits(resampler: Resampler, multipliers: Multipliers, numbers: Any, rows: int) -> Any:
-    estimate, draw_bytes, cpu_batch = resampler
+    estimate, draw_bytes, cpu_batch, _ = resampler
     if draw_bytes is None:
-        if not on_host(estimate):
-            return each(_one_draw, numbers, estimate, multipliers)
         estimate, draw_bytes = Partial(_in_turn, estimate), 3 * 8 * rows
     size = chunk_size(len(numbers), draw_bytes, at_most=batch_size(cpu_batch, draw_bytes))
     return in_batches(_batch, numbers, size, estimate, multipliers)
 
 
 def _in_turn(estimate: Callable[[Array], Any], multipliers: Array) -> Any:
-    return namespace(multipliers).map(estimate, multipliers)
-
-
-def _one_draw(number: Array, estimate: Callable[[Array], Any], multipliers: Multipliers) -> Any:
-    return estimate(multipliers(number[None])[0])
+    return namespace(estimate, multipliers).map(estimate, multipliers)
 
 
 @partial(portable, heavy=True)

@@ -7,7 +7,7 @@ docs/methods.md gives the reason for each rule, and docs/simulations.md the cove
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
@@ -23,7 +23,7 @@ from jaxqr._inference import degrees_of_freedom as rules
 from jaxqr._inference.degrees_of_freedom import WorkingModel
 from jaxqr._inference.influence import CAUTIOUS_FLOOR
 from jaxqr._inference.instruments import Strength
-from jaxqr._inference.resampling import Resampler, bootstrap, jackknife
+from jaxqr._inference.resampling import bootstrap, jackknife
 from jaxqr._inference.rows import Rows, Sampling
 from jaxqr._model.contract import Estimator
 from jaxqr._model.options import FEW_CLUSTERS, Options
@@ -125,7 +125,7 @@ class CovarianceChoice:
 
     def beside(self, strength: Strength, positions: np.ndarray, which: np.ndarray) -> np.ndarray:
         """The sandwich's 2 x 2 covariance of each of some estimates and the strength `which`."""
-        influence, taus = jax.device_get(strength.influence), np.full(strength.count, np.nan)
+        influence, taus = strength.influence, np.full(strength.count, np.nan)
         pairs, found = np.column_stack([positions, len(self.estimates) + which]), []
         for sampling in self._samplings:
             own = Sandwich(
@@ -145,25 +145,32 @@ class CovarianceChoice:
             taus, found = as_vector(self.iid_quantiles), self.iid_root
             root = None if found is None else found.reshape(-1, found.shape[-1])
         sizes = tuple(part.size for part in jax.tree.leaves(self.positions))
-        influence = jax.device_get(estimator.influence(self.rows, self.fit, iid_scores))
+        influence = estimator.influence(self.rows, self.fit, iid_scores)
         places = self.order.places(len(self.sample.frame))
         return Sandwich((influence,), (sizes,), sampling, taus, placement, root, places)
 
-    def _resampler(self, rows: Rows | None = None) -> Resampler:
+    def _refits(self, scheme: Callable[..., Any], *own: Any, rows: Rows | None = None) -> Any:
+        """The estimates under `bootstrap` or `jackknife` with their `own` arguments, by draw."""
+        placement = self.sample.placement
         found = self.estimator.resampler(rows or self.rows, self.sampling, self.fit)
-        return found._replace(estimate=self.sample.placement.put(found.estimate))
+        if found.shortcut and not placement.devices:
+            found = found.shortcut
+        with placement.at_work():
+            draws = scheme(found._replace(estimate=placement.put(found.estimate)), *own)
+        parts = jax.device_get(jax.tree.leaves(draws))
+        return np.hstack([np.reshape(part, (len(part), -1)) for part in parts])
 
     def _bootstrap(self, way: Clustering | None, options: Options) -> Covariances:
         units = self.order.padded(np.arange(len(self.sample.frame)) if way is None else way.codes)
-        draws = _by_draw(bootstrap(self._resampler(), units, options.seed, options.draw_count))
+        draws = self._refits(bootstrap, units, options.seed, options.draw_count)
         return Resampled(np.where(self._only_rounding(draws), 0 * draws, self._counted(draws)))
 
     def _jackknife(self, way: Clustering) -> Covariances:
         """(G - 1) / G times the sum of the squared changes, each without one of the G clusters."""
-        resampler, codes = self._resampler(), self.order.padded(way.codes)
-        refits = _by_draw(jackknife(resampler, codes, np.arange(way.count)))
+        codes = self.order.padded(way.codes)
+        refits = self._refits(jackknife, codes, np.arange(way.count))
         if len(again := np.flatnonzero(self._lost(refits))):
-            refits[again] = _by_draw(jackknife(resampler, codes, again, _REMNANT))
+            refits[again] = self._refits(jackknife, codes, again, _REMNANT)
         changes = (self._counted(refits) - self.estimates) * ~self._only_rounding(refits)
         return Factored(changes.T * (1 - 1 / way.count) ** 0.5)
 
@@ -180,8 +187,8 @@ class CovarianceChoice:
             return np.zeros(len(spread), bool)
         noise = np.random.default_rng(0).normal(size=(len(rows.y), len(sizes))) * sizes * _JITTER
         jittered = rows._replace(y=rows.y + noise[:, 0], d=rows.d + noise[:, 1:])
-        draws = bootstrap(self._resampler(jittered), np.arange(len(rows.y)), 0, _JITTERED_DRAWS)
-        scale = np.fmax.reduce(np.abs(_by_draw(draws) - self.estimates)) * count**0.5 / _JITTER
+        draws = self._refits(bootstrap, np.arange(len(rows.y)), 0, _JITTERED_DRAWS, rows=jittered)
+        scale = np.fmax.reduce(np.abs(draws - self.estimates)) * count**0.5 / _JITTER
         return spread < _ROUNDING * scale
 
     def _lost(self, draws: np.ndarray) -> np.ndarray:
@@ -198,11 +205,6 @@ def _size(values: Any) -> float:
     centre = np.median(values)
     deviations = np.abs(values - centre)[values != centre]
     return max(np.median(deviations) if len(deviations) else 0, 1e-4 * abs(centre)) or 1.0
-
-
-def _by_draw(estimates: Any) -> np.ndarray:
-    parts = jax.device_get(jax.tree.leaves(estimates))
-    return np.hstack([np.reshape(part, (len(part), -1)) for part in parts])
 
 
 class WorkingColumns(NamedTuple):

@@ -1,5 +1,6 @@
 """The one driver. It fits any `Estimator` to any `Design`, and gives covariances and tables."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -12,9 +13,9 @@ from jaxqr._data.design import Design, RegressionDesign, RowOrder, by_content, p
 from jaxqr._data.messages import warn
 from jaxqr._inference.influence import on_one_estimate
 from jaxqr._inference.instruments import Strength
-from jaxqr._inference.rows import reweighted
+from jaxqr._inference.rows import Rows, Sampling, reweighted
 from jaxqr._inference.short_panels import Correction
-from jaxqr._model.contract import EffectMoments, Estimator, FitT, SplitPanel
+from jaxqr._model.contract import EffectMoments, Estimator, FitT, KnownCovariance, SplitPanel
 from jaxqr._model.covariance import (
     ClusterChecks,
     CovarianceChoice,
@@ -32,7 +33,10 @@ from jaxqr._model.panels import check_halves, halves, panel_of
 from jaxqr._results.covariances import Covariances, Factored, Floored, Sandwich, Widened
 from jaxqr._results.estimates import Estimates
 from jaxqr._results.table import JointCovariance, Ratio, Table
+from jaxqr._runtime.batching import Placement
+from jaxqr._runtime.programs import Static, run_placed
 from jaxqr._runtime.resources import float64, in_float64, serial_blas
+from jaxqr._solver.fixed_effects.elimination import is_dense
 
 _MOST_DOUBT = 0.7  # of a variance, that may come from the doubt in a bias correction
 FEWEST_IN_TAIL = 2  # rows beyond a quantile, without which no interval covers
@@ -65,7 +69,6 @@ class Estimation(Generic[EstimatorT, FitT, DesignT]):
         order: The order in which the fit takes the sample's rows.
         rows: The design's rows, in that order and padded.
         sampling: How they depend on each other.
-        put: Takes NumPy's arrays to where they are computed on.
         fit: The estimator's fit, in NumPy.
         estimates: Its arrays of estimates, flattened and end to end.
         correction: What a bias correction has added to them. `fit` is without it.
@@ -81,10 +84,7 @@ class Estimation(Generic[EstimatorT, FitT, DesignT]):
         self.estimator, self.design, self.options = estimator, design, options
         self.sample = sample = design.sample
         options.check_sample(sample)
-        self.put, self.clustered = (
-            sample.placement.put,
-            sample._replace(clusters=options.clusters(sample)),
-        )
+        self.clustered = sample._replace(clusters=options.clusters(sample))
         self.order = RowOrder(sample.placement, by_content(design.rows) if by_contents else None)
         self.rows = padded_rows(design.rows, self.order)
         self.sampling = sampling_of(self.clustered, self.order, options.lag_count(sample))
@@ -94,21 +94,20 @@ class Estimation(Generic[EstimatorT, FitT, DesignT]):
         if halved := options.bias_correction == "jackknife":
             check_halves(design)
             numerical = SplitPanel(estimator, self.order.padded(halves(sample)))
-        placed, rows, sampling = self.put((numerical, self.rows, self.sampling))
-        fit = placed.fit(rows, sampling)
-        fitted, estimates = jax.device_get((fit, placed.estimates(rows, fit)))
+        independent = self.sampling.independent and options.vcov != "bootstrap"
+        fitted, estimates, known = run_placed(
+            sample.placement, _fit, numerical, self.rows, self.sampling, Static(independent)
+        )
         self.estimates, self.positions = as_vector(estimates), _positions(estimates)
         self.fit: FitT = fitted.whole if halved else fitted
         self.uncorrected = self.estimates
         if halved:
-            self.uncorrected = as_vector(self.put(estimator).estimates(rows, fit.whole))
+            self.uncorrected = as_vector(estimator.estimates(self.rows, self.fit))
         precision = numerical.precision(fitted)
         self._estimable = np.isfinite(self.estimates)
         if precision.estimable is not None:
             self._estimable = self._as_vector(precision.estimable) > 0
         self._nearby = None if precision.nearby is None else self._as_vector(precision.nearby)
-        independent = self.sampling.independent and options.vcov != "bootstrap"
-        known = jax.device_get(placed.known_covariance(rows, fit, independent))
         inputs = numerical, self.clustered, self.order, self.rows, self.sampling, fitted
         iid = precision.iid_quantiles, known.iid_root
         self.choice = CovarianceChoice(*inputs, self.estimates, self.positions, *iid)
@@ -181,8 +180,7 @@ class Estimation(Generic[EstimatorT, FitT, DesignT]):
     def _strength(self) -> Strength | None:
         if self.options.vcov != "auto" or not self.design.instruments:
             return None
-        estimator, rows, fit = self.put((self.choice.estimator, self.rows, self.choice.fit))
-        found = estimator.strength(rows, fit)
+        found = self.choice.estimator.strength(self.rows, self.choice.fit)
         return found and found._replace(which=self._as_vector(found.which))
 
     def ratio(self, positions: np.ndarray, like: np.ndarray | None = None) -> Ratio | None:
@@ -215,9 +213,9 @@ class Estimation(Generic[EstimatorT, FitT, DesignT]):
     def influence_on(self, position: int) -> np.ndarray:
         """The influence of each of the sample's rows on one estimate."""
         choice = self.choice
-        influence = self.put(choice.estimator.influence(self.rows, choice.fit, False))
+        influence = choice.estimator.influence(self.rows, choice.fit, False)
         values = on_one_estimate(influence, len(self.estimates), position)
-        return np.asarray(values)[self.order.places(len(self.sample.frame))]
+        return values[self.order.places(len(self.sample.frame))]
 
     def refit(
         self, change: Change, cell: tuple[int, ...]
@@ -312,6 +310,28 @@ class Estimation(Generic[EstimatorT, FitT, DesignT]):
 AnyEstimation = Estimation[Any, Any, Any]
 
 
+def _fit(
+    estimator: Estimator[FitT], rows: Rows, sampling: Sampling, independent: Static
+) -> tuple[FitT, Any, KnownCovariance]:
+    fit = estimator.fit(rows, sampling)
+    known = estimator.known_covariance(rows, fit, independent.value)
+    return fit, estimator.estimates(rows, fit), known
+
+
+def placement_for(
+    possible: Placement, estimator: Estimator[Any], design: Design, options: Options
+) -> Placement:
+    """The `possible` one, or the host if the job is small or needs the host's sparse factors."""
+    if not possible.devices:
+        return possible
+    rows, refits = design.rows, options.draw_count if options.vcov == "bootstrap" else 0
+    refits += sum(way.count for way in design.sample.clusters if options.vcov == "jackknife")
+    fits = math.prod(map(len, estimator.quantiles.values())) * (1 + refits)
+    numbers = fits * (rows.x.size + rows.d.size + rows.z.size)
+    with possible.at_work():
+        return possible.for_work(numbers if is_dense(rows.groups) else 0)
+
+
 def _positions(estimates: Any) -> Any:
     parts, tree = jax.tree.flatten(estimates)
     ends = np.cumsum([part.size for part in parts])
@@ -328,6 +348,8 @@ def estimate(
 ) -> ResultT:
     """Fit, make the `result` of the `Estimation`, and give its warnings."""
     with in_float64(), serial_blas():
+        placement = placement_for(design.sample.placement, estimator, design, options)
+        design = replace(design, sample=design.sample._replace(placement=placement))
         made = result(Estimation(estimator, design, options))
     warn(made._facts.warnings)
     return made

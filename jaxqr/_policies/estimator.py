@@ -20,10 +20,13 @@ from jaxqr._model.contract import Estimator, FitT, Precision
 from jaxqr._model.estimation import Estimation
 from jaxqr._policies.pool import FineGrid, Pool, QuantileProcess, ShiftedPool, quantile_means
 from jaxqr._policies.standard_errors import Kernels, LevelEffects
+from jaxqr._runtime.batching import Placement
 from jaxqr._runtime.loops import in_threads
+from jaxqr._runtime.programs import run_placed
 from jaxqr._solver.core.groups import Groups
 from jaxqr._solver.core.order_statistics import sample_rows
 
+_HOST = Placement()
 MOST_FAILED = 0.1  # of the grid
 _SAMPLED_VALUES, _FEWEST_SAMPLED = 1_500_000, 2000
 _SAMPLED_FOR_CHANGE, _NEAR = 256, 3  # rows; least standard errors
@@ -74,6 +77,7 @@ class Pooled(Estimator[PooledFit[FitT]], Generic[PlainT, FitT]):
         as_observed: Whether the baseline is the data as they are, which no instrument bears on.
         panel: With it, the slopes are corrected for short panels before they are pooled.
         changes: What that adds to each process's coefficients, once it is known.
+        placement: Where `plain` is fitted. The pools call the user's policy, and stay on the host.
     """
 
     plain: PlainT
@@ -84,6 +88,7 @@ class Pooled(Estimator[PooledFit[FitT]], Generic[PlainT, FitT]):
     as_observed: bool = True
     panel: Panel | None = None
     changes: Any = None
+    placement: Placement = _HOST
 
     @property
     def step(self) -> float:
@@ -105,7 +110,7 @@ class Pooled(Estimator[PooledFit[FitT]], Generic[PlainT, FitT]):
         """The rows' influence on both pools' quantiles through the fits, (2 quantiles, n)."""
 
     def fit(self, rows: Rows, sampling: Sampling) -> PooledFit[FitT]:
-        fit = self.plain.fit(rows, sampling)
+        fit = run_placed(self.placement, _plain_fit, self.plain, rows, sampling)
         corrected = replace(self, changes=self._changes(rows, fit))
         pools, failed, found = corrected.pooled(rows, fit, self.scenarios)
         widths = _BANDWIDTH * np.ptp(found, axis=1)
@@ -259,6 +264,10 @@ class Pooled(Estimator[PooledFit[FitT]], Generic[PlainT, FitT]):
 
 
 PoolEstimation = Estimation[Pooled[Any, Any], PooledFit[Any], Design]
+
+
+def _plain_fit(plain: Estimator[FitT], rows: Rows, sampling: Sampling) -> FitT:
+    return plain.fit(rows, sampling)
 
 
 def side_by_side(function: Callable[[Any], Any], items: Sequence[Any], rows: Rows) -> list[Any]:

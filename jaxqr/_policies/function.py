@@ -12,7 +12,7 @@ from jaxqr._data.arguments import quantiles
 from jaxqr._data.design import RowOrder
 from jaxqr._data.messages import argument, quietly, quoted, warn
 from jaxqr._diagnostics.report import Report, facts_of
-from jaxqr._model.estimation import AnyEstimation, Estimation
+from jaxqr._model.estimation import AnyEstimation, Estimation, placement_for
 from jaxqr._model.options import Options
 from jaxqr._model.panels import panel_of
 from jaxqr._policies.checks import (
@@ -35,7 +35,7 @@ from jaxqr._policies.policy import Policy, check_derived_columns, differing, sam
 from jaxqr._policies.pool import fine_grid
 from jaxqr._results.summary import Facts
 from jaxqr._results.table import Table
-from jaxqr._runtime.batching import Placement
+from jaxqr._runtime.batching import Placement, placement
 from jaxqr._runtime.resources import check_room, float64
 from jaxqr._solver.core.order_statistics import order_statistics
 
@@ -60,7 +60,7 @@ def counterfactual(
     fitted, taus = plan.fitted, quantiles("tau", tau)
     frame = sample_frame(fitted.sample)
     check_room(48 * len(taus) * len(frame), f"A policy at {len(taus):,} quantiles", "ask for fewer")
-    design = replace(fitted.design, sample=fitted.sample._replace(placement=Placement(True, False)))
+    design = replace(fitted.design, sample=fitted.sample._replace(placement=Placement()))
     context = design.sample, frame, design.roles.endogenous
     new = Policy(policy, "policy", *context)
     old = None if baseline is None else Policy(baseline, "baseline", *context)
@@ -79,7 +79,8 @@ def counterfactual(
     scenarios = before, after if differ.any() else before
     grid = fine_grid(taus, len(frame), plan.sizes, plan.outermost)
     pooled = plan.pools(plan.at_quantiles(grid.taus), taus, scenarios, differ, grid, old is None)
-    pooled, options, lines = _corrected(pooled, plan)
+    placed = placement_for(placement(), pooled.plain, design, fitted.options)
+    pooled, options, lines = _corrected(replace(pooled, placement=placed), plan)
     estimation: PoolEstimation = Estimation(pooled, design, options, by_contents=False)
     found = [] if weak else [*plan.first_stage_warnings()]
     table = estimation.table(

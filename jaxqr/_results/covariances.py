@@ -13,6 +13,7 @@ import numpy as np
 from jaxqr._inference.influence import Influence, covariance, restricted, shortfall
 from jaxqr._inference.rows import Sampling
 from jaxqr._runtime.batching import Placement
+from jaxqr._runtime.programs import Static, run_placed
 from jaxqr._runtime.resources import check_covariances, in_float64
 
 Covariances = Callable[[np.ndarray], np.ndarray]
@@ -74,8 +75,8 @@ class Sandwich:
         influences, kept = self._touched(groups)
         at, diagonal = (np.cumsum(kept) - 1)[groups], groups.shape[1] == 1
         with in_float64():
-            inputs = self.placement.put((influences, self.sampling, None if diagonal else at))
-            matrices = np.asarray(covariance(inputs[0], int(kept.sum()), *inputs[1:]))
+            inputs = influences, Static(int(kept.sum())), self.sampling, None if diagonal else at
+            matrices = run_placed(self.placement, _covariance, *inputs)
         return matrices[at[:, 0]] if diagonal else matrices
 
     def _touched(self, groups: np.ndarray) -> tuple[tuple[Influence, ...], np.ndarray]:
@@ -89,6 +90,10 @@ class Sandwich:
             if parts.any()
         )
         return influences, np.repeat(reached, sizes)
+
+
+def _covariance(influences: Any, size: Static, sampling: Sampling, groups: Any) -> Any:
+    return covariance(influences, size.value, sampling, groups)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Where arrays are kept, and in batches of what size they are computed on."""
 
+import contextlib
 import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -10,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxqr._runtime import resources, workarounds
+from jaxqr._runtime import resources
+from jaxqr._runtime.footprint import item_footprint
 from jaxqr._runtime.meshes import cond, in_shares, while_loop
 from jaxqr._runtime.resources import in_usual_modes
 
@@ -18,15 +20,18 @@ Result = TypeVar("Result")
 _CPU_BUDGET = 128 * 2**20
 _CPU_CACHE = 2 * 2**20
 _HOST_BATCH_BYTES, _LEAST_HOST_BATCH = 64 * 2**20, 5
+HOST_BLOCK = 16_384  # rows: so many that Python's share of each operation is small
 CHUNKS = 16  # to a job's memory
 _FEWEST_ROWS = 128
 _SIZES_PER_DOUBLING = 4
+_RETRIED = 8  # fits at a time on an accelerator, or a quarter of a longer batch
+# Rows times columns times fits. The host takes about a second for so many.
+_WORTH_A_DEVICE = 10**8
 
 
 def on_cpu() -> bool:
     """Whether programs run on a CPU, which wants small batches."""
-    workarounds.starting_process()
-    return jax.default_backend() == "cpu"
+    return resources.is_cpu(resources.default_device())
 
 
 def memory_budget() -> int:
@@ -65,9 +70,13 @@ def block_size(rows: int, row_bytes: int) -> int:
 def map_in_chunks(function: Callable[[Any], Result], items: Any, item_bytes: int) -> Result:
     """`vmap(function)(items)` in JAX, a chunk at a time.
 
-    The last chunk is padded, where `lax.map(batch_size=)` would compile `function` twice.
+    `item_bytes` sizes a CPU's chunks. An accelerator's are as large as the budget allows. The last
+    chunk is padded, where `lax.map(batch_size=)` would compile `function` twice.
     """
     count = len(jax.tree.leaves(items)[0])
+    if count > 1 and not on_cpu():
+        function = jax.jit(function)  # so that it is traced once
+        item_bytes = item_footprint(function, jax.tree.map(lambda leaf: leaf[0], items))
     size = chunk_size(count, item_bytes)
     if size == 1:
         return lax.map(function, items)
@@ -77,6 +86,11 @@ def map_in_chunks(function: Callable[[Any], Result], items: Any, item_bytes: int
     index = jnp.minimum(jnp.arange(chunks * size), count - 1).reshape(chunks, size)
     results = lax.map(jax.vmap(function), jax.tree.map(lambda leaf: leaf[index], items))
     return jax.tree.map(lambda leaf: leaf.reshape(chunks * size, *leaf.shape[2:])[:count], results)
+
+
+def map_items(function: Callable[[Any], Result], items: Any) -> Result:
+    """`function` of each item in JAX: in turn on a CPU, and else as one batch within the budget."""
+    return map_in_chunks(function, items, sys.maxsize)
 
 
 def chunked_under_vmap(function: Callable[..., Result], call_bytes: int) -> Callable[..., Result]:
@@ -131,7 +145,8 @@ def redo(
 
     This is a loop because `lax.cond` runs both of its branches under `vmap`.
     """
-    width = cpu_width if on_cpu() else chunk_size(len(pending), item_bytes)
+    most = max(_RETRIED, len(pending) // 4)
+    width = cpu_width if on_cpu() else chunk_size(len(pending), item_bytes, most)
 
     def step(state: tuple[Result, Array]) -> tuple[Result, Array]:
         results, pending = state
@@ -155,12 +170,23 @@ class Placement(NamedTuple):
     """The choice for one fit, which its refits and tests keep.
 
     Attributes:
-        on_host: Whether the arrays are NumPy's, so that only the programs of fixed shape run.
-        pads: Whether some program takes all the rows, so that similar samples share a length.
+        devices: Those that hold its arrays. With none they are NumPy's, on the host.
+        asked_for: Whether the user named the devices.
+        own_programs: Whether the model is given as functions, which are compiled in any case.
     """
 
-    on_host: bool
-    pads: bool
+    devices: tuple[Any, ...] = ()
+    asked_for: bool = False
+    own_programs: bool = False
+
+    @property
+    def pads(self) -> bool:
+        """Whether some program takes all the rows, so that similar samples share a length."""
+        return self.own_programs or bool(self.devices)
+
+    def for_work(self, numbers: float) -> "Placement":
+        """The host, unless a job of so many rows times columns times fits repays the compiling."""
+        return self if self.asked_for or numbers >= _WORTH_A_DEVICE else self._replace(devices=())
 
     def length(self, count: int) -> int:
         """The number of rows after padding."""
@@ -180,12 +206,20 @@ class Placement(NamedTuple):
             rows = np.concatenate([rows, np.full((extra, *rows.shape[1:]), filler, rows.dtype)])
         return np.asfortranarray(rows)
 
+    def at_work(self) -> contextlib.AbstractContextManager[Any]:
+        """The block within which to `put` arrays, and compute on them."""
+        own = [device for device in self.devices if device.process_index == jax.process_index()]
+        return jax.default_device(own[0]) if own else contextlib.nullcontext()
+
     def put(self, tree: Any) -> Any:
         """NumPy's arrays, where they are to be computed on."""
-        return tree if self.on_host else jax.device_put(tree)
+        return jax.device_put(tree) if self.devices else tree
 
 
-def placement(own_programs: bool = False) -> Placement:
-    """The host for one CPU, and else the devices. A model given as functions has `own_programs`."""
-    host = on_cpu() and not resources.current().devices
-    return Placement(host, own_programs or not host)
+def placement() -> Placement:
+    """The devices that the user has named, or else the default accelerator, or else the host."""
+    now = resources.current()
+    if now.devices:
+        return Placement(now.devices, asked_for=True)
+    accelerator = now.accelerator if on_cpu() else resources.default_device()
+    return Placement(() if accelerator is None else (accelerator,))

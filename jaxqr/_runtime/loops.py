@@ -1,6 +1,6 @@
 """Loops over steps. They bring the threads, the devices, the progress bar and Ctrl-C.
 
-Under a caller's `jit` they are JAX's own loops.
+Within a program they are JAX's own loops, or on an accelerator one batch.
 """
 
 import contextlib
@@ -29,6 +29,7 @@ _AXIS = "items"
 _LONGEST_CHAIN = 10  # items
 _MOST_THREADS = 8  # Python's share of each step leaves nothing to gain from more
 _COPIES = 8  # of its inputs, that a step may hold
+_SHORT_BLOCK, _PROGRAM_BLOCK = 6000, 4096  # rows
 LEAST_SHARED = 300_000  # bytes; on shorter arrays NumPy's threads mostly wait for Python's lock
 
 
@@ -73,9 +74,9 @@ def _gathered(
 def each(function: Callable[..., Result], items: Any, *shared: Any) -> Result:
     """`function(item, *shared)` for each item along the first axis, stacked."""
     if is_tracing((items, shared)):
-        return lax.map(lambda item: function(item, *shared), items)
+        return batching.map_items(lambda item: function(item, *shared), items)
     count, host = _count(items), on_host(items, shared)
-    if count > 1 and resources.current().devices and not host:
+    if count > 1 and len(resources.current().devices) > 1 and not host:
         with contextlib.closing(on_devices(function, items, shared, count)) as spread:
             return _joined(list(watched(spread, count)), np.stack, host)
     results = _gathered(lambda at: function(_take(items, at), *shared), count, _bytes(shared), host)
@@ -93,6 +94,32 @@ def in_batches(function: Callable[..., Result], items: Any, size: int, *shared: 
     numbers = np.arange(-(-count // size) * size).reshape(-1, size)
     results = each(function, _take(items, np.minimum(numbers, count - 1)), *shared)
     return _take(results, divmod(np.arange(count), size))
+
+
+def sum_blocks(function: Callable[..., Result], rows: Any, *shared: Any) -> Result:
+    """The sum of `function(block, counted, *shared)` over blocks of `rows`, along a first axis.
+
+    In JAX the last block is padded with rows that are not `counted`.
+    """
+    count = _count(rows)
+    if on_host(rows, shared):
+        # Even one block is shared out, unless it is short.
+        pieces = max(-(-count // batching.HOST_BLOCK), 2 if count > _SHORT_BLOCK else 1)
+
+        def of_block(at: int) -> Result:
+            block = _take(rows, slice(count * at // pieces, count * (at + 1) // pieces))
+            return function(block, np.ones(_count(block), bool), *shared)
+
+        with contextlib.closing(in_threads(of_block, pieces, _bytes(rows), True)) as parts:
+            return functools.reduce(functools.partial(jax.tree.map, np.add), parts)
+    size = batching.chunk_size(count, 1, _PROGRAM_BLOCK)
+
+    def from_row(first: Array) -> Result:
+        at = first + jnp.arange(size)
+        return function(_take(rows, jnp.minimum(at, count - 1)), at < count, *shared)
+
+    parts = batching.map_items(from_row, jnp.arange(0, count, size))
+    return jax.tree.map(lambda part: part.sum(axis=0), parts)
 
 
 def map_fits(

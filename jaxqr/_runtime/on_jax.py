@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._runtime import meshes
+from jaxqr._runtime import batching, meshes
 
-fori_loop, while_loop, map, vmap = meshes.fori_loop, meshes.while_loop, lax.map, jax.vmap
+fori_loop, while_loop, map, vmap = meshes.fori_loop, meshes.while_loop, batching.map_items, jax.vmap
 optimization_barrier = lax.optimization_barrier
 stop_gradient, top_k, erfc = lax.stop_gradient, lax.top_k, lax.erfc
 cholesky, eigh, inv = jnp.linalg.cholesky, jnp.linalg.eigh, jnp.linalg.inv
@@ -73,6 +73,11 @@ def segment_sum(values: Array, segments: Array, count: int, ordered: bool = Fals
     """The sums of each of `count` segments of the last axis."""
     moved = jnp.moveaxis(values, -1, 0)
     return jnp.moveaxis(jax.ops.segment_sum(moved, segments, count, ordered), 0, -1)
+
+
+def segment_max(values: Array, segments: Array, count: int) -> Array:
+    """The largest of some integers in each segment; negative for an empty one."""
+    return jax.ops.segment_max(values, segments, count)
 
 
 def triangle(tall: Array) -> Array:

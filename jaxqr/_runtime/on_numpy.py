@@ -151,6 +151,12 @@ def segment_sum(
     return sums
 
 
+def segment_max(values: np.ndarray, segments: np.ndarray, count: int) -> np.ndarray:
+    largest = np.full(count, -1)
+    np.maximum.at(largest, segments, values)
+    return largest
+
+
 def _or_nan(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` of a stack of matrices, with NaN for those at which it fails."""
 

@@ -114,6 +114,35 @@ def portable(function: Function, heavy: bool = False) -> Function:
     return cast(Function, call)
 
 
+def with_host_shortcut(function: Function, shortcut: Function) -> Function:
+    """A step that is `function` on JAX's arrays, and a `shortcut` to its result on the host."""
+    in_jax, in_numpy = compiled(function), portable(shortcut)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return (in_numpy if on_host(arguments) else in_jax)(*arguments)
+
+    return cast(Function, call)
+
+
+def run_placed(placement: batching.Placement, function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function` from NumPy's arrays to NumPy's. One device takes all its steps as one program."""
+    if not placement.devices:
+        return function(*arguments)
+    # Several devices share out the items of each loop, which must then run in Python.
+    step = compiled(function, heavy=True) if len(placement.devices) == 1 else function
+    with placement.at_work():
+        return jax.device_get(step(*placement.put(arguments)))
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Static:
+    """An argument that shapes a program, and so is no array."""
+
+    value: Any
+
+
 class Program(NamedTuple):
     """An executable on flat lists of arrays, and the structure of its result."""
 
@@ -169,8 +198,7 @@ def _device_of(places: tuple[Any, ...]) -> Any:
     """The one device on which a program will run; None if it spans several."""
     devices = {device for place in places if place for device in place.device_set}
     if not devices:
-        default = jax.config.values["jax_default_device"]
-        return default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]
+        return resources.default_device()
     plain = all(isinstance(place, jax.sharding.SingleDeviceSharding | None) for place in places)
     return devices.pop() if plain and len(devices) == 1 else None
 

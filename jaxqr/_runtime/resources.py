@@ -91,7 +91,30 @@ def serial_blas() -> Iterator[None]:
 @contextlib.contextmanager
 def in_float64() -> Iterator[None]:
     """The settings under which the formula functions compute. All are restored afterwards."""
-    with jax.enable_x64(True), usual_modes(), serial_blas():
+    with jax.enable_x64(True), usual_modes(), serial_blas(), _cpu_as_default():
+        yield
+
+
+def default_device() -> Any:
+    """That of `jax.default_device`, or else JAX's first."""
+    workarounds.starting_process()
+    chosen = jax.config.values["jax_default_device"]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def is_cpu(device: Any) -> bool:
+    return device.platform == "cpu"
+
+
+@contextlib.contextmanager
+def _cpu_as_default() -> Iterator[None]:
+    """The host's steps want a CPU's batches and programs. A `Placement` leads back to the GPU."""
+    device, platforms = default_device(), jax.config.values["jax_platforms"] or "cpu"
+    if is_cpu(device) or "cpu" not in platforms:
+        yield
+        return
+    cpu = jax.local_devices(backend="cpu")[0]
+    with using(given_memory(), current()._replace(accelerator=device)), jax.default_device(cpu):
         yield
 
 
@@ -140,11 +163,17 @@ class JobTooLargeError(MemoryError):
 
 
 class Resources(NamedTuple):
-    """See `jaxqr.resources`. A thread at work on one item of a loop has that loop's `abandoned`."""
+    """See `jaxqr.resources`.
+
+    Attributes:
+        abandoned: In a thread at work on one item of a loop, whether that loop has been left.
+        accelerator: The caller's default device, while a formula function has made it the CPU.
+    """
 
     devices: tuple[Any, ...] = ()
     progress: bool | None = None
     abandoned: threading.Event | None = None
+    accelerator: Any = None
 
 
 _memory = contextvars.ContextVar[int | None]("memory", default=None)
@@ -203,7 +232,7 @@ def for_another_thread(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def check_room(size: float, job: str, cure: str = "use fewer rows or columns") -> None:
-    """Raise unless `size` bytes fit in the memory."""
+    """Raise unless `size` bytes fit in the default device's memory, for a formula the host's."""
     given = given_memory()
     if size > (room := given or device_memory()):
         limit = "jaxqr.resources allows" if given else "this machine has"
@@ -219,13 +248,14 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-@functools.cache
 def device_memory() -> int:
     """The bytes of the default device: an accelerator's, or else the host's."""
-    workarounds.starting_process()
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return int(limit)
-    return host_memory()
+    return _memory_of(default_device())
+
+
+@functools.cache
+def _memory_of(device: Any) -> int:
+    return int((device.memory_stats() or {}).get("bytes_limit") or host_memory())
 
 
 @contextlib.contextmanager
@@ -241,7 +271,8 @@ def resources(
         memory: The bytes that a job's arrays may take, as in `4e9`. Chunks are sized to it, and a
             job that cannot fit raises `MemoryError` before it starts. By default the device's.
         devices: The devices over which to spread a job's cells, draws and candidates, as in
-            `jax.devices()`. With several processes, each must make the same calls on the same data.
+            `jax.devices()`. Even a small job then runs on them. With several processes, each must
+            make the same calls on the same data.
         progress: Whether long loops show a bar. By default they do in a terminal or a notebook.
 
     Examples:

@@ -41,7 +41,8 @@ def quick_compiler_options() -> dict[str, Any]:
 @functools.cache
 def load_lapack() -> None:
     """All releases load LAPACK as they lower a factorisation. A stored program would crash."""
-    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
+    traced = jax.jit(jax.lax.linalg.cholesky).trace(jax.ShapeDtypeStruct((2, 2), "float32"))
+    traced.lower(lowering_platforms=("cpu",))
 
 
 @contextlib.contextmanager

@@ -25,12 +25,13 @@ from jaxqr._families.ivqr.candidates import (
 from jaxqr._families.ivqr.estimator import IVQR, IVQRFit
 from jaxqr._inference.densities import kernel_density
 from jaxqr._inference.influence import covariance_of
-from jaxqr._inference.rows import Rows
+from jaxqr._inference.regression import DensityRule
+from jaxqr._inference.rows import Rows, Sampling
 from jaxqr._model.covariance import cluster_factor
 from jaxqr._model.estimation import Estimation
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import map_fits
-from jaxqr._runtime.programs import portable
+from jaxqr._runtime.programs import Static, portable, run_placed
 from jaxqr._runtime.resources import float64
 from jaxqr._solver.core.solution import clean_residuals, residual_resolution, symmetric_score
 from jaxqr._solver.fixed_effects.least_squares import absorb_each
@@ -88,15 +89,21 @@ def effect_statistics(
     """
     if len(taus) == 0:
         return np.zeros(0)
-    rows = estimation.put(estimation.rows._replace(weight=estimation.fit.rows.weight))
-    by_score = estimation.options.vcov == "auto" and rows.x.shape[1] > 0
-    fitted = rows._replace(z=rows.z[:, :0]) if by_score else rows
-    inverse = inverse_regression(fitted, estimation.options.rule, estimation.sampling)
-    cold = np.full((len(taus), inverse.size), np.nan)
-    fits = fit_candidates(inverse, Candidate._make([taus, alphas, cold]))
-    found = score_statistics(inverse, fits, rows) if by_score else assess(inverse, fits).wald
-    factor = cluster_factor(estimation.clustered) if estimation.options.vcov == "auto" else 1
-    return np.asarray(found) / factor
+    rows, options = estimation.rows._replace(weight=estimation.fit.rows.weight), estimation.options
+    by_score = Static(options.vcov == "auto" and rows.x.shape[1] > 0)
+    inputs = rows, options.rule, estimation.sampling, by_score, taus, alphas
+    found = run_placed(estimation.sample.placement, _statistics, *inputs)
+    return found / (cluster_factor(estimation.clustered) if options.vcov == "auto" else 1)
+
+
+def _statistics(
+    rows: Rows, rule: DensityRule, sampling: Sampling, by_score: Static, taus: Array, alphas: Array
+) -> Array:
+    fitted = rows._replace(z=rows.z[:, :0]) if by_score.value else rows
+    inverse = inverse_regression(fitted, rule, sampling)
+    cold = namespace(taus).full((len(taus), inverse.size), np.nan)
+    fits = fit_candidates(inverse, Candidate(taus, alphas, cold))
+    return score_statistics(inverse, fits, rows) if by_score.value else assess(inverse, fits).wald
 
 
 class Scale(NamedTuple):

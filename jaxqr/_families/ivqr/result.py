@@ -45,7 +45,7 @@ _PLOTTED = 81
 
 def _report(estimation: IVQREstimation) -> Report:
     """The table is behind a least-squares first stage."""
-    ivqr, fit, rows = estimation.estimator, estimation.fit, estimation.put(estimation.rows)
+    ivqr, fit, rows = estimation.estimator, estimation.fit, estimation.rows
     first_stage = fit_first_stage("ols", outcomes_of(rows, None), ivqr.taus, 0, None)
     first = LinearFirstStage(estimation, first_stage)
     if ivqr.smooth:
@@ -140,7 +140,7 @@ class IVQRResult(Instrumented, WithPolicies, Paths):
     @cached_property
     def _least_squares(self) -> np.ndarray:
         with in_float64():
-            coef = two_stage_least_squares(self._estimation.put(self._estimation.rows)).coef
+            coef = two_stage_least_squares(self._estimation.rows).coef
         return np.asarray(coef)[self._estimation.rows.groups.size :][self._design.order]
 
     @property

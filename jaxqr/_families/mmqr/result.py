@@ -159,7 +159,7 @@ class MMQRResult(Instrumented, WithPolicies, Paths):
 def _strengths(estimation: MMQREstimation) -> list[FirstStageTest]:
     if not estimation.design.endogenous:
         return []
-    outcomes = outcomes_of(estimation.put(estimation.rows), None)
+    outcomes = outcomes_of(estimation.rows, None)
     first_stage = fit_first_stage("ols", outcomes, estimation.estimator.taus, 0, None)
     return linear_strengths(estimation, first_stage)
 

@@ -20,7 +20,6 @@ from jaxqr._data.messages import quoted
 from jaxqr._data.parsing import column_factor
 from jaxqr._data.sample import Sample, select_sample
 from jaxqr._families.quantreg.estimator import function_values
-from jaxqr._runtime.batching import placement
 from jaxqr._runtime.programs import digest_of_trace
 from jaxqr._runtime.resources import float64
 
@@ -220,7 +219,7 @@ def column_matrix(names: Iterable[str], sample: Sample) -> Any:
 def equation_sample(names: list[str], data: Any, named: Mapping[str, Any]) -> Sample:
     """The rows that have these columns. `named` holds the arguments that name a column."""
     sample = select_sample([column_factor(name) for name in names], data, named)
-    return sample._replace(placement=placement(own_programs=True))
+    return sample._replace(placement=sample.placement._replace(own_programs=True))
 
 
 @float64

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from jaxqr._families.quantreg.standard_errors import iid_root, regression_influence
 from jaxqr._inference.influence import Influence
 from jaxqr._inference.regression import FitMethod, RegressionFit, fit_regression
-from jaxqr._inference.resampling import Resampler, with_shortcut
+from jaxqr._inference.resampling import Resampler
 from jaxqr._inference.rows import Rows, Sampling, reweighted
 from jaxqr._inference.short_panels import Correction, Panel, exact_correction
 from jaxqr._model.contract import Estimator, KnownCovariance, Precision
@@ -139,7 +139,8 @@ class QuantReg(Estimator[RegressionFit]):
         plain = Resampler(Partial(_in_draws, self, rows, coef), draw_bytes)
         if not self.draws_share_design(rows):
             return plain
-        return with_shortcut(plain, plain.estimate, rows, 6, batch=100)
+        # The host's batch holds only the rows near the fit.
+        return plain._replace(shortcut=Resampler(plain.estimate, 8 * 6 * len(rows.y), 100))
 
     def draws_share_design(self, rows: Rows) -> bool:
         """Whether a batch of refits is one problem for the solver."""
@@ -170,4 +171,4 @@ def _in_draws(estimator: QuantReg, rows: Rows, coef: Array, multipliers: Array) 
         own = estimator.model(reweighted(rows, factors))
         return fit_regression(own, taus, bandwidth, method, Neighbour(coef))[0].solution.coef
 
-    return namespace(multipliers).vmap(one)(multipliers)
+    return namespace(multipliers).map(one, multipliers)

@@ -27,7 +27,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxqr._families.structural.system import (
     Average,
@@ -38,7 +38,7 @@ from jaxqr._families.structural.system import (
     System,
 )
 from jaxqr._runtime.arrays import namespace
-from jaxqr._runtime.batching import map_in_chunks
+from jaxqr._runtime.batching import map_in_chunks, map_items
 from jaxqr._runtime.meshes import fori_loop
 from jaxqr._runtime.programs import compiled
 from jaxqr._solver.core.linalg import epsilon
@@ -231,7 +231,7 @@ def _instrument_slopes(part: _Part, coefs: Array, rows: Observations) -> tuple[A
         slopes = jax.grad(partial(part.system.structural, part.index, coef))
         return jnp.average(jax.vmap(slopes)(rows).z, 0, rows.weight)
 
-    return lax.map(lambda coef: (mean_slope(coef), jax.jacrev(mean_slope)(coef)), coefs)
+    return map_items(lambda coef: (mean_slope(coef), jax.jacrev(mean_slope)(coef)), coefs)
 
 
 @compiled
@@ -289,7 +289,7 @@ def _average(grid: CellCoefs, rows: Observations, with_jacobian: bool) -> Averag
         effects = jnp.where((fitted & defined)[:, None], effects, jnp.nan)
         return Average(effects, jnp.all(defined | ~fitted), jacobian)
 
-    return lax.map(at_tau2, (grid.outcome, grid.first_coefs))
+    return map_items(at_tau2, (grid.outcome, grid.first_coefs))
 
 
 def _jacobian(
@@ -357,7 +357,7 @@ def structural_quantiles(grid: CellCoefs, rows: Observations) -> Array:
         at = jax.vmap(moved)(rows)
         return jax.vmap(lambda coef: jax.vmap(partial(system.structural, 0, coef))(at))(outcome)
 
-    return lax.map(at_tau2, (grid.outcome, grid.first_coefs))
+    return map_items(at_tau2, (grid.outcome, grid.first_coefs))
 
 
 def _control_effect_sum(

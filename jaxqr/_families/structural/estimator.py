@@ -39,7 +39,7 @@ from jaxqr._inference.resampling import Resampler, with_shortcut
 from jaxqr._inference.rows import Rows, Sampling, reweighted
 from jaxqr._inference.short_panels import Correction, Panel, exact_correction
 from jaxqr._model.contract import STATIC, EffectMoments, Estimator, KnownCovariance, Precision
-from jaxqr._runtime.arrays import namespace, on_host
+from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.programs import portable
 
 
@@ -164,7 +164,7 @@ def _in_draws(
         )
         return estimates(fit_system(problem, method, system.quartiles, coefs))
 
-    return namespace(multipliers).vmap(one)(multipliers)
+    return namespace(multipliers).map(one, multipliers)
 
 
 @jax.tree_util.register_dataclass
@@ -208,7 +208,7 @@ class RankControl(RankOptions, Estimator[RankFit]):
         return with_shortcut(one, many, rows, 8 + 2 * self.model.size)
 
     def known_covariance(self, rows: Rows, fit: RankFit, independent: bool) -> KnownCovariance:
-        if independent and not rows.groups and on_host(rows):
+        if independent and not rows.groups:
             return KnownCovariance(moments=effect_moments(*moves_of(self, rows, fit)))
         return KnownCovariance()
 

@@ -8,7 +8,7 @@ weight of anchor k at row i's place, the control moves by
 That moves the outcome's coefficients as any generated regressor does, and the control's quantiles
 by its mean at them. The knots have no influence, since moving them only renames the spline.
 
-On independent rows, the host has the variances from cross products. The influence is `score * (a @
+On independent rows, the variances come from cross products. The influence is `score * (a @
 own) + b @ shared`, where `own` is the outcome's design, and `shared` the influence on the anchors,
 the control and the terms.
 """
@@ -17,7 +17,6 @@ from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
@@ -42,18 +41,16 @@ from jaxqr._inference.regression import (
 )
 from jaxqr._inference.rows import Rows
 from jaxqr._model.contract import EffectMoments
-from jaxqr._runtime import on_numpy
 from jaxqr._runtime.arrays import namespace
-from jaxqr._runtime.loops import each
+from jaxqr._runtime.loops import sum_blocks
 from jaxqr._runtime.programs import portable
-from jaxqr._solver.core.across import host_blocks
+from jaxqr._solver.core.linalg import masked
 from jaxqr._solver.core.order_statistics import effective_rows
 from jaxqr._solver.core.smoothed import smoothed_score
 from jaxqr._solver.core.solution import symmetric_score
 from jaxqr._solver.fixed_effects.elimination import effects_solver
 from jaxqr._solver.fixed_effects.least_squares import least_squares
 
-_SHORT = 6000  # rows
 _MOST_SHARED = 2000  # numbers for each row, beyond which the rows' own influence is the less work
 
 
@@ -369,53 +366,44 @@ def _influence(moves: Moves, block: Block) -> list[Any]:
     return [on_slopes, on_first, on_control, on_effects]
 
 
+@portable
 def effect_moments(moves: Moves, rows: Block) -> EffectMoments | None:
-    basis = moves.options.model.anchors.basis
+    """Those of the effects on independent rows; None if the rows' influence is the less work."""
+    xp, basis = namespace(rows), moves.options.model.anchors.basis
     anchors, (grid, terms) = len(basis) * len(moves.transform), moves.gradient.terms.shape
     if anchors + grid * (1 + terms) > _MOST_SHARED:
         return None
-    count = len(rows.numbers)
-    # Even one block is shared out, unless it is short.
-    pieces = max(len(host_blocks(count)), 2 if count > _SHORT else 1)
-    edges = np.linspace(0, count, pieces + 1).astype(int)
-    blocks = np.column_stack([edges[:-1], edges[1:]])
-    sums = None
-    for first in range(0, len(blocks), 8):
-        parts = each(_products, blocks[first : first + 8], moves, rows)
-        sums = [
-            part.sum(axis=0) + (0 if sums is None else sums[at]) for at, part in enumerate(parts)
-        ]
-    assert sums is not None
-    own, crossed, shared = sums
+    own, crossed, shared = sum_blocks(_products, rows, moves)
     outcome = moves.linearisation.outcome
-    bread = outcome.bread.scaled @ np.linalg.solve(outcome.transform, outcome.bread.directions).mT
+    bread = outcome.bread.scaled @ xp.solve(outcome.transform, outcome.bread.directions).mT
     # The effects rest on the anchors only through their polynomial, which has fewer coefficients.
     span = np.kron(basis, np.eye(len(moves.transform)))
 
     by_first = outcome.by_first @ span.T
     to_slopes = moves.transform[-rows.rows.z.shape[1] :]
 
-    def at_tau2(at: int) -> tuple[Any, ...]:
-        used = np.r_[:anchors, anchors + at, anchors + grid + at * terms + np.arange(terms)]
+    def at_tau2(at: Array) -> tuple[Any, ...]:
+        of_terms = anchors + grid + at * terms + xp.arange(terms)
+        used = xp.concatenate([xp.arange(anchors), (anchors + at)[None], of_terms])
         gradient, square = moves.gradient.matrix[at], shared[used].take(used, 1)
 
         def joined(in_anchors: Any, in_control: Any, in_terms: Any = None) -> Any:
-            in_terms = np.zeros((*in_control.shape, terms)) if in_terms is None else in_terms
-            return np.concatenate([_times(in_anchors, span.T), in_control[..., None], in_terms], -1)
+            in_terms = xp.zeros((*in_control.shape, terms)) if in_terms is None else in_terms
+            return xp.concatenate([_times(in_anchors, span.T), in_control[..., None], in_terms], -1)
 
         a, b = gradient @ bread, joined(*moves.effect_loadings(at))
-        b[..., :anchors] += gradient @ by_first
+        b += xp.pad(gradient @ by_first, ((0, 0), (0, 0), (0, 1 + terms)))
         strength = joined(*moves.from_first(moves.linearisation.strength[at], at))
         slopes = joined(*moves.from_first(to_slopes, at))
         through_own, through_shared = a @ crossed.take(used, -1), _times(b, square)
         return (
-            np.vecdot(a @ own, a) + np.vecdot(2 * through_own + through_shared, b),
+            xp.vecdot(a @ own, a) + xp.vecdot(2 * through_own + through_shared, b),
             (through_own + through_shared) @ strength,
             strength @ square @ strength,
             slopes @ square @ slopes.T,
         )
 
-    variance, covariance, noise, instruments = on_numpy.map(at_tau2, np.arange(grid))
+    variance, covariance, noise, instruments = xp.map(at_tau2, xp.arange(grid))
     return EffectMoments(variance, covariance, noise[:, None, None] + 0 * variance, instruments)
 
 
@@ -424,19 +412,13 @@ def _times(stack: Any, matrix: Any) -> Any:
     return stack.reshape(-1, len(matrix)).dot(matrix).reshape(*stack.shape[:-1], -1)
 
 
-def _products(ends: Any, moves: Moves, rows: Block) -> tuple[Any, Any, Any]:
+def _products(block: Block, counted: Array, moves: Moves) -> tuple[Any, Any, Any]:
     """A block's sums of score^2 own own', of score own shared', and of shared shared'."""
-    block = jax.tree.map(lambda leaf: leaf[slice(*ends)], rows)
-    with np.errstate(all="ignore"):
-        on_anchors = moves.on_anchors(block)
-        parts = (
-            moves.on_control(block, on_anchors),
-            moves.on_terms(block).reshape(-1, len(block.numbers)),
-        )
-        basis, count = moves.options.model.anchors.basis, len(block.numbers)
-        on_polynomial = basis.dot(on_anchors.reshape(basis.shape[1], -1)).reshape(-1, count)
-        shared: Any = np.concatenate([on_polynomial, *map(np.nan_to_num, parts)])
-        outcome = moves.linearisation.outcome
-        own = outcome.transform[0].T @ block.design.T * block.weights
-        products = score_products(own, shared, moves.options.taus[0], *outcome.sides(block.numbers))
-        return *products, shared.dot(shared.T)
+    xp, basis, count = namespace(block), moves.options.model.anchors.basis, len(block.numbers)
+    on_anchors, outcome = moves.on_anchors(block), moves.linearisation.outcome
+    parts = moves.on_control(block, on_anchors), moves.on_terms(block).reshape(-1, count)
+    on_polynomial = xp.dot(basis, on_anchors.reshape(basis.shape[1], -1)).reshape(-1, count)
+    shared = masked(xp.concatenate([on_polynomial, *map(xp.nan_to_num, parts)]), counted)
+    own = masked(outcome.transform[0].T @ block.design.T * block.weights, counted)
+    products = score_products(own, shared, moves.options.taus[0], *outcome.sides(block.numbers))
+    return *products, shared.dot(shared.T)

@@ -201,7 +201,7 @@ class Spread:
         table = estimation.table(_GRID, names.terms, estimation.positions[count][0])
         if not isinstance(design.system, Equations):
             return spread_test(estimation, names.outcome, table)
-        inputs = estimation.put((names.start, np.zeros(0), by_equation(estimation.rows)))
+        inputs: Any = names.start, np.zeros(0), by_equation(estimation.rows)
         columns = np.asarray(Step(design.system, count - 1).tangent(*inputs)[0])
         return spread_test(estimation, names.outcome, table, np.ptp(columns, 1) == 0)
 

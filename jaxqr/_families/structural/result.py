@@ -121,8 +121,8 @@ class StructuralResult(Instrumented, WithPolicies):
         estimation = self._estimation
         new, index = self._structure.read(new_data)
         rows = by_equation(padded_rows(new, estimation.sample.placement))
-        inputs = estimation.put((self._grid(estimates), rows))
-        values = np.asarray(estimation.design.system.structural_quantiles(*inputs))
+        system = estimation.design.system
+        values = np.asarray(system.structural_quantiles(self._grid(estimates), rows))
         by_cell = np.moveaxis(over_grid(self._table.grid, values[..., : len(index)]), -1, 0)
         lost, complete = np.isnan(self._table.estimate).all(-1), np.isfinite(new.regressors).all(0)
         if estimation.design.system.scaled and (np.isnan(by_cell[complete]) & ~lost).any():

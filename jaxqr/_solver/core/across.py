@@ -24,7 +24,6 @@ State = TypeVar("State")
 _CPU_WHOLE = 16_384
 _CPU_BLOCK = 4096
 _ACCELERATOR_BLOCK = 2**20
-_HOST_BLOCK = 16_384  # long enough that Python's share of each operation is small
 
 
 def is_split() -> bool:
@@ -90,14 +89,14 @@ def block_rows(n: int, wanted: int = 0) -> int:
 
 def host_blocks(n: int, wanted: int = 0) -> list[slice]:
     """NumPy's blocks, which may be as long as `wanted`."""
-    size = -(-n // -(-n // max(wanted, _HOST_BLOCK)))
+    size = -(-n // -(-n // max(wanted, batching.HOST_BLOCK)))
     return [slice(first, first + size) for first in range(0, n, size)]
 
 
 def is_one_block(rows: Array) -> bool:
     """Whether a pass takes all the rows of this array at once."""
     n = rows.shape[-1]
-    return n <= _HOST_BLOCK if on_host(rows) else block_rows(n) == n
+    return n <= batching.HOST_BLOCK if on_host(rows) else block_rows(n) == n
 
 
 def fold_rows(

@@ -12,14 +12,17 @@ from itertools import accumulate
 from jax import Array
 
 from jaxqr._runtime.arrays import namespace, on_host
+from jaxqr._runtime.batching import memory_budget
 from jaxqr._solver.core.groups import Groups, joined, rounding_of_complement, rounding_of_sums
 from jaxqr._solver.core.linalg import epsilon
+from jaxqr._solver.fixed_effects.multilevel import multilevel_preconditioner
 
 # From sums over the levels, (..., L), to the effects, (..., L).
 EffectsSolver = Callable[[Array], Array]
 
 _DENSE_PER_ROW, _MOST_DENSE = 6, 2**27  # entries of C: on the host, and on a device
-_MAX_STEPS = 10_000
+_DENSE_BYTES = 32  # for each entry, with its copies
+_MAX_STEPS = 5000
 
 
 def effects_solver(groups: Groups, weights: Array, usual: Array | None = None) -> EffectsSolver:
@@ -34,12 +37,12 @@ def effects_solver(groups: Groups, weights: Array, usual: Array | None = None) -
         return lambda sums: sums / totals
     count, sizes = groups.counts[0], totals if usual is None else totals + groups.sums(usual)
     ridge = rounding_of_sums(weights) * sizes
-    entries = max(count, groups.size - count) * (groups.size - count)
-    if on_host(weights) and entries > _DENSE_PER_ROW * len(weights):
+    host = on_host(weights)
+    if host and _entries(groups) > _DENSE_PER_ROW * len(weights):
         from jaxqr._solver.fixed_effects.sparse import sparse_complement
 
         cross, solve_others = sparse_complement(groups, weights, totals, ridge[count:])
-    elif entries <= _MOST_DENSE:
+    elif _entries(groups) <= _MOST_DENSE and (host or is_dense(groups)):
         cross, *blocks = (_block(groups, weights, index) for index in range(len(groups.counts)))
         complement = xp.concatenate(blocks) - (cross.T / totals[:count]) @ cross
         ridge = ridge[count:] + rounding_of_complement(complement, groups)
@@ -53,6 +56,17 @@ def effects_solver(groups: Groups, weights: Array, usual: Array | None = None) -
         return xp.concatenate([first - (cross @ others).T / totals[:count], others.T], axis=-1)
 
     return solve
+
+
+def _entries(groups: Groups) -> int:
+    """Those of C, or of the complement if it has more."""
+    others = sum(groups.counts[1:])
+    return max(*groups.counts[:1], others, 0) * others
+
+
+def is_dense(groups: Groups) -> bool:
+    """Whether a device can factor these sets' complement within the budget."""
+    return _DENSE_BYTES * _entries(groups) <= memory_budget()
 
 
 def instrumented_solver(
@@ -85,13 +99,12 @@ def _block(groups: Groups, weights: Array, index: int) -> Array:
 
 
 def _iterative_solver(groups: Groups, weights: Array, totals: Array, ridge: Array) -> EffectsSolver:
-    xp = namespace(weights)
+    xp, guess = namespace(weights), multilevel_preconditioner(groups, weights, totals, ridge)
 
     def normal(effects: Array) -> Array:
         return groups.sums(weights * groups.at_rows(effects)) + ridge * effects
 
     def one(sums: Array) -> Array:
-        tolerance = epsilon(sums) ** 0.9
-        return xp.conjugate_gradients(normal, sums, tolerance, _MAX_STEPS, lambda s: s / totals)
+        return xp.conjugate_gradients(normal, sums, epsilon(sums) ** 0.75, _MAX_STEPS, guess)
 
     return lambda sums: xp.map(one, sums.reshape(-1, groups.size)).reshape(sums.shape)
