@@ -80,14 +80,14 @@ def parameters(line):
     """Those of a listed signature, as text: before any `*`, and after it."""
     arguments = ast.parse(f"def f({line.partition('(')[2]}: ...").body[0].args
     text = re.sub(rf"\b({'|'.join(NEW_DEFAULTS)})=[^,]+", r"\1=...", ast.unparse(arguments))
-    return text.partition("*")[::2]
+    return [part.strip(", ") for part in text.partition("*")[::2]]
 
 
 def still_works(old, new):
     """Whether `new` only adds keyword arguments with defaults, or choices, to the line `old`."""
     if "(" in old:
         (before, keywords), (now_before, now_keywords) = map(parameters, (old, new))
-        kept, now = set(keywords.split(", ")), set(now_keywords.split(", "))
+        kept, now = (set(own.split(", ")) - {""} for own in (keywords, now_keywords))
         return before == now_before and kept <= now and all("=" in added for added in now - kept)
     choices, now = (set(line.partition("{")[2].rstrip("}").split(",")) for line in (old, new))
     return choices <= now

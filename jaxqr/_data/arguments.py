@@ -1,6 +1,5 @@
 """Checks on the arguments that are not data, and the limits that docs/limits.md states."""
 
-import math
 import numbers
 from collections.abc import Iterable
 from typing import Any
@@ -88,13 +87,17 @@ def is_number(value: Any) -> bool:
     return is_scalar or isinstance(value, numbers.Real)
 
 
-def check_bandwidth(bandwidth: Any) -> None:
-    """Raise unless `bandwidth` is a finite number, zero or more."""
-    if not (is_number(bandwidth) and 0 <= float(bandwidth) < math.inf):
+def bandwidths(bandwidth: Any, taus: np.ndarray) -> Any:
+    """One positive number, or one for each quantile; None for the exact fit."""
+    if is_number(bandwidth) and float(bandwidth) == 0:
+        return None
+    widths = for_each_quantile("bandwidth", bandwidth, taus)
+    if (widths <= 0).any():
         raise ValueError(
-            f"{argument('bandwidth')} must be 0 for the exact fit, or a positive number in the "
-            f"units of the outcome for the smoothed one; got {bandwidth!r}."
+            f"{argument('bandwidth')} must be 0 for the exact fit; or for the smoothed one 'auto', "
+            f"or positive numbers in the units of the outcome; got {bandwidth!r}."
         )
+    return widths if np.ptp(widths) else widths[0]
 
 
 def confidence_level(level: Any, name: str = "level") -> float:

@@ -43,7 +43,7 @@ from jaxqr._solver.core.solution import (
     fitted_difference,
     residual_resolution,
 )
-from jaxqr._solver.fits import Regression, fit_linear
+from jaxqr._solver.fits import Regression, fit_linear, shared_bandwidth
 
 # An estimate keeps its standard error if at most this share of it lies in singular directions.
 _NEGLIGIBLE_SHARE = 0.01
@@ -251,8 +251,9 @@ def score_jacobian(
 
     reach = design_reach(within, informative) if rule.kind == "adaptive" else None
 
-    def adaptive(residual: Array, tau: Array) -> Array:
-        least = 0.0 if bandwidth is None else 3**0.5 * bandwidth
+    least_widths = xp.zeros_like(taus) + (0 if bandwidth is None else 3**0.5 * bandwidth)
+
+    def adaptive(residual: Array, tau: Array, least: Array) -> Array:
         assert reach is not None
         return adaptive_density(residual, within, informative, reach, tau, columns, least)
 
@@ -263,7 +264,9 @@ def score_jacobian(
             difference = fitted_difference(Xt, lower, upper, resolution, groups)
             density = difference_density(difference, weights, tau)
         elif rule.kind == "adaptive":
-            density = (xp.vmap(adaptive) if together else adaptive)(residual, tau)
+            density = (xp.vmap(adaptive) if together else adaptive)(
+                residual, tau, least_widths[index]
+            )
         else:
             density = kernel_density(rule.kind, residual, weights, tau)
         mean = density.dot(informative) / (informative if rule.common else weights).sum()
@@ -482,7 +485,8 @@ def fit_regression(
     xp, weighting = namespace(model, taus), None
     if method.optimal_weights:
         levels = xp.asarray(np.array(QUARTILES, taus.dtype))
-        quartiles = _solve(levels, model, _regression(model, None, None), bandwidth).coef
+        plain = _regression(model, None, None)
+        quartiles = _solve(levels, model, plain, shared_bandwidth(bandwidth)).coef
         weighting = _weighting(model, quartiles)
     regression = _regression(model, weighting, None).standardised()
     solution = _solve(taus, model, regression, bandwidth, neighbour)

@@ -11,6 +11,8 @@ from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.programs import portable
 from jaxqr._solver.core.groups import NO_GROUPS, Groups
 
+FEWEST_UNITS = 4  # Fewer levels are groups, such as the sexes, and no panel's units.
+
 
 class Rows(NamedTuple):
     """The data as every estimator takes them. A row that only pads them has a weight of zero.

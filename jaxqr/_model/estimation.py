@@ -215,7 +215,7 @@ class Estimation(Generic[EstimatorT, FitT, DesignT]):
         choice = self.choice
         influence = choice.estimator.influence(self.rows, choice.fit, False)
         values = on_one_estimate(influence, len(self.estimates), position)
-        return values[self.order.places(len(self.sample.frame))]
+        return np.asarray(values)[self.order.places(len(self.sample.frame))]
 
     def refit(
         self, change: Change, cell: tuple[int, ...]

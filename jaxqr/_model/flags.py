@@ -38,6 +38,13 @@ def _expanded(part: str) -> list[float]:
     return [float(first + count * step) for count in range(steps + 1)]
 
 
+def bandwidth_values(text: str) -> str | float | list[float]:
+    """`auto`, one number, or one for each quantile."""
+    if text == "auto":
+        return text
+    return values[0] if len(values := numbers(text)) == 1 else values
+
+
 def level(text: str) -> float:
     """A confidence level. The library would check it only after the fit."""
     value, *others = numbers(text)

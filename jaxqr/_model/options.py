@@ -14,6 +14,7 @@ from jaxqr._data.messages import argument, nearest_name
 from jaxqr._data.sample import Clustering, Sample
 from jaxqr._inference.densities import Density
 from jaxqr._inference.regression import DensityRule
+from jaxqr._inference.rows import FEWEST_UNITS
 from jaxqr._results.summary import RowsUsed, StandardErrors
 
 Vcov = Literal["auto", "robust", "iid", "hac", "bootstrap", "jackknife"]
@@ -24,7 +25,6 @@ Cluster = str | Sequence[str] | None
 FEW_CLUSTERS = 55
 _DEFAULT_DRAWS = 200
 _FEWEST_DRAWS = 20
-_FEWEST_UNITS = 4  # Fewer levels are groups, such as the sexes, and no panel's units.
 
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -164,7 +164,7 @@ class Options:
         units = sample.fixed_effects.largest
         way = Clustering(units.codes.astype(np.int32), pd.RangeIndex(units.count, name=units.name))
         if self.vcov == "auto":
-            return (way,) * (units.count >= (_FEWEST_UNITS if self.time is None else 2))
+            return (way,) * (units.count >= (FEWEST_UNITS if self.time is None else 2))
         # A half's scores add up to nearly zero. Taken as independent, they overstate the variance.
         halved = self.bias_correction == "jackknife" and self.vcov == "robust"
         return (way,) * (halved and way.effective_count(sample.weights) >= FEW_CLUSTERS)

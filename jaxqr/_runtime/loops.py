@@ -96,10 +96,12 @@ def in_batches(function: Callable[..., Result], items: Any, size: int, *shared: 
     return _take(results, divmod(np.arange(count), size))
 
 
-def sum_blocks(function: Callable[..., Result], rows: Any, *shared: Any) -> Result:
+def sum_blocks(
+    function: Callable[..., Result], rows: Any, *shared: Any, row_bytes: int = 1
+) -> Result:
     """The sum of `function(block, counted, *shared)` over blocks of `rows`, along a first axis.
 
-    In JAX the last block is padded with rows that are not `counted`.
+    In JAX the blocks follow the budget, and the last is padded with rows that are not `counted`.
     """
     count = _count(rows)
     if on_host(rows, shared):
@@ -112,14 +114,14 @@ def sum_blocks(function: Callable[..., Result], rows: Any, *shared: Any) -> Resu
 
         with contextlib.closing(in_threads(of_block, pieces, _bytes(rows), True)) as parts:
             return functools.reduce(functools.partial(jax.tree.map, np.add), parts)
-    size = batching.chunk_size(count, 1, _PROGRAM_BLOCK)
+    size = batching.chunk_size(count, row_bytes, _PROGRAM_BLOCK)
 
     def from_row(first: Array) -> Result:
         at = first + jnp.arange(size)
         return function(_take(rows, jnp.minimum(at, count - 1)), at < count, *shared)
 
-    parts = batching.map_items(from_row, jnp.arange(0, count, size))
-    return jax.tree.map(lambda part: part.sum(axis=0), parts)
+    sums = batching.map_items(from_row, jnp.arange(0, count, size))
+    return jax.tree.map(lambda part: part.sum(axis=0), sums)
 
 
 def map_fits(

@@ -91,7 +91,7 @@ def serial_blas() -> Iterator[None]:
 @contextlib.contextmanager
 def in_float64() -> Iterator[None]:
     """The settings under which the formula functions compute. All are restored afterwards."""
-    with jax.enable_x64(True), usual_modes(), serial_blas(), _cpu_as_default():
+    with jax.enable_x64(True), usual_modes(), serial_blas(), cpu_as_default():
         yield
 
 
@@ -107,7 +107,7 @@ def is_cpu(device: Any) -> bool:
 
 
 @contextlib.contextmanager
-def _cpu_as_default() -> Iterator[None]:
+def cpu_as_default() -> Iterator[None]:
     """The host's steps want a CPU's batches and programs. A `Placement` leads back to the GPU."""
     device, platforms = default_device(), jax.config.values["jax_platforms"] or "cpu"
     if is_cpu(device) or "cpu" not in platforms:

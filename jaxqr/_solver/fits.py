@@ -20,6 +20,7 @@ from jaxqr._runtime.batching import (
 )
 from jaxqr._runtime.loops import in_batches, map_fits
 from jaxqr._runtime.programs import portable
+from jaxqr._solver import absorbed_derivatives as absorbed
 from jaxqr._solver.core.groups import NO_GROUPS, Groups
 from jaxqr._solver.core.linalg import epsilon, fitted, masked
 from jaxqr._solver.core.order_statistics import effective_rows, order_statistics
@@ -99,31 +100,36 @@ def fit_linear(
 ) -> Solution:
     """The exact fits at `taus`, or with a `bandwidth` the smoothed ones: (quantiles, L + p).
 
-    On the host, a `neighbour` is a warm start.
+    There is one `bandwidth`, or one for each quantile. On the host, a `neighbour` is a warm start.
     """
     Xt, y, weights, groups, _ = regression
+    width = namespace(y).zeros((), y.dtype) if bandwidth is None else bandwidth
+    if not on_host(regression):
+        return fit_differentiably(Inputs(Xt, y, taus, weights, width, groups), bandwidth is None)
     if groups:
         return fit_with_effects(regression.within, y, taus, bandwidth)
-    width = namespace(y).zeros((), y.dtype) if bandwidth is None else bandwidth
-    if on_host(regression):
-        return fit_design(regression.within.design, y, taus, width, bandwidth is None, neighbour)
-    return fit_differentiably(Inputs(Xt, y, taus, weights, width), bandwidth is None)
+    return fit_design(regression.within.design, y, taus, width, bandwidth is None, neighbour)
+
+
+def shared_bandwidth(bandwidth: Array | None) -> Array | None:
+    """For the fits that serve all quantiles, the mean of theirs."""
+    return None if bandwidth is None else bandwidth.mean()
 
 
 @portable
-def usual_bandwidth(Xt: Array, y: Array, weights: Array) -> Array:
+def usual_bandwidth(Xt: Array, y: Array, weights: Array, groups: Groups = NO_GROUPS) -> Array:
     """`bandwidth="auto"`: the spread of the residuals of a robust fit, times `bandwidth_rate`.
 
     It is one for data that cannot be fitted, so that the fit's status names the cause.
     """
-    xp, data = namespace(y), (Xt, y, weights)
+    xp, data = namespace(y), (Xt, y, weights, groups)
     found = (_from_spread(*data) if on_host(y) else apart_from_failures(_from_spread, *data))[0]
     return xp.where(xp.isfinite(found), found, 1)
 
 
-def _from_spread(Xt: Array, y: Array, weights: Array) -> tuple[Array, None]:
+def _from_spread(Xt: Array, y: Array, weights: Array, groups: Groups) -> tuple[Array, None]:
     xp, (Xt, y) = namespace(y), (masked(own, weights > 0) for own in (Xt, y))
-    design, quartiles = least_squares(Xt, weights), xp.asarray([0.25, 0.75], y.dtype)
+    design, quartiles = least_squares(Xt, weights, groups), xp.asarray([0.25, 0.75], y.dtype)
     residual = y
     for _ in range(_WINSORISING_ROUNDS + 1):
         low, high = order_statistics(residual, weights, quartiles)
@@ -132,10 +138,11 @@ def _from_spread(Xt: Array, y: Array, weights: Array) -> tuple[Array, None]:
         residual = residual - design.fitted(residual.clip(low - 4 * spread, high + 4 * spread))
     rounding = epsilon(y) ** 0.75 * order_statistics(abs(y), weights, quartiles[1])
     spread = xp.maximum(spread / 1.349, rounding)
-    return xp.where(spread == 0, 1, spread) * bandwidth_rate(len(Xt), weights), None
+    columns = len(Xt) + groups.rank(weights)
+    return xp.where(spread == 0, 1, spread) * bandwidth_rate(columns, weights), None
 
 
-def bandwidth_rate(columns: int, weights: Array) -> Array:
+def bandwidth_rate(columns: Array | int, weights: Array) -> Array:
     """((p + log n) / n)^(2/5), whose bias is below the sampling error (He et al., 2023)."""
     rows = effective_rows(weights)
     return ((columns + namespace(weights).log(rows)) / rows) ** 0.4
@@ -167,11 +174,11 @@ def fit_shifted(within: WithinDesign, y: Array, Dt: Array, fits: Shifts) -> Arra
 
 @portable
 def _fit_shifted(fits: Shifts, within: WithinDesign, y: Array, Dt: Array) -> Array:
-    def with_effects(own: Shifts) -> Array:
+    def absorbing(own: Shifts) -> Array:
         return fit_with_effects(within, y - own[1] @ Dt, own[0][None], None).coef[0]
 
     if within.groups:
-        return map_fits(with_effects, fits, fit_bytes(within))
+        return map_fits(absorbing, fits, fit_bytes(within))
     taus, shifts, starts = fits
     return fit_outcomes(within.design, y - shifts @ Dt, taus, starts)
 
@@ -241,17 +248,25 @@ def fit_draws(
 def fit_differentiably(inputs: Inputs, exact: bool) -> Solution:
     """`solve` for a vector of quantiles and a transposed design, all of one dtype.
 
-    The solution's `coef` is (quantiles, p). If `exact`, the bandwidth is not used in the fit.
+    The solution's `coef` is (quantiles, L + p). If `exact`, the bandwidth is not used in the fit.
     """
     p, n = inputs.Xt.shape
     if inputs.taus.size == 0:
         none = jnp.zeros(0, jnp.int32)
         return Solution(jnp.zeros((0, p), inputs.y.dtype), inputs.taus, inputs.taus, none, none)
+    inputs = inputs._replace(bandwidth=jnp.broadcast_to(inputs.bandwidth, inputs.taus.shape))
+    if inputs.groups:
+        Xt, y, taus, weights, width, groups = lax.stop_gradient(inputs)
+        with jax.default_matmul_precision("highest"):
+            within = within_design(Xt, weights, groups)
+            solution = fit_with_effects(within, y, taus, None if exact else width)
+        tangents = absorbed.exact_tangents if exact else absorbed.smoothed_tangents
+        return with_derivatives(solution, inputs, tangents)
     call_bytes = n * (4 * p + (16 + p) * len(inputs.taus)) * inputs.y.dtype.itemsize
     fit = chunked_under_vmap(partial(fit_raw, exact=exact), call_bytes)
     if exact and n <= simplex.MOST_ROWS and p <= simplex.MOST_COLUMNS:
         fit = partial(_as_one_of_many, call_bytes)
-    solution = fit(*lax.stop_gradient(inputs))
+    solution = fit(*lax.stop_gradient(inputs[:5]))
     return with_derivatives(solution, inputs, exact_tangents if exact else smoothed_tangents)
 
 

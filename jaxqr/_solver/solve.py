@@ -1,8 +1,7 @@
 """`solve` and `solve_split`, on a caller's arrays."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Literal
 
@@ -15,17 +14,17 @@ from jax.typing import ArrayLike
 
 from jaxqr._runtime import resources, workarounds
 from jaxqr._runtime.arrays import as_jax, namespace
-from jaxqr._runtime.batching import on_cpu
+from jaxqr._runtime.batching import on_cpu, placement
 from jaxqr._runtime.meshes import cond, in_any_sharding
-from jaxqr._runtime.programs import compiled, is_under_transformation, portable
-from jaxqr._runtime.resources import check_room, in_usual_modes
+from jaxqr._runtime.programs import Static, compiled, is_under_transformation, portable
+from jaxqr._runtime.resources import check_room, cpu_as_default, in_usual_modes
 from jaxqr._runtime.workarounds import check_not_forked
 from jaxqr._solver.core.across import AXIS
+from jaxqr._solver.core.groups import Groups, as_groups
 from jaxqr._solver.core.linalg import invert_factor
-from jaxqr._solver.core.problem import standard_design
 from jaxqr._solver.core.solution import Solution, Status
 from jaxqr._solver.device.derivatives import Inputs
-from jaxqr._solver.fits import fit_design, fit_differentiably, fit_raw, usual_bandwidth
+from jaxqr._solver.fits import Regression, fit_differentiably, fit_linear, fit_raw, usual_bandwidth
 
 _COPIES = 3  # of X, that a fit holds at least
 
@@ -37,6 +36,8 @@ def solve(
     tau: ArrayLike,
     weights: ArrayLike | None = None,
     bandwidth: ArrayLike | Literal["auto"] = 0.0,
+    *,
+    groups: Sequence[ArrayLike] = (),
 ) -> Solution:
     """Linear quantile regression on arrays; works under `jit`, `vmap` and `grad`.
 
@@ -49,6 +50,9 @@ def solve(
         weights: Non-negative row weights, (n,). A row of zero weight is ignored, whatever it holds.
         bandwidth: 0 for the exact fit. Above 0, the standard deviation, in the units of `y`, of
             the Gaussian that smooths the check loss. "auto" takes one from the residuals' spread.
+            An array in the shape of `tau` gives each quantile its own.
+        groups: A list with, for each set of fixed effects, the rows' labels, (n,). As JAX's arrays
+            they must be integers. `X` must then hold no constant, and `coef` has only its slopes.
 
     Returns:
         A `Solution`, whose `coef` has the shape `tau.shape + (p,)`. Bad values cannot raise under
@@ -71,25 +75,56 @@ def solve(
     check_not_forked()
     X, y, tau = map(_as_array, (X, y, tau))
     weights = None if weights is None else _as_array(weights)
-    check_shapes(X, y, weights, bandwidth)
+    check_shapes(X, y, weights)
     check_row_count(*X.shape)
+    automatic, absorbed = is_auto(bandwidth), as_groups(groups, len(y))
+    bandwidth = 0.0 if automatic else for_each_quantile(bandwidth, tau.shape)
     # A traced program may be meant for a larger machine.
     if not isinstance(X, jax.core.Tracer):
         size = X.size * _dtype_of(X, y).itemsize
         check_room(_COPIES * size, f"A fit of {len(X):,} rows and {X.shape[1]:,} columns")
-    on_host = tau.size and _stays_on_host((X, y, tau, weights, bandwidth))
-    if automatic := is_auto(bandwidth):
+    on_host = tau.size and _stays_on_host(X, (y, tau, weights, bandwidth, absorbed), tau.size)
+    if automatic:
         given = X.T, y, np.ones(len(y)) if weights is None else weights
         arrays: Any = (
             np.asarray(a, float) if on_host else jnp.asarray(a, _dtype_of(X, y)) for a in given
         )
-        bandwidth = usual_bandwidth(*arrays)
+        Xt, outcome, row_weights = arrays
+        bandwidth = usual_bandwidth(Xt, outcome, row_weights, absorbed)
     if on_host:
-        return _solve_on_host(X, y, tau, weights, bandwidth)
-    # A bandwidth that is known now saves compiling both algorithms.
-    exact = None if isinstance(bandwidth, jax.core.Tracer) else bool(np.asarray(bandwidth) == 0)
+        return _solve_on_host(X, y, tau, weights, bandwidth, absorbed)
     X, y, tau, weights = jax.tree.map(as_jax, (X, y, tau, weights))
-    return _solve(X, y, tau, weights, bandwidth, _Known(False if automatic else exact))
+    exact = Static(False if automatic else _is_exact(bandwidth))
+    return _solve(X, y, tau, weights, bandwidth, absorbed, exact)
+
+
+def for_each_quantile(bandwidth: Any, shape: tuple[int, ...]) -> Any:
+    """One number as it is, or else a vector that matches the flattened quantiles."""
+    if not isinstance(bandwidth, list | tuple) and np.ndim(bandwidth) == 0:
+        return bandwidth
+    widths = namespace(bandwidth).asarray(bandwidth)
+    if widths.shape != shape:
+        raise ValueError(
+            f"bandwidth must be one number, or one for each quantile, in the shape {shape}; its "
+            f"shape is {widths.shape}. For several at one quantile, use jax.vmap."
+        )
+    return widths.ravel()
+
+
+def _is_exact(bandwidth: Any) -> bool | None:
+    """None if it is not known to be the same for all fits, which then compile both algorithms."""
+    if isinstance(bandwidth, jax.core.Tracer):
+        return None
+    zero = np.asarray(bandwidth) == 0
+    return bool(zero.all()) if zero.all() == zero.any() else None
+
+
+def _exact_or_smoothed(fit: Callable[..., Solution], taus: Array, bandwidth: Array) -> Solution:
+    """Each quantile by its own kind of `fit(taus, bandwidth, exact)`. A NaN is skipped."""
+    xp, zero = namespace(taus, bandwidth), bandwidth == 0
+    exact = fit(xp.where(zero, taus, xp.nan), xp.zeros_like(bandwidth), True)
+    smoothed = fit(xp.where(zero, xp.nan, taus), xp.where(zero, 1, bandwidth), False)
+    return Solution(*(xp.where(zero, a.T, b.T).T for a, b in zip(exact, smoothed, strict=True)))
 
 
 def is_auto(bandwidth: Any) -> bool:
@@ -104,31 +139,49 @@ def _as_array(values: ArrayLike) -> Any:
     return values if type(values) is np.ndarray and values.dtype.kind == "f" else as_jax(values)
 
 
-def _stays_on_host(arguments: Any) -> bool:
-    """Whether this is a plain call on one CPU, which then waits for no program of its own."""
-    arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, Array)]
-    if not on_cpu() or is_under_transformation(arrays):
+def _stays_on_host(X: Array, others: Any, fits: int) -> bool:
+    """Whether this is a plain call on one CPU, or a small one on NumPy's arrays.
+
+    It then waits for no program of its own.
+    """
+    arrays = [leaf for leaf in jax.tree.leaves((X, others)) if isinstance(leaf, Array)]
+    if is_under_transformation(arrays):
         return False
+    if not on_cpu():
+        return not isinstance(X, Array) and not placement().for_work(X.size * fits).devices
     return len({device for array in arrays for device in array.devices()}) <= 1
 
 
 @portable
-def _fit_on_host(Xt: Any, y: Any, taus: Any, weights: Any, bandwidth: Any, dtype: Any) -> Solution:
-    design = standard_design(Xt, weights)
+def _fit_on_host(regression: Regression, taus: Any, bandwidth: Any, dtype: Any) -> Solution:
+    xp, within = namespace(taus), regression.within
+    design, size = within.design, len(regression.Xt)
     # Columns that differ only by their own rounding are collinear.
-    factor = namespace(Xt).solve_triangular(design.transform, np.eye(len(Xt)))
-    if design.status == Status.CONVERGED and not invert_factor(factor.astype(dtype), len(y))[1]:
-        design = design._replace(status=namespace(Xt).int32(Status.RANK_DEFICIENT))
-    return fit_design(design, y, taus, bandwidth, bool(bandwidth == 0))
+    factor = xp.solve_triangular(design.transform, np.eye(size)).astype(dtype)
+    if design.status == Status.CONVERGED and not invert_factor(factor, len(regression.y))[1]:
+        design = design._replace(status=xp.int32(Status.RANK_DEFICIENT))
+    regression = regression._replace(design=within._replace(design=design))
+
+    def fit(taus: Any, bandwidth: Any, exact: bool) -> Solution:
+        solution = fit_linear(regression, taus, None if exact else bandwidth)
+        return solution._replace(coef=regression.groups.slopes(solution.coef))
+
+    exact = _is_exact(bandwidth)
+    return (
+        _exact_or_smoothed(fit, taus, bandwidth) if exact is None else fit(taus, bandwidth, exact)
+    )
 
 
-def _solve_on_host(X: Array, y: Array, tau: Array, weights: Any, bandwidth: Any) -> Solution:
+def _solve_on_host(
+    X: Array, y: Array, tau: Array, weights: Any, bandwidth: Any, groups: Groups
+) -> Solution:
     dtype = _dtype_of(X, y)
     given = X, y, tau, np.ones(len(y)) if weights is None else weights, bandwidth
-    columns, outcome, taus, weights, bandwidth = (
-        np.asarray(a, dtype).astype(float, copy=False) for a in given
-    )
-    flat = _fit_on_host(columns.T, outcome, taus.ravel(), weights, bandwidth, dtype)
+    arrays: Any = [np.asarray(a, dtype).astype(float, copy=False) for a in given]
+    columns, outcome, taus, weights, bandwidth = arrays
+    with cpu_as_default():
+        regression = Regression(columns.T, outcome, weights, groups)
+        flat = _fit_on_host(regression, taus.ravel(), bandwidth, dtype)
     fields = (f.reshape(tau.shape + f.shape[1:]) for f in flat)
     with np.errstate(over="ignore"):
         solution = Solution(*(f.astype(dtype if f.dtype.kind == "f" else np.int32) for f in fields))
@@ -139,7 +192,7 @@ def _dtype_of(X: ArrayLike, y: ArrayLike) -> np.dtype:
     return jnp.promote_types(jnp.result_type(X, y, 0.0), jnp.float32)
 
 
-def check_shapes(X: Array, y: Array, weights: Array | None, bandwidth: Any) -> None:
+def check_shapes(X: Array, y: Array, weights: Array | None) -> None:
     """Raise unless the arguments of `solve` fit together."""
     if X.ndim != 2 or X.shape[1] == 0:
         raise ValueError(
@@ -153,8 +206,6 @@ def check_shapes(X: Array, y: Array, weights: Array | None, bandwidth: Any) -> N
                 f"{name} must have the shape ({n},), one value for each row of X, "
                 f"not {vector.shape}."
             )
-    if np.ndim(bandwidth) != 0:
-        raise ValueError("bandwidth must be a single number. Use jax.vmap for several.")
     if jnp.iscomplexobj(X) or jnp.iscomplexobj(y):
         raise ValueError("X and y must be real, not complex.")
 
@@ -165,35 +216,38 @@ def check_row_count(n: int, p: int) -> None:
         raise ValueError(f"X has {n} rows and {p} columns; a fit needs at least {p} rows.")
 
 
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class _Known:
-    """Whether the bandwidth is zero; None if it is traced."""
-
-    exact: bool | None
-
-
 @partial(compiled, quick=False)
 def _solve(*arguments: Any) -> Solution:
     return in_any_sharding(_solve_arrays, *arguments)
 
 
 def _solve_arrays(
-    X: Array, y: Array, tau: Array, weights: Array | None, bandwidth: ArrayLike, known: _Known
+    X: Array,
+    y: Array,
+    tau: Array,
+    weights: Array | None,
+    bandwidth: ArrayLike,
+    groups: Groups,
+    exact: Static,
 ) -> Solution:
     dtype = _dtype_of(X, y)
     # Without the barrier XLA works out all that follows from the ones while it compiles, slowly.
     weights = lax.optimization_barrier(jnp.ones_like(y)) if weights is None else weights
-    inputs = Inputs(*(jnp.asarray(a, dtype) for a in (X.T, y, tau.ravel(), weights, bandwidth)))
-    if known.exact is None:
-        # Under vmap both branches run, and the smoothed one must not divide by zero.
-        is_exact = inputs.bandwidth == 0
-        inputs = inputs._replace(bandwidth=jnp.where(is_exact, 1, inputs.bandwidth))
-        flat = cond(
-            is_exact, *(partial(fit_differentiably, exact=e) for e in (True, False)), inputs
-        )
+    given = X.T, y, tau.ravel(), weights, bandwidth
+    Xt, y, taus, weights, widths = (jnp.asarray(own, dtype) for own in given)
+
+    def fit(taus: Array, widths: Array, exact: bool) -> Solution:
+        solution = fit_differentiably(Inputs(Xt, y, taus, weights, widths, groups), exact)
+        return solution._replace(coef=solution.coef[:, -len(Xt) :])
+
+    if exact.value is not None:
+        flat = fit(taus, widths, exact.value)
+    elif widths.ndim:
+        flat = _exact_or_smoothed(fit, taus, widths)
     else:
-        flat = fit_differentiably(inputs, known.exact)
+        # Under vmap both branches run, and the smoothed one must not divide by zero.
+        kinds = (partial(fit, exact=own) for own in (True, False))
+        flat = cond(widths == 0, *kinds, taus, jnp.where(widths == 0, 1, widths))
     return Solution(*(field.reshape(tau.shape + field.shape[1:]) for field in flat))
 
 
@@ -249,7 +303,9 @@ def _rows_for_each_device(
 ) -> int:
     """All processes raise together, since one that left alone would keep the others waiting."""
     try:
-        check_shapes(X, y, weights, bandwidth)
+        check_shapes(X, y, weights)
+        if np.ndim(bandwidth) or isinstance(bandwidth, str):
+            raise ValueError(f"bandwidth must here be a single number; got {bandwidth!r}.")
         if taus.size == 0:
             raise ValueError("tau is empty. Give at least one quantile.")
         # Python's hash of numbers is the same in every process, except for NaN.

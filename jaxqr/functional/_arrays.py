@@ -1,7 +1,7 @@
 """From the caller's arguments to arrays of one dtype, with the checks that tracing allows."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -13,8 +13,9 @@ from jaxqr._inference.rows import Rows
 from jaxqr._runtime.arrays import as_jax
 from jaxqr._runtime.resources import in_usual_modes
 from jaxqr._runtime.workarounds import check_not_forked
+from jaxqr._solver.core.groups import as_groups
 from jaxqr._solver.fits import usual_bandwidth
-from jaxqr._solver.solve import is_auto
+from jaxqr._solver.solve import for_each_quantile, is_auto
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -70,8 +71,8 @@ def as_data(y: Any, weights: Any, **matrices: Any) -> tuple[Array, Array, list[A
     return cleaned("y")[:, 0], valid, [cleaned(name) for name in matrices]
 
 
-def as_rows(y: Any, d: Any, z: Any, x: Any, weights: Any) -> Rows:
-    """The data of a model with instruments; `x` gains a constant, as its first column."""
+def as_rows(y: Any, d: Any, z: Any, x: Any, weights: Any, groups: Any) -> Rows:
+    """The data of a model with instruments. Without `groups`, `x` gains a first column of ones."""
     y, weights, (d, z, x) = as_data(y, weights, d=d, z=z, x=x)
     if not 0 < d.shape[1] <= z.shape[1]:
         raise ValueError(
@@ -79,7 +80,9 @@ def as_rows(y: Any, d: Any, z: Any, x: Any, weights: Any) -> Rows:
             "column, and at least one instrument for each."
         )
     check_enough_rows(len(y), 1 + x.shape[1] + z.shape[1])
-    return Rows(y, d, jnp.column_stack([jnp.ones_like(y), x]), z, weights)
+    absorbed = as_groups(groups, len(y))
+    x = x if absorbed else jnp.column_stack([jnp.ones_like(y), x])
+    return Rows(y, d, x, z, weights, None, absorbed)
 
 
 def check_enough_rows(rows: int, columns: int) -> None:
@@ -98,27 +101,40 @@ def as_quantiles(name: str, tau: Any, dtype: Any) -> tuple[Array, tuple[int, ...
 
 def is_zero(bandwidth: Any) -> bool:
     """Whether the caller asks for no smoothing. One that is traced must be positive."""
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(bandwidth))
-    return not traced and not np.any(np.asarray(bandwidth))
+    leaves = jax.tree.leaves(bandwidth)
+    return not any(isinstance(leaf, jax.core.Tracer) or np.any(leaf) for leaf in leaves)
 
 
-def for_each_stage(bandwidth: Any, rows: Rows, controlled: bool) -> Any:
-    """The `bandwidth`; or for "auto", that of `y` and then that of each of `d`.
+def stage_bandwidths(
+    bandwidth: Any, rows: Rows, shapes: Sequence[tuple[int, ...]], controlled: bool
+) -> tuple[Array, ...] | None:
+    """That of `y`, and then that of each of `d`; None for no smoothing.
 
-    If `y` is `controlled`, its equation has the first stage's shock, which is in the span of `d`.
+    Each is one number, or one for each quantile in its stage's `shapes`. If `y` is `controlled`,
+    its equation has the first stage's shock, which is in the span of `d`.
     """
-    if not is_auto(bandwidth):
-        return bandwidth
-    Zt = rows.exogenous
-    of_y = usual_bandwidth(jnp.vstack([Zt, rows.d.T]) if controlled else Zt, rows.y, rows.weight)
-    return jnp.stack([of_y, *(usual_bandwidth(Zt, d, rows.weight) for d in rows.d.T)])
-
-
-def as_bandwidths(bandwidth: Any, count: int, each: str, dtype: Any) -> Array | None:
-    """`count` bandwidths, from one or from as many; None for no smoothing."""
+    if is_auto(bandwidth):
+        Zt, shared = rows.exogenous, (rows.weight, rows.groups)
+        of_y = usual_bandwidth(jnp.vstack([Zt, rows.d.T]) if controlled else Zt, rows.y, *shared)
+        return of_y, *(usual_bandwidth(Zt, d, *shared) for d in rows.d.T)
     if is_zero(bandwidth):
         return None
+    given = bandwidth if isinstance(bandwidth, list | tuple) else jnp.ravel(jnp.asarray(bandwidth))
+    if len(given) not in (1, len(shapes)):
+        raise ValueError(
+            f"bandwidth must be one number, or {len(shapes)}: one for y and one for each of d. "
+            "Within those, give each quantile its own as in ([0.4, 0.3, 0.4], 0.2)."
+        )
+    pairs = zip([*given] * (len(shapes) // len(given)), shapes, strict=True)
+    return tuple(_positive(own, shape, rows.y.dtype) for own, shape in pairs)
+
+
+def as_bandwidths(bandwidth: Any, shape: tuple[int, ...], dtype: Any) -> Array | None:
+    """One bandwidth, or one for each quantile in this `shape`; None for no smoothing."""
+    return None if is_zero(bandwidth) else _positive(bandwidth, shape, dtype)
+
+
+def _positive(bandwidth: Any, shape: tuple[int, ...], dtype: Any) -> Array:
     widths = jnp.asarray(bandwidth, dtype)
-    if widths.size not in (1, count):
-        raise ValueError(f"bandwidth must be one number, or {count}: one for {each}.")
-    return jnp.broadcast_to(jnp.where(widths > 0, widths, jnp.nan).ravel(), count)
+    widths = widths.reshape(()) if widths.size == 1 else for_each_quantile(widths, shape)
+    return jnp.where(widths > 0, widths, jnp.nan)

@@ -1,11 +1,11 @@
 """The linear models: with endogenous columns, and quantiles via moments."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -18,7 +18,7 @@ from jaxqr._families.two_stage.estimator import TwoStage
 from jaxqr._families.two_stage.fit import fit_two_stage
 from jaxqr._inference.instruments import FirstStage, is_first_stage
 from jaxqr._inference.rows import Rows
-from jaxqr._solver.core.groups import Groups, as_codes
+from jaxqr._solver.core.groups import Groups, as_groups
 from jaxqr._solver.fits import bandwidth_rate
 from jaxqr._solver.solve import is_auto
 from jaxqr.functional._arrays import (
@@ -28,8 +28,8 @@ from jaxqr.functional._arrays import (
     as_rows,
     check_choice,
     check_enough_rows,
-    for_each_stage,
     precise,
+    stage_bandwidths,
 )
 from jaxqr.functional._standard_errors import (
     DEFAULT_DENSITY,
@@ -51,7 +51,7 @@ class Coefficients(NamedTuple):
         d: The coefficients of the k endogenous variables, with the shape `tau.shape + (k,)`, or
             `tau.shape` if `d` was a vector.
         x: The coefficients of the p exogenous variables, with the shape `tau.shape + (p,)`.
-        intercept: The intercept, with the shape of `tau`.
+        intercept: The intercept, with the shape of `tau`. With fixed effects it is NaN.
 
     Examples:
         >>> from jaxqr import functional, simulate
@@ -76,7 +76,7 @@ class Coefficients(NamedTuple):
             >>> functional.Coefficients(values, jnp.zeros((2, 0)), values).converged.tolist()
             [True, False]
         """
-        return jnp.isfinite(self.intercept)
+        return jnp.isfinite(self.d).reshape(*self.intercept.shape, -1).all(axis=-1)
 
 
 def _coefficients(
@@ -85,9 +85,11 @@ def _coefficients(
     def split(coef: Array) -> Coefficients:
         coef, p = coef.reshape(*shape, -1), rows.x.shape[1]
         effects = coef[..., p] if jnp.ndim(d) == 1 else coef[..., p:]
+        if rows.groups:
+            return Coefficients(effects, coef[..., :p], jnp.full(shape, jnp.nan, coef.dtype))
         return Coefficients(effects, coef[..., 1:p], coef[..., 0])
 
-    clusters = as_clusters(cluster, len(rows.y), job.std_errors)
+    clusters = as_clusters(cluster, len(rows.y), job.std_errors, rows.groups)
     return shaped_as(split, *run(job, estimator, rows, clusters))
 
 
@@ -104,6 +106,7 @@ def ivqr(
     bandwidth: ArrayLike | Literal["auto"] | None = None,
     std_errors: bool = False,
     cluster: ArrayLike | None = None,
+    groups: Sequence[ArrayLike] = (),
 ) -> Coefficients | WithErrors:
     """`jaxqr.ivqr` of "y ~ x + [d ~ z]", on arrays. Only `method="smooth"` has derivatives.
 
@@ -116,6 +119,8 @@ def ivqr(
             plug-in, which is also "auto", fixed.
         std_errors: Whether to give the standard errors that the formula gives by default.
         cluster: For those, each row's cluster, (n,). As JAX's arrays they must be integers.
+            With `groups`, it is by default the set with the most levels.
+        groups: Fixed effects, as for `jaxqr.solve`. This estimator then has no derivative.
 
     Examples:
         The true effect of `d` is 2.
@@ -129,17 +134,18 @@ def ivqr(
         2
     """
     check_choice("method", method, ["inverse", "smooth"])
-    rows, smooth = as_rows(y, d, z, x, weights), method == "smooth"
+    rows, smooth = as_rows(y, d, z, x, weights, groups), method == "smooth"
     taus, shape = as_quantiles("tau", tau, rows.y.dtype)
     if not smooth and (bandwidth is not None or rows.d.shape[1] > 2):
         raise ValueError("A bandwidth, or over two endogenous columns, needs method='smooth'.")
     widths = None
     if bandwidth is not None and not is_auto(bandwidth):
-        widths = as_bandwidths(bandwidth, len(taus), "each quantile", rows.y.dtype)
+        widths = as_bandwidths(bandwidth, shape, rows.y.dtype)
         if widths is None:
             raise ValueError("bandwidth must be positive. For no smoothing, use method='inverse'.")
-    if not smooth:
-        rows, taus = _without_derivative((rows, taus))
+        widths = jnp.broadcast_to(widths, taus.shape)
+    if not smooth or rows.groups:
+        rows, taus, widths = _without_derivative((rows, taus, widths))
     estimator = IVQR(taus, smooth, density=DEFAULT_DENSITY, bandwidths=widths)
     return _coefficients(Job(ivqr_alone, (0,), std_errors), estimator, rows, cluster, shape, d)
 
@@ -155,7 +161,10 @@ def _without_derivative(inputs: Any) -> Any:
 
 @_without_derivative.defjvp
 def _refuse(primals: Any, tangents: Any) -> NoReturn:
-    raise TypeError("ivqr's search has no derivative. Use method='smooth'.")
+    raise TypeError(
+        "ivqr has no derivative by its search, or with groups. Use method='smooth', with any "
+        "dummies in x."
+    )
 
 
 @precise
@@ -173,6 +182,7 @@ def two_stage(
     bandwidth: Any = 0.0,
     std_errors: bool = False,
     cluster: ArrayLike | None = None,
+    groups: Sequence[ArrayLike] = (),
 ) -> Coefficients | WithErrors:
     """`jaxqr.two_stage` on arrays, which are as for `ivqr`. The intercept is the raw one.
 
@@ -180,6 +190,7 @@ def two_stage(
         q: One number, one for each quantile, or "optimal", which derivatives hold fixed.
         bandwidth: 0 for exact fits. Or, to smooth every quantile fit and the trimming, "auto";
             a positive number; or one in the units of `y` and then one for each of `d`.
+            That of `y` may have the shape of `tau`, and the first stage then takes its mean.
 
     Examples:
         The true effect of `d` is 2.
@@ -199,7 +210,7 @@ def two_stage(
     first_stage = first_stage if isinstance(first_stage, str) else float(first_stage)
     if not 0 < trim < 0.5:
         raise ValueError(f"trim must lie strictly between 0 and 0.5; got {trim!r}.")
-    rows = as_rows(y, d, z, x, weights)
+    rows = as_rows(y, d, z, x, weights, groups)
     taus, shape = as_quantiles("tau", tau, rows.y.dtype)
     if isinstance(q, str):
         check_choice("q, if it is no number,", q, ["optimal"])
@@ -210,10 +221,12 @@ def two_stage(
             raise ValueError(f"q must be one number, or have the shape {shape} of tau.")
         mix = mix.ravel() if mix.ndim else mix
         taus = jnp.where((mix > 0) | (taus == 0.5), taus, jnp.nan)
-    bandwidth = for_each_stage(bandwidth, rows, controlled=False)
-    widths = as_bandwidths(bandwidth, 1 + rows.d.shape[1], "y and one for each of d", taus.dtype)
+    widths = stage_bandwidths(bandwidth, rows, [shape, *[()] * rows.d.shape[1]], controlled=False)
     rule = DEFAULT_DENSITY if std_errors or mix is None else None
-    estimator = TwoStage(taus, mix, first_stage, trim, rule, widths)
+    estimator = TwoStage(taus, mix, first_stage, trim, rule)
+    if widths is not None:
+        first, second = jnp.stack([own.mean() for own in widths]), widths[0] * jnp.ones_like(taus)
+        estimator = replace(estimator, bandwidths=first, second_bandwidths=second)
     return _coefficients(Job(two_stage_alone, (0,), std_errors), estimator, rows, cluster, shape, d)
 
 
@@ -278,11 +291,11 @@ def mmqr(
         y: The outcome, (n,).
         groups: A list with, for each set of fixed effects, the rows' labels, (n,). As JAX's
             arrays they must be integers.
-        bandwidth: Above 0 or "auto", it smooths `q`. It is in the units of the standardised
-            residuals, whose mean absolute value is about one.
+        bandwidth: Above 0 or "auto", it smooths `q`: one, or one for each quantile. It is in the
+            units of the standardised residuals, whose mean absolute value is about one.
         instruments: If some columns of `X` are endogenous: the others, and the instruments, (n, l)
             with l at least p. It does not go with `groups`.
-        cluster: As for `ivqr`. With `groups`, it is by default the first set.
+        cluster: As for `ivqr`.
 
     Examples:
         >>> import numpy as np
@@ -295,18 +308,13 @@ def mmqr(
     y, weights, (X, Z) = as_data(y, weights, X=X, instruments=instruments)
     check_enough_rows(len(y), max(X.shape[1], Z.shape[1]))
     taus, shape = as_quantiles("tau", tau, y.dtype)
-    if not isinstance(groups, list | tuple) or any(np.shape(g) != y.shape for g in groups):
-        raise ValueError(
-            f"groups must be a list of vectors of length {len(y)}, as in [firm, year]."
-        )
-    codes = tuple(map(as_codes, groups))
     if is_auto(bandwidth):
         bandwidth = _NORMAL_SPREAD * bandwidth_rate(1, weights)
-    widths = as_bandwidths(bandwidth, 1, "all quantiles", y.dtype)
-    absorbed, width = Groups(codes, (len(y),) * len(codes)), None if widths is None else widths[0]
-    rule, clusters = InfluenceRule("exact", "nid"), as_clusters(cluster, len(y), std_errors)
-    if std_errors and codes and clusters is None:
-        clusters = codes[0]
+    absorbed, width = as_groups(groups, len(y)), as_bandwidths(bandwidth, shape, y.dtype)
+    rule, clusters = (
+        InfluenceRule("exact", "nid"),
+        as_clusters(cluster, len(y), std_errors, absorbed),
+    )
     estimator: MMQR | InstrumentedMMQR = MMQR(taus, rule, bandwidth=width)
     rows = Rows(y, X[:, :0], X, Z, weights, None, absorbed)
     if instruments is not None:

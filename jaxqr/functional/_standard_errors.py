@@ -12,11 +12,11 @@ from jax import Array, lax
 
 from jaxqr._inference.influence import covariance, restricted
 from jaxqr._inference.regression import DensityRule
-from jaxqr._inference.rows import Rows, Sampling
+from jaxqr._inference.rows import FEWEST_UNITS, Rows, Sampling
 from jaxqr._model.contract import Estimator
 from jaxqr._runtime.meshes import in_any_sharding
 from jaxqr._runtime.programs import compiled
-from jaxqr._solver.core.groups import as_codes
+from jaxqr._solver.core.groups import NO_GROUPS, Groups, as_codes
 from jaxqr._solver.core.order_statistics import effective_rows
 from jaxqr._solver.device.failures import apart_from_failures
 
@@ -67,10 +67,11 @@ class Job:
     std_errors: bool
 
 
-def as_clusters(cluster: Any, rows: int, std_errors: bool) -> Array | None:
-    """Each row's cluster, numbered from zero."""
+def as_clusters(cluster: Any, rows: int, std_errors: bool, groups: Groups = NO_GROUPS) -> Any:
+    """Each row's cluster, numbered from zero; by default a panel's unit, or None."""
     if cluster is None:
-        return None
+        panel = std_errors and groups and groups.counts[0] >= FEWEST_UNITS
+        return groups.codes[0] if panel else None
     if not std_errors:
         raise ValueError("cluster bears only on the standard errors. Add std_errors=True.")
     if np.shape(cluster) != (rows,):

@@ -1,5 +1,6 @@
 """The surface of structural effects."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, get_args
@@ -10,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxqr._families.structural.equations import AVERAGE_DERIVATIVE, CONTROL_VARIATE
 from jaxqr._families.structural.estimator import RankControl, TriangularSystem
-from jaxqr._families.structural.linear_system import LinearSystem
+from jaxqr._families.structural.linear_system import Columns, LinearSystem
 from jaxqr._families.structural.polynomials import (
     ONE,
     Control,
@@ -29,13 +30,12 @@ from jaxqr._inference.regression import FitMethod
 from jaxqr._inference.rows import Rows
 from jaxqr._solver.device.failures import apart_from_failures
 from jaxqr.functional._arrays import (
-    as_bandwidths,
     as_quantiles,
     as_rows,
     check_choice,
     check_enough_rows,
-    for_each_stage,
     precise,
+    stage_bandwidths,
 )
 from jaxqr.functional._standard_errors import (
     DEFAULT_DENSITY,
@@ -96,6 +96,7 @@ def control_variate(
     control: Control = "rank",
     std_errors: bool = False,
     cluster: ArrayLike | None = None,
+    groups: Sequence[ArrayLike] = (),
 ) -> Effects | WithErrors:
     """`jaxqr.control_variate` of "y ~ x + [d ~ z]", on arrays.
 
@@ -105,9 +106,11 @@ def control_variate(
         z: The instruments, (n,) or (n, l).
         x: The exogenous variables, (n,) or (n, p), without a constant: one is added.
         bandwidth: 0 for exact fits. Or, to smooth both stages, "auto", a positive number or a
-            pair: in the units of `y`, and of `d`.
+            pair: in the units of `y`, and of `d`. Those may have the shapes of `tau1` and `tau2`.
         std_errors: Whether to give the standard errors that the formula gives by default.
         cluster: For those, each row's cluster, (n,). As JAX's arrays they must be integers.
+            With `groups`, it is by default the set with the most levels.
+        groups: Fixed effects, as for `jaxqr.solve`.
 
     Examples:
         The true effect of `d` is 2.
@@ -120,7 +123,7 @@ def control_variate(
         >>> round(float(functional.control_variate(y, d, z, model="location").d))
         2
     """
-    method, data = _method(optimal_weights, std_errors), (y, d, z, x, weights)
+    method, data = _method(optimal_weights, std_errors), (y, d, z, x, weights, groups)
     return _effects(CONTROL_VARIATE, model, control, method, data, (tau1, tau2), bandwidth, cluster)
 
 
@@ -139,6 +142,7 @@ def average_derivative(
     control: Control = "rank",
     std_errors: bool = False,
     cluster: ArrayLike | None = None,
+    groups: Sequence[ArrayLike] = (),
 ) -> Effects | WithErrors:
     """`jaxqr.average_derivative` on arrays. The arguments are those of `control_variate`.
 
@@ -153,7 +157,7 @@ def average_derivative(
         >>> round(float(functional.average_derivative(y, d, z, model="location").d))
         2
     """
-    method, data = _method(optimal_weights, std_errors), (y, d, z, x, weights)
+    method, data = _method(optimal_weights, std_errors), (y, d, z, x, weights, groups)
     return _effects(
         AVERAGE_DERIVATIVE, model, control, method, data, (tau1, tau2), bandwidth, cluster
     )
@@ -176,30 +180,32 @@ def _effects(
 ) -> Effects | WithErrors:
     check_choice("model", model, get_args(Model))
     check_choice("control", control, get_args(Control))
-    y, d, x, z, weights, *_ = given = as_rows(*data)
+    y, d, x, _, weights, _, groups = given = as_rows(*data)
     if d.shape[1] > 1:
         raise ValueError(f"d must be one variable, not {d.shape[1]}. For several, use ivqr.")
     (tau1, shape1), (tau2, shape2) = (
         as_quantiles(name, tau, y.dtype) for name, tau in zip(("tau1", "tau2"), taus, strict=True)
     )
-    widths = as_bandwidths(
-        for_each_stage(bandwidth, given, controlled=True), 2, "y and one for d", y.dtype
-    )
-    rows, pair = (
-        Rows(y, d, x[:, 1:], z, weights, weights),
-        None if widths is None else tuple(widths),
-    )
+    pair = stage_bandwidths(bandwidth, given, (shape1, shape2), controlled=True)
+    rows = given._replace(x=x if groups else x[:, 1:], share=weights)
     estimator: RankControl | TriangularSystem
     if control == "rank":
         estimator = _by_rank(effect_rule, model, method, rows, (tau1, tau2), pair)
     else:
-        system = _system(effect_rule, model, x.shape[1] - 1, z.shape[1], control == "scaled")
+        additive = effect_rule.uses_control_variate or (model, control) == ("location", "residual")
+        if groups and not additive:
+            raise ValueError(
+                "This hybrid equation is not additive in the fixed effects. Use control='rank', or "
+                "model='location' with control='residual'."
+            )
+        system = _system(effect_rule, model, rows, control == "scaled")
         check_enough_rows(len(y), system.sizes[0])
         starts = tuple(jnp.zeros(size, y.dtype) for size in system.sizes)
         estimator = TriangularSystem(system, method, (tau1, tau2), starts, bandwidths=pair)
     job = Job(effects_alone, (-1,), method.density is not None)
-    found = run(job, estimator, rows, as_clusters(cluster, len(y), job.std_errors))
-    return shaped_as(partial(_as_effects, shape=(*shape1, *shape2), count=x.shape[1]), *found)
+    found = run(job, estimator, rows, as_clusters(cluster, len(y), job.std_errors, groups))
+    shape, count = (*shape1, *shape2), 1 + rows.x.shape[1]
+    return shaped_as(partial(_as_effects, shape=shape, count=count), *found)
 
 
 def effects_alone(estimator: RankControl | TriangularSystem, rows: Rows) -> list[Array]:
@@ -218,11 +224,11 @@ def _by_rank(
     effect_rule: EffectRule, model: Model, method: FitMethod, rows: Rows, taus: Any, widths: Any
 ) -> RankControl:
     (count, x_size), z_size = rows.x.shape, rows.z.shape[1]
-    controls, further = (ONE, *each_of("x", range(x_size))), 0
+    controls, further = _controls(rows), 0
     columns, first = [*controls, alone(D)], controls + each_of("z", range(z_size))
     if not effect_rule.uses_control_variate:
         further = z_size - 1
-        named = [("", column) for column in (ONE, *each_of("x", range(x_size + further)))]
+        named = [("", column) for column in _controls(rows, further)]
         columns += [column for _, column in hybrid_columns(model, "d", named)]
     sizes, anchors = spline_sizes(model, count), Anchors.for_rows(count, len(first))
     own = RankModel(tuple(dict.fromkeys(columns)), first, x_size, further, *sizes, anchors)
@@ -238,10 +244,13 @@ def _further_instruments(options: RankControl, rows: Rows) -> tuple[Array, None]
     return hybrid_instruments(options.first_columns(rows), rows)[1], None
 
 
-def _system(
-    effect_rule: EffectRule, model: Model, x_size: int, z_size: int, scaled: bool = False
-) -> LinearSystem:
-    controls = (ONE, *each_of("x", range(x_size)))
+def _controls(rows: Rows, further: int = 0) -> Columns:
+    """The constant, unless fixed effects hold it; `x`; and so many further instruments."""
+    return (ONE,) * (not rows.groups) + each_of("x", range(rows.x.shape[1] + further))
+
+
+def _system(effect_rule: EffectRule, model: Model, rows: Rows, scaled: bool) -> LinearSystem:
+    x_size, z_size, controls = rows.x.shape[1], rows.z.shape[1], _controls(rows)
     first = controls + each_of("z", range(z_size))
     named = [("", column) for column in first]
     if effect_rule.uses_control_variate:

@@ -122,7 +122,7 @@ def test_rows_from_outside_the_frame_are_refused(outside):
         quantreg("y ~ I(2 * outside)", DATA)
 
 
-@pytest.mark.parametrize("bandwidth", [-1, np.nan, np.inf, "auto", None])
+@pytest.mark.parametrize("bandwidth", [-1, np.nan, np.inf, "wide", None, [0.1, 0.2]])
 def test_bandwidth(bandwidth):
     with pytest.raises(ValueError, match="bandwidth must be"):
         quantreg("y ~ x", DATA, bandwidth=bandwidth)

@@ -1,6 +1,5 @@
 """One source runs in NumPy for a CPU and as programs for other devices. Both must agree."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -9,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxqr
 from jaxqr import Equation
+from tests.accelerator import as_on_a_gpu
 from tests.datasets import instrumented_panel, panel, treated, triangular
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.FitWarning")
@@ -16,6 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.FitWarning")
 TAUS = [0.313, 0.687]
 CURVED = "y ~ x + I(x**2) + x:w + d:w + [d ~ z + z2]"
 ABSORBED = "y ~ x + [d ~ z] | firm"
+PLAIN, DRAWS = "y ~ x + [d ~ z]", {"vcov": "bootstrap", "draws": 20}
 FITS = {
     "quantreg": lambda: jaxqr.quantreg("y ~ x + d", triangular(), TAUS, weights="w", density="nid"),
     "smoothed": lambda: jaxqr.quantreg("y ~ x + d", triangular(), TAUS, bandwidth=0.5, vcov="hac"),
@@ -48,6 +49,17 @@ FITS = {
     ),
     "absorbed ivqr": lambda: jaxqr.ivqr(ABSORBED, instrumented_panel(), TAUS, weights="w"),
     "absorbed mmqr": lambda: jaxqr.mmqr(ABSORBED, instrumented_panel(), TAUS),
+    "residual": lambda: jaxqr.control_variate(CURVED, triangular(), TAUS, TAUS, control="residual"),
+    "hybrid": lambda: jaxqr.average_derivative(
+        CURVED, triangular(), TAUS, TAUS, control="residual"
+    ),
+    "rank draws": lambda: jaxqr.control_variate(PLAIN, triangular(), TAUS, TAUS, **DRAWS),
+    "residual refits": lambda: jaxqr.control_variate(
+        PLAIN, triangular(), TAUS, TAUS, control="residual", vcov="jackknife", cluster="school"
+    ),
+    "two_stage draws": lambda: jaxqr.two_stage(PLAIN, triangular(), TAUS, **DRAWS),
+    "mmqr draws": lambda: jaxqr.mmqr(PLAIN, triangular(), TAUS, **DRAWS),
+    "ivqr draws": lambda: jaxqr.ivqr(PLAIN, triangular(), TAUS, method="smooth", **DRAWS),
 }
 
 
@@ -55,8 +67,12 @@ FITS = {
 @pytest.mark.parametrize("name", FITS)
 def test_a_device_gives_the_hosts_answer(name):
     on_host = FITS[name]()
-    with jaxqr.resources(devices=jax.devices()):
+    with as_on_a_gpu() as traffic:
         on_device = FITS[name]()
+        on_device.tidy()
+    # The fit, the draws or a sandwich, and one for Fieller's intervals or the first stage's test.
+    assert "_fit" in traffic.programs
+    assert len(traffic.programs) <= 8, traffic.programs
     # Warnings are off here, and two NaNs compare as equal.
     assert np.isfinite(on_host.tidy().std_error).all()
     pd.testing.assert_frame_equal(on_device.tidy(), on_host.tidy(), rtol=1e-7)

@@ -89,6 +89,33 @@ def sharded(name):
     print("finished")
 
 
+def default_device():
+    """Of three devices, the first stands for the CPU and the others for accelerators."""
+    from jaxqr._runtime import batching, programs, resources
+
+    def noted(function, options, arguments):
+        results = run(function, options, arguments)
+        places.setdefault(function.__name__, set()).update(jax.tree.leaves(results)[0].devices())
+        return results
+
+    jax.config.update("jax_num_cpu_devices", 3)
+    cpu, _, chosen = jax.devices()
+    run, programs.run, resources.is_cpu = programs.run, noted, lambda device: device == cpu
+    data, tables = jaxqr.simulate.ma_koenker(500).data, []
+    for device, least, name, place in (
+        (cpu, 0, "_simplex_batch", cpu),
+        (chosen, 10**8, "_simplex_batch", cpu),
+        (chosen, 0, "_fit", chosen),
+    ):
+        places, batching._WORTH_A_DEVICE = {}, least
+        with jax.default_device(device):
+            tables.append(jaxqr.quantreg("y ~ x + d", data).tidy().std_error)
+        assert places[name] == {place}, places
+        assert ("_fit" in places) == (name == "_fit")
+        np.testing.assert_allclose(tables[-1], tables[0], rtol=1e-7)
+    print("finished")
+
+
 def stress():
     """Several batched factorisations in one program are what hung jaxlib 0.10."""
     rng = np.random.default_rng(0)

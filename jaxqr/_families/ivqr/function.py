@@ -32,7 +32,7 @@ def ivqr(
     *,
     method: Literal["inverse", "smooth"] = "inverse",
     grid: Any = None,
-    bandwidth: ArrayLike | None = None,
+    bandwidth: ArrayLike | Literal["auto"] | None = None,
     instruments: Literal["projected", "raw"] = "projected",
     norm: ArrayLike | None = None,
     optimal_weights: bool = False,
@@ -51,7 +51,7 @@ def ivqr(
         grid: For "inverse", the only effects to try; for several endogenous columns, a dict or a
             list with the values of each. By default the search finds its own.
         bandwidth: For "smooth", in the units of the outcome: one, or one for each quantile. By
-            default Kaplan and Sun's plug-in.
+            default, or with "auto", Kaplan and Sun's plug-in.
         instruments: Each endogenous column's least-squares fit on all exogenous ones
             ("projected"), or the instruments as they are ("raw").
         norm: For "inverse", the matrix A of the objective g'Ag, where g holds the instruments'
@@ -83,7 +83,8 @@ def ivqr(
             f"would round away. Leave it out, or use {argument('method', 'smooth')}."
         )
     taus = quantiles("tau", tau)
-    widths = None if bandwidth is None else for_each_quantile("bandwidth", bandwidth, taus)
+    plug_in = bandwidth is None or (isinstance(bandwidth, str) and bandwidth == "auto")
+    widths = None if plug_in else for_each_quantile("bandwidth", bandwidth, taus)
     if widths is not None and (widths <= 0).any():
         raise ValueError(
             f"{argument('bandwidth')} must be positive; got {bandwidth!r}. Leave it out for the "

@@ -1,6 +1,12 @@
 """Quantile regression: its subcommand."""
 
-from jaxqr._model.flags import TAU_FLAG, WITH_OPTIMAL_WEIGHTS, Subcommand, standard_error_flags
+from jaxqr._model.flags import (
+    TAU_FLAG,
+    WITH_OPTIMAL_WEIGHTS,
+    Subcommand,
+    bandwidth_values,
+    standard_error_flags,
+)
 
 SUBCOMMANDS = {
     "quantreg": Subcommand(
@@ -12,9 +18,9 @@ SUBCOMMANDS = {
         {
             **TAU_FLAG,
             "bandwidth": {
-                "type": float,
-                "metavar": "NUMBER",
-                "help": "smooth the loss by this much, in the outcome's units (default: 0, exact)",
+                "type": bandwidth_values,
+                "metavar": "LIST",
+                "help": "smooth the loss: auto, or a width in the outcome's units (default: 0)",
             },
             **WITH_OPTIMAL_WEIGHTS,
         },

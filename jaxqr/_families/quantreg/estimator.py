@@ -90,7 +90,7 @@ class QuantReg(Estimator[RegressionFit]):
     """The coefficients that minimise sum_i w_i rho(y_i - q(x_i)), (quantiles, p).
 
     Attributes:
-        bandwidth: That by which the loss is smoothed, if it is.
+        bandwidth: That by which the loss is smoothed, if it is: one, or one for each quantile.
         function: q, and its `start`, if it is not x'coef.
     """
 
@@ -118,7 +118,14 @@ class QuantReg(Estimator[RegressionFit]):
         return {"tau": self.taus}
 
     def in_cell(self, cell: tuple[int, ...], fit: RegressionFit) -> Self:
-        return replace(self, taus=self.taus[list(cell)])
+        return self.at_quantiles(self.taus[list(cell)])
+
+    def at_quantiles(self, taus: np.ndarray) -> Self:
+        """With other quantiles, between which it interpolates their own bandwidths."""
+        widths, order = self.bandwidth, np.argsort(self.taus)
+        if np.ndim(widths):
+            widths = np.interp(taus, self.taus[order], widths[order])
+        return replace(self, taus=taus, bandwidth=widths)
 
     def precision(self, fit: RegressionFit) -> Precision:
         jacobian, identity = fit.score_jacobian, np.eye(fit.solution.coef.shape[1])

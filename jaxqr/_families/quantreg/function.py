@@ -1,12 +1,12 @@
 """`quantreg`."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxqr._data.arguments import check_bandwidth, quantiles
+from jaxqr._data.arguments import bandwidths, quantiles
 from jaxqr._data.design import RegressionDesign, linear_design
 from jaxqr._families.quantreg.equation import Equation, equation_design
 from jaxqr._families.quantreg.estimator import QuantReg
@@ -14,7 +14,8 @@ from jaxqr._families.quantreg.result import QuantileResult, QuantRegEstimation
 from jaxqr._inference.regression import FitMethod
 from jaxqr._model.estimation import Estimation, estimate
 from jaxqr._model.options import Options, with_common_options
-from jaxqr._runtime.resources import check_design, check_grid
+from jaxqr._runtime.resources import check_design, check_grid, in_float64
+from jaxqr._solver.fits import usual_bandwidth
 
 
 @with_common_options
@@ -23,7 +24,7 @@ def quantreg(
     data: Any,
     tau: ArrayLike = 0.5,
     *,
-    bandwidth: float = 0.0,
+    bandwidth: ArrayLike | Literal["auto"] = 0.0,
     optimal_weights: bool = False,
     **options: Any,
 ) -> QuantileResult:
@@ -36,7 +37,8 @@ def quantreg(
         data: A pandas DataFrame. Rows that miss a value in use are dropped.
         tau: One quantile or several, in (0, 1).
         bandwidth: 0 for the exact fit. Above 0, the standard deviation, in the units of the
-            outcome, of the Gaussian that smooths the check loss.
+            outcome, of the Gaussian that smooths the check loss: one, or one for each quantile.
+            "auto" takes it from the residuals' spread.
         weights: The column of sampling weights.
         cluster: The column within whose groups the rows may be dependent; or a list of two.
         vcov: "auto", whose intervals allow for few rows or clusters, tails, ties and weak
@@ -63,19 +65,22 @@ def quantreg(
         {0.25: 3.7, 0.75: 15.1}
     """
     chosen = Options.given(options, optimal_weights=optimal_weights)
-    check_bandwidth(bandwidth)
-    taus = quantiles("tau", tau)
+    taus, automatic = quantiles("tau", tau), isinstance(bandwidth, str) and bandwidth == "auto"
+    width = None if automatic else bandwidths(bandwidth, taus)
     function, start = None, None
     if isinstance(formula, Equation):
         design, function, start = equation_design(formula, data, chosen.columns)
     else:
         design = linear_design(formula, data, chosen.columns)
-    if bandwidth and function is not None and not function.linear:
+    if (automatic or width is not None) and function is not None and not function.linear:
         raise ValueError("A model nonlinear in its parameters takes no bandwidth. Leave it out.")
-    width = np.float64(bandwidth) if bandwidth else None
     estimator = replace(
         _estimator(design, taus, chosen), bandwidth=width, function=function, start=start
     )
+    if automatic:
+        with in_float64():
+            width = usual_bandwidth(*estimator.model(design.rows).regression()[:4])
+        estimator = replace(estimator, bandwidth=np.float64(width))
     return estimate(estimator, design, chosen, QuantileResult)
 
 

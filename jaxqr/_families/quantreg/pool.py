@@ -38,3 +38,6 @@ class QuantilePooled(LinearPooled[QuantReg, RegressionFit]):
 
 class QuantRegPlan(LinearPlan):
     pools = QuantilePooled
+
+    def at_quantiles(self, taus: np.ndarray) -> QuantReg:
+        return self.fitted.estimator.at_quantiles(taus)

@@ -14,7 +14,7 @@ from jaxqr._model.result import ModelResult
 from jaxqr._policies.result import WithPolicies
 from jaxqr._results.estimates import Paths
 from jaxqr._results.storage.results import BY_QUANTILE, Field
-from jaxqr._results.summary import Crossings, Facts
+from jaxqr._results.summary import Crossings, Facts, span
 from jaxqr._results.table import Table
 
 if TYPE_CHECKING:
@@ -43,7 +43,9 @@ class QuantileResult(WithPolicies, Paths):
         """Only a first stage is given its `facts`."""
         table, width = estimation.coefficients(), estimation.estimator.bandwidth
         if facts is None:
-            title = f"Quantile regression{f', smoothed by {width:g}' if width else ''}"
+            title = "Quantile regression"
+            if width is not None:
+                title += f", smoothed by {span(width) if width.ndim else f'{width:g}'}"
             linear = estimation.estimator.model(estimation.rows).is_linear
             status = FitStatus("The fit", table.grid, estimation.fit.solution.status, linear)
             facts = facts_of(estimation, Report(title, table, fits=[status]))

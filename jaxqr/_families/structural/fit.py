@@ -272,9 +272,11 @@ def fit_system(
             # A hybrid takes only the spread, which is the same at every tau2.
             taken = first_coefs[:1] if system.scaled else nothing
         taus = asked = problem.taus[index]
+        bandwidth = None if problem.bandwidths is None else problem.bandwidths[index]
         if splits := index == last and (with_quartiles or system.scaled):
             taus = _joined(asked, xp.asarray(np.array(QUARTILES, dtype)))
-        bandwidth = None if problem.bandwidths is None else problem.bandwidths[index]
+            if bandwidth is not None and bandwidth.ndim:
+                bandwidth = _joined(bandwidth, xp.full(len(QUARTILES), bandwidth.mean()))
         shared = (step, rows, problem.starts[index]), (taus, asked), bandwidth, method
         # Each tau2 starts from the one before, whose fitted values are nearly its own.
         starts = None if guesses is None else Neighbour(guesses[index])

@@ -8,10 +8,13 @@ G(tau2) theta(tau1).
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._families.structural.linear_system import where_counted
+from jaxqr._families.structural.chesher import counted_rows, mean_slopes, moved
 from jaxqr._families.structural.polynomials import Values, evaluate
+from jaxqr._families.structural.product_rule import where_counted
 from jaxqr._families.structural.ranks import (
     AtQuantiles,
     RankModel,
@@ -26,10 +29,10 @@ from jaxqr._inference.regression import QUARTILES, DensityRule, density_weights
 from jaxqr._inference.rows import Rows
 from jaxqr._model.contract import STATIC
 from jaxqr._runtime.arrays import namespace
-from jaxqr._runtime.programs import portable
+from jaxqr._runtime.programs import portable, with_host_shortcut
 from jaxqr._solver.core.problem import Neighbour
 from jaxqr._solver.core.solution import Solution
-from jaxqr._solver.fits import Regression, fit_linear
+from jaxqr._solver.fits import Regression, fit_linear, shared_bandwidth
 from jaxqr._solver.fixed_effects.least_squares import least_squares
 
 
@@ -121,11 +124,13 @@ def fit_rank_control(options: RankOptions, rows: Rows, original: RankFit | None 
     of_y, of_d = (None, None) if options.bandwidths is None else options.bandwidths
     first, d = _first_columns(options, rows)
     anchors = original and Neighbour(original.ranks.anchors, original.ranks.columns)
-    ranks = fit_ranks(options.model.anchors, first, d, rows.weight, rows.groups, of_d, anchors)
+    least = shared_bandwidth(of_d)
+    ranks = fit_ranks(options.model.anchors, first, d, rows.weight, rows.groups, least, anchors)
     at = at_quantiles(ranks, options.to_fine, tau2, rows.weight, rows.groups, of_d)
     regression = outcome_regression(options, rows, ranks)
     if options.optimal_weights:
-        quartiles = fit_linear(regression, xp.asarray(QUARTILES, tau1.dtype), of_y).coef
+        levels = xp.asarray(QUARTILES, tau1.dtype)
+        quartiles = fit_linear(regression, levels, shared_bandwidth(of_y)).coef
         regression = regression._replace(weights=density_weights(regression, quartiles))
     regression = regression.standardised()
     solution = fit_linear(regression, tau1, of_y, original and Neighbour(original.slopes))
@@ -162,7 +167,7 @@ def rank_effects(
     """G, and the effects under the outcome's `coef`, (tau1, L + p)."""
     xp, model, means = namespace(coef), options.model, ranks.means
     share = rows.weight if rows.share is None else rows.share
-    share, (fixed, numbers, varying, terms) = share / share.sum(), model.slopes
+    share = share / share.sum()
     # The shock's effect is a chord, since a spline's slope at one point is noisy.
     reach = (means[-1] - means[0]) / (2 * model.anchors.reach)
     centre = ranks.columns @ share, rows.groups.sums(share) @ ranks.offsets
@@ -179,20 +184,60 @@ def rank_effects(
 
     def at_tau2(at: tuple[Array, Array, Array]) -> Gradient:
         coefs, own, by_control = at
-        averages, by_first, defined = means[:0], 0 * ranks.anchors[:0], True
-        if terms:
+        given, terms, by_first = _formula_slopes(options, rows, ranks, coefs, share)
+        matrix = xp.concatenate([given, own], axis=1)
+        defined = xp.isfinite(matrix).all()
+        if model.functions_of_d:
             variables = at_first_stage(options, rows, ranks.columns, ranks.offsets, coefs)
-            averages = where_counted(terms, variables, share) @ share
-            by_first = (where_counted(in_d(terms), variables, share) * share) @ ranks.columns.T
-            if model.functions_of_d:
-                defined = xp.isfinite(where_counted(model.functions_of_d, variables, share)).all()
-        size = len(model.outcome)
-        places = [effect * size + column for effect, column in (fixed, varying)]
-        values = xp.concatenate([xp.asarray(numbers, coef.dtype), averages])
-        given = xp.segment_sum(values, xp.concatenate(places), model.effects * size)
-        matrix = xp.concatenate([given.reshape(model.effects, size), own], axis=1)
-        matrix = xp.where(defined & xp.isfinite(matrix).all(), matrix, xp.nan)
-        return Gradient(matrix, averages, by_first, by_control)
+            defined &= xp.isfinite(where_counted(model.functions_of_d, variables, share)).all()
+        return Gradient(xp.where(defined, matrix, xp.nan), terms, by_first, by_control)
 
     gradient = xp.map(at_tau2, (first.coefs, of_control, by_control))
-    return gradient, rows.groups.slopes(coef) @ gradient.matrix.mT
+    slopes, matrix = rows.groups.slopes(coef), gradient.matrix
+    # A failed fit's NaN would reach the other cells' derivatives.
+    effects = xp.nan_to_num(slopes) @ xp.nan_to_num(matrix).mT
+    return gradient, xp.where(xp.isnan(slopes @ matrix.mT), xp.nan, effects)
+
+
+def _by_product_rule(
+    options: RankOptions, rows: Rows, ranks: Ranks, coefs: Array, share: Array
+) -> tuple[Array, Array, Array]:
+    model, (fixed, numbers, varying, terms) = options.model, options.model.slopes
+    xp, size, averages, by_first = (
+        namespace(coefs),
+        len(model.outcome),
+        coefs[:0],
+        ranks.anchors[:0],
+    )
+    if terms:
+        variables = at_first_stage(options, rows, ranks.columns, ranks.offsets, coefs)
+        averages = where_counted(terms, variables, share) @ share
+        by_first = (where_counted(in_d(terms), variables, share) * share) @ ranks.columns.T
+    places = xp.concatenate([effect * size + column for effect, column in (fixed, varying)])
+    given = xp.segment_sum(xp.concatenate([numbers, averages]), places, model.effects * size)
+    return given.reshape(model.effects, size), averages, by_first
+
+
+def _by_autodiff(
+    options: RankOptions, rows: Rows, ranks: Ranks, coefs: Array, share: Array
+) -> tuple[Array, Array, Array]:
+    """The part of G for the formula's columns; and `Gradient.terms` and `by_first`."""
+    model = options.model
+
+    def variables(coefs: Array) -> Values:
+        return at_first_stage(options, rows, ranks.columns, ranks.offsets, coefs)
+
+    def term_means(coefs: Array) -> Array:
+        at = counted_rows(variables(coefs), share)
+        return evaluate(model.slopes.terms, at) @ share if model.slopes.terms else coefs[:0]
+
+    def move(variables: Values, moves: Array) -> Values:
+        # The shock is in none of the formula's columns.
+        return moved(variables, ("d", "x"), jnp.delete(moves, 1 + model.x_size))
+
+    units = jnp.eye(len(model.outcome), dtype=coefs.dtype)
+    given = mean_slopes(model.outcome, units, variables(coefs), share, move, model.effects).T
+    return given, term_means(coefs), jax.jacobian(term_means)(coefs)
+
+
+_formula_slopes = with_host_shortcut(_by_autodiff, _by_product_rule)

@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqr._families.structural.linear_system import unit_shift, where_counted
+from jaxqr._families.structural.product_rule import unit_shift, where_counted
 from jaxqr._families.structural.rank_fit import (
     RankFit,
     RankOptions,

@@ -22,7 +22,8 @@ from jax.tree_util import Partial
 
 from jaxqr._families.quantreg.standard_errors import combination_rows, on_few_combinations
 from jaxqr._families.structural.fit import LevelLoadings, Stage, SystemFit, SystemProblem
-from jaxqr._families.structural.linear_system import LinearSystem, unit_shift
+from jaxqr._families.structural.linear_system import LinearSystem
+from jaxqr._families.structural.product_rule import unit_shift
 from jaxqr._families.structural.system import Average, Observations, Step, join
 from jaxqr._inference.influence import Influence
 from jaxqr._inference.regression import QUARTILES, score_products, scores_from_sides

@@ -47,6 +47,7 @@ class TwoStageOptions:
         trim: The share of each tail that a trimmed first stage leaves out.
         density: How to estimate the density, if the standard errors or the best `q` need it.
         bandwidths: To smooth the fits: that of `y`, and then those of `d`.
+        second_bandwidths: With those, that of `y` in the second stage, at each quantile.
     """
 
     taus: Any
@@ -55,6 +56,7 @@ class TwoStageOptions:
     trim: float = field(default=0.25, metadata=STATIC)
     density: DensityRule | None = None
     bandwidths: Any = None
+    second_bandwidths: Any = None
 
 
 class TwoStageLinearisation(NamedTuple):
@@ -112,8 +114,9 @@ def fit_two_stage(
     # Quantiles that share their regression are solved together.
     shape = (1, len(taus)) if q.ndim == 0 and first.coef.shape[1] == 1 else (len(taus), 1)
     guesses = None if original is None else original.coef.reshape(*shape, -1)
-    shared = *_by_regression(first, q, taus.reshape(shape)), guesses
-    coef = each(_second_stage, shared, rows, options.bandwidths).reshape(len(taus), -1)
+    widths = None if options.bandwidths is None else options.second_bandwidths.reshape(shape)
+    shared = *_by_regression(first, q, taus.reshape(shape)), guesses, widths
+    coef = each(_second_stage, shared, rows).reshape(len(taus), -1)
     slopes, effects = rows.groups.slopes(coef), rows.groups.effects(coef)
     return TwoStageFit(slopes, effects, xp.broadcast_to(q, taus.shape), first, reduced)
 
@@ -132,8 +135,8 @@ def _by_regression(
     return by_quantile(coef, len(taus)), xp.broadcast_to(q, len(taus)), taus
 
 
-def _second_stage(group: tuple[Any, ...], rows: Rows, bandwidths: Array | None) -> Array:
-    first, q, taus, guess = group
+def _second_stage(group: tuple[Any, ...], rows: Rows) -> Array:
+    first, q, taus, guess, bandwidths = group
     regression, bandwidth = _second_regression(rows, first, q, bandwidths)
     return fit_linear(regression, taus, bandwidth, None if guess is None else Neighbour(guess)).coef
 
@@ -146,7 +149,7 @@ def _second_regression(
     fitted = rows.groups.fitted(first, rows.exogenous)
     Xt = xp.concatenate([rows.x.T, fitted[1:]])
     # The residuals are q times those of y.
-    bandwidth = None if bandwidths is None else xp.abs(q) * bandwidths[0]
+    bandwidth = None if bandwidths is None else xp.abs(q) * bandwidths
     return Regression(Xt, q * rows.y + (1 - q) * fitted[0], rows.weight, rows.groups), bandwidth
 
 

@@ -124,6 +124,16 @@ def rounding_of_complement(complement: Any, groups: Groups) -> Array:
     return 2 * abs(complement @ in_set).sum(axis=1)
 
 
+def as_groups(labels: Any, rows: int) -> Groups:
+    """From a caller's list of each set's labels. Traced ones may have as many levels as rows."""
+    if not isinstance(labels, list | tuple) or any(np.shape(own) != (rows,) for own in labels):
+        raise ValueError(f"groups must be a list of vectors of length {rows}, as in [firm, year].")
+    codes = [as_codes(own) for own in labels]
+    counts = [int(own.max()) + 1 if on_host(own) else rows for own in codes]
+    order = sorted(range(len(codes)), key=lambda at: -counts[at])
+    return Groups(tuple(codes[at] for at in order), tuple(counts[at] for at in order))
+
+
 def as_codes(labels: Any, name: str = "groups") -> Array:
     """Each row's level, from zero, for `labels` of any type, (n,). JAX would round long ones."""
     if on_host(labels):
@@ -131,10 +141,12 @@ def as_codes(labels: Any, name: str = "groups") -> Array:
         if (labels != labels).any():
             raise ValueError(f"{name} holds NaN. Leave those rows out, or give them a label.")
         labels = labels.astype(str) if labels.dtype == object else labels
-        return jnp.asarray(np.unique(labels, return_inverse=True)[1])
+        return np.unique(labels, return_inverse=True)[1]  # type: ignore[return-value]
     if jnp.asarray(labels).dtype.kind not in "iub":
         raise TypeError(
             f"{name} holds a JAX array of floats, in which long labels merge. Pass integer codes, "
             "as np.unique(labels, return_inverse=True)[1] gives."
         )
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(labels)):
+        return as_codes(np.asarray(labels))
     return jnp.unique(jnp.asarray(labels), return_inverse=True, size=len(labels))[1]

@@ -79,7 +79,7 @@ def fit_smoothed(
 ) -> StandardFit:
     """The smoothed fit at each of `taus`, (fits,). A quantile that is NaN is skipped.
 
-    `bandwidth` is a scalar in the units of `problem.y`. `starts`, (fits, p), are warm ones.
+    `bandwidth`, one or (fits,), is in the units of `problem.y`. `starts`, (fits, p), are warm ones.
     """
     xp = namespace(problem.y)
     (p, n), itemsize = problem.Xt.shape, problem.y.dtype.itemsize
@@ -92,7 +92,7 @@ def fit_smoothed(
         sample = problem._replace(Xt=problem.Xt.take(at, 1), y=problem.y[at], weights=weights)
     farthest = across.largest(problem.root_leverage)
 
-    def cold_start(tau: Array) -> NewtonState:
+    def cold_start(tau: Array, bandwidth: Array) -> NewtonState:
         coef, wide = rough_quantile_fit(problem, tau)
         state = newton_start(coef, tau, xp.maximum(wide / 2, bandwidth), damping=1e-2)
         if not size:
@@ -106,16 +106,15 @@ def fit_smoothed(
         narrowest = xp.where(narrowest < 2 * bandwidth, bandwidth, narrowest)
         return newton_start(coef, tau, narrowest, damping=1e-4)
 
-    def fit(own: tuple[Array, Array | None]) -> StandardFit:
-        tau, start = own
-        final = bandwidth * xp.ones_like(tau)
-        state = cold_start(tau) if start is None else newton_start(start, tau, final, damping=1e-3)
+    def fit(own: tuple[Array, Array, Array | None]) -> StandardFit:
+        tau, final, start = own
+        state = cold_start(tau, final) if start is None else newton_start(start, tau, final, 1e-3)
         end = _newton(problem, tau, final, state, batch, rough=False)
         coef = with_last_step(end, farthest)
         return StandardFit(coef, end.loss, end.decrement / 2, end.steps, end.converged)
 
     item_bytes = n * _ARRAYS * itemsize if on_host(taus) else fit_bytes
-    return map_fits(fit, (taus, starts), item_bytes, together=True)
+    return map_fits(fit, (taus, bandwidth * xp.ones_like(taus), starts), item_bytes, together=True)
 
 
 def newton_start(coef: Array, tau: Array, bandwidth: Array, damping: float) -> NewtonState:

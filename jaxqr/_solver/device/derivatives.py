@@ -12,6 +12,7 @@ from jaxqr._runtime.arrays import on_host
 from jaxqr._runtime.meshes import varying, while_loop
 from jaxqr._runtime.resources import in_usual_modes
 from jaxqr._solver.core.across import map_rows, sum_rows
+from jaxqr._solver.core.groups import NO_GROUPS, Groups
 from jaxqr._solver.core.linalg import epsilon, gram_function, positive_solver, whitening
 from jaxqr._solver.core.screening import step_length
 from jaxqr._solver.core.smoothed import smoothed_curvature, smoothed_loss, smoothed_score
@@ -25,7 +26,7 @@ _DUAL_STEPS = 50
 class Inputs(NamedTuple):
     """A fit's arguments, or their tangents.
 
-    `Xt` is (p, n), `y` and `weights` are (n,), `taus` is (quantiles,), and `bandwidth` is a scalar.
+    `Xt` is (p, n), `y` and `weights` are (n,), and `taus` and `bandwidth` are (quantiles,).
     """
 
     Xt: Array
@@ -33,6 +34,7 @@ class Inputs(NamedTuple):
     taus: Array
     weights: Array
     bandwidth: Array
+    groups: Groups = NO_GROUPS
 
 
 Tangents = Callable[[Inputs, Inputs, Array], tuple[Array, Array]]
@@ -90,13 +92,15 @@ def with_derivatives(solution: Solution, inputs: Inputs, tangents: Tangents) -> 
 
 def _stand_ins(inputs: Inputs, coef: Array, fitted: Array) -> tuple[Inputs, Array]:
     """The inputs and the coefficients, with ones that have finite tangents for each failed fit."""
-    Xt, y, taus, weights, bandwidth = inputs
+    Xt, y, taus, weights, bandwidth, groups = inputs
     first, some = jnp.argmax(fitted), fitted.any()
     sound = Inputs(
         jnp.where(some, _harmless(Xt, weights), jnp.eye(len(Xt), len(y), dtype=Xt.dtype)),
         jnp.where(some, _harmless(y, weights), 0),
         jnp.where(fitted, taus, jnp.where(some, taus[first], 0.5)),
-        *(jnp.where(some, own, 1) for own in (weights, bandwidth)),
+        jnp.where(some, weights, 1),
+        jnp.where(fitted, bandwidth, jnp.where(some, bandwidth[first], 1)),
+        groups,
     )
     return sound, jnp.where(fitted[:, None], coef, jnp.where(some, coef[first], 0))
 
@@ -128,12 +132,11 @@ def smoothed_tangents(inputs: Inputs, change: Inputs, coefs: Array) -> tuple[Arr
 
     def one(index: Array, coef: Array) -> tuple[Array, Array]:
         def score_and_loss(at: Inputs) -> tuple[Array, Array]:
-            residual, tau = at.y - coef @ at.Xt, at.taus[index]
-            score = at.Xt @ (at.weights * smoothed_score(residual, tau, at.bandwidth))
-            return score, smoothed_loss(residual, tau, at.bandwidth) @ at.weights
+            own = at.y - coef @ at.Xt, at.taus[index], at.bandwidth[index]
+            return at.Xt @ (at.weights * smoothed_score(*own)), smoothed_loss(*own) @ at.weights
 
         _, (d_score, d_loss) = jax.jvp(score_and_loss, (inputs,), (change,))
-        curvature = smoothed_curvature(inputs.y - coef @ inputs.Xt, inputs.bandwidth)
+        curvature = smoothed_curvature(inputs.y - coef @ inputs.Xt, inputs.bandwidth[index])
         solve = positive_solver(gram(inputs.weights * curvature))
         return transform @ solve(d_score @ transform), d_loss
 
@@ -150,7 +153,7 @@ def exact_tangents(inputs: Inputs, change: Inputs, coefs: Array) -> tuple[Array,
     With more than p of them it follows them by least squares. With fewer the minimiser is a set,
     and it moves as little as it can. The loss's tangent in X and y comes from the duals.
     """
-    Xt, y, _, weights, _ = inputs
+    Xt, y, _, weights, *_ = inputs
     resolution = residual_resolution(lax.stop_gradient(y), lax.stop_gradient(weights))
     transform, _ = whitening(Xt, weights)
     # Differences between rows lose no digits to a column's level.

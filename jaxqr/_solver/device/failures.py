@@ -21,7 +21,8 @@ Result = TypeVar("Result")
 def unknown_unless_masked(known: Array, tangent: Array, changes: Any) -> Array:
     """`tangent` where it is `known`. Elsewhere its slope in `changes` is NaN, if it is used."""
     known = varying(known)
-    total = sum(leaf.sum().astype(tangent.dtype) for leaf in jax.tree.leaves(changes))
+    real = (leaf for leaf in jax.tree.leaves(changes) if leaf.dtype != jax.dtypes.float0)
+    total = sum(leaf.sum().astype(tangent.dtype) for leaf in real)
     # No product gives zero for zero and else NaN, but the solver of a linear system may.
     unknown = lax.custom_linear_solve(
         lambda values: values,

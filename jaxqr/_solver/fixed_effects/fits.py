@@ -65,14 +65,17 @@ def fit_with_effects(
     y = masked(y, design.weights > 0)
     status = xp.where(xp.isfinite(y).all(), design.status, Status.NOT_FINITE.value)
     status = xp.where((taus > 0) & (taus < 1), status, Status.INVALID_TAU.value)
+    if bandwidth is not None:
+        usable = xp.isfinite(bandwidth) & (bandwidth > 0)
+        status = xp.where(usable, status, Status.INVALID_BANDWIDTH.value)
     valid, problem = status == Status.CONVERGED.value, _standardised(within, y)
 
-    def one(tau: Array) -> StandardFit:
-        if bandwidth is None:
-            return _exact(problem, tau)
-        return _smoothed(problem, tau, bandwidth / problem.spread)
+    def one(own: tuple[Array, Array | None]) -> StandardFit:
+        tau, width = own
+        return _exact(problem, tau) if width is None else _smoothed(problem, tau, width)
 
-    fit = map_fits(one, xp.where(valid, taus, xp.nan), fit_bytes(within))
+    widths = None if bandwidth is None else bandwidth / problem.spread * xp.ones_like(taus)
+    fit = map_fits(one, (xp.where(valid, taus, xp.nan), widths), fit_bytes(within))
     status = xp.where(valid & ~fit.converged, Status.NOT_CONVERGED.value, status).astype(xp.int32)
     white = xp.where((valid & fit.converged)[:, None], fit.coef, xp.nan)
     white = problem.centre + problem.spread * white
@@ -110,7 +113,9 @@ def _standardised(within: WithinDesign, y: Array) -> _Problem:
         limits = middle - _WINSOR_SPREADS * spread, middle + _WINSOR_SPREADS * spread
         return coef + solve(columns.sums(weights * residual.clip(*limits)))
 
-    centre = xp.fori_loop(0, _CENTRING_ROUNDS, refit, xp.zeros(len(design.Xt) + groups.size))
+    centre = xp.fori_loop(
+        0, _CENTRING_ROUNDS, refit, xp.zeros(len(design.Xt) + groups.size, y.dtype)
+    )
     residual = masked(y - columns.fitted(centre), weights > 0)
     spread = scale_of(residual)[1]
     return _Problem(

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr._runtime.batching import map_items
 from jaxqr._runtime.meshes import fori_loop
 from jaxqr._solver.core.linalg import epsilon, whitening
 from jaxqr._solver.core.smoothed import smoothed_loss, smoothed_score
@@ -39,7 +40,7 @@ def fit_differentiable(
 
     found = fit_nonlinear(fixed, *lax.stop_gradient((weights, taus, start, bandwidth)))
 
-    def one(tau: Array, coef: Array) -> tuple[Array, Array]:
+    def one(tau: Array, coef: Array, bandwidth: Array | None) -> tuple[Array, Array]:
         # Steps that move the residuals by about their own size keep the condition well scaled.
         share = lax.stop_gradient(weights / jnp.sum(weights))
         unit = jnp.abs(fixed(coef)) @ share
@@ -56,7 +57,11 @@ def fit_differentiable(
             step, losses = _smoothed(*models, len(coef), relative, tau, bandwidth / unit)
         return coef + transform @ step, unit * (losses @ weights)
 
-    coef, loss = lax.map(lambda fit: one(*fit), (taus, found.coef))
+    # Another fit stands in for one that failed, whose NaN would reach the others' derivatives.
+    at = jnp.where(found.converged, jnp.arange(len(taus)), jnp.argmax(found.converged))
+    widths = None if bandwidth is None else jnp.broadcast_to(bandwidth, taus.shape)[at]
+    coef, loss = map_items(lambda fit: one(*fit), (taus[at], found.coef[at], widths))
+    coef = jnp.where(found.converged[:, None], coef, jnp.nan)
     return found._replace(coef=coef, loss=jnp.where(found.converged, loss, found.loss))
 
 

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr._runtime.batching import map_items
 from jaxqr._runtime.meshes import cond, fori_loop, while_loop
 from jaxqr._solver.core.linalg import epsilon, whitening
 from jaxqr._solver.core.order_statistics import sample_rows
@@ -156,15 +157,17 @@ def fit_nonlinear(
 ) -> Solution:
     """A local minimum of sum_i w_i rho(r_i(coef)) at each of `taus`, from `start`, (p,).
 
-    `residuals` maps coefficients, (p,), to r, (n,). With a `bandwidth`, rho is the smoothed loss.
-    The solution's `gap` is the most by which the linearised model could still lower the loss.
+    `residuals` maps coefficients, (p,), to r, (n,). A `bandwidth`, one or one for each quantile,
+    smooths rho. The `gap` is the most by which the linearised model could still lower the loss.
     """
 
     @jax.jit  # so that the model and its derivatives are traced once
     def used(coef: Array) -> Array:
         return jnp.where(weights > 0, residuals(coef), 0)
 
-    def fit(tau: Array) -> Solution:
+    def fit(own: tuple[Array, Array | None]) -> Solution:
+        tau, bandwidth = own
+
         def smooth(round_: Array, coef: Array) -> Array:
             # From a poor start, an extreme quantile's loss favours a curve that misses the data.
             level = jnp.where(round_ < _SMOOTHED_ROUNDS // 2, 0.5, tau)
@@ -190,7 +193,7 @@ def fit_nonlinear(
         first = _Search(_unsolved(start, jnp.full_like(tau, jnp.inf)), starts, jnp.array(0))
         return while_loop(unfinished, improve, first).best
 
-    return lax.map(fit, taus)
+    return map_items(fit, (taus, None if bandwidth is None else bandwidth * jnp.ones_like(taus)))
 
 
 def _unsolved(coef: Array, loss: Array) -> Solution:
