@@ -24,6 +24,7 @@ nav:
       - A tenth more to spend: notebooks/spending_policy.md
       - Two simulations: notebooks/two_simulations.md
       - Sensitivity: notebooks/sensitivity.md
+      - Power and calibration: notebooks/power_and_calibration.md
   - In JAX:
       - The solver: solver.md
       - Derivatives: derivatives.md

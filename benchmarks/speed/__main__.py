@@ -13,6 +13,7 @@ from benchmarks.speed.jobs import JOBS
 ALONE = {
     "everyday": report.everyday,
     "gradients": report.gradients,
+    "batches": report.batches,
     "growth": report.growth,
     "policy": report.policy,
     "long": report.long_problems,

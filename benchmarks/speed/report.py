@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.speed import alone
+from benchmarks.speed import batches as batched
 from benchmarks.speed import everyday as days
 from benchmarks.speed import growth as growing
 from benchmarks.speed.comparison import Comparison
@@ -83,6 +84,18 @@ def gradients() -> str:
     # Only the ratio, since the warm table has the time of each fit.
     rows = ([name, f"{both.wall / fit.wall:.1f}"] for name, fit, both in alone.gradients())
     return _table("Fit | Time with the gradient, as a multiple", rows)
+
+
+def batches() -> str:
+    study, split = batched.measure("power_study"), batched.measure("sharded")
+    return (
+        f"The batch takes {_seconds(study['first'])} on its first call, and "
+        f"{_seconds(study['warm'])} warm. The loop takes {_seconds(study['loop'])}, which is "
+        f"{study['loop'] / study['warm']:.1f} times as long.\nIntervals of 1.96 standard errors "
+        f"cover {study['least']:.1%} to {study['most']:.1%} of the time in the nine cells. Sharded "
+        f"over {batched.DEVICES} CPU devices,\na batch takes {split['all'] / split['one']:.2f} "
+        "times the CPU time that it takes on one."
+    )
 
 
 def growth() -> str:

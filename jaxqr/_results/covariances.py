@@ -76,7 +76,8 @@ class Sandwich:
         at, diagonal = (np.cumsum(kept) - 1)[groups], groups.shape[1] == 1
         with in_float64():
             inputs = influences, Static(int(kept.sum())), self.sampling, None if diagonal else at
-            matrices = run_placed(self.placement, _covariance, *inputs)
+            numbers = np.size(self.sampling.order) * max(kept.sum(), groups.size * groups.shape[1])
+            matrices = run_placed(self.placement.for_work(numbers), _covariance, *inputs)
         return matrices[at[:, 0]] if diagonal else matrices
 
     def _touched(self, groups: np.ndarray) -> tuple[tuple[Influence, ...], np.ndarray]:

@@ -98,7 +98,7 @@ def in_float64() -> Iterator[None]:
 def default_device() -> Any:
     """That of `jax.default_device`, or else JAX's first."""
     workarounds.starting_process()
-    chosen = jax.config.values["jax_default_device"]
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
@@ -109,7 +109,7 @@ def is_cpu(device: Any) -> bool:
 @contextlib.contextmanager
 def cpu_as_default() -> Iterator[None]:
     """The host's steps want a CPU's batches and programs. A `Placement` leads back to the GPU."""
-    device, platforms = default_device(), jax.config.values["jax_platforms"] or "cpu"
+    device, platforms = default_device(), jax.config.jax_platforms or "cpu"  # type: ignore[attr-defined]
     if is_cpu(device) or "cpu" not in platforms:
         yield
         return

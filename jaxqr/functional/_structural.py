@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, get_args
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -186,6 +187,9 @@ def _effects(
     (tau1, shape1), (tau2, shape2) = (
         as_quantiles(name, tau, y.dtype) for name, tau in zip(("tau1", "tau2"), taus, strict=True)
     )
+    # A first stage that failed would spoil the derivatives at the other tau2.
+    valid = (tau2 > 0) & (tau2 < 1)
+    tau2 = jnp.where(valid, tau2, 0.5)
     pair = stage_bandwidths(bandwidth, given, (shape1, shape2), controlled=True)
     rows = given._replace(x=x if groups else x[:, 1:], share=weights)
     estimator: RankControl | TriangularSystem
@@ -204,6 +208,7 @@ def _effects(
         estimator = TriangularSystem(system, method, (tau1, tau2), starts, bandwidths=pair)
     job = Job(effects_alone, (-1,), method.density is not None)
     found = run(job, estimator, rows, as_clusters(cluster, len(y), job.std_errors, groups))
+    found = jax.tree.map(lambda own: jnp.where(valid[:, None, None], own, jnp.nan), found)
     shape, count = (*shape1, *shape2), 1 + rows.x.shape[1]
     return shaped_as(partial(_as_effects, shape=shape, count=count), *found)
 

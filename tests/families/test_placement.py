@@ -70,9 +70,9 @@ def test_a_device_gives_the_hosts_answer(name):
     with as_on_a_gpu() as traffic:
         on_device = FITS[name]()
         on_device.tidy()
-    # The fit, the draws or a sandwich, and one for Fieller's intervals or the first stage's test.
-    assert "_fit" in traffic.programs
-    assert len(traffic.programs) <= 8, traffic.programs
+    # Beside the sandwiches that the tables ask for: the fit, and any draws as one batch.
+    others = [program for program in traffic.programs if program != "_covariance"]
+    assert others in (["_fit"], ["_fit", "_batch"])
     # Warnings are off here, and two NaNs compare as equal.
     assert np.isfinite(on_host.tidy().std_error).all()
     pd.testing.assert_frame_equal(on_device.tidy(), on_host.tidy(), rtol=1e-7)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._runtime.meshes import while_loop
@@ -63,7 +63,7 @@ def _reached(levels: Array, cumulative: Array) -> Array:
 def at_ranks(values: Array, used: Array, ranks: Array) -> Array:
     """The `used` values at these `ranks`, which count from zero; the nearest, beyond the ends."""
     if not on_host(values):
-        return jnp.sort(jnp.where(used, values, jnp.inf))[jnp.clip(ranks, 0, used.sum() - 1)]
+        return _sorted(jnp.where(used, values, jnp.inf))[jnp.clip(ranks, 0, used.sum() - 1)]
     rest, done = np.array(values if used.all() else values[used]), 0
     found: Any = np.full(len(ranks), np.nan, rest.dtype)
     # One rank at a time is the quickest.
@@ -72,6 +72,17 @@ def at_ranks(values: Array, used: Array, ranks: Array) -> Array:
         rest[done:].partition(rank - done)
         found[at] = rest[done := rank]
     return found
+
+
+def _sorted(values: Array) -> Array:
+    """With no derivative. XLA sorts integers several times as fast as floats on a CPU."""
+
+    def flipped(bits: Array) -> Array:
+        # Of two negative numbers, the larger has the smaller bits.
+        return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+
+    keys = flipped(lax.stop_gradient(values).view(f"int{8 * values.dtype.itemsize}"))
+    return flipped(lax.sort(keys, is_stable=False)).view(values.dtype)
 
 
 class _Bracket(NamedTuple):
