@@ -14,7 +14,7 @@ import jaxqr
 from jaxqr._cli import interrupts
 from jaxqr._cli.flags import Command
 from jaxqr._cli.tables import TABLE_FORMATS, long_form
-from jaxqr._cli.uses import COLUMN_OPTIONS, as_policy, between_commas, check_bare_terms, uses_of
+from jaxqr._cli.uses import as_policy, between_commas, check_bare_terms, named_columns, uses_of
 from jaxqr._reading.files import read
 from jaxqr._reading.request import Hints, composed
 from jaxqr._results.storage.archive import draft_beside, write_whole
@@ -35,7 +35,7 @@ def run(command: Command) -> None:
     if set(map(Path.resolve, command.output)) & set(map(Path.resolve, command.fixed_effects)):
         raise ValueError("--fixed-effects and --output name the same file. Change one.")
     formula, options = _typed(command.formula), dict(command.options)
-    options |= {name: _typed(options[name]).strip() for name in COLUMN_OPTIONS if name in options}
+    options |= {name: _typed(column).strip() for name, column in named_columns(options).items()}
     if "cluster" in options:
         options["cluster"] = [_typed(text).strip() for text in options["cluster"]]
     texts = {

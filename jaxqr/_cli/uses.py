@@ -30,7 +30,14 @@ COLUMN_OPTIONS = {
     "weights": Use.COMPUTED,
     "average_weights": Use.COMPUTED,
     "time": Use.TIME,
+    "censor_below": Use.COMPUTED,
+    "censor_above": Use.COMPUTED,
 }
+
+
+def named_columns(options: Mapping[str, Any]) -> dict[str, str]:
+    """The options that name one column. A bound may be a number instead."""
+    return {name: options[name] for name in COLUMN_OPTIONS if isinstance(options.get(name), str)}
 
 
 def uses_of(formula: str, options: Mapping[str, Any], policies: Iterable[str] = ()) -> Uses:
@@ -39,7 +46,7 @@ def uses_of(formula: str, options: Mapping[str, Any], policies: Iterable[str] = 
         found = list(_in_formula(formula))
     if not found or "~" not in formula:
         raise ValueError(f"The formula must look like 'y ~ x1 + x2'; got {formula!r}.")
-    found += [(options[name], use) for name, use in COLUMN_OPTIONS.items() if name in options]
+    found += [(column, COLUMN_OPTIONS[name]) for name, column in named_columns(options).items()]
     for text in options.get("cluster", ()):
         found += [(name, Use.LABEL) for name in (text, *between_commas(text))]
     in_formula = {name for name, _ in found}

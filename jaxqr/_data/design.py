@@ -50,6 +50,7 @@ def by_content(rows: Rows) -> np.ndarray:
     """
     given: Any = rows
     variables = [*given.y[None], *given.d.T, *given.x.T, *given.z.T, given.weight, given.share]
+    variables += [] if rows.censoring is None else [own for _, own in rows.censoring.sides]
     key = content_key([*variables, *given.groups.codes[1:]], len(given.y))
     order = np.argsort(key)
     return order[np.argsort(given.groups.codes[0][order], kind="stable")] if rows.groups else order
@@ -180,7 +181,8 @@ def padded_rows(rows: Rows, placement: Placement | RowOrder) -> Rows:
     codes, counts = map(padded, rows.groups.codes), map(placement.length, rows.groups.counts)
     variables = map(padded, (rows.y, rows.d, rows.x, rows.z))
     weights = padded(rows.weight, 0), padded(rows.share, 0)
-    return Rows._make([*variables, *weights, Groups(tuple(codes), tuple(counts))])
+    censoring = rows.censoring and rows.censoring.changed(padded)
+    return Rows._make([*variables, *weights, Groups(tuple(codes), tuple(counts)), censoring])
 
 
 def dropped_columns(names: list[str], sample: Sample) -> list[str]:

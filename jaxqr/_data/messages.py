@@ -40,7 +40,7 @@ def argument(name: str, value: Any = None) -> str:
     """`vcov` or `vcov='hac'`; on the command line, `--vcov` or `--vcov hac`."""
     if value is None:
         return by_interface(name, flag(name))
-    return by_interface(f"{name}={value!r}", f"{flag(name)} {value}")
+    return by_interface(f"{name}={value!r}", flag(name) + f" {value}" * (value is not True))
 
 
 def command(function: str) -> str:

@@ -112,7 +112,12 @@ class Sample(NamedTuple):
     def rows(self, y: Any, x: Any, d: Any = None, z: Any = None) -> Rows:
         """These variables with the sample's weights. `d` and `z` may have no columns."""
         d, z = (x[:, :0] if columns is None else columns for columns in (d, z))
-        return Rows._make([y, d, x, z, self.weights, self.shares, self.fixed_effects.groups])
+        return Rows._make([y, d, x, z, self.weights, self.shares, self.fixed_effects.groups, None])
+
+    def column(self, name: str) -> pd.Series:
+        """One of the user's columns at these rows, which an argument has named."""
+        frame, positions = self.source
+        return frame[name].iloc[positions]
 
     def within(self, columns: np.ndarray) -> np.ndarray:
         """The columns, (n, p), less any fixed effects, without weights."""

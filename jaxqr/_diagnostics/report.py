@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqr._data.messages import argument, quoted, some, where
+from jaxqr._data.messages import argument, command, quoted, some, where
 from jaxqr._diagnostics.first_stage import FirstStageTest
 from jaxqr._diagnostics.panels import (
     beyond_correction,
@@ -14,6 +14,7 @@ from jaxqr._diagnostics.panels import (
     panel_warnings,
 )
 from jaxqr._diagnostics.unexplained import explained
+from jaxqr._model.censoring import censoring_lines, identified
 from jaxqr._model.estimation import FEWEST_IN_TAIL, AnyEstimation
 from jaxqr._results.summary import Facts, Line
 from jaxqr._results.table import Table
@@ -42,6 +43,8 @@ class Report(NamedTuple):
         of_quantiles: Whether the table's first axis is a quantile of the outcome given the
             regressors, whose standard errors rest on a density.
         choices: Any further options that its sandwich took.
+        allows_for_masses: Whether it has been told that the outcome is not continuous.
+        explained: The estimates whose lack of a standard error it explains itself.
     """
 
     title: str
@@ -52,6 +55,21 @@ class Report(NamedTuple):
     fits: Sequence[FitStatus] = ()
     of_quantiles: bool = True
     choices: Mapping[str, str] = {}
+    allows_for_masses: bool = False
+    explained: Any = False
+
+
+def with_censoring(estimation: AnyEstimation, report: Report, outside: Any) -> Report:
+    """The report, with what it must say if the outcome is censored. See `censoring_lines`."""
+    if outside is None:
+        return report
+    table, warnings = identified(estimation, report.table)
+    return report._replace(
+        title=f"{report.title}, effects on the latent outcome",
+        table=table,
+        lines=[*censoring_lines(estimation, table, outside), *report.lines],
+        warnings=[*report.warnings, *warnings],
+    )
 
 
 def facts_of(estimation: AnyEstimation, report: Report) -> Facts:
@@ -80,12 +98,16 @@ def facts_of(estimation: AnyEstimation, report: Report) -> Facts:
         warnings=(
             *sample.warnings,
             *design.warnings,
-            *_covariance_warnings(estimation, table),
+            *_covariance_warnings(estimation, table, report.explained),
             *(panel_warnings(estimation, table) if sample.fixed_effects else ()),
             *(text for test in report.first_stages for text in test.warnings(options)),
             *(text for fits in report.fits for text in failed_fits(fits)),
             *report.warnings,
-            *(_bound_warnings(estimation, table) if report.of_quantiles else ()),
+            *(
+                _bound_warnings(estimation, table)
+                if report.of_quantiles and not report.allows_for_masses
+                else ()
+            ),
         ),
     )
 
@@ -93,12 +115,14 @@ def facts_of(estimation: AnyEstimation, report: Report) -> Facts:
 def _bound_warnings(estimation: AnyEstimation, table: Table) -> Iterator[str]:
     design, axis = estimation.design, dict(list(table.grid.items())[:1])
     fitted = cache(lambda: explained(design, design.rows.y[None], True)[0])
+    stated = design.rows.censoring.sides if design.rows.censoring else ()
+    signs = [sign for sign in (1, -1) if sign not in dict(stated)]
     yield from _censoring_warnings(
-        design.outcome, design.rows.y, design.sample.weights, axis, fitted
+        design.outcome, design.rows.y, design.sample.weights, axis, fitted, signs
     )
 
 
-def _covariance_warnings(estimation: AnyEstimation, table: Table) -> Iterator[str]:
+def _covariance_warnings(estimation: AnyEstimation, table: Table, explained: Any) -> Iterator[str]:
     vcov, choice, sample = estimation.options.vcov, estimation.choice, estimation.clustered
     missing = estimation.missing(table.grid, table.terms, table.joint.positions)
     if vcov == "auto":
@@ -110,7 +134,9 @@ def _covariance_warnings(estimation: AnyEstimation, table: Table) -> Iterator[st
         yield from beyond_correction(sample.fixed_effects, table, missing.biased)
     yield from _failed_refits(choice.failed, choice.refits, vcov == "jackknife")
     if not (vcov == "jackknife" and choice.failed):
-        others = table._replace(std_error=np.where(np.any(missing, axis=0), 1, table.std_error))
+        others = table._replace(
+            std_error=np.where(np.any(missing, axis=0) | explained, 1, table.std_error)
+        )
         yield from missing_standard_errors(others, vcov == "robust" and len(sample.clusters) == 2)
 
 
@@ -176,10 +202,14 @@ def _censoring_warnings(
     weights: np.ndarray,
     axis: dict[str, np.ndarray],
     fitted: Callable[[], np.ndarray],
+    signs: list[int],
 ) -> Iterator[str]:
     """A quantile reaches the bound if it does in the rows whose `fitted` mean is nearest."""
     (taus,) = axis.values()
-    for sign, tails, word in ((1, taus, "least"), (-1, 1 - taus, "greatest")):
+    for sign in signs:
+        tails, word, side = (
+            (taus, "least", "below") if sign > 0 else (1 - taus, "greatest", "above")
+        )
         at_bound = sign * y == (sign * y).min()
         share = np.average(at_bound, weights=weights)
         if not _LEAST_SHARE <= share < 1 or at_bound.sum() < _FEWEST_ROWS:
@@ -189,9 +219,12 @@ def _censoring_warnings(
         affected = index <= edge + 1e-9 * np.ptp(index)
         near = np.average(at_bound[affected], weights=weights[affected])
         if (reached := tails <= max(share, near)).any():
+            bound = y[at_bound][0].item()
+            option = argument(f"censor_{side}", int(bound) if bound.is_integer() else bound)
             yield (
-                f"{outcome!r} is at its {word} value, {y[at_bound][0]:g}, in {share:.0%} of the "
+                f"{outcome!r} is at its {word} value, {bound:g}, in {share:.0%} of the "
                 f"rows, and at {where(axis, reached)} the fitted quantiles reach it. If the "
-                "outcome is censored there, the effects are too near zero. Use quantiles further "
-                "from that bound."
+                "outcome is censored there, the effects are too near zero. Give "
+                f"{option} to quantreg or {command('control_variate')}; for counts, "
+                f"{argument('jitter', True)} to quantreg. Or use quantiles further from that bound."
             )

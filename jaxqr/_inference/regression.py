@@ -20,6 +20,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxqr._inference.censoring import latent_regression
 from jaxqr._inference.densities import (
     Density,
     adaptive_density,
@@ -49,6 +50,7 @@ from jaxqr._solver.fits import Regression, fit_linear, shared_bandwidth
 _NEGLIGIBLE_SHARE = 0.01
 # A fitted spread counts as at least this share of the mean one, or a few rows would take over.
 _LEAST_SPREAD = 0.25
+_FAINT = 1e-7
 QUARTILES = (0.25, 0.75)
 
 
@@ -137,6 +139,48 @@ class DensityRule:
         return density if unweighted else informative * density
 
 
+class Sides(NamedTuple):
+    """Which rows lie `below` each fit, are `basic` or lie `outside` it: (..., tau, row)."""
+
+    below: Array
+    basic: Array
+    basic_score: Array
+    outside: Array | None = None
+
+    def scores(self, taus: Array) -> Array:
+        """psi, (..., tau, row)."""
+        return self.counted(
+            taus[:, None] - self.below + self.basic * (self.basic_score - taus)[..., None]
+        )
+
+    def counted(self, scores: Array) -> Array:
+        """The `scores`, but zero at the rows outside."""
+        return scores if self.outside is None else namespace(scores).where(self.outside, 0, scores)
+
+    def products(self, own: Array, shared: Array, taus: Array) -> tuple[Array, Array]:
+        """For each fit, the sums of psi^2 own own' and of psi own shared', over the rows.
+
+        Few rows lie between one fit and the next, so the sums over those below are added up in
+        steps.
+        """
+        xp, count, none = namespace(own), len(taus), namespace(own).int8(0)
+        parts = [xp.diff(self.below.astype(xp.int8), axis=0, prepend=none, append=xp.int8(1))]
+        parts.append(self.basic.astype(xp.int8))
+        if self.outside is not None:
+            parts.append(xp.diff(self.outside.astype(xp.int8), axis=0, prepend=none))
+        sums = cross_products(own, xp.concatenate(parts), [(own, None), (shared, None)])
+        tau, score = taus[:, None, None], self.basic_score[:, None, None]
+
+        def total(sums: Array, power: int) -> Array:
+            steps, on, left_out = xp.split(sums, [count + 1, 2 * count + 1])
+            under, above = xp.cumsum(steps, axis=0), tau**power
+            counted = under[-1] - (xp.cumsum(left_out, axis=0) if len(left_out) else 0)
+            below = ((tau - 1) ** power - above) * under[:-1]
+            return above * counted + below + xp.nan_to_num(score**power - above) * on
+
+        return total(sums[0], 2), total(sums[1], 1)
+
+
 class LevelTerms(NamedTuple):
     """What fixed effects add to a `ScoreJacobian`.
 
@@ -165,6 +209,8 @@ class ScoreJacobian(NamedTuple):
         transform: The design's `whitening`, (p, p).
         densities: w f, (n,), if the rule keeps them, or for a first stage with fixed effects;
             otherwise empty.
+        outside: For a censored fit, which rows it does not rest on, as packed bits. They have no
+            score.
     """
 
     bread: Bread
@@ -178,18 +224,20 @@ class ScoreJacobian(NamedTuple):
     transform: Array
     densities: Array
     levels: LevelTerms | None = None
+    outside: Array | None = None
 
     def within(self, Xt: Array, groups: Groups) -> Array:
         """The x of the influence, at rows with these columns and levels: (..., p, rows)."""
         return Xt if self.levels is None else groups.removed(Xt, self.levels.column_effects)
 
-    def sides(self, numbers: Array) -> tuple[Array, Array, Array]:
-        """Which of the rows with these `numbers` lie below each fit, which on it; their score."""
+    def sides(self, numbers: Array) -> Sides:
+        """Those of the rows with these `numbers`."""
         bit = (128 >> numbers % 8).astype("uint8")
-        below, basic = (
-            own.take(numbers // 8, -1, mode="clip") & bit > 0 for own in (self.below, self.basic)
+        below, basic, outside = jax.tree.map(
+            lambda own: own.take(numbers // 8, -1, mode="clip") & bit > 0,
+            (self.below, self.basic, self.outside),
         )
-        return below, basic, self.basic_score
+        return Sides(below, basic, self.basic_score, outside)
 
     def iid_root(self, factor: Array, taus: Array) -> Array:
         """On independent rows, a root of each covariance: sqrt(tau (1 - tau)) J^-1 R', (..., p, p).
@@ -241,7 +289,9 @@ def score_jacobian(
         by_effects: For one v, its slope at each row in each of k first-stage effects, (k, n).
         bandwidth: That by which the fits were smoothed, if they were.
     """
-    xp, (Xt, y, weights, groups, _) = namespace(coefs, regression.y), regression
+    if regression.censoring is not None:
+        return _censored_score_jacobian(rule, regression, taus, coefs, nid_coefs, generated)
+    xp, (Xt, y, weights, groups, *_) = namespace(coefs, regression.y), regression
     within, resolution = regression.within, residual_resolution(y, weights)
     transform, white = within.design.transform, within.design.Xt
     informative, used = within.informative(weights), weights > 0
@@ -318,6 +368,32 @@ def score_jacobian(
     return map_fits(one, xp.arange(len(taus)), fit_bytes, together)
 
 
+def _censored_score_jacobian(
+    rule: DensityRule,
+    regression: Regression,
+    taus: Array,
+    coefs: Array,
+    nid_coefs: Array | None,
+    generated: Sequence[tuple[Array, Array]],
+) -> ScoreJacobian:
+    """Each fit has rows of its own."""
+    xp, whole = namespace(coefs), regression.within
+
+    def one(index: Array) -> ScoreJacobian:
+        own, alone, within = latent_regression(regression, coefs[index]), index[None], whole
+        if rule.kind == "adaptive":
+            # The other rows keep the columns from being collinear.
+            within = own._replace(weights=own.weights + _FAINT * regression.weights).within
+        moves = [(slopes[alone], by_first) for slopes, by_first in generated]
+        fits = taus[alone], coefs[alone], None if nid_coefs is None else nid_coefs[:, alone]
+        found = xp.take_items(score_jacobian(rule, own._replace(design=within), *fits, moves), 0)
+        outside = xp.packbits(own.weights == 0)
+        below, transform = found.below & ~outside, whole.design.transform
+        return found._replace(below=below, transform=transform, outside=outside)
+
+    return map_fits(one, xp.arange(len(taus)), 3 * regression.Xt.nbytes)
+
+
 def _full_score(tau: Array, skew: Array) -> Array:
     """That of `symmetric_score`, raised to at least a score's standard deviation.
 
@@ -327,36 +403,6 @@ def _full_score(tau: Array, skew: Array) -> Array:
     xp, usual = namespace(tau), tau - 0.5
     size = xp.maximum(abs(usual), xp.sqrt(tau * (1 - tau)))
     return xp.where(xp.where(usual == 0, skew, usual) < 0, -size, size)
-
-
-def scores_from_sides(taus: Array, below: Array, basic: Array, basic_score: Array) -> Array:
-    """psi, (..., tau, row), from which rows lie `below` each fit, and which are `basic`."""
-    return taus[:, None] - below + basic * (basic_score - taus)[..., None]
-
-
-def score_products(
-    own: Array, shared: Array, taus: Array, below: Array, basic: Array, basic_score: Array
-) -> tuple[Array, Array]:
-    """For each fit, the sums of psi^2 own own' and of psi own shared', over the rows.
-
-    Few rows lie between one fit and the next, so the sums over those below are added up in steps.
-    """
-    xp, count = namespace(own), len(taus)
-    steps = xp.diff(below.astype(xp.int8), axis=0, prepend=xp.int8(0), append=xp.int8(1))
-    counted = xp.concatenate([steps, basic.astype(xp.int8)])
-    sums = cross_products(own, counted, [(own, None), (shared, None)])
-    tau, score = taus[:, None, None], basic_score[:, None, None]
-
-    def total(sums: Array, power: int) -> Array:
-        under, on = xp.cumsum(sums[: count + 1], axis=0), sums[count + 1 :]
-        above = tau**power
-        return (
-            above * under[-1]
-            + ((tau - 1) ** power - above) * under[:-1]
-            + (score**power - above) * on
-        )
-
-    return total(sums[0], 2), total(sums[1], 1)
 
 
 def fit_with_jacobian(
@@ -423,7 +469,7 @@ class Weighting(NamedTuple):
 def _spreads(model: QuantileModel, quartiles: Array) -> tuple[Array, Array]:
     """The rows' weights, and their fitted interquartile ranges."""
     if model.is_linear:
-        Xt, _, weights, groups, _ = model.regression()
+        Xt, _, weights, groups, *_ = model.regression()
         return weights, groups.fitted(quartiles[1] - quartiles[0], Xt)
     lower, upper = (model.regression(coef) for coef in quartiles)
     return lower.weights, lower.y - quartiles[0] @ lower.Xt - (upper.y - quartiles[1] @ upper.Xt)
@@ -557,7 +603,7 @@ def _nonlinear_score_jacobian(
 
 @portable
 def _crossings(regression: Regression, taus: Array, coefs: Array, jacobian: ScoreJacobian) -> Array:
-    Xt, _, weights, groups, _ = regression
+    Xt, _, weights, groups, *_ = regression
     return crossed_rows(Xt, coefs[taus.argsort()], weights > 0, jacobian.resolution[0], groups)
 
 

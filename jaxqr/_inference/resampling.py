@@ -53,9 +53,9 @@ def with_shortcut(
     """A resampler for which the host takes the `plain` way only where the `shortcut` gives NaN.
 
     The shortcut takes a `batch` of draws in NumPy, with about so many `columns` for each. It is
-    not used with fixed effects.
+    not used with fixed effects or censoring.
     """
-    if rows.groups:
+    if rows.groups or rows.censoring:
         return plain
     estimate = plain.estimate if plain.draw_bytes else Partial(_in_turn, plain.estimate)
     both = Partial(_by_shortcut, estimate, shortcut)

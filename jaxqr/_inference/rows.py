@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.programs import portable
+from jaxqr._solver.censored import Censoring
 from jaxqr._solver.core.groups import NO_GROUPS, Groups
 
 FEWEST_UNITS = 4  # Fewer levels are groups, such as the sexes, and no panel's units.
@@ -25,6 +26,7 @@ class Rows(NamedTuple):
         weight: Each row's weight in the fits, (n,).
         share: Its weight in an average of effects, (n,); by default `weight`.
         groups: Its level in each set of fixed effects.
+        censoring: The bounds at which its outcome is censored, if it is.
     """
 
     y: Array
@@ -34,6 +36,7 @@ class Rows(NamedTuple):
     weight: Array
     share: Array | None = None
     groups: Groups = NO_GROUPS
+    censoring: Censoring | None = None
 
     @property
     def regressors(self) -> Array:

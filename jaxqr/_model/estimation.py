@@ -72,6 +72,7 @@ class Estimation(Generic[EstimatorT, FitT, DesignT]):
         fit: The estimator's fit, in NumPy.
         estimates: Its arrays of estimates, flattened and end to end.
         correction: What a bias correction has added to them. `fit` is without it.
+        estimable: Which of them can have a standard error.
         positions: Where each lies in that vector, in the form of the estimator's own estimates.
         choice: The covariances that the vector could have, and `covariances` the one that it has.
     """
@@ -104,9 +105,9 @@ class Estimation(Generic[EstimatorT, FitT, DesignT]):
         if halved:
             self.uncorrected = as_vector(estimator.estimates(self.rows, self.fit))
         precision = numerical.precision(fitted)
-        self._estimable = np.isfinite(self.estimates)
+        self.estimable = np.isfinite(self.estimates)
         if precision.estimable is not None:
-            self._estimable = self._as_vector(precision.estimable) > 0
+            self.estimable = self._as_vector(precision.estimable) > 0
         self._nearby = None if precision.nearby is None else self._as_vector(precision.nearby)
         inputs = numerical, self.clustered, self.order, self.rows, self.sampling, fitted
         iid = precision.iid_quantiles, known.iid_root
@@ -172,7 +173,7 @@ class Estimation(Generic[EstimatorT, FitT, DesignT]):
         if len(wanted := np.unique(positions[variances[positions] == -np.inf])):
             variances[wanted] = self.covariances(wanted[:, None]).ravel()
         variance = variances[positions]
-        usable = self._estimable[positions] & (variance > 0) & np.isfinite(variance)
+        usable = self.estimable[positions] & (variance > 0) & np.isfinite(variance)
         return np.sqrt(np.where(usable, variance, np.nan))
 
     @cached_property
@@ -223,7 +224,10 @@ class Estimation(Generic[EstimatorT, FitT, DesignT]):
         """The estimation on changed data, in one cell of the estimator's quantiles."""
         keep: Any = change.keep
         rows = reweighted(self.design.rows, keep)
-        design = replace(self.design, rows=rows._replace(y=rows.y - change.shift))
+        censoring = rows.censoring and rows.censoring.changed(lambda own: own - change.shift)
+        design = replace(
+            self.design, rows=rows._replace(y=rows.y - change.shift, censoring=censoring)
+        )
         return Estimation(self.estimator.in_cell(cell, self.fit), design, self.options)
 
     @cached_property

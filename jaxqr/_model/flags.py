@@ -125,6 +125,25 @@ def standard_error_flags(vcovs: str = "", densities: str = "adaptive silverman k
     }
 
 
+def _bound(text: str) -> float | str:
+    """A number, or else the name of a column."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+CENSORING_FLAGS: Flags = {
+    **{
+        f"censor_{side}": {
+            "type": _bound,
+            "metavar": "BOUND",
+            "help": f"the number or the column at which the outcome is censored from {side}",
+        }
+        for side in ("below", "above")
+    },
+    "censor_method": choice_flag("powell three_step", "whether to go on past the three steps"),
+}
 TAU_FLAG = {"tau": list_flag("quantiles, as 0.1,0.5 or FIRST:LAST:STEP (default: 0.5)")}
 COMMON_FLAGS: Flags = {
     "bias_correction": choice_flag("auto jackknife none", "for fixed effects with few rows each"),

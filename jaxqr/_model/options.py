@@ -19,12 +19,14 @@ from jaxqr._results.summary import RowsUsed, StandardErrors
 
 Vcov = Literal["auto", "robust", "iid", "hac", "bootstrap", "jackknife"]
 BiasCorrection = Literal["auto", "jackknife"] | None
+CensorMethod = Literal["powell", "three_step"]
 Cluster = str | Sequence[str] | None
 
 # The effective number of clusters below which a plain sandwich covers under 92%.
 FEW_CLUSTERS = 55
 _DEFAULT_DRAWS = 200
 _FEWEST_DRAWS = 20
+_OF_CENSORING = "censor_below", "censor_above", "censor_method"
 
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -47,11 +49,20 @@ class Options:
     optimal_weights: bool = False
     average_weights: str | None = None
     bias_correction: BiasCorrection = "auto"
+    censor_below: float | str | None = None
+    censor_above: float | str | None = None
+    censor_method: CensorMethod = "powell"
 
     @classmethod
     def given(cls, common: Mapping[str, Any], **own: Any) -> Self:
         """From a function's `**options`, and those that only some estimators take."""
         for name in common.keys() - _COMMON:
+            if name in _OF_CENSORING:
+                raise TypeError(
+                    f"This estimator takes no {name}: its moments need the outcome itself, or its "
+                    "fit at every candidate effect, and a bound hides those. For a censored "
+                    "outcome use quantreg, or with an endogenous regressor control_variate."
+                )
             raise TypeError(f"Unexpected argument {name!r}. {nearest_name(name, [*_COMMON, *own])}")
         return cls(**common, **own)
 
@@ -86,6 +97,12 @@ class Options:
             subject, cure = f"{argument('draws')} asks for", "A few thousand are plenty"
             check_limit(self.draw_count, DRAWS, subject, "draws", cure)
         check_count("seed", self.seed, 0)
+        check_choice("censor_method", self.censor_method, get_args(CensorMethod))
+        if self.censor_method != "powell" and not self.is_censored:
+            raise ValueError(
+                f"{argument('censor_method')} has no effect without {argument('censor_below')} or "
+                f"{argument('censor_above')}. Add one."
+            )
         if self.optimal_weights not in (True, False):
             raise ValueError(
                 f"optimal_weights must be True or False; got {self.optimal_weights!r}."
@@ -119,9 +136,14 @@ class Options:
     @property
     def columns(self) -> dict[str, Any]:
         """The arguments that name a column, where given."""
-        names = ("weights", "time", "average_weights")
+        names = ["weights", "time", "average_weights"]
+        names += [name for name in _OF_CENSORING[:2] if isinstance(getattr(self, name), str)]
         given = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
         return {**given, "cluster": self._cluster_columns}
+
+    @property
+    def is_censored(self) -> bool:
+        return self.censor_below is not None or self.censor_above is not None
 
     @property
     def without_refits(self) -> "Options":
@@ -207,7 +229,7 @@ _COMMON = {
         own.name, inspect.Parameter.KEYWORD_ONLY, default=own.default, annotation=own.type
     )
     for own in fields(Options)
-    if own.name not in ("optimal_weights", "average_weights")
+    if own.name not in ("optimal_weights", "average_weights", *_OF_CENSORING)
 }
 
 

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from jaxqr._data.arguments import check_choice, confidence_level
 from jaxqr._data.matrices import number_matrix
-from jaxqr._data.messages import warn
+from jaxqr._data.messages import argument, warn
 from jaxqr._data.new_levels import estimable_groups_in, singletons_in
+from jaxqr._model.censoring import bounds_in, observed_effects
 from jaxqr._model.estimation import AnyEstimation
 from jaxqr._model.predictions import by_label, prediction_margins, unpadded
 from jaxqr._model.sensitivity import (
@@ -22,11 +23,11 @@ from jaxqr._model.sensitivity import (
     with_direct_effects,
 )
 from jaxqr._results.covariances import Covariances
-from jaxqr._results.estimates import Estimates
+from jaxqr._results.estimates import Estimates, Paths
 from jaxqr._results.fixed_effects import FIXED_EFFECTS, SetEffects, effects_frame
 from jaxqr._results.storage import older_files
-from jaxqr._results.storage.results import STATISTICS, Field
-from jaxqr._results.summary import Facts
+from jaxqr._results.storage.results import STATISTICS, TABLE, Field
+from jaxqr._results.summary import Block, Facts, cell_text, coefficients_text
 from jaxqr._results.table import Statistics, Table
 from jaxqr._runtime.resources import in_float64
 
@@ -66,9 +67,10 @@ class ModelResult(Estimates):
         return estimation.coefficients()
 
     def _coefs(self, estimates: np.ndarray) -> np.ndarray:
-        """The table's coefficients among some `estimates`, (cells, terms); NaN as in the table."""
+        """The table's coefficients among some `estimates`, (cells, terms); NaN if lost."""
         table = self._table
-        coef = np.where(np.isnan(table.estimate), np.nan, estimates[table.joint.positions])
+        lost = np.isnan(table.estimate).all(axis=-1, keepdims=True)
+        coef = np.where(lost, np.nan, estimates[table.joint.positions])
         return coef.reshape(-1, len(table.terms))
 
     def _predictions(self, new_data: Any, estimates: np.ndarray) -> tuple[np.ndarray, pd.Index]:
@@ -134,7 +136,12 @@ class ModelResult(Estimates):
         return cells.set_index(list(cells)).index
 
     def predict(
-        self, new_data: Any = None, *, rearrange: bool = False, interval: float | None = None
+        self,
+        new_data: Any = None,
+        *,
+        rearrange: bool = False,
+        interval: float | None = None,
+        latent: bool = False,
     ) -> pd.DataFrame:
         """The outcome's quantiles at each row, with one column for each cell of the grid.
 
@@ -145,6 +152,7 @@ class ModelResult(Estimates):
                 with `tau1`.
             interval: A confidence level. The columns then have a first level, with the `estimate`
                 and the bounds `conf_low` and `conf_high` of each fitted quantile.
+            latent: For a censored outcome, whether to let the predictions pass its bounds.
 
         Examples:
             >>> import jaxqr
@@ -160,18 +168,30 @@ class ModelResult(Estimates):
                 "Absorbed fixed effects have no standard errors, so neither have the predictions. "
                 "For bounds, fit with dummies, as in C(firm)."
             )
+        design = self._estimation.design
+        # A first stage shares the estimation of a system, whose bounds are not its own.
+        censoring = (
+            None if latent or self._facts.outcome != design.outcome else design.rows.censoring
+        )
+        if censoring and new_data is not None:
+            censoring = bounds_in(new_data, self._estimation.options)
         new_data = sample.frame if new_data is None else new_data
+
+        def as_frame(values: Any) -> pd.DataFrame:
+            values = censoring.clip(values.T).T if censoring else values
+            return self._as_frame(values, index, rearrange)
+
         with in_float64():
             values, index = self._predictions(new_data, self._estimation.estimates)
             if sample.fixed_effects:
                 values = values + self._effects_at(new_data).reshape(values.shape)
             if level is None:
-                return self._as_frame(values, index, rearrange)
+                return as_frame(values)
             below, above = (own.reshape(values.shape) for own in self._margins(new_data, level))
         if (np.isnan(below) & np.isfinite(values)).any():
             warn(["Some bounds are NaN: they rest on a coefficient that has no standard error."])
         parts = {"estimate": values, "conf_low": values - below, "conf_high": values + above}
-        return pd.concat({k: self._as_frame(v, index, rearrange) for k, v in parts.items()}, axis=1)
+        return pd.concat({name: as_frame(own) for name, own in parts.items()}, axis=1)
 
     def _effects_at(self, new_data: Any) -> np.ndarray:
         """The sum of each row's fixed effects, (rows, cells)."""
@@ -272,6 +292,60 @@ def _in_order(values: np.ndarray, taus: np.ndarray) -> np.ndarray:
     ordered = values.copy()
     ordered[:, fitted] = np.sort(values[:, fitted[first]], axis=1)[:, repeat]
     return ordered
+
+
+class Censorable(ModelResult):
+    """The result of an estimator that takes a censored outcome."""
+
+    _saved: ClassVar[dict[str, Field]] = {
+        "observed_effects": TABLE.or_none()._replace(if_absent=lambda *_: None)
+    }
+
+    @cached_property
+    def _observed_effects(self) -> Table | None:
+        if self._estimation.design.rows.censoring is None:
+            return None
+
+        def predict(rows: Any, estimates: np.ndarray) -> np.ndarray:
+            return self._predictions(rows, estimates)[0]
+
+        with in_float64(), np.errstate(all="ignore"):
+            return observed_effects(self._estimation, self._table, *self._predicting(), predict)
+
+    @property
+    def observed_effects(self) -> Estimates:
+        """For a censored outcome, the effects on it as it is observed, and not on the latent one.
+
+        Each is the latent effect times the share of the rows whose predicted quantile lies between
+        the bounds.
+
+        Examples:
+            >>> import jaxqr, numpy as np
+            >>> x, error = np.random.default_rng(0).normal(size=(2, 4000))
+            >>> data = {"x": x, "y": np.maximum(2 * x + error, 0)}
+            >>> fit = jaxqr.quantreg("y ~ x", data, 0.5, censor_below=0)
+            >>> [round(own.coef()[0.5, "x"], 1) for own in (fit, fit.observed_effects)]
+            [2.0, 1.0]
+        """
+        if (table := self._observed_effects) is None:
+            raise ValueError(
+                "The fit has no bounds, so its own estimates are the effects on the observed "
+                f"outcome. If that is censored, give {argument('censor_below')} or "
+                f"{argument('censor_above')}."
+            )
+        facts = self._facts.derived(self._observed_title)
+        return (Paths if len(table.grid) == 1 else Estimates)(table, facts)
+
+    @property
+    def _observed_title(self) -> str:
+        return f"Effects on the observed {self._facts.outcome}"
+
+    def _observed_blocks(self) -> list[Block | str]:
+        if (table := self._observed_effects) is None:
+            return []
+        return [
+            (cell_text if len(table.grid) > 1 else coefficients_text)(table, self._observed_title)
+        ]
 
 
 class Instrumented(ModelResult):

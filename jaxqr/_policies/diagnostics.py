@@ -113,12 +113,15 @@ def mass_point_warnings(estimation: PoolEstimation, table: Table) -> Iterator[st
     near = abs(beyond) <= pool_rounding(rows)
     near |= (points == 0) & (beyond <= reach) | (points == len(values) - 1) & (-beyond <= reach)
     if len(reached := points[near.any(axis=(0, 1))]):
+        doubt = "The model takes the outcome as continuous, so the estimates and intervals"
+        doubt = (
+            "A quantile at a bound has no density, so the intervals" if rows.censoring else doubt
+        )
         yield (
             f"{estimation.design.outcome!r} is {' or '.join(f'{v:g}' for v in values[reached])} in "
             f"{shares[reached].sum():.0%} of the rows, and the quantiles at "
-            f"{where(table.grid, near.any(axis=(1, 2)))} reach that. The model takes the outcome "
-            "as continuous, so the estimates and intervals there can be far off. Use other "
-            "quantiles."
+            f"{where(table.grid, near.any(axis=(1, 2)))} reach that. {doubt} there can be far "
+            "off. Use other quantiles."
         )
 
 

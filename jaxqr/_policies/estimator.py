@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
@@ -30,6 +30,7 @@ _HOST = Placement()
 MOST_FAILED = 0.1  # of the grid
 _SAMPLED_VALUES, _FEWEST_SAMPLED = 1_500_000, 2000
 _SAMPLED_FOR_CHANGE, _NEAR = 256, 3  # rows; least standard errors
+_SLIGHT = 1e-6  # of the outcome's spread
 _NARROWEST = 0.1  # of a step
 _BANDWIDTH = 0.6  # of the distance between the quantiles one step to each side
 
@@ -114,6 +115,8 @@ class Pooled(Estimator[PooledFit[FitT]], Generic[PlainT, FitT]):
         corrected = replace(self, changes=self._changes(rows, fit))
         pools, failed, found = corrected.pooled(rows, fit, self.scenarios)
         widths = _BANDWIDTH * np.ptp(found, axis=1)
+        if rows.censoring:
+            widths = _clear_of_bounds(widths, found[:, 1], rows)
         return PooledFit(rows, fit, pools, found[:, 1], widths, failed)
 
     def own_columns(self, rows: Rows, fit: FitT, process: int) -> Any:
@@ -178,6 +181,11 @@ class Pooled(Estimator[PooledFit[FitT]], Generic[PlainT, FitT]):
         if self.changes is not None:
             pairs = zip(processes, itertools.cycle(self.changes), strict=False)
             processes = [process._replace(coef=process.coef + change) for process, change in pairs]
+        if rows.censoring:
+            pairs = enumerate(processes)
+            processes = [
+                self._censored(own, rows, self.own_columns(rows, fit, at)) for at, own in pairs
+            ]
         good = np.array([process.weights for process in processes]) > 0
         inner = self.grid.masses
         outer = inner if len(processes) > 1 else np.ones(1)
@@ -190,6 +198,19 @@ class Pooled(Estimator[PooledFit[FitT]], Generic[PlainT, FitT]):
         ]
         return Pool(processes, share / share.sum()), round(float(outer @ ~good @ inner), 12)
 
+    def _censored(self, process: QuantileProcess, rows: Rows, Xt: Any) -> QuantileProcess:
+        """A quantile beyond all that are identified lies at its bound, and stays there."""
+        censoring, known, coef = cast(Any, rows.censoring), process.weights > 0, process.coef.copy()
+        if not known.any() or known.all():
+            return process._replace(censoring=censoring)
+        at = sample_rows(rows.weight, _FEWEST_SAMPLED)
+        constant, places = np.linalg.lstsq(Xt[:, at].T, np.ones(len(at)))[0], np.flatnonzero(known)
+        for sign, bound in censoring.sides:
+            beyond = slice(places[0]) if sign > 0 else slice(places[-1] + 1, None)
+            farthest = sign * (np.min(sign * bound[np.isfinite(bound)]) - _SLIGHT * np.std(rows.y))
+            coef[beyond], known[beyond] = farthest * constant, True
+        return process._replace(coef=coef, weights=known, censoring=censoring)
+
     def _shifted(self, rows: Rows, fit: FitT, scenario: Any, pool: Pool) -> ShiftedPool:
         grid, processes = self.grid, pool.processes
         outer = grid.interpolations(1) if len(processes) > 1 else np.ones((grid.shifts, 1, 1))
@@ -199,7 +220,7 @@ class Pooled(Estimator[PooledFit[FitT]], Generic[PlainT, FitT]):
         ]
         members = grid.rows_by_shift(rows.y)
         columns = self.shifted_columns(rows, fit, scenario, outer, members)
-        process = QuantileProcess(columns, np.array(coef), scenario.groups, None)
+        process = QuantileProcess(columns, np.array(coef), scenario.groups, None, rows.censoring)
         return ShiftedPool(process, pool.share, outer, grid.interpolations(0), members)
 
     def estimates(self, rows: Rows, fit: PooledFit[FitT]) -> Any:
@@ -264,6 +285,14 @@ class Pooled(Estimator[PooledFit[FitT]], Generic[PlainT, FitT]):
 
 
 PoolEstimation = Estimation[Pooled[Any, Any], PooledFit[Any], Design]
+
+
+def _clear_of_bounds(widths: Any, quantiles: Any, rows: Rows) -> Any:
+    """The kernels' widths, short of the mass at a bound that all rows share."""
+    for _, bound in cast(Any, rows.censoring).sides:
+        if bound.min() == bound.max():
+            widths = np.minimum(widths, abs(quantiles - bound[0]))
+    return np.maximum(widths, _SLIGHT * np.std(rows.y))
 
 
 def _plain_fit(plain: Estimator[FitT], rows: Rows, sampling: Sampling) -> FitT:

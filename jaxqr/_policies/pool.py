@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from jaxqr._solver.censored import Censoring
 from jaxqr._solver.core.groups import Groups
 from jaxqr._solver.core.order_statistics import sample_rows
 
@@ -102,20 +103,28 @@ class QuantileProcess(NamedTuple):
         coef: The fits, (K, L + p).
         groups: The levels of all rows.
         weights: Each fit's share of the pool, (K,). One that failed has none.
+        censoring: The bounds of all rows, at which their values stop.
     """
 
     columns: Any
     coef: Any
     groups: Groups
     weights: Any
+    censoring: Censoring | None = None
+
+    def bounds(self, rows: Any) -> Censoring | None:
+        return self.censoring and self.censoring.changed(lambda own: own[rows])
+
+    def clipped(self, values: Any, rows: Any) -> Any:
+        return bounds.clip(values) if (bounds := self.bounds(rows)) else values
 
     def values(self, rows: Any) -> Any:
         """The fitted quantiles, (K, rows)."""
-        return self.groups.of_rows(rows).fitted(self.coef, self.columns(rows))
+        return self.clipped(self.groups.of_rows(rows).fitted(self.coef, self.columns(rows)), rows)
 
     def by_row(self, rows: Any) -> Any:
         """The same, as (rows, K)."""
-        if self.groups:
+        if self.groups or self.censoring:
             return np.ascontiguousarray(self.values(rows).T)
         return self.columns(rows).T @ self.coef.T
 
@@ -187,8 +196,8 @@ class ShiftedPool(NamedTuple):
                 rows = own[start : start + _PIECES * size]
                 Xt, shares = process.columns(rows), self.share[rows] / cells
                 for at in (slice(first, first + size) for first in range(0, len(rows), size)):
-                    groups = process.groups.of_rows(rows[at])
-                    yield groups.fitted(process.coef, Xt[..., at]), shares[at]
+                    values = process.groups.of_rows(rows[at]).fitted(process.coef, Xt[..., at])
+                    yield process.clipped(values, rows[at]), shares[at]
 
 
 # Each call runs through all the values in blocks, each with its weights. Those sum to one.

@@ -95,11 +95,13 @@ class Kernels:
         def of_process(process: QuantileProcess) -> Iterator[Any]:
             values = process.values(rows)
             picks = [own.bins.of(values) for own in self._tables]
+            # A value that a bound has stopped does not move with the fit.
+            free = bounds.margins(values) > 0 if (bounds := process.bounds(rows)) else None
             for index, weight in enumerate(process.weights):
                 found = blank.repeat(len(share), 1)
                 for own, table, at in zip(self._tables, scaled, picks, strict=True):
                     found[own.places] = table.take(at[index], 1, mode="clip")
-                found *= weight * share
+                found *= weight * (share if free is None else share * free[index])
                 yield found
 
         return map(of_process, pool.processes)

@@ -152,6 +152,17 @@ class Factored:
 
 
 @dataclass(frozen=True)
+class Summed:
+    """Of estimates that have two uncorrelated errors."""
+
+    first: Covariances
+    second: Covariances
+
+    def __call__(self, groups: np.ndarray) -> np.ndarray:
+        return self.first(groups) + self.second(groups)
+
+
+@dataclass(frozen=True)
 class Floored:
     """The `parent`'s, with each variance raised to at least its `least`."""
 

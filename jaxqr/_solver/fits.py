@@ -21,6 +21,7 @@ from jaxqr._runtime.batching import (
 from jaxqr._runtime.loops import in_batches, map_fits
 from jaxqr._runtime.programs import portable
 from jaxqr._solver import absorbed_derivatives as absorbed
+from jaxqr._solver.censored import Censoring, fit_censored
 from jaxqr._solver.core.groups import NO_GROUPS, Groups
 from jaxqr._solver.core.linalg import epsilon, fitted, masked
 from jaxqr._solver.core.order_statistics import effective_rows, order_statistics
@@ -63,13 +64,14 @@ Shifts = tuple[Array, Array, Array]
 
 
 class Regression(NamedTuple):
-    """`Xt`, (p, n), `y` and `weights`, (n,), and the design's standard form if it has been made."""
+    """`Xt`, (p, n), `y` and `weights`, (n,), with any standard form and any bounds."""
 
     Xt: Array
     y: Array
     weights: Array
     groups: Groups = NO_GROUPS
     design: WithinDesign | None = None
+    censoring: Censoring | None = None
 
     def standardised(self) -> "Regression":
         """On the host, a copy with the standard form, which the fits and their Jacobians share."""
@@ -102,13 +104,29 @@ def fit_linear(
 
     There is one `bandwidth`, or one for each quantile. On the host, a `neighbour` is a warm start.
     """
-    Xt, y, weights, groups, _ = regression
+    Xt, y, weights, groups, _, censoring = regression
+    if censoring is not None:
+        return _fit_censored(regression, taus)
     width = namespace(y).zeros((), y.dtype) if bandwidth is None else bandwidth
     if not on_host(regression):
         return fit_differentiably(Inputs(Xt, y, taus, weights, width, groups), bandwidth is None)
     if groups:
         return fit_with_effects(regression.within, y, taus, bandwidth)
     return fit_design(regression.within.design, y, taus, width, bandwidth is None, neighbour)
+
+
+def _fit_censored(regression: Regression, taus: Array) -> Solution:
+    """In JAX the coefficients follow the rows that they pass through, as any exact fit's do."""
+    xp, (Xt, y, weights, *_) = namespace(regression), regression
+    fixed, levels = xp.stop_gradient((regression, taus))
+    with jax.default_matmul_precision("highest"):
+        found = fit_censored(
+            _engine(y).fit_exact, fixed.within.design, fixed.y, fixed.censoring, levels
+        )
+    if on_host(y):
+        return found
+    inputs = Inputs(Xt, y, taus, weights, jnp.zeros_like(taus))
+    return found._replace(coef=with_derivatives(found, inputs, exact_tangents).coef)
 
 
 def shared_bandwidth(bandwidth: Array | None) -> Array | None:

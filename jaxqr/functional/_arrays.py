@@ -13,6 +13,7 @@ from jaxqr._inference.rows import Rows
 from jaxqr._runtime.arrays import as_jax
 from jaxqr._runtime.resources import in_usual_modes
 from jaxqr._runtime.workarounds import check_not_forked
+from jaxqr._solver.censored import Censoring
 from jaxqr._solver.core.groups import as_groups
 from jaxqr._solver.fits import usual_bandwidth
 from jaxqr._solver.solve import for_each_quantile, is_auto
@@ -83,6 +84,26 @@ def as_rows(y: Any, d: Any, z: Any, x: Any, weights: Any, groups: Any) -> Rows:
     absorbed = as_groups(groups, len(y))
     x = x if absorbed else jnp.column_stack([jnp.ones_like(y), x])
     return Rows(y, d, x, z, weights, None, absorbed)
+
+
+def with_bounds(rows: Rows, below: Any, above: Any, **others: Any) -> Rows:
+    """The rows with any bounds of their outcome. `others` are options that do not go with those."""
+    if below is None and above is None:
+        return rows
+    for name in filter(others.get, others):
+        raise ValueError(f"A censored outcome does not go with {name}. Leave one of them out.")
+
+    def for_each_row(name: str, bound: Any) -> Array | None:
+        if bound is not None and np.shape(bound) not in ((), rows.y.shape):
+            raise ValueError(
+                f"{name} must be one number, or one for each of the {len(rows.y)} rows."
+            )
+        return (
+            None if bound is None else as_jax(bound).astype(rows.y.dtype) + jnp.zeros_like(rows.y)
+        )
+
+    bounds = for_each_row("censor_below", below), for_each_row("censor_above", above)
+    return rows._replace(censoring=Censoring(*bounds))
 
 
 def check_enough_rows(rows: int, columns: int) -> None:

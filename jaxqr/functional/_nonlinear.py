@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from jaxqr._inference.influence import covariance_of
-from jaxqr._inference.regression import score_jacobian, scores_from_sides
+from jaxqr._inference.regression import score_jacobian
 from jaxqr._runtime.arrays import without_wrapping
 from jaxqr._runtime.batching import map_items
 from jaxqr._runtime.meshes import in_any_sharding, varying
@@ -174,7 +174,7 @@ def _std_errors(residuals: Residuals, coefs: Array, data: _Data) -> Array:
             (_linearised(residuals, fit[0][0], data.weights), fit)
         )
         jacobian = score_jacobian(DEFAULT_DENSITY, regression, tau, coef, None, (), None, width)
-        scores = scores_from_sides(tau, *jacobian.sides(jnp.arange(rows)))
+        scores = jacobian.sides(jnp.arange(rows)).scores(tau)
         scores = jnp.sqrt(tau * (1 - tau)) if sampling.independent else scores
         influence = scores * jacobian.bread.solve(regression.Xt * regression.weights)[0]
         variances = factor * jnp.diagonal(covariance_of(influence, sampling))

@@ -37,6 +37,7 @@ from jaxqr.functional._arrays import (
     check_enough_rows,
     precise,
     stage_bandwidths,
+    with_bounds,
 )
 from jaxqr.functional._standard_errors import (
     DEFAULT_DENSITY,
@@ -98,6 +99,8 @@ def control_variate(
     std_errors: bool = False,
     cluster: ArrayLike | None = None,
     groups: Sequence[ArrayLike] = (),
+    censor_below: ArrayLike | None = None,
+    censor_above: ArrayLike | None = None,
 ) -> Effects | WithErrors:
     """`jaxqr.control_variate` of "y ~ x + [d ~ z]", on arrays.
 
@@ -112,6 +115,8 @@ def control_variate(
         cluster: For those, each row's cluster, (n,). As JAX's arrays they must be integers.
             With `groups`, it is by default the set with the most levels.
         groups: Fixed effects, as for `jaxqr.solve`.
+        censor_below, censor_above: The bounds of a censored `y`: one number, or (n,). The effects
+            are then on the latent outcome.
 
     Examples:
         The true effect of `d` is 2.
@@ -124,7 +129,10 @@ def control_variate(
         >>> round(float(functional.control_variate(y, d, z, model="location").d))
         2
     """
-    method, data = _method(optimal_weights, std_errors), (y, d, z, x, weights, groups)
+    method, data = (
+        _method(optimal_weights, std_errors),
+        (y, d, z, x, weights, groups, censor_below, censor_above),
+    )
     return _effects(CONTROL_VARIATE, model, control, method, data, (tau1, tau2), bandwidth, cluster)
 
 
@@ -144,6 +152,8 @@ def average_derivative(
     std_errors: bool = False,
     cluster: ArrayLike | None = None,
     groups: Sequence[ArrayLike] = (),
+    censor_below: ArrayLike | None = None,
+    censor_above: ArrayLike | None = None,
 ) -> Effects | WithErrors:
     """`jaxqr.average_derivative` on arrays. The arguments are those of `control_variate`.
 
@@ -158,7 +168,10 @@ def average_derivative(
         >>> round(float(functional.average_derivative(y, d, z, model="location").d))
         2
     """
-    method, data = _method(optimal_weights, std_errors), (y, d, z, x, weights, groups)
+    method, data = (
+        _method(optimal_weights, std_errors),
+        (y, d, z, x, weights, groups, censor_below, censor_above),
+    )
     return _effects(
         AVERAGE_DERIVATIVE, model, control, method, data, (tau1, tau2), bandwidth, cluster
     )
@@ -181,7 +194,7 @@ def _effects(
 ) -> Effects | WithErrors:
     check_choice("model", model, get_args(Model))
     check_choice("control", control, get_args(Control))
-    y, d, x, _, weights, _, groups = given = as_rows(*data)
+    y, d, x, _, weights, _, groups, _ = given = as_rows(*data[:-2])
     if d.shape[1] > 1:
         raise ValueError(f"d must be one variable, not {d.shape[1]}. For several, use ivqr.")
     (tau1, shape1), (tau2, shape2) = (
@@ -192,6 +205,9 @@ def _effects(
     tau2 = jnp.where(valid, tau2, 0.5)
     pair = stage_bandwidths(bandwidth, given, (shape1, shape2), controlled=True)
     rows = given._replace(x=x if groups else x[:, 1:], share=weights)
+    rows = with_bounds(
+        rows, *data[-2:], groups=groups, bandwidth=pair, optimal_weights=method.optimal_weights
+    )
     estimator: RankControl | TriangularSystem
     if control == "rank":
         estimator = _by_rank(effect_rule, model, method, rows, (tau1, tau2), pair)

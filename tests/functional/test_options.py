@@ -155,16 +155,16 @@ def test_a_pytree_of_parameters_has_the_formulas_standard_errors(cluster):
 @pytest.mark.slow
 def test_a_nonlinear_fit_finds_its_bandwidth_and_masks_its_failures():
     @jax.jit
-    def height(scale, ys):
-        def one(y):
+    def height(scale, xs):
+        def one(x):
             fit = functional.nonlinear(
-                curve, START, scale * y, [0.4, 2], args=(X,), bandwidth="auto"
+                curve, START, scale * CURVED.y.to_numpy(), [0.4, 2], args=(x,), bandwidth="auto"
             )
             return jnp.where(fit.converged, fit.coef["level"] + fit.coef["shape"][:, 0], 0).sum()
 
-        return jax.vmap(one)(ys).sum()
+        return jax.vmap(one)(xs).sum()
 
     # The height at zero is in the units of y, if the bandwidth is.
-    value, slope = jax.value_and_grad(height)(1.0, np.array([CURVED.y, CURVED.y * np.nan]))
+    value, slope = jax.value_and_grad(height)(1.0, np.array([X, X * np.nan]))
     assert abs(value - (3 - 0.2533 / 3)) < 0.1
     assert_allclose(slope, value, rtol=1e-5)

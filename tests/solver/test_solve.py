@@ -46,7 +46,7 @@ def test_integers_are_fitted_as_floats():
         ((np.ones((5, 2)), np.ones((5, 1)), 0.5), r"y must have the shape \(5,\)"),
         ((np.ones((5, 2)), np.ones(5), 0.5, np.ones(4)), "weights must have"),
         ((np.ones((2, 3)), np.ones(2), 0.5), "2 rows and 3 columns"),
-        ((np.ones((5, 2)), np.ones(5), 0.5, None, np.ones(2)), "single number"),
+        ((np.ones((5, 2)), np.ones(5), 0.5, None, np.ones(2)), "one for each quantile"),
         ((np.ones((5, 2)), np.ones(5) * 1j, 0.5), "real"),
     ],
 )

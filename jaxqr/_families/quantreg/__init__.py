@@ -1,6 +1,7 @@
 """Quantile regression: its subcommand."""
 
 from jaxqr._model.flags import (
+    CENSORING_FLAGS,
     TAU_FLAG,
     WITH_OPTIMAL_WEIGHTS,
     Subcommand,
@@ -21,6 +22,14 @@ SUBCOMMANDS = {
                 "type": bandwidth_values,
                 "metavar": "LIST",
                 "help": "smooth the loss: auto, or a width in the outcome's units (default: 0)",
+            },
+            **CENSORING_FLAGS,
+            "jitter": {
+                "nargs": "?",
+                "const": True,
+                "type": float,
+                "metavar": "STEP",
+                "help": "for counts: fit the outcome plus uniform noise of one step",
             },
             **WITH_OPTIMAL_WEIGHTS,
         },

@@ -9,19 +9,22 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqr._families.quantreg.standard_errors import iid_root, regression_influence
+from jaxqr._families.quantreg.standard_errors import iid_root, iid_variances, regression_influence
 from jaxqr._inference.influence import Influence
 from jaxqr._inference.regression import FitMethod, RegressionFit, fit_regression
 from jaxqr._inference.resampling import Resampler
 from jaxqr._inference.rows import Rows, Sampling, reweighted
 from jaxqr._inference.short_panels import Correction, Panel, exact_correction
-from jaxqr._model.contract import Estimator, KnownCovariance, Precision
+from jaxqr._model.contract import EffectMoments, Estimator, KnownCovariance, Precision
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.programs import compiled
 from jaxqr._solver.core.problem import Neighbour
+from jaxqr._solver.core.screening import scatter
 from jaxqr._solver.core.solution import Solution
 from jaxqr._solver.fits import Regression, fit_draws
 from jaxqr._solver.nonlinear.fit import fit_nonlinear
+
+JITTERS = 10  # draws
 
 
 class Function(Protocol):
@@ -48,7 +51,7 @@ class OneEquation(NamedTuple):
         Xt, y = self.rows.x.T, self.rows.y
         if self.function is not None:
             Xt, y = _linearised(self.function, self.start if coef is None else coef, self.rows)
-        return Regression(Xt, y, self.rows.weight, self.rows.groups)
+        return Regression(Xt, y, self.rows.weight, self.rows.groups, None, self.rows.censoring)
 
     def solve(self, taus: Array, weights: Array) -> Solution:
         return _solve(self, taus, weights)
@@ -92,6 +95,7 @@ class QuantReg(Estimator[RegressionFit]):
     Attributes:
         bandwidth: That by which the loss is smoothed, if it is: one, or one for each quantile.
         function: q, and its `start`, if it is not x'coef.
+        jitter: The step of a discrete outcome: see `JitteredQuantReg`.
     """
 
     taus: Any
@@ -99,6 +103,7 @@ class QuantReg(Estimator[RegressionFit]):
     bandwidth: Any = None
     function: Function | None = None
     start: Any = None
+    jitter: Any = None
 
     def model(self, rows: Rows) -> OneEquation:
         return OneEquation(self.function, self.start, rows)
@@ -128,16 +133,21 @@ class QuantReg(Estimator[RegressionFit]):
         return replace(self, taus=taus, bandwidth=widths)
 
     def precision(self, fit: RegressionFit) -> Precision:
-        jacobian, identity = fit.score_jacobian, np.eye(fit.solution.coef.shape[1])
+        jacobian, identity = (
+            fit.score_jacobian,
+            np.eye(fit.solution.coef.shape[1], dtype=self.taus.dtype),
+        )
         with np.errstate(all="ignore"):
             estimable = jacobian.bread.is_estimable(cast(Array, identity))
-        taus = np.broadcast_to(self.taus[:, None], estimable.shape)
+        taus = namespace(fit).broadcast_to(self.taus[:, None], estimable.shape)
         return Precision(estimable, jacobian.nearby[:, None], iid_quantiles=taus)
 
     def known_covariance(
         self, rows: Rows, fit: RegressionFit, independent: bool
     ) -> KnownCovariance:
         known = independent and self.model(rows).is_linear and not rows.groups
+        if known and rows.censoring:
+            return KnownCovariance(moments=EffectMoments(iid_variances(rows, fit, self.taus)))
         return KnownCovariance(None, iid_root(self.model(rows), fit, self.taus) if known else None)
 
     def resampler(self, rows: Rows, sampling: Sampling, fit: RegressionFit) -> Resampler:
@@ -151,13 +161,67 @@ class QuantReg(Estimator[RegressionFit]):
 
     def draws_share_design(self, rows: Rows) -> bool:
         """Whether a batch of refits is one problem for the solver."""
-        plain = self.bandwidth is None and not (self.method.optimal_weights or rows.groups)
+        plain = self.bandwidth is None and not (
+            self.method.optimal_weights or rows.groups or rows.censoring
+        )
         return plain and self.model(rows).is_linear
 
     def panel_correction(self, rows: Rows, fit: RegressionFit, panel: Panel) -> Correction:
         if fit.weighting is not None:
             rows = rows._replace(weight=fit.weighting.weights(self.model(rows)))
         return exact_correction(rows, self.taus, panel)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class JitteredQuantReg(QuantReg):
+    """The mean of the fits to y + jitter u, for uniform u (Machado and Santos Silva, 2005).
+
+    A row's draws are evenly spaced, so the mean hardly depends on them. The fit's `linearisation`
+    has a first axis of draws.
+    """
+
+    def fit(self, rows: Rows, sampling: Sampling) -> RegressionFit:
+        xp = namespace(rows)
+        fits = xp.map(
+            lambda draw: QuantReg.fit(self, self._drawn(rows, draw), sampling), xp.arange(JITTERS)
+        )
+        mean = jax.tree.map(lambda own: own.mean(axis=0), fits._replace(linearisation=None))
+        solution = mean.solution._replace(status=fits.solution.status.max(axis=0))
+        return mean._replace(solution=solution, linearisation=fits.linearisation)
+
+    def _drawn(self, rows: Rows, draw: Any) -> Rows:
+        noise = (scatter(namespace(rows).arange(len(rows.y))) + draw / JITTERS) % 1
+        return rows._replace(y=rows.y + (self.jitter * noise).astype(rows.y.dtype))
+
+    def influence(self, rows: Rows, fit: RegressionFit, independent: bool) -> Influence:
+        numbered = rows, namespace(rows).arange(len(rows.y))
+        return Influence(numbered, Partial(_mean_influence, self, fit))
+
+    def precision(self, fit: RegressionFit) -> Precision:
+        first = namespace(fit).take_items(fit.linearisation, 0)
+        return super().precision(fit._replace(linearisation=first))._replace(iid_quantiles=None)
+
+    def known_covariance(
+        self, rows: Rows, fit: RegressionFit, independent: bool
+    ) -> KnownCovariance:
+        return KnownCovariance()
+
+    def resampler(self, rows: Rows, sampling: Sampling, fit: RegressionFit) -> Resampler:
+        refit = replace(self, method=replace(self.method, density=None))
+        return Estimator.resampler(refit, rows, sampling, fit)
+
+    def panel_correction(self, rows: Rows, fit: RegressionFit, panel: Panel) -> Correction:
+        return super().panel_correction(self._drawn(rows, 0), fit, panel)
+
+
+def _mean_influence(estimator: QuantReg, fit: RegressionFit, block: tuple[Rows, Array]) -> Array:
+    def add(draw: Array, total: Array) -> Array:
+        own = fit._replace(linearisation=xp.take_items(fit.linearisation, draw))
+        return total + _influence(estimator, own, xp.array(False), block) / JITTERS
+
+    xp, coef = namespace(block), fit.solution.coef
+    return xp.fori_loop(0, JITTERS, add, xp.zeros((*coef.shape, len(block[1])), coef.dtype))
 
 
 def _influence(

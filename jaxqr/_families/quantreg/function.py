@@ -6,14 +6,16 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxqr._data.arguments import bandwidths, quantiles
+from jaxqr._data.arguments import bandwidths, is_number, quantiles
 from jaxqr._data.design import RegressionDesign, linear_design
+from jaxqr._data.messages import argument
 from jaxqr._families.quantreg.equation import Equation, equation_design
-from jaxqr._families.quantreg.estimator import QuantReg
+from jaxqr._families.quantreg.estimator import JitteredQuantReg, QuantReg
 from jaxqr._families.quantreg.result import QuantileResult, QuantRegEstimation
 from jaxqr._inference.regression import FitMethod
+from jaxqr._model.censoring import with_bounds
 from jaxqr._model.estimation import Estimation, estimate
-from jaxqr._model.options import Options, with_common_options
+from jaxqr._model.options import CensorMethod, Options, with_common_options
 from jaxqr._runtime.resources import check_design, check_grid, in_float64
 from jaxqr._solver.fits import usual_bandwidth
 
@@ -26,6 +28,10 @@ def quantreg(
     *,
     bandwidth: ArrayLike | Literal["auto"] = 0.0,
     optimal_weights: bool = False,
+    censor_below: float | str | None = None,
+    censor_above: float | str | None = None,
+    censor_method: CensorMethod = "powell",
+    jitter: bool | float = False,
     **options: Any,
 ) -> QuantileResult:
     """Quantile regression, in float64.
@@ -39,6 +45,13 @@ def quantreg(
         bandwidth: 0 for the exact fit. Above 0, the standard deviation, in the units of the
             outcome, of the Gaussian that smooths the check loss: one, or one for each quantile.
             "auto" takes it from the residuals' spread.
+        censor_below: The bound at which a latent outcome below it is recorded: a number, or a
+            column. The estimates are then effects on the latent outcome.
+        censor_above: Likewise, as for top-coded wages.
+        censor_method: "powell" goes on while Powell's loss falls. "three_step" stops where Stata's
+            `cqiv` does.
+        jitter: For counts and rounded outcomes, whether to fit the outcome plus uniform noise of
+            one step. A number gives that step.
         weights: The column of sampling weights.
         cluster: The column within whose groups the rows may be dependent; or a list of two.
         vcov: "auto", whose intervals allow for few rows or clusters, tails, ties and weak
@@ -64,7 +77,12 @@ def quantreg(
         >>> fit.coef().xs("d", level="term").round(1).to_dict()
         {0.25: 3.7, 0.75: 15.1}
     """
-    chosen = Options.given(options, optimal_weights=optimal_weights)
+    bounds = {
+        "censor_below": censor_below,
+        "censor_above": censor_above,
+        "censor_method": censor_method,
+    }
+    chosen = Options.given(options, optimal_weights=optimal_weights, **bounds)
     taus, automatic = quantiles("tau", tau), isinstance(bandwidth, str) and bandwidth == "auto"
     width = None if automatic else bandwidths(bandwidth, taus)
     function, start = None, None
@@ -74,6 +92,11 @@ def quantreg(
         design = linear_design(formula, data, chosen.columns)
     if (automatic or width is not None) and function is not None and not function.linear:
         raise ValueError("A model nonlinear in its parameters takes no bandwidth. Leave it out.")
+    if chosen.is_censored:
+        smoothed = automatic or width is not None
+        others = {"bandwidth": smoothed, "optimal_weights": optimal_weights, "jitter": jitter}
+        named = {argument(name): value for name, value in others.items()}
+        design = with_bounds(design, chosen, named | {"an Equation": function})
     estimator = replace(
         _estimator(design, taus, chosen), bandwidth=width, function=function, start=start
     )
@@ -81,7 +104,38 @@ def quantreg(
         with in_float64():
             width = usual_bandwidth(*estimator.model(design.rows).regression()[:4])
         estimator = replace(estimator, bandwidth=np.float64(width))
+    if jitter is not False:
+        step = _lattice_step(design) if jitter is True else _checked_step(jitter)
+        estimator = JitteredQuantReg(**vars(estimator) | {"jitter": np.float64(step)})
     return estimate(estimator, design, chosen, QuantileResult)
+
+
+def _lattice_step(design: RegressionDesign) -> float:
+    """The least gap between the outcome's values, if all gaps are multiples of it."""
+    values = np.unique(design.rows.y)
+    gaps = np.diff(values)
+    # Arithmetic leaves values such as 0.1 + 0.2 and 0.3 apart by rounding.
+    gaps = gaps[gaps > 1e-12 * abs(values).max()]
+    step = float(f"{gaps.min():.5g}") if len(gaps) else 1.0
+    if np.allclose(gaps.round(9) % 1, 0):
+        return float(np.gcd.reduce(gaps.round().astype(np.int64)) or 1)
+    if not np.allclose(gaps / step, np.round(gaps / step), 1e-5, 1e-2) or len(values) == len(
+        design.rows.y
+    ):
+        raise ValueError(
+            f"The values of {design.outcome!r} are not whole steps apart, so it is not clear how "
+            f"far to jitter them. Give the step, as in {argument('jitter', 0.5)}; or if the "
+            "outcome is continuous or transformed, leave it out."
+        )
+    return step
+
+
+def _checked_step(jitter: Any) -> float:
+    if not (is_number(jitter) and 0 < jitter < np.inf):
+        raise ValueError(
+            f"{argument('jitter')} must be True, False or a positive step; got {jitter!r}."
+        )
+    return float(jitter)
 
 
 def plain_fit(design: RegressionDesign, taus: np.ndarray, options: Options) -> QuantRegEstimation:

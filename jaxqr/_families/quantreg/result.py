@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from jaxqr._data.design import RegressionDesign
-from jaxqr._diagnostics.report import FitStatus, Report, facts_of
-from jaxqr._families.quantreg.estimator import QuantReg
+from jaxqr._diagnostics.report import FitStatus, Report, facts_of, with_censoring
+from jaxqr._families.quantreg.estimator import JITTERS, QuantReg
 from jaxqr._inference.regression import RegressionFit
 from jaxqr._model.estimation import AnyEstimation, Estimation
-from jaxqr._model.result import ModelResult
+from jaxqr._model.result import Censorable, ModelResult
 from jaxqr._policies.result import WithPolicies
 from jaxqr._results.estimates import Paths
 from jaxqr._results.storage.results import BY_QUANTILE, Field
-from jaxqr._results.summary import Crossings, Facts, span
+from jaxqr._results.summary import Block, Crossings, Facts, span
 from jaxqr._results.table import Table
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 QuantRegEstimation = Estimation[QuantReg, RegressionFit, RegressionDesign]
 
 
-class QuantileResult(WithPolicies, Paths):
+class QuantileResult(WithPolicies, Censorable, Paths):
     """Quantile regressions of one equation, as `quantreg` returns them.
 
     Examples:
@@ -35,7 +35,11 @@ class QuantileResult(WithPolicies, Paths):
     """
 
     _kind = "quantreg"
-    _saved: ClassVar[dict[str, Field]] = {"loss": BY_QUANTILE, **ModelResult._saved}
+    _saved: ClassVar[dict[str, Field]] = {
+        "loss": BY_QUANTILE,
+        **ModelResult._saved,
+        **Censorable._saved,
+    }
 
     _estimation: QuantRegEstimation
 
@@ -48,7 +52,15 @@ class QuantileResult(WithPolicies, Paths):
                 title += f", smoothed by {span(width) if width.ndim else f'{width:g}'}"
             linear = estimation.estimator.model(estimation.rows).is_linear
             status = FitStatus("The fit", table.grid, estimation.fit.solution.status, linear)
-            facts = facts_of(estimation, Report(title, table, fits=[status]))
+            report = Report(title, table, fits=[status])
+            if step := estimation.estimator.jitter:
+                jittered = f"{estimation.design.outcome} plus a uniform draw from 0 to {step:g}"
+                line = f"Estimates are effects on the quantiles of {jittered}, over {JITTERS} draws"
+                report = report._replace(
+                    title=f"{title}, jittered", lines=[line], allows_for_masses=True
+                )
+            report = with_censoring(estimation, report, estimation.fit.score_jacobian.outside)
+            table, facts = report.table, facts_of(estimation, report)
         self._describe(estimation, table, facts, estimation.fit)
 
     def _describe(
@@ -57,7 +69,10 @@ class QuantileResult(WithPolicies, Paths):
         crossings = [Crossings(int(fit.crossings or 0))] * (len(table.estimate) > 1)
         super().__init__(estimation, table, facts.with_lines(crossings))
         loss = fit.solution.loss * estimation.sample.weight_unit
-        self._loss = np.where(np.isnan(table.estimate).any(axis=1), np.nan, loss)
+        self._loss = np.where(np.isnan(table.estimate).all(axis=1), np.nan, loss)
+
+    def _blocks(self) -> list[Block | str]:
+        return [*super()._blocks(), *self._observed_blocks()]
 
     def _fitted_effects(self) -> Any:
         return self._estimation.fit.effects
@@ -65,6 +80,11 @@ class QuantileResult(WithPolicies, Paths):
     def _policy_plan(self) -> "Plan":
         from jaxqr._families.quantreg.pool import QuantRegPlan
 
+        if self._estimation.estimator.jitter:
+            raise ValueError(
+                "A policy needs the quantiles of the outcome itself, and this fit has those of the "
+                "jittered one. Fit without jitter."
+            )
         return QuantRegPlan(self._estimation)
 
     @property

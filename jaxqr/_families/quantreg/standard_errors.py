@@ -1,23 +1,24 @@
 """Each row's influence on a quantile regression: J^-1 w_i x_i psi(r_i). See `regression`."""
 
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from jax import Array
 
-from jaxqr._inference.regression import QuantileModel, RegressionFit, scores_from_sides
+from jaxqr._inference.regression import QuantileModel, RegressionFit, Sides
+from jaxqr._inference.rows import Rows
 from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.loops import map_fits
 from jaxqr._runtime.programs import portable
 from jaxqr._solver.core.groups import Groups
-from jaxqr._solver.core.linalg import triangular_factor
+from jaxqr._solver.core.linalg import gram_function, triangular_factor
 
 _BLOCK = 2**19  # numbers: one model's fits, times some rows
 
 
 def weighted_columns(model: QuantileModel, fit: RegressionFit) -> Array:
     """w_i x_i at a model's rows: (quantiles, p, rows), or (1, p, rows) if the fits share it."""
-    Xt, _, weights, groups, _ = model.regression()
+    Xt, _, weights, groups, *_ = model.regression()
     if model.is_linear:
         Xt = Xt[None]
     else:
@@ -34,8 +35,10 @@ def regression_influence(
     `independent` rows take the iid score variance, as in R and Stata, which is less noisy.
     """
     xp, jacobian = namespace(model), fit.score_jacobian
-    scores = scores_from_sides(taus, *jacobian.sides(numbers))
-    scores = xp.where(independent, xp.sqrt(taus * (1 - taus))[:, None], scores)
+    sides = jacobian.sides(numbers)
+    scores = sides.counted(
+        xp.where(independent, xp.sqrt(taus * (1 - taus))[:, None], sides.scores(taus))
+    )
     return scores[:, None] * jacobian.bread.solve(weighted_columns(model, fit))
 
 
@@ -47,21 +50,33 @@ def iid_root(model: QuantileModel, fit: RegressionFit, taus: Array) -> Array:
     return fit.score_jacobian.iid_root(triangular_factor(Xt, weights**2), taus)
 
 
+@portable
+def iid_variances(rows: Rows, fit: RegressionFit, taus: Array) -> Array:
+    """Those of a censored fit's coefficients on independent rows, (quantiles, p)."""
+    xp, jacobian = namespace(rows), fit.score_jacobian
+    assert jacobian.outside is not None
+    transform, inside = jacobian.transform[0], xp.unpackbits(~jacobian.outside, -1, len(rows.y))
+    products = gram_function(transform.T @ rows.x.T, len(taus))
+    meat = map_fits(products, inside * rows.weight**2, rows.y.nbytes, together=True)
+    bread = jacobian.bread.scaled @ xp.solve(jacobian.transform, jacobian.bread.directions).mT
+    return (taus * (1 - taus))[:, None] * xp.vecdot(bread @ meat, bread)
+
+
 def combination_rows(loadings: Any, groups: Groups) -> int:
     """How many rows `on_few_combinations` should take at a time."""
     # With fixed effects, each fit has columns of its own.
     return max(_BLOCK // (len(loadings) * (loadings.shape[2] if groups else 1)), 64)
 
 
-def on_few_combinations(Xt: Any, sides: Sequence[Any], taus: Any, loadings: Any) -> Any:
+def on_few_combinations(Xt: Any, sides: Sides, taus: Any, loadings: Any) -> Any:
     """On the host, sum_j psi_j loadings_j x_j over the fits j, (rows, m).
 
     `Xt` is as from `weighted_columns`, `sides` as from `ScoreJacobian.sides`, and the `loadings`
     are (quantiles, m, p). Those of a failed fit are zero.
     """
-    below, basic, basic_score = sides
-    if len(Xt) > 1:
-        products = scores_from_sides(taus, below, basic, basic_score)[:, None] * Xt
+    below, basic, basic_score, outside = cast(Any, sides)
+    if len(Xt) > 1 or outside is not None:
+        products: Any = sides.scores(taus)[:, None] * Xt
         products[~loadings.any(axis=(1, 2))] = 0  # Those of a failed fit are NaN.
         products = products.reshape(-1, Xt.shape[-1])
         return products.T.dot(loadings.swapaxes(1, 2).reshape(len(products), -1))

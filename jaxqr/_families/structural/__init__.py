@@ -1,6 +1,7 @@
 """Structural effects over the quantiles of two shocks: its subcommands."""
 
 from jaxqr._model.flags import (
+    CENSORING_FLAGS,
     ENGEL,
     WITH_OPTIMAL_WEIGHTS,
     Subcommand,
@@ -17,6 +18,7 @@ _STRUCTURAL = {
     "tau2": list_flag("quantiles of the endogenous variable's shock (default: 0.1:0.9:0.1)"),
     "model": choice_flag("location-scale location scale", "how the shocks enter the outcome"),
     "control": choice_flag("rank residual scaled", "what stands for the first stage's shock"),
+    **CENSORING_FLAGS,
     **WITH_OPTIMAL_WEIGHTS,
     "average_weights": column_flag("weights for averaging the rows' effects"),
 }

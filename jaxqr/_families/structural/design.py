@@ -84,7 +84,7 @@ class SystemDesign(Design):
 def new_rows(d: np.ndarray, x: np.ndarray, z: np.ndarray) -> Rows:
     """Rows at which to predict, which have no outcome and equal weights."""
     ones = np.ones(len(x))
-    return Rows._make([0 * ones, d, x, z, ones, ones, Groups()])
+    return Rows._make([0 * ones, d, x, z, ones, ones, Groups(), None])
 
 
 @float64

@@ -62,7 +62,8 @@ class StageModel(NamedTuple):
     def regression(self, coef: Array | None = None) -> Regression:
         at = self.start if coef is None else coef
         Xt, y = self.step.tangent(at, self.first_coefs, self.rows)
-        return Regression(Xt, y, self.rows.weight, self.rows.groups)
+        censoring = None if self.step.index else self.rows.censoring
+        return Regression(Xt, y, self.rows.weight, self.rows.groups, None, censoring)
 
     def solve(self, taus: Array, weights: Array) -> Solution:
         step, rows, start, first_coefs = self

@@ -6,6 +6,7 @@ from typing import Any, get_args
 from numpy.typing import ArrayLike
 
 from jaxqr._data.arguments import check_choice, quantiles
+from jaxqr._data.messages import argument
 from jaxqr._families.quantreg.equation import Equation
 from jaxqr._families.structural.design import structural_design
 from jaxqr._families.structural.design_from_equations import from_equations
@@ -15,8 +16,9 @@ from jaxqr._families.structural.rank_result import RankResult, rank_estimator
 from jaxqr._families.structural.report import has_spread_test, system_estimator
 from jaxqr._families.structural.result import StructuralResult
 from jaxqr._families.structural.system import EffectRule
+from jaxqr._model.censoring import with_bounds
 from jaxqr._model.estimation import estimate
-from jaxqr._model.options import Options, with_common_options
+from jaxqr._model.options import CensorMethod, Options, with_common_options
 from jaxqr._model.result import DECILES
 
 
@@ -32,6 +34,9 @@ def control_variate(
     optimal_weights: bool = False,
     average_weights: str | None = None,
     instruments: str | Sequence[str] | None = None,
+    censor_below: float | str | None = None,
+    censor_above: float | str | None = None,
+    censor_method: CensorMethod = "powell",
     **further_taus: Any,
 ) -> StructuralResult:
     """Structural quantile effects, with the first stage's shock as a control function.
@@ -65,7 +70,8 @@ def control_variate(
         0.5    -4    4   13
         0.9     2   10   19
     """
-    taus, chosen = _sorted(tau1, tau2, further_taus, optimal_weights, average_weights)
+    bounds = censor_below, censor_above, censor_method
+    taus, chosen = _sorted(tau1, tau2, further_taus, optimal_weights, average_weights, bounds)
     return _structural(CONTROL_VARIATE, formula, data, taus, model, control, instruments, chosen)
 
 
@@ -81,6 +87,9 @@ def average_derivative(
     optimal_weights: bool = False,
     average_weights: str | None = None,
     instruments: str | Sequence[str] | None = None,
+    censor_below: float | str | None = None,
+    censor_above: float | str | None = None,
+    censor_method: CensorMethod = "powell",
     **further_taus: Any,
 ) -> StructuralResult:
     """Structural quantile effects, by Chesher's derivatives averaged over the rows.
@@ -96,16 +105,18 @@ def average_derivative(
         >>> round(fit.coef()[0.9, 0.9, "d"])
         20
     """
-    taus, chosen = _sorted(tau1, tau2, further_taus, optimal_weights, average_weights)
+    bounds = censor_below, censor_above, censor_method
+    taus, chosen = _sorted(tau1, tau2, further_taus, optimal_weights, average_weights, bounds)
     return _structural(AVERAGE_DERIVATIVE, formula, data, taus, model, control, instruments, chosen)
 
 
 def _sorted(
-    tau1: Any, tau2: Any, further: dict[str, Any], optimal: bool, average: str | None
+    tau1: Any, tau2: Any, further: dict[str, Any], optimal: bool, average: str | None, bounds: Any
 ) -> tuple[dict[str, ArrayLike], Options]:
     """The quantiles by name, and the options."""
     taus = {name: further.pop(name) for name in list(further) if name.startswith("tau")}
-    options = Options.given(further, optimal_weights=optimal, average_weights=average)
+    own = dict(zip(("censor_below", "censor_above", "censor_method"), bounds, strict=True))
+    options = Options.given(further, optimal_weights=optimal, average_weights=average, **own)
     return {"tau1": tau1, "tau2": tau2, **taus}, options
 
 
@@ -136,6 +147,9 @@ def _structural(
         design = from_equations(formula, data, options.columns, effect_rule, instruments)
     else:
         design = structural_design(formula, data, options.columns, model, control, effect_rule)
+    if options.is_censored:
+        others = {argument("optimal_weights"): options.optimal_weights, "Equations": by_functions}
+        design = with_bounds(design, options, others)
     if design.rank is not None:
         return estimate(rank_estimator(design, grid, options), design, options, RankResult)
     estimator = system_estimator(design, grid, options, quartiles=has_spread_test(design))

@@ -150,7 +150,7 @@ def outcome_regression(options: RankOptions, rows: Rows, ranks: Ranks) -> Regres
     model, variables = options.model, options.variables(rows.x.T, rows.z.T, rows.d[:, 0])
     factors = namespace(rows).nan_to_num(trust(model.anchors, ranks.places), nan=1)
     Xt = model.columns(ranks.means, variables, ranks.control)
-    return Regression(Xt, rows.y, rows.weight * factors, rows.groups)
+    return Regression(Xt, rows.y, rows.weight * factors, rows.groups, None, rows.censoring)
 
 
 def at_first_stage(

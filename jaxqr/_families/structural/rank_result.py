@@ -16,7 +16,7 @@ from jaxqr._diagnostics.first_stage import (
     f_statistics,
     wald_statistics,
 )
-from jaxqr._diagnostics.report import FitStatus, Report, facts_of, failed_fits
+from jaxqr._diagnostics.report import FitStatus, Report, facts_of, failed_fits, with_censoring
 from jaxqr._families.quantreg.function import plain_fit
 from jaxqr._families.quantreg.result import QuantRegEstimation
 from jaxqr._families.structural.design import SystemDesign
@@ -80,7 +80,9 @@ class RankResult(StructuralResult):
         design, fit, strength = estimation.design, estimation.fit, rank_strength(estimation)
         table = effects_table(estimation, design.structure.effects).marked(strength.weak)
         own = _warnings(estimation), [strength]
-        facts = facts_of(estimation, Report(title_of(design), table, (), *own))
+        report = Report(title_of(design), table, (), *own)
+        report = with_censoring(estimation, report, fit.linearisation.outcome.outside)
+        table, facts = report.table, facts_of(estimation, report)
         if len(taus := table.grid["tau1"]) > 1 and not design.sample.fixed_effects:
             columns = fit.regression.Xt[:, : len(design.sample.frame)].T
             facts = facts.with_lines([Crossings(count_crossings(columns, taus, fit.slopes))])
@@ -169,7 +171,8 @@ class RankResult(StructuralResult):
         estimation, grid = self._estimation, self._table.grid
         if estimation.design.system.uses_control_variate:
             assert self._structure.as_hybrid is not None
-            design, options = self._structure.as_hybrid(), estimation.options
+            design = replace(self._structure.as_hybrid(), rows=estimation.design.rows)
+            options = estimation.options
             estimation = Estimation(rank_estimator(design, grid.values(), options), design, options)
         model = estimation.estimator.model
         names = {

@@ -36,8 +36,6 @@ from jaxqr._inference.regression import (
     invert,
     nid_coefs,
     score_jacobian,
-    score_products,
-    scores_from_sides,
 )
 from jaxqr._inference.rows import Rows
 from jaxqr._model.contract import EffectMoments
@@ -279,7 +277,7 @@ class Moves(NamedTuple):
     def on_slopes(self, block: Block, on_anchors: Array) -> Array:
         """On the outcome's, (tau1, p, rows)."""
         own = self.linearisation
-        scores = scores_from_sides(self.options.taus[0], *own.outcome.sides(block.numbers))
+        scores = own.outcome.sides(block.numbers).scores(self.options.taus[0])
         on = own.outcome.bread.solve(own.outcome.within(block.design.T, block.rows.groups))
         on *= (scores * block.weights)[:, None]
         on += (own.outcome.by_first.reshape(-1, len(on_anchors)) @ on_anchors).reshape(on.shape)
@@ -420,5 +418,5 @@ def _products(block: Block, counted: Array, moves: Moves) -> tuple[Any, Any, Any
     on_polynomial = xp.dot(basis, on_anchors.reshape(basis.shape[1], -1)).reshape(-1, count)
     shared = masked(xp.concatenate([on_polynomial, *map(xp.nan_to_num, parts)]), counted)
     own = masked(outcome.transform[0].T @ block.design.T * block.weights, counted)
-    products = score_products(own, shared, moves.options.taus[0], *outcome.sides(block.numbers))
+    products = outcome.sides(block.numbers).products(own, shared, moves.options.taus[0])
     return *products, shared.dot(shared.T)

@@ -15,7 +15,7 @@ from jaxqr._diagnostics.first_stage import (
     FirstStageTest,
     wald_statistics,
 )
-from jaxqr._diagnostics.report import FitStatus, Report, facts_of, failed_fits
+from jaxqr._diagnostics.report import FitStatus, Report, facts_of, failed_fits, with_censoring
 from jaxqr._families.structural.design import SystemDesign
 from jaxqr._families.structural.equations import Equations
 from jaxqr._families.structural.estimator import TriangularSystem
@@ -276,7 +276,9 @@ class StructuralReport:
         ]
         fits = [equation_status(estimation, *pair) for pair in enumerate(self.spoilt)]
         own = self.spread.lines(), self._warnings(), self.strengths, fits
-        self.facts = facts_of(estimation, Report(title_of(design), self.table, *own))
+        outside = estimation.fit.stages[0].score_jacobian.outside
+        report = with_censoring(estimation, Report(title_of(design), self.table, *own), outside)
+        self.table, self.facts = report.table, facts_of(estimation, report)
 
     def _warnings(self) -> Iterator[str]:
         estimation, design = self._estimation, self._estimation.design

@@ -28,7 +28,7 @@ from jaxqr._families.structural.report import (
 )
 from jaxqr._families.structural.system import CellCoefs, by_equation, join
 from jaxqr._model.estimation import Estimation
-from jaxqr._model.result import Instrumented
+from jaxqr._model.result import Censorable, Instrumented
 from jaxqr._policies.result import WithPolicies
 from jaxqr._results import hypotheses
 from jaxqr._results.covariances import Covariances
@@ -51,6 +51,7 @@ class FirstStageResult(QuantileResult):
     """The regressions of a system's last equation. It is saved as its parent."""
 
     _fits_lone_rows = False
+    _observed_effects = None
 
     def _policy_plan(self) -> "Plan":
         raise ValueError("This is a first stage. For its own policies, fit it with quantreg.")
@@ -79,7 +80,7 @@ class _LastEquation(FirstStageResult):
         return iter(())
 
 
-class StructuralResult(Instrumented, WithPolicies):
+class StructuralResult(Instrumented, WithPolicies, Censorable):
     """Structural effects over the quantiles of the shocks.
 
     `predict` gives the structural quantile: the outcome at each row's regressors, with the shocks
@@ -100,6 +101,7 @@ class StructuralResult(Instrumented, WithPolicies):
         "shock_slopes": TABLE,
         "spread_test": TEST.or_none()._replace(if_absent=lambda *_: None),
         **Instrumented._saved,
+        **Censorable._saved,
     }
     _fits_lone_rows = False
     _estimation: SystemEstimation
@@ -273,7 +275,7 @@ class StructuralResult(Instrumented, WithPolicies):
         surfaces = [
             surface_text(self._table.select([name], {})) for name in self._endogenous * several
         ]
-        return [*surfaces, cell_text(self._table), *self._strengths]
+        return [*surfaces, cell_text(self._table), *self._observed_blocks(), *self._strengths]
 
     def mean_quantile_effect(self) -> Paths:
         """The effects at each `tau1`, averaged over the other quantiles of the grid.
@@ -404,7 +406,7 @@ class StructuralResult(Instrumented, WithPolicies):
         if design.system.uses_control_variate:
             if self._structure.as_hybrid is None:
                 raise ValueError("This test needs hybrids: fit by average_derivative.")
-            design = self._structure.as_hybrid()
+            design = replace(self._structure.as_hybrid(), rows=design.rows)
         design = replace(design, system=design.system.with_effect_rule(OVERIDENTIFICATION))
         estimator = system_estimator(design, self._table.grid.values(), options)
         lost = np.isnan(self._table.estimate[..., 0])

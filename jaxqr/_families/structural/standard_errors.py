@@ -16,6 +16,7 @@ terms of `ThroughEffects`.
 from functools import cache
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
@@ -26,7 +27,7 @@ from jaxqr._families.structural.linear_system import LinearSystem
 from jaxqr._families.structural.product_rule import unit_shift
 from jaxqr._families.structural.system import Average, Observations, Step, join
 from jaxqr._inference.influence import Influence
-from jaxqr._inference.regression import QUARTILES, score_products, scores_from_sides
+from jaxqr._inference.regression import QUARTILES, Sides
 from jaxqr._runtime import on_numpy
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import each, in_batches
@@ -38,13 +39,11 @@ class Scores(NamedTuple):
     """A stage on some rows: its weighted `System.tangents`, and those below and on each fit."""
 
     Xt: Array
-    below: Array
-    basic: Array
-    basic_score: Array
+    sides: Sides
 
     def values(self, taus: Array) -> Array:
         """The score of each row in the fits at `taus`: (..., tau, row)."""
-        return scores_from_sides(taus, *self[1:])
+        return self.sides.scores(taus)
 
     def influence(self, scores: Array, loadings: Array) -> Array:
         """The rows' terms in `loadings @ score`: (tau2, tau, loading, row)."""
@@ -57,7 +56,7 @@ def stage_scores(step: Step, stage: Stage, rows: Observations, numbers: Array) -
     """The stage on `rows`, whose positions in the fitted data are `numbers`."""
     Xt, _ = step.system.tangents(step.index, stage.coef, stage.first_coefs, rows)
     Xt, weights = stage.score_jacobian.within(Xt, rows.groups), stage.weight(step, rows)
-    return Scores(Xt * weights[..., None, None, :], *stage.score_jacobian.sides(numbers))
+    return Scores(Xt * weights[..., None, None, :], stage.score_jacobian.sides(numbers))
 
 
 def _effect_loadings(stage: Stage, average: Average) -> tuple[Array, Array]:
@@ -210,18 +209,16 @@ def _variances_at(
     behind = [(1, tau2, by_beta), *[(2, 0, -by_gamma), (2, 1, by_gamma)] * system.scaled]
     loadings, parts = [], []
     for index, place, gradient in behind:
-        stage, (Xt, *sides) = fit.all_stages[index], first[index - 1]
+        stage, (Xt, sides) = fit.all_stages[index], first[index - 1]
         bread = xp.take_items(stage.score_jacobian.bread, (0, place))
         loadings.append(_on_white(stage, bread.loadings(gradient)))
-        parts.append(
-            Scores(Xt, *(s[place, None] for s in sides)).values(taus[index][place, None]) * Xt
-        )
+        parts.append(xp.take_items(sides, (place, None)).scores(taus[index][place, None]) * Xt)
     terms = system.centred_terms(fit.grid.first_coefs[tau2], average.mean_terms[0], rows)
     a, b = _on_white(outcome, by_score[0]), xp.concatenate([*loadings, average.loadings[0]], -1)
-    own, *sides = _white_scores(Step(system, 0), outcome, rows)
+    own, sides = _white_scores(Step(system, 0), outcome, rows)
     shared = xp.concatenate([*parts, terms])
 
-    squared, crossed = score_products(own, shared, taus[0], *sides)
+    squared, crossed = sides.products(own, shared, taus[0])
     return xp.sum(a @ squared * a, -1) + xp.sum(
         (2 * a @ crossed + b @ shared.dot(shared.T)) * b, -1
     )
@@ -237,10 +234,11 @@ def _white_scores(step: Step, stage: Stage, rows: Observations) -> Scores:
     white = _whitening(stage).T @ step.tangent(stage.coef[0, 0], stage.first_coefs[0], rows)[0]
     white *= weights
     jacobian = stage.score_jacobian
-    below, basic = (
-        xp.unpackbits(a[0], axis=-1, count=len(weights)) for a in (jacobian.below, jacobian.basic)
+    below, basic, outside = jax.tree.map(
+        lambda own: xp.unpackbits(own[0], axis=-1, count=len(weights)),
+        (jacobian.below, jacobian.basic, jacobian.outside),
     )
-    return Scores(white, below, basic, jacobian.basic_score[0])
+    return Scores(white, Sides(below, basic, jacobian.basic_score[0], outside))
 
 
 def _on_white(stage: Stage, loadings: Array) -> Array:
@@ -299,7 +297,7 @@ def _on_block(
             own = on_numpy.take_items(stage, slice(tau2, tau2 + 1))
             with np.errstate(all="ignore"):
                 scores = stage_scores(step, own, rows, numbers)
-            Xt, *sides = (part[0] for part in scores)
+            Xt, sides = on_numpy.take_items(scores, 0)
             total += on_few_combinations(Xt, sides, taus[index], loadings[index][tau2])
             if on_levels[index] is not None:
                 psi = scores.values(taus[index])[0]

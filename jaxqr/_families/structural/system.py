@@ -20,6 +20,7 @@ from jax import Array
 from jaxqr._inference.rows import Rows
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.programs import portable
+from jaxqr._solver.censored import Censoring
 from jaxqr._solver.core.groups import NO_GROUPS, Groups
 from jaxqr._solver.core.linalg import epsilon
 from jaxqr._solver.core.solution import Solution
@@ -36,6 +37,7 @@ class Observations(NamedTuple):
         weight: The row's weight in the fits.
         share: Its weight in the average of the effects.
         groups: Its level in each set of fixed effects, which only a `LinearSystem` takes.
+        censoring: The bounds of its outcome, likewise.
     """
 
     y: tuple[Array, ...]
@@ -44,6 +46,7 @@ class Observations(NamedTuple):
     weight: Array
     share: Array
     groups: Groups = NO_GROUPS
+    censoring: Censoring | None = None
 
 
 @dataclass(frozen=True)
@@ -226,7 +229,7 @@ def by_equation(rows: Rows) -> Observations:
     """The rows with a left-hand side for each equation: `y`, and then each column of `d`."""
     share = rows.weight if rows.share is None else rows.share
     return Observations(
-        (rows.y, *_columns(rows.d)), rows.x, rows.z, rows.weight, share, rows.groups
+        (rows.y, *_columns(rows.d)), rows.x, rows.z, rows.weight, share, rows.groups, rows.censoring
     )
 
 

@@ -123,7 +123,7 @@ def pilot_function(shared: StandardProblem, band_rows: int, batch: int) -> Calla
     def pilot(problem: StandardProblem, tau: Array, start: Array | None) -> Pilot:
         weights = (problem.weights * problem.root_leverage).astype(single)
         y = (problem.y / problem.root_leverage).astype(single)
-        used = problem.weights > 0 if problem.weights.ndim == 1 else problem.weights[0] > 0
+        used = (xp.atleast_2d(problem.weights) > 0).any(axis=0)
         rows = _Rows(weights, Xt, xp.where(used, y.clip(-1e15, 1e15), 1e15))
         coef, bandwidth = rough_quantile_fit(problem, tau)
         if start is not None:
@@ -230,7 +230,7 @@ class _Chord(NamedTuple):
 def _by_sample(all_rows: _Rows, goals: _Goal, start: _State, size: int, batch: int) -> _State:
     """A state that is done, or else a good start for Newton's method on all rows."""
     xp, (weights, Xt, y) = namespace(all_rows.Xt), all_rows
-    # Fits whose weights differ have them at the same rows, and share a sample.
+    # Fits whose weights differ share a sample.
     weights = weights if weights.ndim == 1 else weights.mean(0)
     at, tau = sample_rows(weights, size), goals.tau
     stands_for = xp.sum(xp.sign(weights)) / size
@@ -414,7 +414,7 @@ def _priority(
     """The lower it is, the more a row belongs in the window."""
     xp = namespace(distance)
     # Of more ties than fit, a scattered choice spans the columns; the nearest ones need not.
-    scattered = _scatter(first + xp.arange(distance.shape[-1])) / block.root_leverage / 4
+    scattered = scatter(first + xp.arange(distance.shape[-1])) / block.root_leverage / 4
     size = xp.abs(distance)
     priority = xp.where(size < 1, scattered, size)
     if last_try is None:
@@ -426,7 +426,7 @@ def _priority(
     return xp.fmin(priority, xp.where(missed, 0, recentred))
 
 
-def _scatter(rows: Array) -> Array:
+def scatter(rows: Array) -> Array:
     """Numbers spread evenly over [0, 1) in no order, by Knuth's multiplicative hash."""
     return (rows.astype(np.uint32) * np.uint32(2654435761)).astype(np.float32) / 2.0**32
 

@@ -54,6 +54,8 @@ class Status(enum.IntEnum):
     INVALID_TAU = 4
     INVALID_WEIGHTS = 5
     INVALID_BANDWIDTH = 6
+    NOT_IDENTIFIED = 7
+    BEYOND_BOUND = 8
 
     @property
     def message(self) -> str:
@@ -81,6 +83,11 @@ _MESSAGES = {
     Status.INVALID_TAU: "tau must lie strictly between 0 and 1",
     Status.INVALID_WEIGHTS: "weights must be finite and non-negative, and not all zero",
     Status.INVALID_BANDWIDTH: "bandwidth must be finite and non-negative; 0 gives the exact fit",
+    Status.NOT_IDENTIFIED: (
+        "the quantile lies at the bound in nearly every row, so it is not identified; use "
+        "quantiles further from the bound"
+    ),
+    Status.BEYOND_BOUND: "the outcome lies beyond its bound in some rows; correct the bound",
 }
 
 

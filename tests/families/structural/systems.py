@@ -1,6 +1,8 @@
 import jax.numpy as jnp
+import numpy as np
 
 from jaxqr._families.structural.equations import Equations, RowEquation
+from jaxqr._inference.rows import Rows
 from jaxqr.functional._structural import _system
 
 
@@ -23,7 +25,9 @@ def location_system(estimator, instruments):
 
 def linear_location_system(estimator, instruments):
     """The same model as polynomials, which is how a formula gives it."""
-    return _system(estimator, "location", 1, instruments)
+    return _system(
+        estimator, "location", Rows(None, None, *map(np.eye, (1, instruments)), None), False
+    )
 
 
 SYSTEMS = {"functions": location_system, "polynomials": linear_location_system}
