@@ -10,6 +10,7 @@ nav:
   - Using it:
       - Formulas and data: formulas.md
       - Panels and fixed effects: panels.md
+      - Censored outcomes and counts: censoring.md
       - Data files: files.md
       - Models as functions: equations.md
       - Results: results.md

@@ -16,6 +16,7 @@ ALONE = {
     "batches": report.batches,
     "growth": report.growth,
     "policy": report.policy,
+    "censoring": report.censoring,
     "long": report.long_problems,
     "imports": report.imports,
 }

@@ -69,12 +69,22 @@ def _check_policy(run: Run) -> None:
 
 
 def policy_and_surface() -> tuple[Run, Run]:
-    """A policy after the control variate, and the surface on as fine a grid. They take turns."""
+    """A policy after the control variate, and the surface on as fine a grid."""
     data = sets.triangular(12_000, (np.arange(25) + 0.5) / 25)
-    pairs = [
-        (measure_ours("one_more", data), measure_ours("default_surface", data)) for _ in range(3)
-    ]
-    _check_policy(pairs[0][0])
+    _check_policy((pair := _beside_the_surface("one_more", data))[0])
+    return pair
+
+
+def censored_and_plain_surface() -> tuple[Run, Run]:
+    """The default surface with a fifth of the outcomes censored, and with none."""
+    pair = _beside_the_surface("censored_surface", sets.triangular(12_000, TAUS, False))
+    _check_surface(pair[0], TAUS)
+    return pair
+
+
+def _beside_the_surface(method: str, data: Data) -> tuple[Run, Run]:
+    """They take turns, and the middle ratio counts."""
+    pairs = [(measure_ours(method, data), measure_ours("default_surface", data)) for _ in range(3)]
     return sorted(pairs, key=lambda pair: pair[0].wall / pair[1].wall)[1]
 
 

@@ -39,6 +39,12 @@ def triangular(n: int, taus: np.ndarray = TAUS, skewed: bool = True) -> Data:
     return {"X": np.column_stack([x, d, z]), "y": y, "taus": taus}
 
 
+def censored(n: int, p: int) -> Data:
+    """A third of the outcomes are at zero."""
+    data = simulated(n, p, False, DECILES)
+    return data | {"y": (data["y"] + 0.4).clip(0)}
+
+
 def panel(n: int, groups: int) -> Data:
     """Every slope is one, at every quantile."""
     data, rng = simulated(n, 6, skewed=False, taus=DECILES), np.random.default_rng(1)

@@ -14,8 +14,8 @@ THEIR_TOLERANCE, OUR_TOLERANCE = 1e-6, 1e-9
 FITS = ("pfnb", "pfn", "qfnb", "fnb", "br")
 
 
-def _loss(data: Data, coefs: np.ndarray) -> np.ndarray:
-    residual = data["y"] - coefs.reshape(len(data["taus"]), -1) @ data["X"].T
+def _loss(data: Data, coefs: np.ndarray, bound: float = -np.inf) -> np.ndarray:
+    residual = data["y"] - (coefs.reshape(len(data["taus"]), -1) @ data["X"].T).clip(bound)
     return np.sum(residual * (data["taus"][:, None] - (residual < 0)), axis=1)
 
 
@@ -51,6 +51,15 @@ def same_bootstrap(data: Data, ours: np.ndarray, theirs: np.ndarray) -> bool:
     """The same loss; and errors within 10% on average, each being off by 7% from the draws."""
     (ours, our_errors), (theirs, their_errors) = ours.reshape(2, -1), theirs.reshape(2, -1)
     return same_loss(data, ours, theirs) and abs(np.mean(our_errors / their_errors) - 1) < 0.1
+
+
+def same_censored(data: Data, ours: np.ndarray, theirs: np.ndarray) -> bool:
+    """Estimates within an error, and errors within 10% on average. Powell's loss may be lower."""
+    (ours, our_errors), (theirs, their_errors) = ours.reshape(2, -1), theirs.reshape(2, -1)
+    if np.any(_loss(data, ours, 0) > (1 + THEIR_TOLERANCE) * _loss(data, theirs, 0)):
+        raise ArithmeticError("Powell's loss is higher in jaxqr's fit than in the peer's.")
+    near = np.all(np.abs(ours - theirs) < our_errors)
+    return bool(near and abs(np.mean(our_errors / their_errors) - 1) < 0.1)
 
 
 def same_root(data: Data, ours: np.ndarray, theirs: np.ndarray) -> bool:
@@ -147,6 +156,18 @@ JOBS = [
             ("nlswork", sets.young_women),
             ("5,000 levels of 11 rows", partial(sets.firms, 5000, 11)),
         )
+    ),
+    *(
+        Job(
+            f"censored{words}, 9 quantiles, 20,000 x 10",
+            10,
+            partial(sets.censored, 20_000, 10),
+            ("pfn in three steps",),
+            ours,
+            same_censored,
+            18,
+        )
+        for words, ours in (("", "censored"), (" in three steps", "three_steps"))
     ),
     Job(
         "policy with standard errors, engel",

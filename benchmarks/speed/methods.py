@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 import jaxqr
 from benchmarks.speed.data import Data, as_formula
@@ -68,6 +69,27 @@ def default_surface(data: Data, **options: Any) -> Call:
         return np.roll(cells, -1, axis=2).transpose(1, 0, 3, 2)
 
     return call
+
+
+def censored_surface(data: Data) -> Call:
+    """The lowest fifth of the outcomes are raised to a bound."""
+    bound = np.quantile(data["y"], 0.2)
+    return default_surface(data | {"y": data["y"].clip(bound)}, censor_below=bound)
+
+
+def censored(data: Data, **options: Any) -> Call:
+    """The estimates and then their standard errors."""
+    arguments = *as_formula(data, instrumented=False), data["taus"]
+
+    def call() -> pd.DataFrame:
+        fit = jaxqr.quantreg(*arguments, censor_below=0, vcov="robust", **options)
+        return fit.tidy()[["estimate", "std_error"]].T
+
+    return call
+
+
+def three_steps(data: Data) -> Call:
+    return censored(data, censor_method="three_step")
 
 
 def bootstrap(data: Data) -> Call:

@@ -117,6 +117,27 @@ policy <- function() {
   c(effects(seq_along(y)), apply(draws, 1, sd))
 }
 
+# Chernozhukov and Hong's steps for a bound at zero, with a window for the density.
+three_steps <- function() {
+  chance <- glm.fit(X, y > 0, family = binomial("probit"))$fitted.values
+  trimmed <- function(margin, share) margin > quantile(margin[margin > 0], share, type = 2)
+  t(do.call(cbind, lapply(taus, function(tau) {
+    fit <- function(at) rq.fit.pfn(X[at, ], y[at], tau)$coefficients
+    loss <- function(coef) sum((r <- y - pmax(X %*% coef, 0)) * (tau - (r < 0)))
+    first <- fit(trimmed(chance - 1 + tau, 0.1))
+    second <- fit(trimmed(c(X %*% first), 0.03))
+    coef <- if (loss(second) < loss(first)) second else first
+    fitted <- c(X %*% coef)
+    W <- X[at <- fitted > 0, ]
+    r <- (y - fitted)[at]
+    free <- y[at] > 0
+    width <- 1.56 * min(sd(r[free]), IQR(r[free]) / 1.349) * sum(at)^-0.2
+    low <- pmin(width, fitted[at])
+    bread <- solve(crossprod(W * (free & r > -low & r < width) / (low + width), W))
+    rbind(coef, sqrt(tau * (1 - tau) * diag(bread %*% crossprod(W) %*% bread)))
+  })))
+}
+
 smoothed <- function() {
   sapply(taus, function(tau) {
     conquer::conquer(X[, -1], y, tau, "Gaussian", read("bandwidth"), tol = read("tolerance"))$coeff
@@ -135,6 +156,7 @@ job <- switch(args[2],
   "fnb loop" = ivqr,
   sfn = fixed_effects,
   "br bootstrap" = policy,
+  "pfn in three steps" = three_steps,
   conquer = smoothed
 )
 

@@ -117,6 +117,15 @@ def policy() -> str:
     )
 
 
+def censoring() -> str:
+    ours, plain = alone.censored_and_plain_surface()
+    return (
+        "With a fifth of the outcomes censored, the 19 x 19 surface on 12,000 x 12 takes "
+        f"{_seconds(ours.wall)} warm.\nThat is {ours.wall / plain.wall:.1f} times the "
+        "uncensored one."
+    )
+
+
 def imports() -> str:
     ours, theirs = (_seconds(alone.import_seconds(name)) for name in ("jaxqr", "jax"))
     return f"`import jaxqr` takes {ours}, and `import jax` {theirs}."

@@ -50,7 +50,8 @@ def by_content(rows: Rows) -> np.ndarray:
     """
     given: Any = rows
     variables = [*given.y[None], *given.d.T, *given.x.T, *given.z.T, given.weight, given.share]
-    variables += [] if rows.censoring is None else [own for _, own in rows.censoring.sides]
+    for _, bound in rows.censoring.sides if rows.censoring else ():
+        variables.append(np.where(np.isinf(bound), given.y, bound))
     key = content_key([*variables, *given.groups.codes[1:]], len(given.y))
     order = np.argsort(key)
     return order[np.argsort(given.groups.codes[0][order], kind="stable")] if rows.groups else order

@@ -28,6 +28,8 @@ def latent_regression(regression: Regression, coef: Array) -> Regression:
         near = seen @ depth / seen.sum() / 2
         ended = seen @ (~censored & (depth < near)).astype(y.dtype) + weights.max()
         mean = xp.nan_to_num(seen @ xp.minimum(depth, near) / ended)
-        lengths = -xp.log1p(-0.999 * scatter(xp.arange(len(y))[at]).astype(y.dtype))
-        latent = xp.replaced(latent, at, latent[at] - sign * mean * lengths * censored * (seen > 0))
+        # By rank, so that the order of the rows does not matter.
+        ranks = xp.where(carried := censored & (seen > 0), depth, xp.inf).argsort().argsort()
+        lengths = -xp.log1p(-0.999 * scatter(ranks).astype(y.dtype))
+        latent = xp.replaced(latent, at, latent[at] - sign * mean * lengths * carried)
     return Regression(Xt, latent, weights)

@@ -40,7 +40,8 @@ def with_bounds(design: DesignT, options: Options, others: dict[str, Any]) -> De
             "lies at the bound has no effect to estimate, and the others' errors decide which rows "
             "count. If each level has many rows, write them as dummies, as in C(firm)."
         )
-    y, bounds = np.array(design.rows.y), []
+    y: Any = np.array(design.rows.y)
+    bounds = []
     for name, sign in _SIDES.items():
         bound = _bound(name, getattr(options, name), design.sample.column, len(y))
         if bound is not None:
@@ -113,17 +114,14 @@ def identified(estimation: AnyEstimation, table: Table) -> tuple[Table, list[str
     """The table without the estimates on which no row between the bounds bears; any warning."""
     lost = ~estimation.estimable[table.joint.positions] & np.isfinite(table.estimate)
     terms = [term for at, term in enumerate(table.terms) if lost[..., at].any()]
+    if not terms:
+        return table, []
     text = (
-        (
-            f"The estimates of {quoted(terms)} are NaN at "
-            f"{where(table.grid, lost.any(axis=-1))}: the "
-            "rows that bear on them have that quantile at the bound, so they are not identified. "
-            "Use quantiles further from the bound, or merge levels."
-        )
-        if terms
-        else ""
+        f"The estimates of {quoted(terms)} are NaN at {where(table.grid, lost.any(axis=-1))}: the "
+        "rows that bear on them have that quantile at the bound, so they are not identified. "
+        "Use quantiles further from the bound, or merge levels."
     )
-    return table._replace(estimate=np.where(lost, np.nan, table.estimate)), [text] * bool(terms)
+    return table._replace(estimate=np.where(lost, np.nan, table.estimate)), [text]
 
 
 def observed_effects(
@@ -140,7 +138,8 @@ def observed_effects(
     """
     table = table.take([at for at, term in enumerate(table.terms) if term != "Intercept"] or [0])
     sample, censoring, cells = estimation.sample, estimation.design.rows.censoring, len(positions)
-    weights, at = sample.shares / sample.shares.sum(), sample_rows(sample.shares, _SAMPLED)
+    weights: Any = sample.shares / sample.shares.sum()
+    at = sample_rows(weights, _SAMPLED)
 
     def margins(rows: Any, estimates: np.ndarray) -> Any:
         with quietly():
@@ -165,7 +164,7 @@ def observed_effects(
     parts = np.concatenate([own_parts, positions[:, None] + 0 * own_parts], axis=-1)
     slopes = np.concatenate([shares[:, None, None] + 0 * latent, latent * gradient[:, None]], -1)
     through_fit = Combined(covariances, *(a.reshape(latent.size, -1) for a in (parts, slopes)))
-    on_shares = estimation.order.padded(((inside - shares[:, None]) * weights).T, 0).T
+    on_shares: Any = estimation.order.padded(((inside - shares[:, None]) * weights).T, 0).T
     values, vectors = np.linalg.eigh(covariance_of(on_shares, estimation.sampling))
     root = (latent * (vectors * np.sqrt(values.clip(0)))[:, None]).reshape(latent.size, -1)
     # Where the plane lies near the bound in many rows, the share is far from linear.

@@ -182,9 +182,9 @@ class Pooled(Estimator[PooledFit[FitT]], Generic[PlainT, FitT]):
             pairs = zip(processes, itertools.cycle(self.changes), strict=False)
             processes = [process._replace(coef=process.coef + change) for process, change in pairs]
         if rows.censoring:
-            pairs = enumerate(processes)
             processes = [
-                self._censored(own, rows, self.own_columns(rows, fit, at)) for at, own in pairs
+                self._censored(own, rows, self.own_columns(rows, fit, at))
+                for at, own in enumerate(processes)
             ]
         good = np.array([process.weights for process in processes]) > 0
         inner = self.grid.masses

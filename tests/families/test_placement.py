@@ -49,6 +49,9 @@ FITS = {
     ),
     "absorbed ivqr": lambda: jaxqr.ivqr(ABSORBED, instrumented_panel(), TAUS, weights="w"),
     "absorbed mmqr": lambda: jaxqr.mmqr(ABSORBED, instrumented_panel(), TAUS),
+    "censored": lambda: jaxqr.quantreg(
+        "y ~ x + d", triangular().eval("y = y.clip(28)"), TAUS, censor_below=28
+    ),
     "residual": lambda: jaxqr.control_variate(CURVED, triangular(), TAUS, TAUS, control="residual"),
     "hybrid": lambda: jaxqr.average_derivative(
         CURVED, triangular(), TAUS, TAUS, control="residual"
@@ -72,6 +75,8 @@ def test_a_device_gives_the_hosts_answer(name):
         on_device.tidy()
     # Beside the sandwiches that the tables ask for: the fit, and any draws as one batch.
     others = [program for program in traffic.programs if program != "_covariance"]
+    if isinstance(on_host, jaxqr.TwoStageResult):
+        assert others.pop() == "_fit"  # Its check of the spread.
     assert others in (["_fit"], ["_fit", "_batch"])
     # Warnings are off here, and two NaNs compare as equal.
     assert np.isfinite(on_host.tidy().std_error).all()

@@ -40,7 +40,6 @@ def test_a_surface_is_one_batch(monkeypatch, control, count):
     with as_on_a_gpu() as traffic:
         found = jaxqr.control_variate(FORMULA, data, grid, grid, control=control).tidy()
     jax.clear_caches()
-    print(traffic, len(iterations))
     pd.testing.assert_frame_equal(found, expected, rtol=1e-6)
     assert max(len(traffic.programs), traffic.waits, traffic.transfers) <= 2
     assert 5 < len(iterations) <= 50
@@ -121,7 +120,6 @@ def test_a_devices_iterations_for_large_panels_converge_in_few_steps(monkeypatch
     monkeypatch.setattr(elimination, "_DENSE_PER_ROW", 10**9)
     monkeypatch.setattr(scipy.sparse.linalg, "cg", counted)
     assert_allclose(jaxqr.quantreg(f"y ~ x | {sets}", data, 0.37).loss, expected, rtol=1e-9)
-    print(sum(steps))
     assert 1000 < sum(steps) < 15_000
 
 
@@ -139,5 +137,4 @@ def test_two_large_sets_of_effects_keep_to_the_budget(monkeypatch):
         patch.setattr(programs, "run", planned)
         with pytest.raises(MemoryError) as plan:
             jaxqr.quantreg("y ~ x | worker + firm", data, taus)
-    print(plan.value)
     assert plan.value.args[0] < 1.5

@@ -143,7 +143,7 @@ def test_jaxs_own_cache_can_be_on_beside_ours(tmp_path):
 UPGRADE = """
 import pathlib, sys, numpy as np, jaxqr
 from jaxqr import solve
-sys.modules["jaxqr._solver.solve"]._stays_on_host = lambda _: False
+sys.modules["jaxqr._solver.solve"]._stays_on_host = lambda *_: False
 if sys.argv[1:]:
     file = pathlib.Path(jaxqr.__file__).with_name("_solver") / "solve.py"
     file.write_text(file.read_text().replace("(X.T, y, tau", "(X.T, 2 * y, tau"))

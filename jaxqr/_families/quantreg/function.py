@@ -106,7 +106,7 @@ def quantreg(
         estimator = replace(estimator, bandwidth=np.float64(width))
     if jitter is not False:
         step = _lattice_step(design) if jitter is True else _checked_step(jitter)
-        estimator = JitteredQuantReg(**vars(estimator) | {"jitter": np.float64(step)})
+        estimator = JitteredQuantReg(**vars(replace(estimator, jitter=np.float64(step))))
     return estimate(estimator, design, chosen, QuantileResult)
 
 
