@@ -76,6 +76,7 @@ simulations: $(VENV)/.wooldridge
 	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.policies
 	$(BIN)/python -m benchmarks.censoring
+	$(BIN)/python -m benchmarks.distributions
 	$(BIN)/python -m benchmarks.precision
 	$(BIN)/python -m benchmarks.real_warnings
 	$(BIN)/python -m benchmarks.nonlinear_fits

@@ -72,3 +72,14 @@ def instrumented_panel(firms=30, years=15, seed=0):
     y = 2 * own + trend + x + d + (0.2 + 0.1 * d) * (noise + 0.5 * shock)
     columns = {"y": y, "d": d, "x": x, "z": z, "z2": z2, "w": rng.uniform(0.5, 2, len(firm))}
     return pd.DataFrame(columns).assign(firm=firm, year=year, region=firm % 6)
+
+
+def two_groups(n=3000, seed=0):
+    """`z` follows a logit in x, and raises `y` by one. It is the instrument of `d` for `taken`."""
+    rng = np.random.default_rng(seed)
+    (x, other, error), kind = rng.normal(size=(3, n)), rng.random(n)
+    z = rng.random(n) < 1 / (1 + np.exp(-0.7 * x))
+    d = (kind < 0.15) | (z & (kind < 0.8))
+    y, taken = 1.5 * x + z + error, 1.5 * x + d + error + (kind < 0.15) - 1 * (kind > 0.8)
+    spare = {"w": rng.integers(1, 4, n), "school": rng.integers(0, 60, n), "other": other}
+    return pd.DataFrame({"y": y, "taken": taken, "x": x, "z": 1 * z, "d": 1 * d, **spare})

@@ -11,6 +11,7 @@ from scipy.stats import norm
 
 from benchmarks.speed import data as sets
 from benchmarks.speed.data import DECILES, MEDIAN, TAUS, Data
+from benchmarks.speed.methods import DISTRIBUTIONS
 from benchmarks.speed.processes import Run, measure_ours
 
 
@@ -54,6 +55,20 @@ def long_problems() -> Iterator[tuple[str, int, Run]]:
         slopes, errors = np.split(run.answer.reshape(3, -1)[:, 1:], 2, axis=1)
         _require(np.abs(slopes - 1) < 4 * errors, "the fixed effects")
         yield f"3 quantiles, 4 columns, {levels:,} firms and 20 years", 10 * levels, run
+
+
+def distributions() -> Iterator[tuple[str, Run, Run]]:
+    """Each method's name, and its runs on 100,000 rows and on a million."""
+    small, large = map(sets.programme, (100_000, 1_000_000))
+    for which, name in enumerate(DISTRIBUTIONS):
+        runs = [
+            measure_ours("of_distribution", own | {"which": np.array([which])}, repeat=0.1)
+            for own in (small, large)
+        ]
+        effects, errors = runs[1].answer.reshape(2, -1)
+        # A RIF regression approximates so large a shift only to first order.
+        _require(np.abs(effects - 1) < 4 * errors + 0.25 * ("rif" in name), name)
+        yield name, runs[0], runs[1]
 
 
 def _check_surface(run: Run, taus: np.ndarray) -> None:

@@ -46,7 +46,9 @@ def compare(job: Job) -> Comparison:
         run = measure(peer, data, limit if len(job.peers) > 1 else _ONLY_LIMIT)
         if isinstance(run, str):
             others[peer] = run
-        elif job.agree(data, ours.answer, run.answer):
+            continue
+        run = run._replace(wall=job.repeats * run.wall, cpu=job.repeats * run.cpu)
+        if job.agree(data, ours.answer, run.answer):
             right[peer], others[peer] = run, f"{run.wall:.3g} s"
         else:
             others[peer] = f"{run.wall:.3g} s, inexact"

@@ -80,6 +80,23 @@ def young_women() -> Data:
     return {"X": X, "y": frame.ln_wage.to_numpy(), "taus": QUARTILES, "group": group}
 
 
+def wages() -> Data:
+    """The men of `men8305`, in two periods. It is found as `assets2` is."""
+    frame = _undistributed("men8305")
+    dummies = pd.get_dummies(frame[["education", "experience"]].astype(str), drop_first=True)
+    X = np.column_stack([np.ones(len(frame)), frame.union, dummies])
+    further = {"group": frame.late.to_numpy(), "weights": frame.weights.to_numpy()}
+    return {"X": X, "y": np.log(frame.wage.to_numpy()), "taus": TAUS, **further}
+
+
+def programme(n: int) -> Data:
+    """`X` ends with a treatment and its offer. The effect is one."""
+    data, rng = simulated(n, 9, False), np.random.default_rng(1)
+    offer = rng.logistic(size=n) < data["X"][:, 1]
+    taken = offer & (rng.random(n) < 0.7)
+    return data | {"X": np.column_stack([data["X"], taken, offer]), "y": data["y"] + taken}
+
+
 def _undistributed(name: str) -> pd.DataFrame:
     return pd.read_csv(Path(os.environ.get("JAXQR_REFERENCE_DATA", "")) / "data" / f"{name}.csv")
 

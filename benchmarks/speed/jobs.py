@@ -83,8 +83,17 @@ def same_policy(data: Data, ours: np.ndarray, theirs: np.ndarray) -> bool:
     return bool(near and abs(np.mean(our_errors / their_errors) - 1) < 0.1)
 
 
+def same_estimates(data: Data, ours: np.ndarray, theirs: np.ndarray) -> bool:
+    """Within a third of an error. R makes too few draws to check the errors."""
+    estimates, errors = ours.reshape(2, -1)
+    return bool(np.all(np.abs(estimates - theirs) < errors / 3))
+
+
 class Job(NamedTuple):
-    """`fits` counts the regressions in the answer, for the floor; by default one for each tau."""
+    """`fits` counts the regressions in the answer, for the floor; by default one for each tau.
+
+    The peer does only one of so many `repeats` of the same work, and its time is scaled up.
+    """
 
     name: str
     target: float
@@ -93,6 +102,7 @@ class Job(NamedTuple):
     ours: str = "solve"
     agree: Callable[[Data, np.ndarray, np.ndarray], bool] = same_loss
     fits: int | None = None
+    repeats: int = 1
 
 
 def _simulated(n: int, p: int, target: float, taus: np.ndarray = TAUS) -> list[Job]:
@@ -168,6 +178,16 @@ JOBS = [
             18,
         )
         for words, ours in (("", "censored"), (" in three steps", "three_steps"))
+    ),
+    Job(
+        "decomposition with bands, men8305",
+        50,
+        sets.wages,
+        ("qfnb bootstrap",),
+        "decomposition",
+        same_estimates,
+        200,
+        repeats=101,
     ),
     Job(
         "policy with standard errors, engel",

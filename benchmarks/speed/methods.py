@@ -164,6 +164,45 @@ def one_more(data: Data) -> Call:
     return call
 
 
+def decomposition(data: Data) -> Call:
+    """The three parts with their bands, and then their standard errors."""
+    formula, frame = as_formula(data, instrumented=False)
+    arguments = formula, frame.assign(g=data["group"], w=data["weights"]), data["taus"], "g"
+
+    def call() -> pd.DataFrame:
+        table = jaxqr.decompose(*arguments, weights="w").tidy(uniform=True)
+        return table[["estimate", "std_error"]].T
+
+    return call
+
+
+def of_distribution(data: Data) -> Call:
+    """The effect of the treatment and its standard errors, by the method numbered `which`."""
+    bracket, frame = as_formula(data, instrumented=True)
+    plain, d, taus = bracket.rpartition(" + [")[0], frame.columns[-3], data["taus"]
+    function, formula, term, options = list(DISTRIBUTIONS.values())[int(data["which"][0])]
+    formula = {"plain": plain, "with d": f"{plain} + {d}", "bracket": bracket}[formula]
+    options = options | {"by": d} if function == "decompose" else options
+
+    def call() -> pd.DataFrame:
+        table = getattr(jaxqr, function)(formula, frame, taus, **options).tidy()
+        return table[table.term == (term or d)][["estimate", "std_error"]].T
+
+    return call
+
+
+# Each one's function, formula, term and options.
+DISTRIBUTIONS: dict[str, tuple[str, str, str, dict[str, Any]]] = {
+    "`rif`": ("rif", "with d", "", {}),
+    **{
+        f"`decompose` by {method}": ("decompose", "plain", "structure", {"method": method})
+        for method in ("quantreg", "reweighting", "rif")
+    },
+    "`treatment_effect`": ("treatment_effect", "bracket", "effect", {}),
+    "`complier_quantreg`": ("complier_quantreg", "bracket", "", {}),
+}
+
+
 def statsmodels(data: Data) -> Call:
     from statsmodels.regression.quantile_regression import QuantReg
 

@@ -138,6 +138,24 @@ three_steps <- function() {
   })))
 }
 
+# The total, composition and structure once. A bootstrap repeats this for each draw.
+decomposition <- function() {
+  late <- read("group") > 0
+  w <- read("weights")
+  fits <- function(at) rq.fit.qfnb(X[at, ] * w[at], y[at] * w[at], (1:100 - 0.5) / 100)$coefficients
+  pooled <- function(at, coefs) {
+    values <- X[at, ] %*% coefs
+    sorted <- order(values)
+    shares <- cumsum(rep(w[at], 100)[sorted])
+    values[sorted[findInterval(taus * shares[length(shares)], shares) + 1]]
+  }
+  early <- fits(!late)
+  start <- pooled(!late, early)
+  middle <- pooled(late, early)
+  end <- pooled(late, fits(late))
+  rbind(end - start, middle - start, end - middle)
+}
+
 smoothed <- function() {
   sapply(taus, function(tau) {
     conquer::conquer(X[, -1], y, tau, "Gaussian", read("bandwidth"), tol = read("tolerance"))$coeff
@@ -157,6 +175,7 @@ job <- switch(args[2],
   sfn = fixed_effects,
   "br bootstrap" = policy,
   "pfn in three steps" = three_steps,
+  "qfnb bootstrap" = decomposition,
   conquer = smoothed
 )
 

@@ -80,6 +80,14 @@ def long_problems() -> str:
     return _table("Job | Rows | Warm time | µs per row | Peak memory, MiB", rows)
 
 
+def distributions() -> str:
+    rows = (
+        [name, _seconds(small.wall), _seconds(large.wall), f"{large.mebibytes:,.0f}"]
+        for name, small, large in alone.distributions()
+    )
+    return _table("Method | 100,000 rows | 1,000,000 rows | Their peak memory, MiB", rows)
+
+
 def gradients() -> str:
     # Only the ratio, since the warm table has the time of each fit.
     rows = ([name, f"{both.wall / fit.wall:.1f}"] for name, fit, both in alone.gradients())

@@ -30,6 +30,8 @@ COLUMN_OPTIONS = {
     "weights": Use.COMPUTED,
     "average_weights": Use.COMPUTED,
     "time": Use.TIME,
+    "by": Use.LABEL,
+    "treatment": Use.LABEL,
     "censor_below": Use.COMPUTED,
     "censor_above": Use.COMPUTED,
 }

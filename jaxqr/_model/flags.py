@@ -39,8 +39,8 @@ def _expanded(part: str) -> list[float]:
 
 
 def bandwidth_values(text: str) -> str | float | list[float]:
-    """`auto`, one number, or one for each quantile."""
-    if text == "auto":
+    """The name of a rule, one number, or one for each quantile."""
+    if text.isalpha():
         return text
     return values[0] if len(values := numbers(text)) == 1 else values
 
@@ -125,6 +125,13 @@ def standard_error_flags(vcovs: str = "", densities: str = "adaptive silverman k
     }
 
 
+def marginal_error_flags() -> Flags:
+    """Those of `MarginalOptions`."""
+    flags = {name: own for name, own in standard_error_flags().items() if name != "density"}
+    kinds = choice_flag("auto robust hac bootstrap jackknife", "the kind of standard errors")
+    return flags | {"vcov": kinds}
+
+
 def _bound(text: str) -> float | str:
     """A number, or else the name of a column."""
     try:
@@ -145,9 +152,11 @@ CENSORING_FLAGS: Flags = {
     "censor_method": choice_flag("powell three_step", "whether to go on past the three steps"),
 }
 TAU_FLAG = {"tau": list_flag("quantiles, as 0.1,0.5 or FIRST:LAST:STEP (default: 0.5)")}
+DECILES_FLAG = {"tau": list_flag("quantiles, as 0.1,0.5 or FIRST:LAST:STEP (default: 0.1:0.9:0.1)")}
+WEIGHTS_FLAG = {"weights": column_flag("sampling weights")}
 COMMON_FLAGS: Flags = {
     "bias_correction": choice_flag("auto jackknife none", "for fixed effects with few rows each"),
-    "weights": column_flag("sampling weights"),
+    **WEIGHTS_FLAG,
 }
 WITH_OPTIMAL_WEIGHTS = COMMON_FLAGS | {
     "optimal_weights": {"action": "store_true", "help": "weight each row by its density too"}

@@ -37,6 +37,7 @@ class Options:
     """See `quantreg` and `control_variate`."""
 
     vcovs: ClassVar[tuple[str, ...]] = get_args(Vcov)
+    lacks: ClassVar[tuple[str, ...]] = ()
 
     weights: str | None = None
     cluster: Cluster = None
@@ -56,14 +57,15 @@ class Options:
     @classmethod
     def given(cls, common: Mapping[str, Any], **own: Any) -> Self:
         """From a function's `**options`, and those that only some estimators take."""
-        for name in common.keys() - _COMMON:
+        known = [name for name in _COMMON if name not in cls.lacks]
+        for name in common.keys() - known:
             if name in _OF_CENSORING:
                 raise TypeError(
                     f"This estimator takes no {name}: its moments need the outcome itself, or its "
                     "fit at every candidate effect, and a bound hides those. For a censored "
                     "outcome use quantreg, or with an endogenous regressor control_variate."
                 )
-            raise TypeError(f"Unexpected argument {name!r}. {nearest_name(name, [*_COMMON, *own])}")
+            raise TypeError(f"Unexpected argument {name!r}. {nearest_name(name, [*known, *own])}")
         return cls(**common, **own)
 
     def __post_init__(self) -> None:
@@ -224,6 +226,13 @@ class Options:
         return StandardErrors(self.vcov, *hac, *draws, clusters, choices)
 
 
+class MarginalOptions(Options):
+    """Those of the estimators of an outcome's own distribution, or of the compliers'."""
+
+    vcovs = tuple(kind for kind in get_args(Vcov) if kind != "iid")
+    lacks = "density", "bias_correction"
+
+
 _COMMON = {
     own.name: inspect.Parameter(
         own.name, inspect.Parameter.KEYWORD_ONLY, default=own.default, annotation=own.type
@@ -233,11 +242,16 @@ _COMMON = {
 }
 
 
-def with_common_options(function: Function) -> Function:
+def with_common_options(function: Function, lacks: Sequence[str] = ()) -> Function:
     """Show in a function's signature the `Options` that its `**options` take."""
     signature = inspect.signature(function)
     *own, rest = signature.parameters.values()
-    common = [_COMMON[name] for name in _COMMON if name not in signature.parameters]
+    common = [_COMMON[name] for name in _COMMON if name not in (*signature.parameters, *lacks)]
     further = [rest] * (rest.name != "options")
     vars(function)["__signature__"] = signature.replace(parameters=[*own, *common, *further])
     return function
+
+
+def with_marginal_options(function: Function) -> Function:
+    """Likewise for `MarginalOptions`."""
+    return with_common_options(function, MarginalOptions.lacks)

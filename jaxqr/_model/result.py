@@ -56,6 +56,7 @@ class ModelResult(Estimates):
     _saved: ClassVar[dict[str, Field]] = {"fixed_effects": FIXED_EFFECTS}
     # Whether the fit passes through a row that is alone in its level, as it would with a dummy.
     _fits_lone_rows: ClassVar[bool] = True
+    _main_terms: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, estimation: AnyEstimation, table: Table, facts: Facts) -> None:
         super().__init__(table, facts)
@@ -271,8 +272,8 @@ class ModelResult(Estimates):
         estimation, table = self._estimation, self._table
         if term is None:
             slopes = [name for name in table.terms if name != "Intercept"]
-            endogenous = [name for name in estimation.design.endogenous if name in table.terms]
-            term = (*endogenous, *slopes, *table.terms)[0]
+            main = (*self._main_terms, *estimation.design.endogenous)
+            term = (*(name for name in main if name in table.terms), *slopes, *table.terms)[0]
         cell = table.cell(quantiles)
         at = (*cell, table.terms.index(table.select([term], {}).terms[0]))
         if np.isnan(table.std_error[at]):
@@ -292,6 +293,16 @@ def _in_order(values: np.ndarray, taus: np.ndarray) -> np.ndarray:
     ordered = values.copy()
     ordered[:, fitted] = np.sort(values[:, fitted[first]], axis=1)[:, repeat]
     return ordered
+
+
+class GroupResult(ModelResult):
+    """A comparison of two groups' distributions, which has no model of a single row."""
+
+    def _predictions(self, new_data: Any, estimates: np.ndarray) -> tuple[np.ndarray, pd.Index]:
+        raise ValueError(
+            "These estimates compare whole distributions, and predict nothing for one row. For "
+            "that, use quantreg."
+        )
 
 
 class Censorable(ModelResult):

@@ -83,7 +83,7 @@ class Pooled(Estimator[PooledFit[FitT]], Generic[PlainT, FitT]):
 
     plain: PlainT
     taus: Any
-    scenarios: tuple[Any, Any]
+    scenarios: tuple[Any, ...]
     differ: Any
     grid: FineGrid
     as_observed: bool = True
@@ -111,7 +111,13 @@ class Pooled(Estimator[PooledFit[FitT]], Generic[PlainT, FitT]):
         """The rows' influence on both pools' quantiles through the fits, (2 quantiles, n)."""
 
     def fit(self, rows: Rows, sampling: Sampling) -> PooledFit[FitT]:
-        fit = run_placed(self.placement, _plain_fit, self.plain, rows, sampling)
+        return self.pool(rows, self.plain_fit(rows, sampling))
+
+    def plain_fit(self, rows: Rows, sampling: Sampling) -> FitT:
+        return run_placed(self.placement, _plain_fit, self.plain, rows, sampling)
+
+    def pool(self, rows: Rows, fit: FitT) -> PooledFit[FitT]:
+        """Pool a fit over these rows, which need not be its own."""
         corrected = replace(self, changes=self._changes(rows, fit))
         pools, failed, found = corrected.pooled(rows, fit, self.scenarios)
         widths = _BANDWIDTH * np.ptp(found, axis=1)
@@ -254,14 +260,14 @@ class Pooled(Estimator[PooledFit[FitT]], Generic[PlainT, FitT]):
         """The rows' influence by being in the pools, (2 quantiles, n); and the pools' slopes."""
         kernels = [Kernels(*pair) for pair in zip(fit.quantiles, fit.widths, strict=True)]
         at, share = self._gradient_rows(rows, fit.pools[0])
-        through_rows = np.zeros((2, len(self.taus), len(rows.y)))
+        through_rows = np.zeros((len(kernels), len(self.taus), len(rows.y)))
 
         def one(index: int) -> Slopes:
             pool, own = fit.pools[index], kernels[index]
             own.row_influence(pool, through_rows[index])
             return Slopes(self.scenarios[index], pool, at, own.slopes(pool, at, share))
 
-        slopes = side_by_side(one, (0, 1), rows)
+        slopes = side_by_side(one, range(len(kernels)), rows)
         return through_rows.reshape(-1, len(rows.y)), slopes
 
     def _gradient_rows(self, rows: Rows, pool: Pool) -> tuple[Any, Any]:

@@ -1,6 +1,5 @@
 """The method `counterfactual`, and its result."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
@@ -9,18 +8,16 @@ from numpy.typing import ArrayLike
 from jaxqr._data.messages import command
 from jaxqr._model.result import DECILES, ModelResult
 from jaxqr._policies.policy import PolicyLike
-from jaxqr._results.estimates import Names, Paths, band
+from jaxqr._results.estimates import TwoDistributions
 from jaxqr._results.storage.results import BY_QUANTILE, Field
 from jaxqr._results.summary import Facts
 from jaxqr._results.table import Table
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
     from jaxqr._policies.plan import Plan
 
 
-class Counterfactual(Paths):
+class Counterfactual(TwoDistributions):
     """The outcome's quantiles under a `baseline` and a policy (`counterfactual`), and the `effect`.
 
     Examples:
@@ -33,6 +30,7 @@ class Counterfactual(Paths):
     """
 
     _kind = "counterfactual"
+    _names = "baseline", "policy", "policy"
     _saved: ClassVar[dict[str, Field]] = {"observed": BY_QUANTILE.or_none()}
 
     def __init__(self, table: Table, facts: Facts, observed: Any) -> None:
@@ -51,34 +49,6 @@ class Counterfactual(Paths):
             [0.25, 0.75]
         """
         return None if self._observed is None else self._by_quantile(self._observed, "observed")
-
-    def plot(
-        self,
-        terms: Names = None,
-        *,
-        level: float = 0.95,
-        uniform: bool = False,
-        ax: "Axes | Sequence[Axes] | None" = None,
-    ) -> Any:
-        """Draw both quantile functions with any `observed` quantiles, and beside them the effect.
-
-        With `terms`, it draws a panel for each instead. The arguments are those of
-        `QuantileResult.plot`.
-
-        Examples:
-            >>> import jaxqr
-            >>> data = jaxqr.simulate.kim_muller(2000).data
-            >>> policy = jaxqr.quantreg("y ~ x", data).counterfactual({"x": 1})
-            >>> [panel.get_title() for panel in policy.plot()]
-            ['Quantiles of y', 'Effect of the policy']
-        """
-        from jaxqr._results.plots import plot_policy
-
-        if terms is not None:
-            return super().plot(terms, level=level, uniform=uniform, ax=ax)
-        effect = self._table.take([2])
-        drawn = effect, band(effect, level, uniform)
-        return plot_policy(self._table, self._observed, drawn, self._facts.outcome, ax)
 
 
 class WithPolicies(ModelResult):

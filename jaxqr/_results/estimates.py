@@ -387,6 +387,41 @@ class Paths(Estimates):
         return pd.Series(np.array(values), pd.Index(self._table.grid["tau"], name="tau"), name=name)
 
 
+class TwoDistributions(Paths):
+    """The outcome's quantiles in two states, and their difference."""
+
+    _names: ClassVar[tuple[str, str, str]]  # of the two, and of what changes the one to the other
+    _observed: Any = None
+
+    def plot(
+        self,
+        terms: Names = None,
+        *,
+        level: float = 0.95,
+        uniform: bool = False,
+        ax: "Axes | Sequence[Axes] | None" = None,
+    ) -> Any:
+        """Draw both quantile functions with any `observed` quantiles, and beside them the effect.
+
+        With `terms`, it draws a panel for each instead. The arguments are those of
+        `QuantileResult.plot`.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.kim_muller(2000).data
+            >>> policy = jaxqr.quantreg("y ~ x", data).counterfactual({"x": 1})
+            >>> [panel.get_title() for panel in policy.plot()]
+            ['Quantiles of y', 'Effect of the policy']
+        """
+        from jaxqr._results.plots import plot_two_distributions
+
+        if terms is not None:
+            return super().plot(terms, level=level, uniform=uniform, ax=ax)
+        effect, names = self._table.take([2]), (self._facts.outcome, *self._names)
+        drawn = effect, band(effect, level, uniform)
+        return plot_two_distributions(self._table, self._observed, drawn, names, ax)
+
+
 def slope(table: Table, over: str) -> Table:
     """Differences between each quantile's neighbours; at the ends, with its one neighbour."""
     axis, taus = list(table.grid).index(over), table.grid[over]

@@ -1,6 +1,7 @@
 """Coefficient paths, surfaces, slices and curves. Matplotlib's global style is left alone."""
 
 import textwrap
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
@@ -45,7 +46,9 @@ COLOUR, SECOND_COLOUR = STYLES[0].colour, STYLES[1].colour
 
 
 def plot_paths(table: Table, band: Band, ax: Any) -> Any:
-    """One panel for each term."""
+    """One panel for each term; without quantiles, one for all."""
+    if not table.grid:
+        return _plot_points(table, band, ax)
     ((name, taus),) = table.grid.items()
     curves = band_curves(table, band)
     axes = path_axes(len(table.terms)) if ax is None else given_axes(ax, len(table.terms))
@@ -55,6 +58,17 @@ def plot_paths(table: Table, band: Band, ax: Any) -> Any:
         name_panel(panel, term)
     axes[0].set_ylabel(f"Estimate,\n{band_name(band)}")
     return returned(axes)
+
+
+def _plot_points(table: Table, band: Band, ax: Any) -> Any:
+    ax, places = _panel(ax), np.arange(len(table.terms))
+    ax.hlines(places, *table.interval(band), color=COLOUR, linewidth=1.2)
+    ax.plot(table.estimate, places, "o", color=COLOUR, markersize=4)
+    ax.axvline(0, color="0.4", linewidth=0.6, zorder=1)
+    ax.set_yticks(places, table.terms, parse_math=False)
+    ax.set(ylim=(len(places) - 0.5, -0.5), xlabel=f"Estimate, {band_name(band)}")
+    tidy_up(ax)
+    return ax
 
 
 def name_panel(ax: Axes, term: str) -> None:
@@ -336,10 +350,26 @@ def plot_direct_effect(
     return ax
 
 
-def plot_policy(
-    table: Table, observed: Any, effect: tuple[Table, Band], outcome: str, ax: Any
+def plot_parts(table: Table, band: Band, observed: Any, label: str, ax: Any) -> Any:
+    """A few terms in one panel, with the `observed` counterpart of the first."""
+    ax, curves, count = _panel(ax), band_curves(table, band), len(table.terms)
+    for at, term in enumerate(table.terms):
+        draw_band(ax, table.grid["tau"], curves[..., at], at, count).set_label(term)
+    ax.plot(table.grid["tau"], observed, "kx", markersize=4, label="raw gap")
+    above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "columnspacing": 1}
+    ax.legend(frameon=False, fontsize="small", ncols=4, **above)
+    ax.set_xlabel(r"$\tau$")
+    ax.set_ylabel(f"{label},\n{band_name(band)}", parse_math=False)
+    return ax
+
+
+def plot_two_distributions(
+    table: Table, observed: Any, effect: tuple[Table, Band], names: Sequence[str], ax: Any
 ) -> Any:
-    """Both quantile functions with any `observed` quantiles, and the `effect` with its band."""
+    """Both quantile functions with any `observed` quantiles, and the `effect` with its band.
+
+    The `names` are those of the outcome, of the two curves, and of the cause.
+    """
     axes = (
         plt.figure(figsize=_SIZE, layout="constrained").subplots(1, 2)
         if ax is None
@@ -347,7 +377,7 @@ def plot_policy(
     )
     (left, right), taus = axes, table.grid["tau"]
     order = ascending(taus)
-    for at, (label, style) in enumerate({"baseline": STYLES[2], "policy": STYLES[1]}.items()):
+    for at, (label, style) in enumerate(zip(names[1:3], (STYLES[2], STYLES[1]), strict=True)):
         look = {
             "color": style.colour,
             "linestyle": ("-", "--")[at],
@@ -360,7 +390,8 @@ def plot_policy(
     tidy_up(left)
     draw_band(right, taus, band_curves(*effect)[..., 0])
     right.set_ylabel(f"Effect, {band_name(effect[1])}")
-    for panel, title in zip(axes, (f"Quantiles of {outcome}", "Effect of the policy"), strict=True):
+    titles = f"Quantiles of {names[0]}", f"Effect of the {names[3]}"
+    for panel, title in zip(axes, titles, strict=True):
         name_panel(panel, title)
         panel.set_xlabel(r"$\tau$")
     return axes

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from jaxqr._data.messages import by_interface
-from jaxqr._results.table import WEAK_COLUMN, Band, Table, a_few
+from jaxqr._results.table import WEAK_COLUMN, Band, Statistics, Table, a_few
 
 _WEAK_MARK = "?"
 # Or else a notebook reads what lies between two dollar signs as mathematics.
@@ -166,6 +166,14 @@ def surface_text(table: Table) -> Block:
     return Block(
         f"Effect of {table.terms[0]}{at} (standard errors){_key(shown)}{_hint(table, shown)}", body
     )
+
+
+def statistics_text(statistics: Statistics, title: str) -> Block:
+    """Numbers without standard errors, at the quantiles that `coefficients_text` shows."""
+    values, columns = statistics.values.reshape(-1, len(statistics.terms)), [""]
+    for name, taus in statistics.grid.items():
+        values, columns = values[a_few(taus)], [f"{name}={tau:g}" for tau in taus[a_few(taus)]]
+    return Block(title, pd.DataFrame(values.T, statistics.terms, columns).map(_number))
 
 
 def span(values: Any) -> str:

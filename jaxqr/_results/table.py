@@ -210,6 +210,14 @@ class Table(NamedTuple):
         marks = np.expand_dims(weak, -1) & np.isfinite(self.estimate)
         return self._replace(weak=marks if marks.any() else None)
 
+    def on_few_rows(self, rows: Any) -> "Table":
+        """With the degrees of freedom of a density that is found from so many effective `rows`."""
+        taus = self.grid["tau"][:, None] if self.grid else 0.5
+        most = 1 + 0.4 * rows**0.8 * np.exp(-(special.ndtri(taus) ** 2) / 2)
+        names = "interval_df", "band_df"
+        fewer = {name: np.minimum(getattr(self.joint, name), most) for name in names}
+        return self._replace(joint=self.joint._replace(**fewer))
+
     @property
     def is_weak(self) -> np.ndarray:
         """`weak`, for any table."""
@@ -254,12 +262,7 @@ class Table(NamedTuple):
 
     def place_of(self, name: str) -> int:
         """Where a term is. Its name is as Python prints it, but may be given as it was typed."""
-        if name in self.terms:
-            return self.terms.index(name)
-        found = [at for at, term in enumerate(self.terms) if _bare(term) == _bare(str(name))]
-        if len(found) != 1:
-            raise ValueError(f"The fit has no term {name!r}. {nearest_name(str(name), self.terms)}")
-        return found[0]
+        return place_among(self.terms, name)
 
     def cell(self, taus: Mapping[str, ArrayLike]) -> tuple[int, ...]:
         """The one cell that a user names, in the middle of any axis that is left out."""
@@ -333,6 +336,16 @@ class Statistics(NamedTuple):
     def series(self, name: str) -> pd.Series:
         """The numbers, indexed by the quantiles and then the term."""
         return pd.Series(self.values.flatten(), labels(self.grid, self.terms), name=name)
+
+
+def place_among(terms: list[str], name: str) -> int:
+    """`Table.place_of`, among any terms."""
+    if name in terms:
+        return terms.index(name)
+    found = [at for at, term in enumerate(terms) if _bare(term) == _bare(str(name))]
+    if len(found) != 1:
+        raise ValueError(f"The fit has no term {name!r}. {nearest_name(str(name), terms)}")
+    return found[0]
 
 
 def _bare(term: str) -> str:

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxqr
 from jaxqr import Equation
 from tests.accelerator import as_on_a_gpu
-from tests.datasets import instrumented_panel, panel, treated, triangular
+from tests.datasets import instrumented_panel, panel, treated, triangular, two_groups
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.FitWarning")
 
@@ -52,6 +52,9 @@ FITS = {
     "censored": lambda: jaxqr.quantreg(
         "y ~ x + d", triangular().eval("y = y.clip(28)"), TAUS, censor_below=28
     ),
+    "rif": lambda: jaxqr.rif("y ~ x | school", two_groups(), TAUS, weights="w"),
+    "compliers": lambda: jaxqr.complier_quantreg("taken ~ x + [d ~ z]", two_groups(), TAUS),
+    "treatment": lambda: jaxqr.treatment_effect("taken ~ x + [d ~ z]", two_groups(), TAUS, **DRAWS),
     "residual": lambda: jaxqr.control_variate(CURVED, triangular(), TAUS, TAUS, control="residual"),
     "hybrid": lambda: jaxqr.average_derivative(
         CURVED, triangular(), TAUS, TAUS, control="residual"
@@ -81,7 +84,8 @@ def test_a_device_gives_the_hosts_answer(name):
     # Warnings are off here, and two NaNs compare as equal.
     assert np.isfinite(on_host.tidy().std_error).all()
     pd.testing.assert_frame_equal(on_device.tidy(), on_host.tidy(), rtol=1e-7)
-    assert_allclose(on_device.predict(), on_host.predict(), rtol=1e-7)
+    if name != "treatment":
+        assert_allclose(on_device.predict(), on_host.predict(), rtol=1e-7)
     assert_allclose(on_device.influence(), on_host.influence(), rtol=1e-6, atol=1e-10)
 
 
