@@ -11,6 +11,7 @@ nav:
       - Formulas and data: formulas.md
       - Panels and fixed effects: panels.md
       - Censored outcomes and counts: censoring.md
+      - The outcome's own distribution: distributions.md
       - Data files: files.md
       - Models as functions: equations.md
       - Results: results.md
@@ -23,6 +24,7 @@ nav:
       - Retirement plans: notebooks/retirement_plans.md
       - Unions and wages: notebooks/wage_panel.md
       - A tenth more to spend: notebooks/spending_policy.md
+      - A wage gap: notebooks/wage_gap.md
       - Two simulations: notebooks/two_simulations.md
       - Sensitivity: notebooks/sensitivity.md
       - Power and calibration: notebooks/power_and_calibration.md

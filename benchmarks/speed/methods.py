@@ -182,7 +182,10 @@ def of_distribution(data: Data) -> Call:
     plain, d, taus = bracket.rpartition(" + [")[0], frame.columns[-3], data["taus"]
     function, formula, term, options = list(DISTRIBUTIONS.values())[int(data["which"][0])]
     formula = {"plain": plain, "with d": f"{plain} + {d}", "bracket": bracket}[formula]
-    options = options | {"by": d} if function == "decompose" else options
+    if function == "decompose":
+        # The groups are those of the offer, whose chance is a logit.
+        offer = frame.columns[-2]
+        frame, options = frame.eval(f"y = y - {d} + {offer}"), options | {"by": offer}
 
     def call() -> pd.DataFrame:
         table = getattr(jaxqr, function)(formula, frame, taus, **options).tidy()

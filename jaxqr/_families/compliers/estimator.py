@@ -30,8 +30,8 @@ from jaxqr._model.contract import STATIC, Estimator, Precision
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.programs import portable
 from jaxqr._solver.core.linalg import gram, positive_solver, whitening
-from jaxqr._solver.core.solution import Solution, clean_residuals, residual_resolution
-from jaxqr._solver.fits import Regression, fit_linear
+from jaxqr._solver.core.solution import Solution
+from jaxqr._solver.fits import Regression, fit_linear, usual_bandwidth
 
 Series = Literal["residual", "outcome"]
 _RIDGE = 1e-12  # which the refinements take out again
@@ -79,9 +79,10 @@ class Compliers(Estimator[ComplierFit]):
         if self.series == "outcome":
             return _chebyshev((rows.y - rows.y.min()) / xp.ptp(rows.y), self.degree)
         # A fit's scores are x times a step in the residual, which the series should nearly span.
-        median = fit_linear(Regression(Wt, rows.y, rows.weight), xp.array([0.5]), None).coef[0]
-        resolution = residual_resolution(rows.y, rows.weight)
-        own = marginal(clean_residuals(Wt, rows.y, median, resolution), rows.weight)
+        # A smoothed median is unique, where an exact one often is not.
+        data = Wt, rows.y, rows.weight
+        median = fit_linear(Regression(*data), xp.array([0.5]), usual_bandwidth(*data)).coef[0]
+        own = marginal(rows.y - median @ Wt, rows.weight)
         ranks = own.levels[own.places]
         powers, white = _chebyshev(ranks, self.degree), whitening(rows.x.T, rows.weight)[0].T
         white = white @ rows.x.T

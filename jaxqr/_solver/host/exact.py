@@ -66,8 +66,9 @@ def _cold_start(problem: StandardProblem, tau: Any, cold: Any) -> Any:
     """In a long problem, a location-scale fit, or else a sample's pilot if its tail is not thin."""
     p, n = problem.Xt.shape
     size = starting_sample(n, p, small=True)
-    thick = size * np.minimum(tau, 1 - tau) > 4 * p
-    if problem.weights.ndim > 1 or not thick.any():
+    thick, started = (rows * np.minimum(tau, 1 - tau) > 4 * p for rows in (size, n * bool(size)))
+    started = started if problem.y.ndim == 1 else thick
+    if problem.weights.ndim > 1 or not started.any():
         return cold
     at, coef, serves = sample_rows(problem.weights, size), cold.copy(), np.zeros_like(thick)
     if problem.y.ndim == 1:
@@ -78,7 +79,7 @@ def _cold_start(problem: StandardProblem, tau: Any, cold: Any) -> Any:
             [Xt, y, np.ones(size), root_leverage, problem.noise, np.arange(SAMPLE_SIZE)]
         ).of_fit(fits)
         coef[fits] = pilot_function(sample, size // 4, 1)(sample, tau[fits], None).coef
-    return np.where(thick[:, None], coef, np.nan)
+    return np.where(started[:, None], coef, np.nan)
 
 
 def _fit_batch(
