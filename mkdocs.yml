@@ -15,6 +15,7 @@ nav:
       - Data files: files.md
       - Models as functions: equations.md
       - Results: results.md
+      - From a fit to a paper: papers.md
       - Inference: inference.md
       - Policies: policies.md
       - Saving results: storage.md
@@ -25,6 +26,7 @@ nav:
       - Unions and wages: notebooks/wage_panel.md
       - A tenth more to spend: notebooks/spending_policy.md
       - A wage gap: notebooks/wage_gap.md
+      - A whole study: notebooks/schooling.md
       - Two simulations: notebooks/two_simulations.md
       - Sensitivity: notebooks/sensitivity.md
       - Power and calibration: notebooks/power_and_calibration.md

@@ -25,10 +25,13 @@ from ._families.treatment.result import TreatmentResult as TreatmentResult
 from ._families.two_stage.function import two_stage as two_stage
 from ._families.two_stage.result import TwoStageResult as TwoStageResult
 from ._model.sensitivity import DirectEffect as DirectEffect
+from ._model.several import Fits as Fits
 from ._policies.result import Counterfactual as Counterfactual
 from ._reading.function import read as read
 from ._results.comparison import compare as compare
 from ._results.hypotheses import HypothesisTest as HypothesisTest
+from ._results.paper_table import RegressionTable as RegressionTable
+from ._results.paper_table import table as table
 from ._runtime.cache import enable_compile_cache as enable_compile_cache
 from ._runtime.resources import resources as resources
 from ._solver.core.solution import Solution as Solution

@@ -9,17 +9,56 @@ from typing import Any, NamedTuple, NoReturn
 from jaxqr import __version__
 from jaxqr._data.messages import flag
 from jaxqr._families import of_each_family
-from jaxqr._model.flags import Flags, Subcommand, checked_by, level, line_numbers, numbers
+from jaxqr._model.flags import (
+    Flags,
+    Subcommand,
+    checked_by,
+    choice_flag,
+    level,
+    line_numbers,
+    numbers,
+)
 from jaxqr._reading.settings import delimiter_character, known_encoding
 
 _FOUND = (pair for family in of_each_family() for pair in family.SUBCOMMANDS.items())
 ESTIMATORS: dict[str, Subcommand] = dict(sorted(_FOUND, key=lambda pair: pair[1].place))
 _FILE = {"type": Path, "metavar": "FILE", "action": "append"}
 _FILES: Flags = {
-    "output": {**_FILE, "help": "the whole table: .csv, .json or .tex; may be repeated"},
+    "output": {
+        **_FILE,
+        "help": "all estimates as .csv or .json, or a table as .tex, .docx, .html or .xlsx",
+    },
     "plot": {**_FILE, "help": "the figure: .png, .pdf or .svg; may be repeated"},
 }
-_EFFECTS: Flags = {"fixed_effects": {**_FILE, "help": "those after '|', as --output"}}
+_EFFECTS: Flags = {"fixed_effects": {**_FILE, "help": "those after '|': .csv, .json or .tex"}}
+_ALSO: Flags = {
+    "also": {"action": "append", "metavar": "FORMULA", "help": "a further one; may be repeated"}
+}
+
+
+def _label(text: str) -> tuple[str, str]:
+    if not (match := re.fullmatch(r"(.*?[^=<>!])=(?!=)(.*)", text, re.DOTALL)):
+        raise ValueError(f"expected a name and its label, as 'educ=Years of school'; got {text!r}")
+    return match[1].strip(), match[2].strip()
+
+
+_SHOWN: Flags = {
+    "terms": {"action": "append", "metavar": "LIST", "help": "those to write, as educ,exper"},
+    "label": {
+        "action": "append",
+        "type": checked_by(_label),
+        "metavar": "'NAME=TEXT'",
+        "help": "in a paper's table; may be repeated",
+    },
+    "marginal_effects": {"action": "store_true", "help": "report those in place of the terms"},
+}
+_TERM = {"action": "append", "metavar": "TERM"}
+_TESTS: Flags = {
+    "wald": {"action": "append", "metavar": "TEXT", "help": "as 'x@0.1 = x@0.9'; repeat to join"},
+    "test_equal": {**_TERM, "help": "that it is the same at every quantile, or in every fit"},
+    "sup_test": {**_TERM, "help": "that it is everywhere as --null says"},
+    "null": choice_flag("zero constant nonnegative nonpositive", "of --sup-test"),
+}
 _ASSIGNMENT = {"action": "append", "metavar": "'COLUMN=VALUE'"}
 _POLICY: Flags = {
     "policy": {
@@ -28,6 +67,8 @@ _POLICY: Flags = {
     },
     "baseline": {**_ASSIGNMENT, "help": "likewise (default: the data as they are)"},
     "policy_tau": {"type": numbers, "metavar": "LIST", "help": "(default: 0.1:0.9:0.1)"},
+    "policy_statistic": choice_flag("quantile mean variance gini", "of the outcome"),
+    "policy_by": {"metavar": "COLUMN", "help": "report it for each of these groups"},
 }
 _BAND: Flags = {
     "level": {"type": level, "help": "of the intervals in those files (default: 0.95)"},
@@ -84,6 +125,9 @@ class Command(NamedTuple):
     output: list[Path]
     plot: list[Path]
     fixed_effects: list[Path]
+    also: list[str]
+    shown: dict[str, Any]
+    tests: dict[str, Any]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -127,10 +171,11 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         command.add_argument("file", type=Path, metavar="FILE", help=_FORMATS)
         command.add_argument("formula", metavar="FORMULA", help="in quotes, as in the examples")
         groups = {
-            "the model": estimator.model,
+            "the model": estimator.model | _ALSO,
             "standard errors": estimator.standard_errors,
             "the outcome's quantiles under a policy": _POLICY if estimator.has_policies else {},
-            "files to write": _FILES | _BAND | _EFFECTS,
+            "tests, each of which may be repeated": _TESTS,
+            "files to write": _FILES | _BAND | _SHOWN | _EFFECTS,
             "reading FILE, where it does not speak for itself": _READING,
         }
         for title, flags in groups.items():
@@ -171,7 +216,13 @@ def parse(arguments: Sequence[str]) -> Command:
     if "fixed_effects" in given and "|" not in found.formula:
         command.error("--fixed-effects writes those after a '|', as in 'y ~ x | firm'. Add some.")
     if among(_POLICY) and "policy" not in given:
-        command.error("--baseline and --policy-tau go with --policy. Add that.")
+        command.error("--baseline and the other flags of a policy go with --policy. Add that.")
+    if {"terms", "label"} & given.keys() and not among(_FILES):
+        command.error("--terms and --label apply to --output and --plot. Add one of those.")
+    if "null" in given and "sup_test" not in given:
+        command.error("--null goes with --sup-test. Add that.")
+    if {"policy", "marginal_effects"} <= given.keys():
+        command.error("The files hold a policy or the marginal effects. Ask for one at a time.")
     if "date_format" in given and "time" not in given:
         command.error("--date-format applies to the column of --time. Add that.")
     options = among(estimator.model | estimator.standard_errors)
@@ -190,4 +241,7 @@ def parse(arguments: Sequence[str]) -> Command:
         given.get("output", []),
         given.get("plot", []),
         given.get("fixed_effects", []),
+        given.get("also", []),
+        among(_SHOWN),
+        among(_TESTS),
     )

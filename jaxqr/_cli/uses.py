@@ -31,6 +31,7 @@ COLUMN_OPTIONS = {
     "average_weights": Use.COMPUTED,
     "time": Use.TIME,
     "by": Use.LABEL,
+    "policy_by": Use.LABEL,
     "treatment": Use.LABEL,
     "censor_below": Use.COMPUTED,
     "censor_above": Use.COMPUTED,
@@ -42,12 +43,16 @@ def named_columns(options: Mapping[str, Any]) -> dict[str, str]:
     return {name: options[name] for name in COLUMN_OPTIONS if isinstance(options.get(name), str)}
 
 
-def uses_of(formula: str, options: Mapping[str, Any], policies: Iterable[str] = ()) -> Uses:
+def uses_of(
+    formula: str, options: Mapping[str, Any], policies: Iterable[str] = (), also: Iterable[str] = ()
+) -> Uses:
     """Every name that may be a column. The estimator reports those that should be, and are not."""
-    with reading(formula):
-        found = list(_in_formula(formula))
-    if not found or "~" not in formula:
-        raise ValueError(f"The formula must look like 'y ~ x1 + x2'; got {formula!r}.")
+    found: list[tuple[str, Use]] = []
+    for text in (formula, *also):
+        with reading(text):
+            found += (own := list(_in_formula(text)))
+        if not own or "~" not in text:
+            raise ValueError(f"The formula must look like 'y ~ x1 + x2'; got {text!r}.")
     found += [(column, COLUMN_OPTIONS[name]) for name, column in named_columns(options).items()]
     for text in options.get("cluster", ()):
         found += [(name, Use.LABEL) for name in (text, *between_commas(text))]

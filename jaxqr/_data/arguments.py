@@ -15,6 +15,7 @@ CROSSED_CATEGORIES = 10  # formulaic's work doubles with each categorical factor
 LEVELS = 10_000
 COLUMNS = 20_000
 BASIS_COLUMNS = 1_000
+SUBGROUPS = 100
 DRAWS = 100_000
 CELLS = 100_000
 CANDIDATES = 1_000_000

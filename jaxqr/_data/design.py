@@ -58,17 +58,20 @@ def by_content(rows: Rows) -> np.ndarray:
 
 
 class Roles(NamedTuple):
-    """The columns of the data that only the outcome reads, and those that are endogenous."""
+    """The columns of the data that only the outcome reads, the endogenous, and all regressors."""
 
     outcome: set[str]
     endogenous: set[str]
+    regressors: list[str]
 
 
 def roles_in(parsed: Parsed, sample: Sample, endogenous: set[str]) -> Roles:
     """Those of a formula's columns."""
     right = [*parsed.terms, *parsed.instruments]
     others = (columns_of(term, sample.scope) for term in right)
-    return Roles(columns_of(parsed.outcome, sample.scope).difference(*others), endogenous)
+    read = (name for term in parsed.terms for name in sorted(columns_of(term, sample.scope)))
+    outcome = columns_of(parsed.outcome, sample.scope).difference(*others)
+    return Roles(outcome, endogenous, list(dict.fromkeys(read)))
 
 
 @dataclass(frozen=True, kw_only=True)

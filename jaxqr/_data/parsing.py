@@ -8,7 +8,7 @@ import re
 import unicodedata
 from collections.abc import Container, Iterable, Iterator
 from contextlib import contextmanager
-from itertools import islice, pairwise
+from itertools import islice, pairwise, takewhile
 from typing import Any, Literal, NamedTuple
 
 from formulaic import Formula
@@ -317,6 +317,22 @@ def parse(formula: str, with_bracket: bool | None, columns: Container[str]) -> P
         return _parts(model, with_bracket, columns)._replace(absorbed=tuple(sets))
 
 
+def for_each_outcome(formula: str) -> dict[str, str]:
+    """The models of "y1 + y2 ~ x" by their outcome; any other formula under the empty name."""
+    if "+" not in formula.partition("~")[0]:
+        return {"": formula}
+    with reading(formula):
+        left = list(takewhile(lambda piece: not piece.text.startswith("~"), pieces(formula)))
+    if len(left) < 3 or len(left) % 2 == 0 or {piece.text for piece in left[1::2]} != {"+"}:
+        return {"": formula}
+    end = formula.find("~", left[-1].stop)
+    cuts = [-1, *(piece.start for piece in left[1::2]), end]
+    outcomes = [formula[start + 1 : stop].strip() for start, stop in pairwise(cuts)]
+    return (
+        {own.strip("`"): f"{own} {formula[end:]}" for own in outcomes} if end > 0 else {"": formula}
+    )
+
+
 def _split_fixed_effects(
     formula: str, columns: Container[str]
 ) -> tuple[str, list[tuple[str, ...]]]:
@@ -417,7 +433,7 @@ def _check_arithmetic(formula: str) -> None:
         if on_left:
             raise ValueError(
                 f"The formula needs exactly one outcome left of '~', with no {token.text!r}. "
-                "For arithmetic, write I(a - b)."
+                "For several, write y1 + y2; for arithmetic, I(a - b)."
             )
         if token.text in ("**", "^") and before.kind != Token.Kind.CONTEXT:
             raise ValueError(

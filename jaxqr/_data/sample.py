@@ -140,7 +140,7 @@ def _column(data: pd.DataFrame, name: str, source: str) -> pd.Series:
     return column.reset_index(drop=True)
 
 
-def _named_column(data: pd.DataFrame, name: Any, parameter: str) -> pd.Series:
+def named_column(data: pd.DataFrame, name: Any, parameter: str) -> pd.Series:
     if not isinstance(name, str):
         raise TypeError(
             f"{parameter} must be the name of one column, not a {type(name).__name__}. "
@@ -195,10 +195,8 @@ def select_sample(
     data, factors = as_frame(data), list(factors)
     scope = resolve_names(factors, data, callers_names())
     frame = formula_columns(data, scope)
-    extras = {
-        key: _named_column(data, name, key) for key, name in named.items() if key != "cluster"
-    }
-    ways = [_named_column(data, name, "cluster") for name in named.get("cluster", ())]
+    extras = {key: named_column(data, name, key) for key, name in named.items() if key != "cluster"}
+    ways = [named_column(data, name, "cluster") for name in named.get("cluster", ())]
     required = frame.drop(columns=list(scope.optional))
     absent = pd.concat([required, *extras.values(), *ways], axis=1).isna()
     complete = np.flatnonzero(~absent.any(axis=1))

@@ -45,6 +45,7 @@ class Report(NamedTuple):
         choices: Any further options that its sandwich took.
         allows_for_masses: Whether it has been told that the outcome is not continuous.
         explained: The estimates whose lack of a standard error it explains itself.
+        name: The estimator's, if the title does not begin with it.
     """
 
     title: str
@@ -57,6 +58,7 @@ class Report(NamedTuple):
     choices: Mapping[str, str] = {}
     allows_for_masses: bool = False
     explained: Any = False
+    name: str | None = None
 
 
 def with_censoring(estimation: AnyEstimation, report: Report, outside: Any) -> Report:
@@ -89,6 +91,8 @@ def facts_of(estimation: AnyEstimation, report: Report) -> Facts:
         nobs=len(sample.frame),
         se_type=standard_errors.kind,
         absorbed=sample.fixed_effects.names,
+        estimator=report.name or report.title.partition(",")[0],
+        clusters=tuple(standard_errors.clusters.values()),
         lines=(
             options.rows_used(sample),
             standard_errors,

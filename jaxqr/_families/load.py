@@ -4,9 +4,11 @@ import os
 from typing import Any
 
 from jaxqr._families import of_each_family
+from jaxqr._model.several import Fits
 from jaxqr._policies.result import Counterfactual
 from jaxqr._results.estimates import Estimates, Paths
 from jaxqr._results.storage.results import load_result
+from jaxqr._results.surfaces import Surfaces
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -27,4 +29,4 @@ def load(path: str | os.PathLike[str]) -> Any:
     """
     found = (own for module in of_each_family("result") for own in vars(module).values())
     kinds = [own for own in found if isinstance(own, type) and "_kind" in vars(own)]
-    return load_result(path, [Estimates, Paths, Counterfactual, *kinds])
+    return load_result(path, [Estimates, Paths, Surfaces, Counterfactual, Fits, *kinds])

@@ -65,6 +65,11 @@ def sampling_of(sample: Sample, rows: RowOrder, lags: int) -> Sampling:
     return Sampling(order, None, lags)
 
 
+def ways_of(sampling: Sampling) -> tuple[Sampling, ...]:
+    """Itself; or of two-way clusters, each way and their intersection."""
+    return replace(sampling, crossed=()), *sampling.crossed
+
+
 def _ways(sample: Sample) -> tuple[Clustering, ...]:
     ways = sample.clusters
     return (*ways, intersection(*ways)) if len(ways) == 2 else ways
@@ -105,7 +110,7 @@ class CovarianceChoice:
 
     def chosen(self, options: Options, iid_scores: bool) -> Covariances:
         """`iid_scores` is whether a sandwich may take the iid score variance."""
-        ways, samplings = _ways(self.sample), self._samplings
+        ways, samplings = _ways(self.sample), ways_of(self.sampling)
         parts: list[Covariances]
         if options.vcov == "bootstrap":
             parts = [self._bootstrap(way, options) for way in ways or [None]]
@@ -119,15 +124,11 @@ class CovarianceChoice:
         cells = tuple(at.reshape(-1, at.shape[-1]) for at in jax.tree.leaves(self.positions))
         return TwoWay(tuple(parts), cells, 0.0 if options.vcov == "robust" else CAUTIOUS_FLOOR)
 
-    @property
-    def _samplings(self) -> tuple[Sampling, ...]:
-        return replace(self.sampling, crossed=()), *self.sampling.crossed
-
     def beside(self, strength: Strength, positions: np.ndarray, which: np.ndarray) -> np.ndarray:
         """The sandwich's 2 x 2 covariance of each of some estimates and the strength `which`."""
         influence, taus = strength.influence, np.full(strength.count, np.nan)
         pairs, found = np.column_stack([positions, len(self.estimates) + which]), []
-        for sampling in self._samplings:
+        for sampling in ways_of(self.sampling):
             own = Sandwich(
                 (influence,), ((strength.count,),), sampling, taus, self.sample.placement
             )

@@ -1,16 +1,19 @@
 """The one driver. It fits any `Estimator` to any `Design`, and gives covariances and tables."""
 
+import functools
+import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
 
 from jaxqr._data.design import Design, RegressionDesign, RowOrder, by_content, padded_rows
 from jaxqr._data.messages import warn
+from jaxqr._data.parsing import for_each_outcome
 from jaxqr._inference.influence import on_one_estimate
 from jaxqr._inference.instruments import Strength
 from jaxqr._inference.rows import Rows, Sampling, reweighted
@@ -28,7 +31,7 @@ from jaxqr._model.covariance import (
     stages_of,
     tail_rows,
 )
-from jaxqr._model.options import Options
+from jaxqr._model.options import COMMON, MarginalOptions, Options
 from jaxqr._model.panels import check_halves, halves, panel_of
 from jaxqr._results.covariances import Covariances, Factored, Floored, Sandwich, Widened
 from jaxqr._results.estimates import Estimates
@@ -357,3 +360,49 @@ def estimate(
         made = result(Estimation(estimator, design, options))
     warn(made._facts.warnings)
     return made
+
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_BY = inspect.Parameter(
+    "by", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=str | Sequence[str] | None
+)
+
+
+def with_common_options(function: Function, lacks: Sequence[str] = ()) -> Function:
+    """Show the `Options` that its `**options` take, and let it take several formulas or `by`."""
+    signature = inspect.signature(function)
+    *own, rest = signature.parameters.values()
+    taken = *signature.parameters, *lacks
+    common = [each for each in (*COMMON.values(), _BY) if each.name not in taken]
+
+    @functools.wraps(function)
+    def call(formula: Any, data: Any, *arguments: Any, **named: Any) -> Any:
+        by = None if "by" in taken else named.pop("by", None)
+        formulas = _by_label(formula)
+        if by is None and len(formulas) == 1:
+            return function(*formulas.values(), data, *arguments, **named)
+        from jaxqr._model.several import fit_each
+
+        return fit_each(lambda *model: function(*model, *arguments, **named), formulas, data, by)
+
+    further = [rest] * (rest.name != "options")
+    vars(call)["__signature__"] = signature.replace(parameters=[*own, *common, *further])
+    return cast(Function, call)
+
+
+def with_marginal_options(function: Function) -> Function:
+    """Likewise for `MarginalOptions`."""
+    return with_common_options(function, MarginalOptions.lacks)
+
+
+def _by_label(formula: Any) -> dict[str, Any]:
+    """The models of one outcome each: by their number in a list, and by their outcome."""
+    listed = formula if isinstance(formula, list | tuple) else [formula]
+    if not listed or not all(isinstance(own, str) for own in listed):
+        return {"": formula}
+    return {
+        ", ".join([f"({at + 1})"] * (len(listed) > 1) + [outcome] * bool(outcome)): model
+        for at, own in enumerate(listed)
+        for outcome, model in for_each_outcome(own).items()
+    }

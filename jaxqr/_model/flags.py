@@ -53,10 +53,10 @@ def level(text: str) -> float:
     return value
 
 
-def checked_by(check: Callable[[str], str]) -> Callable[[str], str]:
+def checked_by(check: Callable[[str], Any]) -> Callable[[str], Any]:
     """A flag's type, from a check that raises `ValueError`."""
 
-    def value(text: str) -> str:
+    def value(text: str) -> Any:
         try:
             return check(text)
         except ValueError as error:
@@ -154,9 +154,11 @@ CENSORING_FLAGS: Flags = {
 TAU_FLAG = {"tau": list_flag("quantiles, as 0.1,0.5 or FIRST:LAST:STEP (default: 0.5)")}
 DECILES_FLAG = {"tau": list_flag("quantiles, as 0.1,0.5 or FIRST:LAST:STEP (default: 0.1:0.9:0.1)")}
 WEIGHTS_FLAG = {"weights": column_flag("sampling weights")}
+BY_FLAG = {"by": column_flag("fit the model to each of its groups")}
 COMMON_FLAGS: Flags = {
     "bias_correction": choice_flag("auto jackknife none", "for fixed effects with few rows each"),
     **WEIGHTS_FLAG,
+    **BY_FLAG,
 }
 WITH_OPTIMAL_WEIGHTS = COMMON_FLAGS | {
     "optimal_weights": {"action": "store_true", "help": "weight each row by its density too"}

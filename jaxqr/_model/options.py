@@ -2,9 +2,9 @@
 
 import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar, Literal, Self, TypeVar, get_args
+from typing import Any, ClassVar, Literal, Self, get_args
 
 import numpy as np
 import pandas as pd
@@ -27,9 +27,6 @@ FEW_CLUSTERS = 55
 _DEFAULT_DRAWS = 200
 _FEWEST_DRAWS = 20
 _OF_CENSORING = "censor_below", "censor_above", "censor_method"
-
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 @dataclass(frozen=True)
@@ -57,7 +54,7 @@ class Options:
     @classmethod
     def given(cls, common: Mapping[str, Any], **own: Any) -> Self:
         """From a function's `**options`, and those that only some estimators take."""
-        known = [name for name in _COMMON if name not in cls.lacks]
+        known = [name for name in COMMON if name not in cls.lacks]
         for name in common.keys() - known:
             if name in _OF_CENSORING:
                 raise TypeError(
@@ -233,25 +230,10 @@ class MarginalOptions(Options):
     lacks = "density", "bias_correction"
 
 
-_COMMON = {
+COMMON = {
     own.name: inspect.Parameter(
         own.name, inspect.Parameter.KEYWORD_ONLY, default=own.default, annotation=own.type
     )
     for own in fields(Options)
     if own.name not in ("optimal_weights", "average_weights", *_OF_CENSORING)
 }
-
-
-def with_common_options(function: Function, lacks: Sequence[str] = ()) -> Function:
-    """Show in a function's signature the `Options` that its `**options` take."""
-    signature = inspect.signature(function)
-    *own, rest = signature.parameters.values()
-    common = [_COMMON[name] for name in _COMMON if name not in (*signature.parameters, *lacks)]
-    further = [rest] * (rest.name != "options")
-    vars(function)["__signature__"] = signature.replace(parameters=[*own, *common, *further])
-    return function
-
-
-def with_marginal_options(function: Function) -> Function:
-    """Likewise for `MarginalOptions`."""
-    return with_common_options(function, MarginalOptions.lacks)

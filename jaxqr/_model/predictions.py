@@ -11,7 +11,7 @@ from jaxqr._data.fixed_effects import FixedEffects, Levels
 from jaxqr._data.frames import as_frame
 from jaxqr._data.messages import quietly
 from jaxqr._model.estimation import AnyEstimation
-from jaxqr._results.covariances import Covariances
+from jaxqr._results.covariances import Combined, Covariances
 from jaxqr._results.fixed_effects import SetEffects
 from jaxqr._results.table import Ratio, Table, critical_t, margins, pooled_df
 from jaxqr._solver.core.groups import Groups
@@ -85,6 +85,35 @@ def prediction_margins(
             [of_rows(frame[at : at + size]) for at in range(0, len(frame) or 1, size)]
         )
     return found[..., 0], found[..., 1]
+
+
+def linearised_table(
+    estimation: AnyEstimation,
+    table: Table,
+    terms: list[str],
+    values: np.ndarray,
+    gradient: np.ndarray,
+    positions: np.ndarray,
+    covariances: Covariances,
+) -> Table:
+    """Some `values`, (cells, terms), on the grid of a `table`, whose first term they are like.
+
+    `gradient`, (cells, terms, k), is in the estimates at `positions`, (cells, k).
+    """
+    first, shape = table.take([0] * len(terms)), (*table.estimate.shape[:-1], len(terms))
+    gradient, parts = np.broadcast_arrays(np.nan_to_num(gradient), positions[:, None])
+    source = Combined(covariances, *(own.reshape(values.size, -1) for own in (parts, gradient)))
+    places, std_errors = np.arange(values.size), estimation.std_errors(parts)
+    variance = source(places[:, None]).reshape(values.shape)
+    lost = ((gradient != 0) & np.isnan(std_errors)).any(axis=-1) | ~(variance > 0)
+    std_error = np.sqrt(np.where(lost | np.isnan(values), np.nan, variance)).reshape(shape)
+    if ratio := estimation.ratio(positions, first.joint.positions.reshape(values.shape)[:, :1]):
+        sizes = np.nan_to_num(gradient * std_errors) ** 2
+        ratio = Ratio(*(own[:, None] for own in ratio)).of_sums(gradient, sizes)
+        ratio = Ratio(*(own.reshape(shape) for own in ratio)).within(std_error)
+    joint = first.joint._replace(covariances=source, positions=places.reshape(shape))
+    std_error = std_error + 0 * first.std_error
+    return Table(table.grid, terms, values.reshape(shape), std_error, joint, first.weak, ratio)
 
 
 def unpadded(effects: Any, padded: Groups, groups: Groups) -> np.ndarray:

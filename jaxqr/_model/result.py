@@ -1,6 +1,6 @@
 """What the result of every estimator offers beyond its table."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxqr._data.arguments import check_choice, confidence_level
+from jaxqr._data.design import RegressionDesign
 from jaxqr._data.matrices import number_matrix
 from jaxqr._data.messages import argument, warn
 from jaxqr._data.new_levels import estimable_groups_in, singletons_in
@@ -23,11 +24,12 @@ from jaxqr._model.sensitivity import (
     with_direct_effects,
 )
 from jaxqr._results.covariances import Covariances
-from jaxqr._results.estimates import Estimates, Paths
+from jaxqr._results.estimates import Estimates, Names, Paths
 from jaxqr._results.fixed_effects import FIXED_EFFECTS, SetEffects, effects_frame
 from jaxqr._results.storage import older_files
 from jaxqr._results.storage.results import STATISTICS, TABLE, Field
 from jaxqr._results.summary import Block, Facts, cell_text, coefficients_text
+from jaxqr._results.surfaces import Surfaces
 from jaxqr._results.table import Statistics, Table
 from jaxqr._runtime.resources import in_float64
 
@@ -211,11 +213,48 @@ class ModelResult(Estimates):
     def _margins(self, new_data: Any, level: float) -> tuple[np.ndarray, np.ndarray]:
         """How far each prediction's interval reaches down and up, (rows, cells)."""
 
-        def predict(rows: Any, estimates: np.ndarray) -> np.ndarray:
-            return self._predictions(rows, estimates)[0]
-
-        inputs = self._estimation, self._table, *self._predicting(), predict
+        inputs = self._estimation, self._table, *self._predicting(), self._predicted
         return prediction_margins(*inputs, new_data, level)
+
+    def marginal_effects(
+        self, variables: Names = None, at: Mapping[str, Any] | None = None, by: Names = None
+    ) -> Estimates:
+        """How the predicted quantile moves with each column, on average over the rows.
+
+        A number has its derivative, through any squares, logarithms, splines and interactions. A
+        dummy has the change from 0 to 1, and a factor that from its first level to each other.
+
+        Args:
+            variables: Columns of the data; by default all that the regressors read.
+            at: Values at which to hold some columns: for each one, a list, or "mean".
+            by: A column, or several, within whose groups to average.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.kim_muller(2000).data
+            >>> fit = jaxqr.quantreg("y ~ x + I(x**2)", data, [0.25, 0.75])
+            >>> fit.marginal_effects("x", at={"x": [0, 1]}).coef()[0.25].index.tolist()
+            ['x | x=0', 'x | x=1']
+        """
+        from jaxqr._model import marginal_effects as found
+
+        estimation, design = self._estimation, self._estimation.design
+        effects, sample = found.wanted_effects(estimation, variables, at, by), estimation.sample
+        with in_float64(), np.errstate(all="ignore"):
+            if isinstance(design, RegressionDesign) and design.roles:
+                units = np.eye(len(design.names))
+                table, stepping = found.of_coefficients(
+                    sample, self._table, lambda rows: design.predict(units, rows)[0], effects
+                )
+            else:
+                inputs = estimation, self._table, *self._predicting(), self._predicted
+                table, stepping = found.of_predictions(*inputs, effects)
+        warn(warnings := [*found.effect_warnings(sample, effects, table, stepping)])
+        facts = self._facts.derived("Average marginal effects", (), warnings)
+        return (Paths if len(table.grid) < 2 else Surfaces)(table, facts)
+
+    def _predicted(self, rows: Any, estimates: np.ndarray) -> np.ndarray:
+        return self._predictions(rows, estimates)[0]
 
     def _as_frame(self, values: np.ndarray, index: pd.Index, rearrange: bool) -> pd.DataFrame:
         if not self._table.grid:
@@ -304,24 +343,38 @@ class GroupResult(ModelResult):
             "that, use quantreg."
         )
 
+    def marginal_effects(
+        self, variables: Names = None, at: Mapping[str, Any] | None = None, by: Names = None
+    ) -> Estimates:
+        """Raises, since there is no regression to differentiate.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.kim_muller(2000).data.eval("high = z1 > 0")
+            >>> jaxqr.decompose("y ~ x", data, by="high").marginal_effects()
+            Traceback (most recent call last):
+            ValueError: These estimates are already effects on the whole distribution. For
+            subgroups, fit each; for the effects of the controls, use rif.
+        """
+        raise ValueError(
+            "These estimates are already effects on the whole distribution. For subgroups, fit "
+            "each; for the effects of the controls, use rif."
+        )
+
 
 class Censorable(ModelResult):
     """The result of an estimator that takes a censored outcome."""
 
-    _saved: ClassVar[dict[str, Field]] = {
-        "observed_effects": TABLE.or_none()._replace(if_absent=lambda *_: None)
-    }
+    _saved: ClassVar[dict[str, Field]] = {"observed_effects": TABLE.optional()}
 
     @cached_property
     def _observed_effects(self) -> Table | None:
         if self._estimation.design.rows.censoring is None:
             return None
 
-        def predict(rows: Any, estimates: np.ndarray) -> np.ndarray:
-            return self._predictions(rows, estimates)[0]
-
         with in_float64(), np.errstate(all="ignore"):
-            return observed_effects(self._estimation, self._table, *self._predicting(), predict)
+            inputs = self._estimation, self._table, *self._predicting()
+            return observed_effects(*inputs, self._predicted)
 
     @property
     def observed_effects(self) -> Estimates:
@@ -345,7 +398,7 @@ class Censorable(ModelResult):
                 f"{argument('censor_above')}."
             )
         facts = self._facts.derived(self._observed_title)
-        return (Paths if len(table.grid) == 1 else Estimates)(table, facts)
+        return (Paths if len(table.grid) == 1 else Surfaces)(table, facts)
 
     @property
     def _observed_title(self) -> str:
@@ -386,6 +439,11 @@ class Instrumented(ModelResult):
         if self._first_stage_f is None:
             raise ValueError(self._why_no_f)
         return self._first_stage_f.series("first_stage_f")
+
+    def _cell_statistics(self, cell: tuple[int, ...]) -> dict[str, Any]:
+        found, places = self._first_stage_f, dict(zip(self._table.grid, cell, strict=True))
+        own = found and float(found.values[tuple(places[name] for name in found.grid)].min())
+        return super()._cell_statistics(cell) | {"fstat_1st": own}
 
     def direct_effect(
         self,

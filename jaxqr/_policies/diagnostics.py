@@ -27,13 +27,14 @@ def grid_warnings(estimation: PoolEstimation, plan: Plan) -> Iterator[str]:
     grid, failed = estimation.estimator.quantiles, estimation.fit.failed
     size = estimation.estimator.grid.size
     lost = np.isnan(estimation.fit.quantiles).any(axis=0)
+    place = f" at {where(grid, lost)}" if grid else ""
     if failed > MOST_FAILED or (failed and lost.any()):
         cause = plan.cause_of_failures(estimation) or (
             "Fit the model at quantiles near 0.01 and 0.99 to see why. Ties at a floor or a "
             "ceiling are the usual cause."
         )
         yield (
-            f"The estimates are NaN at {where(grid, lost)}: {failed:.0%} of the fits on the fine "
+            f"The estimates are NaN{place}: {failed:.0%} of the fits on the fine "
             f"grid failed. {cause}"
         )
     elif lost.any():
@@ -46,7 +47,7 @@ def grid_warnings(estimation: PoolEstimation, plan: Plan) -> Iterator[str]:
             f"{failed:.1%} of the fits on the fine grid failed, and their neighbours stand in for "
             "them. Read the outermost quantiles with care."
         )
-    if (coarse := np.minimum(grid["tau"], 1 - grid["tau"]) < 1 / size - 1e-12).any():
+    if grid and (coarse := np.minimum(grid["tau"], 1 - grid["tau"]) < 1 / size - 1e-12).any():
         yield (
             f"The grid of {size} quantiles is too coarse for {where(grid, coarse)}, "
             "where the estimates lie too near the middle. Use more central quantiles."

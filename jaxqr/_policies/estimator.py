@@ -18,6 +18,7 @@ from jaxqr._inference.rows import Rows, Sampling
 from jaxqr._inference.short_panels import Panel
 from jaxqr._model.contract import Estimator, FitT, Precision
 from jaxqr._model.estimation import Estimation
+from jaxqr._policies.moments import Moment, Moments
 from jaxqr._policies.pool import FineGrid, Pool, QuantileProcess, ShiftedPool, quantile_means
 from jaxqr._policies.standard_errors import Kernels, LevelEffects
 from jaxqr._runtime.batching import Placement
@@ -45,6 +46,7 @@ class PooledFit(Generic[FitT]):
     Attributes:
         failed: The share of the grid whose fits failed, and whose neighbours stand in for them.
         influence: That of the rows on the two pools' quantiles, once it has been asked for.
+        moments: Those of the pools, if `quantiles` holds their values instead.
     """
 
     rows: Rows
@@ -54,6 +56,7 @@ class PooledFit(Generic[FitT]):
     widths: Any
     failed: float
     influence: Any = None
+    moments: list[Moments] | None = None
 
 
 class Slopes(NamedTuple):
@@ -78,6 +81,7 @@ class Pooled(Estimator[PooledFit[FitT]], Generic[PlainT, FitT]):
         as_observed: Whether the baseline is the data as they are, which no instrument bears on.
         panel: With it, the slopes are corrected for short panels before they are pooled.
         changes: What that adds to each process's coefficients, once it is known.
+        moment: Another statistic to find in place of quantiles. `taus` then holds one number.
         placement: Where `plain` is fitted. The pools call the user's policy, and stay on the host.
     """
 
@@ -90,6 +94,7 @@ class Pooled(Estimator[PooledFit[FitT]], Generic[PlainT, FitT]):
     panel: Panel | None = None
     changes: Any = None
     placement: Placement = _HOST
+    moment: Moment | None = None
 
     @property
     def step(self) -> float:
@@ -119,11 +124,27 @@ class Pooled(Estimator[PooledFit[FitT]], Generic[PlainT, FitT]):
     def pool(self, rows: Rows, fit: FitT) -> PooledFit[FitT]:
         """Pool a fit over these rows, which need not be its own."""
         corrected = replace(self, changes=self._changes(rows, fit))
+        if self.moment is not None:
+            return corrected._pool_moments(rows, fit, self.moment)
         pools, failed, found = corrected.pooled(rows, fit, self.scenarios)
         widths = _BANDWIDTH * np.ptp(found, axis=1)
         if rows.censoring:
             widths = _clear_of_bounds(widths, found[:, 1], rows)
         return PooledFit(rows, fit, pools, found[:, 1], widths, failed)
+
+    def _pool_moments(self, rows: Rows, fit: FitT, kind: Moment) -> PooledFit[FitT]:
+        def one(scenario: Any) -> tuple[Pool, float, Moments]:
+            pool, failed = self._pool(rows, fit, scenario)
+            whole = self._whole(rows, fit, scenario, pool)
+            return pool, failed, Moments(kind, whole.weighted, pool.spanning())
+
+        pools, (failed, *_), moments = zip(*side_by_side(one, self.scenarios, rows), strict=True)
+        values = np.array([[own.value if failed <= MOST_FAILED else np.nan] for own in moments])
+        return PooledFit(rows, fit, list(pools), values, None, failed, moments=list(moments))
+
+    def _whole(self, rows: Rows, fit: FitT, scenario: Any, pool: Pool) -> Pool | ShiftedPool:
+        is_plain = self.grid.shifts == 1 or not any(own.weights.any() for own in pool.processes)
+        return pool if is_plain else self._shifted(rows, fit, scenario, pool)
 
     def own_columns(self, rows: Rows, fit: FitT, process: int) -> Any:
         """The design of a process's fits on the sample itself, (p, n)."""
@@ -175,9 +196,8 @@ class Pooled(Estimator[PooledFit[FitT]], Generic[PlainT, FitT]):
         ends = np.stack([levels - windows / 2, levels + windows / 2]).reshape(2, -1)
 
         def quantiles(at: int) -> Any:
-            pool = pools[at]
-            whole = pool if self.grid.shifts == 1 else self._shifted(rows, fit, scenarios[at], pool)
-            return quantile_means(whole.weighted, ends, pool.spanning()).reshape(3, -1)
+            whole = self._whole(rows, fit, scenarios[at], pools[at])
+            return quantile_means(whole.weighted, ends, pools[at].spanning()).reshape(3, -1)
 
         found = side_by_side(quantiles, range(len(pools)), rows)
         return pools, failed, np.where(failed >= tails, np.nan, found)
@@ -237,6 +257,8 @@ class Pooled(Estimator[PooledFit[FitT]], Generic[PlainT, FitT]):
 
         That is about the outermost step's probability, times the mean change of a pooled value.
         """
+        if self.moment is not None:
+            return Precision()
         before, after = fit.pools
         at, share = self._sampled(before.share, _SAMPLED_FOR_CHANGE)
         change = sum(
@@ -258,7 +280,7 @@ class Pooled(Estimator[PooledFit[FitT]], Generic[PlainT, FitT]):
 
     def linearised(self, rows: Rows, fit: PooledFit[FitT]) -> tuple[Any, list[Slopes]]:
         """The rows' influence by being in the pools, (2 quantiles, n); and the pools' slopes."""
-        kernels = [Kernels(*pair) for pair in zip(fit.quantiles, fit.widths, strict=True)]
+        kernels = fit.moments or tuple(map(Kernels, fit.quantiles, fit.widths))
         at, share = self._gradient_rows(rows, fit.pools[0])
         through_rows = np.zeros((len(kernels), len(self.taus), len(rows.y)))
 
@@ -287,7 +309,7 @@ class Pooled(Estimator[PooledFit[FitT]], Generic[PlainT, FitT]):
 
     @property
     def quantiles(self) -> dict[str, Any]:
-        return {"tau": self.taus}
+        return {} if self.moment else {"tau": self.taus}
 
 
 PoolEstimation = Estimation[Pooled[Any, Any], PooledFit[Any], Design]

@@ -1,14 +1,15 @@
 """The method `counterfactual`, and its result."""
 
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxqr._data.messages import command
+from jaxqr._data.arguments import check_choice
+from jaxqr._data.messages import command, quietly, warn
 from jaxqr._model.result import DECILES, ModelResult
 from jaxqr._policies.policy import PolicyLike
-from jaxqr._results.estimates import TwoDistributions
+from jaxqr._results.estimates import Names, TwoDistributions
 from jaxqr._results.storage.results import BY_QUANTILE, Field
 from jaxqr._results.summary import Facts
 from jaxqr._results.table import Table
@@ -55,8 +56,14 @@ class WithPolicies(ModelResult):
     """The result of a model that may be able to answer a policy."""
 
     def counterfactual(
-        self, policy: PolicyLike, tau: ArrayLike = DECILES, baseline: PolicyLike | None = None
-    ) -> Counterfactual:
+        self,
+        policy: PolicyLike,
+        tau: ArrayLike = DECILES,
+        baseline: PolicyLike | None = None,
+        *,
+        statistic: Literal["quantile", "mean", "variance", "gini"] = "quantile",
+        by: Names = None,
+    ) -> Any:
         """The outcome's quantiles over all rows under a policy, beside those under a baseline.
 
         It refits the model on a fine grid of its own. `quantreg` and `mmqr` let a policy change
@@ -69,6 +76,11 @@ class WithPolicies(ModelResult):
                 one, as in `lambda data: data.assign(d=data.d + 1)`.
             tau: The quantiles of the outcome to report.
             baseline: Another policy; by default the data as they are.
+            statistic: What to report in place of the quantiles: "mean", "variance" or "gini".
+            by: A column, or several, for each of whose groups to report it.
+
+        Returns:
+            A `Counterfactual`; or with `by`, `Fits` that hold one for each group.
 
         Examples:
             >>> import jaxqr
@@ -79,10 +91,25 @@ class WithPolicies(ModelResult):
             0.5
         """
         # Few fits are asked for a policy, and the others should not wait for it to load.
+        from jaxqr._data.subgroups import subgroups
+        from jaxqr._model.joint import Member
+        from jaxqr._model.several import Fits
         from jaxqr._policies.function import counterfactual
 
-        weak, model = bool(self._table.is_weak.any()), (self._policy_plan(), self._facts)
-        return Counterfactual(*counterfactual(*model, weak, self._tabulate, policy, tau, baseline))
+        check_choice("statistic", statistic, ["quantile", "mean", "variance", "gini"])
+        model = self._policy_plan(), self._facts, bool(self._table.is_weak.any()), self._tabulate
+        moment: Any = None if statistic == "quantile" else statistic
+        asked = policy, tau, baseline, moment
+        data, used = self._estimation.sample.source
+        fits, members = {}, []
+        for label, rows in subgroups(data.iloc[used], by):
+            with quietly():
+                pools, table, facts, observed = counterfactual(*model, *asked, rows)
+            fits[label] = Counterfactual(table, facts, observed)
+            members.append(Member(fits[label]._table, pools.choice, pools.options, used))
+        texts = dict.fromkeys(text for own in fits.values() for text in own._facts.warnings)
+        warn(text for text in texts if text not in self._facts.warnings)
+        return fits[""] if by is None else Fits(fits, members, data)
 
     def _policy_plan(self) -> "Plan":
         raise ValueError(

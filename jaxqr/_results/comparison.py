@@ -98,6 +98,8 @@ def _legend(axes: list[Any], lines: list[Any], labels: list[str], own_figure: bo
 
 
 def _tables(fits: Any, most: int) -> dict[str, Table]:
+    if isinstance(fits, Estimates) and len(fits._members()) > 1:
+        fits = fits._members()
     if not isinstance(fits, Mapping) or not all(isinstance(f, Estimates) for f in fits.values()):
         raise TypeError('fits must be a dict of results by name, as {"IVQR": iv, "plain": plain}.')
     if not 0 < len(fits) <= most:

@@ -174,9 +174,21 @@ class Estimates(TableColumn):
             >>> len(fit.to_list())
             2
         """
-        table, terms = self._table, range(len(self._table.terms))
-        cells = np.ndindex(table.estimate.shape[:-1])
-        return [Estimates(table.take(terms, [[at] for at in cell]), self._facts) for cell in cells]
+        return [*map(self._column, np.ndindex(self._table.estimate.shape[:-1]))]
+
+    def _column(self, cell: tuple[int, ...]) -> "Estimates":
+        table = self._table.take(range(len(self._table.terms)), [[at] for at in cell])
+        column = Estimates(table, self._facts)
+        column._statistics = self._cell_statistics(cell)
+        return column
+
+    def _cell_statistics(self, cell: tuple[int, ...]) -> dict[str, Any]:
+        """For the foot of a table."""
+        return dict(self._statistics)
+
+    def _members(self) -> dict[str, "Estimates"]:
+        """The fits that it holds, by their labels."""
+        return {"": self}
 
     def save(self, path: str | os.PathLike[str], *, full_covariance: bool = False) -> None:
         """Write the result, without the data, to one file for `jaxqr.load`.
@@ -415,7 +427,7 @@ class TwoDistributions(Paths):
         """
         from jaxqr._results.plots import plot_two_distributions
 
-        if terms is not None:
+        if terms is not None or not self._table.grid:
             return super().plot(terms, level=level, uniform=uniform, ax=ax)
         effect, names = self._table.take([2]), (self._facts.outcome, *self._names)
         drawn = effect, band(effect, level, uniform)

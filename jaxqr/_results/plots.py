@@ -1,4 +1,4 @@
-"""Coefficient paths, surfaces, slices and curves. Matplotlib's global style is left alone."""
+"""Coefficient paths and other curves. Matplotlib's global style is left alone."""
 
 import textwrap
 from collections.abc import Sequence
@@ -8,19 +8,18 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize, to_rgba
 from matplotlib.ticker import MaxNLocator
-from numpy.typing import ArrayLike
 
-from jaxqr._results.table import Band, Table, a_few, ascending, position_of
+from jaxqr._results.table import Band, Table, a_few, ascending
 
 SHADE = 0.17
-_DOUBT = "0.8"
+DOUBT = "0.8"
 _PANEL = (2.6, 2.5)  # inches
 ALONE = (4.6, 3.2)  # a figure of one panel
 _SURFACE_WIDTH = 1.9  # in panels
 _APART = 0.025  # in tau, between fits that have one quantile
-_TICKS = (0.1, 0.3, 0.5, 0.7, 0.9)
+_TICKS_APART = 0.12  # in tau
+_MOST_SHADES = 3  # more than which turn grey, and give way to bars
 TAU1, TAU2 = r"$\tau_1$", r"$\tau_2$"
 _SIZE = (7.6, 3.2)  # inches
 
@@ -61,7 +60,7 @@ def plot_paths(table: Table, band: Band, ax: Any) -> Any:
 
 
 def _plot_points(table: Table, band: Band, ax: Any) -> Any:
-    ax, places = _panel(ax), np.arange(len(table.terms))
+    ax, places = one_panel(ax), np.arange(len(table.terms))
     ax.hlines(places, *table.interval(band), color=COLOUR, linewidth=1.2)
     ax.plot(table.estimate, places, "o", color=COLOUR, markersize=4)
     ax.axvline(0, color="0.4", linewidth=0.6, zorder=1)
@@ -76,59 +75,13 @@ def name_panel(ax: Axes, term: str) -> None:
     ax.set_title(textwrap.fill(term, 28), fontsize="medium", parse_math=False)
 
 
-def draw_levels(axes: Any, levels: list[float], label: str) -> None:
-    """A horizontal line in each panel."""
-    for panel, level in zip(np.ravel(axes), levels, strict=True):
-        panel.axhline(level, color=SECOND_COLOUR, linewidth=1.2, linestyle="-.", label=label)
+def draw_levels(axes: Any, levels: Any, label: str, margins: Any = None) -> None:
+    """A horizontal line in each panel; with `margins`, between two dotted ones."""
+    for at, panel in enumerate(np.ravel(axes)):
+        panel.axhline(levels[at], color=SECOND_COLOUR, linewidth=1.2, linestyle="-.", label=label)
+        for margin in () if margins is None else (-margins[at], margins[at]):
+            panel.axhline(levels[at] + margin, color=SECOND_COLOUR, linewidth=0.8, linestyle=":")
     np.ravel(axes)[0].legend(frameon=False, fontsize="small")
-
-
-def plot_effect(
-    table: Table, band: Band, label: str, kind: str, slices: ArrayLike | None, ax: Any
-) -> Any:
-    """The surface of the table's one effect, its slices, or both."""
-    table, held = table.held(2)
-    tau1, tau2 = table.grid.values()
-    curves = band_curves(table, band)[..., 0]
-    with_surface = kind == "surface" or (kind == "both" and _is_surface(table))
-    if kind == "surface":
-        panels = []
-    elif len(set(tau1)) == 1 and slices is None:
-        panels = [(tau2, TAU2, curves[:, 0], f"{TAU1} = {tau1[0]:g}")]
-    else:
-        few = a_few(tau2, 3 if with_surface else 5)
-        chosen = few if slices is None else position_of("tau2", slices, tau2)
-        panels = [(tau1, TAU1, curves[:, :, j], f"{TAU2} = {tau2[j]:g}") for j in chosen]
-
-    is_3d = [True] * with_surface + [False] * len(panels)
-    axes = effect_axes(is_3d) if ax is None else given_axes(ax, len(is_3d))
-    if with_surface:
-        _draw_surface(axes[0], table, label + held)
-    for panel, (taus, name, edges, title) in zip(axes[with_surface:], panels, strict=True):
-        draw_band(panel, taus, edges)
-        panel.set_xlabel(name)
-        panel.set_title(title, fontsize="medium")
-    if panels:
-        text = "Effect, " if with_surface else f"{label}{held},\n"
-        axes[with_surface].set_ylabel(text + band_name(band), parse_math=False)
-    return returned(axes)
-
-
-def plot_means(table: Table, means: list[tuple[Table, Band]], label: str, ax: Any) -> Any:
-    """Ma and Koenker's three panels: the mean effect, the mean quantile effect and the surface."""
-    surface, held = table.held(2)
-    tau1 = table.grid["tau1"]
-    axes = effect_axes([False, False, True]) if ax is None else given_axes(ax, 3)
-    titles = ["Mean effect", "Mean quantile effect"]
-    for panel, title, (mean, band) in zip(axes, titles, means, strict=False):
-        curves = band_curves(mean, band).reshape(4, -1)
-        draw_band(panel, tau1, np.broadcast_to(curves, (4, len(tau1))))
-        panel.set_xlabel(TAU1)
-        panel.set_title(title, fontsize="medium")
-    axes[0].lines[0].set_marker("")
-    axes[0].set_ylabel(f"{label},\n{band_name(band)}", parse_math=False)
-    _draw_surface(axes[2], surface, f"Quantile effect{held}")
-    return returned(axes)
 
 
 def band_curves(table: Table, band: Band) -> np.ndarray:
@@ -137,10 +90,6 @@ def band_curves(table: Table, band: Band) -> np.ndarray:
 
 def band_name(band: Band) -> str:
     return f"with {100 * band.level:g}% {'uniform ' * band.uniform}band"
-
-
-def _is_surface(table: Table) -> bool:
-    return all(len(set(taus)) > 1 for taus in table.grid.values())
 
 
 def given_axes(ax: Any, count: int) -> list[Any]:
@@ -189,8 +138,11 @@ def draw_band(
     order = ascending(taus)
     taus, (estimate, low, high, weak) = taus[order], curves[:, order]
     style = STYLES[number]
-    if len(taus) == 1:
-        taus = taus + _APART * (number - (count - 1) / 2)
+    ticks = ticks_among(np.union1d(taus, ax.get_xticks() if number else []))
+    as_bars = count > _MOST_SHADES
+    if len(taus) == 1 or as_bars:
+        room = np.diff(taus).min(initial=1) * 0.6 / count
+        taus = taus + min(_APART, room) * (number - (count - 1) / 2)
     # Where shades overlap, only their edges tell whose they are.
     edge = {
         "edgecolor": (style.colour, 0.5),
@@ -198,28 +150,43 @@ def draw_band(
         "linewidth": 0.6 * (count > 1),
     }
     shade, unbounded = (style.colour, SHADE / count**0.7), np.isinf(low) | np.isinf(high)
-    ax.fill_between(taus, low, high, facecolor=shade, **edge)
+    if not as_bars:
+        ax.fill_between(taus, low, high, facecolor=shade, **edge)
     for start, stop in _stretches(taus, unbounded):
         ax.axvspan(start, stop, facecolor=shade, linewidth=0)
     if unbounded.any():
-        _note(ax.text, ax, "full height: unbounded", 0.91)
+        corner_note(ax.text, ax, "full height: unbounded", 0.91)
     look = {"color": style.colour, "linestyle": style.line, "marker": style.marker}
     (line,) = ax.plot(
-        taus, estimate, linewidth=1.5, markersize=2.5 if len(taus) > 9 else 3.5, **look
+        taus,
+        estimate,
+        linewidth=1 if as_bars else 1.5,
+        markersize=2.5 if len(taus) > 9 else 3.5,
+        **look,
     )
     if weak.any():
         _mark_weak(ax, taus, estimate, weak > 0, style)
     # A band has no width at a quantile with no neighbour.
     known = np.pad(np.isfinite(low), 1)
-    alone = known[1:-1] & ~known[:-2] & ~known[2:]
-    ax.vlines(taus[alone], low[alone], high[alone], color=style.colour, linewidth=1)
+    alone = known[1:-1] & (as_bars | ~known[:-2] & ~known[2:])
+    ax.vlines(taus[alone], low[alone], high[alone], color=style.colour, linewidth=1 - 0.3 * as_bars)
     # Unlike axhline, this leaves the limits to the data when zero is far from them.
     zero = plt.Line2D([0, 1], [0, 0], color="0.4", linewidth=0.6, zorder=1)
     zero.set_transform(ax.get_yaxis_transform())
     ax.add_artist(zero)
-    ax.set(xlim=(0, 1), xticks=_TICKS)
+    ax.set_xticks(ticks, [f"{tau:g}" for tau in ticks])
+    ax.set_xlim(0, 1)
     tidy_up(ax)
     return line
+
+
+def ticks_among(taus: np.ndarray) -> np.ndarray:
+    """Some of a fit's quantiles, far enough apart to be read."""
+    ticks: list[float] = []
+    for tau in np.unique(taus[a_few(taus)]):
+        if not ticks or tau - ticks[-1] > _TICKS_APART:
+            ticks.append(tau)
+    return np.array(ticks)
 
 
 def _stretches(taus: np.ndarray, marked: np.ndarray) -> np.ndarray:
@@ -231,13 +198,13 @@ def _stretches(taus: np.ndarray, marked: np.ndarray) -> np.ndarray:
 def _mark_weak(ax: Axes, taus: np.ndarray, estimate: np.ndarray, weak: Any, style: Style) -> None:
     """Hollow markers on a hatched ground."""
     for start, stop in _stretches(taus, weak):
-        ax.axvspan(start, stop, fill=False, hatch="///", edgecolor=_DOUBT, linewidth=0, zorder=0.5)
+        ax.axvspan(start, stop, fill=False, hatch="///", edgecolor=DOUBT, linewidth=0, zorder=0.5)
     hollow: Any = {"facecolor": "white", "edgecolor": style.colour, "marker": style.marker}
     ax.scatter(taus[weak], estimate[weak], 22, zorder=3, **hollow)
-    _note(ax.text, ax, "hatched: weak first stage")
+    corner_note(ax.text, ax, "hatched: weak first stage")
 
 
-def _note(write: Any, ax: Axes, text: str, height: float = 0.98) -> None:
+def corner_note(write: Any, ax: Axes, text: str, height: float = 0.98) -> None:
     box = {"facecolor": "white", "linewidth": 0, "pad": 1}
     if all(other.get_text() != text for other in ax.texts):
         write(0.02, height, text, transform=ax.transAxes, va="top", fontsize="x-small", bbox=box)
@@ -250,61 +217,7 @@ def tidy_up(ax: Axes) -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def _draw_surface(ax: Any, table: Table, title: str) -> None:
-    if not _is_surface(table):
-        raise ValueError("A surface needs two or more of both tau1 and tau2. Use kind='slices'.")
-    if ax.name != "3d":
-        raise ValueError("The surface needs axes made with projection='3d'.")
-    tau1, tau2 = table.grid.values()
-    rows, columns = ascending(tau1), ascending(tau2)
-    effect = table.estimate[np.ix_(rows, columns)][..., 0]
-    ax.set_title(title, fontsize="medium", parse_math=False)
-    grid = np.meshgrid(tau1[rows], tau2[columns], indexing="ij")
-    if np.isfinite(effect[:-1, :-1] + effect[1:, :-1] + effect[:-1, 1:] + effect[1:, 1:]).any():
-        if (weak := table.is_weak[np.ix_(rows, columns)][..., 0]).any():
-            _draw_doubtful(ax, grid, effect, weak)
-        else:
-            style = {"cmap": "viridis", "edgecolor": (1, 1, 1, 0.45), "linewidth": 0.25}
-            ax.plot_surface(*grid, effect, rstride=1, cstride=1, **style)
-        std_errors = table.std_error[np.isfinite(table.std_error)]
-        if std_errors.size:
-            # Stretched to the whole box, mere noise would look like mountains.
-            margin = 2 * np.median(std_errors)
-            ax.set_zlim(np.nanmin(effect) - margin, np.nanmax(effect) + margin)
-    ax.view_init(elev=24, azim=_from_lowest_corner(effect))
-    ax.set(xlim=(0, 1), ylim=(0, 1), xticks=_TICKS[::2], yticks=_TICKS[::2])
-    ax.set_xlabel(TAU1, labelpad=0)
-    ax.set_ylabel(TAU2, labelpad=0)
-    ax.zaxis.set_major_locator(MaxNLocator(4))
-    ax.tick_params(pad=0)
-    ax.tick_params(axis="z", pad=5)
-    ax.set_box_aspect((1, 1, 0.75), zoom=1.0)
-    ax.grid(False)
-    for axis in (ax.xaxis, ax.yaxis, ax.zaxis):
-        axis.pane.set(facecolor="0.96", edgecolor="0.75")
-
-
-def _draw_doubtful(ax: Any, grid: Any, effect: np.ndarray, weak: np.ndarray) -> None:
-    """A surface that is grey wherever it touches a weak cell."""
-
-    def corners(values: np.ndarray) -> np.ndarray:
-        return np.stack([values[:-1, :-1], values[1:, :-1], values[:-1, 1:], values[1:, 1:]])
-
-    heights, grey = np.ma.masked_invalid(corners(effect).mean(axis=0)), corners(weak).any(axis=0)
-    colours = plt.get_cmap("viridis")(Normalize()(np.ma.masked_where(grey, heights)))
-    colours[grey] = to_rgba(_DOUBT, 0.6)
-    surface = ax.plot_surface(*grid, effect, rstride=1, cstride=1, facecolors=colours, shade=False)
-    surface.set(edgecolor="0.6", linewidth=0.25)
-    _note(ax.text2D, ax, "grey: weak first stage")
-
-
-def _from_lowest_corner(effect: np.ndarray) -> float:
-    """The azimuth from which the surface rises away from the eye, and so hides least of itself."""
-    rises1, rises2 = (np.nansum(np.diff(effect, axis=axis)) >= 0 for axis in (0, 1))
-    return {(1, 1): -130, (0, 1): -50, (1, 0): 130, (0, 0): 50}[int(rises1), int(rises2)]
-
-
-def _panel(ax: Any) -> Any:
+def one_panel(ax: Any) -> Any:
     return plt.figure(figsize=ALONE, layout="constrained").add_subplot() if ax is None else ax
 
 
@@ -317,13 +230,17 @@ def plot_wald(
     ax: Any,
 ) -> Any:
     """A statistic over the effects, with its critical value and the set below that."""
-    ax, (effects, statistics) = _panel(ax), curve
+    ax, (effects, statistics) = one_panel(ax), curve
     ax.plot(effects, statistics, color=COLOUR, linewidth=1.5)
     ax.axhline(critical, color=SECOND_COLOUR, linewidth=1, linestyle="--", label="critical value")
     for number, ends in enumerate(np.clip(intervals, effects[0], effects[-1])):
         name = None if number else f"{100 * level:g}% confidence set"
         ax.axvspan(*ends, color=COLOUR, alpha=SHADE, linewidth=0, label=name)
-    ax.set(xlim=(effects[0], effects[-1]), ylim=(0, None), ylabel="Test statistic")
+    if len(far := intervals[(intervals[:, 0] > effects[-1]) | (intervals[:, 1] < effects[0])]):
+        corner_note(ax.text, ax, f"the set also holds {far[0, 0]:.3g} to {far[0, 1]:.3g}")
+    ax.set(xlim=(effects[0], effects[-1]), ylabel="Test statistic")
+    # Far from the set the statistic can dwarf its critical value.
+    ax.set_ylim(0, np.clip(np.nanmax(statistics, initial=0) * 1.05, 1.2 * critical, 5 * critical))
     ax.set_xlabel(label, parse_math=False)
     # The shading fills the panel's height, and leaves no clear place inside it.
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize="small")
@@ -335,7 +252,7 @@ def plot_direct_effect(
     curve: pd.DataFrame, to_zero: float, labels: tuple[str, str], ax: Any
 ) -> Any:
     """An effect and its band over the sizes of a direct effect."""
-    ax, sizes = _panel(ax), curve.direct_effect
+    ax, sizes = one_panel(ax), curve.direct_effect
     ax.fill_between(sizes, curve.conf_low, curve.conf_high, color=COLOUR, alpha=SHADE, linewidth=0)
     ax.plot(sizes, curve.estimate, color=COLOUR, linewidth=1.5, marker="o", markersize=2.5)
     ax.axhline(0, color="0.4", linewidth=0.6, zorder=1)
@@ -352,7 +269,7 @@ def plot_direct_effect(
 
 def plot_parts(table: Table, band: Band, observed: Any, label: str, ax: Any) -> Any:
     """A few terms in one panel, with the `observed` counterpart of the first."""
-    ax, curves, count = _panel(ax), band_curves(table, band), len(table.terms)
+    ax, curves, count = one_panel(ax), band_curves(table, band), len(table.terms)
     for at, term in enumerate(table.terms):
         draw_band(ax, table.grid["tau"], curves[..., at], at, count).set_label(term)
     ax.plot(table.grid["tau"], observed, "kx", markersize=4, label="raw gap")

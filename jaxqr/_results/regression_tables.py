@@ -1,5 +1,6 @@
 """What the package maketables reads from a result. It needs no import of that."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,14 @@ _COLUMNS = {
     "conf_low": "ci95l",
     "conf_high": "ci95u",
 }
+STATISTIC_LABELS = {
+    "estimator": "Estimator",
+    "tau": "Quantile",
+    "N": "Observations",
+    "n_clusters": "Clusters",
+    "fstat_1st": "First-stage F",
+    "pseudo_r2": "Pseudo R²",
+}
 
 
 class TableColumn:
@@ -23,6 +32,8 @@ class TableColumn:
 
     _table: Table
     _facts: Facts
+    # Those of one cell, by maketables' keys; and `head` for its fit's label among several.
+    _statistics: Mapping[str, Any] = {}
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
@@ -44,9 +55,23 @@ class TableColumn:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return [*self._table.grid, "N"]
+        return [key for key in STATISTIC_LABELS if self.__maketables_stat__(key) is not None]
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return STATISTIC_LABELS
 
     def __maketables_stat__(self, key: str) -> Any:
-        if key in self._table.grid:
-            return ", ".join(f"{tau:g}" for tau in np.unique(self._table.grid[key]))
-        return {"N": self._facts.nobs, "se_type": self._facts.se_type}.get(key)
+        grid, facts = self._table.grid, self._facts
+        axes = {name: ", ".join(f"{t:g}" for t in np.unique(own)) for name, own in grid.items()}
+        quantile = ", ".join(axes.values())
+        known = {
+            **axes,
+            "estimator": facts.estimator,
+            "tau": (f"({quantile})" if len(grid) > 1 else quantile) or None,
+            "N": facts.nobs,
+            "n_clusters": " and ".join(f"{count:,}" for count in facts.clusters) or None,
+            "se_type": facts.se_type,
+        }
+        found = {**known, **self._statistics}.get(key)
+        return None if isinstance(found, float) and np.isnan(found) else found

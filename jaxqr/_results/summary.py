@@ -18,7 +18,7 @@ from jaxqr._results.table import WEAK_COLUMN, Band, Statistics, Table, a_few
 
 _WEAK_MARK = "?"
 # Or else a notebook reads what lies between two dollar signs as mathematics.
-_NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
+NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
 
 
 class RowsUsed(NamedTuple):
@@ -104,6 +104,8 @@ class Facts:
         absorbed: The names of the sets of fixed effects.
         lines: What the summary says below the title. A loaded result has them as they were written.
         warnings: Those that the fit gave.
+        estimator: Its name, in a few words.
+        clusters: How many there are, in each way.
     """
 
     title: str
@@ -113,6 +115,8 @@ class Facts:
     absorbed: tuple[str, ...] = ()
     lines: tuple[Line, ...] = ()
     warnings: tuple[str, ...] = ()
+    estimator: str | None = None
+    clusters: tuple[int, ...] = ()
 
     def derived(self, title: str, lines: Iterable[str] = (), warnings: Iterable[str] = ()) -> Self:
         """The facts of a table that comes from this one, with its own before them."""
@@ -139,7 +143,7 @@ class Block(NamedTuple):
 
 def cell_text(table: Table, title: str = "Estimates") -> Block:
     """Every term's row of `tidy` in the middle cell."""
-    cell, at = table.held(0)
+    cell, at = table.without_rounding().held(0)
     rows = cell.tidy(Band()).set_index("term").rename_axis(None)
     cells = rows.drop(columns=WEAK_COLUMN, errors="ignore").map(_number)
     cells["estimate"] += np.where(cell.is_weak, _WEAK_MARK, "")
@@ -152,7 +156,7 @@ def coefficients_text(table: Table, title: str = "Estimates") -> Block:
     """Every term at a few quantiles of the first axis."""
     if not table.grid or len(a_few(next(iter(table.grid.values())))) == 1:
         return cell_text(table, title)
-    path, at = table.held(1)
+    path, at = table.without_rounding().held(1)
     shown, (columns,) = _abridged(path)
     body = _matrix(shown, np.transpose, shown.terms, columns)
     return Block(f"{title}{at} (standard errors){_key(shown)}{_hint(table, shown)}", body)
@@ -160,7 +164,7 @@ def coefficients_text(table: Table, title: str = "Estimates") -> Block:
 
 def surface_text(table: Table) -> Block:
     """The table's one term at a few quantiles of the first two axes."""
-    surface, at = table.held(2)
+    surface, at = table.without_rounding().held(2)
     shown, (rows, columns) = _abridged(surface)
     body = _matrix(shown, lambda array: array[..., 0], rows, columns)
     return Block(
@@ -211,6 +215,8 @@ def _matrix(
 def _number(value: float, digits: int = 4) -> str:
     if not math.isfinite(value):
         return "NaN" if math.isnan(value) else f"{value}"
+    if value == 0:
+        return "0"
     return f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value:#.{digits}g}"
 
 
@@ -226,7 +232,7 @@ def summary_html(facts: Facts, blocks: list[Block | str]) -> str:
     head = "<br>".join([f"<strong>{escape(facts.title)}</strong>", *lines])
     warnings = [f"<p><strong>Warning:</strong> {escape(text)}</p>" for text in facts.warnings]
     parts = [f"<p>{head}</p>", *map(_block, blocks), *warnings]
-    return "\n".join([f'<div class="{_NO_MATHEMATICS}">', *parts, "</div>"])
+    return "\n".join([f'<div class="{NO_MATHEMATICS}">', *parts, "</div>"])
 
 
 def _block(block: Block | str) -> str:

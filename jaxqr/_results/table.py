@@ -210,6 +210,13 @@ class Table(NamedTuple):
         marks = np.expand_dims(weak, -1) & np.isfinite(self.estimate)
         return self._replace(weak=marks if marks.any() else None)
 
+    def without_rounding(self) -> "Table":
+        """For a reader: with zero for an estimate that is only rounding."""
+        sizes = np.abs(np.nan_to_num(self.estimate))
+        scale = np.where(np.isnan(self.std_error), sizes.max(initial=0) / 1000, self.std_error)
+        is_zero = abs(self.estimate) <= 1e-9 * scale
+        return self._replace(estimate=np.where(is_zero, 0.0, self.estimate))
+
     def on_few_rows(self, rows: Any) -> "Table":
         """With the degrees of freedom of a density that is found from so many effective `rows`."""
         taus = self.grid["tau"][:, None] if self.grid else 0.5
@@ -348,6 +355,16 @@ def place_among(terms: list[str], name: str) -> int:
     return found[0]
 
 
+def places_matching(terms: list[str], name: str) -> list[int]:
+    """Those of a term; or of its dummies, or of its counterparts in several fits. Perhaps none."""
+    if name in terms:
+        return [terms.index(name)]
+    bare = [(_bare(term), _bare(term.partition(" | ")[0])) for term in terms]
+    wanted = _bare(str(name))
+    dummies = re.compile(rf"{re.escape(wanted)}\[[^:]*\]")
+    return [at for at, own in enumerate(bare) if wanted in own or dummies.fullmatch(own[1])]
+
+
 def _bare(term: str) -> str:
     """A term's name, without the choices that its author had in typing it."""
     with contextlib.suppress(SyntaxError, ValueError):
@@ -457,7 +474,10 @@ def ascending(taus: np.ndarray) -> np.ndarray:
 
 
 def a_few(taus: np.ndarray, count: int = 5) -> np.ndarray:
-    """The positions of at most `count` quantiles that stand for all; `count` is 1, 3 or 5."""
+    """The positions of at most `count` quantiles that stand for all; `count` is 1, 3 or 5.
+
+    The median is always among them.
+    """
     order = ascending(taus)
     if len(order) <= count:
         return order
@@ -465,4 +485,7 @@ def a_few(taus: np.ndarray, count: int = 5) -> np.ndarray:
     if len(found := order[np.isin(taus[order], favourites)]) == count:
         return found
     shares = np.linspace(0, 1, count) if count > 1 else np.array([0.5])
-    return order[np.round(shares * (len(order) - 1)).astype(int)]
+    places = np.round(shares * (len(order) - 1)).astype(int)
+    for median in np.flatnonzero(taus[order] == 0.5):
+        places[abs(places - median).argmin()] = median
+    return order[places]

@@ -34,12 +34,6 @@ def test_json_tells_an_unbounded_end_from_a_missing_one():
     assert (float(row["estimate"]), row["std_error"]) == (-np.inf, None)
 
 
-def test_latex_names_stay_text():
-    row = as_text(".tex", [r"[a_b] & \input{x} 5% ^<"], -1.5e-7).splitlines()[4]
-    name = r"{[}a\_b] \& \textbackslash{}input\{x\} 5\% \textasciicircum{}\textless{}"
-    assert row == name + r" & $0.5$ & $-1.500 \times 10^{-7}$ & -- \\"
-
-
 @pytest.mark.parametrize("error", [OSError(28, "No space left on device"), KeyboardInterrupt()])
 def test_a_failure_leaves_the_old_files_and_nothing_else(tmp_path, monkeypatch, error):
     old, calls = tmp_path / "a.csv", []

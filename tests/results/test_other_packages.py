@@ -109,7 +109,7 @@ def test_maketables_has_a_column_for_each_quantile():
     rows = pd.concat(fit.tidy().query("term == 'dose'") for fit in fits)
     wanted = [f"{row.estimate:.3f} ({row.std_error:.3f})" for row in rows.itertuples()]
     assert table.loc["dose"].tolist() == wanted
-    assert table.loc["tau"].tolist()[:3] == ["0.25", "0.5", "0.75"]
+    assert table.loc["Quantile"].tolist()[:3] == ["0.25", "0.5", "0.75"]
     assert set(table.loc["Observations"]) == {"1,500"}
     assert table.loc["school"].tolist()[2:4] == ["x", "-"]
     assert set(table.columns.get_level_values(0)) == {"dosed"}

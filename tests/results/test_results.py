@@ -30,8 +30,9 @@ def made_up(**grid):
     table = Table(grid, TERMS, rng.normal(size=shape), draws.std(0, ddof=1).reshape(shape), errors)
     facts = Facts("Title", "y", 9, lines=("A fact",), warnings=("A note.",))
     if "tau" in grid:
-        return QuantileResult._restore(table, facts)
-    return StructuralResult._restore(table, facts, stages={"y": None, "d": None}, strengths=[])
+        return QuantileResult._restore(table, facts, observed_effects=None, least_squares=None)
+    saved = {"stages": {"y": None, "d": None}, "strengths": [], "observed_effects": None}
+    return StructuralResult._restore(table, facts, **saved)
 
 
 def assert_shows(ax, rows, along):

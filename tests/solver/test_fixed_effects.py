@@ -36,7 +36,7 @@ def problem(seed, n, counts):
 
 
 def assert_optimal(regression, solution):
-    Xt, y, weights, groups, _ = regression
+    Xt, y, weights, groups, *_ = regression
     rows = np.arange(len(y))
     blocks = [sparse.csr_array((np.ones(len(y)), (codes, rows))) for codes in groups.codes]
     design = sparse.vstack([*blocks, sparse.csr_array(Xt)]).tocsr()
@@ -90,7 +90,7 @@ def test_one_program_does_the_same_on_a_device(most_dense, x64, monkeypatch):
 @pytest.mark.parametrize("change", ["outliers", "huge effects", "offset", "tiny units"])
 def test_the_slopes_ignore_what_should_not_move_them(change):
     regression = problem(1, 900, (40,))._replace(weights=np.linspace(1, 2, 900))
-    _, y, _, groups, _ = regression
+    _, y, _, groups, *_ = regression
     plain = fit_linear(regression, TAUS, None).coef
     highest = y > groups.fitted(plain, regression.Xt).max(axis=0) + 1
     unit, moved = {

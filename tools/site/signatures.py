@@ -20,7 +20,7 @@ class CommonOptions(griffe.Extension):
 
 
 def _takes_options(function: griffe.Function) -> bool:
-    return any(str(decorator.value) == "with_common_options" for decorator in function.decorators)
+    return any(str(own.value).endswith("_options") for own in function.decorators)
 
 
 def _parameter(found: inspect.Parameter) -> griffe.Parameter:

@@ -1,6 +1,13 @@
 """Conditional quantile effects for compliers: their subcommand."""
 
-from jaxqr._model.flags import TAU_FLAG, WEIGHTS_FLAG, Subcommand, choice_flag, marginal_error_flags
+from jaxqr._model.flags import (
+    BY_FLAG,
+    TAU_FLAG,
+    WEIGHTS_FLAG,
+    Subcommand,
+    choice_flag,
+    marginal_error_flags,
+)
 
 SUBCOMMANDS = {
     "complier-quantreg": Subcommand(
@@ -12,6 +19,7 @@ SUBCOMMANDS = {
             "series": choice_flag("residual outcome", "from what to tell who complies"),
             "degree": {"type": int, "metavar": "N", "help": "of that series (default: 5)"},
             **WEIGHTS_FLAG,
+            **BY_FLAG,
         },
         marginal_error_flags(),
         has_policies=False,

@@ -22,8 +22,8 @@ from jaxqr._families.rif.function import Bandwidth, checked_statistic
 from jaxqr._families.rif.statistics import Kind
 from jaxqr._inference.regression import FitMethod
 from jaxqr._model.contract import Estimator
-from jaxqr._model.estimation import estimate, placement_for
-from jaxqr._model.options import MarginalOptions, with_marginal_options
+from jaxqr._model.estimation import estimate, placement_for, with_marginal_options
+from jaxqr._model.options import MarginalOptions
 from jaxqr._model.result import DECILES
 from jaxqr._policies.plan import Plan
 from jaxqr._policies.pool import fine_grid

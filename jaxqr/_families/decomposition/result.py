@@ -57,7 +57,9 @@ class Decomposition(GroupResult, Paths):
             found = _pool_warnings(estimation, table)
         title = f"Decomposition of the gap in {what} of {design.outcome}, by {method}"
         warnings = [*overlap.warnings, *found]
-        report = Report(title, table, [*lines, overlap.line], warnings, of_quantiles=False)
+        report = Report(
+            title, table, [*lines, overlap.line], warnings, of_quantiles=False, name="Decomposition"
+        )
         super().__init__(estimation, table, facts_of(estimation, report))
         self._raw_gap = Statistics(table.grid, ["raw gap"], np.expand_dims(raw, -1))
 

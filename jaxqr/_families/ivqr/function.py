@@ -20,8 +20,8 @@ from jaxqr._data.instruments import instrumented_design
 from jaxqr._data.messages import argument, quoted
 from jaxqr._families.ivqr.estimator import IVQR
 from jaxqr._families.ivqr.result import IVQRResult
-from jaxqr._model.estimation import estimate
-from jaxqr._model.options import Options, with_common_options
+from jaxqr._model.estimation import estimate, with_common_options
+from jaxqr._model.options import Options
 
 
 @with_common_options

@@ -40,7 +40,7 @@ if TYPE_CHECKING:
 
     from jaxqr._policies.plan import Plan
 
-_PLOTTED = 81
+_PLOTTED, _NEAR = 81, 20  # effects; standard errors
 
 
 def _report(estimation: IVQREstimation) -> Report:
@@ -335,7 +335,7 @@ class IVQRResult(Instrumented, WithPolicies, Paths):
 
         names = self._table.select(self._endogenous if terms is None else terms, {}).terms
         axes = super().plot(names, level=level, uniform=uniform, ax=ax)
-        draw_levels(axes, self.two_stage_least_squares[names].tolist(), "2SLS")
+        draw_levels(axes, self.two_stage_least_squares[names].to_numpy(), "2SLS")
         return axes
 
     def plot_wald(
@@ -360,8 +360,13 @@ class IVQRResult(Instrumented, WithPolicies, Paths):
         taus = self._table.grid["tau"]
         (at,) = self._table.cell({} if tau is None else {"tau": tau})
         scale, intervals = self._scale(at), self._set(at, level).intervals
-        marks = np.append(intervals[np.isfinite(intervals)], scale.centre)
-        margin = max(np.ptp(marks) / 2, (2 if np.isfinite(intervals).all() else 16) * scale.unit)
+        # A distant part of the set would shrink the rest to a line.
+        distances = abs(
+            intervals.clip(None, scale.centre)[:, 1] - intervals.clip(scale.centre)[:, 0]
+        )
+        near = intervals[distances <= distances.min(initial=np.inf) + _NEAR * scale.unit]
+        marks = np.append(near[np.isfinite(near)], scale.centre)
+        margin = max(np.ptp(marks) / 2, (2 if np.isfinite(near).all() else 16) * scale.unit)
         effects = np.linspace(marks.min() - margin, marks.max() + margin, _PLOTTED)
         curve = effects, self._wald(np.full(_PLOTTED, taus[at]), effects)
         label = f"Effect of {self._endogenous[0]} at τ = {taus[at]:g}"

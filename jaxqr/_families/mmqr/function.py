@@ -12,8 +12,8 @@ from jaxqr._families.mmqr.estimator import MMQR, InstrumentedMMQR
 from jaxqr._families.mmqr.result import MMQRResult
 from jaxqr._families.mmqr.standard_errors import InfluenceForm, InfluenceRule
 from jaxqr._inference.densities import Density
-from jaxqr._model.estimation import estimate
-from jaxqr._model.options import Options, Vcov, with_common_options
+from jaxqr._model.estimation import estimate, with_common_options
+from jaxqr._model.options import Options, Vcov
 
 
 class _OptionsWithGls(Options):

@@ -14,8 +14,8 @@ from jaxqr._families.quantreg.estimator import JitteredQuantReg, QuantReg
 from jaxqr._families.quantreg.result import QuantileResult, QuantRegEstimation
 from jaxqr._inference.regression import FitMethod
 from jaxqr._model.censoring import with_bounds
-from jaxqr._model.estimation import Estimation, estimate
-from jaxqr._model.options import CensorMethod, Options, with_common_options
+from jaxqr._model.estimation import Estimation, estimate, with_common_options
+from jaxqr._model.options import CensorMethod, Options
 from jaxqr._runtime.resources import check_design, check_grid, in_float64
 from jaxqr._solver.fits import usual_bandwidth
 
@@ -39,7 +39,7 @@ def quantreg(
     Args:
         formula: As in "y ~ x + C(g) + np.log(w)", or with fixed effects "y ~ x | firm + year";
             its terms run as Python code. Or an `Equation`, which may be nonlinear in its
-            parameters.
+            parameters. Several outcomes, as in "y1 + y2 ~ x", or a list of formulas, give `Fits`.
         data: A pandas DataFrame. Rows that miss a value in use are dropped.
         tau: One quantile or several, in (0, 1).
         bandwidth: 0 for the exact fit. Above 0, the standard deviation, in the units of the
@@ -69,6 +69,7 @@ def quantreg(
         bias_correction: For fixed effects with few rows each. "auto" removes the slopes' bias where
             it matters; "jackknife" does so by fitting each half of every level's rows; None leaves
             the bias in.
+        by: A column, or several, to each of whose groups to fit the model. That gives `Fits`.
 
     Examples:
         >>> import jaxqr

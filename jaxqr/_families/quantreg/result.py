@@ -1,5 +1,7 @@
 """The result of `quantreg`."""
 
+from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -8,16 +10,19 @@ import pandas as pd
 from jaxqr._data.design import RegressionDesign
 from jaxqr._diagnostics.report import FitStatus, Report, facts_of, with_censoring
 from jaxqr._families.quantreg.estimator import JITTERS, QuantReg
+from jaxqr._families.quantreg.yardsticks import constant_loss, least_squares_table
 from jaxqr._inference.regression import RegressionFit
 from jaxqr._model.estimation import AnyEstimation, Estimation
 from jaxqr._model.result import Censorable, ModelResult
 from jaxqr._policies.result import WithPolicies
-from jaxqr._results.estimates import Paths
-from jaxqr._results.storage.results import BY_QUANTILE, Field
+from jaxqr._results.estimates import Names, Paths, band
+from jaxqr._results.storage.results import BY_QUANTILE, TABLE, Field
 from jaxqr._results.summary import Block, Crossings, Facts, span
 from jaxqr._results.table import Table
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from jaxqr._policies.plan import Plan
 
 QuantRegEstimation = Estimation[QuantReg, RegressionFit, RegressionDesign]
@@ -37,6 +42,8 @@ class QuantileResult(WithPolicies, Censorable, Paths):
     _kind = "quantreg"
     _saved: ClassVar[dict[str, Field]] = {
         "loss": BY_QUANTILE,
+        "pseudo_r2": BY_QUANTILE.optional(),
+        "least_squares": TABLE.optional(),
         **ModelResult._saved,
         **Censorable._saved,
     }
@@ -99,3 +106,74 @@ class QuantileResult(WithPolicies, Censorable, Paths):
             {0.25: 261496.0, 0.75: 255025.0}
         """
         return self._by_quantile(self._loss, "loss")
+
+    @cached_property
+    def _pseudo_r2(self) -> np.ndarray | None:
+        estimator, unit = self._estimation.estimator, self._estimation.sample.weight_unit
+        if estimator.bandwidth is not None or estimator.jitter or estimator.method.optimal_weights:
+            return None
+        with np.errstate(all="ignore"):
+            return 1 - self._loss / (unit * constant_loss(self._estimation.design, estimator.taus))
+
+    @property
+    def pseudo_r2(self) -> pd.Series:
+        """Koenker and Machado's (1999): one less the `loss` over that of a constant alone.
+
+        It is NaN for a fit that minimises another loss: one that is smoothed, jittered or
+        optimally weighted.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.ma_koenker(2000).data
+            >>> bool(0 < jaxqr.quantreg("y ~ x + d", data).pseudo_r2[0.5] < 1)
+            True
+        """
+        found = self._pseudo_r2
+        return self._by_quantile(self._loss * np.nan if found is None else found, "pseudo_r2")
+
+    def _cell_statistics(self, cell: tuple[int, ...]) -> dict[str, Any]:
+        return {"pseudo_r2": float(self.pseudo_r2.iloc[cell[0]])}
+
+    @cached_property
+    def _least_squares(self) -> Table | None:
+        estimation = self._estimation
+        is_plain = estimation.estimator.function is None and not estimation.options.is_censored
+        return least_squares_table(estimation.design, estimation.options) if is_plain else None
+
+    def plot(
+        self,
+        terms: Names = None,
+        *,
+        level: float = 0.95,
+        uniform: bool = False,
+        ax: "Axes | Sequence[Axes] | None" = None,
+        least_squares: bool = True,
+    ) -> Any:
+        """Draw each term over the quantiles, with a band.
+
+        Args:
+            terms: Which to draw; by default all.
+            level: The band's confidence level.
+            uniform: Whether the band holds at all quantiles at once.
+            ax: Matplotlib axes to draw on, one for each term.
+            least_squares: Whether to draw that estimate too, with its interval. A censored or
+                nonlinear model has none.
+
+        Returns:
+            The axes: one, or an array of several.
+
+        Examples:
+            >>> import jaxqr
+            >>> data = jaxqr.simulate.ma_koenker(2000).data
+            >>> fit = jaxqr.quantreg("y ~ x + d", data, [0.25, 0.75])
+            >>> fit.plot("d", uniform=True).get_title()
+            'd'
+        """
+        from jaxqr._results.plots import draw_levels
+
+        axes = super().plot(terms, level=level, uniform=uniform, ax=ax)
+        if least_squares and self._least_squares is not None:
+            mean = self._least_squares.select(terms, {})
+            margins = mean.interval(band(mean, level, False))[1] - mean.estimate
+            draw_levels(axes, mean.estimate, "least squares", margins)
+        return axes

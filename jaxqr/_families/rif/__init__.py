@@ -1,6 +1,7 @@
 """Unconditional quantile regression: its subcommand."""
 
 from jaxqr._model.flags import (
+    BY_FLAG,
     DECILES_FLAG,
     WEIGHTS_FLAG,
     Flags,
@@ -27,7 +28,7 @@ SUBCOMMANDS = {
             'wages.csv "np.log(wage) ~ union + educ" --plot paths.pdf',
             'wages.csv "wage ~ union + educ | region" --statistic gini',
         ),
-        STATISTIC_FLAGS,
+        STATISTIC_FLAGS | BY_FLAG,
         {
             **marginal_error_flags(),
             "influence": choice_flag("full rifhdreg", "whether the statistic counts as estimated"),

@@ -11,8 +11,8 @@ from jaxqr._data.messages import argument
 from jaxqr._families.rif.estimator import Rif
 from jaxqr._families.rif.result import RIFResult
 from jaxqr._families.rif.statistics import Kind, Statistic
-from jaxqr._model.estimation import estimate
-from jaxqr._model.options import MarginalOptions, with_marginal_options
+from jaxqr._model.estimation import estimate, with_marginal_options
+from jaxqr._model.options import MarginalOptions
 from jaxqr._model.result import DECILES
 from jaxqr._runtime.resources import check_room
 

@@ -17,8 +17,8 @@ from jaxqr._families.structural.report import has_spread_test, system_estimator
 from jaxqr._families.structural.result import StructuralResult
 from jaxqr._families.structural.system import EffectRule
 from jaxqr._model.censoring import with_bounds
-from jaxqr._model.estimation import estimate
-from jaxqr._model.options import CensorMethod, Options, with_common_options
+from jaxqr._model.estimation import estimate, with_common_options
+from jaxqr._model.options import CensorMethod, Options
 from jaxqr._model.result import DECILES
 
 

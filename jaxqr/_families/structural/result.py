@@ -1,15 +1,13 @@
 """The result of a structural estimator."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from jaxqr._data.arguments import check_choice
 from jaxqr._data.design import padded_rows
 from jaxqr._data.messages import warn, where
 from jaxqr._diagnostics.first_stage import f_statistics
@@ -32,18 +30,17 @@ from jaxqr._model.result import Censorable, Instrumented
 from jaxqr._policies.result import WithPolicies
 from jaxqr._results import hypotheses
 from jaxqr._results.covariances import Covariances
-from jaxqr._results.estimates import Estimates, Paths, band
+from jaxqr._results.estimates import Estimates, Paths
 from jaxqr._results.hypotheses import HypothesisTest
 from jaxqr._results.storage.results import TABLE, TEST, TEXTS, Field, results_by_outcome
 from jaxqr._results.summary import Block, Facts, cell_text, surface_text
+from jaxqr._results.surfaces import Surfaces
 from jaxqr._results.table import Table, averaged, difference
 from jaxqr._runtime import on_numpy
 from jaxqr._runtime.resources import in_float64
 from jaxqr._solver.core.groups import Groups
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
     from jaxqr._policies.plan import Plan
 
 
@@ -51,10 +48,13 @@ class FirstStageResult(QuantileResult):
     """The regressions of a system's last equation. It is saved as its parent."""
 
     _fits_lone_rows = False
-    _observed_effects = None
+    _observed_effects = _least_squares = _pseudo_r2 = None
 
     def _policy_plan(self) -> "Plan":
         raise ValueError("This is a first stage. For its own policies, fit it with quantreg.")
+
+    def marginal_effects(self, variables: Any = None, at: Any = None, by: Any = None) -> Estimates:
+        raise ValueError("This is a first stage. For its marginal effects, fit it with quantreg.")
 
 
 class _LastEquation(FirstStageResult):
@@ -80,7 +80,7 @@ class _LastEquation(FirstStageResult):
         return iter(())
 
 
-class StructuralResult(Instrumented, WithPolicies, Censorable):
+class StructuralResult(Instrumented, WithPolicies, Censorable, Surfaces):
     """Structural effects over the quantiles of the shocks.
 
     `predict` gives the structural quantile: the outcome at each row's regressors, with the shocks
@@ -99,7 +99,7 @@ class StructuralResult(Instrumented, WithPolicies, Censorable):
         "stages": results_by_outcome(Estimates, QuantileResult),
         "strengths": TEXTS,
         "shock_slopes": TABLE,
-        "spread_test": TEST.or_none()._replace(if_absent=lambda *_: None),
+        "spread_test": TEST.optional(),
         **Instrumented._saved,
         **Censorable._saved,
     }
@@ -411,49 +411,6 @@ class StructuralResult(Instrumented, WithPolicies, Censorable):
         estimator = system_estimator(design, self._table.grid.values(), options)
         lost = np.isnan(self._table.estimate[..., 0])
         return effects_table(Estimation(estimator, design, options), positions, lost)
-
-    def plot(
-        self,
-        term: str | None = None,
-        *,
-        kind: Literal["both", "surface", "slices", "means"] = "both",
-        tau2: ArrayLike | None = None,
-        level: float = 0.95,
-        uniform: bool = False,
-        ax: "Axes | Sequence[Axes] | None" = None,
-    ) -> Any:
-        """Draw an effect over `tau1` and `tau2`, with any further quantile at its middle value.
-
-        Args:
-            term: Whose effect to draw; by default the first endogenous variable's.
-            kind: The "surface", its "slices" over `tau1` with bands, or "both". Or "means": the
-                mean effect, the mean quantile effect and the surface.
-            tau2: Where to slice, among the fit's `tau2`. By default in three places beside the
-                surface, or five alone.
-            level: The bands' confidence level.
-            uniform: Whether the bands hold over the whole grid at once.
-            ax: Matplotlib axes to draw on, one for each panel; the surface needs
-                `projection="3d"`.
-
-        Returns:
-            The axes: one, or an array of several.
-
-        Examples:
-            >>> import jaxqr
-            >>> data = jaxqr.simulate.ma_koenker(2000).data
-            >>> fit = jaxqr.control_variate("y ~ x + [d ~ z]", data, model="scale")
-            >>> len(fit.plot(tau2=[0.1, 0.9]))
-            3
-        """
-        from jaxqr._results.plots import plot_effect, plot_means
-
-        check_choice("kind", kind, ["both", "surface", "slices", "means"])
-        table = self._table.select([self._table.terms[0] if term is None else term], {})
-        label = f"Effect of {table.terms[0]} on {self._facts.outcome}"
-        if kind == "means":
-            means = [averaged(table, kept) for kept in (0, 1)]
-            return plot_means(table, [(m, band(m, level, uniform)) for m in means], label, ax)
-        return plot_effect(table, band(table, level, uniform), label, kind, tau2, ax)
 
 
 def _check_comparable(fit: StructuralResult, other: Any, names: list[str]) -> None:

@@ -1,6 +1,7 @@
 """Unconditional quantile treatment effects: their subcommand."""
 
 from jaxqr._model.flags import (
+    BY_FLAG,
     DECILES_FLAG,
     WEIGHTS_FLAG,
     Subcommand,
@@ -21,6 +22,7 @@ SUBCOMMANDS = {
             "treatment": column_flag("the treatment, if the formula has no bracket"),
             "target": choice_flag("all treated", "whose effect; a bracket gives the compliers'"),
             **WEIGHTS_FLAG,
+            **BY_FLAG,
         },
         marginal_error_flags(),
         has_policies=False,

@@ -12,8 +12,8 @@ from jaxqr._data.two_groups import binary_bracket_design, group_design
 from jaxqr._diagnostics.overlap import instrument_labels, overlap
 from jaxqr._families.treatment.estimator import Target, Treatment
 from jaxqr._families.treatment.result import TreatmentResult
-from jaxqr._model.estimation import estimate
-from jaxqr._model.options import MarginalOptions, with_marginal_options
+from jaxqr._model.estimation import estimate, with_marginal_options
+from jaxqr._model.options import MarginalOptions
 from jaxqr._model.result import DECILES
 from jaxqr._runtime.resources import check_room
 

@@ -58,6 +58,7 @@ class TreatmentResult(GroupResult, TwoDistributions):
             [*overlap.warnings, *(() if estimator.cautious else masses)],
             tests,
             of_quantiles=False,
+            name="Treatment effect",
         )
         super().__init__(estimation, table, facts_of(estimation, report))
 

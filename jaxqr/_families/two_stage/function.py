@@ -11,8 +11,8 @@ from jaxqr._data.messages import argument
 from jaxqr._families.two_stage.estimator import TwoStage
 from jaxqr._families.two_stage.result import TwoStageResult
 from jaxqr._inference.instruments import FirstStage, is_first_stage
-from jaxqr._model.estimation import estimate
-from jaxqr._model.options import Options, with_common_options
+from jaxqr._model.estimation import estimate, with_common_options
+from jaxqr._model.options import Options
 
 
 @with_common_options

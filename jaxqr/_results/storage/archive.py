@@ -46,8 +46,9 @@ class Writer:
 class Reader:
     """An open file, whose version this release can read."""
 
-    def __init__(self, archive: zipfile.ZipFile) -> None:
-        self._archive = archive
+    def __init__(self, archive: zipfile.ZipFile, kinds: Any = ()) -> None:
+        """`kinds` are the classes of result that it may hold."""
+        self._archive, self.kinds = archive, kinds
         document = json.loads(archive.read(_DOCUMENT))
         if document["format"] != FORMAT:
             raise ValueError(f"its format is {document['format']!r}")

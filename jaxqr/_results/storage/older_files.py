@@ -1,4 +1,4 @@
-"""Facts that the first files of version 1 hold only in their summary's text.
+"""Facts that some files hold only in their summary's text.
 
 That text is frozen on users' disks, so these patterns do not follow today's summary.
 """
@@ -18,6 +18,16 @@ def se_type(lines: list[str]) -> str | None:
     """The kind of standard errors."""
     found = (re.match("Standard errors: ([^;]*)", line) for line in lines)
     return next((match[1] for match in found if match), None)
+
+
+def estimator(entry: dict[str, Any]) -> str:
+    """Its name, after the title of any derived table."""
+    return re.split("[:,]", checked(entry["title"], str))[0].rpartition(". ")[2]
+
+
+def clusters(lines: list[str]) -> list[int]:
+    """How many there are, in each way."""
+    return [int(_number(n)) for n in re.findall(r"\(([\d,]+) clusters\)", se_type(lines) or "")]
 
 
 def first_stage_f(entry: dict[str, Any], table: Table) -> Statistics | None:

@@ -54,6 +54,10 @@ class Field(NamedTuple):
             read=lambda entry, *rest: None if entry is None else self.read(entry, *rest),
         )
 
+    def optional(self) -> "Field":
+        """Likewise, and None too where a file lacks it."""
+        return self.or_none()._replace(if_absent=lambda *_: None)
+
 
 def _numbers(axis: int) -> Field:
     return Field(
@@ -92,6 +96,13 @@ def results_by_outcome(*kinds: type) -> Field:
     )
 
 
+# A dict of results of any class, by their labels.
+RESULTS = Field(
+    lambda results, *rest: [[label, _write(own, *rest)] for label, own in results.items()],
+    lambda pairs, file, _: {checked(key, str): _read(own, file, file.kinds) for key, own in pairs},
+)
+
+
 def save_result(result: Any, path: str | os.PathLike[str], full_covariance: bool) -> None:
     """See `Estimates.save`."""
     file, target = Writer(), Path(path).expanduser()
@@ -103,7 +114,7 @@ def load_result(path: str | os.PathLike[str], kinds: Sequence[Any]) -> Any:
     with Path(path).expanduser().open("rb") as stream:
         try:
             with zipfile.ZipFile(stream) as archive:
-                file = Reader(archive)
+                file = Reader(archive, kinds)
                 return _read(file.result, file, kinds)
         except NewerVersion as error:
             raise ValueError(f"{path} {error}. Upgrade jaxqr.") from None
@@ -126,6 +137,8 @@ def _write(result: Any, file: Writer, full: bool) -> dict[str, Any]:
         "outcome": facts.outcome,
         "absorbed": facts.absorbed,
         "se_type": facts.se_type,
+        "estimator": facts.estimator,
+        "clusters": facts.clusters,
         "table": write_table(result._table, file, full),
         **{key: how.write(getattr(result, f"_{key}"), file, full) for key, how in saved.items()},
     }
@@ -145,6 +158,10 @@ def _read(entry: dict[str, Any], file: Reader, kinds: Sequence[Any]) -> Any:
         absorbed=tuple(texts(entry["absorbed"])),
         lines=tuple(lines),
         warnings=tuple(texts(entry["warnings"])),
+        estimator=checked(entry.get("estimator") or older_files.estimator(entry), str),
+        clusters=tuple(
+            checked(own, int) for own in entry.get("clusters", older_files.clusters(lines))
+        ),
     )
 
     def value(key: str, how: Field) -> Any:

@@ -1,6 +1,6 @@
 from jaxqr._data.design import linear_design
-from jaxqr._model.estimation import estimate
-from jaxqr._model.options import Options, with_common_options
+from jaxqr._model.estimation import estimate, with_common_options
+from jaxqr._model.options import Options
 
 from .estimator import LeastSquares
 from .result import LeastSquaresResult
