@@ -71,7 +71,8 @@ def wanted_effects(estimation: AnyEstimation, variables: Any, at: Any, by: Any) 
         Effect(
             [within(term, setting(own), label) for label in labels],
             name,
-            *ends,
+            low,
+            high,
             _numbers(sample, own),
             shares,
         )
