@@ -15,8 +15,10 @@ from jax import Array
 import jaxqr
 
 TAUS = jnp.array([0.1, 0.5, 0.9])
-WIDTHS = 3, 32, 8
+WIDTHS = 3, 32, 32
 STEPS, BATCH, BANDWIDTH = 400, 512, 0.2
+# The features are nearly collinear, so all but the constant take a ridge.
+RIDGE = jnp.r_[0, jnp.full(WIDTHS[-1], 0.1)]
 
 Layers = list[tuple[Array, Array]]
 
@@ -43,7 +45,7 @@ def check_loss(coefs: Array, X: Array, y: Array) -> Array:
 
 def batch_loss(layers: Layers, x: Array, y: Array) -> Array:
     X, half = features(layers, x), len(y) // 2
-    coefs = jaxqr.solve(X[:half], y[:half], TAUS, bandwidth=BANDWIDTH).coef
+    coefs = jaxqr.solve(X[:half], y[:half], TAUS, bandwidth=BANDWIDTH, ridge=RIDGE).coef
     return check_loss(coefs, X[half:], y[half:])
 
 
@@ -74,7 +76,7 @@ def main() -> None:
     models = {"linear": [], "untrained": untrained, "trained": train(untrained, x, y, keys[3])}
     losses = {}
     for name, layers in models.items():
-        coefs = jaxqr.solve(features(layers, x), y, TAUS).coef
+        coefs = jaxqr.solve(features(layers, x), y, TAUS, ridge=RIDGE if layers else None).coef
         losses[name] = float(check_loss(coefs, features(layers, new_x), new_y))
         print(f"Check loss on held-out rows, {name}: {losses[name]:.3f}")
     if not losses["trained"] < min(losses["linear"], losses["untrained"]):

@@ -2,6 +2,7 @@
 
 from . import functional as functional
 from . import simulate as simulate
+from . import sklearn as sklearn
 from ._data.messages import FitWarning as FitWarning
 from ._families.compliers.function import complier_quantreg as complier_quantreg
 from ._families.compliers.result import ComplierResult as ComplierResult

@@ -17,6 +17,7 @@ ALONE = {
     "growth": report.growth,
     "policy": report.policy,
     "censoring": report.censoring,
+    "noncrossing": report.noncrossing,
     "distributions": report.distributions,
     "long": report.long_problems,
     "imports": report.imports,

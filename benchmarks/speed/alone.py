@@ -131,3 +131,17 @@ def import_seconds(module: str) -> float:
         return time.perf_counter() - start
 
     return min(once() for _ in range(5))
+
+
+def joint_and_separate() -> Iterator[tuple[str, Run, Run]]:
+    """Quantiles that cannot cross, and the separate fits."""
+    for name, skewed in ("normal", False), ("skewed", True):
+        data = sets.simulated(12_000, 12, skewed)
+        if not skewed:
+            # With this spread the true quantiles nearly meet, and the separate fits cross.
+            signal = data["X"].sum(axis=1)
+            data["y"] = signal + (data["y"] - signal) * abs(2.5 + data["X"][:, 1])
+        runs = [measure_ours(method, data) for method in ("noncrossing", "separate")]
+        joint, apart = (np.diff(run.answer.reshape(19, -1) @ data["X"].T, axis=0) for run in runs)
+        _require(joint.min() > -1e-8 > apart.min(), f"no crossing, {name}")
+        yield name, *runs

@@ -122,6 +122,19 @@ def to_smooth(taus: np.ndarray) -> Data:
     return simulated(100_000, 10, True, taus) | settings
 
 
+def lasso_path(n: int, p: int) -> Data:
+    """Ten slopes matter. The `path` falls a hundredfold from where the first enters."""
+    X = simulated(n, p, False)["X"]
+    y = X[:, :11].sum(axis=1) + np.random.default_rng(1).standard_t(3, n)
+    most = abs((0.5 - (y < np.median(y))) @ X[:, 1:]).max()
+    return {"X": X, "y": y, "taus": MEDIAN, "path": np.geomspace(most, most / 100, 30)}
+
+
+def one_penalty(n: int, p: int) -> Data:
+    """At scikit-learn's `alpha=0.01`."""
+    return lasso_path(n, p) | {"path": np.array([0.01 * n])}
+
+
 def table_6_1() -> Data:
     """The samples end to end; `X` holds d, z and x."""
     from benchmarks import table_6_1

@@ -27,6 +27,20 @@ def same_loss(data: Data, ours: np.ndarray, theirs: np.ndarray) -> bool:
     return bool(np.all(ratios <= 1 + THEIR_TOLERANCE))
 
 
+def same_objective(data: Data, ours: np.ndarray, theirs: np.ndarray) -> bool:
+    """As `same_loss`, with each penalty of the path."""
+
+    def objective(coefs: np.ndarray) -> np.ndarray:
+        coefs = coefs.reshape(len(data["path"]), -1)
+        losses = [_loss(data, own)[0] for own in coefs]
+        return losses + data["path"] * abs(coefs[:, 1:]).sum(axis=1)
+
+    ratios = objective(theirs) / objective(ours)
+    if not np.all(ratios >= 1 - OUR_TOLERANCE):
+        raise ArithmeticError("jaxqr's penalised loss is above the peer's.")
+    return bool(np.all(ratios <= 1 + THEIR_TOLERANCE))
+
+
 def same_numbers(_: Data, ours: np.ndarray, theirs: np.ndarray) -> bool:
     return np.allclose(ours, theirs, rtol=1e-6, atol=1e-6)
 
@@ -178,6 +192,26 @@ JOBS = [
             18,
         )
         for words, ours in (("", "censored"), (" in three steps", "three_steps"))
+    ),
+    *(
+        Job(
+            f"lasso, 30 penalties, {n:,} x {p:,}",
+            10,
+            partial(sets.lasso_path, n, p),
+            ("lasso loop",),
+            "lasso",
+            same_objective,
+            30,
+        )
+        for n, p in ((5000, 200), (300, 1000))
+    ),
+    Job(
+        "lasso as a `QuantileRegressor`, 20,000 x 20",
+        50,
+        partial(sets.one_penalty, 20_000, 21),
+        ("sklearn",),
+        "regressor",
+        same_objective,
     ),
     Job(
         "decomposition with bands, men8305",

@@ -4,6 +4,7 @@ Each method takes the data and gives the function to time: NumPy or pandas in an
 Usage: python -m benchmarks.speed.methods FOLDER METHOD SECONDS
 """
 
+import importlib
 import sys
 import time
 import warnings
@@ -204,6 +205,35 @@ DISTRIBUTIONS: dict[str, tuple[str, str, str, dict[str, Any]]] = {
     "`treatment_effect`": ("treatment_effect", "bracket", "effect", {}),
     "`complier_quantreg`": ("complier_quantreg", "bracket", "", {}),
 }
+
+
+def lasso(data: Data) -> Call:
+    path = data["path"][:, None] * (np.arange(data["X"].shape[1]) > 0)
+    return lambda: jaxqr.solve(data["X"], data["y"], data["taus"], lasso=path).coef
+
+
+def noncrossing(data: Data, wanted: bool = True) -> Call:
+    arguments = *as_formula(data, instrumented=False), data["taus"]
+    return lambda: jaxqr.quantreg(*arguments, noncrossing=wanted).tidy().estimate
+
+
+def separate(data: Data) -> Call:
+    return noncrossing(data, False)
+
+
+def regressor(data: Data, module: str = "jaxqr.sklearn") -> Call:
+    """The first call includes the import."""
+
+    def call() -> np.ndarray:
+        kind = importlib.import_module(module).QuantileRegressor
+        fit = kind(alpha=data["path"][0] / len(data["y"])).fit(data["X"][:, 1:], data["y"])
+        return np.r_[fit.intercept_, fit.coef_]
+
+    return call
+
+
+def sklearn(data: Data) -> Call:
+    return regressor(data, "sklearn.linear_model")
 
 
 def statsmodels(data: Data) -> Call:

@@ -176,6 +176,9 @@ job <- switch(args[2],
   "br bootstrap" = policy,
   "pfn in three steps" = three_steps,
   "qfnb bootstrap" = decomposition,
+  "lasso loop" = function() sapply(read("path"), function(penalty) {
+    rq.fit.lasso(X, y, taus, c(0, rep(2 * penalty, p - 1)))$coefficients
+  }),
   conquer = smoothed
 )
 

@@ -134,6 +134,14 @@ def censoring() -> str:
     )
 
 
+def noncrossing() -> str:
+    rows = (
+        [name, _seconds(joint.wall), _seconds(apart.wall), f"{joint.wall / apart.wall:.1f}"]
+        for name, joint, apart in alone.joint_and_separate()
+    )
+    return _table("Regressors | Jointly | Separately | Multiple", rows)
+
+
 def imports() -> str:
     ours, theirs = (_seconds(alone.import_seconds(name)) for name in ("jaxqr", "jax"))
     return f"`import jaxqr` takes {ours}, and `import jax` {theirs}."

@@ -114,3 +114,9 @@ def check_count(name: str, value: Any, least: int) -> None:
         raise ValueError(
             f"{argument(name)} must be a whole number, {least} or more; got {value!r}."
         )
+
+
+def check_apart(name: str, others: dict[str, Any]) -> None:
+    """Raise if any of the `others`, by their names, is given beside this option."""
+    for other in (other for other, given in others.items() if given):
+        raise ValueError(f"{name} cannot go with {other}. Leave one of them out.")

@@ -88,6 +88,7 @@ class Design:
         instruments: The names of `rows.z`.
         warnings: Those about the model itself, such as its dropped columns.
         roles: For a formula, what its columns of the data are to the model.
+        restrictions: Any `Restrictions` on the outcome's coefficients.
     """
 
     description: str
@@ -99,6 +100,7 @@ class Design:
     instruments: list[str] = field(default_factory=list)
     warnings: list[str]
     roles: Roles | None = None
+    restrictions: Any = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -157,9 +159,11 @@ def parse_for(
 
 
 @float64
-def plain_design(formula: str, parsed: Parsed, sample: Sample) -> RegressionDesign:
+def plain_design(
+    formula: str, parsed: Parsed, sample: Sample, penalised: bool = False
+) -> RegressionDesign:
     """The design of a formula with no bracket."""
-    y, columns = outcome_vector(parsed.outcome, sample), regressors(parsed.terms, sample)
+    y, columns = outcome_vector(parsed.outcome, sample), regressors(parsed.terms, sample, penalised)
     return RegressionDesign(
         description=formula,
         sample=sample,

@@ -418,21 +418,26 @@ class Regressors(NamedTuple):
         return off.any(axis=1)
 
 
-def regressors(terms: Iterable[Term], sample: Sample) -> Regressors:
-    """The independent columns of `terms`, given the sample's fixed effects."""
+def regressors(terms: Iterable[Term], sample: Sample, penalised: bool = False) -> Regressors:
+    """The independent columns of `terms`, given the sample's fixed effects.
+
+    A `penalised` fit chooses among collinear columns itself, and so keeps all that vary.
+    """
     if sample.fixed_effects:
         # With a constant, a factor has contrasts, and not a dummy for every level.
         terms = [CONSTANT, *(term for term in terms if term != CONSTANT)]
     matrix = model_matrix(terms, sample)
-    check_enough_rows(*matrix.values.shape)
+    check_enough_rows(len(matrix.values), len(matrix.names[: 1 if penalised else None]))
     names = matrix.names
-    if not (kept := _independent(matrix, list(range(len(names))))):
+    kept = _varying(matrix, sample) if penalised else _independent(matrix, list(range(len(names))))
+    if not kept:
         raise ValueError(
             f"The columns {quoted(names)} are all zero. Add a constant or other terms."
         )
     first = bool(sample.fixed_effects)
     if sample.fixed_effects:
-        kept = _unabsorbed(matrix, kept[1:], sample)
+        kept = kept[1:] if penalised else _unabsorbed(matrix, kept[1:], sample)
+        sample.fixed_effects.check_varying(len(kept))
     dropped = [name for index, name in enumerate(names) if index not in kept and index >= first]
     # A factor with one level has no contrasts.
     dropped += [str(term) for term, at in matrix.encoder.spec.term_indices.items() if not at]
@@ -443,8 +448,14 @@ def _unabsorbed(matrix: Matrix, columns: list[int], sample: Sample) -> list[int]
     if columns:
         within = _within(matrix.values[:, columns], sample)
         columns = _independent(matrix, columns, within, tolerance=_ABSORBED)
-    sample.fixed_effects.check_varying(len(columns))
     return columns
+
+
+def _varying(matrix: Matrix, sample: Sample) -> list[int]:
+    """The constant, and the columns that neither it nor the fixed effects explain."""
+    values = _within(matrix.values, sample) if sample.fixed_effects else matrix.values
+    varies = np.ptp(values, axis=0) > 0
+    return [at for at, name in enumerate(matrix.names) if varies[at] or name == "Intercept"]
 
 
 def distinct_columns(values: np.ndarray, sample: Sample) -> list[int]:

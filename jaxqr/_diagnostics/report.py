@@ -97,6 +97,7 @@ def facts_of(estimation: AnyEstimation, report: Report) -> Facts:
             options.rows_used(sample),
             standard_errors,
             *(panel_lines(estimation, table) if sample.fixed_effects else ()),
+            *(design.restrictions.lines(estimation.correction) if design.restrictions else ()),
             *report.lines,
         ),
         warnings=(

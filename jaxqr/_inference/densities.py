@@ -143,16 +143,16 @@ def gaussian_density(
     return xp.where(width > 0, xp.normal_density(residual / width) / width, 0)
 
 
-def difference_density(difference: Array, weights: Array, tau: Array) -> Array:
+def difference_density(difference: Array, weights: Array, tau: Array, power: float = 0.5) -> Array:
     """Hendricks and Koenker's estimate, `nid` in R: f_i = 2 b / (difference_i - guard).
 
     `difference` holds x_i'(beta(tau + b) - beta(tau - b)), where b is `hall_sheather(tau)`. The
-    guard is at most sqrt(eps), and f_i is zero where the difference does not exceed it.
+    guard is at most eps^power, and f_i is zero where the difference does not exceed it.
     """
     xp = namespace(difference)
     # R's guard is absolute; capping it keeps an outcome in tiny units from losing its density.
     guard = xp.minimum(
-        epsilon(difference) ** 0.5, 1e-4 * xp.average(xp.abs(difference), weights=weights)
+        epsilon(difference) ** power, 1e-4 * xp.average(xp.abs(difference), weights=weights)
     )
     step, guard = hall_sheather(tau, weights)[..., None], guard[..., None]
     return xp.where(difference > guard, 2 * step / (difference - guard), 0)

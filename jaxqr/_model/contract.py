@@ -118,6 +118,10 @@ class Estimator(ABC, Generic[FitT]):
         """On the host, that of the bias from fixed effects with few rows each, if there is any."""
         return None
 
+    def restricted(self, rows: Rows, fit: FitT, change: Callable[..., Any]) -> Any:
+        """What restrictions add to the estimates, given `Restrictions.change`; on the host."""
+        raise NotImplementedError
+
     def jackknifed(self, parts: Sequence[Any], corrected: Any = None) -> Any:
         """The split-panel jackknife, from the estimates on all rows and on each half.
 

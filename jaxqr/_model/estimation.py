@@ -42,6 +42,7 @@ from jaxqr._runtime.resources import float64, in_float64, serial_blas
 from jaxqr._solver.fixed_effects.elimination import is_dense
 
 _MOST_DOUBT = 0.7  # of a variance, that may come from the doubt in a bias correction
+_LEAST_CRITICAL = 1.95  # of a 95% interval
 FEWEST_IN_TAIL = 2  # rows beyond a quantile, without which no interval covers
 
 
@@ -74,7 +75,7 @@ class Estimation(Generic[EstimatorT, FitT, DesignT]):
         sampling: How they depend on each other.
         fit: The estimator's fit, in NumPy.
         estimates: Its arrays of estimates, flattened and end to end.
-        correction: What a bias correction has added to them. `fit` is without it.
+        correction: What a bias correction or restrictions have added to them. `fit` is without it.
         estimable: Which of them can have a standard error.
         positions: Where each lies in that vector, in the form of the estimator's own estimates.
         choice: The covariances that the vector could have, and `covariances` the one that it has.
@@ -121,11 +122,13 @@ class Estimation(Generic[EstimatorT, FitT, DesignT]):
         if options.bias_correction == "auto" and (bias := self.panel_bias) is not None:
             self.estimates = self.estimates + bias.change
             factors, self._doubt = factors * bias.factor, np.nan_to_num(bias.doubt) * bias.change
-        self.correction, self._factors = self.estimates - self.uncorrected, factors
-
+        self._factors = factors
         self._plain: Covariances = (
             self.choice.chosen(options, independent) if known.root is None else Factored(known.root)
         )
+        if design.restrictions is not None:
+            self._restrict()
+        self.correction = self.estimates - self.uncorrected
         self.covariances = self.widened(self._plain)
         if np.any(precision.least):
             self.covariances = Floored(self.covariances, self._as_vector(precision.least) ** 2)
@@ -134,6 +137,20 @@ class Estimation(Generic[EstimatorT, FitT, DesignT]):
         self._moments = np.full((3, len(self.estimates)), -np.inf)
         for own, values in zip(self._moments, self.known, strict=False):
             own[jax.tree.leaves(self.positions)[-1]] = -np.inf if values is None else values
+
+    def _restrict(self) -> None:
+        """Where a restriction binds, the estimate is not normal and its own sandwich is not valid.
+
+        An interval that holds the unrestricted one still covers, even if the restriction is false.
+        """
+        with np.errstate(all="ignore"):
+            found = self.estimator.restricted(self.rows, self.fit, self.design.restrictions.change)
+            change = np.nan_to_num(self._as_vector(found))
+            if len(moved := np.flatnonzero(change)):
+                further = abs(change[moved]) / _LEAST_CRITICAL
+                further /= np.sqrt(self._plain(moved[:, None]).ravel())
+                self._factors[moved] += np.where(np.isfinite(further), further, 0)
+        self.estimates = self.estimates + change
 
     def _as_vector(self, parts: Any) -> np.ndarray:
         """From a pytree that broadcasts to the estimates."""
@@ -225,6 +242,11 @@ class Estimation(Generic[EstimatorT, FitT, DesignT]):
         self, change: Change, cell: tuple[int, ...]
     ) -> "Estimation[EstimatorT, FitT, DesignT]":
         """The estimation on changed data, in one cell of the estimator's quantiles."""
+        if self.design.restrictions is not None:
+            raise ValueError(
+                "This refits one quantile alone, which a restricted fit cannot do. Fit without "
+                "constraints and noncrossing."
+            )
         keep: Any = change.keep
         rows = reweighted(self.design.rows, keep)
         censoring = rows.censoring and rows.censoring.changed(lambda own: own - change.shift)

@@ -132,8 +132,8 @@ def marginal_error_flags() -> Flags:
     return flags | {"vcov": kinds}
 
 
-def _bound(text: str) -> float | str:
-    """A number, or else the name of a column."""
+def number_or_name(text: str) -> float | str:
+    """A number, or else a word such as the name of a column."""
     try:
         return float(text)
     except ValueError:
@@ -143,13 +143,19 @@ def _bound(text: str) -> float | str:
 CENSORING_FLAGS: Flags = {
     **{
         f"censor_{side}": {
-            "type": _bound,
+            "type": number_or_name,
             "metavar": "BOUND",
             "help": f"the number or the column at which the outcome is censored from {side}",
         }
         for side in ("below", "above")
     },
     "censor_method": choice_flag("powell three_step", "whether to go on past the three steps"),
+}
+NONCROSSING_FLAG: Flags = {
+    "noncrossing": {
+        "action": "store_true",
+        "help": "fit the quantiles jointly, and keep their order",
+    }
 }
 TAU_FLAG = {"tau": list_flag("quantiles, as 0.1,0.5 or FIRST:LAST:STEP (default: 0.5)")}
 DECILES_FLAG = {"tau": list_flag("quantiles, as 0.1,0.5 or FIRST:LAST:STEP (default: 0.1:0.9:0.1)")}

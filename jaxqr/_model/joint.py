@@ -20,7 +20,7 @@ from jaxqr._inference.influence import Influence
 from jaxqr._model.covariance import CovarianceChoice, sampling_of, ways_of
 from jaxqr._model.options import Options
 from jaxqr._results.covariances import Covariances, Sandwich, Summed
-from jaxqr._results.table import JointCovariance, Ratio, Table
+from jaxqr._results.table import Band, JointCovariance, Ratio, Table
 from jaxqr._runtime.batching import Placement
 
 
@@ -75,7 +75,7 @@ def joined_table(members: Sequence[Member], terms: list[str], data: pd.DataFrame
     estimate, std_error = (joined(own[at] for own in tables) for at in (2, 3))
     union = _union(members, data)
     source: Covariances
-    if _are_independent(members, union):
+    if np.isnan(std_error).all() or _are_independent(members, union):
         owners = joined(np.full(own.estimate.shape, at) for at, own in enumerate(tables))
         places = joined(np.arange(own.estimate.size).reshape(own.estimate.shape) for own in tables)
         source = _Apart(tables, owners.ravel(), places.ravel())
@@ -97,9 +97,12 @@ def joined_table(members: Sequence[Member], terms: list[str], data: pd.DataFrame
     if any(own.ratio for own in tables):
         ratios = (own.ratio or np.zeros((3, *own.estimate.shape)) for own in tables)
         ratio = Ratio(*map(joined, zip(*ratios, strict=True)))
-    return Table(
+    table = Table(
         tables[0].grid, terms, estimate, std_error, joint, weak if weak.any() else None, ratio
     )
+    if tables[0].inverted is None:
+        return table
+    return table._replace(inverted=lambda level: joined(t.interval(Band(level)) for t in tables))
 
 
 def _union(members: Sequence[Member], data: pd.DataFrame) -> Sample:

@@ -70,6 +70,11 @@ class Options:
             raise ValueError(
                 "For clustered standard errors, leave vcov out and pass cluster='column'."
             )
+        if isinstance(self.vcov, str) and self.vcov == "rank":
+            raise ValueError(
+                f"{argument('vcov', 'rank')} is for quantreg alone: the rank test does not allow "
+                "for another stage. Leave it out."
+            )
         check_choice("vcov", self.vcov, self.vcovs)
         check_choice("density", self.rule.kind, get_args(Density))
         self._check_clusters()

@@ -29,7 +29,7 @@ from scipy import special
 
 from jaxqr._data.arguments import check_choice, quantiles
 from jaxqr._data.messages import nearest_name
-from jaxqr._results.covariances import Combined, Covariances, end_to_end
+from jaxqr._results.covariances import Combined, Covariances, Factored, end_to_end
 
 WEAK_COLUMN = "weak_first_stage"
 _ROUNDING = 1e-14  # of the variances in a sum
@@ -194,7 +194,8 @@ class Table(NamedTuple):
     """The arrays have one axis for each quantile in `grid`, and a last one for the terms.
 
     `weak` marks the estimates that rest on a weak first stage, if the fit has any. With a `ratio`,
-    the intervals are Fieller's.
+    the intervals are Fieller's. `inverted` gives those of an inverted test at a level, as the two
+    ends along a first axis.
     """
 
     grid: dict[str, np.ndarray]
@@ -204,6 +205,7 @@ class Table(NamedTuple):
     joint: JointCovariance
     weak: np.ndarray | None = None
     ratio: Ratio | None = None
+    inverted: Callable[[float], Any] | None = None
 
     def marked(self, weak: Any) -> "Table":
         """The table with these cells marked as `weak`."""
@@ -237,7 +239,9 @@ class Table(NamedTuple):
         joint = self.joint._replace(**changed)
         weak = None if self.weak is None else change(self.weak)
         ratio = None if self.ratio is None else Ratio(*map(change, self.ratio))
-        return Table(grid, terms, change(self.estimate), change(self.std_error), joint, weak, ratio)
+        estimate, std_error, whole = change(self.estimate), change(self.std_error), self.inverted
+        inverted = whole and (lambda level: [*map(change, whole(level))])
+        return Table(grid, terms, estimate, std_error, joint, weak, ratio, inverted)
 
     def covariance(self, groups: np.ndarray) -> np.ndarray:
         """A matrix for each row of `groups`, which lists flat positions; NaN as `std_error` is."""
@@ -303,6 +307,9 @@ class Table(NamedTuple):
 
     def interval(self, band: Band) -> tuple[np.ndarray, np.ndarray]:
         """The band's two edges."""
+        if self.inverted is not None and not band.uniform:
+            low, high = self.inverted(band.level)
+            return low, high
         critical = band.critical if band.uniform else critical_t(band.level, self.joint.interval_df)
         below, above = margins(self.std_error, critical, self.ratio)
         return self.estimate - below, self.estimate + above
@@ -331,6 +338,13 @@ class Table(NamedTuple):
             **({} if self.weak is None else {WEAK_COLUMN: self.weak}),
         }
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+
+
+def without_errors(grid: dict[str, np.ndarray], terms: list[str], estimate: np.ndarray) -> Table:
+    """The table of estimates that have no standard errors."""
+    positions, unknown = np.arange(estimate.size).reshape(estimate.shape), estimate * np.nan
+    joint = JointCovariance(Factored(unknown.reshape(-1, 1)), positions, estimate.size + 1, 0)
+    return Table(grid, terms, estimate, unknown, joint)
 
 
 class Statistics(NamedTuple):

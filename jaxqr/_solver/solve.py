@@ -38,6 +38,8 @@ def solve(
     bandwidth: ArrayLike | Literal["auto"] = 0.0,
     *,
     groups: Sequence[ArrayLike] = (),
+    lasso: ArrayLike | None = None,
+    ridge: ArrayLike | None = None,
 ) -> Solution:
     """Linear quantile regression on arrays; works under `jit`, `vmap` and `grad`.
 
@@ -53,6 +55,10 @@ def solve(
             An array in the shape of `tau` gives each quantile its own.
         groups: A list with, for each set of fixed effects, the rows' labels, (n,). As JAX's arrays
             they must be integers. `X` must then hold no constant, and `coef` has only its slopes.
+        lasso: Adds `sum(lasso * abs(coef))` to the loss. It is one number for all columns, even a
+            constant, or one for each, (p,). Further axes before that one are a path of penalties,
+            and come first in the result. With a penalty, `X` may have more columns than rows.
+        ridge: Likewise, adds `sum(ridge * coef**2) / 2`.
 
     Returns:
         A `Solution`, whose `coef` has the shape `tau.shape + (p,)`. Bad values cannot raise under
@@ -76,14 +82,26 @@ def solve(
     X, y, tau = map(_as_array, (X, y, tau))
     weights = None if weights is None else _as_array(weights)
     check_shapes(X, y, weights)
-    check_row_count(*X.shape)
+    penalties = {"lasso": lasso, "ridge": ridge}
+    if not (penalised := lasso is not None or ridge is not None):
+        check_row_count(*X.shape)
+    elif len(groups):
+        raise ValueError("solve takes a penalty or groups, not both. Use dummies, or quantreg.")
     automatic, absorbed = is_auto(bandwidth), as_groups(groups, len(y))
     bandwidth = 0.0 if automatic else for_each_quantile(bandwidth, tau.shape)
     # A traced program may be meant for a larger machine.
     if not isinstance(X, jax.core.Tracer):
         size = X.size * _dtype_of(X, y).itemsize
         check_room(_COPIES * size, f"A fit of {len(X):,} rows and {X.shape[1]:,} columns")
-    on_host = tau.size and _stays_on_host(X, (y, tau, weights, bandwidth, absorbed), tau.size)
+    others = y, tau, weights, bandwidth, absorbed, penalties
+    on_host = bool(tau.size) and _stays_on_host(X, others, tau.size)
+    if automatic and penalised:
+        raise ValueError(
+            "bandwidth='auto' rests on a fit without a penalty. Give a number, such as a fifth of "
+            "the residuals' standard deviation."
+        )
+    if penalised:
+        return _solve_penalised(X, y, tau, weights, bandwidth, penalties, on_host)
     if automatic:
         given = X.T, y, np.ones(len(y)) if weights is None else weights
         arrays: Any = (
@@ -96,6 +114,24 @@ def solve(
     X, y, tau, weights = jax.tree.map(as_jax, (X, y, tau, weights))
     exact = Static(False if automatic else _is_exact(bandwidth))
     return _solve(X, y, tau, weights, bandwidth, absorbed, exact)
+
+
+def _solve_penalised(
+    X: Any, y: Any, tau: Any, weights: Any, bandwidth: Any, penalties: dict[str, Any], on_host: bool
+) -> Solution:
+    from jaxqr._solver.penalised import solve as penalised
+
+    penalties = {
+        name: None if own is None else namespace(own).asarray(own)
+        for name, own in penalties.items()
+    }
+    path, dtype = penalised.path_shape(penalties, X.shape[1]), _dtype_of(X, y)
+    setting = penalised.Setting(tau, bandwidth, **penalties)
+    if on_host and all(path):
+        flat = penalised.solve_on_host(X, y, weights, setting, path, dtype)
+        return _from_host(flat, path + tau.shape, dtype, X)
+    arrays = jax.tree.map(as_jax, (X, y, weights, setting))
+    return penalised.solve_in_jax(*arrays, Static((path, dtype, _is_exact(bandwidth))))
 
 
 def for_each_quantile(bandwidth: Any, shape: tuple[int, ...]) -> Any:
@@ -182,7 +218,11 @@ def _solve_on_host(
     with cpu_as_default():
         regression = Regression(columns.T, outcome, weights, groups)
         flat = _fit_on_host(regression, taus.ravel(), bandwidth, dtype)
-    fields = (f.reshape(tau.shape + f.shape[1:]) for f in flat)
+    return _from_host(flat, tau.shape, dtype, X)
+
+
+def _from_host(flat: Solution, shape: tuple[int, ...], dtype: Any, X: Array) -> Solution:
+    fields = (f.reshape(shape + f.shape[1:]) for f in flat)
     with np.errstate(over="ignore"):
         solution = Solution(*(f.astype(dtype if f.dtype.kind == "f" else np.int32) for f in fields))
     return jax.device_put(solution, X.sharding if getattr(X, "committed", False) else None)

@@ -2,10 +2,12 @@
 
 from jaxqr._model.flags import (
     CENSORING_FLAGS,
+    NONCROSSING_FLAG,
     TAU_FLAG,
     WITH_OPTIMAL_WEIGHTS,
     Subcommand,
     bandwidth_values,
+    number_or_name,
     standard_error_flags,
 )
 
@@ -31,9 +33,20 @@ SUBCOMMANDS = {
                 "metavar": "STEP",
                 "help": "for counts: fit the outcome plus uniform noise of one step",
             },
+            "lasso": {
+                "type": number_or_name,
+                "metavar": "PENALTY",
+                "help": "shrink the slopes, some to zero: auto, or a number",
+            },
+            "constraints": {
+                "action": "append",
+                "metavar": "TEXT",
+                "help": "a linear constraint, as 'educ >= 0'; give the flag once for each",
+            },
+            **NONCROSSING_FLAG,
             **WITH_OPTIMAL_WEIGHTS,
         },
-        standard_error_flags(),
+        standard_error_flags("rank"),
         place=1,
     ),
 }

@@ -1,5 +1,6 @@
 """Quantile regression (Koenker and Bassett, 1978), as the driver runs it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol, Self, cast
 
@@ -170,6 +171,9 @@ class QuantReg(Estimator[RegressionFit]):
         if fit.weighting is not None:
             rows = rows._replace(weight=fit.weighting.weights(self.model(rows)))
         return exact_correction(rows, self.taus, panel)
+
+    def restricted(self, rows: Rows, fit: RegressionFit, change: Callable[..., Any]) -> Any:
+        return change(self.model(rows).regression(), self.taus, fit.solution.coef)
 
 
 @jax.tree_util.register_dataclass

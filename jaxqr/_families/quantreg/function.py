@@ -1,13 +1,14 @@
 """`quantreg`."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxqr._data.arguments import bandwidths, is_number, quantiles
-from jaxqr._data.design import RegressionDesign, linear_design
+from jaxqr._data.arguments import bandwidths, check_apart, is_number, quantiles
+from jaxqr._data.design import RegressionDesign, parse_for, plain_design
 from jaxqr._data.messages import argument
 from jaxqr._families.quantreg.equation import Equation, equation_design
 from jaxqr._families.quantreg.estimator import JitteredQuantReg, QuantReg
@@ -32,6 +33,9 @@ def quantreg(
     censor_above: float | str | None = None,
     censor_method: CensorMethod = "powell",
     jitter: bool | float = False,
+    lasso: float | Mapping[str, float] | Literal["auto"] | None = None,
+    constraints: str | Sequence[str] | None = None,
+    noncrossing: bool = False,
     **options: Any,
 ) -> QuantileResult:
     """Quantile regression, in float64.
@@ -52,12 +56,18 @@ def quantreg(
             `cqiv` does.
         jitter: For counts and rounded outcomes, whether to fit the outcome plus uniform noise of
             one step. A number gives that step.
+        lasso: Adds this times the sum of the slopes' sizes to the loss, with each column scaled by
+            its standard deviation. "auto" takes Belloni and Chernozhukov's rule. A dict gives
+            terms their own penalties, unscaled. Such a fit has no standard errors.
+        constraints: Linear ones, as in "educ >= 0" or ["0 <= x <= 1", "x@0.1 <= x@0.9"].
+        noncrossing: Whether to fit the quantiles jointly, so that they are in order in every row.
         weights: The column of sampling weights.
         cluster: The column within whose groups the rows may be dependent; or a list of two.
         vcov: "auto", whose intervals allow for few rows or clusters, tails, ties and weak
             instruments, and which clusters a panel by its units. Or a published method: "robust",
             the sandwich of R and Stata; "iid", with one density for all rows; "hac", for a time
-            series; "bootstrap"; or "jackknife", over the clusters.
+            series; "bootstrap"; "jackknife", over the clusters; or "rank", R's intervals for small
+            samples, which assume iid errors unless `density` is given.
         density: How to estimate the residual's density: "adaptive", the default of "auto";
             "silverman", that of the others; "ker" or "nid".
         time: The column that orders the rows. With it, "auto" allows for serial errors. "hac" and
@@ -83,6 +93,8 @@ def quantreg(
         "censor_above": censor_above,
         "censor_method": censor_method,
     }
+    by_ranks = isinstance(options.get("vcov"), str) and options["vcov"] == "rank"
+    options = options | {"vcov": "robust"} if by_ranks else options
     chosen = Options.given(options, optimal_weights=optimal_weights, **bounds)
     taus, automatic = quantiles("tau", tau), isinstance(bandwidth, str) and bandwidth == "auto"
     width = None if automatic else bandwidths(bandwidth, taus)
@@ -90,14 +102,34 @@ def quantreg(
     if isinstance(formula, Equation):
         design, function, start = equation_design(formula, data, chosen.columns)
     else:
-        design = linear_design(formula, data, chosen.columns)
+        parsed = parse_for(formula, data, chosen.columns, with_bracket=False)
+        design = plain_design(formula, *parsed, penalised=lasso is not None)
     if (automatic or width is not None) and function is not None and not function.linear:
         raise ValueError("A model nonlinear in its parameters takes no bandwidth. Leave it out.")
+    smoothed = automatic or width is not None
+    others = {"bandwidth": smoothed, "optimal_weights": optimal_weights, "jitter": jitter}
+    unusual = {argument(name): value for name, value in others.items()} | {"an Equation": function}
+    restricted = noncrossing or constraints is not None
+    if by_ranks:
+        given = {"lasso": lasso is not None, "cluster": chosen.cluster, "time": chosen.time}
+        refused = {argument(name): value for name, value in given.items()} | {
+            "restrictions": restricted,
+            "absorbed effects": design.sample.fixed_effects,
+            "a censored outcome": chosen.is_censored,
+        }
+        check_apart(argument("vcov", "rank"), refused | unusual)
+    if lasso is not None:
+        from jaxqr._families.quantreg.lasso import fit_lasso
+
+        refused = {argument("bandwidth"): False, argument("bandwidth", "auto"): automatic}
+        check_apart(argument("lasso"), unusual | refused | {"restrictions": restricted})
+        return fit_lasso(design, taus, width, lasso, chosen)
+    if restricted:
+        from jaxqr._model.restrictions import with_restrictions
+
+        design = with_restrictions(design, chosen, noncrossing, unusual, constraints, taus)
     if chosen.is_censored:
-        smoothed = automatic or width is not None
-        others = {"bandwidth": smoothed, "optimal_weights": optimal_weights, "jitter": jitter}
-        named = {argument(name): value for name, value in others.items()}
-        design = with_bounds(design, chosen, named | {"an Equation": function})
+        design = with_bounds(design, chosen, unusual)
     estimator = replace(
         _estimator(design, taus, chosen), bandwidth=width, function=function, start=start
     )
@@ -108,6 +140,10 @@ def quantreg(
     if jitter is not False:
         step = _lattice_step(design) if jitter is True else _checked_step(jitter)
         estimator = JitteredQuantReg(**vars(replace(estimator, jitter=np.float64(step))))
+    if by_ranks:
+        from jaxqr._families.quantreg.by_ranks import with_rank_intervals
+
+        return estimate(estimator, design, chosen, with_rank_intervals)
     return estimate(estimator, design, chosen, QuantileResult)
 
 

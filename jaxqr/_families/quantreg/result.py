@@ -19,6 +19,7 @@ from jaxqr._results.estimates import Names, Paths, band
 from jaxqr._results.storage.results import BY_QUANTILE, TABLE, Field
 from jaxqr._results.summary import Block, Crossings, Facts, span
 from jaxqr._results.table import Table
+from jaxqr._solver.core.solution import check_loss, crossed_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,6 +27,16 @@ if TYPE_CHECKING:
     from jaxqr._policies.plan import Plan
 
 QuantRegEstimation = Estimation[QuantReg, RegressionFit, RegressionDesign]
+
+
+def _loss_and_crossings(estimation: AnyEstimation, resolution: Any) -> tuple[Any, Any]:
+    """Those of restricted estimates, whose solver has less `resolution` than that of one fit."""
+    rows, taus = estimation.design.rows, estimation.estimator.taus
+    coefs: Any = estimation.estimates[estimation.positions]
+    pairs = zip(coefs, taus, strict=True)
+    loss = np.array([check_loss(rows.y - rows.x @ own, tau) @ rows.weight for own, tau in pairs])
+    ordered = rows.x.T, coefs[taus.argsort()], rows.weight > 0
+    return loss, crossed_rows(*ordered, 100 * resolution, rows.groups)
 
 
 class QuantileResult(WithPolicies, Censorable, Paths):
@@ -73,9 +84,12 @@ class QuantileResult(WithPolicies, Censorable, Paths):
     def _describe(
         self, estimation: AnyEstimation, table: Table, facts: Facts, fit: RegressionFit
     ) -> None:
-        crossings = [Crossings(int(fit.crossings or 0))] * (len(table.estimate) > 1)
+        loss, crossed = fit.solution.loss, fit.crossings or 0
+        if estimation.design.restrictions and fit is estimation.fit:
+            loss, crossed = _loss_and_crossings(estimation, fit.score_jacobian.resolution[0])
+        crossings = [Crossings(int(crossed))] * (len(table.estimate) > 1)
         super().__init__(estimation, table, facts.with_lines(crossings))
-        loss = fit.solution.loss * estimation.sample.weight_unit
+        loss = loss * estimation.sample.weight_unit
         self._loss = np.where(np.isnan(table.estimate).all(axis=1), np.nan, loss)
 
     def _blocks(self) -> list[Block | str]:
@@ -91,6 +105,11 @@ class QuantileResult(WithPolicies, Censorable, Paths):
             raise ValueError(
                 "A policy needs the quantiles of the outcome itself, and this fit has those of the "
                 "jittered one. Fit without jitter."
+            )
+        if (restrictions := self._estimation.design.restrictions) and restrictions.texts:
+            raise ValueError(
+                "A policy fits a grid of its own, which would not keep to the constraints. Fit "
+                "without them."
             )
         return QuantRegPlan(self._estimation)
 

@@ -3,6 +3,7 @@
 from jaxqr._model.flags import (
     CENSORING_FLAGS,
     ENGEL,
+    NONCROSSING_FLAG,
     WITH_OPTIMAL_WEIGHTS,
     Subcommand,
     choice_flag,
@@ -19,6 +20,7 @@ _STRUCTURAL = {
     "model": choice_flag("location-scale location scale", "how the shocks enter the outcome"),
     "control": choice_flag("rank residual scaled", "what stands for the first stage's shock"),
     **CENSORING_FLAGS,
+    **NONCROSSING_FLAG,
     **WITH_OPTIMAL_WEIGHTS,
     "average_weights": column_flag("weights for averaging the rows' effects"),
 }

@@ -1,5 +1,6 @@
 """The structural estimators, as the driver runs them: by a system's stages, or by ranks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -41,6 +42,7 @@ from jaxqr._inference.short_panels import Correction, Panel, exact_correction
 from jaxqr._model.contract import STATIC, EffectMoments, Estimator, KnownCovariance, Precision
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.programs import portable
+from jaxqr._solver.fits import Regression
 
 
 @jax.tree_util.register_dataclass
@@ -146,6 +148,18 @@ class TriangularSystem(Estimator[SystemFit]):
             parts = [[*part, own] for part, own in zip(parts, (moved, factor, doubt), strict=True)]
         return Correction(*parts)
 
+    def restricted(self, rows: Rows, fit: SystemFit, change: Callable[..., Any]) -> Any:
+        stage, step, seen = fit.stages[0], Step(self.system, 0), by_equation(rows)
+        weights = np.broadcast_to(stage.weight(step, seen), (len(stage.coef), len(rows.y)))
+        changes = []
+        for coefs, first_coefs, weight in zip(stage.coef, stage.first_coefs, weights, strict=True):
+            Xt, y = step.tangent(np.zeros_like(coefs[0]), first_coefs, seen)
+            changes.append(change(Regression(Xt, y, weight), self.taus[0], coefs))
+        moves = np.array(changes)
+        assert fit.average.jacobian is not None
+        effects = np.vecdot(fit.average.jacobian[..., : moves.shape[-1]], moves[:, :, None])
+        return [moves, *[0.0] * (len(fit.all_stages) - 1), effects]
+
     def _on(self, rows: Rows) -> SystemProblem:
         return SystemProblem(
             self.system, by_equation(rows), self.taus, self.starts, self.bandwidths
@@ -224,6 +238,10 @@ class RankControl(RankOptions, Estimator[RankFit]):
         change, factor, doubt, _ = exact_correction(own, self.taus[0], panel)
         changes = [change, 0.0, 0.0, change @ fit.gradient.matrix.mT]
         return Correction(changes, [factor, 1.0, 1.0, factor], [doubt, 0.0, 0.0, doubt])
+
+    def restricted(self, rows: Rows, fit: RankFit, change: Callable[..., Any]) -> Any:
+        moves = change(fit.regression, self.taus[0], fit.slopes)
+        return [moves, 0.0, 0.0, moves @ fit.gradient.matrix.mT]
 
 
 @portable

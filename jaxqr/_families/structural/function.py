@@ -37,6 +37,7 @@ def control_variate(
     censor_below: float | str | None = None,
     censor_above: float | str | None = None,
     censor_method: CensorMethod = "powell",
+    noncrossing: bool = False,
     **further_taus: Any,
 ) -> StructuralResult:
     """Structural quantile effects, with the first stage's shock as a control function.
@@ -57,6 +58,8 @@ def control_variate(
         average_weights: The column by which, times `weights`, the rows' effects are averaged.
         instruments: For equations, the instruments' columns; by default those that the outcome's
             function does not read.
+        noncrossing: Whether to fit the outcome's equation jointly over `tau1`, so that its
+            quantiles are in order in every row.
         further_taus: `tau3` and so on, for a third and later equation; by default the median.
 
     Examples:
@@ -72,7 +75,9 @@ def control_variate(
     """
     bounds = censor_below, censor_above, censor_method
     taus, chosen = _sorted(tau1, tau2, further_taus, optimal_weights, average_weights, bounds)
-    return _structural(CONTROL_VARIATE, formula, data, taus, model, control, instruments, chosen)
+    return _structural(
+        CONTROL_VARIATE, formula, data, taus, model, control, instruments, chosen, noncrossing
+    )
 
 
 @with_common_options
@@ -90,6 +95,7 @@ def average_derivative(
     censor_below: float | str | None = None,
     censor_above: float | str | None = None,
     censor_method: CensorMethod = "powell",
+    noncrossing: bool = False,
     **further_taus: Any,
 ) -> StructuralResult:
     """Structural quantile effects, by Chesher's derivatives averaged over the rows.
@@ -107,7 +113,9 @@ def average_derivative(
     """
     bounds = censor_below, censor_above, censor_method
     taus, chosen = _sorted(tau1, tau2, further_taus, optimal_weights, average_weights, bounds)
-    return _structural(AVERAGE_DERIVATIVE, formula, data, taus, model, control, instruments, chosen)
+    return _structural(
+        AVERAGE_DERIVATIVE, formula, data, taus, model, control, instruments, chosen, noncrossing
+    )
 
 
 def _sorted(
@@ -129,6 +137,7 @@ def _structural(
     control: Control,
     instruments: Any,
     options: Options,
+    noncrossing: bool,
 ) -> StructuralResult:
     by_functions = isinstance(formula, list | tuple | Equation)
     check_choice("control", control, get_args(Control))
@@ -147,6 +156,10 @@ def _structural(
         design = from_equations(formula, data, options.columns, effect_rule, instruments)
     else:
         design = structural_design(formula, data, options.columns, model, control, effect_rule)
+    if noncrossing:
+        from jaxqr._model.restrictions import with_restrictions
+
+        design = with_restrictions(design, options, noncrossing, {"Equations": by_functions})
     if options.is_censored:
         others = {argument("optimal_weights"): options.optimal_weights, "Equations": by_functions}
         design = with_bounds(design, options, others)

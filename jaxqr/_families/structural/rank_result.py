@@ -85,7 +85,8 @@ class RankResult(StructuralResult):
         table, facts = report.table, facts_of(estimation, report)
         if len(taus := table.grid["tau1"]) > 1 and not design.sample.fixed_effects:
             columns = fit.regression.Xt[:, : len(design.sample.frame)].T
-            facts = facts.with_lines([Crossings(count_crossings(columns, taus, fit.slopes))])
+            slopes = estimation.estimates[estimation.positions[0]]
+            facts = facts.with_lines([Crossings(count_crossings(columns, taus, slopes))])
         Instrumented.__init__(self, estimation, table, facts)
         self._first_stage_f = f_statistics(strength.grid, [strength])
         self._strengths, self._first_stage_outcomes = [strength.text()], design.endogenous

@@ -94,6 +94,8 @@ def equation_crossings(estimation: SystemEstimation, index: int) -> list[Crossin
     """The fact of an equation's crossings, if it has several quantiles."""
     taus, *others = equation_grid(estimation, index).values()
     rows = int(np.asarray(estimation.fit.stages[index].fits.crossings).max())
+    if index == 0 and estimation.design.restrictions:
+        return []
     return [Crossings(rows, bool(others))] * (len(taus) > 1)
 
 

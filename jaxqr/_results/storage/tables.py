@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxqr._results.table import JointCovariance, Ratio, Statistics, Table
 
 MOST_WHOLE = 1000  # estimates, whose covariance takes 4 MB
 _DEGREES = ("covariance_df", "interval_df", "band_df")
+_LEVELS = (0.9, 0.95, 0.99)  # at which the intervals of an inverted test are kept
 _FEW_TERMS = 4  # with no more, leaving out the blocks between terms saves little
 
 
@@ -65,6 +67,7 @@ def write_table(table: Table, file: Writer, full: bool) -> dict[str, Any]:
         "ratio": table.ratio
         and dict(zip(Ratio._fields, map(file.array, table.ratio), strict=True)),
         "weak": None if table.weak is None else file.array(table.weak),
+        "inverted": table.inverted and file.array(np.array([*map(table.inverted, _LEVELS)])),
     }
 
 
@@ -95,7 +98,19 @@ def read_table(entry: dict[str, Any], file: Reader) -> Table:
     joint = JointCovariance(
         covariances, np.arange(estimate.size).reshape(shape), units, seed, *degrees
     )
-    return Table(grid, terms, estimate, std_error, joint, weak, ratio)
+    inverted = None
+    if entry.get("inverted") is not None:
+        inverted = partial(_at_level, file.array(entry["inverted"], (len(_LEVELS), 2, *shape)))
+    return Table(grid, terms, estimate, std_error, joint, weak, ratio, inverted)
+
+
+def _at_level(intervals: np.ndarray, level: float) -> np.ndarray:
+    if level not in _LEVELS:
+        raise ValueError(
+            f"A saved file holds rank intervals at the levels {_LEVELS} alone. For {level:g}, fit "
+            "the model again."
+        )
+    return intervals[_LEVELS.index(level)]
 
 
 def write_statistics(statistics: Statistics, file: Writer) -> dict[str, Any]:

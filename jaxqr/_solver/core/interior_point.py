@@ -9,7 +9,8 @@ With the rows scaled by their weights, a fit is optimal when
 
 and all four vectors are non-negative. `over` and `under` are the positive and negative parts of the
 residuals. The dual `above` is 1 at a row above the fit and 0 at a row below it. `outside` is the
-score, sum_i x_i psi_i, of the rows that screening has left out.
+score, sum_i x_i psi_i, of the rows that screening has left out. If the loss has a quadratic term
+too, `outside` is a function of `coef`, and the columns' `solver` adds that term's Hessian.
 
 On the host, the arrays of a `DenseColumns` problem may have a first axis of fits.
 """
@@ -39,6 +40,7 @@ _DUAL_REFINEMENTS = 2
 
 # From v, (n,), and a further score s to the c that solves X'S X c = X'v + s, and X c.
 NormalSolver = Callable[[Array, Array | None], tuple[Array, Array]]
+Outside = Array | Callable[[Array], Array]
 
 
 class Columns(Protocol):
@@ -108,8 +110,11 @@ class Point(NamedTuple):
     def scaling(self) -> Array:
         return self.above * self.below / (self.under * self.below + self.over * self.above)
 
-    def moved(self, direction: "Point", fraction: Array | float) -> "Point":
-        """The step that goes `fraction` of the way to the boundary, and at most all the way."""
+    def moved(self, direction: "Point", fraction: Array | float, as_one: bool = False) -> "Point":
+        """The step that goes `fraction` of the way to the boundary, and at most all the way.
+
+        A quadratic term ties the duals to the coefficients, so they must then move `as_one`.
+        """
         xp = namespace(self.coef)
         rates = (
             xp.maximum(-direction.above / self.above, -direction.below / self.below),
@@ -118,6 +123,8 @@ class Point(NamedTuple):
         dual, primal = (
             _at_rows(fraction / xp.maximum(across.largest(rate), fraction)) for rate in rates
         )
+        if as_one:
+            dual = primal = xp.minimum(dual, primal)
         lengths = (primal, dual, dual, primal, primal)
         return Point(*(x + t * dx for x, t, dx in zip(self, lengths, direction, strict=True)))
 
@@ -140,7 +147,7 @@ def interior_point(
     columns: Columns,
     y: Array,
     tau: Array,
-    outside: Array,
+    outside: Outside,
     start: Array,
     barrier: Array,
     max_steps: Array | int,
@@ -165,7 +172,7 @@ def advance(
     columns: Columns,
     y: Array,
     tau: Array,
-    outside: Array,
+    outside: Any,
     state: Progress,
     max_steps: Array | int,
     target: float = 0.0,
@@ -191,14 +198,18 @@ def advance(
     return xp.while_each(unfinished, step, state)
 
 
-def optimum(columns: Columns, y: Array, tau: Array, outside: Array, end: Progress) -> Optimum:
+def optimum(columns: Columns, y: Array, tau: Array, outside: Outside, end: Progress) -> Optimum:
     """The vertex near the last point, with that point's duals."""
     point, tolerance = end.point, 16 * (epsilon(y) * across.count(y.shape[-1])) ** 0.5
     scaling, above, below = point.scaling(), point.above, point.below
+    if callable(outside):
+        # Or else the basic observations leave no digits for the quadratic term.
+        scaling = scaling.clip(max=epsilon(y) ** -0.5)
     solve = columns.solver(scaling, False)
+    score = outside(point.coef) if callable(outside) else outside
 
     def imbalance() -> Array:
-        return columns.sums(above - _at_rows(1 - tau)) + outside
+        return columns.sums(above - _at_rows(1 - tau)) + score
 
     feasible = abs(imbalance()).max(-1) <= tolerance
     # Long steps among many minimisers leave their rounding in the basic observations' duals.
@@ -206,7 +217,9 @@ def optimum(columns: Columns, y: Array, tau: Array, outside: Array, end: Progres
         change = scaling * solve(0 * scaling, imbalance())[1]
         above, below = (above - change).clip(0, 1), (below + change).clip(0, 1)
         feasible = abs(imbalance()).max(-1) <= tolerance
-    return Optimum(_to_vertex(columns, y, point, solve), above, below, end.iterations, feasible)
+    # Under a quadratic term, the step must also undo the barrier's pull along the vertex's face.
+    coef = _to_vertex(columns, y, point, scaling, solve, imbalance() if callable(outside) else None)
+    return Optimum(coef, above, below, end.iterations, feasible)
 
 
 def central_point(coef: Array, residual: Array, barrier: Array) -> Point:
@@ -219,7 +232,7 @@ def central_point(coef: Array, residual: Array, barrier: Array) -> Point:
 
 
 def _mehrotra_step(
-    columns: Columns, y: Array, tau: Array, outside: Array, point: Point, level: Array
+    columns: Columns, y: Array, tau: Array, outside: Outside, point: Point, level: Array
 ) -> Point:
     xp = namespace(y)
     coef, above, below, over, under = point
@@ -227,18 +240,19 @@ def _mehrotra_step(
     early = level > 64 * epsilon(y) * dot(coef, coef) ** 0.5
     residual = xp.where(_at_rows(early), y - columns.fitted(coef), over - under)
     scaling, excess = point.scaling(), above - _at_rows(1 - tau)
-    solve = columns.solver(scaling, True)
+    solve, curved = columns.solver(scaling, True), callable(outside)
+    score = outside(coef) if callable(outside) else outside
 
     def direction(under_target: Array | float, over_target: Array | float) -> Point:
         pull = residual + under_target / above - over_target / below
-        d_coef, d_fitted = solve(scaling * pull + excess, outside)
+        d_coef, d_fitted = solve(scaling * pull + excess, score)
         d_above = scaling * (pull - d_fitted)
         d_over = (over_target + over * d_above) / below - over
         d_under = (under_target - under * d_above) / above - under
         return Point(d_coef, d_above, -d_above, d_over, d_under)
 
     affine = direction(0.0, 0.0)
-    trial = point.moved(affine, 1.0)
+    trial = point.moved(affine, 1.0, curved)
     progress = trial.complementarity() / level
     centre = _at_rows(level * xp.minimum(progress, 1) ** 3)
     # Correcting for the primal step that was possible, not the whole one, avoids long stalls.
@@ -246,10 +260,14 @@ def _mehrotra_step(
         centre - affine.above * (trial.under - under), centre - affine.below * (trial.over - over)
     )
     # Go closer to the boundary as the steps begin to succeed: convergence is then superlinear.
-    return point.moved(corrected, 1 - xp.clip(progress, epsilon(y) ** 0.3, 1 - _TO_BOUNDARY))
+    return point.moved(
+        corrected, 1 - xp.clip(progress, epsilon(y) ** 0.3, 1 - _TO_BOUNDARY), curved
+    )
 
 
-def _to_vertex(columns: Columns, y: Array, point: Point, solve: NormalSolver) -> Array:
+def _to_vertex(
+    columns: Columns, y: Array, point: Point, scaling: Array, solve: NormalSolver, score: Any
+) -> Array:
     """Pass exactly through the basic observations, unless that widens the duality gap.
 
     Their scaling dwarfs all others, so one weighted least-squares step lands on the vertex. Where
@@ -257,7 +275,7 @@ def _to_vertex(columns: Columns, y: Array, point: Point, solve: NormalSolver) ->
     """
     xp = namespace(y)
     residual = y - columns.fitted(point.coef)
-    step, moves = solve(point.scaling() * residual, None)
+    step, moves = solve(scaling * residual, score)
     before, after = (
         across.largest(row_gaps(r, point.above, point.below)) for r in (residual, residual - moves)
     )

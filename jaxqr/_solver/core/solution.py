@@ -56,6 +56,7 @@ class Status(enum.IntEnum):
     INVALID_BANDWIDTH = 6
     NOT_IDENTIFIED = 7
     BEYOND_BOUND = 8
+    INVALID_PENALTY = 9
 
     @property
     def message(self) -> str:
@@ -88,6 +89,7 @@ _MESSAGES = {
         "quantiles further from the bound"
     ),
     Status.BEYOND_BOUND: "the outcome lies beyond its bound in some rows; correct the bound",
+    Status.INVALID_PENALTY: "lasso and ridge must be finite and non-negative",
 }
 
 
@@ -96,7 +98,7 @@ class Solution(NamedTuple):
 
     Attributes:
         coef: The coefficients; NaN unless the fit converged.
-        loss: The weighted sum of the check loss, or of the smoothed loss.
+        loss: The weighted sum of the check loss, or of the smoothed loss; with any penalty.
         gap: How far `loss` can lie above the minimum: the duality gap of an exact fit, half the
             squared Newton decrement of a smoothed one.
         iterations: Interior-point iterations or simplex pivots over all attempts, or Newton steps.
