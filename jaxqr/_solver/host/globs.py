@@ -62,8 +62,10 @@ class Windows:
         if count > _FEW_CROSSED * self.size:
             self._choose(2 * self.size)
         else:
-            self.distance[crossed] = 0
-            self._choose(self.size + count + self.size // 8)
+            # The rows in the window stay, and those nearest the new fit join them.
+            joining = np.where(self.weights > 0, margins, np.inf)
+            self.distance = np.where(self.outside, joining, -np.inf)
+            self._choose(self.size + count + self.size // 4)
         return True
 
 

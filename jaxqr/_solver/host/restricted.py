@@ -22,6 +22,7 @@ _HOLDS = 1e-10  # in units of the outcome's spread
 _MAX_STEPS, _MAX_RAISES, _RAISE = 200, 8, 16
 _PER_COLUMN = 4  # crossed rows, that a round adds for each pair of quantiles
 _SAMPLE_WINDOWS = 4
+_BARRIER = 30.0  # A broken inequality is a very heavy row, beside which a small one stalls.
 
 
 class Inequalities(NamedTuple):
@@ -131,7 +132,7 @@ def _solve(Xt: Any, y: Any, taus: Any, matrix: Any, least: Any, start: Any) -> A
     columns = _Joint(Xt, matrix, matrix.T.tocsr())
     tilts = np.concatenate([(taus - 0.5).repeat(y.shape[1]), np.full(len(least), 0.5)])
     outcome: Any = np.concatenate([y.ravel(), least])
-    tau, barrier = cast(Any, np.array([0.5, 0.1]))
+    tau, barrier = cast(Any, np.array([0.5, _BARRIER]))
     score = columns.sums(tilts)
     found = interior_point(columns, outcome, tau, score, start.ravel(), barrier, _MAX_STEPS)
     residual = outcome - columns.fitted(found.coef)
