@@ -12,6 +12,7 @@ nav:
       - Panels and fixed effects: panels.md
       - Censored outcomes and counts: censoring.md
       - The outcome's own distribution: distributions.md
+      - Penalties and constraints: penalties.md
       - Data files: files.md
       - Models as functions: equations.md
       - Results: results.md
