@@ -85,6 +85,7 @@ def facts_of(estimation: AnyEstimation, report: Report) -> Facts:
             "Student's t" if table.ratio is None else "Fieller's, with Student's t"
         )
     standard_errors = options.standard_errors(estimation.clustered, choices)
+    limits = design.restrictions
     return Facts(
         title=f"{report.title}: {design.description}",
         outcome=design.outcome,
@@ -97,7 +98,7 @@ def facts_of(estimation: AnyEstimation, report: Report) -> Facts:
             options.rows_used(sample),
             standard_errors,
             *(panel_lines(estimation, table) if sample.fixed_effects else ()),
-            *(design.restrictions.lines(estimation.correction) if design.restrictions else ()),
+            *(limits.lines(design.outcome, estimation.correction) if limits else ()),
             *report.lines,
         ),
         warnings=(

@@ -83,9 +83,19 @@ class Estimation(Generic[EstimatorT, FitT, DesignT]):
 
     @float64
     def __init__(
-        self, estimator: EstimatorT, design: DesignT, options: Options, by_contents: bool = True
+        self,
+        estimator: EstimatorT,
+        design: DesignT,
+        options: Options,
+        by_contents: bool = True,
+        restricted: bool = False,
     ) -> None:
-        """The rows are sorted `by_contents`, unless the estimator holds arrays that follow them."""
+        """The rows are sorted `by_contents`, unless the estimator holds arrays that follow them.
+
+        Only the user's own fit is `restricted`, and not those behind its tests, plots and policies.
+        """
+        if design.restrictions and not restricted:
+            design = replace(design, restrictions=None)
         self.estimator, self.design, self.options = estimator, design, options
         self.sample = sample = design.sample
         options.check_sample(sample)
@@ -379,7 +389,7 @@ def estimate(
     with in_float64(), serial_blas():
         placement = placement_for(design.sample.placement, estimator, design, options)
         design = replace(design, sample=design.sample._replace(placement=placement))
-        made = result(Estimation(estimator, design, options))
+        made = result(Estimation(estimator, design, options, restricted=True))
     warn(made._facts.warnings)
     return made
 

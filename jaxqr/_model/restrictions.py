@@ -40,7 +40,7 @@ class Restrictions:
         matrix = np.einsum("ckp,kj->cjp", by_fit, merged).reshape(len(matrix), len(distinct) * p)
         kept = ~by_fit[:, ~fitted].any(axis=(1, 2)) & matrix.any(axis=1)
         start, limits = coefs[fitted][first], Inequalities(matrix[kept], least[kept], ordered)
-        found = fit_restricted(regression, distinct, start, limits)
+        found = fit_restricted(regression.within.design, regression.y, distinct, start, limits)
         if np.isnan(found).any():
             raise ValueError(
                 f"No fit meets both {quoted(self.texts)} and {argument('noncrossing')}. Drop one."
@@ -49,14 +49,15 @@ class Restrictions:
             )
         return merged @ (found - start)
 
-    def lines(self, change: np.ndarray) -> list[str]:
+    def lines(self, outcome: str, change: np.ndarray) -> list[str]:
         """For the summary."""
         names = self.texts + ["no crossing in any row"] * self.limits.ordered
         effect = (
             "They bind, so each standard error is raised until its interval holds that of the "
             "unrestricted fit"
         )
-        return [f"Restricted to: {'; '.join(names)}. {effect if change.any() else 'None binds'}"]
+        effect = effect if change.any() else "None binds"
+        return [f"Restrictions on the fit of {outcome}: {'; '.join(names)}. {effect}"]
 
 
 def with_restrictions(

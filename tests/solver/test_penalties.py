@@ -180,3 +180,15 @@ def test_a_masked_failure_leaves_the_other_gradients():
 def test_a_path_in_the_wrong_shape_is_told_its_cure():
     with pytest.raises(ValueError, match=r"path\[:, None\]"):
         jaxqr.solve(np.eye(3), np.ones(3), 0.5, lasso=[1.0, 2.0])
+
+
+def test_each_quantile_takes_its_own_kind_of_fit_under_a_traced_bandwidth():
+    X, y, _, _, ridge = hard_problem(np.random.default_rng(1), 40, 8)
+
+    def total(width):
+        return jaxqr.solve(X, y, [0.3, 0.6], None, width * np.arange(2), ridge=ridge).loss.sum()
+
+    value, slope = jax.value_and_grad(total)(0.5)
+    assert value == pytest.approx(float(total(0.5)))
+    assert slope == pytest.approx(float(total(0.5001) - total(0.4999)) / 2e-4, rel=1e-6)
+    assert jaxqr.solve(X, y, np.zeros(0), ridge=ridge).coef.shape == (0, 8)

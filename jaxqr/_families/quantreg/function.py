@@ -103,7 +103,9 @@ def quantreg(
         design, function, start = equation_design(formula, data, chosen.columns)
     else:
         parsed = parse_for(formula, data, chosen.columns, with_bracket=False)
-        design = plain_design(formula, *parsed, penalised=lasso is not None)
+        design = plain_design(
+            formula, *parsed, penalised=isinstance(lasso, str | Mapping) or bool(np.any(lasso))
+        )
     if (automatic or width is not None) and function is not None and not function.linear:
         raise ValueError("A model nonlinear in its parameters takes no bandwidth. Leave it out.")
     smoothed = automatic or width is not None

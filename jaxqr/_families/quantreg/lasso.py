@@ -121,7 +121,7 @@ def _penalties(design: RegressionDesign, taus: Any, lasso: Any, seed: int) -> tu
     """Those of the columns, for the rows' weights as the fit has them; and in words."""
     sample, is_auto = design.sample, isinstance(lasso, str) and lasso == "auto"
     given = list(lasso.values()) if isinstance(lasso, Mapping) else [] if is_auto else [lasso]
-    if not all(is_number(own) and 0 <= own < np.inf for own in given):
+    if isinstance(lasso, bool) or not all(is_number(own) and 0 <= own < np.inf for own in given):
         raise ValueError(
             f"{argument('lasso')} must be a number of at least 0, 'auto', or a dict of such "
             f"numbers by term; got {lasso!r}."

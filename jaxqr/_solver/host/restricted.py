@@ -15,7 +15,6 @@ from jaxqr._solver.core.interior_point import NormalSolver, interior_point
 from jaxqr._solver.core.linalg import column_sums, fitted
 from jaxqr._solver.core.order_statistics import sample_rows
 from jaxqr._solver.core.problem import StandardProblem, standardise
-from jaxqr._solver.fits import Regression
 from jaxqr._solver.host.globs import Windows, window_size
 
 _HOLDS = 1e-10  # in units of the outcome's spread
@@ -81,13 +80,12 @@ class _Joint(NamedTuple):
         return step
 
 
-def fit_restricted(regression: Regression, taus: Any, coefs: Any, limits: Inequalities) -> Any:
+def fit_restricted(design: Any, y: Any, taus: Any, coefs: Any, limits: Inequalities) -> Any:
     """The restricted fits, from the separate ones, `coefs`, (quantiles, p); NaN if that fails.
 
-    The inequalities must be feasible, and the quantiles distinct.
+    `design` is in standard form. The inequalities must be feasible, and the quantiles distinct.
     """
-    design: Any = regression.within.design
-    problem, units, _ = standardise(design, regression.y)
+    problem, units, _ = standardise(design, y)
     start: Any = units.standard(coefs)
     to_coefs = sparse.kron(sparse.eye_array(len(taus)), units.y_scale * design.transform)
     matrix = sparse.csr_array(limits.matrix) @ to_coefs

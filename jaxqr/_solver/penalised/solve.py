@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxqr._runtime.arrays import namespace
-from jaxqr._runtime.meshes import cond, in_any_sharding
+from jaxqr._runtime.meshes import in_any_sharding
 from jaxqr._runtime.programs import Static, compiled
 from jaxqr._runtime.resources import cpu_as_default
 from jaxqr._solver.core.solution import Solution
@@ -79,13 +79,17 @@ def _solve_arrays(
         fit = partial(fit_penalised, Xt, y, cast(Array, weights))
         if exact is not None:
             return fit(setting, exact)
-        # Under vmap both branches run, and the one that is not wanted takes no step.
+        # The kind of fit that is not wanted takes no step.
         zero, tau = setting.bandwidth == 0, setting.tau
         smoothed = Setting(
             jnp.where(zero, jnp.nan, tau), jnp.where(zero, 1, setting.bandwidth), *setting[2:]
         )
         unsmoothed = setting._replace(tau=jnp.where(zero, tau, jnp.nan))
-        return cond(zero, lambda: fit(unsmoothed, True), lambda: fit(smoothed, False))
+        return jax.tree.map(partial(jnp.where, zero), fit(unsmoothed, True), fit(smoothed, False))
 
-    flat = jax.vmap(one)(_settings(given, path, X.shape[1]))
+    if len((settings := _settings(given, path, X.shape[1])).tau):
+        flat = jax.vmap(one)(settings)
+    else:
+        none, counts = settings.tau, jnp.zeros(0, jnp.int32)
+        flat = Solution(settings.penalties[0], none, none, counts, counts)
     return Solution(*(own.reshape(path + given.tau.shape + own.shape[1:]) for own in flat))

@@ -72,7 +72,13 @@ def test_a_penalised_fit_serves_as_any_other():
 
 
 @pytest.mark.parametrize(
-    "options", [{"lasso": -1}, {"lasso": 1, "cluster": "school"}, {"lasso": 1, "noncrossing": True}]
+    "options",
+    [
+        {"lasso": -1},
+        {"lasso": True},
+        {"lasso": 1, "cluster": "school"},
+        {"lasso": 1, "noncrossing": True},
+    ],
 )
 def test_what_cannot_be_done_is_refused(options):
     with pytest.raises(ValueError, match="lasso"):

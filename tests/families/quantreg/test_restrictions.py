@@ -86,6 +86,7 @@ def test_an_interval_holds_the_unrestricted_one_and_is_it_where_nothing_binds():
     assert ((bound.conf_low <= free.conf_low) & (bound.conf_high >= free.conf_high)).all()
     slack = jaxqr.quantreg("y ~ x + d", data, taus, constraints="x > 0")
     pd.testing.assert_frame_equal(slack.tidy(), free)
+    assert len(slack.plot()) == 3
     assert "None binds" in slack.summary()
 
 
@@ -137,3 +138,9 @@ def test_constraints_that_conflict_are_named_without_the_others():
 def test_what_cannot_be_done_is_refused(formula, options, message):
     with pytest.raises(ValueError, match=message):
         jaxqr.quantreg(formula, panel(200), **options)
+
+
+def test_a_policy_sorts_its_own_grid_and_so_is_that_of_the_separate_fits():
+    fits = (jaxqr.quantreg("y ~ x + d", triangular(300), DECILES, noncrossing=b) for b in (0, 1))
+    free, joint = (fit.counterfactual(lambda data: data.assign(d=data.d + 1)) for fit in fits)
+    pd.testing.assert_frame_equal(joint.tidy(), free.tidy())
