@@ -388,7 +388,7 @@ class Censorable(ModelResult):
             >>> x, error = np.random.default_rng(0).normal(size=(2, 4000))
             >>> data = {"x": x, "y": np.maximum(2 * x + error, 0)}
             >>> fit = jaxqr.quantreg("y ~ x", data, 0.5, censor_below=0)
-            >>> [round(own.coef()[0.5, "x"], 1) for own in (fit, fit.observed_effects)]
+            >>> [round(float(own.coef()[0.5, "x"]), 1) for own in (fit, fit.observed_effects)]
             [2.0, 1.0]
         """
         if (table := self._observed_effects) is None:

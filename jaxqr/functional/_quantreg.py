@@ -76,9 +76,10 @@ def quantreg(
     """`jaxqr.quantreg` on arrays. The first arguments are those of `jaxqr.solve`.
 
     Args:
-        censor_below, censor_above: The bounds of a censored `y`: one number, or (n,).
+        censor_below: The lower bound of a censored `y`: one number, or (n,).
+        censor_above: Likewise, the upper one.
         jitter: The step of a discrete `y`; True stands for one.
-        std_errors, cluster: As for `control_variate`.
+        std_errors: As for `control_variate`, and so is `cluster`.
 
     Examples:
         >>> import numpy as np

@@ -115,8 +115,9 @@ def control_variate(
         cluster: For those, each row's cluster, (n,). As JAX's arrays they must be integers.
             With `groups`, it is by default the set with the most levels.
         groups: Fixed effects, as for `jaxqr.solve`.
-        censor_below, censor_above: The bounds of a censored `y`: one number, or (n,). The effects
-            are then on the latent outcome.
+        censor_below: The lower bound of a censored `y`: one number, or (n,). The effects are then
+            on the latent outcome.
+        censor_above: Likewise, the upper one.
 
     Examples:
         The true effect of `d` is 2.

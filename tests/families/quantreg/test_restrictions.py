@@ -142,5 +142,5 @@ def test_what_cannot_be_done_is_refused(formula, options, message):
 
 def test_a_policy_sorts_its_own_grid_and_so_is_that_of_the_separate_fits():
     fits = (jaxqr.quantreg("y ~ x + d", triangular(300), DECILES, noncrossing=b) for b in (0, 1))
-    free, joint = (fit.counterfactual(lambda data: data.assign(d=data.d + 1)) for fit in fits)
+    free, joint = (fit.counterfactual(lambda data: data.assign(d=data.d + 0.1)) for fit in fits)
     pd.testing.assert_frame_equal(joint.tidy(), free.tidy())
