@@ -203,6 +203,36 @@ def test_files_with_fixed_effects_still_open(name):
     assert_series_equal(loaded.first_stage_f, panel_fits()[name].first_stage_f, rtol=0.2)
 
 
+def further_kinds():
+    """The kinds and the keys that joined version 3."""
+    model, offered = "dosed ~ x + dose", DATA.eval("offer = 1 * (z > 0)")
+    with warnings.catch_warnings(action="ignore"):
+        return {
+            "rank": jaxqr.quantreg(model, DATA, TAUS, vcov="rank"),
+            "lasso": jaxqr.quantreg(model, DATA, TAUS, lasso=20),
+            "censored": jaxqr.quantreg(
+                model, DATA.eval("dosed = dosed * (dosed > 0)"), censor_below=0
+            ),
+            "fits": jaxqr.quantreg(model, DATA, TAUS, by="d"),
+            "surfaces": FITS["structural"](jaxqr).marginal_effects("dose"),
+            "rif": jaxqr.rif(model, DATA, TAUS),
+            "decomposition": jaxqr.decompose("y ~ x", DATA, TAUS, by="d"),
+            "treatment": jaxqr.treatment_effect("y ~ d + x", DATA, TAUS, treatment="d"),
+            "compliers": jaxqr.complier_quantreg("y ~ x + [d ~ offer]", offered, TAUS),
+        }
+
+
+def test_files_of_the_further_kinds_still_open():
+    for name, fit in further_kinds().items():
+        path = VERSION_1.with_name("version_3_optional_keys") / name
+        loaded, wanted = (
+            jaxqr.load(path.with_suffix(".jaxqr")),
+            pd.read_csv(path.with_suffix(".csv")),
+        )
+        assert isinstance(fit, type(loaded))
+        assert_frame_equal(loaded.tidy(), wanted, rtol=1e-7, check_dtype=False)
+
+
 def test_a_saved_policy_still_opens():
     path = VERSION_1.with_name("version_2_optional_keys") / "counterfactual"
     loaded = jaxqr.load(path.with_suffix(".jaxqr"))

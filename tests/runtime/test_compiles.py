@@ -146,7 +146,7 @@ from jaxqr import solve
 sys.modules["jaxqr._solver.solve"]._stays_on_host = lambda *_: False
 if sys.argv[1:]:
     file = pathlib.Path(jaxqr.__file__).with_name("_solver") / "solve.py"
-    file.write_text(file.read_text().replace("(X.T, y, tau", "(X.T, 2 * y, tau"))
+    file.write_text(file.read_text().replace("X.T, y, tau", "X.T, 2 * y, tau"))
 print(round(float(solve(np.ones((5, 1)), np.arange(5.0), 0.5).coef[0])))
 """
 
