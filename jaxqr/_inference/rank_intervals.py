@@ -18,7 +18,7 @@ from jaxqr._solver.core.problem import StandardProblem, standardise
 from jaxqr._solver.fits import Regression
 from jaxqr._solver.host.globs import Windows, window_size
 
-_MAX_STEPS = 100
+_MAX_STEPS = 500
 _ON_FIT, _JUST_INSIDE = 1e-9, 1e-3  # in standard units, of a residual and of a score
 
 
@@ -76,7 +76,8 @@ def _tilted(problem: StandardProblem, tau: Any, start: Any, tilt: Any) -> Any:
     while True:
         rows, outcome = windows.program()
         found = interior_point(DenseColumns(rows), outcome, tau, tilt, start, barrier, _MAX_STEPS)
-        coef = np.where(found.feasible[:, None], found.coef, np.nan)
+        solved = found.feasible & (found.iterations < _MAX_STEPS)
+        coef = np.where(solved[:, None], found.coef, np.nan)
         if not windows.widen(coef):
             return coef
 
