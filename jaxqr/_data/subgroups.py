@@ -12,13 +12,17 @@ from jaxqr._data.messages import argument
 from jaxqr._data.sample import named_column
 
 
-def subgroups(data: pd.DataFrame, by: Any) -> Iterator[tuple[str, np.ndarray]]:
-    """Each one's label, as in "female=1", and its rows. A row that misses a value is in none."""
+def subgroups(data: pd.DataFrame, by: Any, used: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    """Each one's label, as in "female=1", and its places among the rows `used`.
+
+    A row that misses a value is in none.
+    """
     if by is None:
-        yield "", np.arange(len(data))
+        yield "", np.arange(len(used))
         return
     names = list(by) if isinstance(by, list | tuple) else [by]
-    frame = pd.DataFrame({name: named_column(data, name, "by") for name in names}).dropna()
+    frame = pd.DataFrame({name: named_column(data, name, "by") for name in names})
+    frame = frame.iloc[used].reset_index(drop=True).dropna()
     if frame.empty:
         raise ValueError(f"{argument('by')} has no value in any row. Name another column.")
     groups = pd.DataFrame({name: as_labels(frame[name]) for name in names}).groupby(

@@ -14,6 +14,7 @@ from scipy import special
 
 from jaxqr._runtime.loops import map_fits
 from jaxqr._solver.core.interior_point import DenseColumns, interior_point
+from jaxqr._solver.core.linalg import gram
 from jaxqr._solver.core.problem import StandardProblem, standardise
 from jaxqr._solver.fits import Regression
 from jaxqr._solver.host.globs import Windows, window_size
@@ -29,16 +30,16 @@ def rank_intervals(regression: Regression, taus: Any, coefs: Any, bread: Any, le
     """
     design: Any = regression.within.design
     problem, units, _ = standardise(design, regression.y)
-    (p, n), weighted = design.Xt.shape, design.Xt * design.weights
+    (p, n), products = design.Xt.shape, gram(design.Xt, design.weights**2)
     # Coefficient j moves along this direction of the white ones.
     scale = np.linalg.norm(design.transform, axis=1)
     along = design.transform / scale[:, None]
     if bread is None:
-        toward = np.linalg.solve(weighted @ weighted.T, along.T).T[None]
+        toward = np.linalg.solve(products, along.T).T[None]
     else:
         toward = np.linalg.solve(design.transform, bread).mT
     toward = toward / np.vecdot(toward, along)[..., None]
-    squares = np.vecdot(toward @ (weighted @ weighted.T), toward)
+    squares = np.vecdot(toward @ products, toward)
     cutoffs = special.stdtrit(n - p, (1 + level) / 2) * np.sqrt(
         squares * (taus * (1 - taus))[:, None]
     )

@@ -211,7 +211,7 @@ def scale_model(rows: Rows, panel: Panel) -> ScaleModel | None:
     of_level = size - absorb(size, Groups(groups.codes[:1], groups.counts[:1]), weights).rest
     varies = weights * (of_level > 1e-9 * np.average(abs(y), weights=weights))
     errors = np.where(varies > 0, residual / np.maximum(size - noise, _LEAST_SCALE * of_level), 0)
-    influence = design.transform @ design.white_inverse @ design.white * (weights * noise)
+    influence = design.influence(noise)
     significance = np.max(abs(slopes) / np.linalg.norm(influence, axis=1))
     if not (varies.any() and np.isfinite(errors).all() and np.isfinite(significance)):
         return None

@@ -61,7 +61,7 @@ def wanted_effects(estimation: AnyEstimation, variables: Any, at: Any, by: Any) 
     if not len(names):
         raise ValueError("There is no variable whose effect to find. Name a regressor's column.")
     data, used = sample.source
-    labels, members = zip(*subgroups(data.iloc[used], by), strict=True)
+    labels, members = zip(*subgroups(data, by, used), strict=True)
     shares = np.zeros((len(labels), len(used)))
     for own, rows in zip(shares, members, strict=True):
         own[rows] = sample.shares[rows] / sample.shares[rows].sum()

@@ -193,7 +193,7 @@ def fit_each(
 ) -> Fits:
     """`fit(formula, rows)` for each of the formulas in each subgroup."""
     frame, fits, members = as_frame(data), {}, []
-    groups = list(subgroups(frame, by))
+    groups = list(subgroups(frame, by, np.arange(len(frame))))
     for name, formula in formulas.items():
         for group, rows in groups:
             label = ", ".join(filter(None, [name, group]))

@@ -47,7 +47,7 @@ def grid_warnings(estimation: PoolEstimation, plan: Plan) -> Iterator[str]:
             f"{failed:.1%} of the fits on the fine grid failed, and their neighbours stand in for "
             "them. Read the outermost quantiles with care."
         )
-    if grid and (coarse := np.minimum(grid["tau"], 1 - grid["tau"]) < 1 / size - 1e-12).any():
+    if grid and (coarse := estimation.estimator.grid.is_too_coarse(grid["tau"])).any():
         yield (
             f"The grid of {size} quantiles is too coarse for {where(grid, coarse)}, "
             "where the estimates lie too near the middle. Use more central quantiles."

@@ -49,6 +49,10 @@ class FineGrid(NamedTuple):
         wanted = (np.arange(self.size) + (offsets[:, None] + 0.5) / self.shifts) / self.size
         return _hermite(ndtri(self.taus), ndtri(wanted))
 
+    def is_too_coarse(self, taus: Any) -> Any:
+        """Whether each quantile lies within the outermost step."""
+        return np.minimum(taus, 1 - taus) < 1 / self.size - 1e-12
+
     def rows_by_shift(self, y: Any) -> list[Any]:
         """They are dealt by the outcome's rank, so that their order in the data does not matter."""
         order = np.argsort(y, kind="stable")

@@ -102,7 +102,7 @@ class WithPolicies(ModelResult):
         asked = policy, tau, baseline, moment
         data, used = self._estimation.sample.source
         fits, members = {}, []
-        for label, rows in subgroups(data.iloc[used], by):
+        for label, rows in subgroups(data, by, used):
             with quietly():
                 pools, table, facts, observed = counterfactual(*model, *asked, rows)
             fits[label] = Counterfactual(table, facts, observed)

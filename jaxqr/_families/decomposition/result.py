@@ -127,7 +127,7 @@ def _pool_warnings(estimation: AnyEstimation, table: Table) -> Iterator[str]:
             f"for them, or the estimates are NaN. {cure}"
         )
     size = estimation.estimator.grid.size
-    if (coarse := np.minimum(grid["tau"], 1 - grid["tau"]) < 1 / size - 1e-12).any():
+    if (coarse := estimation.estimator.grid.is_too_coarse(grid["tau"])).any():
         yield f"The grid of {size} quantiles is too coarse for {where(grid, coarse)}. {cure}"
     consequence = f"The model takes the outcome as continuous, so it can be far off there. {cure}"
     yield from mass_warnings(outcome, grid["tau"], fit.at_mass, consequence)

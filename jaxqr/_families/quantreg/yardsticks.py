@@ -41,8 +41,7 @@ class _Mean(Estimator[Array]):
 
     def influence(self, rows: Rows, fit: Array, independent: bool) -> Influence:
         design = least_squares(rows.x.T, rows.weight, rows.groups)
-        scores = design.white * rows.weight * (rows.y - design.fitted(rows.y))
-        return Influence((design.transform @ design.white_inverse @ scores).T, Partial(_transposed))
+        return Influence(design.influence(rows.y - design.fitted(rows.y)).T, Partial(_transposed))
 
 
 def _transposed(rows: Array) -> Array:

@@ -37,7 +37,7 @@ def rif_rows(statistic: Statistic, rows: Rows, known: bool) -> tuple[RifRows, li
         own = marginal(rows.y, rows.weight)
         found = statistic.of(own, np.ones(()))  # type: ignore[arg-type]
         design = least_squares(rows.x.T, rows.weight, rows.groups)
-        loadings = design.transform @ design.white_inverse @ design.white * rows.weight
+        loadings = design.influence(1.0)
         residuals = found.rif - design.fitted(found.rif)
         if known:
             count = np.count_nonzero(rows.weight)

@@ -1,6 +1,6 @@
 """The structural estimators, as the driver runs them: by a system's stages, or by ranks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -130,12 +130,8 @@ class TriangularSystem(Estimator[SystemFit]):
 
     def panel_correction(self, rows: Rows, fit: SystemFit, panel: Panel) -> Correction:
         """That of the outcome's equation, and through it of the effects."""
-        stage, step, found = fit.stages[0], Step(self.system, 0), []
-        weights = np.broadcast_to(
-            stage.weight(step, by_equation(rows)), (len(stage.fits.effects), len(rows.y))
-        )
-        for coefs, first_coefs, weight in zip(stage.coef, stage.first_coefs, weights, strict=True):
-            Xt = step.tangent(coefs[0], first_coefs, by_equation(rows))[0]
+        found = []
+        for Xt, _, weight, *_ in self._second_stages(rows, fit):
             own = rows._replace(x=Xt.T, d=rows.d[:, :0], z=rows.z[:, :0], weight=weight)
             found.append(np.broadcast_arrays(*exact_correction(own, self.taus[0], panel)[:3]))
         change, factor, doubt = np.stack(found, 1)
@@ -149,16 +145,18 @@ class TriangularSystem(Estimator[SystemFit]):
         return Correction(*parts)
 
     def restricted(self, rows: Rows, fit: SystemFit, change: Callable[..., Any]) -> Any:
-        stage, step, seen = fit.stages[0], Step(self.system, 0), by_equation(rows)
-        weights = np.broadcast_to(stage.weight(step, seen), (len(stage.coef), len(rows.y)))
-        changes = []
-        for coefs, first_coefs, weight in zip(stage.coef, stage.first_coefs, weights, strict=True):
-            Xt, y = step.tangent(np.zeros_like(coefs[0]), first_coefs, seen)
-            changes.append(change(Regression(Xt, y, weight), self.taus[0], coefs))
-        moves = np.array(changes)
+        pairs = zip(self._second_stages(rows, fit), fit.stages[0].coef, strict=True)
+        moves = np.array([change(own, self.taus[0], coefs) for own, coefs in pairs])
         assert fit.average.jacobian is not None
         effects = np.vecdot(fit.average.jacobian[..., : moves.shape[-1]], moves[:, :, None])
         return [moves, *[0.0] * (len(fit.all_stages) - 1), effects]
+
+    def _second_stages(self, rows: Rows, fit: SystemFit) -> Iterator[Regression]:
+        """The outcome's regression at each tau2."""
+        stage, step, seen = fit.stages[0], Step(self.system, 0), by_equation(rows)
+        weights = np.broadcast_to(stage.weight(step, seen), (len(stage.coef), len(rows.y)))
+        for coefs, first_coefs, weight in zip(stage.coef, stage.first_coefs, weights, strict=True):
+            yield Regression(*step.tangent(coefs[0], first_coefs, seen), weight)
 
     def _on(self, rows: Rows) -> SystemProblem:
         return SystemProblem(

@@ -151,6 +151,10 @@ class LeastSquares(NamedTuple):
         """(X'W X)^-1, (p, p)."""
         return self.transform @ self.white_inverse @ self.transform.T
 
+    def influence(self, residuals: Array | float) -> Array:
+        """The rows' on the slopes, (X'W X)^-1 w_i x_i r_i: (p, n)."""
+        return self.transform @ self.white_inverse @ self.white * (self.weights * residuals)
+
 
 def least_squares(Xt: Array, weights: Array, groups: Groups = NO_GROUPS) -> LeastSquares:
     """Factor the design `Xt`, (p, n), under `weights`, (n,)."""
