@@ -10,7 +10,7 @@ then have the same influence with x less its own effects under the weights w f, 
 of the fit on dummies (Kato, Galvao and Montes-Rojas, 2012).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
@@ -125,11 +125,10 @@ def invert_and_solve(white_gram: Array, transform: Array, scores: Array) -> tupl
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class DensityRule:
-    """How to estimate the densities; whether all rows share one; whether to `keep` them."""
+    """How to estimate the densities, and whether all rows share one."""
 
     kind: Density = "silverman"
     common: bool = False
-    keep: bool = False
 
     def weighted(self, density: Array, weights: Array, informative: Array) -> Array:
         """w_i f_i, each row's weight in J, (..., n). See `WithinDesign.informative`."""
@@ -207,8 +206,7 @@ class ScoreJacobian(NamedTuple):
             `score_jacobian`. Without generated regressors, m is zero.
         resolution: The size below which a residual is zero.
         transform: The design's `whitening`, (p, p).
-        densities: w f, (n,), if the rule keeps them, or for a first stage with fixed effects;
-            otherwise empty.
+        densities: w f, (n,), for a first stage with fixed effects; otherwise empty.
         outside: For a censored fit, which rows it does not rest on, as packed bits. They have no
             score.
     """
@@ -275,6 +273,7 @@ def score_jacobian(
     generated: Sequence[tuple[Array, Array]] = (),
     by_effects: Array | None = None,
     bandwidth: Array | None = None,
+    finish: Callable[[ScoreJacobian, Array], ScoreJacobian] | None = None,
 ) -> ScoreJacobian:
     """The `ScoreJacobian` of each fit in `coefs`, (quantiles, L + p), along a first axis.
 
@@ -288,9 +287,12 @@ def score_jacobian(
         generated: For each v, the pair d fitted / d v, (quantiles, n), and d v / d beta, (m, n).
         by_effects: For one v, its slope at each row in each of k first-stage effects, (k, n).
         bandwidth: That by which the fits were smoothed, if they were.
+        finish: A `Partial` that completes one fit's Jacobian from its `densities` and coefficients.
+            The densities of all fits are then never in memory.
     """
     if regression.censoring is not None:
-        return _censored_score_jacobian(rule, regression, taus, coefs, nid_coefs, generated)
+        fits = taus, coefs, nid_coefs
+        return _censored_score_jacobian(rule, regression, *fits, generated, finish)
     xp, (Xt, y, weights, groups, *_) = namespace(coefs, regression.y), regression
     within, resolution = regression.within, residual_resolution(y, weights)
     transform, white = within.design.transform, within.design.Xt
@@ -350,8 +352,8 @@ def score_jacobian(
         resolutions, transforms = (
             xp.broadcast_to(a, tau.shape + a.shape) for a in (resolution, transform)
         )
-        kept = density if rule.keep or (groups and not generated) else density[..., :0].copy()
-        return ScoreJacobian(
+        kept = density if finish or (groups and not generated) else density[..., :0].copy()
+        found = ScoreJacobian(
             bread,
             below,
             basic,
@@ -364,6 +366,7 @@ def score_jacobian(
             kept,
             levels,
         )
+        return (xp.vmap(finish) if together else finish)(found, coefs[index]) if finish else found
 
     return map_fits(one, xp.arange(len(taus)), fit_bytes, together)
 
@@ -375,6 +378,7 @@ def _censored_score_jacobian(
     coefs: Array,
     nid_coefs: Array | None,
     generated: Sequence[tuple[Array, Array]],
+    finish: Callable[[ScoreJacobian, Array], ScoreJacobian] | None,
 ) -> ScoreJacobian:
     """Each fit has rows of its own."""
     xp, whole = namespace(coefs), regression.within
@@ -386,7 +390,8 @@ def _censored_score_jacobian(
             within = own._replace(weights=own.weights + _FAINT * regression.weights).within
         moves = [(slopes[alone], by_first) for slopes, by_first in generated]
         fits = taus[alone], coefs[alone], None if nid_coefs is None else nid_coefs[:, alone]
-        found = xp.take_items(score_jacobian(rule, own._replace(design=within), *fits, moves), 0)
+        found = score_jacobian(rule, own._replace(design=within), *fits, moves, None, None, finish)
+        found = xp.take_items(found, 0)
         outside = xp.packbits(own.weights == 0)
         below, transform = found.below & ~outside, whole.design.transform
         return found._replace(below=below, transform=transform, outside=outside)

@@ -7,7 +7,7 @@ docs/methods.md gives the reason for each rule, and docs/simulations.md the cove
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
@@ -327,37 +327,35 @@ def cluster_factor(sample: Sample) -> float:
 class TermDegrees:
     """Those of `vcov="auto"`, which go by the rows and the clusters that bear on each term.
 
-    `stages` are the working models. A term that several have goes by the last.
+    A term that both `stages_of` the design have goes by the second. Unless the errors go
+    `by_density`, they rest on squared residuals.
     """
 
-    def __init__(self, stages: Sequence[WorkingColumns], sample: Sample, options: Options) -> None:
-        self._stages, self._sample, self._options = stages, sample, options
-        self._models = [stage.working_model() for stage in stages]
-        names = [name for stage in stages for name in stage.names]
+    def __init__(self, design: Design, sample: Sample, options: Options, by_density: bool) -> None:
+        self._design, self._sample, self._options = design, sample, options
+        # The working models are as large as the design, and so are not kept.
+        names, models = self._working_models()
         self._places = {name: at for at, name in enumerate(names)}
-
-    @cached_property
-    def _rows(self) -> rules.RowSupport:
-        return rules.RowSupport(*np.hstack([rules.row_support(own) for own in self._models]))
-
-    @cached_property
-    def _of_squares(self) -> np.ndarray:
-        """Those of squared residuals: the fewer, under a constant spread or the fitted one."""
-        rows, last = self._rows, self._stages[-1].rows
-        df = rules.allowing_for(rows.kept, np.maximum(rows.rows - 1, 1))
-        with np.errstate(all="ignore"):
-            outcome = absorb(last.y, last.groups, last.weight).rest
-            unequal = rules.unequal_df(self._models[-1], outcome)
-        return np.fmin(df, np.append(df[: -len(unequal)], unequal))
-
-    @cached_property
-    def _clusters(self) -> list[rules.ClusterSupport]:
-        return [
-            rules.ClusterSupport(
-                *np.hstack([rules.cluster_support(m, way.codes) for m in self._models])
-            )
-            for way in self._sample.clusters
+        self._rows = rules.RowSupport(*np.hstack([rules.row_support(own) for own in models]))
+        self._clusters = [
+            rules.ClusterSupport(*np.hstack([rules.cluster_support(m, way.codes) for m in models]))
+            for way in sample.clusters
         ]
+        self._by_density = by_density
+        self._squares = None if by_density else self._of_squares(models[-1])
+
+    def _working_models(self) -> tuple[list[str], list[WorkingModel]]:
+        first, second = stages_of(self._design)
+        stages = [first, second][first is second :]
+        return [name for own in stages for name in own.names], [s.working_model() for s in stages]
+
+    def _of_squares(self, last: WorkingModel) -> np.ndarray:
+        """Those of squared residuals: the fewer, under a constant spread or the fitted one."""
+        support, rows = self._rows, self._design.rows
+        df = rules.allowing_for(support.kept, np.maximum(support.rows - 1, 1))
+        with np.errstate(all="ignore"):
+            unequal = rules.unequal_df(last, absorb(rows.y, rows.groups, rows.weight).rest)
+        return np.fmin(df, np.append(df[: -len(unequal)], unequal))
 
     @property
     def lone(self) -> list[str]:
@@ -373,10 +371,8 @@ class TermDegrees:
             [df[..., self._places[t]] if t in self._places else other for t in terms], -1
         )
 
-    def of(
-        self, grid: dict[str, np.ndarray], terms: list[str], like: list[str], by_density: bool
-    ) -> Degrees:
-        """For a table. Unless its errors go `by_density`, they rest on squared residuals."""
+    def of(self, grid: dict[str, np.ndarray], terms: list[str], like: list[str]) -> Degrees:
+        """For a table."""
         sample, rows = self._sample, self._rows
         overall = np.full(len(rows.rows), sampling_df(sample, self._options))
         if self._clusters:
@@ -387,13 +383,15 @@ class TermDegrees:
             overall = reduce(np.minimum, ways)
         noise: Any = 1 / overall + _bartlett_bias(sample, self._options)
         if not grid:
-            noise = np.maximum(noise, 1 / self._of_squares)
+            if self._squares is None:
+                self._squares = self._of_squares(self._working_models()[1][-1])
+            noise = np.maximum(noise, 1 / self._squares)
         else:
             taus = next(iter(grid.values()))
-            if by_density:
+            if self._squares is None or self._by_density:
                 noise = np.hypot(noise, 1 / rules.density_df(rows, taus, tail_rows(sample, taus)))
             else:
-                noise = np.maximum(noise, 1 / self._of_squares + rules.tail_skew(rows, taus))
+                noise = np.maximum(noise, 1 / self._squares + rules.tail_skew(rows, taus))
             noise = noise.reshape(len(taus), *[1] * (len(grid) - 1), -1)
         interval_df = self._by_term(1 / noise, terms, like)
         return Degrees(self._by_term(overall, terms, like), interval_df, interval_df)

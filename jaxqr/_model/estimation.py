@@ -28,7 +28,6 @@ from jaxqr._model.covariance import (
     cluster_factor,
     published_degrees,
     sampling_of,
-    stages_of,
     tail_rows,
 )
 from jaxqr._model.options import COMMON, MarginalOptions, Options
@@ -273,8 +272,7 @@ class Estimation(Generic[EstimatorT, FitT, DesignT]):
     @cached_property
     @float64
     def _term_degrees(self) -> TermDegrees:
-        first, second = stages_of(self.design)
-        return TermDegrees([first, second][first is second :], self.clustered, self.options)
+        return TermDegrees(self.design, self.clustered, self.options, self.by_density)
 
     @property
     def by_density(self) -> bool:
@@ -308,7 +306,7 @@ class Estimation(Generic[EstimatorT, FitT, DesignT]):
         self, grid: dict[str, np.ndarray], terms: list[str], positions: np.ndarray, like: list[str]
     ) -> Degrees:
         if self.options.vcov == "auto":
-            return self._term_degrees.of(grid, terms, like, self.by_density)
+            return self._term_degrees.of(grid, terms, like)
         nearby = None if self._nearby is None else self._nearby[positions]
         df, *by_estimate = published_degrees(self.sample, self.options, grid, nearby)
         return Degrees(

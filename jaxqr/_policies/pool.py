@@ -59,6 +59,14 @@ class FineGrid(NamedTuple):
         return [np.sort(order[at :: self.shifts]) for at in range(self.shifts)]
 
 
+def shift_numbers(members: list[Any]) -> Any:
+    """Each row's shift, from `FineGrid.rows_by_shift`."""
+    shifts = np.empty(sum(map(len, members)), np.uint8)
+    for shift, own in enumerate(members):
+        shifts[own] = shift
+    return shifts
+
+
 def fine_grid(asked: Any, rows: int, sizes: tuple[int, int], outermost: float = 0.5) -> FineGrid:
     """The grid for the pools' quantiles `asked`, in a sample of so many `rows`.
 

@@ -49,7 +49,7 @@ from jaxqr._policies.plan import (
     under_policy,
 )
 from jaxqr._policies.policy import Policy
-from jaxqr._policies.pool import QuantileProcess
+from jaxqr._policies.pool import QuantileProcess, shift_numbers
 from jaxqr._policies.standard_errors import LevelEffects
 from jaxqr._solver.core.across import host_blocks
 from jaxqr._solver.core.groups import Groups, joined
@@ -75,8 +75,12 @@ class StructuralScenario(NamedTuple):
     treat: Callable[[Any], Any] | None
 
     def at(self, d: Any, rows: Any) -> polynomials.Values:
-        d = d[..., rows]
+        """The variables at these `rows`, whose `d` is given."""
         return polynomials.Values(d, 0 * d, self.x[:, rows], self.z[:, rows])
+
+
+# From some rows to their `d`. It is stored for all rows only if a policy has to see it whole.
+TreatmentAt = Callable[[Any], Any]
 
 
 class ControlVariatePooled(Pooled[PlainT, FitT]):
@@ -94,32 +98,43 @@ class ControlVariatePooled(Pooled[PlainT, FitT]):
     def first_columns(self, scenario: StructuralScenario, rows: Any) -> Any:
         """Its design in a scenario, (m, rows)."""
 
-    def _fitted(self, fit: FitT, scenario: StructuralScenario, rows: slice = slice(None)) -> Any:
-        """`d` before the policy. A fit that failed takes another's, which has no weight."""
-        coefs = self.first_coefs(fit)
-        good = np.isfinite(coefs).all(axis=1)
-        coefs = np.where(good[:, None], coefs, coefs[good.argmax()])
+    def _first_stage(self, scenario: StructuralScenario, coefs: Any, rows: Any) -> Any:
         return scenario.groups.of_rows(rows).fitted(coefs, self.first_columns(scenario, rows))
 
-    def treated(self, fit: FitT, scenario: StructuralScenario) -> Any:
-        """`d` under the policy, (tau2, n)."""
-        fitted = self._fitted(fit, scenario)
-        return scenario.treat(fitted) if scenario.treat and np.isfinite(fitted).all() else fitted
+    def _known_coefs(self, fit: FitT) -> Any:
+        """A fit that failed takes another's, which has no weight."""
+        good = np.isfinite(coefs := self.first_coefs(fit)).all(axis=1)
+        return np.where(good[:, None], coefs, coefs[good.argmax()])
+
+    def _fitted(self, fit: FitT, scenario: StructuralScenario, rows: Any = slice(None)) -> Any:
+        """`d` before the policy, (tau2, rows)."""
+        return self._first_stage(scenario, self._known_coefs(fit), rows)
+
+    def treated(self, fit: FitT, scenario: StructuralScenario) -> list[TreatmentAt]:
+        """`d` under the policy, at each tau2."""
+        if scenario.treat and np.isfinite(fitted := self._fitted(fit, scenario)).all():
+            return [own.__getitem__ for own in scenario.treat(fitted)]
+        return [partial(self._first_stage, scenario, own) for own in self._known_coefs(fit)]
 
     def shifted_treated(
         self, rows: Rows, fit: FitT, scenario: StructuralScenario, outer: Any, members: list[Any]
-    ) -> Any:
-        """`treated`, at each row's shifted tau2."""
+    ) -> TreatmentAt:
+        """`treated`, at each shifted tau2, for rows that share their shift."""
         # The formula and the policy may have no value beyond both the data and the fits.
         fitted = (self._fitted(fit, scenario, at) for at in host_blocks(len(rows.y)))
-        ends = [(own.min(), own.max()) for own in itertools.chain(fitted, [rows.d])]
-        coefs, d = np.nan_to_num(self.first_coefs(fit)), np.empty((outer.shape[1], len(rows.y)))
-        for interpolation, own in zip(outer, members, strict=True):
-            groups, columns = scenario.groups.of_rows(own), self.first_columns(scenario, own)
-            d[:, own] = groups.fitted(interpolation @ coefs, columns).clip(
-                np.min(ends), np.max(ends)
-            )
-        return scenario.treat(d) if scenario.treat else d
+        ends = np.array([(own.min(), own.max()) for own in itertools.chain(fitted, [rows.d])])
+        coefs, shifts = outer @ np.nan_to_num(self.first_coefs(fit)), shift_numbers(members)
+
+        def untreated(at: Any) -> Any:
+            own = self._first_stage(scenario, coefs[shifts[at[0]]], at)
+            return own.clip(ends.min(), ends.max())
+
+        if scenario.treat is None:
+            return untreated
+        d = np.empty((outer.shape[1], len(rows.y)))
+        for own in filter(len, members):
+            d[:, own] = untreated(own)
+        return partial(scenario.treat(d).take, axis=1)
 
     def mean_change(self, fit: PooledFit[FitT], index: int) -> float:
         """How far the policy of one scenario moves the fitted `d`, on average over its pool."""
@@ -143,7 +158,7 @@ class ControlVariatePooled(Pooled[PlainT, FitT]):
         pool, total = fit.pools[index], 0.0
         for rows in host_blocks(len(pool.share)):
             for own, d in zip(pool.processes, self._fitted(fit.fit, other, rows), strict=True):
-                total += own.weights.sum() * (compare(own.columns.d[rows], d) @ pool.share[rows])
+                total += own.weights.sum() * (compare(own.columns.d(rows), d) @ pool.share[rows])
         return total
 
     def responses(self, fit: FitT, slopes: Slopes) -> Any:
@@ -160,7 +175,7 @@ class ControlVariatePooled(Pooled[PlainT, FitT]):
         )
         fitted += steps
         moved = scenario.treat(fitted)[:, at]
-        return (moved - [process.columns.d[at] for process in pool.processes]) / steps[at]
+        return (moved - [process.columns.d(at) for process in pool.processes]) / steps[at]
 
 
 class TriangularPooled(ControlVariatePooled[TriangularSystem, SystemFit]):
@@ -179,8 +194,8 @@ class TriangularPooled(ControlVariatePooled[TriangularSystem, SystemFit]):
         return Step(self._system, 0).tangent(*coefs, by_equation(rows))[0]
 
     def first_columns(self, scenario: StructuralScenario, rows: Any) -> Any:
-        d = np.broadcast_to(0.0, scenario.z.shape[1])
-        return polynomials.evaluate(self._system.columns[1], scenario.at(d, rows))
+        at = scenario.at(0 * scenario.z[0, rows], rows)
+        return polynomials.evaluate(self._system.columns[1], at)
 
     def processes(
         self, rows: Rows, fit: SystemFit, scenario: StructuralScenario
@@ -275,10 +290,10 @@ class _Columns(NamedTuple):
 
     system: Any
     scenario: StructuralScenario
-    d: Any
+    d: TreatmentAt
 
     def __call__(self, rows: Any) -> Any:
-        return polynomials.evaluate(self.system.columns[0], self.scenario.at(self.d, rows))
+        return polynomials.evaluate(self.system.columns[0], self.scenario.at(self.d(rows), rows))
 
     def slopes(self, rows: Any) -> Any:
         """The columns' slopes in `d`."""
@@ -288,7 +303,7 @@ class _Columns(NamedTuple):
             )
             for column in self.system.columns[0]
         )
-        return polynomials.evaluate(by_d, self.scenario.at(self.d, rows))
+        return polynomials.evaluate(by_d, self.scenario.at(self.d(rows), rows))
 
 
 class _OwnRows:

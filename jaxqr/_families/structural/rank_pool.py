@@ -16,6 +16,7 @@ from jaxqr._families.structural.pool import (
     ControlVariatePlan,
     ControlVariatePooled,
     StructuralScenario,
+    TreatmentAt,
 )
 from jaxqr._families.structural.rank_fit import RankFit
 from jaxqr._families.structural.rank_standard_errors import (
@@ -29,7 +30,7 @@ from jaxqr._families.structural.rank_standard_errors import (
 from jaxqr._families.structural.ranks import in_d, with_constant
 from jaxqr._inference.rows import Rows
 from jaxqr._policies.estimator import Slopes, side_by_side
-from jaxqr._policies.pool import QuantileProcess
+from jaxqr._policies.pool import QuantileProcess, shift_numbers
 from jaxqr._policies.standard_errors import LevelEffects
 from jaxqr._runtime.loops import in_batches
 from jaxqr._runtime.programs import portable
@@ -46,7 +47,7 @@ class _Columns(NamedTuple):
     plain: RankControl
     means: Any
     scenario: StructuralScenario
-    d: Any
+    d: TreatmentAt
     control: Any
     splines: tuple[Any, Any]
     shifts: Any = None
@@ -58,7 +59,7 @@ class _Columns(NamedTuple):
 
     def _variables(self, rows: Any) -> Any:
         return self.plain.variables(
-            self.scenario.x[:, rows], self.scenario.z[:, rows], self.d[..., rows]
+            self.scenario.x[:, rows], self.scenario.z[:, rows], self.d(rows)
         )
 
     def __call__(self, rows: Any) -> Any:
@@ -97,10 +98,8 @@ class RankPooled(ControlVariatePooled[RankControl, RankFit]):
         return joined(effects, coefs)
 
     def first_columns(self, scenario: StructuralScenario, rows: Any) -> Any:
-        d = np.broadcast_to(0.0, scenario.z.shape[1])
-        return with_constant(
-            evaluate(self.plain.model.first, scenario.at(d, rows)), scenario.groups
-        )
+        at = scenario.at(0 * scenario.z[0, rows], rows)
+        return with_constant(evaluate(self.plain.model.first, at), scenario.groups)
 
     def processes(
         self, rows: Rows, fit: RankFit, scenario: StructuralScenario
@@ -118,12 +117,9 @@ class RankPooled(ControlVariatePooled[RankControl, RankFit]):
     def shifted_columns(
         self, rows: Rows, fit: RankFit, scenario: StructuralScenario, outer: Any, members: list[Any]
     ) -> Any:
-        shifts = np.empty(len(rows.y), np.uint8)
-        for shift, own in enumerate(members):
-            shifts[own] = shift
         d = self.shifted_treated(rows, fit, scenario, outer, members)
         columns = _Columns.at(self.plain, fit.ranks.means, scenario, d, outer @ fit.first.control)
-        return columns._replace(shifts=shifts)
+        return columns._replace(shifts=shift_numbers(members))
 
     def own_columns(self, rows: Rows, fit: RankFit, process: int) -> Any:
         return fit.regression.Xt

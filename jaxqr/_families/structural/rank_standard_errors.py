@@ -13,7 +13,6 @@ own) + b @ shared`, where `own` is the outcome's design, and `shared` the influe
 the control and the terms.
 """
 
-from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -42,6 +41,7 @@ from jaxqr._model.contract import EffectMoments
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.loops import sum_blocks
 from jaxqr._runtime.programs import portable
+from jaxqr._solver.core.groups import Groups
 from jaxqr._solver.core.linalg import masked
 from jaxqr._solver.core.order_statistics import effective_rows
 from jaxqr._solver.core.smoothed import smoothed_score
@@ -141,34 +141,52 @@ def linearise(options: RankOptions, rows: Rows, fit: RankFit) -> RankLinearisati
     assert options.density is not None
     taus, regression = options.taus[0], fit.regression
     beside = nid_coefs(options.density, regression, taus, None)
-    rule = replace(options.density, keep=True)
-    outcome = score_jacobian(rule, regression, taus, fit.solution.coef, beside)
+    moves = _control_moves(options, rows, fit.ranks)
+    finish = Partial(_with_first_stage, options, rows.groups, fit.ranks, regression.Xt, *moves)
+    fits = taus, fit.solution.coef, beside
+    outcome = score_jacobian(options.density, regression, *fits, (), None, None, finish)
     return _linearised(
         options, rows, fit._replace(regression=regression._replace(design=None)), outcome
     )
 
 
 @portable
+def _control_moves(options: RankOptions, rows: Rows, ranks: Ranks) -> tuple[Array, Array]:
+    """The mean of A, and the slopes in the control of the columns that hold it."""
+    by_control = options.model.control_columns(ranks.means, rows.d[:, 0], ranks.control, slope=True)
+    return ranks.columns @ (rows.weight / rows.weight.sum()), by_control
+
+
+def _with_first_stage(
+    options: RankOptions,
+    groups: Groups,
+    ranks: Ranks,
+    Xt: Array,
+    centre: Array,
+    by_control: Array,
+    jacobian: ScoreJacobian,
+    coef: Array,
+) -> ScoreJacobian:
+    """With one fit's `by_first` in the anchors, and that of its `levels` in the offsets."""
+    xp = namespace(coef)
+    at = xp.rows_where(jacobian.densities != 0)
+    own, levels = groups.of_rows(at), jacobian.levels
+    slopes = coef[len(coef) - len(by_control) :] @ xp.at_rows(by_control, at)
+    gradient = jacobian.within(xp.at_rows(Xt, at), own) * (jacobian.densities[at] * slopes)
+    by_anchors = jacobian.bread.solve(-through_control(options, ranks, centre, gradient, at))
+    if levels is not None:
+        by_offsets = jacobian.bread.solve(own.sums(gradient * ranks.slopes[at]))
+        levels = levels._replace(by_first=by_offsets[:, None])
+    return jacobian._replace(by_first=by_anchors, densities=coef[:0], levels=levels)
+
+
+@portable
 def _linearised(
     options: RankOptions, rows: Rows, fit: RankFit, outcome: ScoreJacobian
 ) -> RankLinearisation:
-    xp, ranks, model, groups = namespace(rows), fit.ranks, options.model, rows.groups
+    xp, ranks, model = namespace(rows), fit.ranks, options.model
     share, to_fine = rows.weight / rows.weight.sum(), options.to_fine
     centre, (breads, by_offsets) = ranks.columns @ share, _anchor_jacobians(options, rows, ranks)
-    in_control = model.control_columns(ranks.means, rows.d[:, 0], ranks.control, slope=True)
-
-    def of_fit(own: tuple[ScoreJacobian, Array]) -> tuple[Array, Array]:
-        jacobian, coef = own
-        at = xp.rows_where(jacobian.densities != 0)
-        levels = groups.of_rows(at)
-        slopes = coef[len(model.outcome) :] @ xp.at_rows(in_control, at)
-        near = jacobian.within(xp.at_rows(fit.regression.Xt, at), levels)
-        gradient = near * (jacobian.densities[at] * slopes)
-        by_anchors = -through_control(options, ranks, centre, gradient, at)
-        by_offsets = levels.sums(gradient * ranks.slopes[at] if groups else gradient)
-        return jacobian.bread.solve(by_anchors), jacobian.bread.solve(by_offsets)
-
-    by_anchors, of_slopes = xp.map(of_fit, (outcome, fit.slopes))
     places, mean_gaps = fit.first.places, xp.diff(ranks.means)
     slopes = xp.concatenate(
         [mean_gaps[:, None] / ranks.gaps, (mean_gaps.sum() / ranks.gaps.sum(axis=0))[None]]
@@ -185,13 +203,13 @@ def _linearised(
     coefs = xp.concatenate([fit.first.coefs, (precision @ ranks.anchors)[None]])
     strength = unit_shift(covariance, coefs @ to_slopes.T)[0] @ to_slopes
     offsets = None
-    if groups:
+    if outcome.levels is not None:
         offsets = (
             offset_loadings(options, rows, by_offsets),
-            offset_loadings(options, rows, of_slopes),
+            offset_loadings(options, rows, outcome.levels.by_first[:, :, 0]),
         )
     return RankLinearisation(
-        outcome._replace(by_first=by_anchors, densities=outcome.densities[:, :0].copy()),
+        outcome,
         breads,
         control,
         weights,
