@@ -297,8 +297,9 @@ def score_jacobian(
     within, resolution = regression.within, residual_resolution(y, weights)
     transform, white = within.design.transform, within.design.Xt
     informative, used = within.informative(weights), weights > 0
-    columns, together = len(Xt) + groups.rank(weights), on_host(y) and not groups
-    fit_bytes = len(y) * (4 if together else 8 + len(Xt)) * y.dtype.itemsize
+    columns, light = len(Xt) + groups.rank(weights), on_host(y) and not groups
+    fit_bytes = len(y) * (4 if light else 8 + len(Xt)) * y.dtype.itemsize
+    together = light and not finish
     gram = gram_function(white, chunk_size(len(taus), fit_bytes))
 
     reach = design_reach(within, informative) if rule.kind == "adaptive" else None
@@ -366,7 +367,7 @@ def score_jacobian(
             kept,
             levels,
         )
-        return (xp.vmap(finish) if together else finish)(found, coefs[index]) if finish else found
+        return finish(found, coefs[index]) if finish else found
 
     return map_fits(one, xp.arange(len(taus)), fit_bytes, together)
 

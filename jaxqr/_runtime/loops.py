@@ -8,8 +8,9 @@ import functools
 import itertools
 import math
 import threading
+from collections import deque
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, Protocol, TypeVar
 
 import jax
@@ -266,13 +267,18 @@ def in_threads(
     if threads < 2 or light or outer or not batching.on_cpu():
         yield from map(finish, range(count))
         return
-    pool = ThreadPoolExecutor(threads, "jaxqr")
-    try:
-        yield from pool.map(resources.for_another_thread(finish), range(count))
-    finally:
-        # After Ctrl-C the items that have begun stop at their next step.
-        abandoned.set()
-        pool.shutdown(cancel_futures=True)
+    with resources.thread_pools() as pools:
+        pool = pools.setdefault(threads, ThreadPoolExecutor(threads, "jaxqr"))
+        task, pending = resources.for_another_thread(finish), deque[Future[Any]]()
+        try:
+            pending.extend(pool.submit(task, index) for index in range(count))
+            while pending:
+                yield pending[0].result()
+                pending.popleft()
+        finally:
+            # After Ctrl-C the items that have begun stop at their next step.
+            abandoned.set()
+            wait([future for future in pending if not future.cancel()])
 
 
 def on_devices(

@@ -9,6 +9,7 @@ import os
 import re
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -88,10 +89,31 @@ def serial_blas() -> Iterator[None]:
         _LIMITING_BLAS.release()
 
 
+_pools = contextvars.ContextVar[dict[int, ThreadPoolExecutor] | None]("pools", default=None)
+
+
+@contextlib.contextmanager
+def thread_pools() -> Iterator[dict[int, ThreadPoolExecutor]]:
+    """Those of a job, by their size. They end with the outermost block.
+
+    Each new thread would take another of glibc's arenas, and leave up to 64 MiB in it.
+    """
+    if (pools := _pools.get()) is not None:
+        yield pools
+        return
+    token = _pools.set(pools := {})
+    try:
+        yield pools
+    finally:
+        _pools.reset(token)
+        for pool in pools.values():
+            pool.shutdown()
+
+
 @contextlib.contextmanager
 def in_float64() -> Iterator[None]:
     """The settings under which the formula functions compute. All are restored afterwards."""
-    with jax.enable_x64(True), usual_modes(), serial_blas(), cpu_as_default():
+    with jax.enable_x64(True), usual_modes(), serial_blas(), cpu_as_default(), thread_pools():
         yield
 
 
