@@ -31,7 +31,7 @@ class RowOrder(NamedTuple):
 
     def padded(self, values: np.ndarray, fill: float | None = None) -> np.ndarray:
         """From values for each row of the sample, along a first axis."""
-        ordered = values if self.order is None else values.T.take(self.order, axis=-1).T
+        ordered = values if self.order is None else values.T.take(self.order, -1, mode="clip").T
         return self.placement.padded(ordered, fill)
 
     def places(self, count: int) -> np.ndarray:

@@ -494,7 +494,8 @@ def without_level(by_factor: Mapping[str, Any], count: int) -> np.ndarray:
     """Which of `count` rows a categorical factor leaves out. formulaic would give them the base."""
     rows = np.zeros(count, bool)
     for levels in map(_levels, by_factor.values()):
-        rows |= levels is not None and np.asarray(pd.isna(levels))
+        if levels is not None:
+            rows |= np.asarray(pd.isna(levels))
     return rows
 
 
@@ -506,6 +507,8 @@ def with_any_level(by_factor: Mapping[str, Any]) -> dict[str, Any]:
             levels = levels.ffill().bfill()
             metadata = getattr(values, "__formulaic_metadata__", None)
             filled[name] = levels if metadata is None else FactorValues(levels, metadata)
+        elif type(values) is pd.Series and values.dtype == float:
+            filled[name] = values.to_numpy()  # formulaic takes half as long over an array
     return filled
 
 

@@ -133,9 +133,9 @@ def check_enough_instruments(
 
 def check_continuous(name: str, d: np.ndarray) -> None:
     """Raise if an endogenous variable is binary or constant."""
-    values = len(np.unique(d))
-    if values <= 2:
+    low, high = d.min(), d.max()
+    if not ((low < d) & (d < high)).any():
         raise ValueError(
-            f"The endogenous variable {name!r} is {'binary' if values == 2 else 'constant'}, and "
+            f"The endogenous variable {name!r} is {'binary' if low < high else 'constant'}, and "
             "this estimator needs a continuous one. For a binary one, use jaxqr.ivqr."
         )

@@ -41,7 +41,7 @@ _COLLINEAR = 1e-10
 # what rounding would leave.
 _SUSPECT, _MARGIN = 1e-3, 16
 _SINGLE_DIGITS = 9  # the most that it takes to print a single-precision number
-_INSPECTED_ROWS = 10_000
+_INSPECTED_ROWS, _TRANSPOSED_ROWS = 10_000, 2048
 _SMOOTH, _FEWEST_STEPS = 0.25, 10
 _NEW_ROUNDING = 1e-6  # New rows may be in single precision.
 # What conjugate gradients can leave of a column that the fixed effects explain.
@@ -212,7 +212,7 @@ def _assemble(
         with np.errstate(all="ignore"):
             frame, context = pd.DataFrame(index=range(rows)), with_any_level(by_factor)
             matrix = spec.get_model_matrix(frame, context=context)
-        values = np.asarray(matrix, dtype=float)
+        values = _by_column(np.asarray(matrix))
     except (FormulaicError, TypeError, ValueError) as error:
         raise ValueError(
             "The formula cannot be evaluated. A term that gives text goes in C(). "
@@ -220,9 +220,18 @@ def _assemble(
         ) from error
     fitted = matrix.model_spec
     assert fitted is not None
-    for term, columns in fitted.term_indices.items():
-        _check_defined(str(term), ~np.isfinite(values[probes : rows - probes, columns]).all(axis=1))
+    finite = np.isfinite(values[probes : rows - probes])
+    for term, columns in () if finite.all() else fitted.term_indices.items():
+        _check_defined(str(term), ~finite[:, columns].all(axis=1))
     return values, fitted
+
+
+def _by_column(matrix: np.ndarray) -> np.ndarray:
+    """Floats, with each column in one piece of memory. A block's transpose stays in the cache."""
+    values = np.empty(matrix.shape, order="F")
+    for first in range(0, len(matrix), _TRANSPOSED_ROWS):
+        values[first : first + _TRANSPOSED_ROWS] = matrix[first : first + _TRANSPOSED_ROWS]
+    return values
 
 
 def _check_defined(term: str, undefined: np.ndarray) -> None:
@@ -281,10 +290,10 @@ def independent_columns(
         inherited: From a column's position to the `rounding` of the data that it was made from.
     """
     stored = values if raw is None else raw
-    size = np.max(np.abs(values), axis=0)
-    size = np.where(size > 0, size, 1)
-    design: Any = (values / size).T, np.ones(len(values))
+    design: Any = values.T, np.ones(len(values))
     triangle = np.asarray(triangular_factor(*design))
+    size = np.max(np.abs(triangle), axis=0)
+    triangle = triangle / (size := np.where(size > 0, size, 1))
     lengths = np.linalg.norm(triangle if raw is None else raw / size, axis=0)
 
     @functools.cache
@@ -297,7 +306,7 @@ def independent_columns(
         parts = [noise(index), *(slopes[at] * noise(kept[at]) for at in involved)]
         if rest > _MARGIN * np.linalg.norm(parts):
             return False
-        residual = design[0][index] - slopes @ design[0][kept]
+        residual = values[:, index] / size[index] - (values[:, kept] / size[kept]) @ slopes
         return not any(_is_smooth(residual, stored[:, kept[at]]) for at in involved)
 
     basis = np.zeros((len(triangle), 0))
@@ -367,7 +376,8 @@ class Regressors(NamedTuple):
 
     @property
     def values(self) -> np.ndarray:
-        return self.matrix.values[:, self.kept]
+        values = self.matrix.values
+        return values if len(self.kept) == values.shape[1] else values[:, self.kept]
 
     def positions_of(self, terms: Iterable[Term]) -> list[int]:
         """Where these terms' columns are among the kept."""

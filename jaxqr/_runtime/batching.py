@@ -203,7 +203,9 @@ class Placement(NamedTuple):
         """
         if extra := self.length(len(rows)) - len(rows):
             filler = rows[-1] if fill is None and len(rows) else fill or 0
-            rows = np.concatenate([rows, np.full((extra, *rows.shape[1:]), filler, rows.dtype)])
+            longer = np.empty((len(rows) + extra, *rows.shape[1:]), rows.dtype, order="F")
+            longer[: len(rows)], longer[len(rows) :] = rows, filler
+            return longer
         return np.asfortranarray(rows)
 
     def at_work(self) -> contextlib.AbstractContextManager[Any]:

@@ -299,8 +299,10 @@ class Variables:
         self, factor: Factor, known: dict[Factor, Variable], d: np.ndarray, x: np.ndarray
     ) -> Transform | None:
         expression = rewrite(factor, known, self._sample.scope) if self._is_number(factor) else None
+        if expression is None:
+            return None
         values = self._matrix.values[:, self._columns(factor)]
-        return expression if expression and reproduces(expression, d, x, values) else None
+        return expression if reproduces(expression, d, x, values) else None
 
     def _not_functions_of_others(self, candidates: list[Factor]) -> list[Factor]:
         known: dict[Factor, Variable] = {}
@@ -308,13 +310,15 @@ class Variables:
         steps: set[Factor] = set()
         for factor in sorted(filter(self._is_number, candidates), key=lambda f: len(f.expr)):
             (column,) = self._columns(factor)
-            expression = self._as_function(factor, known, values[:, 0], values)
-            if expression and has_slope(expression, values[:, 0], values, values[:, column]):
+            own, expression = values[:, column], None
+            if not isinstance(syntax_tree(factor), ast.Name):
+                expression = self._as_function(factor, known, values[:, 0], values)
+            if expression and has_slope(expression, values[:, 0], values, own):
                 derived.add(factor)
                 continue
             known[factor] = Variable("x", column)
             # A step such as I(age > 65) has no slope, so its jump is reported by itself.
-            if expression or np.isin(values[:, column], (0, 1)).all():
+            if expression or ((own == 0) | (own == 1)).all():
                 steps.add(factor)
         own = [factor for factor in candidates if factor not in derived]
         self.notes += _split_effects([f for f in own if f not in steps], self._sample.scope)
@@ -465,9 +469,8 @@ def structural_columns(parsed: Parsed, sample: Sample) -> StructuralColumns:
 def _check_treatment(variables: Variables, first: Regressors) -> None:
     name = variables.names[0]
     check_continuous(name, variables.d)
-    if len(first.kept) not in distinct_columns(
-        np.column_stack([first.values, variables.d]), first.sample
-    ):
+    columns = np.vstack([first.values.T, variables.d]).T
+    if len(first.kept) not in distinct_columns(columns, first.sample):
         raise ValueError(
             f"The endogenous variable {name!r} is an exact linear function of the "
             f"{others(first.sample)} and instruments on these {len(variables.d):,} rows, so it "
