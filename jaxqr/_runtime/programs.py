@@ -40,6 +40,7 @@ from jaxqr._runtime.resources import in_usual_modes, keep_freed_memory, serial_b
 Function = TypeVar("Function", bound=Callable[..., Any])
 # This compiles five times as fast, and runs three times as long: milliseconds, on a few rows.
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
+_WIDE = {"xla_cpu_prefer_vector_width": 512}  # bits, if the processor has so many
 _FEW_ROWS, _FEW_NUMBERS = 4096, 2**16
 MOST_HELD = 128
 # Their functions are known by name and version. `I`, in a formula, is formulaic's.
@@ -69,7 +70,7 @@ def _options(arguments: Any, heavy: bool) -> dict[str, Any]:
         return {}
     shapes = [shape for leaf in jax.tree.leaves(arguments) if (shape := np.shape(leaf))]
     large = any(max(shape) > _FEW_ROWS or math.prod(shape) > _FEW_NUMBERS for shape in shapes)
-    return workarounds.quick_compiler_options() | ({} if heavy or large else _UNOPTIMISED)
+    return workarounds.quick_compiler_options() | (_WIDE if heavy or large else _UNOPTIMISED)
 
 
 def compiled(function: Function, heavy: bool = False, quick: bool = True) -> Function:

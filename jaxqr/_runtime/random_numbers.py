@@ -17,6 +17,7 @@ from jaxqr._runtime.programs import compiled
 
 _RUN, _RUNS = 256, 512  # consecutive numbers, and how many runs of them the program takes
 _ROTATIONS, _PARITY = ((13, 15, 26, 6), (17, 29, 16, 24)), 0x1BD11BDA
+_EXPONENT_OF_ONE = np.uint64(1023 << 52)
 
 
 def key_of(seed: int) -> np.ndarray:
@@ -54,33 +55,32 @@ def _stream(keys: Any, first: Any, count: int) -> Any:
     return in_padded_batches(_bits_of_runs, runs, _RUNS).reshape(len(keys), -1)[:, :count]
 
 
-def _uniform(bits: Any) -> Any:
-    return (bits >> 12).view(np.int64) * 2.0**-52
+def _one_to_two(bits: Any) -> Any:
+    """One more than a uniform number."""
+    mantissas = bits >> 12
+    mantissas |= _EXPONENT_OF_ONE
+    return mantissas.view(float)
 
 
 def exponential(key: Any, first: Any, draws: int, count: int) -> Array:
     """`jax.random.exponential(fold_in(key, draw), count)` from draw `first` on, (draws, count)."""
     xp, (folded,) = namespace(key, first), _stream(key[None], first, draws)
     keys = xp.stack([folded >> 32, folded], axis=-1).astype(xp.uint32)
+    # One less a uniform number is exact, so the logarithm loses nothing.
     if not on_host(keys):
-        return _exponential(keys, count)
+        return -jnp.log(2 - _one_to_two(_stream(keys, 0, count)))
     # A few draws at a time stay in the cache, and need no fresh pages of memory.
     numbers, size = np.empty((draws, count)), max(_RUNS // -(-count // _RUN), 1)
     for at in range(0, draws, size):
-        numbers[at : at + size] = _exponential(keys[at : at + size], count)
+        own = numbers[at : at + size]
+        np.subtract(2, _one_to_two(_stream(keys[at : at + size], 0, count)), out=own)
+        np.negative(np.log(own, out=own), out=own)
     return cast(Array, numbers)
-
-
-def _exponential(keys: Any, count: int) -> Any:
-    # One less a uniform number is exact, so the logarithm loses nothing.
-    xp = namespace(keys)
-    numbers = xp.log(xp.overwriting(xp.subtract, 1, _uniform(_stream(keys, 0, count))))
-    numbers *= -1
-    return numbers
 
 
 def normal(key: np.ndarray, count: int) -> np.ndarray:
     """`jax.random.normal(key, count)`."""
     from scipy.special import erfinv
 
-    return 2**0.5 * erfinv(2 * _uniform(_stream(key[None], 0, count)[0]) + np.nextafter(-1, 0))
+    uniform = _one_to_two(_stream(key[None], 0, count)[0]) - 1
+    return 2**0.5 * erfinv(2 * uniform + np.nextafter(-1, 0))
