@@ -48,14 +48,19 @@ class Resampler(NamedTuple):
 
 
 def with_shortcut(
-    plain: Resampler, shortcut: Callable[[Array], Any], rows: Rows, columns: int, batch: int = 40
+    plain: Resampler,
+    shortcut: Callable[[Array], Any],
+    rows: Rows,
+    columns: int,
+    batch: int = 40,
+    sets: int = 0,
 ) -> Resampler:
     """A resampler for which the host takes the `plain` way only where the `shortcut` gives NaN.
 
     The shortcut takes a `batch` of draws in NumPy, with about so many `columns` for each. It is
-    not used with fixed effects or censoring.
+    not used with censoring, or with more than so many `sets` of fixed effects.
     """
-    if rows.groups or rows.censoring:
+    if len(rows.groups.counts) > sets or rows.censoring:
         return plain
     estimate = plain.estimate if plain.draw_bytes else Partial(_in_turn, plain.estimate)
     both = Partial(_by_shortcut, estimate, shortcut)

@@ -23,6 +23,8 @@ FITS = {
     "median first": ("two_stage", TWO, {"first_stage": "median"}),
     "quantile first": ("two_stage", TWO, {"first_stage": "quantile"}),
     "moments": ("mmqr", "y ~ x + d", {}),
+    "moments with effects": ("mmqr", "y ~ x + d | state", {}),
+    "moments with other effects": ("mmqr", "y ~ x + d | town", {}),
     "instrumented moments": ("mmqr", TWO, {}),
 }
 SAMPLINGS = {
@@ -48,7 +50,7 @@ def both_ways(monkeypatch, name, formula, data, **options):
 
 
 def with_states(n):
-    return triangular(n).assign(state=np.arange(n) % 12)
+    return triangular(n).assign(state=np.arange(n) % 12, town=np.arange(n) // 15)
 
 
 @pytest.mark.parametrize(
@@ -88,4 +90,10 @@ def test_a_draw_that_loses_a_column_is_left_to_the_plain_refit(monkeypatch, kind
     many, _ = both_ways(
         monkeypatch, name, formula, with_states(900), **options, **SAMPLINGS["jackknife"]
     )
+    assert np.isnan(many).any(axis=1).sum() == 1
+
+
+def test_so_is_one_that_loses_its_only_column_within_the_effects(monkeypatch):
+    data = with_states(900).assign(x=lambda t: t.x.where(t.state == 3, np.sqrt(t.state + 2)))
+    many, _ = both_ways(monkeypatch, "mmqr", "y ~ x | state", data, **SAMPLINGS["jackknife"])
     assert np.isnan(many).any(axis=1).sum() == 1

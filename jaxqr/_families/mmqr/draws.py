@@ -9,25 +9,62 @@ from jaxqr._families.mmqr.fit import MMQREstimates
 from jaxqr._families.mmqr.moments import InstrumentedFit
 from jaxqr._inference.rows import Rows
 from jaxqr._runtime.arrays import namespace
-from jaxqr._solver.core.linalg import MOST_PRODUCTS, cross_products, dot, epsilon, fitted
+from jaxqr._solver.core.linalg import (
+    MOST_PRODUCTS,
+    column_sums,
+    cross_products,
+    dot,
+    epsilon,
+    fitted,
+    gram_function,
+)
 from jaxqr._solver.core.order_statistics import order_statistics_of_draws
-from jaxqr._solver.fixed_effects.least_squares import least_squares
+from jaxqr._solver.fixed_effects.least_squares import (
+    LeastSquares,
+    least_squares,
+    nearly_white_inverse,
+)
 
 _NO_SCALE = 1e-6  # of the largest, at a row that a draw fits perfectly
 _MOST_STEPS, _FRESH_JACOBIANS = 25, 2
 
 
 def mmqr_draws(rows: Rows, taus: Any, multipliers: Any) -> MMQREstimates:
-    """The estimates of `fit_mmqr` under each row of `multipliers`."""
-    design, Xt = least_squares(rows.x.T, rows.weight).reweighted(multipliers), rows.x.T
-    location = design.coef(rows.y)
-    residual: Any = location @ Xt
-    np.subtract(rows.y, residual, out=residual)
-    scale = design.coef(abs(residual))
-    sigma: Any = scale @ Xt
+    """Those of `fit_mmqr` under each row of `multipliers`, with at most one set of effects."""
+    original, weights = least_squares(rows.x.T, rows.weight, rows.groups), rows.weight * multipliers
+    # What the original fit explains would only cost digits.
+    centre, y = original.coef(rows.y), rows.y - original.fitted(rows.y)
+    regress = _regressions(original, weights)
+    location, residual = regress(y)
+    np.subtract(y, residual, out=residual)
+    scale, sigma = regress(abs(residual))
+    if not weights.all():
+        np.copyto(sigma, abs(y).mean(), where=weights == 0)
     residual /= sigma
     least = _NO_SCALE * (np.abs(sigma, out=sigma).max(axis=1) + _NO_SCALE * abs(rows.y).max())
-    return _estimates(location, scale, residual, design.weights, taus, sigma.min(axis=1) > least)
+    return _estimates(centre + location, scale, residual, weights, taus, sigma.min(axis=1) > least)
+
+
+def _regressions(design: LeastSquares, weights: Any) -> Callable[[Any], tuple[Any, Any]]:
+    """From outcomes, (n,) or (draws, n), to each draw's slopes and fitted values."""
+    white, groups = design.white, design.groups
+    matrix = gram_function(white, len(weights))(weights)
+    totals = groups.sums(weights)
+    totals[totals == 0] = 1
+    sums = np.zeros((len(weights), len(white), groups.size))
+    for at, column in enumerate(white if groups else ()):
+        sums[:, at] = groups.sums(weights * column)
+    means = sums / totals[:, None]
+    inverse = nearly_white_inverse(matrix - means @ sums.mT, weights)
+
+    def regress(outcomes: Any) -> tuple[Any, Any]:
+        weighted = weights * outcomes
+        by_level = groups.sums(weighted)
+        coef = fitted(weighted @ white.T - column_sums(means, by_level), inverse)
+        effects = by_level / totals - fitted(coef, means)
+        return coef @ design.transform.T, groups.added(coef @ white, effects)
+
+    return regress
 
 
 def _estimates(

@@ -132,7 +132,7 @@ class MMQR(QuantilesViaMoments[LinearisedMMQR]):
 
     def resampler(self, rows: Rows, sampling: Sampling, fit: LinearisedMMQR) -> Resampler:
         one, many = (Partial(own, rows, self.taus) for own in (_reweighted_estimates, mmqr_draws))
-        return with_shortcut(Resampler(one), many, rows, 6)
+        return with_shortcut(Resampler(one), many, rows, 6, sets=1)
 
 
 @portable

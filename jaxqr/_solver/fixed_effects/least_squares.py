@@ -23,7 +23,7 @@ _MAX_STEPS, _REFINEMENTS = 10_000, 4
 _WIDE_WEIGHTS = 1e6  # the ratio of two, from which conjugate gradients lose the lighter
 # Of the mean density. So little decides only what no row near the fit does.
 _FAINT = 1e-9
-_NEARLY_WHITE = 1e-4  # the least eigenvalue of a draw's products, over the largest
+_NEARLY_WHITE = 1e-4  # the least eigenvalue of a draw's products, over its total weight
 
 
 class Absorbed(NamedTuple):
@@ -131,10 +131,9 @@ class LeastSquares(NamedTuple):
 
         Outcomes are then (..., draws, n). A draw whose design is no longer nearly white is NaN.
         """
-        xp, weights = namespace(multipliers), self.weights * multipliers
-        values, vectors = xp.eigh(gram_function(self.white, len(weights))(weights))
-        values = xp.where(values > _NEARLY_WHITE * values[:, -1:], values, xp.nan)
-        return self._replace(white_inverse=vectors / values[:, None] @ vectors.mT, weights=weights)
+        weights = self.weights * multipliers
+        inverse = nearly_white_inverse(gram_function(self.white, len(weights))(weights), weights)
+        return self._replace(white_inverse=inverse, weights=weights)
 
     def _absorbed(self, outcomes: Array) -> tuple[Array, Array]:
         if outcomes.ndim == 1 or not self.groups:
@@ -154,6 +153,14 @@ class LeastSquares(NamedTuple):
     def influence(self, residuals: Array | float) -> Array:
         """The rows' on the slopes, (X'W X)^-1 w_i x_i r_i: (p, n)."""
         return self.transform @ self.white_inverse @ self.white * (self.weights * residuals)
+
+
+def nearly_white_inverse(products: Array, weights: Array) -> Array:
+    """The inverse of each draw's `products`, (draws, p, p); NaN if it has all but lost a column."""
+    xp = namespace(products)
+    values, vectors = xp.eigh(products)
+    values = xp.where(values > _NEARLY_WHITE * weights.sum(axis=1, keepdims=True), values, xp.nan)
+    return vectors / values[:, None] @ vectors.mT
 
 
 def least_squares(Xt: Array, weights: Array, groups: Groups = NO_GROUPS) -> LeastSquares:
