@@ -21,7 +21,7 @@ which follow `x` among the variables.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -221,7 +221,7 @@ def carried(regression: Regression, to_fine: Array, coefs: Array) -> tuple[Any, 
         _from_middle(means[_FINE // 2], mean_gaps),
         _from_middle(curve[_FINE // 2] @ columns, gaps),
     )
-    low, high = _between((own <= d).sum(axis=0))
+    low, high = _between((own <= d).sum(axis=0, dtype=xp.int8).astype(int))
     start, end = (xp.take_along_axis(own, at[None], axis=0)[0] for at in (low, high))
     places = Places(low, high, (d - start) / (end - start))
     return means, gaps, places, places.rise(means) / (end - start), places.of(means)
@@ -353,15 +353,12 @@ class RankModel:
         points = control if slope else xp.concatenate([control, middle], axis=-1)
 
         def columns(count: int) -> Array:
-            found = _spline(self._knots(means, count), points, slope)[..., :count, :]
+            found = _spline(xp.asarray(_to_knots(count), means.dtype) @ means, points, slope)[
+                ..., :count, :
+            ]
             return found if slope else found[..., :-1] - found[..., -1:]
 
         return columns(self.shifts), columns(self.scales)
-
-    def _knots(self, means: Array, count: int) -> Array:
-        xp, grid = namespace(means), np.linspace(-1, 1, len(means))
-        places = np.linspace(-_OUTERMOST_KNOT, _OUTERMOST_KNOT, max(count, 1) + 1)
-        return xp.interp(*(xp.asarray(a, means.dtype) for a in (places, grid)), means)
 
     def control_columns(self, means: Array, d: Array, control: Array, slope: bool = False) -> Array:
         """A and d B, or their `slope` in m: (..., columns, n). `control` may have one row."""
@@ -407,6 +404,13 @@ class RankModel:
 def in_d(columns: tuple[Polynomial, ...]) -> tuple[Polynomial, ...]:
     """The columns' slopes in `d`."""
     return tuple(tuple(s for variable, s in slopes(column) if variable == D) for column in columns)
+
+
+@cache
+def _to_knots(count: int) -> np.ndarray:
+    """The interpolation from the finer grid to the knots of a spline with so many columns."""
+    places = np.linspace(-_OUTERMOST_KNOT, _OUTERMOST_KNOT, max(count, 1) + 1)
+    return np.array([np.interp(places, np.linspace(-1, 1, _FINE), at) for at in np.eye(_FINE)]).T
 
 
 def _spline(knots: Array, points: Array, slope: bool) -> Array:

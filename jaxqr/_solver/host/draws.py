@@ -36,7 +36,9 @@ from jaxqr._solver.host.exact import (
 )
 
 _SAMPLING_ERRORS = 16  # across the rows that a draw may move past
+_DAMPING = 1e-3
 _LEAST_NEAR = 2  # windows
+_LEAST_FAR = 0.25  # of the rows, or it does not pay to set them apart
 
 
 class _Split(NamedTuple):
@@ -72,7 +74,7 @@ def _split(problem: StandardProblem, tau: Any, distances: Any, margin: Any = 0) 
     edge = np.partition(abs(distances[0]), count)[count] + margin / problem.root_leverage
     below = distances.max(axis=0) < -edge
     far = below | (distances.min(axis=0) > edge)
-    if 2 * far.sum() < n:
+    if far.sum() < _LEAST_FAR * n:
         return _Split(problem, np.zeros(n, bool), below, np.zeros((draws, p)))
     at, scores = np.flatnonzero(~far), far * (tau - below)
     Xt, y, weights, root_leverage = (own.take(at, -1, mode="clip") for own in problem[:4])
@@ -140,6 +142,10 @@ def _newton(rows: StandardProblem, omitted: Any, tau: Any, start: Any, bandwidth
         rounding = p * (8 * epsilon(h) * (1 + dot(coef, coef) ** 0.5)) ** 2 / h
         return Quadratic(loss, gradient, curvature.sum(-1), rounding, positive_solver(hessian))
 
-    first = newton_start(start * ones[:, None], tau * ones, bandwidths, damping=1e-3)
+    # All draws share the start's residuals, so their first step needs no kernel of its own.
+    typical, damping = np.fmax.reduce(bandwidths, keepdims=True), np.full(1, _DAMPING)
+    _, score, curvature = row_terms(y - start @ Xt, tau, typical, damping, np.ones(len(y)))
+    step = positive_solver(gram(weights * curvature))(weights @ (Xt * score).T + omitted)
+    first = newton_start(start + step, tau * ones, bandwidths, _DAMPING)
     end = damped_newton(quadratic, weights.sum(axis=1).mean(), bandwidths, first)
     return np.where(end.converged[:, None], with_last_step(end, root_leverage.max()), np.nan)
