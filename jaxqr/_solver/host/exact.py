@@ -214,22 +214,34 @@ class _RoughRows:
     def __init__(self, problem: StandardProblem, tau: Any, omitted: Any) -> None:
         self.problem, self.tau, self.omitted = problem, tau, omitted
         scale, self.weighted = 1 / problem.root_leverage, (problem.weights != 1).any()
-        single: Any = (
-            np.multiply(*pair, out=np.empty(pair[0].shape, np.float32), casting="same_kind")
-            for pair in ((problem.Xt, scale), (problem.y, scale), (problem.weights, 1 / scale))
+        *draws, p, n = problem.Xt.shape
+        # As a last column, an outcome that goes with its design gives the residuals in one product.
+        self._is_joined = problem.y.shape[:-1] in ((), tuple(draws))
+        self._columns = np.empty((*draws, p + self._is_joined, n), np.float32)
+        self.Xt, self.weights = (
+            self._columns[..., :p, :],
+            np.empty(problem.weights.shape, np.float32),
         )
-        self.Xt, self.y, self.weights = single
+        self.y = (
+            self._columns[..., p, :] if self._is_joined else np.empty(problem.y.shape, np.float32)
+        )
+        np.multiply(problem.Xt, scale, out=self.Xt, casting="same_kind")
+        np.multiply(problem.y, scale, out=self.y, casting="same_kind")
+        np.multiply(problem.weights, problem.root_leverage, out=self.weights, casting="same_kind")
         self.total = column_sums(problem.Xt, problem.weights)
 
     def sides(self, fits: np.ndarray, coef: Any) -> _Plane:
-        y, weights, total = (_of(own, fits) for own in (self.y, self.weights, self.total))
-        Xt = self.Xt if self.Xt.ndim == 2 else _of(self.Xt, fits)
-        distance: Any = fitted(coef.astype(np.float32), Xt)
-        np.subtract(y, distance, out=distance)
+        weights, total, p = _of(self.weights, fits), _of(self.total, fits), coef.shape[1]
+        columns = self._columns if self.Xt.ndim == 2 else _of(self._columns, fits)
+        factors = np.ones((len(coef), columns.shape[-2]), np.float32)
+        factors[:, :p] = -coef
+        distance: Any = fitted(factors, columns)
+        if not self._is_joined:
+            distance += _of(self.y, fits)
         # The sign's bit, spread over the word, keeps the weights of the rows below.
         below = distance.view(np.int32) >> 31
         below &= weights.view(np.int32)
-        pull = column_sums(Xt, below.view(np.float32))
+        pull = column_sums(columns[..., :p, :], below.view(np.float32))
         return _Plane(coef, distance, self.omitted[fits] + self.tau[fits, None] * total - pull)
 
     def hessian(self, fits: np.ndarray, distance: Any, most_rows: int) -> Any:
