@@ -3,6 +3,7 @@
 The first day runs with an empty cache. The second, on other data, has what the first left.
 """
 
+import compileall
 import os
 import subprocess
 import sys
@@ -13,6 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+
+import jaxqr
 
 _ROUNDS = 3
 
@@ -73,6 +76,8 @@ class Day(NamedTuple):
 
 def measure_days() -> list[Day]:
     """Raises if the two sides' answers differ."""
+    # An installed package has its bytecode, as R's have theirs. A checkout may lack it.
+    compileall.compile_dir(Path(jaxqr.__file__).parent, quiet=1)
     rounds = [_one_round() for _ in range(_ROUNDS)]
     by_day = zip(*rounds, strict=True)
     return [sorted(days, key=lambda day: day.ours / day.theirs)[_ROUNDS // 2] for days in by_day]

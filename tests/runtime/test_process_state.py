@@ -12,6 +12,7 @@ import pytest
 import threadpoolctl
 
 import jaxqr
+from jaxqr._runtime import loops, resources
 from tests.runtime.test_limits import python
 
 DATA = pd.DataFrame(np.random.default_rng(0).normal(size=(300, 2)), columns=["y", "x"])
@@ -78,3 +79,15 @@ print(multiprocessing.get_start_method(allow_none=True), threading.active_count(
 """
     run = python(program)
     assert (run.stdout.split(), "/4" in run.stderr) == (["None", "1"], True)
+
+
+def test_the_loops_of_a_job_share_their_threads_which_end_with_it(monkeypatch):
+    monkeypatch.setattr(resources, "cores", lambda: 2)
+    with resources.in_float64():
+        workers = {
+            worker
+            for _ in range(3)
+            for worker in loops.in_threads(lambda _: threading.current_thread(), 4, 10**6, True)
+        }
+    assert len(workers) <= 2
+    assert not any(worker.is_alive() for worker in workers)
