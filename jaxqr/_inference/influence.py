@@ -81,7 +81,7 @@ def covariance(
     start = _Sums(*(np.zeros((count, width, k), dtype) for k in (width, lags)))
     shared = influences, sampling, groups, run
     if sampling.independent and runs * count * width**2 * dtype.itemsize <= memory_budget():
-        return each(_add_run, np.arange(runs), start, *shared).total.sum(axis=0)
+        return each(_add_run, np.arange(runs), start, *shared, in_blocks=True).total.sum(axis=0)
     return fold(_add_run, start, runs, *shared).total
 
 
@@ -165,7 +165,7 @@ def _block(influence: Influence, order: ArrayLike, positions: Array) -> Array:
     """The influence of some rows, as columns; past the last row it repeats that one."""
     xp = namespace(influence)
     index = xp.take(order, positions, mode="clip")
-    found = influence.of_rows(jax.tree.map(lambda leaf: leaf[index], influence.rows))
+    found = influence.of_rows(xp.take_first(influence.rows, index))
     parts = [part() if callable(part) else part for part in jax.tree.leaves(found)]
     # Fused into the concatenation, the parts take several times as long in XLA on a CPU.
     parts = namespace(parts).optimization_barrier(parts)

@@ -57,7 +57,10 @@ class Marginal(NamedTuple):
     @property
     def places(self) -> Array:
         """Where each row is among the `points`."""
-        return namespace(self.y).searchsorted(self.points, self.y).clip(0, len(self.y) - 1)
+        xp, order = namespace(self.y), namespace(self.y).argsort(self.y)
+        # In their order, the searches stay in the cache.
+        found = xp.searchsorted(self.points, self.y[order]).clip(0, len(self.y) - 1)
+        return xp.replaced(found, order, found)
 
     def quantiles(self, taus: Array) -> Array:
         """The first values at which F reaches `taus`."""
@@ -75,12 +78,26 @@ class Marginal(NamedTuple):
         low, high = self.midpoints(xp.array([0.25, 0.75]))
         return xp.minimum(sd, xp.where(high > low, (high - low) / 1.3489795003921634, xp.inf))
 
-    def scores(self, quantiles: Array, taus: Array) -> Array:
-        """psi, (quantiles, n). The rows at a quantile count as below it by so much that F = tau."""
+    def cuts(self, quantiles: Array, taus: Array) -> "Cuts":
+        """Those at which F = tau."""
+
+        def part(quantile: Array, tau: Array) -> Array:
+            return (tau - (self.y < quantile) @ self.share) / ((self.y == quantile) @ self.share)
+
         xp = namespace(self.y)
-        below, tied = self.y < quantiles[:, None], self.y == quantiles[:, None]
-        part = xp.nan_to_num((taus - below @ self.share) / (tied @ self.share)).clip(0, 1)
-        return taus[:, None] - below - tied * part[:, None]
+        return Cuts(quantiles, taus, xp.nan_to_num(xp.vmap(part)(quantiles, taus)).clip(0, 1))
+
+
+class Cuts(NamedTuple):
+    """Some `quantiles` at `taus`. A row at one of them counts as below it by a `part`."""
+
+    quantiles: Array
+    taus: Array
+    part: Array
+
+    def scores(self, y: Array) -> Array:
+        """psi, (quantiles, rows)."""
+        return namespace(y).vmap(lambda q, tau, part: tau - (y < q) - (y == q) * part)(*self)
 
 
 def marginal(y: Array, weights: Array) -> Marginal:
@@ -99,7 +116,7 @@ def dependence(y: Array, weights: Array, sampling: Sampling) -> Array:
     if sampling.independent:
         return xp.ones(())
     whole, half = marginal(y, weights), xp.array([0.5])
-    terms = whole.scores(whole.quantiles(half), half) * whole.share
+    terms = whole.cuts(whole.quantiles(half), half).scores(y) * whole.share
     return xp.sqrt(xp.fmax(covariance_of(terms, sampling)[0, 0] / xp.sum(terms**2), 1))
 
 
@@ -186,16 +203,18 @@ def sparsity(own: Marginal, taus: Array) -> Sparsity:
 
 
 def sparsity_influence(own: Marginal, found: Sparsity) -> Array:
-    """The rows' influence on each s, (quantiles, n)."""
+    """On the host, the rows' influence on each s, (quantiles, n)."""
     xp, places = namespace(own), own.places
     scores = _normal_scores(own.levels)
     gaps = own.gaps / xp.normal_density(scores)
 
     def one(found: Sparsity) -> Array:
-        u, (a, c) = ((scores - found.centre) / found.width).clip(-1, 1), found.shape
-        slopes = -2 * u * (1 - u * u) * (2 * a + c - 3 * c * u * u) * gaps
+        near = slice(*scores.searchsorted(found.centre + found.width * xp.array([-1, 1])))
+        u, (a, c) = (scores[near] - found.centre) / found.width, found.shape
+        slopes = -2 * u * (1 - u * u) * (2 * a + c - 3 * c * u * u) * gaps[near]
         slopes /= found.width**2 * xp.normal_density(found.centre)
-        return (xp.cumsum(slopes[::-1])[::-1][places] - slopes @ own.levels) * own.share
+        from_here = xp.append(xp.cumsum(slopes[::-1])[::-1], 0) - slopes @ own.levels[near]
+        return from_here.take(places - near.start, mode="clip") * own.share
 
     return xp.vmap(one)(found)
 

@@ -32,11 +32,9 @@ class Propensity(NamedTuple):
     def influence(self) -> Array:
         """That of the rows on the coefficients, (p, n)."""
         solve = positive_solver(gram(self.white, self.weights * logit(self.log_odds)[1]))
-        return solve(self.white * (self.weights * (self.outcome - self.chance)))
-
-    def through_logit(self, slopes: Array) -> Array:
-        """The rows' influence on m estimates with these `slopes` in each row's index: (m, n)."""
-        return slopes @ self.white.T @ self.influence()
+        moves = solve(namespace(self.white).eye(len(self.white))) @ self.white
+        moves *= self.weights * (self.outcome - self.chance)
+        return moves
 
 
 def fit_propensity(Xt: Array, outcome: Array, weights: Array) -> Propensity:

@@ -72,15 +72,21 @@ def _gathered(
         return list(watched(results, count))
 
 
-def each(function: Callable[..., Result], items: Any, *shared: Any) -> Result:
-    """`function(item, *shared)` for each item along the first axis, stacked."""
+def each(
+    function: Callable[..., Result], items: Any, *shared: Any, in_blocks: bool = False
+) -> Result:
+    """`function(item, *shared)` for each item along the first axis, stacked.
+
+    One that works `in_blocks` keeps to the budget, however large its inputs are.
+    """
     if is_tracing((items, shared)):
         return batching.map_items(lambda item: function(item, *shared), items)
     count, host = _count(items), on_host(items, shared)
     if count > 1 and len(resources.current().devices) > 1 and not host:
         with contextlib.closing(on_devices(function, items, shared, count)) as spread:
             return _joined(list(watched(spread, count)), np.stack, host)
-    results = _gathered(lambda at: function(_take(items, at), *shared), count, _bytes(shared), host)
+    size = min(_bytes(shared), batching.memory_budget() // _COPIES) if in_blocks else _bytes(shared)
+    results = _gathered(lambda at: function(_take(items, at), *shared), count, size, host)
     return _joined(results, np.stack, host)
 
 

@@ -59,6 +59,9 @@ def take_items(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+take_first = take_items
+
+
 def overwriting(function: Callable[..., Array], first: Array, second: Array) -> Array:
     """`function(first, second)`, which the host writes over `second`."""
     return function(first, second)

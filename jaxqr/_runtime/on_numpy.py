@@ -1,6 +1,7 @@
 """NumPy with JAX's interface: see `on_jax`. A failed factorisation gives NaN, and no error."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -85,6 +86,15 @@ def take_items(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def take_first(tree: Any, rows: np.ndarray) -> Any:
+    """`take_items` at many `rows`. An array that is held by column stays so."""
+
+    def one(leaf: np.ndarray) -> np.ndarray:
+        return at_rows(leaf.T, rows).T if leaf.flags.f_contiguous else leaf[rows]
+
+    return jax.tree.map(one, tree)
+
+
 def replaced(tree: Any, index: Any, values: Any) -> Any:
     """A copy of each array, with `values` at `index` of its first axis."""
 
@@ -103,11 +113,18 @@ def vmap(function: Callable[..., Any], in_axes: Any = 0) -> Callable[..., Any]:
         axes = in_axes if isinstance(in_axes, tuple) else (in_axes,) * len(arguments)
         pairs = list(zip(arguments, axes, strict=True))
         count = len(jax.tree.leaves([tree for tree, axis in pairs if axis == 0])[0])
-        results = [
+        results = (
             function(*(tree if axis is None else take_items(tree, at) for tree, axis in pairs))
             for at in range(count)
-        ]
-        return jax.tree.map(lambda *leaves: np.array(leaves), *results)
+        )
+        first = next(results)
+        if type(first) is not np.ndarray or first.dtype != float:
+            return jax.tree.map(lambda *leaves: np.array(leaves), first, *results)
+        # Long results then take their memory once.
+        stacked = np.empty((count, *first.shape))
+        for at, own in enumerate(itertools.chain([first], results)):
+            stacked[at] = own
+        return stacked
 
     return mapped
 

@@ -18,7 +18,7 @@ from jaxqr._families.compliers.standard_errors import (
     ComplierRows,
     biweight_bread,
     complier_influence,
-    score_slopes,
+    summed_scores,
 )
 from jaxqr._inference.influence import Influence
 from jaxqr._inference.marginal import marginal
@@ -77,16 +77,16 @@ class Compliers(Estimator[ComplierFit]):
         """The series' columns, (k, n)."""
         xp, Wt = namespace(rows), rows.regressors
         if self.series == "outcome":
-            return _chebyshev((rows.y - rows.y.min()) / xp.ptp(rows.y), self.degree)
+            return xp.stack(_chebyshev((rows.y - rows.y.min()) / xp.ptp(rows.y), self.degree))
         # A fit's scores are x times a step in the residual, which the series should nearly span.
         # A smoothed median is unique, where an exact one often is not.
         data = Wt, rows.y, rows.weight
         median = fit_linear(Regression(*data), xp.array([0.5]), usual_bandwidth(*data)).coef[0]
         own = marginal(rows.y - median @ Wt, rows.weight)
         ranks = own.levels[own.places]
-        powers, white = _chebyshev(ranks, self.degree), whitening(rows.x.T, rows.weight)[0].T
-        white = white @ rows.x.T
-        return xp.concatenate([powers, white, white * powers[1]])
+        powers = _chebyshev(ranks, self.degree)
+        white = whitening(rows.x.T, rows.weight)[0].T @ rows.x.T
+        return xp.stack([*powers, *white, *(own * powers[1] for own in white)])
 
     def fit(self, rows: Rows, sampling: Sampling) -> ComplierFit:
         return _fit(self, rows)
@@ -98,7 +98,7 @@ class Compliers(Estimator[ComplierFit]):
         assert fit.jacobian is not None
         with np.errstate(all="ignore"):
             (kappa, moves, logit), Wt = self.kappa(rows), rows.regressors
-            slopes = score_slopes(fit.jacobian, self.taus, Wt, rows.weight * moves, logit)
+            slopes = summed_scores(fit.jacobian, self.taus, Wt, logit.white * (rows.weight * moves))
             numbers: Any = np.arange(len(kappa))
             own = ComplierRows(Wt.T, rows.weight * kappa, logit.influence().T, numbers)
         return Influence(own, Partial(complier_influence, fit.jacobian, self.taus, slopes))
@@ -121,10 +121,12 @@ class Compliers(Estimator[ComplierFit]):
         return Estimator.resampler(replace(self, density=None), rows, sampling, fit)
 
 
-def _chebyshev(values: Array, degree: int) -> Array:
-    """The polynomials of some `values` between 0 and 1, (degree + 1, n)."""
-    xp = namespace(values)
-    return xp.cos(xp.arange(degree + 1)[:, None] * xp.arccos((2 * values - 1).clip(-1, 1)))
+def _chebyshev(values: Array, degree: int) -> list[Array]:
+    """The polynomials of some `values` between 0 and 1, up to that `degree`."""
+    found = [namespace(values).ones_like(values), 2 * values - 1]
+    while len(found) <= degree:
+        found.append(2 * found[1] * found[-1] - found[-2])
+    return found[: degree + 1]
 
 
 def _projected(basis: Array, values: Array, weights: Array) -> Array:
@@ -149,9 +151,8 @@ def _fit(estimator: Compliers, rows: Rows) -> ComplierFit:
     if corrects or estimator.density is not None:
         jacobian = score_jacobian(DensityRule("adaptive"), regression, taus, solution.coef, None)
     if jacobian is not None and corrects:
-        scores = jacobian.sides(xp.arange(len(kappa))).scores(taus)
-        missed = (scores * (rows.weight * kappa - weights)) @ Wt.T
-        step = jacobian.bread.solve(missed[..., None])[..., 0]
+        missed = summed_scores(jacobian, taus, Wt, (rows.weight * kappa - weights)[None])
+        step = jacobian.bread.solve(missed)[..., 0]
         solution = solution._replace(coef=solution.coef + step)
     if jacobian is not None and estimator.density == "biweight":
         residuals = rows.y - solution.coef @ Wt

@@ -4,14 +4,13 @@ It is J^-1 (w_i kappa_i psi_i W_i + G infl_i(logit)), with the raw kappa. J take
 and G is the slope of the summed scores in the logit's coefficients.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 
-from jaxqr._inference.propensity import Propensity
 from jaxqr._inference.regression import Bread, ScoreJacobian, invert
 from jaxqr._runtime.arrays import namespace
+from jaxqr._runtime.loops import sum_blocks
 from jaxqr._solver.core.linalg import gram, whitening
 from jaxqr._solver.core.order_statistics import effective_rows
 
@@ -37,10 +36,17 @@ def biweight_bread(Wt: Array, residuals: Array, fitted: Array, weights: Array) -
     return invert(xp.vmap(one)(residuals), transform)
 
 
-def score_slopes(jacobian: ScoreJacobian, taus: Any, Wt: Any, moves: Any, logit: Propensity) -> Any:
-    """On the host, G, (quantiles, p, k). `moves` is the slope of w kappa in each row's index."""
-    scores = jacobian.sides(np.arange(len(moves))).scores(taus)  # type: ignore[arg-type]
-    return np.array([(Wt * (own * moves)) @ logit.white.T for own in scores])
+def summed_scores(jacobian: ScoreJacobian, taus: Array, Wt: Array, factors: Array) -> Array:
+    """sum_i psi_i W_i factors_i', (quantiles, p, k), for `factors` of the shape (k, n)."""
+    xp = namespace(Wt)
+
+    def of_block(block: tuple[Array, ...], counted: Array) -> Array:
+        numbers, columns, own = block
+        products = (columns.T[:, None] * (own.T * counted)).reshape(-1, len(numbers))
+        return jacobian.sides(numbers).scores(taus) @ products.T
+
+    block, size = (xp.arange(Wt.shape[1]), Wt.T, factors.T), len(taus) + len(Wt) * len(factors)
+    return sum_blocks(of_block, block, row_bytes=8 * size).reshape(len(taus), len(Wt), -1)
 
 
 def complier_influence(

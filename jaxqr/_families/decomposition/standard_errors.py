@@ -6,12 +6,12 @@ row's own influence on it, which takes it to the logit's coefficients.
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxqr._families.rif.standard_errors import RifRows, rif_influence, rif_rows
 from jaxqr._families.rif.statistics import Statistic
 from jaxqr._inference.rows import Rows
+from jaxqr._runtime.arrays import namespace
 from jaxqr._solver.core.across import host_blocks
 
 
@@ -32,8 +32,8 @@ class GroupInfluence(NamedTuple):
 
     def own(self, at: Any) -> tuple[Any, Any]:
         """That of the group's rows `at`: (p, rows) and (m, p, rows)."""
-        rows = jax.tree.map(lambda leaf: leaf[at], self.rows)
-        return self.on_means[at].T, rif_influence(self.slopes, rows)
+        rows, on_means = namespace(at).take_first((self.rows, self.on_means), at)
+        return on_means.T, rif_influence(self.slopes, rows)
 
     def of_block(self, members: Any, places: Any, on_logit: Any) -> tuple[Any, ...]:
         """That of any rows, from their group, their `places` in it and their influence there."""
@@ -51,5 +51,6 @@ def group_influence(statistic: Statistic, rows: Rows, upper: bool, white: Any) -
     found = GroupInfluence(upper, *rif_rows(statistic, rows, False), on_means)
     if white is None:
         return found
-    sums = [[part @ white[:, at].T for part in found.own(at)] for at in host_blocks(len(share))]
+    numbers, blocks = np.arange(len(share)), host_blocks(len(share))
+    sums = [[part @ white[:, at].T for part in found.own(numbers[at])] for at in blocks]
     return found._replace(by_logit=[np.sum(own, axis=0) for own in zip(*sums, strict=True)])

@@ -51,7 +51,7 @@ def _regressions(design: LeastSquares, weights: Any) -> Callable[[Any], tuple[An
     matrix = gram_function(white, len(weights))(weights)
     totals = groups.sums(weights)
     totals[totals == 0] = 1
-    sums = np.zeros((len(weights), len(white), groups.size))
+    sums: Any = np.zeros((len(weights), len(white), groups.size))
     for at, column in enumerate(white if groups else ()):
         sums[:, at] = groups.sums(weights * column)
     means = sums / totals[:, None]

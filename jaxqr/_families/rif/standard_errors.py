@@ -38,7 +38,8 @@ def rif_rows(statistic: Statistic, rows: Rows, known: bool) -> tuple[RifRows, li
         found = statistic.of(own, np.ones(()))  # type: ignore[arg-type]
         design = least_squares(rows.x.T, rows.weight, rows.groups)
         loadings = design.influence(1.0)
-        residuals = found.rif - design.fitted(found.rif)
+        residuals: Any = design.fitted(found.rif)
+        np.subtract(found.rif, residuals, out=residuals)
         if known:
             count = np.count_nonzero(rows.weight)
             left = count - len(loadings) - rows.groups.rank(rows.weight)

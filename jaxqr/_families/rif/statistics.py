@@ -80,11 +80,12 @@ class Statistic:
         return found if self.kind == "quantile" else _compared(own, found, self.kind == "ratio")
 
     def _by_gaps(self, own: Marginal, values: Array) -> tuple[Array, Ingredients]:
-        found = sparsity(own, self.taus)
-        parts = own.scores(values, self.taus) * found.value[:, None]
+        xp, found = namespace(own), sparsity(own, self.taus)
+        parts = own.cuts(values, self.taus).scores(own.y)
+        parts *= found.value[:, None]
 
         def ingredients() -> Iterator[tuple[Array, Array]]:
-            yield 1 - nearness(own, found, values), parts * own.share
+            yield xp.overwriting(xp.subtract, 1, nearness(own, found, values)), parts * own.share
             yield parts / found.value[:, None], sparsity_influence(own, found)
 
         return parts, ingredients

@@ -310,15 +310,15 @@ class Variables:
         steps: set[Factor] = set()
         for factor in sorted(filter(self._is_number, candidates), key=lambda f: len(f.expr)):
             (column,) = self._columns(factor)
-            own, expression = values[:, column], None
+            numbers, expression = values[:, column], None
             if not isinstance(syntax_tree(factor), ast.Name):
                 expression = self._as_function(factor, known, values[:, 0], values)
-            if expression and has_slope(expression, values[:, 0], values, own):
+            if expression and has_slope(expression, values[:, 0], values, numbers):
                 derived.add(factor)
                 continue
             known[factor] = Variable("x", column)
             # A step such as I(age > 65) has no slope, so its jump is reported by itself.
-            if expression or ((own == 0) | (own == 1)).all():
+            if expression or ((numbers == 0) | (numbers == 1)).all():
                 steps.add(factor)
         own = [factor for factor in candidates if factor not in derived]
         self.notes += _split_effects([f for f in own if f not in steps], self._sample.scope)

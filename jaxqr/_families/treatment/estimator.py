@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqr._families.treatment.standard_errors import arm_influence, with_effect
+from jaxqr._families.treatment.standard_errors import linearised, treatment_influence, with_effect
 from jaxqr._inference.influence import Influence
 from jaxqr._inference.marginal import Marginal, Ties, dependence, marginal, ties
 from jaxqr._inference.propensity import Propensity, balancing, fit_propensity, is_upper
@@ -63,8 +63,9 @@ class Treatment(Estimator[TreatmentFit]):
     def influence(self, rows: Rows, fit: TreatmentFit, independent: bool) -> Influence:
         with np.errstate(all="ignore"):
             arms, logit, slopes, _ = self.arms(rows)
-            each = [arm_influence(own, self.taus, logit, slopes, not self.cautious) for own in arms]
-        return Influence([own.T for own in each], Partial(with_effect))
+            each = [linearised(own, self.taus, logit, slopes, not self.cautious) for own in arms]
+            block = rows.y, [own.share for own in arms], logit.influence().T
+        return Influence(block, Partial(treatment_influence, each))
 
     @property
     def quantiles(self) -> dict[str, Any]:

@@ -4,13 +4,14 @@ It is s v_i psi_i, where v is the arm's share of the weight and s the sparsity; 
 influence on the logit, times the quantile's slope in that.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxqr._inference.marginal import Marginal, sparsity
+from jaxqr._inference.marginal import Cuts, Marginal, sparsity
 from jaxqr._inference.propensity import Propensity
 from jaxqr._runtime.arrays import namespace
+from jaxqr._solver.core.across import host_blocks
 
 
 def kernel_sparsity(arm: Marginal, quantiles: Array) -> Array:
@@ -19,18 +20,33 @@ def kernel_sparsity(arm: Marginal, quantiles: Array) -> Array:
     return width / xp.vmap(lambda q: xp.normal_density((arm.y - q) / width) @ arm.share)(quantiles)
 
 
-def arm_influence(
-    arm: Marginal, taus: Array, logit: Propensity, slopes: Array, published: bool
-) -> Array:
-    """(quantiles, n). The `slopes` are those of the logarithms of the weights in the index."""
-    quantiles = arm.quantiles(taus)
+class Arm(NamedTuple):
+    """What an arm's influence needs beside the rows: s, and its quantiles' slopes in the logit."""
+
+    cuts: Cuts
+    sparsity: Array
+    by_logit: Array
+
+
+def linearised(own: Marginal, taus: Any, logit: Propensity, slopes: Any, published: bool) -> Arm:
+    """On the host. The `slopes` are those of the logarithms of the weights in the index."""
+    quantiles, moves = own.quantiles(taus), own.share * slopes
     if published:
-        scores = taus[:, None] - (arm.y <= quantiles[:, None])
-        scale = kernel_sparsity(arm, quantiles)
+        cuts, scale = Cuts(quantiles, taus, 1 + 0 * taus), kernel_sparsity(own, quantiles)
     else:
-        scores, scale = arm.scores(quantiles, taus), sparsity(arm, taus).value
-    own = scores * arm.share * scale[:, None]
-    return own + logit.through_logit(own * slopes)
+        cuts, scale = own.cuts(quantiles, taus), sparsity(own, taus).value
+    blocks = host_blocks(len(moves))
+    sums = sum(cuts.scores(own.y[at]) @ (logit.white[:, at] * moves[at]).T for at in blocks)
+    return Arm(cuts, scale, scale[:, None] * sums)
+
+
+def treatment_influence(arms: list[Arm], rows: tuple[Array, list[Array], Array]) -> Array:
+    """From the rows' outcomes, their shares in each arm, and their influence on the logit."""
+    y, shares, on_logit = rows
+    return with_effect([
+        (arm.cuts.scores(y) * share * arm.sparsity[:, None] + arm.by_logit @ on_logit.T).T
+        for arm, share in zip(arms, shares, strict=True)
+    ])  # fmt: skip
 
 
 def with_effect(arms: Any) -> Array:

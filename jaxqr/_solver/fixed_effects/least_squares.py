@@ -124,6 +124,8 @@ class LeastSquares(NamedTuple):
         return self.groups.added(self._white_coef(rest) @ self.white, effects)
 
     def _white_coef(self, outcomes: Array) -> Array:
+        if self.weights.ndim == 1 and outcomes.size > self.white.size:
+            return outcomes @ (self.white * self.weights).T @ self.white_inverse
         return fitted((self.weights * outcomes) @ self.white.T, self.white_inverse)
 
     def reweighted(self, multipliers: Array) -> "LeastSquares":

@@ -143,8 +143,8 @@ def _newton(rows: StandardProblem, omitted: Any, tau: Any, start: Any, bandwidth
         return Quadratic(loss, gradient, curvature.sum(-1), rounding, positive_solver(hessian))
 
     # All draws share the start's residuals, so their first step needs no kernel of its own.
-    typical, damping = np.fmax.reduce(bandwidths, keepdims=True), np.full(1, _DAMPING)
-    _, score, curvature = row_terms(y - start @ Xt, tau, typical, damping, np.ones(len(y)))
+    shared: Any = np.fmax.reduce(bandwidths, keepdims=True), np.full(1, _DAMPING), np.ones(len(y))
+    _, score, curvature = row_terms(y - start @ Xt, tau, *shared)
     step = positive_solver(gram(weights * curvature))(weights @ (Xt * score).T + omitted)
     first = newton_start(start + step, tau * ones, bandwidths, _DAMPING)
     end = damped_newton(quadratic, weights.sum(axis=1).mean(), bandwidths, first)

@@ -217,7 +217,7 @@ class _RoughRows:
         *draws, p, n = problem.Xt.shape
         # As a last column, an outcome that goes with its design gives the residuals in one product.
         self._is_joined = problem.y.shape[:-1] in ((), tuple(draws))
-        self._columns = np.empty((*draws, p + self._is_joined, n), np.float32)
+        self._columns: Any = np.empty((*draws, p + self._is_joined, n), np.float32)
         self.Xt, self.weights = (
             self._columns[..., :p, :],
             np.empty(problem.weights.shape, np.float32),
@@ -233,7 +233,7 @@ class _RoughRows:
     def sides(self, fits: np.ndarray, coef: Any) -> _Plane:
         weights, total, p = _of(self.weights, fits), _of(self.total, fits), coef.shape[1]
         columns = self._columns if self.Xt.ndim == 2 else _of(self._columns, fits)
-        factors = np.ones((len(coef), columns.shape[-2]), np.float32)
+        factors: Any = np.ones((len(coef), columns.shape[-2]), np.float32)
         factors[:, :p] = -coef
         distance: Any = fitted(factors, columns)
         if not self._is_joined:
