@@ -4,8 +4,9 @@ Fits that share no row, cluster or series are independent. Otherwise their corre
 the rows' influence on all of them, and each estimate keeps its own standard error.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +23,7 @@ from jaxqr._model.options import Options
 from jaxqr._results.covariances import Covariances, Sandwich, Summed
 from jaxqr._results.table import Band, JointCovariance, Ratio, Table
 from jaxqr._runtime.batching import Placement
+from jaxqr._runtime.resources import float64
 
 
 class Member(NamedTuple):
@@ -52,14 +54,22 @@ class _Apart:
 
 @dataclass(frozen=True)
 class _Rescaled:
-    """The `parent`'s correlations at some `positions`, with these standard errors."""
+    """The correlations at some `positions` of a sandwich, with these standard errors.
 
-    parent: Covariances
+    Most results need none, so the `sandwich` is made only when it is asked for.
+    """
+
+    sandwich: Callable[[], Covariances]
     positions: np.ndarray
     std_errors: np.ndarray
 
+    @cached_property
+    @float64
+    def _parent(self) -> Covariances:
+        return self.sandwich()
+
     def __call__(self, groups: np.ndarray) -> np.ndarray:
-        matrices = self.parent(self.positions[groups])
+        matrices = self._parent(self.positions[groups])
         with np.errstate(all="ignore"):
             factors = self.std_errors[groups] / np.sqrt(matrices.diagonal(axis1=1, axis2=2))
             return matrices * factors[:, :, None] * factors[:, None]
@@ -84,7 +94,9 @@ def joined_table(members: Sequence[Member], terms: list[str], data: pd.DataFrame
         positions = joined(
             own.joint.positions + at for own, at in zip(tables, starts, strict=False)
         )
-        source = _Rescaled(_sandwich(members, union, starts), positions.ravel(), std_error.ravel())
+        source = _Rescaled(
+            partial(_sandwich, members, union, starts), positions.ravel(), std_error.ravel()
+        )
     names = "df", "interval_df", "band_df"
     joint = JointCovariance(
         source,
@@ -105,9 +117,14 @@ def joined_table(members: Sequence[Member], terms: list[str], data: pd.DataFrame
     return table._replace(inverted=lambda level: joined(t.interval(Band(level)) for t in tables))
 
 
+def rows_of_any(members: Sequence[Member]) -> np.ndarray:
+    """The places in the data of the rows that any fit has."""
+    return np.flatnonzero(np.bincount(np.concatenate([own.rows for own in members])))
+
+
 def _union(members: Sequence[Member], data: pd.DataFrame) -> Sample:
     """The rows of any fit, with the dependence that the first allows for."""
-    first, rows = members[0], np.unique(np.concatenate([own.rows for own in members]))
+    first, rows = members[0], rows_of_any(members)
     sample, options, frame = (
         first.choice.sample,
         first.options,
@@ -130,10 +147,12 @@ def _lags(members: Sequence[Member]) -> int:
 
 
 def _are_independent(members: Sequence[Member], union: Sample) -> bool:
+    if _lags(members) or sum(len(own.rows) for own in members) > len(union.frame):
+        return False
     places = [union.source[1].searchsorted(own.rows) for own in members]
-    ways = [np.arange(len(union.frame)), *(way.codes for way in union.clusters)]
-    counts = (sum(len(np.unique(codes[at])) for at in places) - codes.max() - 1 for codes in ways)
-    return not (_lags(members) or any(counts))
+    return all(
+        sum(len(np.unique(way.codes[at])) for at in places) == way.count for way in union.clusters
+    )
 
 
 def _sandwich(members: Sequence[Member], union: Sample, starts: np.ndarray) -> Covariances:

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxqr._data.frames import as_frame, spelling
 from jaxqr._data.messages import nearest_name, quietly, warn
 from jaxqr._data.subgroups import subgroups, within
-from jaxqr._model.joint import Member, joined_table
+from jaxqr._model.joint import Member, joined_table, rows_of_any
 from jaxqr._results import hypotheses
 from jaxqr._results.comparison import compare
 from jaxqr._results.estimates import Estimates, Names, Paths, Summary
@@ -51,7 +51,7 @@ class Fits(Estimates):
             first,
             title=f"{first.estimator}: {len(fits)} fits",
             outcome=" and ".join(dict.fromkeys(own._facts.outcome for own in fits.values())),
-            nobs=len(np.unique(np.concatenate([own.rows for own in members]))),
+            nobs=len(rows_of_any(members)),
             lines=(),
             warnings=tuple(warnings),
         )

@@ -218,13 +218,9 @@ class _RoughRows:
         # As a last column, an outcome that goes with its design gives the residuals in one product.
         self._is_joined = problem.y.shape[:-1] in ((), tuple(draws))
         self._columns: Any = np.empty((*draws, p + self._is_joined, n), np.float32)
-        self.Xt, self.weights = (
-            self._columns[..., :p, :],
-            np.empty(problem.weights.shape, np.float32),
-        )
-        self.y = (
-            self._columns[..., p, :] if self._is_joined else np.empty(problem.y.shape, np.float32)
-        )
+        self.Xt: Any = self._columns[..., :p, :]
+        self.y = self._columns[..., p, :] if self._is_joined else np.empty(problem.y.shape, "f")
+        self.weights = np.empty(problem.weights.shape, np.float32)
         np.multiply(problem.Xt, scale, out=self.Xt, casting="same_kind")
         np.multiply(problem.y, scale, out=self.y, casting="same_kind")
         np.multiply(problem.weights, problem.root_leverage, out=self.weights, casting="same_kind")
