@@ -7,7 +7,7 @@ driver does the rest: float64, padding, the covariance, resampling and refits.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
 from jax import Array
@@ -74,6 +74,9 @@ class Estimator(ABC, Generic[FitT]):
 
     Its methods get NumPy's arrays or JAX's, so they compute with `xp = namespace(rows)`.
     """
+
+    # How many plain regressions take as long as one of its cells.
+    cell_cost: ClassVar[int] = 1
 
     @abstractmethod
     def fit(self, rows: Rows, sampling: Sampling) -> FitT:

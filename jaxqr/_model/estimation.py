@@ -42,6 +42,7 @@ from jaxqr._solver.fixed_effects.elimination import is_dense
 
 _MOST_DOUBT = 0.7  # of a variance, that may come from the doubt in a bias correction
 _LEAST_CRITICAL = 1.95  # of a 95% interval
+_EFFECTS_COST = 20  # plain regressions, that take as long as one with fixed effects
 FEWEST_IN_TAIL = 2  # rows beyond a quantile, without which no interval covers
 
 
@@ -364,7 +365,8 @@ def placement_for(
     rows, refits = design.rows, options.draw_count if options.vcov == "bootstrap" else 0
     refits += sum(way.count for way in design.sample.clusters if options.vcov == "jackknife")
     fits = math.prod(map(len, estimator.quantiles.values())) * (1 + refits)
-    numbers = fits * (rows.x.size + rows.d.size + rows.z.size)
+    cost = max(estimator.cell_cost, _EFFECTS_COST * bool(rows.groups))
+    numbers = cost * fits * (rows.x.size + rows.d.size + rows.z.size)
     with possible.at_work():
         return possible.for_work(numbers if is_dense(rows.groups) else 0)
 

@@ -25,8 +25,9 @@ CHUNKS = 16  # to a job's memory
 _FEWEST_ROWS = 128
 _SIZES_PER_DOUBLING = 4
 _RETRIED = 8  # fits at a time on an accelerator, or a quarter of a longer batch
-# Rows times columns times fits. The host takes about a second for so many.
-_WORTH_A_DEVICE = 10**8
+# Rows times columns times fits. The host takes 10 to 20 seconds for so many, and a GPU's compiler
+# half a minute or more, once.
+_WORTH_A_DEVICE = 3 * 10**9
 
 
 def on_cpu() -> bool:

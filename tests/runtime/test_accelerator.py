@@ -88,8 +88,12 @@ def test_only_a_large_job_goes_to_an_accelerator(monkeypatch):
     data = triangular(6000)
     assert np.isfinite(jaxqr.control_variate(FORMULA, data).tidy().estimate).all()
     assert jaxqr.solve(data[["x", "d"]].to_numpy(), data.y.to_numpy(), 0.5).converged
+    # The host needs a second for this, and a GPU's compiler half a minute.
+    assert jaxqr.control_variate(FORMULA, data, taus, taus).nobs == len(data)
     with pytest.raises(Reached):
-        jaxqr.control_variate(FORMULA, data, taus, taus)
+        jaxqr.control_variate(FORMULA, triangular(200_000), taus, taus)
+    with pytest.raises(Reached):
+        jaxqr.ivqr(FORMULA, data, taus, vcov="bootstrap")
     with pytest.raises(Reached):
         jaxqr.solve(jnp.asarray(data[["x", "d"]]), data.y.to_numpy(), 0.5)
 

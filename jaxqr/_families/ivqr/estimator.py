@@ -4,7 +4,7 @@ The estimates are the coefficients of `x` and then of `d`, at each quantile.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -95,6 +95,7 @@ class IVQR(Estimator[IVQRFit]):
     grid: Any = None
     norm: Any = None
     bandwidths: Any = None
+    cell_cost: ClassVar[int] = 20
 
     def fit(self, rows: Rows, sampling: Sampling) -> IVQRFit:
         fit = fit_ivqr(self, rows, sampling)
