@@ -81,11 +81,11 @@ def as_labels(column: pd.Series) -> pd.Series:
         return column.astype(bool)
     if column.dtype.kind == "i" or kind == "floating":
         _check_exact(column.infer_objects())
-        return column.astype(float if kind == "floating" else np.int64)
+        return column.astype(np.dtype(float if kind == "floating" else np.int64))
     if kind not in (*NUMBER_KINDS, "string", "mixed", "mixed-integer"):
         return column
     if kind == "string" and column.dtype != object:
-        return column.astype(object)
+        return column.astype(np.dtype(object))
     codes, values = pd.factorize(column.to_numpy(object))
     check_settled(values, "not_a_level")
     if kind == "string":
@@ -162,7 +162,8 @@ def positions_among(levels: Iterable[Any], values: Iterable[Any]) -> np.ndarray:
 
 def as_numbers(column: pd.Series) -> pd.Series:
     """Floats, since powers of integers overflow in silence; but long identifiers stay exact."""
-    floats = column.astype(float)
+    # Given a type and no dtype, pandas mutes all threads' warnings while it looks that up.
+    floats = column.astype(np.dtype(float))
     is_long = column.dtype.kind != "f" and floats.abs().max() >= _EXACT
     if is_long and floats.nunique() < column.nunique() and all(map(_is_whole, column)):
         return pd.Series([int(value) for value in column], column.index, object, column.name)

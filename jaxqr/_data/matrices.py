@@ -73,7 +73,8 @@ class Encoder(NamedTuple):
         data = as_frame(new_data, "new_data")
         frame = formula_columns(data, self.scope)
         known = self.known[list(frame)].reset_index(drop=True)
-        rows = frame.dropna(subset=[name for name in frame if name not in self.scope.optional])
+        required = frame[[name for name in frame if name not in self.scope.optional]]
+        rows = frame.take(np.flatnonzero(~required.isna().to_numpy().any(axis=1)))
         matrix = np.full((len(frame), len(self.spec.column_names)), np.nan)
         places = rows.index.to_numpy()
         if len(places):

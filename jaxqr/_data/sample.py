@@ -199,7 +199,7 @@ def select_sample(
     ways = [named_column(data, name, "cluster") for name in named.get("cluster", ())]
     required = frame.drop(columns=list(scope.optional))
     absent = pd.concat([required, *extras.values(), *ways], axis=1).isna()
-    complete = np.flatnonzero(~absent.any(axis=1))
+    complete = np.flatnonzero(~absent.to_numpy().any(axis=1))
     if scope.optional and len(complete):
         complete = complete[~unfilled(factors, _evaluation(frame, complete, scope))]
     row_weights = np.ones(len(complete))

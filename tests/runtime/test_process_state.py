@@ -33,6 +33,19 @@ def test_jaxqr_never_swaps_the_warning_filters(monkeypatch):
     assert "jaxqr" not in callers
 
 
+def test_nor_does_pandas_mute_them_while_it_handles_a_fits_numbers(monkeypatch):
+    def job():
+        fit = jaxqr.quantreg("y ~ x", DATA)
+        fit.predict(DATA, interval=0.95)
+        fit.counterfactual({"x": lambda t: t.x + 0.01})
+
+    job()  # Imports may.
+    filters = []
+    monkeypatch.setattr(warnings, "simplefilter", lambda *own, **_: filters.append(own))
+    job()
+    assert ("ignore", UserWarning) not in filters
+
+
 def test_blas_gets_its_threads_back_after_fits_that_overlap():
     first_in, second_in, first_out = (threading.Event() for _ in range(3))
 
