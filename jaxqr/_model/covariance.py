@@ -342,7 +342,13 @@ class TermDegrees:
             for way in sample.clusters
         ]
         self._by_density = by_density
-        self._squares = None if by_density else self._of_squares(models[-1])
+        if not by_density:
+            self._squares = self._of_squares(models[-1])
+
+    @cached_property
+    def _squares(self) -> np.ndarray:
+        """Errors that go by the density need these only for a table without quantiles."""
+        return self._of_squares(self._working_models()[1][-1])
 
     def _working_models(self) -> tuple[list[str], list[WorkingModel]]:
         first, second = stages_of(self._design)
@@ -383,12 +389,10 @@ class TermDegrees:
             overall = reduce(np.minimum, ways)
         noise: Any = 1 / overall + _bartlett_bias(sample, self._options)
         if not grid:
-            if self._squares is None:
-                self._squares = self._of_squares(self._working_models()[1][-1])
             noise = np.maximum(noise, 1 / self._squares)
         else:
             taus = next(iter(grid.values()))
-            if self._squares is None or self._by_density:
+            if self._by_density:
                 noise = np.hypot(noise, 1 / rules.density_df(rows, taus, tail_rows(sample, taus)))
             else:
                 noise = np.maximum(noise, 1 / self._squares + rules.tail_skew(rows, taus))

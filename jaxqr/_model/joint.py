@@ -22,6 +22,7 @@ from jaxqr._model.covariance import CovarianceChoice, sampling_of, ways_of
 from jaxqr._model.options import Options
 from jaxqr._results.covariances import Covariances, Sandwich, Summed
 from jaxqr._results.table import Band, JointCovariance, Ratio, Table
+from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.batching import Placement
 from jaxqr._runtime.resources import float64
 
@@ -178,7 +179,7 @@ def _on_union(member: Member, rows: np.ndarray) -> Influence:
 
 def _at_places(influence: Influence, block: tuple[Any, Any]) -> list[Any]:
     inside, places = block
-    found = influence.of_rows(jax.tree.map(lambda leaf: leaf[places], influence.rows))
+    found = influence.of_rows(namespace(places, influence).take_first(influence.rows, places))
     return [
         lambda part=part: (part() if callable(part) else part) * inside
         for part in jax.tree.leaves(found)

@@ -353,9 +353,8 @@ class RankModel:
         points = control if slope else xp.concatenate([control, middle], axis=-1)
 
         def columns(count: int) -> Array:
-            found = _spline(xp.asarray(_to_knots(count), means.dtype) @ means, points, slope)[
-                ..., :count, :
-            ]
+            knots = xp.asarray(_to_knots(count), means.dtype) @ means
+            found = _spline(knots, points, slope)[..., :count, :]
             return found if slope else found[..., :-1] - found[..., -1:]
 
         return columns(self.shifts), columns(self.scales)

@@ -11,7 +11,7 @@ from jax import Array
 from jaxqr._inference.marginal import Cuts, Marginal, sparsity
 from jaxqr._inference.propensity import Propensity
 from jaxqr._runtime.arrays import namespace
-from jaxqr._solver.core.across import host_blocks
+from jaxqr._runtime.loops import sum_blocks
 
 
 def kernel_sparsity(arm: Marginal, quantiles: Array) -> Array:
@@ -35,9 +35,12 @@ def linearised(own: Marginal, taus: Any, logit: Propensity, slopes: Any, publish
         cuts, scale = Cuts(quantiles, taus, 1 + 0 * taus), kernel_sparsity(own, quantiles)
     else:
         cuts, scale = own.cuts(quantiles, taus), sparsity(own, taus).value
-    blocks = host_blocks(len(moves))
-    sums = sum(cuts.scores(own.y[at]) @ (logit.white[:, at] * moves[at]).T for at in blocks)
-    return Arm(cuts, scale, scale[:, None] * sums)
+
+    def of_block(block: tuple[Array, ...], counted: Array) -> Array:
+        y, white, move = block
+        return cuts.scores(y) @ (white.T * (move * counted)).T
+
+    return Arm(cuts, scale, scale[:, None] * sum_blocks(of_block, (own.y, logit.white.T, moves)))
 
 
 def treatment_influence(arms: list[Arm], rows: tuple[Array, list[Array], Array]) -> Array:
