@@ -1,11 +1,9 @@
 """How strongly the instruments move each endogenous variable, and what rests on that."""
 
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from jaxqr._data.design import RegressionDesign
 from jaxqr._data.messages import argument, quoted, where
@@ -14,6 +12,7 @@ from jaxqr._model.estimation import Estimation
 from jaxqr._model.options import Options
 from jaxqr._results.summary import Crossings, Line
 from jaxqr._results.table import Statistics, ascending
+from jaxqr._solver.core.solution import falling_rows
 
 _WEAK, _UNBOUNDED = 10, 4  # F statistics
 _NO_SLOPE = 1e-10  # a Wald statistic that is only rounding
@@ -76,8 +75,7 @@ class FirstStageTest(NamedTuple):
         """The statistic at each of the equation's own quantiles, for a summary."""
         (name, taus), *others = self.grid.items()
         least = np.fmin.reduce(self.f_statistic.reshape(len(taus), -1), axis=1)
-        cells = pd.Series(least, taus).groupby(level=0).first()
-        values = [f"{tau:g}: {f:,.1f}" for tau, f in cells.items()]
+        values = [f"{taus[at]:g}: {least[at]:,.1f}" for at in np.unique(taus, return_index=True)[1]]
         width = max(14, 2 + max(map(len, values)))
         values = [value.rjust(width) for value in values]
         lines = ["".join(values[at : at + 5]) for at in range(0, len(values), 5)]
@@ -87,15 +85,13 @@ class FirstStageTest(NamedTuple):
 
 def wald_statistics(slopes: np.ndarray, covariances: np.ndarray) -> np.ndarray:
     """The F statistic of each fit's slopes, (fits, l); NaN if one has no standard error."""
-    found = np.full(len(slopes), np.nan)
-    for at, (slope, block) in enumerate(zip(slopes, covariances, strict=True)):
-        if len(slope) and np.all(np.diagonal(block) > 0):
-            std_error = np.sqrt(np.diagonal(block))
-            variances, directions = np.linalg.eigh(block / np.outer(std_error, std_error))
-            distinct = variances > 1e-12
-            found[at] = np.mean(
-                (slope / std_error @ directions[:, distinct]) ** 2 / variances[distinct]
-            )
+    found, variances = np.full(len(slopes), np.nan), np.diagonal(covariances, 0, 1, 2)
+    if slopes.shape[1] and (known := (variances > 0).all(axis=1)).any():
+        errors = np.sqrt(variances[known])
+        correlations = covariances[known] / errors[:, None] / errors[..., None]
+        values, directions = np.linalg.eigh(correlations)
+        scores, distinct = (slopes[known] / errors)[:, None] @ directions, values > 1e-12
+        found[known] = np.mean(scores[:, 0] ** 2 / values.clip(1e-12), axis=1, where=distinct)
     return found
 
 
@@ -162,9 +158,8 @@ class LinearFirstStage:
 
 def count_crossings(columns: Any, taus: np.ndarray, coefs: Any) -> int:
     """At how many rows of `columns`, (n, p), the fits `coefs`, (tau, p), cross beyond rounding."""
-    coefs, crossed = coefs[ascending(taus)], np.zeros(len(columns), bool)
-    for lower, upper in pairwise(coefs[np.isfinite(coefs).all(axis=1)]):
-        gaps = columns @ (upper - lower)
-        at = np.flatnonzero(gaps < 0)
-        crossed[at] |= gaps[at] < -_ROUNDING * (np.abs(columns[at]) @ np.abs(upper))
-    return int(crossed.sum())
+    coefs = coefs[ascending(taus)]
+    coefs = coefs[np.isfinite(coefs).all(axis=1)]
+    steps = np.diff(coefs, axis=0)
+    near = columns[falling_rows(columns.T, steps)].T
+    return int((steps @ near < -_ROUNDING * (abs(coefs[1:]) @ abs(near))).any(axis=0).sum())

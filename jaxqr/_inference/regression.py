@@ -20,11 +20,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxqr._inference.adaptive_density import adaptive_density, design_reach
 from jaxqr._inference.censoring import latent_regression
 from jaxqr._inference.densities import (
     Density,
-    adaptive_density,
-    design_reach,
     difference_density,
     hall_sheather,
     kernel_density,
@@ -299,33 +298,28 @@ def score_jacobian(
     informative, used = within.informative(weights), weights > 0
     columns, light = len(Xt) + groups.rank(weights), on_host(y) and not groups
     fit_bytes = len(y) * (4 if light else 8 + len(Xt)) * y.dtype.itemsize
-    together = light and not finish
     gram = gram_function(white, chunk_size(len(taus), fit_bytes))
 
     reach = design_reach(within, informative) if rule.kind == "adaptive" else None
 
     least_widths = xp.zeros_like(taus) + (0 if bandwidth is None else 3**0.5 * bandwidth)
 
-    def adaptive(residual: Array, tau: Array, least: Array) -> Array:
-        assert reach is not None
-        return adaptive_density(residual, within, informative, reach, tau, columns, least)
-
     def one(index: Array) -> ScoreJacobian:
         residual, tau = clean_residuals(Xt, y, coefs[index], resolution, groups), taus[index]
+        nearby = tau * np.nan
         if nid_coefs is not None:
             lower, upper = nid_coefs[:, index]
             difference = fitted_difference(Xt, lower, upper, resolution, groups)
             density = difference_density(difference, weights, tau)
-        elif rule.kind == "adaptive":
-            density = (xp.vmap(adaptive) if together else adaptive)(
-                residual, tau, least_widths[index]
-            )
+        elif reach is not None:
+            least = least_widths[index]
+            density = adaptive_density(residual, within, informative, reach, tau, columns, least)
         else:
             density = kernel_density(rule.kind, residual, weights, tau)
+            nearby = nearby_rows(rule.kind, density, weights, columns)
         mean = density.dot(informative) / (informative if rule.common else weights).sum()
-        nearby = nearby_rows(rule.kind, density, weights, columns)
         density = rule.weighted(density, weights, informative)
-        own = slice(index[0], index[-1] + 1) if together else index
+        own = slice(index[0], index[-1] + 1) if light else index
         moves = [(by_first, slopes[own]) for slopes, by_first in generated]
         near, column_effects = within.under(density)
         if on_host(density) or groups:
@@ -367,9 +361,9 @@ def score_jacobian(
             kept,
             levels,
         )
-        return finish(found, coefs[index]) if finish else found
+        return (xp.vmap(finish) if light else finish)(found, coefs[index]) if finish else found
 
-    return map_fits(one, xp.arange(len(taus)), fit_bytes, together)
+    return map_fits(one, xp.arange(len(taus)), fit_bytes, together=light)
 
 
 def _censored_score_jacobian(

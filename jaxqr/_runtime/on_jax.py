@@ -13,7 +13,7 @@ fori_loop, while_loop, map, vmap = meshes.fori_loop, meshes.while_loop, batching
 optimization_barrier = lax.optimization_barrier
 stop_gradient, top_k, erfc = lax.stop_gradient, lax.top_k, lax.erfc
 cholesky, eigh, inv = jnp.linalg.cholesky, jnp.linalg.eigh, jnp.linalg.inv
-pinv, solve = jnp.linalg.pinv, jnp.linalg.solve
+eigvalsh, pinv, solve = jnp.linalg.eigvalsh, jnp.linalg.pinv, jnp.linalg.solve
 
 
 def __getattr__(name: str) -> Any:

@@ -194,6 +194,7 @@ def _or_nan(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 cholesky, eigh = _or_nan(np.linalg.cholesky), _or_nan(np.linalg.eigh)
+eigvalsh = _or_nan(np.linalg.eigvalsh)
 inv, solve = _or_nan(np.linalg.inv), _or_nan(np.linalg.solve)
 
 

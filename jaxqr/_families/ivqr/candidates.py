@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from jaxqr._inference.adaptive_density import adaptive_density, design_reach
 from jaxqr._inference.densities import (
-    adaptive_density,
-    design_reach,
     difference_density,
     kernel_density,
     local_spread,

@@ -10,7 +10,7 @@ by its mean at them. The knots have no influence, since moving them only renames
 
 On independent rows, the variances come from cross products. The influence is `score * (a @
 own) + b @ shared`, where `own` is the outcome's design, and `shared` the influence on the anchors,
-the control and the terms.
+on the control apart from them, and on the terms.
 """
 
 from functools import cache
@@ -28,7 +28,7 @@ from jaxqr._families.structural.rank_fit import (
     instrument_moments,
 )
 from jaxqr._families.structural.ranks import Places, Ranks
-from jaxqr._inference.densities import Reach
+from jaxqr._inference.adaptive_density import Reach
 from jaxqr._inference.influence import Influence
 from jaxqr._inference.regression import (
     ScoreJacobian,
@@ -39,7 +39,7 @@ from jaxqr._inference.regression import (
 from jaxqr._inference.rows import Rows
 from jaxqr._model.contract import EffectMoments
 from jaxqr._runtime.arrays import namespace
-from jaxqr._runtime.loops import sum_blocks
+from jaxqr._runtime.loops import map_fits, sum_blocks
 from jaxqr._runtime.programs import portable
 from jaxqr._solver.core.groups import Groups
 from jaxqr._solver.core.linalg import masked
@@ -290,7 +290,7 @@ class Moves(NamedTuple):
         in_control = (gradient * own.direction[at]).sum(axis=-1)
         rest = gradient - in_control[..., None] * own.centre
         in_anchors = own.weights[at][..., None] * rest[..., None, :]
-        return in_anchors.reshape(*gradient.shape[:-1], -1), in_control
+        return in_anchors.reshape(*in_control.shape, -1), in_control
 
     def on_slopes(self, block: Block, on_anchors: Array) -> Array:
         """On the outcome's, (tau1, p, rows)."""
@@ -310,14 +310,18 @@ class Moves(NamedTuple):
         at = at_first_stage(self.options, rows, block.columns.T, self.offsets, self.first.coefs)
         return (where_counted(terms, at, share) - self.gradient.terms[..., None]) * share
 
-    def effect_loadings(self, at: Array | int) -> tuple[Array, Array, Array]:
-        """At one tau2, with theta fixed: the effects' in the anchors, the control and the terms."""
+    def effect_loadings(self, at: Array) -> tuple[Array, Array, Array]:
+        """At a tau2, with theta fixed: the effects' in the anchors, the control and the terms.
+
+        Each is (tau1, effect, ...), and the first two have any axis of `at` before those.
+        """
         xp, model, slopes = namespace(self.slopes), self.options.model, self.slopes
         (effect, column), rank = model.slopes.varying, xp.arange(model.effects)[:, None]
         in_terms = slopes[:, None, column] * (rank == effect)
-        in_anchors, in_control = self.from_first(in_terms @ self.gradient.by_first[at], at)
-        of_d = slopes[:, model.size - model.scales :] @ self.gradient.by_control[at]
-        return in_anchors, in_control + of_d[:, None] * (rank[:, 0] == 0), in_terms
+        in_first = in_terms @ self.gradient.by_first[at[..., None]]
+        in_anchors, in_control = self.from_first(in_first, at[..., None, None])
+        of_d = self.gradient.by_control[at] @ slopes[:, model.size - model.scales :].T
+        return in_anchors, in_control + of_d[..., None] * (rank[:, 0] == 0), in_terms
 
     def on_strength(self, block: Block) -> Array:
         """On the instruments' log strength at each tau2, and then overall: (tau2 + 1, rows)."""
@@ -395,32 +399,39 @@ def effect_moments(moves: Moves, rows: Block) -> EffectMoments | None:
     # The effects rest on the anchors only through their polynomial, which has fewer coefficients.
     span = np.kron(basis, np.eye(len(moves.transform)))
 
-    by_first = outcome.by_first @ span.T
+    by_first, of_control = outcome.by_first @ span.T, moves.linearisation.control @ span.T
     to_slopes = moves.transform[-rows.rows.z.shape[1] :]
 
     def at_tau2(at: Array) -> tuple[Any, ...]:
-        of_terms = anchors + grid + at * terms + xp.arange(terms)
-        used = xp.concatenate([xp.arange(anchors), (anchors + at)[None], of_terms])
-        gradient, square = moves.gradient.matrix[at], shared[used].take(used, 1)
+        """Arrays have the axes (tau1, estimate, any), after that of the host's batch of tau2."""
+        one = at[..., None]
+        of_anchors = xp.broadcast_to(xp.arange(anchors), (*at.shape, anchors))
+        of_terms = anchors + grid + one * terms + xp.arange(terms)
+        used = xp.concatenate([of_anchors, anchors + one, of_terms], axis=-1)
+        square, cell = shared[used[..., None], used[..., None, :]][..., None, :, :], one[..., None]
 
-        def joined(in_anchors: Any, in_control: Any, in_terms: Any = None) -> Any:
-            in_terms = xp.zeros((*in_control.shape, terms)) if in_terms is None else in_terms
-            return xp.concatenate([_times(in_anchors, span.T), in_control[..., None], in_terms], -1)
+        def joined(in_anchors: Any, in_control: Any, in_terms: Any = 0, further: Any = 0) -> Any:
+            in_control = in_control[..., None]
+            in_anchors = _times(in_anchors, span.T) + in_control * of_control[cell] + further
+            in_terms = in_terms + xp.zeros((*in_control.shape[:-1], terms), in_control.dtype)
+            return xp.concatenate([in_anchors, in_control, in_terms], axis=-1)
 
-        a, b = gradient @ bread, joined(*moves.effect_loadings(at))
-        b += xp.pad(gradient @ by_first, ((0, 0), (0, 0), (0, 1 + terms)))
-        strength = joined(*moves.from_first(moves.linearisation.strength[at], at))
-        slopes = joined(*moves.from_first(to_slopes, at))
-        through_own, through_shared = a @ crossed.take(used, -1), _times(b, square)
+        gradient = moves.gradient.matrix[one]
+        a, b = gradient @ bread, joined(*moves.effect_loadings(at), gradient @ by_first)
+        strength = joined(*moves.from_first(moves.linearisation.strength[cell], cell))
+        slopes = joined(*moves.from_first(to_slopes, cell))
+        through_own = a @ xp.moveaxis(crossed.take(used, -1), (0, 1), (-3, -2))
+        through_both = through_own + b @ square
         return (
-            xp.vecdot(a @ own, a) + xp.vecdot(2 * through_own + through_shared, b),
-            (through_own + through_shared) @ strength,
-            strength @ square @ strength,
-            slopes @ square @ slopes.T,
+            xp.vecdot(a @ own, a) + xp.vecdot(through_own + through_both, b),
+            xp.vecdot(through_both, strength),
+            xp.vecdot(strength @ square, strength),
+            (slopes @ square @ slopes.mT)[..., 0, :, :],
         )
 
-    variance, covariance, noise, instruments = xp.map(at_tau2, xp.arange(grid))
-    return EffectMoments(variance, covariance, noise[:, None, None] + 0 * variance, instruments)
+    size = 64 * len(own) * moves.options.model.effects * (span.shape[1] + terms)
+    variance, covariance, noise, instruments = map_fits(at_tau2, xp.arange(grid), size, True)
+    return EffectMoments(variance, covariance, noise + 0 * variance, instruments)
 
 
 def _times(stack: Any, matrix: Any) -> Any:
@@ -432,7 +443,7 @@ def _products(block: Block, counted: Array, moves: Moves) -> tuple[Any, Any, Any
     """A block's sums of score^2 own own', of score own shared', and of shared shared'."""
     xp, basis, count = namespace(block), moves.options.model.anchors.basis, len(block.numbers)
     on_anchors, outcome = moves.on_anchors(block), moves.linearisation.outcome
-    parts = moves.on_control(block, on_anchors), moves.on_terms(block).reshape(-1, count)
+    parts = moves.on_own_control(block), moves.on_terms(block).reshape(-1, count)
     on_polynomial = xp.dot(basis, on_anchors.reshape(basis.shape[1], -1)).reshape(-1, count)
     shared = masked(xp.concatenate([on_polynomial, *map(xp.nan_to_num, parts)]), counted)
     own = masked(outcome.transform[0].T @ block.design.T * block.weights, counted)

@@ -8,10 +8,11 @@ rows on their last axis.
 
 import operator
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxqr._runtime import batching
@@ -155,3 +156,47 @@ def map_rows(function: Callable[..., Array], *arrays: Array) -> Array:
 def take_rows(values: Array, rows: Array) -> Array:
     """Each fit's `rows` of `values`, which is (n,) if the fits share it, or else (fits, n)."""
     return values[rows] if values.ndim == 1 else namespace(values).take_along_axis(values, rows, -1)
+
+
+class NearRows(NamedTuple):
+    """The few rows that some work needs, such as those within a kernel. JAX takes all rows.
+
+    On the host a batch of fits has as many `rows` each, (fits, k). Those with fewer repeat a row
+    that they do not need, so the work must be right for any row. `places` are in a (fits, n) array.
+    """
+
+    rows: Any = None
+    places: Any = None
+    length: int = 0
+
+    def of(self, values: Array) -> Array:
+        """At those rows, (..., k). `values` is (n,) if the fits share it, and else (fits, n)."""
+        if self.rows is None:
+            return values
+        return values.take(self.rows if values.ndim == 1 else self.places, mode="clip")
+
+    def columns(self, Xt: Array) -> Array:
+        """From (p, n), which the fits share, to (..., p, k)."""
+        return Xt if self.rows is None else Xt.take(self.rows, 1, mode="clip").swapaxes(0, -2)
+
+    def spread(self, values: Array, fill: float = 0) -> Array:
+        """The inverse of `of`, with `fill` at the other rows."""
+        if self.rows is None:
+            return values
+        whole: Any = np.full((*values.shape[:-1], self.length), fill, values.dtype)
+        whole.reshape(*whole.shape[: whole.ndim - self.rows.ndim], -1)[..., self.places] = values
+        return whole
+
+
+def near_rows(needed: Array) -> NearRows:
+    """Those that are `needed`: booleans, (n,) or on the host (fits, n)."""
+    if not on_host(needed):
+        return NearRows()
+    found, n = np.flatnonzero(needed), needed.shape[-1]
+    if needed.ndim == 1:
+        return NearRows(found, found, n)
+    firsts = n * np.arange(len(needed))[:, None]
+    counts = found.searchsorted(firsts + n) - found.searchsorted(firsts)
+    places = (firsts + needed.argmin(axis=1, keepdims=True)).repeat(counts.max(), axis=1)
+    places[np.arange(counts.max()) < counts] = found
+    return NearRows(places - firsts, places, n)

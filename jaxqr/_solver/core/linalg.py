@@ -30,11 +30,11 @@ def epsilon(array: Array) -> float:
     return float(np.finfo(array.dtype).eps)
 
 
-def masked(values: Array, kept: Array) -> Array:
-    """`values`, but zero at the rows that are not `kept`."""
-    return (
-        values if on_host(kept) and kept.all() else namespace(values, kept).where(kept, values, 0)
-    )
+def masked(values: Array, kept: Array, fill: float = 0) -> Array:
+    """`values`, but `fill` at the rows that are not `kept`."""
+    if on_host(kept) and kept.all():
+        return values
+    return namespace(values, kept).where(kept, values, fill)
 
 
 def dot(values: Array, others: Array) -> Array:

@@ -61,17 +61,26 @@ def _reached(levels: Array, cumulative: Array) -> Array:
 
 
 def at_ranks(values: Array, used: Array, ranks: Array) -> Array:
-    """The `used` values at these `ranks`, which count from zero; the nearest, beyond the ends."""
+    """The `used` values at these `ranks`, which count from zero; the nearest, beyond the ends.
+
+    On the host, `values` and `ranks` may have a first axis of fits.
+    """
     if not on_host(values):
         return _sorted(jnp.where(used, values, jnp.inf))[jnp.clip(ranks, 0, used.sum() - 1)]
-    rest, done = np.array(values if used.all() else values[used]), 0
-    found: Any = np.full(len(ranks), np.nan, rest.dtype)
-    # One rank at a time is the quickest.
-    for at in np.argsort(ranks) if len(rest) else ():
-        rank = min(max(int(ranks[at]), 0), len(rest) - 1)
-        rest[done:].partition(rank - done)
-        found[at] = rest[done := rank]
-    return found
+    if not (count := np.count_nonzero(used)):
+        return namespace(values).full(ranks.shape, np.nan, values.dtype)
+
+    def of_fit(own: Any, ranks: list[int]) -> list[float]:
+        rest, done, found = own.copy() if count == len(own) else own[used], 0, {}
+        # One rank at a time is the quickest.
+        for rank in sorted(ranks):
+            rest[done:].partition(rank - done)
+            found[rank] = rest[done := rank]
+        return [found[rank] for rank in ranks]
+
+    wanted = np.atleast_2d(ranks).clip(0, count - 1).tolist()
+    found: Any = np.array([*map(of_fit, np.atleast_2d(values), wanted)], values.dtype)
+    return found.reshape(ranks.shape)
 
 
 def _sorted(values: Array) -> Array:

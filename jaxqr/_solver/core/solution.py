@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array
 
 from jaxqr._runtime.arrays import namespace, on_host
-from jaxqr._solver.core.across import host_blocks
 from jaxqr._solver.core.groups import NO_GROUPS, Groups
 from jaxqr._solver.core.linalg import dot, epsilon
 from jaxqr._solver.core.order_statistics import (
@@ -15,6 +14,7 @@ from jaxqr._solver.core.order_statistics import (
     sample_rows,
 )
 
+_IN_CACHE = 4096  # rows
 _WITH_EFFECTS = 256  # times the rounding, in a fit with fixed effects
 
 
@@ -243,11 +243,17 @@ def crossed_rows(Xt: Array, coefs: Array, used: Array, resolution: Array, groups
     """At how many `used` rows the fits `coefs`, (quantiles, L + p), fall as the quantile rises."""
     lower, upper = coefs[:-1], coefs[1:]
     if on_host(Xt) and not groups:
-        # Only the few rows at which a fit falls need a look at their rounding.
-        falls = [((upper - lower) @ Xt[:, at] < 0).any(axis=0) for at in host_blocks(len(used))]
-        rows = np.concatenate(falls).nonzero()[0]
+        if not len(rows := falling_rows(Xt, upper - lower)):
+            return namespace(rows).int64(0)
         Xt, used = Xt[:, rows], used[rows]
     return ((fitted_difference(Xt, lower, upper, resolution, groups) < 0).any(axis=0) & used).sum()
+
+
+def falling_rows(Xt: Any, steps: Any) -> Any:
+    """On the host, the few rows at which any of the `steps`, (fits, p), lowers the fitted value."""
+    firsts = range(0, Xt.shape[1], _IN_CACHE)
+    falls = [(steps @ Xt[:, at : at + _IN_CACHE] < 0).any(axis=0) for at in firsts]
+    return np.flatnonzero(np.concatenate(falls))
 
 
 def without_rounding(values: Array, Xt: Array, coef: Array, floor: Array, units: int) -> Array:
