@@ -184,7 +184,7 @@ def effect_variances(problem: SystemProblem, fit: SystemFit) -> Array:
     rows = problem.rows._replace(share=problem.rows.share / problem.rows.share.sum())
     places = namespace(rows).arange(len(fit.grid.first_coefs))
     first = _first_stage_scores(fit, rows)
-    return each(_variances_at, places, fit, first, _all_taus(problem, fit), rows)
+    return _variances(fit, *each(_products_at, places, fit, first, _all_taus(problem, fit), rows))
 
 
 @portable
@@ -195,45 +195,49 @@ def _first_stage_scores(fit: SystemFit, rows: Observations) -> list[Scores]:
 
 
 @portable
-def _variances_at(
+def _products_at(
     tau2: Array, fit: SystemFit, first: list[Scores], taus: tuple[Array, ...], rows: Observations
-) -> Array:
-    """The influence is `score * (a @ own) + b @ shared`, and only the score is a cell's own."""
-    xp, system, at = namespace(rows), fit.grid.system, tau2[None]
-    outcome = xp.take_items(fit.stages[0], at) if system.uses_control_variate else fit.stages[0]
-    average = xp.take_items(fit.average, at)
+) -> tuple[Array, Array, Array]:
+    """The sums of score^2 own own', of score own shared', and of shared shared'.
+
+    The influence is `score * (a @ own) + b @ shared`, and only the score is a cell's own.
+    """
+    xp, system, outcome = namespace(rows), fit.grid.system, fit.stages[0]
     assert isinstance(system, LinearSystem)
-    by_score, by_first = _effect_loadings(outcome, average)
-    by_beta, by_gamma = xp.split(by_first[0], [system.sizes[1]], axis=-1)
-    # Each first-stage fit behind this tau2: its stage, its place there, and the gradient in it.
-    behind = [(1, tau2, by_beta), *[(2, 0, -by_gamma), (2, 1, by_gamma)] * system.scaled]
-    loadings, parts = [], []
-    for index, place, gradient in behind:
-        stage, (Xt, sides) = fit.all_stages[index], first[index - 1]
-        bread = xp.take_items(stage.score_jacobian.bread, (0, place))
-        loadings.append(_on_white(stage, bread.loadings(gradient)))
-        parts.append(xp.take_items(sides, (place, None)).scores(taus[index][place, None]) * Xt)
-    terms = system.centred_terms(fit.grid.first_coefs[tau2], average.mean_terms[0], rows)
-    a, b = _on_white(outcome, by_score[0]), xp.concatenate([*loadings, average.loadings[0]], -1)
+    assert fit.average.mean_terms is not None
+    outcome = xp.take_items(outcome, tau2[None]) if system.uses_control_variate else outcome
+    parts = [
+        xp.take_items(first[index - 1].sides, at).scores(taus[index][at]) * first[index - 1].Xt
+        for index, at in [(1, tau2[None]), *[(2, slice(1)), (2, slice(1, 2))] * system.scaled]
+    ]
+    terms = system.centred_terms(fit.grid.first_coefs[tau2], fit.average.mean_terms[tau2], rows)
     own, sides = _white_scores(Step(system, 0), outcome, rows)
     shared = xp.concatenate([*parts, terms])
-
-    squared, crossed = sides.products(own, shared, taus[0])
-    return xp.sum(a @ squared * a, -1) + xp.sum(
-        (2 * a @ crossed + b @ shared.dot(shared.T)) * b, -1
-    )
+    return *sides.products(own, shared, taus[0]), shared.dot(shared.T)
 
 
-def _whitening(stage: Stage) -> Array:
-    return stage.score_jacobian.transform[0, 0]
+@portable
+def _variances(fit: SystemFit, squared: Array, crossed: Array, shared: Array) -> Array:
+    """From the `_products_at` each tau2."""
+    xp, system, (outcome, first, *quartiles) = namespace(fit), fit.grid.system, fit.all_stages
+    by_score, by_first = _effect_loadings(outcome, fit.average)
+    by_beta, by_gamma = xp.split(by_first, [system.sizes[1]], axis=-1)
+    breads = xp.take_items(first.score_jacobian.bread, (0, slice(None), None))
+    loadings = [_on_white(first, breads.loadings(by_beta))]
+    for place, sign in enumerate((-1, 1) * system.scaled):
+        bread = xp.take_items(quartiles[0].score_jacobian.bread, (0, place))
+        loadings.append(_on_white(quartiles[0], bread.loadings(sign * by_gamma)))
+    a, b = _on_white(outcome, by_score), xp.concatenate([*loadings, fit.average.loadings], -1)
+    return xp.vecdot(a @ squared, a) + xp.vecdot(2 * a @ crossed + b @ shared[:, None], b)
 
 
 def _white_scores(step: Step, stage: Stage, rows: Observations) -> Scores:
     """The `Scores` of one tau2, in the white basis, which keeps the most digits."""
     xp, weights = namespace(rows.weight), stage.weight(step, rows).ravel()
-    white = _whitening(stage).T @ step.tangent(stage.coef[0, 0], stage.first_coefs[0], rows)[0]
-    white *= weights
     jacobian = stage.score_jacobian
+    Xt, _ = step.tangent(stage.coef[0, 0], stage.first_coefs[0], rows)
+    white = jacobian.transform[0, 0].T @ Xt
+    white *= weights
     below, basic, outside = jax.tree.map(
         lambda own: xp.unpackbits(own[0], axis=-1, count=len(weights)),
         (jacobian.below, jacobian.basic, jacobian.outside),
@@ -242,9 +246,15 @@ def _white_scores(step: Step, stage: Stage, rows: Observations) -> Scores:
 
 
 def _on_white(stage: Stage, loadings: Array) -> Array:
-    """Loadings on a stage's score, in that basis."""
-    flat = loadings.reshape(-1, loadings.shape[-1]).T
-    return namespace(flat).solve_triangular(_whitening(stage), flat).T.reshape(loadings.shape)
+    """Loadings on a stage's score, (tau2, tau, estimate, p), in that basis."""
+    xp, transforms = namespace(loadings), stage.score_jacobian.transform[:, 0]
+
+    def one(transform: Array, own: Array) -> Array:
+        return xp.solve_triangular(transform, own.reshape(-1, len(transform)).T).T.reshape(own.shape)
+
+    if len(transforms) == 1:
+        return one(transforms[0], loadings)
+    return xp.map(lambda pair: one(*pair), (transforms, loadings))
 
 
 def on_combinations(

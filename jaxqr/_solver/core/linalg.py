@@ -178,12 +178,20 @@ def _cross_products_on_host(At: Any, weights: Any, others: Sequence[tuple[Any, A
             for place, (_, f) in zip(places, others, strict=True)
             if f is not None
         ]
-        for total, span in zip(sums, map(slice, bounds, bounds[1:]), strict=True):
+        spans = list(map(slice, bounds, bounds[1:]))
+
+        def gathered(span: slice) -> tuple[Any, Any]:
             right = columns.take(rows[span], 1, mode="clip")
             left = right[: len(At)] * scales[span]
             for place, factors in further:
                 right[place] *= factors[span]
-            total += left.dot(right.T)
+            return left, right
+
+        if len(used) < 1.5 * length:
+            left, right = gathered(slice(None))
+            sums += [left[:, span] @ right[:, span].T for span in spans]
+        else:
+            sums += [left.dot(right.T) for left, right in map(gathered, spans)]
     return [sums[..., place].reshape(*weights.shape[:-1], len(At), -1) for place in places]
 
 
