@@ -429,15 +429,19 @@ class Regressors(NamedTuple):
         return off.any(axis=1)
 
 
-def regressors(terms: Iterable[Term], sample: Sample, penalised: bool = False) -> Regressors:
+def regressors(
+    terms: Iterable[Term], sample: Sample, penalised: bool = False, made: Matrix | None = None
+) -> Regressors:
     """The independent columns of `terms`, given the sample's fixed effects.
 
-    A `penalised` fit chooses among collinear columns itself, and so keeps all that vary.
+    A `penalised` fit chooses among collinear columns itself, and so keeps all that vary. A matrix
+    that is already `made` serves if it has these terms.
     """
+    terms = list(terms)
     if sample.fixed_effects:
         # With a constant, a factor has contrasts, and not a dummy for every level.
         terms = [CONSTANT, *(term for term in terms if term != CONSTANT)]
-    matrix = model_matrix(terms, sample)
+    matrix = made if made and made.encoder.spec.terms == terms else model_matrix(terms, sample)
     check_enough_rows(len(matrix.values), len(matrix.names[: 1 if penalised else None]))
     names = matrix.names
     kept = _varying(matrix, sample) if penalised else _independent(matrix, list(range(len(names))))

@@ -8,6 +8,7 @@ import re
 import unicodedata
 from collections.abc import Container, Iterable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from itertools import islice, pairwise, takewhile
 from typing import Any, Literal, NamedTuple
 
@@ -193,7 +194,8 @@ class Piece(NamedTuple):
         return column_factor(self.text) if is_name else python_factor(self.text, columns)
 
 
-def pieces(formula: str) -> Iterator[Piece]:
+@lru_cache(maxsize=16)
+def pieces(formula: str) -> tuple[Piece, ...]:
     """The formula's tokens. A chain of calls, as in `x.fillna(0).clip(0, 4)`, is one."""
     found: list[Piece] = []
     for piece in _tokens(formula):
@@ -203,7 +205,7 @@ def pieces(formula: str) -> Iterator[Piece]:
             found[-1] = Piece(Token.Kind.PYTHON, first + piece.text, last.start, piece.stop)
         else:
             found.append(piece)
-    return iter(found)
+    return tuple(found)
 
 
 def _tokens(formula: str) -> Iterator[Piece]:
@@ -221,7 +223,7 @@ def _tokens(formula: str) -> Iterator[Piece]:
 def terms_in(source: str, columns: Container[str]) -> tuple[Term, ...]:
     """The terms of a right-hand side, in formulaic's order."""
     placeholders: dict[Factor, str] = {}
-    tokens = list(pieces(source))
+    tokens = pieces(source)
     text = " ".join(
         placeholders.setdefault(piece.factor(columns), f"_f{len(placeholders)}_")
         if piece.is_factor

@@ -161,8 +161,10 @@ def _typed(complete: pd.DataFrame, scope: Scope) -> pd.DataFrame:
 
 
 def _evaluation(frame: pd.DataFrame, places: np.ndarray, scope: Scope) -> Evaluation:
+    if len(places) == len(frame):
+        return Evaluation(_typed(frame, scope), scope, {})
     typed = _typed(frame.iloc[places], scope).reset_index(drop=True)
-    return Evaluation(typed, scope, {}, AllRows(frame, places) if len(typed) < len(frame) else None)
+    return Evaluation(typed, scope, {}, AllRows(frame, places))
 
 
 def _weights(column: pd.Series) -> np.ndarray:

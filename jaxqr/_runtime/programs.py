@@ -284,8 +284,9 @@ class UnknownValueError(Exception):
 
 def settings() -> tuple[Any, ...]:
     """All that can change within a process, and shapes a program."""
-    values = jax.config.values
-    return batching.memory_budget(), *((name, values[name]) for name in _SETTINGS)
+    return batching.memory_budget(), *zip(
+        _SETTINGS, map(jax.config.values.get, _SETTINGS), strict=True
+    )
 
 
 def description(function: Callable[..., Any], structure: Any) -> Any:

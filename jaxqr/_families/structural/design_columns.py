@@ -232,6 +232,7 @@ class Variables:
         x: The exogenous variables' values; a categorical one is there as its contrasts.
         names: The name of `d`, and then of each member of `x`.
         factors: The factors that make up `x`.
+        matrix: That of each factor by itself, until it is released.
         reader: The way to `d` and `x` in new data.
         notes: Warnings about effects that leave something out.
     """
@@ -243,8 +244,10 @@ class Variables:
         of_d = [factor for factor in others if treatment.enters(Term([factor]))]
         candidates = [factor for factor in others if factor not in of_d]
         candidates += _only_inside(of_d, candidates, treatment)
-        main_effects = [Term([factor]) for factor in (treatment.factor, *candidates, *of_d)]
-        self._matrix = matrix = model_matrix([CONSTANT, *main_effects], sample)
+        # In the formula's order, so that the matrix of a plain sum is the outcome's too.
+        factors = dict.fromkeys([*factors_of(terms), treatment.factor, *candidates])
+        main_effects = [Term([factor]) for factor in factors]
+        self.matrix = matrix = model_matrix([CONSTANT, *main_effects], sample)
         if not self._is_number(treatment.factor):
             raise ValueError(
                 f"The endogenous variable {treatment.factor.expr!r} must be one column of numbers, "
@@ -287,13 +290,13 @@ class Variables:
 
     def release_matrix(self) -> None:
         """Once all `columns` are made. A result keeps the variables, and `x` is a copy."""
-        del self._matrix
+        del self.matrix
 
     def _columns(self, factor: Factor) -> list[int]:
-        return self._matrix.columns_of(Term([factor]))
+        return self.matrix.columns_of(Term([factor]))
 
     def _is_number(self, factor: Factor) -> bool:
-        return len(self._columns(factor)) == 1 and not self._matrix.is_categorical(factor)
+        return len(self._columns(factor)) == 1 and not self.matrix.is_categorical(factor)
 
     def _as_function(
         self, factor: Factor, known: dict[Factor, Variable], d: np.ndarray, x: np.ndarray
@@ -301,12 +304,12 @@ class Variables:
         expression = rewrite(factor, known, self._sample.scope) if self._is_number(factor) else None
         if expression is None:
             return None
-        values = self._matrix.values[:, self._columns(factor)]
+        values = self.matrix.values[:, self._columns(factor)]
         return expression if reproduces(expression, d, x, values) else None
 
     def _not_functions_of_others(self, candidates: list[Factor]) -> list[Factor]:
         known: dict[Factor, Variable] = {}
-        values, derived = self._matrix.values, set()
+        values, derived = self.matrix.values, set()
         steps: set[Factor] = set()
         for factor in sorted(filter(self._is_number, candidates), key=lambda f: len(f.expr)):
             (column,) = self._columns(factor)
@@ -337,11 +340,11 @@ class Variables:
 
     def _part(self, factor: Factor, reduced: bool) -> Columns:
         factor = next(known for known in self._parts if known.expr == factor.expr)
-        if reduced or factor not in self.factors or not self._matrix.is_categorical(factor):
+        if reduced or factor not in self.factors or not self.matrix.is_categorical(factor):
             return self._parts[factor]
         dummies = model_matrix([Term([factor])], self._sample).values
         rows = np.unique(dummies.argmax(axis=1), return_index=True)[1]
-        contrasts = self._matrix.values[rows][:, self._columns(factor)]
+        contrasts = self.matrix.values[rows][:, self._columns(factor)]
         coded = np.column_stack([np.ones(len(rows)), contrasts])
         return all_levels(self._parts[factor], np.linalg.lstsq(coded, dummies[rows])[0].round(14))
 
@@ -443,7 +446,7 @@ def structural_columns(parsed: Parsed, sample: Sample) -> StructuralColumns:
     advice = "A further function of the one endogenous variable needs none outside the bracket."
     check_enough_instruments(parsed, first, parsed.endogenous, advice)
     _check_treatment(variables, first)
-    outcome = regressors(parsed.terms, sample)
+    outcome = regressors(parsed.terms, sample, made=variables.matrix)
     _check_treatment_kept(outcome, treatment)
 
     outcome_columns = kept(variables.columns(outcome.matrix), outcome.kept)

@@ -232,7 +232,6 @@ def _anchor_jacobians(options: RankOptions, rows: Rows, ranks: Ranks) -> tuple[A
     step = anchors.fine_scores[1] - anchors.fine_scores[0]
     # An anchor may lie on the finer grid, between two segments.
     beside = np.searchsorted(anchors.fine_scores[1:-1], anchors.scores[:, None] + [-1e-9, 1e-9])
-    identity = xp.eye(len(A), dtype=A.dtype)
 
     def one(anchor: tuple[Array, ...]) -> tuple[Array, Array]:
         coef, tau, score, segments = anchor
@@ -241,12 +240,12 @@ def _anchor_jacobians(options: RankOptions, rows: Rows, ranks: Ranks) -> tuple[A
         width = xp.sqrt(ranks.bandwidth**2 + spread**2)
         densities = weights * xp.normal_density((d - coef @ A) / width) / width
         weighted = A * densities
-        bread = invert(weighted.dot(A.T), identity).inverse
-        return bread, -bread @ rows.groups.sums(weighted)
+        return weighted.dot(A.T), rows.groups.sums(weighted)
 
     levels = (xp.asarray(own, A.dtype) for own in (anchors.taus, anchors.scores))
-    breads, by_offsets = xp.map(one, (ranks.anchors, *levels, xp.asarray(beside)))
-    return breads, by_offsets.reshape(ranks.anchors.size, -1)
+    jacobians, by_levels = xp.map(one, (ranks.anchors, *levels, xp.asarray(beside)))
+    breads = invert(jacobians, xp.eye(len(A), dtype=A.dtype)).inverse
+    return breads, (-breads @ by_levels).reshape(ranks.anchors.size, -1)
 
 
 class Moves(NamedTuple):
@@ -400,6 +399,8 @@ def effect_moments(moves: Moves, rows: Block) -> EffectMoments | None:
     span = np.kron(basis, np.eye(len(moves.transform)))
 
     by_first, of_control = outcome.by_first @ span.T, moves.linearisation.control @ span.T
+    weights = moves.linearisation.weights @ basis.T
+    moves = moves._replace(linearisation=moves.linearisation._replace(weights=weights))
     to_slopes = moves.transform[-rows.rows.z.shape[1] :]
 
     def at_tau2(at: Array) -> tuple[Any, ...]:
@@ -412,7 +413,7 @@ def effect_moments(moves: Moves, rows: Block) -> EffectMoments | None:
 
         def joined(in_anchors: Any, in_control: Any, in_terms: Any = 0, further: Any = 0) -> Any:
             in_control = in_control[..., None]
-            in_anchors = _times(in_anchors, span.T) + in_control * of_control[cell] + further
+            in_anchors = in_anchors + in_control * of_control[cell] + further
             in_terms = in_terms + xp.zeros((*in_control.shape[:-1], terms), in_control.dtype)
             return xp.concatenate([in_anchors, in_control, in_terms], axis=-1)
 
@@ -429,14 +430,9 @@ def effect_moments(moves: Moves, rows: Block) -> EffectMoments | None:
             (slopes @ square @ slopes.mT)[..., 0, :, :],
         )
 
-    size = 64 * len(own) * moves.options.model.effects * (span.shape[1] + terms)
+    size = 64 * len(own) * moves.options.model.effects * (anchors + terms)
     variance, covariance, noise, instruments = map_fits(at_tau2, xp.arange(grid), size, True)
     return EffectMoments(variance, covariance, noise + 0 * variance, instruments)
-
-
-def _times(stack: Any, matrix: Any) -> Any:
-    """`stack @ matrix`, as one product."""
-    return stack.reshape(-1, len(matrix)).dot(matrix).reshape(*stack.shape[:-1], -1)
 
 
 def _products(block: Block, counted: Array, moves: Moves) -> tuple[Any, Any, Any]:

@@ -172,17 +172,18 @@ def _prepared(
     first: Array, d: Array, weights: Array, groups: Groups, least: Array | None
 ) -> tuple[Regression, Array, Array, Array]:
     xp, share = namespace(d), weights / weights.sum()
-    coef = least_squares(first, weights, groups).with_effects(d)
+    squares = least_squares(first, weights, groups)
+    coef, transform, white = squares.with_effects(d), squares.transform, squares.white
     offsets = groups.effects(coef)
     if groups:
         offsets = offsets - (xp.arange(groups.size) < groups.counts[0]) * (
             offsets @ groups.sums(share)
         )
-    columns = with_constant(first, groups)
-    transform = whitening(columns, weights)[0]
+        columns = with_constant(first, groups)
+        white = (transform := whitening(columns, weights)[0]).T @ columns
     width = bandwidth_of(d)(d - groups.fitted(coef, first), share)
     width = width if least is None else xp.maximum(width, least)
-    regression = Regression(transform.T @ columns, groups.removed(d, offsets), weights)
+    regression = Regression(white, groups.removed(d, offsets), weights)
     return regression, transform, offsets, width
 
 

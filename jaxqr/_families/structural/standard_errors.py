@@ -250,7 +250,9 @@ def _on_white(stage: Stage, loadings: Array) -> Array:
     xp, transforms = namespace(loadings), stage.score_jacobian.transform[:, 0]
 
     def one(transform: Array, own: Array) -> Array:
-        return xp.solve_triangular(transform, own.reshape(-1, len(transform)).T).T.reshape(own.shape)
+        return xp.solve_triangular(transform, own.reshape(-1, len(transform)).T).T.reshape(
+            own.shape
+        )
 
     if len(transforms) == 1:
         return one(transforms[0], loadings)

@@ -22,6 +22,7 @@ _PRODUCT_BLOCK = 512  # rows whose products fit in a CPU's cache
 MOST_PRODUCTS = 2**22  # numbers, in the outer products that the host stores
 _WELL_CONDITIONED = 100
 _SERIAL_NUMBERS, _SERIAL_COLUMNS = 8192, 48
+_GATHERED_AT_ONCE = 1.5  # times the rows of a block, over all fits
 _SHORT_DESIGN = 8192  # numbers, below which NumPy takes a batch sooner than a loop over it
 
 
@@ -59,6 +60,8 @@ def gram(Xt: Array, weights: Array) -> Array:
     if Xt.ndim > 2:
         return (Xt * weights[:, None]) @ Xt.mT
     if on_host(Xt):
+        if weights.ndim == 1 and len(weights) and weights.min() == weights.max():
+            return Xt.dot(Xt.T) * Xt.dtype.type(weights[0])
         return _cross_products_on_host(Xt, weights, [(Xt, None)])[0]
     return sum_rows(lambda weights, Xt: (Xt * weights) @ Xt.T, weights, Xt)
 
@@ -162,23 +165,19 @@ def _cross_products_on_host(At: Any, weights: Any, others: Sequence[tuple[Any, A
     parts = iter(map(slice, ends, ends[1:]))
     places = [slice(len(At)) if is_own else next(parts) for is_own in own]
     fits, n = weights.size // At.shape[1], At.shape[1]
-    sums = np.zeros((fits, len(At), ends[-1]), At.dtype)
-    for block in host_blocks(n):
+
+    def of_block(block: slice) -> Any:
         pieces = [part[:, block] for part in joined]
         columns = np.concatenate(pieces) if pieces[1:] else np.ascontiguousarray(pieces[0])
         # Few and long operations, since threads wait for Python's lock between any two.
         used, length = np.flatnonzero(weights[..., block] != 0), columns.shape[1]
         bounds = np.searchsorted(used, np.arange(fits + 1) * length)
-        fit = np.arange(fits).repeat(np.diff(bounds))
+        fit, spans = np.arange(fits).repeat(np.diff(bounds)), map(slice, bounds, bounds[1:])
         rows = used - fit * length
         at = used if length == n else fit * n + rows + block.start
         scales = weights.take(at).astype(At.dtype, copy=False)
-        further = [
-            (place, f.take(at))
-            for place, (_, f) in zip(places, others, strict=True)
-            if f is not None
-        ]
-        spans = list(map(slice, bounds, bounds[1:]))
+        pairs = zip(places, others, strict=True)
+        further = [(place, f.take(at)) for place, (_, f) in pairs if f is not None]
 
         def gathered(span: slice) -> tuple[Any, Any]:
             right = columns.take(rows[span], 1, mode="clip")
@@ -187,11 +186,13 @@ def _cross_products_on_host(At: Any, weights: Any, others: Sequence[tuple[Any, A
                 right[place] *= factors[span]
             return left, right
 
-        if len(used) < 1.5 * length:
-            left, right = gathered(slice(None))
-            sums += [left[:, span] @ right[:, span].T for span in spans]
-        else:
-            sums += [left.dot(right.T) for left, right in map(gathered, spans)]
+        if len(used) > _GATHERED_AT_ONCE * length:
+            return np.array([left.dot(right.T) for left, right in map(gathered, spans)])
+        # One fit's few rows would each take a line of the cache, which the next fit reads again.
+        left, right = gathered(slice(None))
+        return np.array([left[:, span] @ right[:, span].T for span in spans])
+
+    sums: Any = sum(map(of_block, host_blocks(n)))
     return [sums[..., place].reshape(*weights.shape[:-1], len(At), -1) for place in places]
 
 
@@ -241,9 +242,9 @@ def triangular_factor(Xt: Array, weights: Array) -> Array:
 
 def _cholesky_factor(Xt: Any, weights: Any) -> Any:
     """`triangular_factor` at a fifth of the cost; None if that would lose digits."""
-    xp, is_even = namespace(Xt), len(weights) and weights.min() == weights.max()
+    xp = namespace(Xt)
     with np.errstate(all="ignore"):
-        matrix = Xt.dot(Xt.T) * weights[0] if is_even else gram(masked(Xt, weights != 0), weights)
+        matrix = gram(masked(Xt, weights != 0), weights)
         lengths = np.sqrt(matrix.diagonal())
     if Xt.dtype.itemsize < 8 or not ((lengths > 1e-100) & (lengths < 1e100)).all() or not len(Xt):
         return None
