@@ -324,7 +324,7 @@ class Table(NamedTuple):
 
     def tidy(self, band: Band) -> pd.DataFrame:
         """One row for each cell and term."""
-        *cells, terms = np.meshgrid(*self.grid.values(), self.terms, indexing="ij")
+        *cells, terms = np.meshgrid(*self.grid.values(), np.array(self.terms, "O"), indexing="ij")
         low, high = self.interval(band)
         columns = {
             "term": terms,

@@ -8,7 +8,6 @@ import functools
 import itertools
 import math
 import threading
-from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, Protocol, TypeVar
@@ -30,7 +29,8 @@ _AXIS = "items"
 _LONGEST_CHAIN = 10  # items
 _MOST_THREADS = 8  # Python's share of each step leaves nothing to gain from more
 _COPIES = 8  # of its inputs, that a step may hold
-_SHORT_BLOCK, _PROGRAM_BLOCK = 6000, 4096  # rows
+_SMALL_BLOCK = 8 * 2**20  # bytes
+_PROGRAM_BLOCK = 4096  # rows
 LEAST_SHARED = 300_000  # bytes; on shorter arrays NumPy's threads mostly wait for Python's lock
 
 
@@ -112,8 +112,8 @@ def sum_blocks(
     """
     count = _count(rows)
     if on_host(rows, shared):
-        # Even one block is shared out, unless it is short.
-        pieces = max(-(-count // batching.HOST_BLOCK), 2 if count > _SHORT_BLOCK else 1)
+        # Even one block is shared out, if it repays a new thread's fresh memory.
+        pieces = max(-(-count // batching.HOST_BLOCK), 2 if _bytes(rows) > _SMALL_BLOCK else 1)
 
         def of_block(at: int) -> Result:
             block = _take(rows, slice(count * at // pieces, count * (at + 1) // pieces))
@@ -274,17 +274,31 @@ def in_threads(
         yield from map(finish, range(count))
         return
     with resources.thread_pools() as pools:
-        pool = pools.setdefault(threads, ThreadPoolExecutor(threads, "jaxqr"))
-        task, pending = resources.for_another_thread(finish), deque[Future[Any]]()
+        # The caller is one of the threads: its memory is warm, and a new thread's is not.
+        pool = pools.setdefault(threads, ThreadPoolExecutor(threads - 1, "jaxqr"))
+        task, pending = resources.for_another_thread(finish), dict[int, Future[Any]]()
         try:
-            pending.extend(pool.submit(task, index) for index in range(count))
-            while pending:
-                yield pending[0].result()
-                pending.popleft()
+            pending.update((index, pool.submit(task, index)) for index in range(count))
+            not_begun = (at for at in range(count) if at in pending and pending[at].cancel())
+            for index in range(count):
+                while not pending[index].done() and (at := next(not_begun, None)) is not None:
+                    pending[at] = _outcome(finish, at)
+                yield pending[index].result()
+                del pending[index]
         finally:
             # After Ctrl-C the items that have begun stop at their next step.
             abandoned.set()
-            wait([future for future in pending if not future.cancel()])
+            wait([future for future in pending.values() if not future.cancel()])
+
+
+def _outcome(function: Callable[[int], Result], index: int) -> Future[Result]:
+    """An error waits for its turn, so that it is always the first item's that is raised."""
+    future = Future[Result]()
+    try:
+        future.set_result(function(index))
+    except Exception as error:
+        future.set_exception(error)
+    return future
 
 
 def on_devices(

@@ -102,5 +102,19 @@ def test_the_loops_of_a_job_share_their_threads_which_end_with_it(monkeypatch):
             for _ in range(3)
             for worker in loops.in_threads(lambda _: threading.current_thread(), 4, 10**6, True)
         }
-    assert len(workers) <= 2
-    assert not any(worker.is_alive() for worker in workers)
+    assert len(others := workers - {threading.current_thread()}) <= 1
+    assert not any(worker.is_alive() for worker in others)
+
+
+def test_the_caller_takes_items_too_and_the_first_error_is_the_one_raised(monkeypatch):
+    monkeypatch.setattr(resources, "cores", lambda: 2)
+    both, workers = threading.Barrier(2, timeout=20), set()
+
+    def fail(index):
+        workers.add(threading.current_thread())
+        both.wait()
+        raise ValueError(index)
+
+    with pytest.raises(ValueError, match="0"):
+        list(loops.in_threads(fail, 2, 10**6, True))
+    assert threading.current_thread() in workers

@@ -1,5 +1,6 @@
 """Weighted quantiles, centres and scales, without a long sort: in JAX that costs fifty passes."""
 
+from bisect import bisect
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -70,13 +71,15 @@ def at_ranks(values: Array, used: Array, ranks: Array) -> Array:
     if not (count := np.count_nonzero(used)):
         return namespace(values).full(ranks.shape, np.nan, values.dtype)
 
-    def of_fit(own: Any, ranks: list[int]) -> list[float]:
-        rest, done, found = own.copy() if count == len(own) else own[used], 0, {}
-        # One rank at a time is the quickest.
-        for rank in sorted(ranks):
-            rest[done:].partition(rank - done)
-            found[rank] = rest[done := rank]
-        return [found[rank] for rank in ranks]
+    def of_fit(own: Any, ranks: list[int]) -> Any:
+        rest, placed = own.copy() if count == len(own) else own[used], [-1, count]
+        # One rank at a time is the quickest, and the outermost leave little for the others.
+        outermost = sorted((min(ranks), max(ranks)), key=lambda rank: abs(2 * rank - count))
+        for rank in dict.fromkeys([*outermost, *ranks]):
+            at = bisect(placed, rank)
+            rest[placed[at - 1] + 1 : placed[at]].partition(rank - placed[at - 1] - 1)
+            placed.insert(at, rank)
+        return rest[ranks]
 
     wanted = np.atleast_2d(ranks).clip(0, count - 1).tolist()
     found: Any = np.array([*map(of_fit, np.atleast_2d(values), wanted)], values.dtype)
