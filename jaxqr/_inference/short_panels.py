@@ -127,7 +127,10 @@ def error_law(errors: Any, weights: Any, panel: Panel) -> ErrorLaw:
     count = int(_DRAWS / known.mean())
     sizes = known[((np.arange(count) + 0.5) * len(known) / count).astype(int)]
     level, taus = np.repeat(np.arange(count), sizes), special.ndtr(_SCORES)
-    normals = np.random.default_rng(0).normal(size=len(level))
+    normals = np.random.default_rng(0).normal(size=len(level)).clip(_GRID[0], _GRID[-1])
+    # The grid is even, so a draw's place on it needs no search.
+    places = (normals - _GRID[0]) * ((len(_GRID) - 1) / np.ptp(_GRID))
+    below = np.minimum(places.astype(int), len(_GRID) - 2)
 
     def means(values: Any) -> Any:
         return (np.bincount(level, values) / sizes)[level]
@@ -138,7 +141,8 @@ def error_law(errors: Any, weights: Any, panel: Panel) -> ErrorLaw:
     observed = cubic(order_statistics(errors, weights, taus))
     coefs, distortion = np.array([0, np.sqrt(np.pi / 2), 0, 0]), np.zeros(4)
     for _ in range(_ROUNDS):
-        e = np.interp(normals, _GRID, _rising(coefs))
+        values = _rising(coefs)
+        e = values[below] + np.diff(values)[below] * (places - below)
         centre, unit = e.mean(), abs(e - e.mean()).mean()
         e, coefs = (e - centre) / unit, (coefs - [centre, 0, 0, 0]) / unit
         residual = e - means(e)

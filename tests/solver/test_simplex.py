@@ -67,3 +67,15 @@ def test_an_outlier_costs_the_other_rows_no_digits(dtype):
     y[:, 0] = by_precision(dtype, 1e14, 1e7)
     coef = jax.vmap(lambda y: jaxqr.solve(np.ones((11, 1), dtype), y, 0.5).coef[0])(y)
     assert_allclose(coef, np.median(y, axis=1), atol=by_precision(dtype, 1e-12, 1e-5))
+
+
+def test_among_many_minimisers_a_batch_chooses_as_each_problem_does_alone(x64):
+    rng = np.random.default_rng(0)
+    X = 1.0 * (rng.random((130, 40, 3)) < [1, 0.5, 0.5])
+    y, taus = 1.0 * rng.poisson(3, (130, 40)), np.array([0.25, 0.5])
+
+    def fit(X, y):
+        return jaxqr.solve(X, y, taus).coef
+
+    alone = jax.jit(fit)
+    assert_allclose(jax.vmap(fit)(X, y), [alone(*own) for own in zip(X, y, strict=True)], atol=1e-6)

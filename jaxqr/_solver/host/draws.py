@@ -37,6 +37,8 @@ from jaxqr._solver.host.exact import (
 
 _SAMPLING_ERRORS = 16  # across the rows that a draw may move past
 _DAMPING = 1e-3
+# A draw is then within 1e-4 standard errors, which its last step squares.
+_LAST_DECREMENT = 1e-8
 _LEAST_NEAR = 2  # windows
 _LEAST_FAR = 0.25  # of the rows, or it does not pay to set them apart
 
@@ -147,5 +149,5 @@ def _newton(rows: StandardProblem, omitted: Any, tau: Any, start: Any, bandwidth
     _, score, curvature = row_terms(y - start @ Xt, tau, *shared)
     step = positive_solver(gram(weights * curvature))(weights @ (Xt * score).T + omitted)
     first = newton_start(start + step, tau * ones, bandwidths, _DAMPING)
-    end = damped_newton(quadratic, weights.sum(axis=1).mean(), bandwidths, first)
+    end = damped_newton(quadratic, weights.sum(axis=1).mean(), bandwidths, first, _LAST_DECREMENT)
     return np.where(end.converged[:, None], with_last_step(end, root_leverage.max()), np.nan)
