@@ -98,6 +98,35 @@ def bootstrap(data: Data) -> Call:
     return lambda: jaxqr.quantreg(*arguments, vcov="bootstrap").tidy()[["estimate", "std_error"]].T
 
 
+REFITTED = {
+    "`control_variate`": ("control_variate", "[x5 ~ x6]", {"control": "residual"}),
+    "`control_variate`, each version's default": ("control_variate", "[x5 ~ x6]", {}),
+    "`ivqr`": ("ivqr", "[x5 ~ x6]", {}),
+    "`two_stage`": ("two_stage", "[x5 ~ x6]", {}),
+    "`two_stage`, two instruments": ("two_stage", "[x5 ~ x6 + I(x6**3)]", {}),
+    "`mmqr`": ("mmqr", "x5", {}),
+    "`mmqr`, 100 fixed effects": ("mmqr", "x5 | level", {"bias_correction": None}),
+}
+
+
+def refits(data: Data) -> Call:
+    """The standard errors of one of the `REFITTED`: by the bootstrap, or over some clusters."""
+    name, last, options = list(REFITTED.values())[int(data["which"][0])]
+    rows, clusters = np.arange(len(data["y"])), int(data["clusters"][0])
+    frame = as_formula(data, False)[1].assign(
+        level=rows % 100, cluster=rows * clusters // len(rows)
+    )
+    vcov = {"vcov": "jackknife", "cluster": "cluster"} if clusters else {"vcov": "bootstrap"}
+    taus = [data["taus"]] * (1 + (name == "control_variate"))
+
+    def call() -> pd.Series:
+        formula = f"y ~ x1 + x2 + x3 + x4 + {last}"
+        table = getattr(jaxqr, name)(formula, frame, *taus, **vcov, **options).tidy()
+        return table.std_error[table.term == "x5"]
+
+    return call
+
+
 def table_6_1(data: Data) -> Call:
     from benchmarks.table_6_1 import effects
 

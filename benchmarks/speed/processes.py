@@ -27,11 +27,20 @@ class Run(NamedTuple):
 
 
 def measure(
-    method: str, data: Data, limit: float, repeat: float = 2.0, cache: str | None = None
+    method: str,
+    data: Data,
+    limit: float,
+    repeat: float = 2.0,
+    cache: str | None = None,
+    source: str | None = None,
 ) -> Run | str:
-    """A method's run, repeated for some seconds; or what went wrong within the time limit."""
+    """A method's run, repeated for some seconds; or what went wrong within the time limit.
+
+    The folder `source` may hold another version of jaxqr to run.
+    """
     environment = {k: v for k, v in os.environ.items() if "CACHE" not in k}
     environment |= {"JAXQR_CACHE_DIR": cache} if cache else {"JAXQR_NO_CACHE": "1"}
+    environment |= {"PYTHONPATH": str(Path(__file__).parents[2])} if source else {}
     program = ["Rscript", str(Path(__file__).with_name("peers.R"))]
     if hasattr(methods, method):
         program = [sys.executable, "-m", methods.__name__]
@@ -42,7 +51,7 @@ def measure(
         quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         command = [*program, name, method, str(repeat)]
         try:
-            subprocess.run(command, env=environment, timeout=limit, check=True, **quiet)
+            subprocess.run(command, cwd=source, env=environment, timeout=limit, check=True, **quiet)
         except subprocess.TimeoutExpired:
             return f"over {limit:.0f} s"
         except subprocess.CalledProcessError:

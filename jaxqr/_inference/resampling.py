@@ -116,12 +116,8 @@ def _batch(numbers: Array, estimate: Callable[[Array], Any], multipliers: Multip
 @portable
 def _exponential(units: Array, key: Array, numbers: Array) -> Array:
     """The `numbers` must be consecutive."""
-    xp = namespace(units)
-    count = xp.length(units.max() + 1, len(units))
-    draws = random_numbers.exponential(key, numbers[0], len(numbers), count)
-    if count == len(units) and xp.surely((units == xp.arange(count)).all()):
-        return draws
-    return draws.take(units, axis=1)
+    count = namespace(units).length(units.max() + 1, len(units))
+    return random_numbers.exponential(key, numbers[0], len(numbers), count, units)
 
 
 @portable

@@ -62,19 +62,19 @@ def _one_to_two(bits: Any) -> Any:
     return mantissas.view(float)
 
 
-def exponential(key: Any, first: Any, draws: int, count: int) -> Array:
-    """`jax.random.exponential(fold_in(key, draw), count)` from draw `first` on, (draws, count)."""
+def exponential(key: Any, first: Any, draws: int, count: int, picked: Any) -> Array:
+    """`jax.random.exponential(fold_in(key, draw), count)[picked]` from draw `first` on."""
     xp, (folded,) = namespace(key, first), _stream(key[None], first, draws)
     keys = xp.stack([folded >> 32, folded], axis=-1).astype(xp.uint32)
     # One less a uniform number is exact, so the logarithm loses nothing.
     if not on_host(keys):
-        return -jnp.log(2 - _one_to_two(_stream(keys, 0, count)))
+        return -jnp.log(2 - _one_to_two(_stream(keys, 0, count))).take(picked, axis=1)
     # A few draws at a time stay in the cache, and need no fresh pages of memory.
-    numbers, size = np.empty((draws, count)), max(_RUNS // -(-count // _RUN), 1)
+    numbers, size = np.empty((draws, len(picked))), max(_RUNS // -(-count // _RUN), 1)
     for at in range(0, draws, size):
-        own = numbers[at : at + size]
-        np.subtract(2, _one_to_two(_stream(keys[at : at + size], 0, count)), out=own)
-        np.negative(np.log(own, out=own), out=own)
+        own = _one_to_two(_stream(keys[at : at + size], 0, count))
+        np.negative(np.log(np.subtract(2, own, out=own), out=own), out=own)
+        own.take(picked, 1, numbers[at : at + size], "clip")
     return cast(Array, numbers)
 
 

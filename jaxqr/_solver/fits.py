@@ -248,7 +248,9 @@ def fit_draws(
     with jax.default_matmul_precision("highest"):
         near = Neighbour(xp.atleast_2d(starts[len(starts) // 2])[0]).in_design(design)
         problem, units, status = standardise(design, xp.atleast_2d(y)[0], near)
-        problem = problem._replace(Xt=white, weights=problem.weights * multipliers)
+        even = xp.surely((problem.weights == 1).all()) and multipliers.dtype == y.dtype
+        weights = multipliers if even else problem.weights * multipliers
+        problem = problem._replace(Xt=white, weights=weights)
         if moves:
             residual = masked(y, design.weights > 0) - fitted(units.centre, white)
             problem = problem._replace(y=residual / units.y_scale)

@@ -3,8 +3,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from jaxqr._inference.adaptive_density import adaptive_density, design_reach
 from jaxqr._inference.densities import hall_sheather, silverman_density
-from jaxqr._solver.core.order_statistics import weighted_quantiles
+from jaxqr._solver.core.order_statistics import at_ranks, weighted_quantiles
+from jaxqr._solver.core.solution import clean_residuals
+from jaxqr._solver.fits import Regression, fit_linear
 
 rng = np.random.default_rng(0)
 SAMPLES = {
@@ -35,6 +38,34 @@ def test_sorting_and_counting_agree_under_unequal_weights(x64, values):
     assert_allclose(
         weighted_quantiles(*arguments), jax.jit(weighted_quantiles)(*arguments), rtol=1e-10
     )
+
+
+@pytest.mark.parametrize("values", SAMPLES.values(), ids=SAMPLES)
+def test_each_fits_ranks_are_those_of_a_sort(values):
+    used, fits = np.arange(501) % 3 > 0, np.array([values, -values] * 10)
+    ranks = np.random.default_rng(1).integers(-20, 360, (20, 4))
+    expected = np.take_along_axis(np.sort(fits[:, used]), ranks.clip(0, used.sum() - 1), 1)
+    assert (at_ranks(fits, used, ranks) == expected).all()
+
+
+@pytest.mark.parametrize("outcome", ["unequal spread", "tied", "with a gap", "one fit failed"])
+def test_a_batch_of_adaptive_densities_is_each_fits_own_in_jax(x64, outcome):
+    """The fits take different rows and different numbers of rounds."""
+    rng, taus = np.random.default_rng(0), np.array([0.02, 0.3, 0.5, 0.6, 0.9])
+    Xt = np.array([np.ones(1500), rng.lognormal(size=1500), rng.random(1500) < 0.02])
+    y = (0.1 + Xt[1]) * rng.normal(size=1500)
+    y = {"tied": y.round(), "with a gap": y + 9 * (rng.random(1500) < 0.5)}.get(outcome, y)
+    weights = rng.choice([0, 0.5, 1], 1500)
+    regression = Regression(Xt, y, weights).standardised()
+    coefs, within = fit_linear(regression, taus, None).coef, regression.within
+    coefs[1] *= np.nan if outcome == "one fit failed" else 1
+    residuals, reach = clean_residuals(Xt, y, coefs, 1e-11), design_reach(within, weights)
+    with np.errstate(all="ignore"):
+        found = adaptive_density(residuals, within, weights, reach, taus, 3)
+    alone = jax.jit(adaptive_density)
+    for density, residual, tau in zip(found, residuals, taus, strict=True):
+        assert_allclose(density, alone(residual, within, weights, reach, tau, 3), 1e-8, 1e-12)
+    assert found[[0, 2, 3, 4]].any(axis=1).all()
 
 
 def test_silvermans_density_follows_its_formula(x64):

@@ -11,9 +11,11 @@ seeds = pytest.mark.parametrize("seed", [0, 7, 2**40 + 3])
 @seeds
 @pytest.mark.parametrize("put", [np.asarray, jax.device_put], ids=["host", "JAX"])
 def test_exponentials_are_those_of_jax(x64, seed, put):
-    found = random_numbers.exponential(put(random_numbers.key_of(seed)), 5, 3, 30_001)
+    picked = np.r_[np.arange(30_001)[::-1], 7, 7]
+    found = random_numbers.exponential(put(random_numbers.key_of(seed)), 5, 3, 30_001, picked)
     keys = (jax.random.fold_in(jax.random.key(seed), draw) for draw in (5, 6, 7))
-    assert_allclose(found, [jax.random.exponential(key, (30_001,)) for key in keys], rtol=1e-12)
+    expected = [jax.random.exponential(key, (30_001,))[picked] for key in keys]
+    assert_allclose(found, expected, rtol=1e-12)
 
 
 @seeds

@@ -39,28 +39,39 @@ _SAMPLING_ERRORS = 16  # across the rows that a draw may move past
 _DAMPING = 1e-3
 # A draw is then within 1e-4 standard errors, which its last step squares.
 _LAST_DECREMENT = 1e-8
+_SURE_REACH = 0.99  # of it, which allows for rounding
 _LEAST_NEAR = 2  # windows
 _LEAST_FAR = 0.25  # of the rows, or it does not pay to set them apart
 
 
 class _Split(NamedTuple):
-    """The problem on the `near` rows. The `far` ones have a `score`, (draws, p), by their sides."""
+    """The problem on the `near` rows. The `far` ones have a `score`, (draws, p), by their sides.
+
+    They lie more than `reach` root leverages, and any margin, from every draw's start.
+    """
 
     near: StandardProblem
     far: Any
     below: Any
     score: Any
+    reach: Any
 
-    def holds(self, problem: StandardProblem, coefs: Any, margins: Any = None) -> Any:
+    def holds(self, problem: StandardProblem, start: Any, coefs: Any, margins: Any = None) -> Any:
         """Whether each draw's far rows keep their sides, and by at least its margin."""
-        if not self.far.any():
+        # A fitted value moves by at most sqrt(p) root leverages times the coefficients' move. The
+        # leverages are those of a shared design alone.
+        moves = coefs.shape[1] ** 0.5 * np.linalg.norm(coefs - start, axis=1)
+        held = moves < _SURE_REACH * self.reach * (problem.Xt.ndim == 2)
+        if not self.far.any() or not len(at := np.flatnonzero(~held)):
             return np.True_
-        plane = fitted(coefs, problem.Xt)
+        own = problem if len(at) == len(held) else problem.of_fit(at)
+        plane = fitted(coefs[at], own.Xt)
         if margins is not None:
-            plane -= np.outer(margins, 2.0 * self.below - 1)
-        changed = (plane > problem.y) != self.below
+            plane -= np.outer(margins[at], 2.0 * self.below - 1)
+        changed = (plane > own.y) != self.below
         changed &= self.far
-        return ~changed.any(axis=1)
+        held[at] = ~changed.any(axis=1)
+        return held
 
 
 def _distances(problem: StandardProblem, start: Any) -> Any:
@@ -73,15 +84,19 @@ def _split(problem: StandardProblem, tau: Any, distances: Any, margin: Any = 0) 
     (p, n), draws = problem.Xt.shape[-2:], len(problem.weights)
     moved = int(np.nan_to_num(_SAMPLING_ERRORS * np.sqrt(p * n * tau * (1 - tau))))
     count = min(max(_LEAST_NEAR * narrow_window(problem), moved), n - 1)
-    edge = np.partition(abs(distances[0]), count)[count] + margin / problem.root_leverage
+    reach = np.partition(abs(distances[0]), count)[count]
+    edge = reach + margin / problem.root_leverage
     below = distances.max(axis=0) < -edge
     far = below | (distances.min(axis=0) > edge)
     if far.sum() < _LEAST_FAR * n:
-        return _Split(problem, np.zeros(n, bool), below, np.zeros((draws, p)))
+        return _Split(problem, np.zeros(n, bool), below, np.zeros((draws, p)), reach)
     at, scores = np.flatnonzero(~far), far * (tau - below)
     Xt, y, weights, root_leverage = (own.take(at, -1, mode="clip") for own in problem[:4])
     near = problem._replace(Xt=Xt, y=y, weights=weights, root_leverage=root_leverage)
-    return _Split(near, far, below, column_sums(problem.Xt, problem.weights * scores))
+    if problem.Xt.ndim == 2:
+        # The draws are more than the columns.
+        return _Split(near, far, below, column_sums(problem.Xt * scores, problem.weights), reach)
+    return _Split(near, far, below, column_sums(problem.Xt, problem.weights * scores), reach)
 
 
 def fit_draws(problem: StandardProblem, tau: Any, start: Any) -> Any:
@@ -117,7 +132,8 @@ def _screened(problem: StandardProblem, tau: Any, start: Any) -> tuple[Any, Any]
             omitted = OmittedRows(split.score[at], hessian)
             fit = fit_by_signs(near, np.full(len(at), tau), coefs[at], size, omitted=omitted)
             coefs[at], converged[at] = fit.coef, fit.converged
-    return np.where(np.isfinite(coefs), coefs, start), converged & split.holds(problem, coefs)
+    converged &= split.holds(problem, start, coefs)
+    return np.where(np.isfinite(coefs), coefs, start), converged
 
 
 def fit_smoothed_draws(problem: StandardProblem, tau: Any, start: Any, bandwidths: Any) -> Any:
@@ -125,7 +141,8 @@ def fit_smoothed_draws(problem: StandardProblem, tau: Any, start: Any, bandwidth
     margins = KERNEL_REACH * bandwidths
     split = _split(problem, tau, _distances(problem, start), np.fmax.reduce(margins))
     coefs = _newton(split.near, split.score, tau, start, bandwidths)
-    if len(at := np.flatnonzero(~split.holds(problem, coefs, margins) | np.isnan(coefs[:, 0]))):
+    held = split.holds(problem, start, coefs, margins)
+    if len(at := np.flatnonzero(~held | np.isnan(coefs[:, 0]))):
         coefs[at] = _newton(problem.of_fit(at), 0 * split.score[at], tau, start, bandwidths[at])
     return coefs
 
