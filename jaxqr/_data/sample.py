@@ -199,7 +199,7 @@ def select_sample(
     frame = formula_columns(data, scope)
     extras = {key: named_column(data, name, key) for key, name in named.items() if key != "cluster"}
     ways = [named_column(data, name, "cluster") for name in named.get("cluster", ())]
-    required = frame.drop(columns=list(scope.optional))
+    required = frame.drop(columns=list(scope.optional)) if scope.optional else frame
     absent = pd.concat([required, *extras.values(), *ways], axis=1).isna()
     complete = np.flatnonzero(~absent.to_numpy().any(axis=1))
     if scope.optional and len(complete):

@@ -71,10 +71,11 @@ def system_draws(rows: Rows, taus: Any, original: SystemFit, multipliers: Any) -
 
     first_coefs, seconds = xp.array([*map(stacked, range(len(draws)))]), []
     for at, starts in enumerate(outcome.coef):
-        designs = [
-            Step(system, 0).tangent(starts[0], own, draws[0])[0] for own in first_coefs[:, at]
-        ]
-        regression = Regression(xp.array(designs), rows.y, rows.weight)
+        # Draws go together as the values of tau2 do, which share their spread.
+        batches = first_coefs[:, at, None] if system.scaled else [first_coefs[:, at]]
+        designs = [system.tangents(0, starts[None], own, draws[0])[0][:, 0] for own in batches]
+        Xt = xp.concatenate(designs) if system.scaled else designs[0]
+        regression = Regression(Xt[0] if len(Xt) == 1 else Xt, rows.y, rows.weight)
         seconds.append(fit_draws(regression, tau1, starts, multipliers))
     coefs = xp.stack(seconds, axis=1)
     cells = xp.broadcast_to(coefs, (len(coefs), len(tau2), *coefs.shape[2:]))

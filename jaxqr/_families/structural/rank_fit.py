@@ -179,20 +179,24 @@ def rank_effects(
     scales, by_control = (
         model.splines(means, first.control, slope)[1].T for slope in (False, True)
     )
-    of_d = xp.pad(scales, ((0, 0), (model.shifts, 0)))
+    of_d = xp.concatenate([xp.zeros((len(scales), model.shifts), scales.dtype), scales], axis=1)
     of_control = (rank == 0) * of_d[:, None] + (rank == 1 + model.x_size) * of_shock[:, None]
 
-    def at_tau2(at: tuple[Array, Array, Array]) -> Gradient:
-        coefs, own, by_control = at
+    def at_tau2(coefs: Array) -> tuple[Array, Array, Array]:
         given, terms, by_first = _formula_slopes(options, rows, ranks, coefs, share)
-        matrix = xp.concatenate([given, own], axis=1)
-        defined = xp.isfinite(matrix).all()
         if model.functions_of_d:
             variables = at_first_stage(options, rows, ranks.columns, ranks.offsets, coefs)
-            defined &= xp.isfinite(where_counted(model.functions_of_d, variables, share)).all()
-        return Gradient(xp.where(defined, matrix, xp.nan), terms, by_first, by_control)
+            defined = xp.isfinite(where_counted(model.functions_of_d, variables, share)).all()
+            given = xp.where(defined, given, xp.nan)
+        return given, terms, by_first
 
-    gradient = xp.map(at_tau2, (first.coefs, of_control, by_control))
+    # Where the formula is linear, one tau2 serves for all.
+    varies = model.slopes.terms or model.functions_of_d
+    parts = xp.map(at_tau2, first.coefs if varies else xp.zeros_like(first.coefs[:1]))
+    given, terms, by_first = (xp.broadcast_to(own, (len(of_d), *own.shape[1:])) for own in parts)
+    matrix = xp.concatenate([given, of_control], axis=2)
+    defined = xp.isfinite(matrix).all(axis=(1, 2), keepdims=True)
+    gradient = Gradient(xp.where(defined, matrix, xp.nan), terms, by_first, by_control)
     slopes, matrix = rows.groups.slopes(coef), gradient.matrix
     # A failed fit's NaN would reach the other cells' derivatives.
     effects = xp.nan_to_num(slopes) @ xp.nan_to_num(matrix).mT

@@ -79,10 +79,16 @@ def _distances(problem: StandardProblem, start: Any) -> Any:
     return np.atleast_2d(problem.y - fitted(start, problem.Xt)) / problem.root_leverage
 
 
+def _variation(weights: Any) -> Any:
+    """How far a draw strays from the mean weights: one in a bootstrap, and less in a jackknife."""
+    return np.sqrt(((weights / weights.mean(axis=0) - 1) ** 2).mean(axis=1).max())
+
+
 def _split(problem: StandardProblem, tau: Any, distances: Any, margin: Any = 0) -> _Split:
     """A row is near if any draw's start is within the `margin` and sampling error of it."""
     (p, n), draws = problem.Xt.shape[-2:], len(problem.weights)
-    moved = int(np.nan_to_num(_SAMPLING_ERRORS * np.sqrt(p * n * tau * (1 - tau))))
+    errors = _SAMPLING_ERRORS * np.fmin(2 * _variation(problem.weights[:, problem.sample]), 1)
+    moved = int(np.nan_to_num(errors * np.sqrt(p * n * tau * (1 - tau))))
     count = min(max(_LEAST_NEAR * narrow_window(problem), moved), n - 1)
     reach = np.partition(abs(distances[0]), count)[count]
     edge = reach + margin / problem.root_leverage
