@@ -61,6 +61,7 @@ class Bread(NamedTuple):
 
     Attributes:
         directions: T V, (p, p), where T whitens the design and V holds the eigenvectors of T'J T.
+            If J is far from singular, V may be any root of that inverse, with `lengths` of one.
         singular: Which eigenvalues are zero up to rounding, (p,).
         lengths: The eigenvalues to the power -1/2, (p,). A singular direction takes the largest of
             the other lengths.
@@ -112,6 +113,10 @@ def invert(white_gram: Array, transform: Array) -> Bread:
 def invert_and_solve(white_gram: Array, transform: Array, scores: Array) -> tuple[Bread, Array]:
     """`invert`, and also J^-1 S, (..., p, m), from `scores` = T'S, (..., p, m)."""
     xp = namespace(white_gram)
+    if on_host(white_gram) and (root := _inverse_root(white_gram)) is not None:
+        ones = xp.ones(root.shape[:-1], root.dtype)
+        bread = Bread(transform @ root, ones == 0, ones)
+        return bread, bread.directions @ (root.mT @ scores)
     values, vectors = xp.eigh(xp.nan_to_num(white_gram))
     singular = ~(values > epsilon(values) ** 0.75 * values[..., -1:])
     directions = transform @ vectors
@@ -119,6 +124,14 @@ def invert_and_solve(white_gram: Array, transform: Array, scores: Array) -> tupl
     least = xp.where(xp.isfinite(least), least, 1)
     bread = Bread(directions, singular, xp.maximum(values, least) ** -0.5)
     return bread, bread.scaled @ (vectors.mT @ scores)
+
+
+def _inverse_root(matrices: Array) -> Array | None:
+    """By Cholesky's factor, at a third of the cost; None if any matrix may be near singular."""
+    xp = namespace(matrices)
+    root = xp.inv(xp.cholesky(matrices)).mT
+    condition = (root * root).sum(axis=(-2, -1)) * matrices.trace(0, -2, -1)
+    return root if (condition < epsilon(root) ** -0.5).all() else None
 
 
 @jax.tree_util.register_static
@@ -286,8 +299,8 @@ def score_jacobian(
         generated: For each v, the pair d fitted / d v, (quantiles, n), and d v / d beta, (m, n).
         by_effects: For one v, its slope at each row in each of k first-stage effects, (k, n).
         bandwidth: That by which the fits were smoothed, if they were.
-        finish: A `Partial` that completes one fit's Jacobian from its `densities` and coefficients.
-            The densities of all fits are then never in memory.
+        finish: A `Partial` that completes a fit's Jacobian from its `densities` and coefficients,
+            or on the host a batch's. The densities of all fits are then never in memory.
     """
     if regression.censoring is not None:
         fits = taus, coefs, nid_coefs
@@ -338,7 +351,7 @@ def score_jacobian(
             through = invert_and_solve(matrix, transform, sums)[1]
             through = through.reshape(len(Xt), through.shape[1] // groups.size, groups.size)
             levels = LevelTerms(column_effects, through)
-        basic = xp.packbits((residual == 0) & used, axis=-1)
+        basic = xp.packbits(residual == 0, axis=-1) & xp.packbits(used)
         forced = xp.bitwise_count(basic).sum(-1, dtype=xp.int32) <= columns
         score = tau - 0.5
         if rule.kind == "adaptive" and not groups:
@@ -361,7 +374,7 @@ def score_jacobian(
             kept,
             levels,
         )
-        return (xp.vmap(finish) if light else finish)(found, coefs[index]) if finish else found
+        return finish(found, coefs[index]) if finish else found
 
     return map_fits(one, xp.arange(len(taus)), fit_bytes, together=light)
 

@@ -167,17 +167,22 @@ def _with_first_stage(
     jacobian: ScoreJacobian,
     coef: Array,
 ) -> ScoreJacobian:
-    """With one fit's `by_first` in the anchors, and that of its `levels` in the offsets."""
-    xp = namespace(coef)
-    at = xp.rows_where(jacobian.densities != 0)
-    own, levels = groups.of_rows(at), jacobian.levels
-    slopes = coef[len(coef) - len(by_control) :] @ xp.at_rows(by_control, at)
-    gradient = jacobian.within(xp.at_rows(Xt, at), own) * (jacobian.densities[at] * slopes)
-    by_anchors = jacobian.bread.solve(-through_control(options, ranks, centre, gradient, at))
+    """With a fit's `by_first` in the anchors, and that of its `levels` in the offsets."""
+    xp, levels = namespace(coef), jacobian.levels
+
+    def pulls(densities: Array, coef: Array) -> tuple[Array, Array | None]:
+        at = xp.rows_where(densities != 0)
+        own = groups.of_rows(at)
+        slopes = coef[len(coef) - len(by_control) :] @ xp.at_rows(by_control, at)
+        gradient = jacobian.within(xp.at_rows(Xt, at), own) * (densities[at] * slopes)
+        on_offsets = None if levels is None else own.sums(gradient * ranks.slopes[at])
+        return through_control(options, ranks, centre, gradient, at), on_offsets
+
+    on_anchors, on_offsets = (xp.vmap(pulls) if coef.ndim > 1 else pulls)(jacobian.densities, coef)
     if levels is not None:
-        by_offsets = jacobian.bread.solve(own.sums(gradient * ranks.slopes[at]))
-        levels = levels._replace(by_first=by_offsets[:, None])
-    return jacobian._replace(by_first=by_anchors, densities=coef[:0], levels=levels)
+        levels = levels._replace(by_first=jacobian.bread.solve(on_offsets)[:, None])
+    by_anchors = jacobian.bread.solve(-on_anchors)
+    return jacobian._replace(by_first=by_anchors, densities=coef[..., :0], levels=levels)
 
 
 @portable
@@ -268,9 +273,9 @@ class Moves(NamedTuple):
         A, d = block.columns.T, rows.groups.removed(rows.d[:, 0], self.offsets)
         taus = xp.asarray(self.options.model.anchors.taus, d.dtype)[:, None]
         scores = smoothed_score(d - self.anchors @ A, taus, self.bandwidth) * rows.weight
-        on = (
-            (own.breads.reshape(-1, len(A)) @ A).reshape(len(taus), len(A), -1) * scores[:, None]
-        ).reshape(-1, len(d))
+        on = (own.breads.reshape(-1, len(A)) @ A).reshape(len(taus), len(A), -1)
+        on *= scores[:, None]
+        on = on.reshape(-1, len(d))
         return on if own.offsets is None else on + own.offsets[0].at(block)
 
     def on_control(self, block: Block, on_anchors: Array) -> Array:
