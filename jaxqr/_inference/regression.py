@@ -310,7 +310,8 @@ def score_jacobian(
     transform, white = within.design.transform, within.design.Xt
     informative, used = within.informative(weights), weights > 0
     columns, light = len(Xt) + groups.rank(weights), on_host(y) and not groups
-    fit_bytes = len(y) * (4 if light else 8 + len(Xt)) * y.dtype.itemsize
+    arrays = (12 if rule.kind == "adaptive" else 4) if light else 8 + len(Xt)
+    fit_bytes = arrays * len(y) * y.dtype.itemsize
     gram = gram_function(white, chunk_size(len(taus), fit_bytes))
 
     reach = design_reach(within, informative) if rule.kind == "adaptive" else None

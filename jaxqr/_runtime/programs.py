@@ -284,9 +284,8 @@ class UnknownValueError(Exception):
 
 def settings() -> tuple[Any, ...]:
     """All that can change within a process, and shapes a program."""
-    return batching.memory_budget(), *zip(
-        _SETTINGS, map(jax.config.values.get, _SETTINGS), strict=True
-    )
+    values = map(jax.config.values.get, _SETTINGS)
+    return batching.memory_budget(), *zip(_SETTINGS, values, strict=True)
 
 
 def description(function: Callable[..., Any], structure: Any) -> Any:

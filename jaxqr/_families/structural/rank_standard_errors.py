@@ -170,7 +170,7 @@ def _with_first_stage(
     """With a fit's `by_first` in the anchors, and that of its `levels` in the offsets."""
     xp, levels = namespace(coef), jacobian.levels
 
-    def pulls(densities: Array, coef: Array) -> tuple[Array, Array | None]:
+    def pulls(densities: Array, coef: Array) -> tuple[Array, Any]:
         at = xp.rows_where(densities != 0)
         own = groups.of_rows(at)
         slopes = coef[len(coef) - len(by_control) :] @ xp.at_rows(by_control, at)

@@ -188,7 +188,7 @@ def _cross_products_on_host(At: Any, weights: Any, others: Sequence[tuple[Any, A
 
         if len(used) > _GATHERED_AT_ONCE * length:
             return np.array([left.dot(right.T) for left, right in map(gathered, spans)])
-        # One fit's few rows would each take a line of the cache, which the next fit reads again.
+        # So few rows to a fit are read sooner all at once, a column at a time.
         left, right = gathered(slice(None))
         return np.array([left[:, span] @ right[:, span].T for span in spans])
 

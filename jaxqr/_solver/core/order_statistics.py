@@ -72,9 +72,10 @@ def at_ranks(values: Array, used: Array, ranks: Array) -> Array:
         return namespace(values).full(ranks.shape, np.nan, values.dtype)
 
     def of_fit(own: Any, ranks: list[int]) -> Any:
-        rest, placed = own.copy() if count == len(own) else own[used], [-1, count]
+        rest = own.copy() if count == len(own) else own[used]
+        placed = [-1, len(rest)]
         # One rank at a time is the quickest, and the outermost leave little for the others.
-        outermost = sorted((min(ranks), max(ranks)), key=lambda rank: abs(2 * rank - count))
+        outermost = sorted((min(ranks), max(ranks)), key=lambda rank: abs(2 * rank - len(rest)))
         for rank in dict.fromkeys([*outermost, *ranks]):
             at = bisect(placed, rank)
             rest[placed[at - 1] + 1 : placed[at]].partition(rank - placed[at - 1] - 1)

@@ -171,7 +171,8 @@ def _newton(
         return Quadratic(loss, gradient, curvature, rounding, lambda g: positive_solver(hessian)(g))
 
     total_weight = across.total(xp.sum(rows.weights))
-    return damped_newton(quadratic, total_weight, bandwidth, start, 0.1 * p if rough else None)
+    limits = (0.1 * p, _SAMPLE_STEPS) if rough else (None, _MAX_STEPS)
+    return damped_newton(quadratic, total_weight, bandwidth, start, *limits)
 
 
 def damped_newton(
@@ -179,12 +180,13 @@ def damped_newton(
     total_weight: Array,
     bandwidth: Array,
     start: NewtonState,
-    rough: float | None = None,
+    enough: float | None = None,
+    most_steps: int = _MAX_STEPS,
 ) -> NewtonState:
     """Steps on `quadratic(coef, h, damping, fits)`, as h narrows to `bandwidth`.
 
-    One pass over the rows both tests a step and, if it is accepted, prepares the next. A `rough`
-    fit ends at that decrement, or after a few steps. The host may have a first axis of fits.
+    One pass over the rows both tests a step and, if it is accepted, prepares the next. A fit ends
+    when its decrement is `enough`, by default at rounding. The host may have a first axis of fits.
     """
     xp, eps = namespace(start), epsilon(start.coef)
 
@@ -217,14 +219,14 @@ def damped_newton(
             loss=loss,
             decrement=decrement,
             steps=state.steps + 1,
-            converged=(h <= final) & (decrement <= (rough or tolerance)),
+            converged=(h <= final) & (decrement <= (enough or tolerance)),
         )
         if xp.surely(~too_far.any()):
             return taken
         return jax.tree.map(lambda a, b: xp.where(too_far, a.T, b.T).T, cut, taken)
 
     def unfinished(state: NewtonState) -> Array:
-        spent = state.steps >= (_SAMPLE_STEPS if rough else _MAX_STEPS)
+        spent = state.steps >= most_steps
         return ~(state.converged | spent | xp.isnan(state.decrement))
 
     return xp.while_each(unfinished, step, start)

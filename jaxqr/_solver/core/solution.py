@@ -243,14 +243,14 @@ def crossed_rows(Xt: Array, coefs: Array, used: Array, resolution: Array, groups
     """At how many `used` rows the fits `coefs`, (quantiles, L + p), fall as the quantile rises."""
     lower, upper = coefs[:-1], coefs[1:]
     if on_host(Xt) and not groups:
-        if not len(rows := falling_rows(Xt, upper - lower)):
-            return namespace(rows).int64(0)
+        # Only the few rows at which a fit falls need a look at their rounding.
+        rows = falling_rows(Xt, upper - lower)
         Xt, used = Xt[:, rows], used[rows]
     return ((fitted_difference(Xt, lower, upper, resolution, groups) < 0).any(axis=0) & used).sum()
 
 
 def falling_rows(Xt: Any, steps: Any) -> Any:
-    """On the host, the few rows at which any of the `steps`, (fits, p), lowers the fitted value."""
+    """On the host, the rows at which any of the `steps`, (fits, p), lowers the fitted value."""
     firsts = range(0, Xt.shape[1], _IN_CACHE)
     falls = [(steps @ Xt[:, at : at + _IN_CACHE] < 0).any(axis=0) for at in firsts]
     return np.flatnonzero(np.concatenate(falls))

@@ -100,7 +100,7 @@ def _split(problem: StandardProblem, tau: Any, distances: Any, margin: Any = 0) 
     Xt, y, weights, root_leverage = (own.take(at, -1, mode="clip") for own in problem[:4])
     near = problem._replace(Xt=Xt, y=y, weights=weights, root_leverage=root_leverage)
     if problem.Xt.ndim == 2:
-        # The draws are more than the columns.
+        # The columns are fewer than the draws, and so take the scores.
         return _Split(near, far, below, column_sums(problem.Xt * scores, problem.weights), reach)
     return _Split(near, far, below, column_sums(problem.Xt, problem.weights * scores), reach)
 
