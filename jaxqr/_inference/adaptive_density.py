@@ -24,7 +24,7 @@ from jax import Array
 from jaxqr._runtime.arrays import namespace
 from jaxqr._solver.core.across import near_rows
 from jaxqr._solver.core.groups import Groups
-from jaxqr._solver.core.linalg import fitted, gram, gram_function, masked
+from jaxqr._solver.core.linalg import epsilon, fitted, gram, gram_function, masked, with_ridge
 from jaxqr._solver.core.order_statistics import at_ranks, effective_rows
 from jaxqr._solver.fixed_effects.least_squares import WithinDesign
 
@@ -289,7 +289,10 @@ def _trust(residual: Array, rows: _Rows) -> Array | None:
     usual = xp.eye(len(white), dtype=share.dtype) - gram(white, share - free)
     own = gram_function(white, 1)(free * distance) / mean[..., None, None]
     usual, own = (_each_fit(lambda m: _column_products(m @ X, X), m) for m in (usual, own))
-    return at.spread(xp.clip(xp.nan_to_num(usual / own, nan=1), 0, 1) ** at.of(high), 1)
+    # Both are only rounding in a group whose rows all lie on the fit.
+    slight = epsilon(X) ** 0.5 * at.of(rows.lengths)
+    ratio = xp.nan_to_num((usual + slight) / (own + slight), nan=1)
+    return at.spread(xp.clip(ratio, 0, 1) ** at.of(high), 1)
 
 
 def _with_ties(residual: Array, used: Array, error: Array) -> tuple[Array, _Sides]:
@@ -354,7 +357,8 @@ def _evening(X: Array, counts: Array, residual: Array) -> Array | float:
     eigenvectors of the signed counts find those rows, whatever columns `X` describe them.
     """
     xp, p = namespace(counts), X.shape[-2]
-    root = xp.inv(xp.cholesky(gram(X, counts)))
+    # A dummy may have no row in the windows, and rounding must not decide what follows from that.
+    root = xp.inv(xp.cholesky(with_ridge(gram(X, counts), epsilon(X) ** -0.4)))
     imbalance, directions = xp.eigh(root @ gram(X, counts * xp.sign(residual)) @ root.mT)
     squares, imbalance = directions.mT @ root @ X, abs(imbalance)
     squares *= squares

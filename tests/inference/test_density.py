@@ -1,8 +1,10 @@
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+import jaxqr
 from jaxqr._inference.adaptive_density import adaptive_density, design_reach
 from jaxqr._inference.densities import hall_sheather, silverman_density
 from jaxqr._solver.core.order_statistics import at_ranks, weighted_quantiles
@@ -66,6 +68,32 @@ def test_a_batch_of_adaptive_densities_is_each_fits_own_in_jax(x64, outcome):
     for density, residual, tau in zip(found, residuals, taus, strict=True):
         assert_allclose(density, alone(residual, within, weights, reach, tau, 3), 1e-8, 1e-12)
     assert found[[0, 2, 3, 4]].any(axis=1).all()
+
+
+@pytest.mark.filterwarnings("ignore::jaxqr.FitWarning")
+def test_with_a_dummy_for_one_row_rounding_does_not_decide_the_standard_errors():
+    """No window then spans all columns. A gap in the outcome must be evened out all the same."""
+    rng = np.random.default_rng(0)
+    x, group = rng.normal(size=3000), rng.random(3000) < 0.3
+    y = x + rng.normal(size=3000) + 12 * group * (rng.random(3000) < 0.5)
+    data = pd.DataFrame({"y": y, "group": group, "alone": np.arange(3000) == 0})
+    errors = [
+        jaxqr.quantreg("y ~ group + x + alone", data.assign(x=x * unit)).se().iloc[1]
+        for unit in range(1, 13)
+    ]
+    assert_allclose(errors, errors[0], rtol=1e-5, equal_nan=False)
+
+
+@pytest.mark.filterwarnings("ignore::jaxqr.FitWarning")
+def test_for_a_small_group_with_one_outcome_rounding_does_not_decide_them_either():
+    rng, group = np.random.default_rng(0), np.arange(301) < 5
+    data = pd.DataFrame({"y": np.where(group, 2, rng.normal(size=301)), "group": group})
+    weights = rng.uniform(0.5, 1.5, 301)
+    errors = [
+        jaxqr.quantreg("y ~ group", data.assign(w=weights * unit), weights="w").se().iloc[-1]
+        for unit in range(1, 13)
+    ]
+    assert_allclose(errors, errors[0], rtol=1e-5, equal_nan=False)
 
 
 def test_silvermans_density_follows_its_formula(x64):
