@@ -12,6 +12,7 @@ from jaxqr._model.estimation import Estimation
 from jaxqr._model.options import Options
 from jaxqr._results.summary import Crossings, Line
 from jaxqr._results.table import Statistics, ascending
+from jaxqr._solver.core.across import host_blocks
 from jaxqr._solver.core.solution import falling_rows
 
 _WEAK, _UNBOUNDED = 10, 4  # F statistics
@@ -161,5 +162,10 @@ def count_crossings(columns: Any, taus: np.ndarray, coefs: Any) -> int:
     coefs = coefs[ascending(taus)]
     coefs = coefs[np.isfinite(coefs).all(axis=1)]
     steps = np.diff(coefs, axis=0)
-    near = columns[falling_rows(columns.T, steps)].T
-    return int((steps @ near < -_ROUNDING * (abs(coefs[1:]) @ abs(near))).any(axis=0).sum())
+
+    def in_block(Xt: Any) -> int:
+        """At a mass point nearly every row falls, by rounding."""
+        near = Xt[:, falling_rows(Xt, steps)]
+        return int((steps @ near < -_ROUNDING * (abs(coefs[1:]) @ abs(near))).any(axis=0).sum())
+
+    return sum(in_block(columns[block].T) for block in host_blocks(len(columns)))

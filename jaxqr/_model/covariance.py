@@ -35,7 +35,6 @@ from jaxqr._results.covariances import (
     TwoWay,
     end_to_end,
 )
-from jaxqr._solver.core.linalg import whitening
 from jaxqr._solver.core.order_statistics import effective_rows
 from jaxqr._solver.fixed_effects.least_squares import absorb, absorb_each, least_squares
 
@@ -219,8 +218,7 @@ class WorkingColumns(NamedTuple):
     def _within(self, weights: Any) -> tuple[Any, Any]:
         """The columns less any fixed effects, and an R with R R' = (X'W X)^-1."""
         within = absorb_each(self.values, self.rows.groups, weights).rest
-        transform, full_rank = whitening(within, weights)
-        return within, np.where(full_rank, transform, np.nan) / weights.sum() ** 0.5
+        return within, least_squares(within, weights).root
 
     def working_model(self) -> WorkingModel:
         within, root = self._within(self.rows.weight)

@@ -242,11 +242,16 @@ def fitted_difference(
 def crossed_rows(Xt: Array, coefs: Array, used: Array, resolution: Array, groups: Groups) -> Array:
     """At how many `used` rows the fits `coefs`, (quantiles, L + p), fall as the quantile rises."""
     lower, upper = coefs[:-1], coefs[1:]
-    if on_host(Xt) and not groups:
-        # Only the few rows at which a fit falls need a look at their rounding.
-        rows = falling_rows(Xt, upper - lower)
-        Xt, used = Xt[:, rows], used[rows]
-    return ((fitted_difference(Xt, lower, upper, resolution, groups) < 0).any(axis=0) & used).sum()
+
+    def count(Xt: Array, used: Array) -> Array:
+        return ((fitted_difference(Xt, lower, upper, resolution, groups) < 0).any(0) & used).sum()
+
+    if not on_host(Xt) or groups:
+        return count(Xt, used)
+    # Only the rows at which a fit falls need a look at their rounding. With ties that is most.
+    rows = falling_rows(Xt, upper - lower)
+    blocks = np.array_split(rows, len(rows) // _IN_CACHE + 1)
+    return namespace(rows).sum([count(Xt[:, at], used[at]) for at in blocks])
 
 
 def falling_rows(Xt: Any, steps: Any) -> Any:
