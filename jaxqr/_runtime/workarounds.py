@@ -6,7 +6,7 @@ import logging
 import os
 import secrets
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ import jaxlib.version
 
 _MAPS, _CAP = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 _LOG_LEVEL = threading.Lock()
+_IS_0_9 = jaxlib.version.__version__.startswith("0.9.")
 
 
 @functools.cache
@@ -34,8 +35,22 @@ def check_not_forked() -> None:
 
 def quick_compiler_options() -> dict[str, Any]:
     """jaxlib 0.9 still has XLA's older CPU code generator, which compiles in half the time."""
-    older = jaxlib.version.__version__.startswith("0.9.")
-    return {"xla_cpu_use_fusion_emitters": False} if older else {}
+    return {"xla_cpu_use_fusion_emitters": False} if _IS_0_9 else {}
+
+
+def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, which must hold no sort, scatter or factorisation.
+
+    On a CPU, jaxlib 0.9 calls each operation of a loop as a kernel of its own, which for short
+    arrays takes longer than the arithmetic. Later releases join them unasked.
+    """
+    if not _IS_0_9:
+        return function(*arguments)
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    (first, *others), structure = jax.tree.flatten(jax.jit(function)(*arguments))
+    marked = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+    return structure.unflatten([marked, *others])
 
 
 @functools.cache
@@ -55,7 +70,7 @@ def quiet_loading() -> Iterator[None]:
         # JAX itself sets the variable to 1, which stands for warnings.
         chosen = os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1") != "1"
         setting = jax.config.values["jax_logging_level"]
-        if chosen or setting not in (None, "NOTSET") or jaxlib.version.__version__[:4] != "0.9.":
+        if chosen or setting not in (None, "NOTSET") or not _IS_0_9:
             yield
             return
         levels = {name: logging.getLogger(name).level for name in ("jax", "jaxlib")}

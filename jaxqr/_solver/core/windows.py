@@ -19,6 +19,7 @@ from jax import Array, lax
 from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._runtime.loops import in_padded_batches
 from jaxqr._runtime.programs import compiled
+from jaxqr._runtime.workarounds import as_one_kernel
 from jaxqr._solver.core.interior_point import DenseColumns, interior_point
 from jaxqr._solver.core.solution import Optimum
 
@@ -144,7 +145,10 @@ class _Vertex(NamedTuple):
 @partial(compiled, heavy=True)
 def _simplex_batch(windows: _Windows, count: Array, columns: Array) -> _Vertex:
     """The first `count` windows, in turn. Each stays in a CPU's cache, and waits for no other."""
+    return as_one_kernel(_in_turn, windows, count, columns)
 
+
+def _in_turn(windows: _Windows, count: Array, columns: Array) -> _Vertex:
     def add(index: Array, vertices: _Vertex) -> _Vertex:
         vertex = _simplex(_Windows(*(part[index] for part in windows)), columns)
         return jax.tree.map(lambda whole, one: whole.at[index].set(one), vertices, vertex)
