@@ -481,6 +481,12 @@ def _levels(values: Any) -> Any:
     return pd.Series(values) if is_text else None
 
 
+def is_numbers(values: Any, rows: int) -> bool:
+    """Whether a factor's values are one plain column of numbers."""
+    is_column = type(values) in (pd.Series, np.ndarray) and values.shape == (rows,)
+    return is_column and isinstance(values.dtype, np.dtype) and values.dtype.kind in "fiub"
+
+
 def level_count(values: Any) -> int | None:
     """How many levels a factor's values have; None if they are numbers."""
     if (levels := _levels(values)) is None:

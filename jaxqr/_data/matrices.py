@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import FormulaicError
+from formulaic.materializers.base import EncodedTermStructure
+from formulaic.materializers.types import EvaluatedFactor, ScopedFactor, ScopedTerm
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms.contrasts import UNSET
 
@@ -20,6 +22,7 @@ from jaxqr._data.evaluation import (
     Scope,
     columns_of,
     factor_values,
+    is_numbers,
     level_count,
     unfilled,
     with_any_level,
@@ -159,7 +162,8 @@ class Matrix(NamedTuple):
 
     def is_categorical(self, factor: Factor) -> bool:
         """Whether the factor was coded as dummies."""
-        return self.encoder.spec.encoder_state[factor.expr][0] == Factor.Kind.CATEGORICAL
+        kind, _ = self.encoder.spec.encoder_state.get(factor.expr, (None, {}))
+        return kind == Factor.Kind.CATEGORICAL
 
 
 def model_matrix(terms: Iterable[Term], sample: Sample) -> Matrix:
@@ -209,30 +213,55 @@ def _assemble(
     spec: ModelSpec, by_factor: dict[str, Any], rows: int, probes: int = 0
 ) -> tuple[np.ndarray, ModelSpec]:
     """The matrix from its factors' values, and its recipe. So many `probes` lie at each end."""
-    try:
-        with np.errstate(all="ignore"):
-            frame, context = pd.DataFrame(index=range(rows)), with_any_level(by_factor)
-            matrix = spec.get_model_matrix(frame, context=context)
-        values = _by_column(np.asarray(matrix))
-    except (FormulaicError, TypeError, ValueError) as error:
-        raise ValueError(
-            "The formula cannot be evaluated. A term that gives text goes in C(). "
-            f"The cause: {error}"
-        ) from error
-    fitted = matrix.model_spec
-    assert fitted is not None
+    build = _multiplied if _needs_no_coding(spec, by_factor, rows) else _coded
+    with np.errstate(all="ignore"):
+        values, fitted = build(spec, by_factor, rows)
     finite = np.isfinite(values[probes : rows - probes])
     for term, columns in () if finite.all() else fitted.term_indices.items():
         _check_defined(str(term), ~finite[:, columns].all(axis=1))
     return values, fitted
 
 
-def _by_column(matrix: np.ndarray) -> np.ndarray:
-    """Floats, with each column in one piece of memory. A block's transpose stays in the cache."""
-    values = np.empty(matrix.shape, order="F")
-    for first in range(0, len(matrix), _TRANSPOSED_ROWS):
-        values[first : first + _TRANSPOSED_ROWS] = matrix[first : first + _TRANSPOSED_ROWS]
-    return values
+def _coded(spec: ModelSpec, by_factor: dict[str, Any], rows: int) -> tuple[np.ndarray, ModelSpec]:
+    """By formulaic. Each column lies in one piece of memory."""
+    try:
+        frame, context = pd.DataFrame(index=range(rows)), with_any_level(by_factor)
+        matrix: Any = spec.get_model_matrix(frame, context=context)
+        by_row, values = np.asarray(matrix), np.empty(matrix.shape, order="F")
+        # A block's transpose stays in the cache.
+        for first in range(0, len(values), _TRANSPOSED_ROWS):
+            values[first : first + _TRANSPOSED_ROWS] = by_row[first : first + _TRANSPOSED_ROWS]
+    except (FormulaicError, TypeError, ValueError) as error:
+        raise ValueError(
+            "The formula cannot be evaluated. A term that gives text goes in C(). "
+            f"The cause: {error}"
+        ) from error
+    return values, matrix.model_spec
+
+
+def _needs_no_coding(spec: ModelSpec, by_factor: dict[str, Any], rows: int) -> bool:
+    """Whether each term is a distinct product of columns of numbers, or the constant."""
+    factors = {factor.expr for term in spec.terms if term != CONSTANT for factor in term.factors}
+    return (
+        not spec.encoder_state
+        and len(set(spec.terms)) == len(spec.terms)
+        and all(is_numbers(by_factor.get(name), rows) for name in factors)
+    )
+
+
+def _multiplied(
+    spec: ModelSpec, by_factor: dict[str, Any], rows: int
+) -> tuple[np.ndarray, ModelSpec]:
+    """As `_coded`, in a tenth of the time, for terms that need no coding."""
+    values, structure = np.ones((rows, len(spec.terms)), order="F"), []
+    for column, term in zip(values.T, spec.terms, strict=True):
+        factors = factors_of([term])
+        for factor in factors:
+            column *= np.asarray(by_factor[factor.expr])
+        scoped = ScopedTerm(ScopedFactor(EvaluatedFactor(factor, None)) for factor in factors)  # type: ignore[arg-type]
+        name = ":".join(factor.expr for factor in factors) if factors else "Intercept"
+        structure.append(EncodedTermStructure(term, [scoped], [name]))
+    return values, spec.update(structure=structure)
 
 
 def _check_defined(term: str, undefined: np.ndarray) -> None:

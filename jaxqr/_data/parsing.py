@@ -234,13 +234,19 @@ def terms_in(source: str, columns: Container[str]) -> tuple[Term, ...]:
     signs = {sign for piece in tokens if piece.kind == Token.Kind.OPERATOR for sign in piece.text}
     try:
         _check_terms(len(factors))
-        if signs - _ADDING:
-            _check_expansion(DefaultFormulaParser().get_ast(text))
-        terms = Formula(text)
+        terms = _expanded(text, bool(signs - _ADDING))
     except FormulaicError as error:
         reason = re.sub(r"_f\d+_", lambda m: str(factors[m[0]]), str(error).splitlines()[0])
         raise FormulaicError(reason) from None
     return tuple(Term([factors.get(f.expr, f) for f in term.factors]) for term in terms)
+
+
+@lru_cache(maxsize=32)
+def _expanded(placeholders: str, crosses: bool) -> tuple[Term, ...]:
+    """The parts of one formula often have the same shape, as do the models of one study."""
+    if crosses:
+        _check_expansion(DefaultFormulaParser().get_ast(placeholders))
+    return tuple(Formula(placeholders))
 
 
 def _check_terms(count: int) -> None:

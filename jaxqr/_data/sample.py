@@ -152,7 +152,7 @@ def named_column(data: pd.DataFrame, name: Any, parameter: str) -> pd.Series:
 def formula_columns(data: pd.DataFrame, scope: Scope) -> pd.DataFrame:
     """The columns that the formula reads, with the rows numbered from zero."""
     columns = {name: _column(data, name, "The formula") for name in scope.columns}
-    return pd.DataFrame(columns, index=pd.RangeIndex(len(data)))
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(data)), copy=False)
 
 
 def _typed(complete: pd.DataFrame, scope: Scope) -> pd.DataFrame:

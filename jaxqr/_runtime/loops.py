@@ -29,7 +29,7 @@ _AXIS = "items"
 _LONGEST_CHAIN = 10  # items
 _MOST_THREADS = 8  # Python's share of each step leaves nothing to gain from more
 _COPIES = 8  # of its inputs, that a step may hold
-_SMALL_BLOCK = 8 * 2**20  # bytes
+_SMALL_BLOCK, _SMALL_BATCH = 8 * 2**20, 32 * 2**20  # bytes
 _PROGRAM_BLOCK = 4096  # rows
 LEAST_SHARED = 300_000  # bytes; on shorter arrays NumPy's threads mostly wait for Python's lock
 
@@ -145,8 +145,8 @@ def map_fits(
     size = batching.host_batch(count, item_bytes) if together else 1
     # A fit takes many short steps, and so must be longer than other items to gain from threads.
     shared_bytes = item_bytes * (item_bytes >= 3 * LEAST_SHARED)
-    if resources.current().abandoned is None and shared_bytes:
-        # No outer loop has the cores, so two batches will.
+    if resources.current().abandoned is None and count * shared_bytes > _SMALL_BATCH:
+        # No outer loop has the cores, so two batches will, if they repay a thread's fresh memory.
         size = min(size, -(-count // 2))
     return _on_host_in_batches(mapped, items, size, shared_bytes)
 

@@ -4,6 +4,7 @@ import copy
 import math
 import pickle
 
+import formulaic
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxqr
+from jaxqr._data import design, matrices
 from tests.datasets import treated
 from tests.families.every_estimator import NAMES, assert_same_numbers, fit, for_estimator
 
@@ -222,3 +224,17 @@ def test_errors_in_a_prediction_give_advice_and_count_its_own_rows():
         found.predict({"x": 0.0, "size": [1.0, -1.0]})
     extended = jaxqr.quantreg("y ~ bs(x, df=4, extrapolation='extend')", DATA)
     assert np.isfinite(extended.predict({"x": 99.0})).all(axis=None)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_products_of_numbers_have_formulaics_own_columns_and_names(seed):
+    rng = np.random.default_rng(seed)
+    factors = ["d", "z2", "g", "np.log(size)", "I(t > 1)", "I(d * d)"]
+    crossed = (":".join(rng.choice(factors, rng.integers(1, 4), replace=False)) for _ in range(4))
+    right = " + ".join([str(seed % 2), *crossed, *["2.5:firm"] * (seed % 5 == 0)])
+    parsed, sample = design.parse_for(f"y ~ {right}", DATA, {}, with_bracket=False)
+    matrix = matrices.model_matrix(parsed.terms, sample)
+    expected = formulaic.model_matrix(right, DATA, context={"np": np})
+    assert matrix.names == list(expected)
+    assert_allclose(matrix.values, expected.to_numpy(float), rtol=1e-14)
+    assert_allclose(matrix.encoder.encode(DATA[:9])[0], matrix.values[:9], rtol=1e-14)
