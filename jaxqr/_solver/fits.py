@@ -23,7 +23,7 @@ from jaxqr._runtime.programs import portable
 from jaxqr._solver import absorbed_derivatives as absorbed
 from jaxqr._solver.censored import Censoring, fit_censored
 from jaxqr._solver.core.groups import NO_GROUPS, Groups
-from jaxqr._solver.core.linalg import epsilon, fitted, masked
+from jaxqr._solver.core.linalg import epsilon, masked
 from jaxqr._solver.core.order_statistics import effective_rows, order_statistics
 from jaxqr._solver.core.problem import (
     Neighbour,
@@ -77,22 +77,9 @@ class Regression(NamedTuple):
         """On the host, a copy with the standard form, which the fits and their Jacobians share."""
         return self._replace(design=self.within) if on_host(self) else self
 
-    def of_draws(self, at: np.ndarray) -> "Regression":
-        """For `fit_draws`, with the designs of those draws alone. The numbers must rise."""
-        if self.Xt.ndim == 2 or len(at) == len(self.Xt):
-            return self
-        within = self.within
-        design = within.design._replace(Xt=within.design.Xt[at])
-        return self._replace(design=within._replace(design=design))
-
     @property
     def within(self) -> WithinDesign:
         """The standard form."""
-        if self.design is None and self.Xt.ndim > 2:
-            # The designs of some draws are all nearly white in the basis of the first.
-            first = self._replace(Xt=self.Xt[0]).within
-            white = masked(first.design.transform.T @ self.Xt, self.weights > 0)
-            return first._replace(design=first.design._replace(Xt=white))
         return self.design or _within_design(self.Xt, self.weights, self.groups)
 
 
@@ -232,28 +219,33 @@ def fit_outcomes(design: StandardDesign, ys: Array, taus: Array, starts: Array) 
 
 
 def fit_draws(
-    regression: Regression, taus: Array, starts: Array, multipliers: Array, bandwidths: Any = None
+    regression: Regression,
+    taus: Array,
+    starts: Array,
+    multipliers: Array,
+    bandwidths: Any = None,
+    last_columns: Any = None,
 ) -> Array:
     """The coefficients, (draws, quantiles, p), with the weights times each row of `multipliers`.
 
     The multipliers, (draws, n), must be about one: the design then keeps its rank, and stays nearly
     white. `starts`, (quantiles, p), holds the fits under the original weights.
 
-    The host also takes `bandwidths`, (draws,), to smooth the fits. Or else `y`, `Xt` and each
-    quantile's start may have a first axis of draws, along which they differ by sampling error.
+    The host also takes `bandwidths`, (draws,), to smooth the fits. Or else each draw may have its
+    own `y`, its own start at each quantile, and its own `last_columns`, (draws, m, n), all of which
+    differ by sampling error.
     """
     xp, design, y = namespace(regression), regression.within.design, regression.y
-    white, moves = design.Xt, design.Xt.ndim + y.ndim > 3
-    design = design._replace(Xt=white[0] if white.ndim > 2 else white)
     with jax.default_matmul_precision("highest"):
         near = Neighbour(xp.atleast_2d(starts[len(starts) // 2])[0]).in_design(design)
         problem, units, status = standardise(design, xp.atleast_2d(y)[0], near)
         even = xp.surely((problem.weights == 1).all()) and multipliers.dtype == y.dtype
-        weights = multipliers if even else problem.weights * multipliers
-        problem = problem._replace(Xt=white, weights=weights)
-        if moves:
-            residual = masked(y, design.weights > 0) - fitted(units.centre, white)
-            problem = problem._replace(y=residual / units.y_scale)
+        problem = problem._replace(weights=multipliers if even else problem.weights * multipliers)
+        if last_columns is not None:
+            problem = _shifted(problem, regression, last_columns)
+        if last_columns is not None or y.ndim > 1:
+            centres = problem.fitted(units.centre)
+            problem = problem._replace(y=(masked(y, design.weights > 0) - centres) / units.y_scale)
 
         def at_quantile(pair: tuple[Array, Array]) -> Array:
             tau, start = xp.where(status == Status.CONVERGED.value, pair[0], xp.nan), pair[1]
@@ -263,6 +255,16 @@ def fit_draws(
             return units.coef((draws if on_host(y) else device).fit_draws(*own))
 
         return xp.map(at_quantile, (taus, starts)).swapaxes(0, 1)
+
+
+def _shifted(problem: StandardProblem, regression: Regression, columns: Any) -> StandardProblem:
+    """With each draw's last `columns`. The transform is triangular, so the others stay."""
+    design, count = regression.within.design, columns.shape[1]
+    changes = masked(columns - regression.Xt[-count:], design.weights > 0)
+    shifts = design.transform[-count:, -count:].T @ changes
+    longest = np.fmax.reduce(np.einsum("dmn,dmn->dn", shifts, shifts), initial=0)
+    root_leverage = problem.root_leverage + np.sqrt(longest / len(design.Xt))
+    return problem._replace(shifts=shifts, root_leverage=root_leverage)
 
 
 def fit_differentiably(inputs: Inputs, exact: bool) -> Solution:

@@ -23,16 +23,13 @@ def ivqr_draws(rows: Rows, used: Rows, original: IVQRLinearisation, multipliers:
 
     The rows that the original fit `used` have one instrument: that of `rows`, or the fitted `d`.
     """
-    Xt: Any = used.exogenous
     fitted = least_squares(rows.exogenous, rows.weight).reweighted(multipliers).fitted(rows.d[:, 0])
-    if rows.z.shape[1] > 1:
-        Xt = np.tile(Xt, (len(multipliers), 1, 1))
-        Xt[:, -1] = fitted
-    regression = Regression(Xt, rows.y, rows.weight).standardised()
+    drawn = multipliers, fitted[:, None] if rows.z.shape[1] > 1 else None
+    regression = Regression(used.exogenous, rows.y, rows.weight).standardised()
     kept = np.flatnonzero(np.isfinite(fitted[:, 0]))
     assessment = original.assessment
     each = zip(*original.at, assessment.slopes[..., 0], assessment.precision[:, 0, 0], strict=True)
-    found = [_roots(regression, rows.d[:, 0], multipliers, kept, *own) for own in each]
+    found = [_roots(regression, rows.d[:, 0], *drawn, kept, *own) for own in each]
     coefs, alphas = (np.stack(parts, axis=1) for parts in zip(*found, strict=True))
     # As `recentred`, on the little that is left of `gamma`.
     explained = least_squares(rows.x.T, rows.weight).coef(used.z[:, 0])
@@ -43,6 +40,7 @@ def _roots(
     regression: Regression,
     d: Any,
     multipliers: Any,
+    instruments: Any,
     going: Any,
     tau: Any,
     alpha: Any,
@@ -59,8 +57,9 @@ def _roots(
     for count in range(_MOST_FITS):
         if not len(going):
             break
-        own = regression.of_draws(going)._replace(y=regression.y - np.outer(alphas[going], d))
-        coefs[going] = fit_draws(own, tau[None], coefs[None, going], multipliers[going])[:, 0]
+        own = regression._replace(y=regression.y - np.outer(alphas[going], d))
+        drawn = multipliers[going], None, None if instruments is None else instruments[going]
+        coefs[going] = fit_draws(own, tau[None], coefs[None, going], *drawn)[:, 0]
         gamma = coefs[:, -1].copy()
         solved[going] = abs(gamma[going]) * precision**0.5 < _ROOT
         going = going[~solved[going] & np.isfinite(gamma[going])]

@@ -7,13 +7,8 @@ from typing import Any
 
 from jaxqr._families.structural.fit import SystemFit, stack_first_stage
 from jaxqr._families.structural.linear_system import LinearSystem
-from jaxqr._families.structural.rank_fit import (
-    RankFit,
-    RankOptions,
-    outcome_regression,
-    rank_effects,
-)
-from jaxqr._families.structural.ranks import Ranks, at_quantiles, bandwidth_of, carried
+from jaxqr._families.structural.rank_fit import RankFit, RankOptions, rank_effects
+from jaxqr._families.structural.ranks import Ranks, at_quantiles, bandwidth_of, carried, trust
 from jaxqr._families.structural.system import CellCoefs, Step, by_equation, relevance
 from jaxqr._inference.regression import QUARTILES
 from jaxqr._inference.rows import Rows, reweighted
@@ -33,17 +28,19 @@ def rank_draws(options: RankOptions, rows: Rows, original: RankFit, multipliers:
         anchors, xp.asarray(options.model.anchors.taus), ranks.anchors, multipliers, widths
     )
 
-    draws, firsts = [], []
-    Xt, factors = xp.empty((len(coefs), *original.regression.Xt.shape)), xp.empty_like(multipliers)
+    model, draws, firsts, factors = options.model, [], [], xp.empty_like(multipliers)
+    controls = xp.empty((len(coefs), model.shifts + model.scales, len(d)))
     for at, (coef, own) in enumerate(zip(coefs, multipliers, strict=True)):
         drawn = reweighted(rows, own)
         means, _, *places = carried(anchors._replace(weights=drawn.weight), to_fine, coef)
         found = Ranks(*ranks[:3], coef, widths[at], means, None, *places)
         first = at_quantiles(found, to_fine, tau2, drawn.weight, rows.groups, None)
-        Xt[at], _, factors[at], *_ = outcome_regression(options, drawn._replace(weight=own), found)
+        controls[at] = model.control_columns(means, d, found.control)
+        factors[at] = own * trust(model.anchors, found.places)
         draws.append(rank_effects(options, drawn, found, first, original.slopes)[0].matrix)
         firsts.append((first.coefs @ ranks.transform[-rows.z.shape[1] :].T, first.control[:, None]))
-    slopes = fit_draws(Regression(Xt, rows.y, rows.weight), tau1, original.slopes, factors)
+    outcome = Regression(original.regression.Xt, rows.y, rows.weight)
+    slopes = fit_draws(outcome, tau1, original.slopes, factors, last_columns=controls)
     return [slopes, *map(xp.array, zip(*firsts, strict=True)), slopes[:, None] @ xp.array(draws).mT]
 
 
@@ -51,8 +48,9 @@ def system_draws(rows: Rows, taus: Any, original: SystemFit, multipliers: Any) -
     """The `estimates` of a `LinearSystem` under each row of `multipliers`."""
     system, xp, (tau1, tau2), count = original.grid.system, namespace(rows), taus, rows.z.shape[1]
     assert isinstance(system, LinearSystem)
-    draws = [by_equation(reweighted(rows, own)) for own in multipliers]
-    Zt, (outcome, *stages) = system.first_columns(draws[0]), original.all_stages
+    seen = system.prepared(by_equation(rows))
+    draws = [seen._replace(weight=seen.weight * own, share=seen.share * own) for own in multipliers]
+    Zt, (outcome, *stages) = system.first_columns(seen), original.all_stages
     # As `instrument_covariance`.
     squares = least_squares(Zt, rows.weight).reweighted(multipliers)
     root = xp.solve_triangular(squares.transform[-count:, -count:], xp.eye(count))
@@ -71,12 +69,15 @@ def system_draws(rows: Rows, taus: Any, original: SystemFit, multipliers: Any) -
 
     first_coefs, seconds = xp.array([*map(stacked, range(len(draws)))]), []
     for at, starts in enumerate(outcome.coef):
-        # Draws go together as the values of tau2 do, which share their spread.
-        batches = first_coefs[:, at, None] if system.scaled else [first_coefs[:, at]]
-        designs = [system.tangents(0, starts[None], own, draws[0])[0][:, 0] for own in batches]
-        Xt = xp.concatenate(designs) if system.scaled else designs[0]
-        regression = Regression(Xt[0] if len(Xt) == 1 else Xt, rows.y, rows.weight)
-        seconds.append(fit_draws(regression, tau1, starts, multipliers))
+        Xt, generated = Step(system, 0).tangent(starts[0], outcome.first_coefs[at], seen)[0], None
+        if system.scaled:
+            generated = xp.map(lambda own: system.generated_columns(own, seen), first_coefs[:, at])
+        elif system.uses_control_variate:
+            # Draws go together as the values of tau2 do.
+            generated = system.generated_columns(first_coefs[:, at], seen)
+            generated = generated.reshape(len(draws), -1, len(rows.y))
+        regression = Regression(Xt, rows.y, rows.weight)
+        seconds.append(fit_draws(regression, tau1, starts, multipliers, last_columns=generated))
     coefs = xp.stack(seconds, axis=1)
     cells = xp.broadcast_to(coefs, (len(coefs), len(tau2), *coefs.shape[2:]))
     grids = (CellCoefs(system, *own) for own in zip(covariances, cells, first_coefs, strict=True))

@@ -260,7 +260,7 @@ def fit_system(
 
     The last equation of a scaled system is always fitted `with_quartiles`.
     """
-    system, rows = problem.system, problem.rows
+    system, rows = problem.system, problem.system.prepared(problem.rows)
     xp, last, dtype = namespace(rows), len(system.sizes) - 1, rows.weight.dtype
     nothing = xp.asarray(np.zeros((1, 0), dtype))
     covariance = instrument_covariance(system, rows)

@@ -78,7 +78,15 @@ class LinearSystem(System):
 
     def first_columns(self, rows: Observations) -> Array:
         """The first stage's design, (m, n)."""
-        return evaluate(self.columns[1], _variables(rows))
+        return evaluate(self.columns[1], _variables(rows)) if rows.first is None else rows.first.T
+
+    def prepared(self, rows: Observations) -> Observations:
+        return rows._replace(first=_first_by_row(self, rows))
+
+    def generated_columns(self, first_coefs: Array, rows: Observations) -> Array:
+        """The outcome's columns, from the first that depends on the first stage: (..., k, n)."""
+        columns = self.columns[0][self._slopes_in_variate[0].min() :]
+        return evaluate(columns, self._with_shock(first_coefs, rows))
 
     def spread_coefs(self, quartiles: Array, effects: Array, rows: Observations) -> Array:
         """gamma, the floor, `Values.centres` and the mean of the spread's effects: (1, 2 m + 3).
@@ -221,6 +229,11 @@ class LinearSystem(System):
 
 def _variables(rows: Observations) -> Values:
     return Values(rows.y[-1], None, rows.x.T, rows.z.T)
+
+
+@portable
+def _first_by_row(system: LinearSystem, rows: Observations) -> Array:
+    return system.first_columns(rows).T
 
 
 @portable

@@ -148,8 +148,10 @@ def _first_columns(options: RankOptions, rows: Rows) -> tuple[Array, Array]:
 def outcome_regression(options: RankOptions, rows: Rows, ranks: Ranks) -> Regression:
     """The second stage, whose weights allow for the `trust` in each row's rank."""
     model, variables = options.model, options.variables(rows.x.T, rows.z.T, rows.d[:, 0])
-    factors = namespace(rows).nan_to_num(trust(model.anchors, ranks.places), nan=1)
-    Xt = model.columns(ranks.means, variables, ranks.control)
+    Xt, factors = (
+        model.columns(ranks.means, variables, ranks.control),
+        trust(model.anchors, ranks.places),
+    )
     return Regression(Xt, rows.y, rows.weight * factors, rows.groups, None, rows.censoring)
 
 

@@ -245,7 +245,7 @@ def trust(anchors: Anchors, places: Places) -> Array:
     xp = namespace(places)
     scores = abs(places.of(xp.asarray(anchors.fine_scores, places.part.dtype)))
     beyond = (scores - max(anchors.reach, _TRUSTED)) / _FADE
-    return xp.clip((1 - beyond) / 2, _LEAST_WEIGHT, 1)
+    return xp.nan_to_num(xp.clip((1 - beyond) / 2, _LEAST_WEIGHT, 1), nan=1)
 
 
 class AtQuantiles(NamedTuple):

@@ -181,7 +181,8 @@ def effect_variances(problem: SystemProblem, fit: SystemFit) -> Array:
 
     They are the sums of the squared influence, computed from cross products of the designs.
     """
-    rows = problem.rows._replace(share=problem.rows.share / problem.rows.share.sum())
+    rows = problem.system.prepared(problem.rows)
+    rows = rows._replace(share=rows.share / rows.share.sum())
     places = namespace(rows).arange(len(fit.grid.first_coefs))
     first = _first_stage_scores(fit, rows)
     return _variances(fit, *each(_products_at, places, fit, first, _all_taus(problem, fit), rows))

@@ -38,6 +38,7 @@ class Observations(NamedTuple):
         share: Its weight in the average of the effects.
         groups: Its level in each set of fixed effects, which only a `LinearSystem` takes.
         censoring: The bounds of its outcome, likewise.
+        first: Its columns in the first stage, if a `LinearSystem` has `prepared` them.
     """
 
     y: tuple[Array, ...]
@@ -47,6 +48,7 @@ class Observations(NamedTuple):
     share: Array
     groups: Groups = NO_GROUPS
     censoring: Censoring | None = None
+    first: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -153,6 +155,10 @@ class System(ABC):
 
         `coefs` is (tau, p) and `first_coefs` is (m,).
         """
+
+    def prepared(self, rows: Observations) -> Observations:
+        """The rows, with whatever every tau2 would otherwise compute again."""
+        return rows
 
     def solve(
         self,

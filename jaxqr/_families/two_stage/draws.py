@@ -53,12 +53,13 @@ def two_stage_draws(
 def _second_stages(
     rows: Rows, original: TwoStageFit, taus: Any, first: Any, multipliers: Any
 ) -> Any:
-    coefs, controls = [], np.broadcast_to(rows.x.T, (len(multipliers), *rows.x.T.shape))
+    coefs = []
     for at, q in enumerate(original.q):
         if at < first.shape[2]:
             fitted = first[:, :, at] @ rows.exogenous
-            Xt: Any = np.concatenate([controls, fitted[1:].swapaxes(0, 1)], axis=1)
+            Xt: Any = np.vstack([rows.x.T, original.first.coef[1:, at] @ rows.exogenous])
             design = Regression(Xt, rows.y, rows.weight).standardised()
         regression = design._replace(y=q * rows.y + (1 - q) * fitted[0])
-        coefs.append(fit_draws(regression, taus[at, None], original.coef[at, None], multipliers))
+        fit = regression, taus[at, None], original.coef[at, None], multipliers
+        coefs.append(fit_draws(*fit, last_columns=fitted[1:].swapaxes(0, 1)))
     return np.concatenate(coefs, axis=1)

@@ -49,13 +49,15 @@ class StandardProblem(NamedTuple):
     """The data as the algorithms see them.
 
     Attributes:
-        Xt: The white design, (p, n); for the host's draws, it may be (fits, p, n).
+        Xt: The white design, (p, n). A batch of windows has a first axis of fits.
         y: The residuals of a robust fit, in units of their spread, (n,) or (fits, n).
         weights: Weights whose positive members have mean one, (n,) or (fits, n).
         root_leverage: sqrt(x_i'x_i / p) in the white design, (n,). It measures how far a row's
             fitted value moves with the coefficients, and is about one at a typical row.
         noise: The rounding error in a typical `y`: a scalar, or (fits,).
         sample: The numbers of a few rows, drawn in proportion to their weights.
+        shifts: For the host's draws, how far each one's last m columns lie from those of `Xt`,
+            (fits, m, n). No draw's root leverage may then exceed the one given.
     """
 
     Xt: Array
@@ -64,12 +66,29 @@ class StandardProblem(NamedTuple):
     root_leverage: Array
     noise: Array
     sample: Array
+    shifts: Any = None
 
     def of_fit(self, index: Any) -> "StandardProblem":
         """The problem with that fit's own arrays alone, or on the host those fits'."""
-        shared_axes = 2, 1, 1, 1, 0, 1
+        shared_axes = 2, 1, 1, 1, 0, 1, 2
         pairs = zip(self, shared_axes, strict=True)
         return StandardProblem(*(own[index] if np.ndim(own) > axes else own for own, axes in pairs))
+
+    def fitted(self, coef: Array) -> Array:
+        """X coef, (..., n)."""
+        values = fitted(coef, self.Xt)
+        if self.shifts is None:
+            return values
+        shifted = fitted(coef[..., -self.shifts.shape[1] :], self.shifts)
+        shifted += values
+        return shifted
+
+    def sums(self, values: Array) -> Array:
+        """X' values, (..., p), for `values` of the shape (..., n)."""
+        sums = column_sums(self.Xt, values)
+        if self.shifts is not None:
+            sums[:, -self.shifts.shape[1] :] += column_sums(self.shifts, values)  # type: ignore[index]
+        return sums
 
     def rounding(self, coef: Array) -> Array:
         """That in a typical row's term of the duality gap, (..., 1), for `coef`, (..., p)."""
@@ -77,7 +96,7 @@ class StandardProblem(NamedTuple):
 
     def audit(self, tau: Array, coef: Array, above: Array, below: Array) -> Array:
         """The `audit` of these rows."""
-        residual, scales = self.y - fitted(coef, self.Xt), (self.weights, self.root_leverage)
+        residual, scales = self.y - self.fitted(coef), (self.weights, self.root_leverage)
         return audit(residual, tau, (above, below), *scales, self.rounding(coef))
 
 

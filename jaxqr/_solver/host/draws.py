@@ -2,7 +2,7 @@
 
 The weights, (draws, n), are random and about one. Every solution then lies within sampling error of
 its start, so only the rows near that can change sides, and the others enter through their score.
-Each draw may also have an outcome and a design of its own, if they differ by sampling error.
+Each draw may also have an outcome and some columns of its own, if they differ by sampling error.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +13,6 @@ from jaxqr._solver.core.linalg import (
     column_sums,
     dot,
     epsilon,
-    fitted,
     gram_function,
     positive_solver,
 )
@@ -58,14 +57,13 @@ class _Split(NamedTuple):
 
     def holds(self, problem: StandardProblem, start: Any, coefs: Any, margins: Any = None) -> Any:
         """Whether each draw's far rows keep their sides, and by at least its margin."""
-        # A fitted value moves by at most sqrt(p) root leverages times the coefficients' move. The
-        # leverages are those of a shared design alone.
+        # A fitted value moves by at most sqrt(p) root leverages times the coefficients' move.
         moves = coefs.shape[1] ** 0.5 * np.linalg.norm(coefs - start, axis=1)
-        held = moves < _SURE_REACH * self.reach * (problem.Xt.ndim == 2)
+        held = moves < _SURE_REACH * self.reach
         if not self.far.any() or not len(at := np.flatnonzero(~held)):
             return np.True_
         own = problem if len(at) == len(held) else problem.of_fit(at)
-        plane = fitted(coefs[at], own.Xt)
+        plane = own.fitted(coefs[at])
         if margins is not None:
             plane -= np.outer(margins[at], 2.0 * self.below - 1)
         changed = (plane > own.y) != self.below
@@ -74,9 +72,9 @@ class _Split(NamedTuple):
         return held
 
 
-def _distances(problem: StandardProblem, start: Any) -> Any:
-    """The residuals over the root leverages, (1, n) or (draws, n)."""
-    return np.atleast_2d(problem.y - fitted(start, problem.Xt)) / problem.root_leverage
+def _residuals(problem: StandardProblem, start: Any) -> Any:
+    """(1, n) or (draws, n)."""
+    return np.atleast_2d(problem.y - problem.fitted(start))
 
 
 def _variation(weights: Any) -> Any:
@@ -84,40 +82,50 @@ def _variation(weights: Any) -> Any:
     return np.sqrt(((weights / weights.mean(axis=0) - 1) ** 2).mean(axis=1).max())
 
 
-def _split(problem: StandardProblem, tau: Any, distances: Any, margin: Any = 0) -> _Split:
+def _split(problem: StandardProblem, tau: Any, residuals: Any, margin: Any = 0) -> _Split:
     """A row is near if any draw's start is within the `margin` and sampling error of it."""
-    (p, n), draws = problem.Xt.shape[-2:], len(problem.weights)
+    (p, n), draws = problem.Xt.shape, len(problem.weights)
     errors = _SAMPLING_ERRORS * np.fmin(2 * _variation(problem.weights[:, problem.sample]), 1)
     moved = int(np.nan_to_num(errors * np.sqrt(p * n * tau * (1 - tau))))
     count = min(max(_LEAST_NEAR * narrow_window(problem), moved), n - 1)
-    reach = np.partition(abs(distances[0]), count)[count]
-    edge = reach + margin / problem.root_leverage
-    below = distances.max(axis=0) < -edge
-    far = below | (distances.min(axis=0) > edge)
+    reach = np.partition(abs(residuals[0]) / problem.root_leverage, count)[count]
+    edge = reach * problem.root_leverage + margin
+    below = residuals.max(axis=0) < -edge
+    far = below | (residuals.min(axis=0) > edge)
     if far.sum() < _LEAST_FAR * n:
         return _Split(problem, np.zeros(n, bool), below, np.zeros((draws, p)), reach)
     at, scores = np.flatnonzero(~far), far * (tau - below)
     Xt, y, weights, root_leverage = (own.take(at, -1, mode="clip") for own in problem[:4])
     near = problem._replace(Xt=Xt, y=y, weights=weights, root_leverage=root_leverage)
-    if problem.Xt.ndim == 2:
+    if problem.shifts is None:
         # The columns are fewer than the draws, and so take the scores.
         return _Split(near, far, below, column_sums(problem.Xt * scores, problem.weights), reach)
-    return _Split(near, far, below, column_sums(problem.Xt, problem.weights * scores), reach)
+    near = near._replace(shifts=problem.shifts.take(at, -1, mode="clip"))
+    return _Split(near, far, below, problem.sums(problem.weights * scores), reach)
+
+
+def _with_own_designs(problem: StandardProblem) -> StandardProblem:
+    """With any `shifts` in `Xt`, which is then (draws, p, n)."""
+    if problem.shifts is None:
+        return problem
+    Xt: Any = np.tile(problem.Xt, (len(problem.shifts), 1, 1))
+    Xt[:, -problem.shifts.shape[1] :] += problem.shifts
+    return problem._replace(Xt=Xt, shifts=None)
 
 
 def fit_draws(problem: StandardProblem, tau: Any, start: Any) -> Any:
     """The exact fits, (draws, p), from `start`, (p,) or (draws, p). One that failed is NaN."""
-    draws, (p, n) = len(problem.weights), problem.Xt.shape[-2:]
+    draws, (p, n) = len(problem.weights), problem.Xt.shape
     coefs, proved = np.broadcast_to(start, (draws, p)).copy(), np.zeros(draws, bool)
     if n <= narrow_window(problem):
-        fit = fit_all_rows(problem, tau * np.ones(draws))
+        fit = fit_all_rows(_with_own_designs(problem), tau * np.ones(draws))
         return np.where(fit.converged[:, None], fit.coef, np.nan)
     if np.isfinite(tau + start.sum()):
         coefs, proved = _screened(problem, tau, start)
     missed = np.flatnonzero(~proved)
     # A fit that missed a few rows is a nearer start than the original one.
-    for at in missed[:, None] if problem.Xt.ndim > 2 else [missed] * bool(len(missed)):
-        own = problem.of_fit(at)
+    for at in [missed] * bool(len(missed)) if problem.shifts is None else missed[:, None]:
+        own = _with_own_designs(problem.of_fit(at))
         if np.isfinite(own.y).all():
             own = own._replace(Xt=own.Xt.reshape(p, n))
             fit = fit_exact(own, np.full(len(at), tau), coefs[at])
@@ -127,10 +135,10 @@ def fit_draws(problem: StandardProblem, tau: Any, start: Any) -> Any:
 
 def _screened(problem: StandardProblem, tau: Any, start: Any) -> tuple[Any, Any]:
     """The coefficients of each draw, and which are proved optimal."""
-    distances, draws = _distances(problem, start), len(problem.weights)
-    split, size = _split(problem, tau, distances), narrow_window(problem)
-    typical = problem.of_fit(0)._replace(weights=problem.weights.mean(axis=0))
-    hessian = rough_hessian(typical, tau, distances[0])
+    residuals, draws = _residuals(problem, start), len(problem.weights)
+    split, size = _split(problem, tau, residuals), narrow_window(problem)
+    typical = problem.of_fit(0)._replace(weights=problem.weights.mean(axis=0), shifts=None)
+    hessian = rough_hessian(typical, tau, residuals[0] / problem.root_leverage)
     coefs, converged = start * np.ones((draws, 1)), np.zeros(draws, bool)
     for _ in range(2):
         if len(at := np.flatnonzero(~converged & np.isfinite(coefs[:, 0]))):
@@ -145,7 +153,7 @@ def _screened(problem: StandardProblem, tau: Any, start: Any) -> tuple[Any, Any]
 def fit_smoothed_draws(problem: StandardProblem, tau: Any, start: Any, bandwidths: Any) -> Any:
     """Likewise the smoothed fits under `bandwidths`, (draws,), of one outcome on one design."""
     margins = KERNEL_REACH * bandwidths
-    split = _split(problem, tau, _distances(problem, start), np.fmax.reduce(margins))
+    split = _split(problem, tau, _residuals(problem, start), np.fmax.reduce(margins))
     coefs = _newton(split.near, split.score, tau, start, bandwidths)
     held = split.holds(problem, start, coefs, margins)
     if len(at := np.flatnonzero(~held | np.isnan(coefs[:, 0]))):

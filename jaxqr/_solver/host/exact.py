@@ -58,7 +58,7 @@ def fit_exact(problem: StandardProblem, taus: Any, starts: Any) -> StandardFit:
 
 def narrow_window(problem: StandardProblem) -> int:
     """The rows in the first window."""
-    p, n = problem.Xt.shape[-2:]
+    p, n = problem.Xt.shape
     return compiled_window(p, (*window_sizes(n, p), 0)[0])
 
 
@@ -75,9 +75,8 @@ def _cold_start(problem: StandardProblem, tau: Any, cold: Any) -> Any:
         coef, serves = location_scale_fit(problem, tau, at)
     if len(fits := np.flatnonzero(thick & ~serves)):
         Xt, y, root_leverage = problem.Xt.take(at, 1), problem.y[..., at], problem.root_leverage[at]
-        sample = StandardProblem._make(
-            [Xt, y, np.ones(size), root_leverage, problem.noise, np.arange(SAMPLE_SIZE)]
-        ).of_fit(fits)
+        fields: Any = Xt, y, np.ones(size), root_leverage, problem.noise, np.arange(SAMPLE_SIZE)
+        sample = StandardProblem(*fields).of_fit(fits)
         coef[fits] = pilot_function(sample, size // 4, 1)(sample, tau[fits], None).coef
     return np.where(started[:, None], coef, np.nan)
 
@@ -164,14 +163,10 @@ def fit_by_signs(
     tau = np.where(hopeful & (edge > 0), tau, np.nan)
 
     y, weights = (a[rows] if a.ndim == 1 else a[inside] for a in (problem.y, problem.weights))
-    Xt: Any
-    if shared := problem.Xt.ndim == 2:
-        Xt = problem.Xt.take(rows, 1, mode="clip").swapaxes(0, 1)
-    else:
-        Xt = np.array([own.take(at, 1) for own, at in zip(problem.Xt, rows, strict=True)])
-    window = problem._replace(
-        Xt=Xt, y=y, weights=weights, root_leverage=problem.root_leverage[rows]
-    )
+    Xt: Any = problem.Xt.take(rows, 1, mode="clip").swapaxes(0, 1)
+    if problem.shifts is not None:
+        Xt[:, -problem.shifts.shape[1] :] += problem.shifts[inside[0], :, rows].swapaxes(1, 2)
+    window = StandardProblem(Xt, y, weights, problem.root_leverage[rows], *problem[4:6])
     # While they keep their sides, the other rows' loss is linear in the coefficients.
     scores = below.astype(y.dtype)
     np.subtract(tau[:, None], scores, out=scores)
@@ -179,17 +174,16 @@ def fit_by_signs(
     if rough.weighted:
         scores *= problem.weights
         Xt, y = Xt * weights[:, None], y * weights
-    others = column_sums(problem.Xt, scores)
+    others = problem.sums(scores)
     optimum = solve_window(Xt, y, tau, others + rough.omitted, plane.coef, edge / 32, WINDOW_STEPS)
     loss, gap, misses = window.audit(tau, optimum.coef, optimum.above, optimum.below)
     loss += dot(scores, problem.y) - dot(others, optimum.coef)
 
-    # A fitted value moves by at most sqrt(p) root leverages times the coefficients' move. The
-    # leverages are those of a shared design alone.
+    # A fitted value moves by at most sqrt(p) root leverages times the coefficients' move.
     p, move = Xt.shape[1], np.linalg.norm(optimum.coef - plane.coef, axis=1)
     rounding = (p + 8) * np.finfo(np.float32).eps * np.linalg.norm(plane.coef, axis=1)
     crossed, missed = np.zeros(len(tau)), 1.0 * ~np.isfinite(loss)
-    if len(at := np.flatnonzero(p**0.5 * (move + rounding) >= _SURE_EDGE * edge * shared)):
+    if len(at := np.flatnonzero(p**0.5 * (move + rounding) >= _SURE_EDGE * edge)):
         own = problem if len(at) == len(tau) else problem.of_fit(at)
         places = inside[0][: len(at)], rows[at]
         crossed[at], missed[at] = _audit_outside(own, optimum.coef[at], below[at], places)
@@ -214,30 +208,31 @@ class _RoughRows:
     def __init__(self, problem: StandardProblem, tau: Any, omitted: Any) -> None:
         self.problem, self.tau, self.omitted = problem, tau, omitted
         scale, self.weighted = 1 / problem.root_leverage, (problem.weights != 1).any()
-        *draws, p, n = problem.Xt.shape
-        # As a last column, an outcome that goes with its design gives the residuals in one product.
-        self._is_joined = problem.y.shape[:-1] in ((), tuple(draws))
-        self._columns: Any = np.empty((*draws, p + self._is_joined, n), np.float32)
-        self.Xt: Any = self._columns[..., :p, :]
-        self.y = self._columns[..., p, :] if self._is_joined else np.empty(problem.y.shape, "f")
-        self.weights = np.empty(problem.weights.shape, np.float32)
-        np.multiply(problem.Xt, scale, out=self.Xt, casting="same_kind")
-        np.multiply(problem.y, scale, out=self.y, casting="same_kind")
-        np.multiply(problem.weights, problem.root_leverage, out=self.weights, casting="same_kind")
-        self.total = column_sums(problem.Xt, problem.weights)
+        # As a last column, an outcome that the fits share gives the residuals in one product.
+        (p, n), self._is_joined = problem.Xt.shape, problem.y.ndim == 1
+        self._columns: Any = np.empty((p + self._is_joined, n), np.float32)
+        self.Xt = _single(problem.Xt, scale, self._columns[:p])
+        self.y = _single(problem.y, scale, self._columns[p] if self._is_joined else None)
+        self.weights = _single(problem.weights, problem.root_leverage)
+        self.shifts = None if problem.shifts is None else _single(problem.shifts, scale)
+        self.total = problem.sums(problem.weights)
 
     def sides(self, fits: np.ndarray, coef: Any) -> _Plane:
         weights, total, p = _of(self.weights, fits), _of(self.total, fits), coef.shape[1]
-        columns = self._columns if self.Xt.ndim == 2 else _of(self._columns, fits)
-        factors: Any = np.ones((len(coef), columns.shape[-2]), np.float32)
+        factors: Any = np.ones((len(coef), len(self._columns)), np.float32)
         factors[:, :p] = -coef
-        distance: Any = fitted(factors, columns)
+        distance: Any = factors @ self._columns
         if not self._is_joined:
             distance += _of(self.y, fits)
+        if self.shifts is not None:
+            shifts, last = _of(self.shifts, fits), slice(p - self.shifts.shape[1], p)
+            distance += fitted(factors[:, last], shifts)
         # The sign's bit, spread over the word, keeps the weights of the rows below.
         below = distance.view(np.int32) >> 31
         below &= weights.view(np.int32)
-        pull = column_sums(columns[..., :p, :], below.view(np.float32))
+        pull: Any = column_sums(self.Xt, below.view(np.float32))
+        if self.shifts is not None:
+            pull[:, last] += column_sums(shifts, below.view(np.float32))
         return _Plane(coef, distance, self.omitted[fits] + self.tau[fits, None] * total - pull)
 
     def hessian(self, fits: np.ndarray, distance: Any, most_rows: int) -> Any:
@@ -259,6 +254,12 @@ def rough_hessian(problem: StandardProblem, tau: Any, distance: Any) -> Any:
     """That of one fit, (p, p), from each row's residual over its root leverage."""
     rows = _RoughRows(problem, tau[None], None)
     return rows.hessian(np.arange(1), distance[None], len(distance))[0]
+
+
+def _single(values: Any, factors: Any, out: Any = None) -> Any:
+    """Their product in float32."""
+    out = np.empty(values.shape, np.float32) if out is None else out
+    return np.multiply(values, factors, out=out, casting="same_kind")
 
 
 def _of(values: Any, fits: np.ndarray) -> Any:
@@ -286,7 +287,7 @@ def _nearest(distance: Any, weights: Any, count: int) -> tuple[np.ndarray, np.nd
 
 def _audit_outside(problem: StandardProblem, coef: Any, below: Any, inside: Any) -> tuple[Any, Any]:
     """The duality gap of the rows that have changed sides, and how many did by over rounding."""
-    plane = fitted(coef, problem.Xt)
+    plane = problem.fitted(coef)
     changed = (plane > problem.y) != below
     changed[inside] = False
     fit, row = np.divmod(np.flatnonzero(changed), changed.shape[1])
@@ -301,7 +302,7 @@ def _approach(rows: _RoughRows, plane: _Plane, size: int, known: Any) -> _Plane:
     fits = np.flatnonzero(plane.imbalance > _NEAR * size)
     if not len(fits):
         return plane
-    p, n = rows.Xt.shape[-2:]
+    p, n = rows.Xt.shape
     sample = 3 * _HESSIAN_ROWS * p
     hessian: Any = (
         rows.hessian(fits, _of(plane.distance, fits), sample)
