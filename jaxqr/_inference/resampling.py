@@ -21,6 +21,7 @@ from jaxqr._runtime.batching import batch_size, chunk_size
 from jaxqr._runtime.loops import in_batches
 from jaxqr._runtime.programs import portable
 
+HOST_DRAWS = 100  # in a batch, over which Python's share of each step is spread
 _DRAWS = 10_000
 _ROUNDING = 1e-14
 
@@ -48,23 +49,18 @@ class Resampler(NamedTuple):
 
 
 def with_shortcut(
-    plain: Resampler,
-    shortcut: Callable[[Array], Any],
-    rows: Rows,
-    columns: int,
-    batch: int = 40,
-    sets: int = 0,
+    plain: Resampler, shortcut: Callable[[Array], Any], rows: Rows, columns: int, sets: int = 0
 ) -> Resampler:
     """A resampler for which the host takes the `plain` way only where the `shortcut` gives NaN.
 
-    The shortcut takes a `batch` of draws in NumPy, with about so many `columns` for each. It is
+    The shortcut takes a batch of draws in NumPy, with about so many `columns` for each. It is
     not used with censoring, or with more than so many `sets` of fixed effects.
     """
     if len(rows.groups.counts) > sets or rows.censoring:
         return plain
     estimate = plain.estimate if plain.draw_bytes else Partial(_in_turn, plain.estimate)
     both = Partial(_by_shortcut, estimate, shortcut)
-    return plain._replace(shortcut=Resampler(both, 8 * columns * len(rows.y), batch))
+    return plain._replace(shortcut=Resampler(both, 8 * columns * len(rows.y), HOST_DRAWS))
 
 
 def _by_shortcut(

@@ -169,11 +169,13 @@ def in_padded_batches(
     size: int,
     *shared: Any,
     shapes: Sequence[tuple[int, ...]] = (),
+    skips: bool = False,
 ) -> Result:
     """`program(batch, count, *shared)` on the host's arrays, for a program of one shape.
 
-    The first `count` of a batch's `size` items are real, and the others zero. Each array's items
-    are padded with zeros too, if their `shapes` are given. JAX's arrays are one batch as they are.
+    The first `count` of a batch's `size` items are real, and the others zero unless the program
+    `skips` them. Each array's items are padded with zeros too, if their `shapes` are given. JAX's
+    arrays are one batch as they are.
     """
     if not on_host(items):
         return program(items, _count(items), *shared)
@@ -183,17 +185,18 @@ def in_padded_batches(
         batch = []
         for leaf, shape in zip(leaves, shapes, strict=True):
             part = leaf[first : first + size]
-            batch.append(_aligned_zeros((size, *shape), leaf.dtype))
+            batch.append(_aligned((size, *shape), leaf.dtype))
+            batch[-1][: len(part) if skips else size] = 0
             batch[-1][tuple(map(slice, part.shape))] = part
         found = program(jax.tree.unflatten(structure, batch), np.int32(len(part)), *shared)
         results.append(_take(found, slice(len(part))))
     return results[0] if len(results) == 1 else _joined(results, np.concatenate, True)
 
 
-def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """JAX copies an array that does not begin at a multiple of 64 bytes."""
     size = math.prod(shape) * dtype.itemsize
-    memory = np.zeros(size + 64, np.uint8)
+    memory = np.empty(size + 64, np.uint8)
     first = -memory.ctypes.data % 64
     return memory[first : first + size].view(dtype).reshape(shape)
 

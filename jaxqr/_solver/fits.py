@@ -260,8 +260,9 @@ def fit_draws(
 def _shifted(problem: StandardProblem, regression: Regression, columns: Any) -> StandardProblem:
     """With each draw's last `columns`. The transform is triangular, so the others stay."""
     design, count = regression.within.design, columns.shape[1]
-    changes = masked(columns - regression.Xt[-count:], design.weights > 0)
-    shifts = design.transform[-count:, -count:].T @ changes
+    to_white, used = design.transform[-count:, -count:].T, design.weights > 0
+    shifts = to_white @ masked(columns, used)
+    shifts -= to_white @ masked(regression.Xt[-count:], used)
     longest = np.fmax.reduce(np.einsum("dmn,dmn->dn", shifts, shifts), initial=0)
     root_leverage = problem.root_leverage + np.sqrt(longest / len(design.Xt))
     return problem._replace(shifts=shifts, root_leverage=root_leverage)

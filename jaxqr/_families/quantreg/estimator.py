@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from jaxqr._families.quantreg.standard_errors import iid_root, iid_variances, regression_influence
 from jaxqr._inference.influence import Influence
 from jaxqr._inference.regression import FitMethod, RegressionFit, fit_regression
-from jaxqr._inference.resampling import Resampler
+from jaxqr._inference.resampling import HOST_DRAWS, Resampler
 from jaxqr._inference.rows import Rows, Sampling, reweighted
 from jaxqr._inference.short_panels import Correction, Panel, exact_correction
 from jaxqr._model.contract import EffectMoments, Estimator, KnownCovariance, Precision
@@ -158,7 +158,7 @@ class QuantReg(Estimator[RegressionFit]):
         if not self.draws_share_design(rows):
             return plain
         # The host's batch holds only the rows near the fit.
-        return plain._replace(shortcut=Resampler(plain.estimate, 8 * 6 * len(rows.y), 100))
+        return plain._replace(shortcut=Resampler(plain.estimate, 8 * 6 * len(rows.y), HOST_DRAWS))
 
     def draws_share_design(self, rows: Rows) -> bool:
         """Whether a batch of refits is one problem for the solver."""

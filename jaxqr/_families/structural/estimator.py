@@ -114,7 +114,8 @@ class TriangularSystem(Estimator[SystemFit]):
             or self.bandwidths
         ):
             return many
-        return with_shortcut(many, Partial(system_draws, rows, self.taus, fit), rows, columns)
+        shortcut = Partial(system_draws, rows, self.taus, fit)
+        return with_shortcut(many, shortcut, rows, 16 + 2 * max(self.system.sizes))
 
     def strength(self, rows: Rows, fit: SystemFit) -> Strength | None:
         """Each tau2 has its own. A longer system's effects are no single ratio."""

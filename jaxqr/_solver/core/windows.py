@@ -26,7 +26,7 @@ from jaxqr._solver.core.solution import Optimum
 _WIDTHS = 8, 16, 24, 32  # Past the last, the interior point is the quicker.
 _ROWS_PER_COLUMN = 16
 _LONG = 4  # times the rows, in the window of a long problem
-_BATCH = 20
+_BATCH = 50
 _IN_CACHE = 2**17  # numbers, in the designs that NumPy takes together
 _PIVOTS_PER_COLUMN = 12
 # In units of a row's length: how far its outcome is moved to break ties, and a residual of zero.
@@ -94,7 +94,8 @@ def _by_simplex(windows: _Windows) -> tuple[Any, Any]:
         duals, steps = np.full((2, count, rows), np.nan), np.zeros(count, np.int32)
         return Optimum(windows.start * np.nan, *duals, steps, steps > 0), steps == 0  # type: ignore
     shapes = (width, length), (length,), (), (width,), (width,)
-    vertex: Any = in_padded_batches(_simplex_batch, windows, _BATCH, np.int32(p), shapes=shapes)
+    batches = _simplex_batch, windows, _BATCH, np.int32(p)
+    vertex: Any = in_padded_batches(*batches, shapes=shapes, skips=True)
     coef, above = vertex.coef[:, :p].copy(), vertex.above[:, :rows].copy()
     flat = (vertex.rows >= 0) & (abs(vertex.duals - 0.5) > 0.5 - _CLEAR)
     settled = vertex.optimal & ~flat.any(axis=1)
