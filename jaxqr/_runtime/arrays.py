@@ -12,11 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+_PLAIN = frozenset([np.ndarray, np.float64])
+
 
 def on_host(*trees: Any) -> bool:
     """Whether these pytrees hold no array of JAX's."""
     # Most calls are on arrays themselves, and flattening would cost more than their arithmetic.
-    if len(trees) == 1 and type(trees[0]) is np.ndarray:
+    if _PLAIN.issuperset(map(type, trees)):
         return True
     return not any(map(_is_of_jax, set(map(type, jax.tree.leaves(trees)))))
 

@@ -39,6 +39,11 @@ def at_rows(array: Array, rows: slice) -> Array:
     return array
 
 
+def in_each_column(matrix: Array, places: Array) -> Array:
+    """matrix[places[i], i] for each i."""
+    return jnp.take_along_axis(matrix, places[None], axis=0)[0]
+
+
 def length(exact: Array, most: int) -> int:
     """That of an array. The host's may depend on the data, and a program's may not."""
     return most

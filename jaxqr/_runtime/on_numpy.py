@@ -48,6 +48,10 @@ def at_rows(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return array.take(rows, -1, mode="clip")
 
 
+def in_each_column(matrix: np.ndarray, places: np.ndarray) -> np.ndarray:
+    return matrix.take(places * len(places) + np.arange(len(places)), mode="clip")
+
+
 def length(exact: Any, most: int) -> int:
     return int(exact)
 

@@ -60,6 +60,23 @@ def test_each_draw_has_the_loss_of_highs(kind):
         assert_allclose(losses(X, y, own, coefs, taus), least, rtol=1e-9)
 
 
+@pytest.mark.parametrize("n", [SMALL, WIDENED])
+@pytest.mark.parametrize("shift", [0.02, 1.0])
+def test_a_draw_with_columns_of_its_own_has_the_loss_of_highs(n, shift):
+    """A few rows move much further than the rest, and one has no weight and no value."""
+    rng, taus = np.random.default_rng(0), TAUS[[0, 2]]
+    X = np.column_stack([np.ones(n), rng.normal(size=(n, 3))])
+    y, weights = X @ [1, 2, 0.1, 0] + rng.normal(size=n), 1.0 * (np.arange(n) > 0)
+    last = X.T[-2:] + shift * rng.normal(size=(6, 2, n)) * np.where(np.arange(n) % 50, 1, 300)
+    last[..., 0], factors = np.nan, rng.exponential(size=(6, n))
+    starts = fit_linear(Regression(X.T, y, weights), taus, None).coef
+    draws = portable(fit_draws)(Regression(X.T, y, weights), taus, starts, factors, None, last)
+    for coefs, columns, own in zip(draws, last, factors, strict=True):
+        data = np.column_stack([X[:, :2], columns.T])[1:], y[1:]
+        least = losses(*data, own[1:], [highs(*data, tau, own[1:]) for tau in taus], taus)
+        assert_allclose(losses(*data, own[1:], coefs, taus), least, rtol=1e-9)
+
+
 def test_a_draw_that_moves_past_the_near_rows_is_fitted_on_all():
     """Where the outcome's spread is wide, the plane moves far and few rows are near it."""
     rng, tau, ones = np.random.default_rng(0), np.array([0.5]), np.ones(WIDENED)

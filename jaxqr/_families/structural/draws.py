@@ -7,7 +7,12 @@ from typing import Any
 
 from jaxqr._families.structural.fit import SystemFit, stack_first_stage
 from jaxqr._families.structural.linear_system import LinearSystem
-from jaxqr._families.structural.rank_fit import RankFit, RankOptions, rank_effects
+from jaxqr._families.structural.rank_fit import (
+    RankFit,
+    RankOptions,
+    through_formula,
+    through_splines,
+)
 from jaxqr._families.structural.ranks import Ranks, at_quantiles, bandwidth_of, carried, trust
 from jaxqr._families.structural.system import CellCoefs, Step, by_equation, relevance
 from jaxqr._inference.regression import QUARTILES
@@ -28,20 +33,23 @@ def rank_draws(options: RankOptions, rows: Rows, original: RankFit, multipliers:
         anchors, xp.asarray(options.model.anchors.taus), ranks.anchors, multipliers, widths
     )
 
-    model, draws, firsts, factors = options.model, [], [], xp.empty_like(multipliers)
-    controls = xp.empty((len(coefs), model.shifts + model.scales, len(d)))
+    model, parts, factors = options.model, [], xp.empty_like(multipliers)
+    generated = xp.empty((len(coefs), model.shifts + model.scales, len(d)))
     for at, (coef, own) in enumerate(zip(coefs, multipliers, strict=True)):
         drawn = reweighted(rows, own)
         means, _, *places = carried(anchors._replace(weights=drawn.weight), to_fine, coef)
         found = Ranks(*ranks[:3], coef, widths[at], means, None, *places)
         first = at_quantiles(found, to_fine, tau2, drawn.weight, rows.groups, None)
-        controls[at] = model.control_columns(means, d, found.control)
+        generated[at] = model.control_columns(means, d, found.control)
         factors[at] = own * trust(model.anchors, found.places)
-        draws.append(rank_effects(options, drawn, found, first, original.slopes)[0].matrix)
-        firsts.append((first.coefs @ ranks.transform[-rows.z.shape[1] :].T, first.control[:, None]))
+        mean_d, given, *_ = through_formula(options, drawn, found, first.coefs)
+        parts.append((first.coefs, given, means, first.control, mean_d))
+    firsts, given, means, control, mean_d = map(xp.array, zip(*parts, strict=True))
+    matrix = xp.concatenate([given, through_splines(model, means, control, mean_d)], axis=-1)
     outcome = Regression(original.regression.Xt, rows.y, rows.weight)
-    slopes = fit_draws(outcome, tau1, original.slopes, factors, last_columns=controls)
-    return [slopes, *map(xp.array, zip(*firsts, strict=True)), slopes[:, None] @ xp.array(draws).mT]
+    slopes = fit_draws(outcome, tau1, original.slopes, factors, last_columns=generated)
+    instruments = firsts @ ranks.transform[-rows.z.shape[1] :].T
+    return [slopes, instruments, control[..., None], slopes[:, None] @ matrix.mT]
 
 
 def system_draws(rows: Rows, taus: Any, original: SystemFit, multipliers: Any) -> list[Any]:

@@ -167,22 +167,26 @@ def rank_effects(
     options: RankOptions, rows: Rows, ranks: Ranks, first: AtQuantiles, coef: Array
 ) -> tuple[Gradient, Array]:
     """G, and the effects under the outcome's `coef`, (tau1, L + p)."""
-    xp, model, means = namespace(coef), options.model, ranks.means
+    xp, model = namespace(coef), options.model
+    mean_d, given, terms, by_first = through_formula(options, rows, ranks, first.coefs)
+    of_control = through_splines(model, ranks.means, first.control, mean_d)
+    by_control = model.splines(ranks.means, first.control, slope=True)[1].T
+    matrix = xp.concatenate([given, of_control], axis=2)
+    defined = xp.isfinite(matrix).all(axis=(1, 2), keepdims=True)
+    gradient = Gradient(xp.where(defined, matrix, xp.nan), terms, by_first, by_control)
+    slopes, matrix = rows.groups.slopes(coef), gradient.matrix
+    # A failed fit's NaN would reach the other cells' derivatives.
+    effects = xp.nan_to_num(slopes) @ xp.nan_to_num(matrix).mT
+    return gradient, xp.where(xp.isnan(slopes @ matrix.mT), xp.nan, effects)
+
+
+def through_formula(
+    options: RankOptions, rows: Rows, ranks: Ranks, coefs: Array
+) -> tuple[Array, ...]:
+    """At each tau2's `coefs`: the mean `d`, G's part for H, `Gradient.terms` and `by_first`."""
+    xp, model = namespace(coefs), options.model
     share = rows.weight if rows.share is None else rows.share
     share = share / share.sum()
-    # The shock's effect is a chord, since a spline's slope at one point is noisy.
-    reach = (means[-1] - means[0]) / (2 * model.anchors.reach)
-    centre = ranks.columns @ share, rows.groups.sums(share) @ ranks.offsets
-
-    points = first.control[:, None] + xp.stack([reach, -reach])
-    at_mean = first.coefs @ centre[0] + centre[1]
-    ends = model.control_columns(means, at_mean[:, None] + 0 * points, points)
-    of_shock, rank = (ends[..., 0] - ends[..., 1]) / (2 * reach), xp.arange(model.effects)[:, None]
-    scales, by_control = (
-        model.splines(means, first.control, slope)[1].T for slope in (False, True)
-    )
-    of_d = xp.concatenate([xp.zeros((len(scales), model.shifts), scales.dtype), scales], axis=1)
-    of_control = (rank == 0) * of_d[:, None] + (rank == 1 + model.x_size) * of_shock[:, None]
 
     def at_tau2(coefs: Array) -> tuple[Array, Array, Array]:
         given, terms, by_first = _formula_slopes(options, rows, ranks, coefs, share)
@@ -192,17 +196,24 @@ def rank_effects(
             given = xp.where(defined, given, xp.nan)
         return given, terms, by_first
 
+    mean_d = coefs @ (ranks.columns @ share) + rows.groups.sums(share) @ ranks.offsets
+    if model.slopes.terms or model.functions_of_d:
+        return mean_d, *xp.map(at_tau2, coefs)
     # Where the formula is linear, one tau2 serves for all.
-    varies = model.slopes.terms or model.functions_of_d
-    parts = xp.map(at_tau2, first.coefs if varies else xp.zeros_like(first.coefs[:1]))
-    given, terms, by_first = (xp.broadcast_to(own, (len(of_d), *own.shape[1:])) for own in parts)
-    matrix = xp.concatenate([given, of_control], axis=2)
-    defined = xp.isfinite(matrix).all(axis=(1, 2), keepdims=True)
-    gradient = Gradient(xp.where(defined, matrix, xp.nan), terms, by_first, by_control)
-    slopes, matrix = rows.groups.slopes(coef), gradient.matrix
-    # A failed fit's NaN would reach the other cells' derivatives.
-    effects = xp.nan_to_num(slopes) @ xp.nan_to_num(matrix).mT
-    return gradient, xp.where(xp.isnan(slopes @ matrix.mT), xp.nan, effects)
+    return mean_d, *(own[None].repeat(len(coefs), 0) for own in at_tau2(xp.zeros_like(coefs[0])))
+
+
+def through_splines(model: RankModel, means: Array, control: Array, mean_d: Array) -> Array:
+    """G's part for A and d B, (..., tau2, effect, column), at each of `control`, (..., tau2)."""
+    xp = namespace(means, control)
+    # The shock's effect is a chord, since a spline's slope at one point is noisy.
+    reach = (means[..., -1:] - means[..., :1]) / (2 * model.anchors.reach)
+    high, low = (model.control_columns(means, mean_d, control + own) for own in (reach, -reach))
+    shifts, scales = model.splines(means, control)
+    of_d = xp.concatenate([xp.zeros_like(shifts), scales], axis=-2).mT[..., None, :]
+    of_shock = ((high - low) / (2 * reach[..., None])).mT[..., None, :]
+    effect = xp.arange(model.effects)[:, None]
+    return (effect == 0) * of_d + (effect == 1 + model.x_size) * of_shock
 
 
 def _by_product_rule(

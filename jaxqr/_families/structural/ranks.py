@@ -51,6 +51,7 @@ from jaxqr._solver.fits import Regression, fit_linear
 from jaxqr._solver.fixed_effects.least_squares import least_squares
 
 _FINE = 15  # normal scores
+_PASSED = np.tri(_FINE, _FINE - 1, -1) - (np.arange(_FINE - 1) < _FINE // 2)
 _LEAST_GAP = 0.15  # of the mean one, between two of a row's quantiles
 _OVER_TIES = 3  # bandwidths of a discrete variable: its spread times its largest mass
 # Beyond this score, or the last anchor's, a rank is extrapolated, and its row counts for little.
@@ -80,7 +81,7 @@ class Anchors:
     def taus(self) -> np.ndarray:
         return ndtr(self.scores)
 
-    @property
+    @cached_property
     def fine_scores(self) -> np.ndarray:
         return np.linspace(-self.reach, self.reach, _FINE)
 
@@ -113,7 +114,7 @@ class Places(NamedTuple):
         return low + (values.take(self.high, -1, mode="clip") - low) * self.part
 
     def rise(self, values: Array) -> Array:
-        return values[..., self.high] - values[..., self.low]
+        return values.take(self.high, -1, mode="clip") - values.take(self.low, -1, mode="clip")
 
 
 class Ranks(NamedTuple):
@@ -217,21 +218,16 @@ def carried(regression: Regression, to_fine: Array, coefs: Array) -> tuple[Any, 
     mean_gaps = xp.maximum(
         xp.diff(means), 1e-3 * xp.average(abs(xp.diff(means)), 0, 1 + 0 * means[1:])
     )
-    gaps = xp.maximum(xp.diff(curve, axis=0) @ columns, _LEAST_GAP * mean_gaps[:, None])
-    means, own = (
-        _from_middle(means[_FINE // 2], mean_gaps),
-        _from_middle(curve[_FINE // 2] @ columns, gaps),
-    )
+    least = _LEAST_GAP * mean_gaps[:, None]
+    gaps = xp.overwriting(xp.maximum, least, xp.diff(curve, axis=0) @ columns)
+    # Each quantile lies so many gaps from the middle one.
+    passed = xp.asarray(_PASSED.astype(d.dtype))
+    means, own = means[_FINE // 2] + passed @ mean_gaps, passed @ gaps
+    d = d - curve[_FINE // 2] @ columns
     low, high = _between((own <= d).sum(axis=0, dtype=xp.int8).astype(int))
-    start, end = (xp.take_along_axis(own, at[None], axis=0)[0] for at in (low, high))
+    start, end = (xp.in_each_column(own, at) for at in (low, high))
     places = Places(low, high, (d - start) / (end - start))
     return means, gaps, places, places.rise(means) / (end - start), places.of(means)
-
-
-def _from_middle(middle: Array, gaps: Array) -> Array:
-    xp = namespace(gaps)
-    passed = np.tri(_FINE, _FINE - 1, -1, gaps.dtype)
-    return middle + xp.asarray(passed - passed[_FINE // 2]) @ gaps
 
 
 def _between(below: Array) -> tuple[Array, Array]:
@@ -347,14 +343,14 @@ class RankModel:
     def splines(self, means: Array, control: Array, slope: bool = False) -> tuple[Array, Array]:
         """A and B, or their `slope`, at `control`, (..., n): each (..., columns, n).
 
-        `means` is the mean quantile function, which places the knots.
+        `means` is the mean quantile function, (F,) or (..., F), which places the knots.
         """
         xp = namespace(means, control)
-        middle = xp.broadcast_to(means[len(means) // 2], (*control.shape[:-1], 1))
+        middle = xp.broadcast_to(means[..., _FINE // 2, None], (*control.shape[:-1], 1))
         points = control if slope else xp.concatenate([control, middle], axis=-1)
 
         def columns(count: int) -> Array:
-            knots = xp.asarray(_to_knots(count), means.dtype) @ means
+            knots = means @ xp.asarray(_to_knots(count), means.dtype).T
             found = _spline(knots, points, slope)[..., :count, :]
             return found if slope else found[..., :-1] - found[..., -1:]
 
@@ -415,11 +411,10 @@ def _to_knots(count: int) -> np.ndarray:
 
 def _spline(knots: Array, points: Array, slope: bool) -> Array:
     """The natural cubic spline with these knots: the identity, and a column for each inner one."""
-    xp, span = namespace(knots, points), knots[-1] - knots[0]
-    points = points[..., None, :]
-    beyond = xp.maximum(points - knots[:, None], 0)
+    xp, points, knots = namespace(knots, points), points[..., None, :], knots[..., None]
+    beyond, to_last = xp.maximum(points - knots, 0), knots[..., -1:, :] - knots[..., :-1, :]
     powers = beyond * beyond * (3 if slope else beyond)
-    cubics = (powers[..., :-1, :] - powers[..., -1:, :]) / (span * (knots[-1] - knots[:-1, None]))
+    cubics = (powers[..., :-1, :] - powers[..., -1:, :]) / (to_last[..., :1, :] * to_last)
     line = xp.ones_like(points) if slope else points
     return xp.concatenate([line, cubics[..., :-1, :] - cubics[..., -1:, :]], axis=-2)
 

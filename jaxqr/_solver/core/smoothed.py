@@ -40,7 +40,7 @@ _SAMPLE_STEPS = 12
 _SHRINK = 0.25
 _ARRAYS = 6  # of a block's length, that one quantile keeps alive
 _SAMPLE_RIDGE = 1e-3  # holds still the coefficient of a dummy that the sample has missed
-KERNEL_REACH = 8.5  # bandwidths
+KERNEL_REACH = 7.0  # bandwidths, beyond which a row moves a fit by under 1e-12 of one
 
 
 class NewtonState(NamedTuple):

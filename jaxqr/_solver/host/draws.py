@@ -39,6 +39,9 @@ _DAMPING = 1e-3
 # A draw is then within 1e-4 standard errors, which its last step squares.
 _LAST_DECREMENT = 1e-8
 _SURE_REACH = 0.99  # of it, which allows for rounding
+# Phi(u) is within 2e-5 of (1 + tanh(u P(u^2))) / 2 for this P, up to the kernel's reach.
+_TANH_OF_PHI = 0.797704, 0.036819, -0.000321
+_ROUGH_STEPS, _ROUGH_DECREMENT = 3, 1e-3
 _LEAST_NEAR = 2  # windows
 _LEAST_FAR = 0.25  # of the rows, or it does not pay to set them apart
 
@@ -85,7 +88,7 @@ def _variation(weights: Any) -> Any:
 def _split(problem: StandardProblem, tau: Any, residuals: Any, margin: Any = 0) -> _Split:
     """A row is near if any draw's start is within the `margin` and sampling error of it."""
     (p, n), draws = problem.Xt.shape, len(problem.weights)
-    errors = _SAMPLING_ERRORS * np.fmin(2 * _variation(problem.weights[:, problem.sample]), 1)
+    errors = _SAMPLING_ERRORS * np.fmin(2 * _variation(problem.weights.take(problem.sample, 1)), 1)
     moved = int(np.nan_to_num(errors * np.sqrt(p * n * tau * (1 - tau))))
     count = min(max(_LEAST_NEAR * narrow_window(problem), moved), n - 1)
     reach = np.partition(abs(residuals[0]) / problem.root_leverage, count)[count]
@@ -178,7 +181,33 @@ def _newton(rows: StandardProblem, omitted: Any, tau: Any, start: Any, bandwidth
     # All draws share the start's residuals, so their first step needs no kernel of its own.
     shared: Any = np.fmax.reduce(bandwidths, keepdims=True), np.full(1, _DAMPING), np.ones(len(y))
     _, score, curvature = row_terms(y - start @ Xt, tau, *shared)
-    step = positive_solver(gram(weights * curvature))(weights @ (Xt * score).T + omitted)
-    first = newton_start(start + step, tau * ones, bandwidths, _DAMPING)
+    hessian = gram(weights * curvature)
+    coefs = start + positive_solver(hessian)(weights @ (Xt * score).T + omitted)
+    coefs = _rough_steps(rows, omitted, tau, coefs, bandwidths, _DAMPING * hessian)
+    first = newton_start(coefs, tau * ones, bandwidths, _DAMPING**2)
     end = damped_newton(quadratic, weights.sum(axis=1).mean(), bandwidths, first, _LAST_DECREMENT)
     return np.where(end.converged[:, None], with_last_step(end, root_leverage.max()), np.nan)
+
+
+def _rough_steps(
+    rows: StandardProblem, omitted: Any, tau: Any, coefs: Any, bandwidths: Any, ridge: Any
+) -> Any:
+    """Newton's steps in float32 on a cheaper kernel. One exact pass then mostly ends the fit."""
+    Xt, y, weights = (own.astype(np.float32) for own in rows[:3])
+    gram, (a, b, c) = gram_function(Xt, len(coefs)), _TANH_OF_PHI
+    level = (tau - 0.5) * column_sums(rows.Xt, rows.weights) + omitted
+    for _ in range(_ROUGH_STEPS):
+        u = np.subtract(y, coefs.astype(np.float32) @ Xt)
+        u *= (1 / bandwidths[:, None]).astype(np.float32)
+        squares = np.clip(u, -KERNEL_REACH, KERNEL_REACH, out=u) ** 2
+        sides = np.tanh(u * (a + squares * (b + c * squares)), out=u)
+        gradient = level + column_sums(Xt, sides * weights) / 2
+        squares *= -0.5
+        kernel = np.exp(squares, out=squares)
+        kernel *= weights
+        hessian = gram(kernel) / (bandwidths[:, None, None] * (2 * np.pi) ** 0.5) + ridge
+        step = positive_solver(hessian)(gradient)
+        coefs = coefs + step
+        if not np.median(dot(step, gradient)) > _ROUGH_DECREMENT:
+            break
+    return coefs

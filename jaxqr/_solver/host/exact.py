@@ -164,8 +164,9 @@ def fit_by_signs(
 
     y, weights = (a[rows] if a.ndim == 1 else a[inside] for a in (problem.y, problem.weights))
     Xt: Any = problem.Xt.take(rows, 1, mode="clip").swapaxes(0, 1)
-    if problem.shifts is not None:
-        Xt[:, -problem.shifts.shape[1] :] += problem.shifts[inside[0], :, rows].swapaxes(1, 2)
+    if (shifts := problem.shifts) is not None:
+        firsts = np.arange(0, shifts.size, shifts.shape[2]).reshape(len(rows), -1, 1)
+        Xt[:, -shifts.shape[1] :] += shifts.take(firsts + rows[:, None], mode="clip")
     window = StandardProblem(Xt, y, weights, problem.root_leverage[rows], *problem[4:6])
     # While they keep their sides, the other rows' loss is linear in the coefficients.
     scores = below.astype(y.dtype)
