@@ -331,6 +331,13 @@ def score_jacobian(
         else:
             density = kernel_density(rule.kind, residual, weights, tau)
             nearby = nearby_rows(rule.kind, density, weights, columns)
+        basic = xp.packbits(residual == 0, axis=-1) & xp.packbits(used)
+        forced = xp.bitwise_count(basic).sum(-1, dtype=xp.int32) <= columns
+        score = tau - 0.5
+        if rule.kind == "adaptive" and not groups:
+            score = xp.where(forced, _full_score(tau, residual.dot(weights)), score)
+        below = xp.packbits(residual < 0, axis=-1)
+        del residual
         mean = density.dot(informative) / (informative if rule.common else weights).sum()
         density = rule.weighted(density, weights, informative)
         own = slice(index[0], index[-1] + 1) if light else index
@@ -352,12 +359,6 @@ def score_jacobian(
             through = invert_and_solve(matrix, transform, sums)[1]
             through = through.reshape(len(Xt), through.shape[1] // groups.size, groups.size)
             levels = LevelTerms(column_effects, through)
-        basic = xp.packbits(residual == 0, axis=-1) & xp.packbits(used)
-        forced = xp.bitwise_count(basic).sum(-1, dtype=xp.int32) <= columns
-        score = tau - 0.5
-        if rule.kind == "adaptive" and not groups:
-            score = xp.where(forced, _full_score(tau, residual.dot(weights)), score)
-        below = xp.packbits(residual < 0, axis=-1)
         resolutions, transforms = (
             xp.broadcast_to(a, tau.shape + a.shape) for a in (resolution, transform)
         )

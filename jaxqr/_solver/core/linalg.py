@@ -167,20 +167,21 @@ def _cross_products_on_host(At: Any, weights: Any, others: Sequence[tuple[Any, A
     fits, n = weights.size // At.shape[1], At.shape[1]
 
     def of_block(block: slice) -> Any:
-        pieces = [part[:, block] for part in joined]
-        columns = np.concatenate(pieces) if pieces[1:] else np.ascontiguousarray(pieces[0])
+        pieces = [np.ascontiguousarray(part[:, block], At.dtype) for part in joined]
         # Few and long operations, since threads wait for Python's lock between any two.
-        used, length = np.flatnonzero(weights[..., block] != 0), columns.shape[1]
+        used, length = np.flatnonzero(weights[..., block] != 0), pieces[0].shape[1]
         bounds = np.searchsorted(used, np.arange(fits + 1) * length)
-        fit, spans = np.arange(fits).repeat(np.diff(bounds)), map(slice, bounds, bounds[1:])
-        rows = used - fit * length
-        at = used if length == n else fit * n + rows + block.start
+        counts, spans = np.diff(bounds), map(slice, bounds, bounds[1:])
+        rows = used - (np.arange(fits) * length).repeat(counts)
+        at = used if length == n else rows + (np.arange(fits) * n + block.start).repeat(counts)
         scales = weights.take(at).astype(At.dtype, copy=False)
         pairs = zip(places, others, strict=True)
         further = [(place, f.take(at)) for place, (_, f) in pairs if f is not None]
 
         def gathered(span: slice) -> tuple[Any, Any]:
-            right = columns.take(rows[span], 1, mode="clip")
+            right = np.empty((ends[-1], len(taken := rows[span])), At.dtype)
+            for piece, end in zip(pieces, ends, strict=True):
+                piece.take(taken, 1, right[end - len(piece) : end], "clip")
             left = right[: len(At)] * scales[span]
             for place, factors in further:
                 right[place] *= factors[span]

@@ -139,7 +139,8 @@ class Neighbour(NamedTuple):
         """The coefficients of the white columns whose fitted values come nearest to its own."""
         if self.Xt is None:
             return namespace(design).solve_triangular(design.transform, self.coef.T).T
-        return self.coef @ (self.Xt * (design.weights / design.weights.sum())).dot(design.Xt.T)
+        weighted = self.Xt if (design.weights == 1).all() else self.Xt * design.weights
+        return self.coef @ weighted.dot(design.Xt.T) / design.weights.sum()
 
 
 def standard_design(Xt: Array, weights: Array) -> StandardDesign:
