@@ -126,14 +126,17 @@ def error_law(errors: Any, weights: Any, panel: Panel) -> ErrorLaw:
     known = np.sort(panel.sizes.round().clip(2, _LONGEST).astype(int))
     count = int(_DRAWS / known.mean())
     sizes = known[((np.arange(count) + 0.5) * len(known) / count).astype(int)]
-    level, taus = np.repeat(np.arange(count), sizes), special.ndtr(_SCORES)
-    normals = np.random.default_rng(0).normal(size=len(level)).clip(_GRID[0], _GRID[-1])
+    starts, taus = sizes.cumsum() - sizes, special.ndtr(_SCORES)
+    normals = np.random.default_rng(0).normal(size=sizes.sum()).clip(_GRID[0], _GRID[-1])
     # The grid is even, so a draw's place on it needs no search.
     places = (normals - _GRID[0]) * ((len(_GRID) - 1) / np.ptp(_GRID))
     below = np.minimum(places.astype(int), len(_GRID) - 2)
+    parts, ranks = places - below, (taus * len(normals)).astype(int)
+    # The errors rise with the normals, so the same draws are their quantiles in every round.
+    at_ranks = normals.argsort()[ranks]
 
     def means(values: Any) -> Any:
-        return (np.bincount(level, values) / sizes)[level]
+        return (np.add.reduceat(values, starts) / sizes).repeat(sizes)
 
     def cubic(quantiles: Any) -> Any:
         return polynomial.polyfit(_SCORES, quantiles, 3, w=np.exp(-(_SCORES**2) / 4))
@@ -142,15 +145,14 @@ def error_law(errors: Any, weights: Any, panel: Panel) -> ErrorLaw:
     coefs, distortion = np.array([0, np.sqrt(np.pi / 2), 0, 0]), np.zeros(4)
     for _ in range(_ROUNDS):
         values = _rising(coefs)
-        e = values[below] + np.diff(values)[below] * (places - below)
+        e = values.take(below) + np.diff(values).take(below) * parts
         centre, unit = e.mean(), abs(e - e.mean()).mean()
         e, coefs = (e - centre) / unit, (coefs - [centre, 0, 0, 0]) / unit
         residual = e - means(e)
-        seen = np.sort(residual / means(abs(residual)))
-        seen, drawn = (cubic(own[(taus * len(e)).astype(int)]) for own in (seen, np.sort(e)))
-        distortion, coefs = seen - drawn, coefs + observed - seen
+        seen = cubic(np.sort(residual / means(abs(residual)))[ranks])
+        distortion, coefs = seen - cubic(e[at_ranks]), coefs + observed - seen
     # The slope of a row's absolute residual in its own scale, less that in another row's.
-    signs, others = np.sign(residual), sizes[level] - 1
+    signs, others = np.sign(residual), (sizes - 1).repeat(sizes)
     own, other = (
         (signs * e * others / (others + 1)),
         -signs * (means(e) - e / (others + 1)) / others,

@@ -8,16 +8,27 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
-from scipy.optimize import linprog
+from scipy.optimize import brentq, linprog
 
 import jaxqr
 from jaxqr._solver.core.groups import Groups
 from jaxqr._solver.core.solution import Status
 from jaxqr._solver.fits import Regression, fit_linear
-from jaxqr._solver.fixed_effects import columns, elimination, fits
+from jaxqr._solver.fixed_effects import columns, concentrated, elimination, fits
 from jaxqr._solver.fixed_effects import sparse as sparse_sets
 
 TAUS = np.array([0.1, 0.5, 0.73])
+
+
+@pytest.fixture(autouse=True)
+def _sparse_even_if_small(monkeypatch):
+    monkeypatch.setattr(elimination, "_FEW_ENTRIES", 0)
+
+
+@pytest.fixture
+def screening(monkeypatch):
+    monkeypatch.setattr(fits, "_FEW_ROWS", 0)
+    monkeypatch.setattr(fits, "Concentrated", lambda *_: None)
 
 
 def problem(seed, n, counts):
@@ -57,18 +68,58 @@ def test_the_loss_is_the_least(counts, seed):
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("counts", [(150,), (150, 9)], ids=str)
-def test_screening_changes_no_loss(counts, seed, monkeypatch):
-    monkeypatch.setattr(fits, "_FEW_ROWS", 0)
+@pytest.mark.usefixtures("screening")
+def test_screening_changes_no_loss(counts, seed):
     regression = problem(seed, 1500, counts)
     assert_optimal(regression, fit_linear(regression, TAUS, None))
 
 
+@pytest.mark.usefixtures("screening")
 def test_a_row_that_screening_drops_too_soon_is_caught(monkeypatch):
-    monkeypatch.setattr(fits, "_FEW_ROWS", 0)
     monkeypatch.setattr("jaxqr._solver.fixed_effects.fits._FAR", 0.5)
     monkeypatch.setattr("jaxqr._solver.fixed_effects.fits._LEAST_SHARE", 0.4)
     regression = problem(1, 1500, (150, 9))
     assert_optimal(regression, fit_linear(regression, TAUS, None))
+
+
+@pytest.mark.parametrize("seed", [1, 2, 4, 7, 10])
+@pytest.mark.parametrize("counts", [(4,), (1500,), (500, 9)], ids=str)
+def test_concentrating_out_the_effects_gives_the_least_loss_by_itself(counts, seed, monkeypatch):
+    """The other seeds' data are rounded, and ties may need all the rows."""
+    monkeypatch.setattr(fits, "_exact", lambda *_: pytest.fail("no window served"))
+    regression = problem(seed, 4500, counts)
+    assert_optimal(regression, fit_linear(regression, TAUS, None))
+
+
+@pytest.mark.parametrize("seed", [0, 3, 6])
+def test_it_leaves_to_all_rows_what_it_cannot_prove(seed, monkeypatch):
+    monkeypatch.setattr(concentrated, "_MOST_STEPS", 0)
+    monkeypatch.setattr(concentrated, "_WIDENINGS", [1])
+    monkeypatch.setattr(concentrated, "_WINDOW_STEPS", 4 if seed else 30)
+    monkeypatch.setattr(concentrated, "_TOO_FAR", np.inf)
+    regression = problem(seed, 4500, (500, 9))
+    assert_optimal(regression, fit_linear(regression, TAUS, None))
+
+
+def test_rows_that_repeat_need_no_fit_on_all_rows(monkeypatch):
+    monkeypatch.setattr(fits, "_exact", lambda *_: pytest.fail("no window served"))
+    Xt, y, weights, groups, *_ = problem(1, 2500, (500,))
+    twice = np.arange(5000) // 2
+    regression = Regression(Xt[:, twice], y[twice], weights[twice], groups.of_rows(twice))
+    assert_optimal(regression, fit_linear(regression, TAUS, None))
+
+
+def test_an_effect_that_is_not_unique_is_the_analytic_centre_of_its_interval():
+    """The intervals' middles would move Powell's standard errors by several percent."""
+    Xt, y, _, groups, *_ = regression = problem(4, 6000, (1000,))
+    coef, codes = fit_linear(regression, TAUS, None).coef[1], groups.codes[0]
+    residual = y - groups.fitted(coef, Xt)
+    for level in np.flatnonzero(np.bincount(codes) % 2 == 0):
+        own = residual[codes == level]
+        low, high = np.sort(own)[len(own) // 2 - 1 :][:2]
+        if high - low > 1e-6:
+            centre = brentq(lambda at, own=own: (1 / (own - at)).sum(), low + 1e-12, high - 1e-12)
+            assert abs(centre) < 0.01 * (high - low)
 
 
 @pytest.mark.parametrize("counts", [(200, 150), (200, 150, 4)], ids=str)

@@ -10,6 +10,8 @@ from jaxqr._solver.core.groups import Groups, joined, rounding_of_sums
 from jaxqr._solver.core.interior_point import NormalSolver
 from jaxqr._solver.fixed_effects.elimination import effects_solver
 
+_LEAST_SCALE = 0.002  # of the mean weight
+
 
 class ColumnsWithEffects(NamedTuple):
     """The dummies and `Xt`, (p, n), with any `weights` for the loss and `scales` for the rows."""
@@ -19,18 +21,27 @@ class ColumnsWithEffects(NamedTuple):
     weights: Array | None = None
     scales: Array | None = None
 
+    def with_weights(self, weights: Array) -> "ColumnsWithEffects":
+        """For the interior point, under `weights` of about one. The outcome must be `scaled` too.
+
+        Rows that are scaled by their weights take the fewest steps. But that squares the weights
+        in the normal equations, whose rounding would hide the lightest links between levels.
+        """
+        scales = namespace(weights).maximum(weights, _LEAST_SCALE * (weights > 0))
+        return self._replace(weights=weights, scales=scales)
+
     def _weighted(self, values: Array) -> Array:
         return values if self.weights is None else values * self.weights
 
-    def _scaled(self, values: Array) -> Array:
+    def scaled(self, values: Array) -> Array:
         return values if self.scales is None else values * self.scales
 
     def normal_weights(self, scaling: Array) -> Array:
         """The rows' weights in the normal equations."""
-        return self._weighted(self._scaled(scaling))
+        return self._weighted(self.scaled(scaling))
 
     def fitted(self, coef: Array) -> Array:
-        return self._scaled(self.groups.fitted(coef, self.Xt))
+        return self.scaled(self.groups.fitted(coef, self.Xt))
 
     def sums(self, values: Array) -> Array:
         values = self._weighted(values)

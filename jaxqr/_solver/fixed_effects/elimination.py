@@ -21,6 +21,7 @@ from jaxqr._solver.fixed_effects.multilevel import multilevel_preconditioner
 EffectsSolver = Callable[[Array], Array]
 
 _DENSE_PER_ROW, _MOST_DENSE = 6, 2**27  # entries of C: on the host, and on a device
+_FEW_ENTRIES = 2**17  # for which sparse matrices cost more to set up than they save
 _DENSE_BYTES = 32  # for each entry, with its copies
 _MAX_STEPS = 5000
 
@@ -38,7 +39,7 @@ def effects_solver(groups: Groups, weights: Array, usual: Array | None = None) -
     count, sizes = groups.counts[0], totals if usual is None else totals + groups.sums(usual)
     ridge = rounding_of_sums(weights) * sizes
     host = on_host(weights)
-    if host and _entries(groups) > _DENSE_PER_ROW * len(weights):
+    if host and _entries(groups) > max(_DENSE_PER_ROW * len(weights), _FEW_ENTRIES):
         from jaxqr._solver.fixed_effects.sparse import sparse_complement
 
         cross, solve_others = sparse_complement(groups, weights, totals, ridge[count:])

@@ -1,11 +1,12 @@
 """Quantile regressions on [D, X]: exact ones, with the usual proof, and smoothed ones.
 
-On the host, the interior point drops the rows whose side of the fit is settled. A row is settled
-once it lies far from the fit, both beside the barrier parameter and beside the nearest row of each
-of its levels. It then keeps a dual of 0 or 1. The proof takes all the rows, so screening never
-changes the answer.
+The host first tries `concentrated`. Where that fails, or the later sets have many levels, its
+interior point drops the rows whose side of the fit is settled. A row is settled once it lies far
+from the fit, both beside the barrier parameter and beside the nearest row of each of its levels. It
+then keeps a dual of 0 or 1. The proof takes all the rows, so screening never changes the answer.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -29,11 +30,11 @@ from jaxqr._solver.core.solution import (
     proved,
 )
 from jaxqr._solver.fixed_effects.columns import ColumnsWithEffects, PartialledColumns
+from jaxqr._solver.fixed_effects.concentrated import Concentrated
 from jaxqr._solver.fixed_effects.least_squares import WithinDesign
 
 _CENTRING_ROUNDS, _WINSOR_SPREADS = 3, 6.0
 _MAX_STEPS = 500
-_LEAST_SCALE = 0.002  # of the mean weight
 _THREADED_ROWS = 50_000  # On fewer, the threads mostly wait for Python's lock.
 _FEW_ROWS = 4000  # on which screening does not pay
 _ARRAYS = 30  # of the rows' length, that one fit keeps alive
@@ -42,11 +43,14 @@ _LOOKS = 5e-3, 2e-4
 _FAR, _LEAST_SHARE = 40, 0.004  # barrier parameters; of a level's scaling
 _SCREENED_STEPS, _MOST_KEPT = 60, 0.7
 _SINGLE_RANGE = 1000  # spreads, within which float32 resolves the first of those
-_SINGLE_LEVELS = 100  # in the later sets, whose equations lose digits as they grow
+_FEW_LEVELS = 100  # in the later sets; more lose digits in float32, and widen any window
 
 
 class _Problem(NamedTuple):
-    """The outcome less a robust fit, `centre`, in units of its `spread`; and its rounding."""
+    """The outcome less a robust fit, `centre`, in units of its `spread`; and its rounding.
+
+    `inverse` solves the normal equations of least squares.
+    """
 
     columns: ColumnsWithEffects
     y: Array
@@ -55,6 +59,7 @@ class _Problem(NamedTuple):
     centre: Array
     spread: Array
     noise: Array
+    inverse: Callable[[Array], Array]
 
 
 def fit_with_effects(
@@ -69,9 +74,15 @@ def fit_with_effects(
         usable = xp.isfinite(bandwidth) & (bandwidth > 0)
         status = xp.where(usable, status, Status.INVALID_BANDWIDTH.value)
     valid, problem = status == Status.CONVERGED.value, _standardised(within, y)
+    is_long = on_host(y) and len(y) > _FEW_ROWS and valid.any()
+    concentrates = bandwidth is None and is_long and sum(groups.counts[1:]) <= _FEW_LEVELS
+    levels = Concentrated(problem.columns, problem.y, problem.weights) if concentrates else None
 
     def one(own: tuple[Array, Array | None]) -> StandardFit:
         tau, width = own
+        for found in levels.attempts(tau, problem.inverse) if levels and tau > 0 else ():
+            if (fit := _audit(problem, tau, found)).converged:
+                return fit
         return _exact(problem, tau) if width is None else _smoothed(problem, tau, width)
 
     widths = None if bandwidth is None else bandwidth / problem.spread * xp.ones_like(taus)
@@ -118,9 +129,8 @@ def _standardised(within: WithinDesign, y: Array) -> _Problem:
     )
     residual = masked(y - columns.fitted(centre), weights > 0)
     spread = scale_of(residual)[1]
-    return _Problem(
-        columns, residual / spread, weights, sample, centre, spread, eps * abs(y) / spread
-    )
+    rounding = eps * abs(y) / spread
+    return _Problem(columns, residual / spread, weights, sample, centre, spread, rounding, solve)
 
 
 def _rough_fit(problem: _Problem, tau: Array) -> Array:
@@ -135,10 +145,8 @@ def _exact(problem: _Problem, tau: Array) -> StandardFit:
     xp, (columns, y, weights, *_) = namespace(problem.y), problem
     start, barrier = _rough_fit(problem, tau), xp.average(abs(y), weights=weights) / 2 + 0.2
     if not (on_host(weights) and (weights == 1).all()):
-        # Rows that are scaled by their weights take the fewest steps. But that squares the weights
-        # in the normal equations, whose rounding would hide the lightest links between levels.
-        scales = xp.maximum(weights, _LEAST_SCALE * (weights > 0))
-        columns, y = columns._replace(weights=weights, scales=scales), y * scales
+        columns = columns.with_weights(weights)
+        y = columns.scaled(y)
     first = central_point(start, y - columns.fitted(start), barrier)
     state = Progress(first, barrier, xp.zeros((), xp.int32), xp.isfinite(tau + barrier))
     if on_host(y) and len(y) > _FEW_ROWS:
@@ -184,7 +192,7 @@ def approach(columns: ColumnsWithEffects, y: Any, tau: Any, state: Progress) -> 
 
     limits: Any = {"max_steps": _SCREENED_STEPS, "target": _LOOKS[0]}
     inputs = columns, y, tau, 0 * state.point.coef, state
-    if abs(y).max() < _SINGLE_RANGE and sum(columns.groups.counts[1:]) <= _SINGLE_LEVELS:
+    if abs(y).max() < _SINGLE_RANGE and sum(columns.groups.counts[1:]) <= _FEW_LEVELS:
         quick = cast(advance(*cast(inputs, np.float32), **limits), y.dtype)
         if quick.healthy and quick.complementarity <= _LOOKS[0]:
             _, above, below, *_ = point = quick.point
