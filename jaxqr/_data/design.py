@@ -54,7 +54,11 @@ def by_content(rows: Rows) -> np.ndarray:
         variables.append(np.where(np.isinf(bound), given.y, bound))
     key = content_key([*variables, *given.groups.codes[1:]], len(given.y))
     order = np.argsort(key)
-    return order[np.argsort(given.groups.codes[0][order], kind="stable")] if rows.groups else order
+    if not rows.groups:
+        return order
+    # A stable sort by level, in a fifth of the time.
+    places = np.sort(given.groups.codes[0][order] * np.int64(len(key)) + np.arange(len(key)))
+    return order[places % len(key)]
 
 
 class Roles(NamedTuple):

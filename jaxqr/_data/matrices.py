@@ -258,7 +258,7 @@ def _multiplied(
         factors = factors_of([term])
         for factor in factors:
             column *= np.asarray(by_factor[factor.expr])
-        scoped = ScopedTerm(ScopedFactor(EvaluatedFactor(factor, None)) for factor in factors)  # type: ignore[arg-type]
+        scoped = ScopedTerm(ScopedFactor(EvaluatedFactor(factor, None)) for factor in factors)
         name = ":".join(factor.expr for factor in factors) if factors else "Intercept"
         structure.append(EncodedTermStructure(term, [scoped], [name]))
     return values, spec.update(structure=structure)

@@ -44,6 +44,7 @@ from jaxqr._solver.core.solution import (
     residual_resolution,
 )
 from jaxqr._solver.fits import Regression, fit_linear, shared_bandwidth
+from jaxqr._solver.fixed_effects.fits import panel_fit_bytes
 
 # An estimate keeps its standard error if at most this share of it lies in singular directions.
 _NEGLIGIBLE_SHARE = 0.01
@@ -311,7 +312,7 @@ def score_jacobian(
     informative, used = within.informative(weights), weights > 0
     columns, light = len(Xt) + groups.rank(weights), on_host(y) and not groups
     arrays = (12 if rule.kind == "adaptive" else 4) if light else 8 + len(Xt)
-    fit_bytes = arrays * len(y) * y.dtype.itemsize
+    fit_bytes = panel_fit_bytes(within) if groups else arrays * len(y) * y.dtype.itemsize
     gram = gram_function(white, chunk_size(len(taus), fit_bytes))
 
     reach = design_reach(within, informative) if rule.kind == "adaptive" else None

@@ -50,7 +50,7 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
 
     (first, *others), structure = jax.tree.flatten(jax.jit(function)(*arguments))
     marked = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-    return structure.unflatten([marked, *others])
+    return jax.tree.unflatten(structure, [marked, *others])
 
 
 @functools.cache

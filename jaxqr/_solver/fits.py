@@ -45,7 +45,7 @@ from jaxqr._solver.device.derivatives import (
     with_derivatives,
 )
 from jaxqr._solver.device.failures import apart_from_failures
-from jaxqr._solver.fixed_effects.fits import fit_bytes, fit_with_effects
+from jaxqr._solver.fixed_effects.fits import fit_with_effects, panel_fit_bytes
 from jaxqr._solver.fixed_effects.least_squares import WithinDesign, least_squares, within_design
 from jaxqr._solver.host import draws
 from jaxqr._solver.host import exact as host
@@ -183,7 +183,7 @@ def _fit_shifted(fits: Shifts, within: WithinDesign, y: Array, Dt: Array) -> Arr
         return fit_with_effects(within, y - own[1] @ Dt, own[0][None], None).coef[0]
 
     if within.groups:
-        return map_fits(absorbing, fits, fit_bytes(within))
+        return map_fits(absorbing, fits, panel_fit_bytes(within))
     taus, shifts, starts = fits
     return fit_outcomes(within.design, y - shifts @ Dt, taus, starts)
 

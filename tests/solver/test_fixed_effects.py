@@ -103,6 +103,7 @@ def test_it_leaves_to_all_rows_what_it_cannot_prove(seed, monkeypatch):
 
 def test_rows_that_repeat_need_no_fit_on_all_rows(monkeypatch):
     monkeypatch.setattr(fits, "_exact", lambda *_: pytest.fail("no window served"))
+    monkeypatch.setattr(concentrated, "_WIDENINGS", [1, 2])
     Xt, y, weights, groups, *_ = problem(1, 2500, (500,))
     twice = np.arange(5000) // 2
     regression = Regression(Xt[:, twice], y[twice], weights[twice], groups.of_rows(twice))

@@ -87,7 +87,7 @@ class StandardProblem(NamedTuple):
         """X' values, (..., p), for `values` of the shape (..., n)."""
         sums = column_sums(self.Xt, values)
         if self.shifts is not None:
-            sums[:, -self.shifts.shape[1] :] += column_sums(self.shifts, values)  # type: ignore[index]
+            sums[:, -self.shifts.shape[1] :] += column_sums(self.shifts, values)
         return sums
 
     def rounding(self, coef: Array) -> Array:

@@ -52,11 +52,6 @@ class _Split(NamedTuple):
         """The levels whose loss is the same from their pivot to the following row."""
         return self.above[self.pivots] < _WHOLE
 
-    @property
-    def gaps(self) -> Any:
-        """For how far it is."""
-        return np.where(self.is_flat, self.residual[self.following], 0)
-
 
 class Concentrated:
     """The rows of a problem, sorted within the levels. Its `columns` are white within all sets."""
@@ -160,15 +155,14 @@ class Concentrated:
     def _in_window(self, tau: Any, split: _Split, size: int) -> tuple[_Split, Optimum]:
         """The optimum if only about `size` rows may change sides."""
         codes, residual, pivots = self.codes, split.residual, split.pivots
-        # Where the loss is flat past a pivot, the rows below it must first reach the next row.
-        distance = abs(residual) + split.gaps.take(codes) * (split.above < 1)
-        distance /= self.lengths + self.lengths[pivots].take(codes)
+        distance = abs(residual) / (self.lengths + self.lengths[pivots].take(codes))
         distance[pivots] = np.inf
         # A row that repeats its pivot has no distance, and takes no other's place.
-        size = min(size + np.count_nonzero(distance < _WHOLE), len(distance) - len(pivots) - 1)
+        size = min(size + int((distance < _WHOLE).sum()), len(distance) - len(pivots) - 1)
         edge = np.partition(distance, size)[size]
         chosen = distance <= edge
         touched = np.bincount(codes[chosen], minlength=len(pivots)) > 0
+        # An effect on a flat stretch would drift, without the row at its other end.
         chosen[pivots[touched]] = chosen[split.following[touched & split.is_flat]] = True
 
         rows, count = np.flatnonzero(chosen), int(touched.sum())
@@ -178,21 +172,23 @@ class Concentrated:
         if not self.is_even:
             columns = columns.with_weights(weights)
         psi, y = split.above[rows] - (1 - tau), columns.scaled(residual[rows])
-        outside = np.append(np.zeros(count), split.score) - columns.sums(psi)
+        outside: Any = np.append(np.zeros(count), split.score) - columns.sums(psi)
         window = interior_point(columns, y, tau, outside, 0 * outside, edge + _WHOLE, _WINDOW_STEPS)
 
         guesses = split.effects.copy()
         guesses[touched] += window.coef[:count]
         moved = self._split(tau, split.theta + window.coef[count:], guesses)
-        coef, duals = np.append(np.zeros(self.count), moved.theta), np.full((2, self.length), 0.5)
+        coef, above = np.append(np.zeros(self.count), moved.theta), np.zeros(self.length)
         coef[self.levels] = moved.effects + self._to_centres(moved)
-        duals[:, self.used] = split.above, 1 - split.above
-        duals[:, self.used[rows]] = window.above, window.below
-        return moved, Optimum(coef, *duals, window.iterations, window.feasible)
+        above[self.used] = split.above
+        below = 1 - above
+        above[self.used[rows]], below[self.used[rows]] = window.above, window.below
+        return moved, Optimum._make([coef, above, below, window.iterations, window.feasible])
 
     def _to_centres(self, split: _Split) -> Any:
         """Of an interval of effects, the interior point would take the analytic centre."""
-        effects, residual = split.gaps / 2, split.residual
+        residual = split.residual
+        effects = np.where(split.is_flat, residual[split.following] / 2, 0)
         is_flat = effects > _WHOLE
         rows = np.flatnonzero(is_flat.take(self.codes))
         codes, residual = self.codes[rows], residual[rows]

@@ -86,7 +86,7 @@ def fit_with_effects(
         return _exact(problem, tau) if width is None else _smoothed(problem, tau, width)
 
     widths = None if bandwidth is None else bandwidth / problem.spread * xp.ones_like(taus)
-    fit = map_fits(one, (xp.where(valid, taus, xp.nan), widths), fit_bytes(within))
+    fit = map_fits(one, (xp.where(valid, taus, xp.nan), widths), panel_fit_bytes(within))
     status = xp.where(valid & ~fit.converged, Status.NOT_CONVERGED.value, status).astype(xp.int32)
     white = xp.where((valid & fit.converged)[:, None], fit.coef, xp.nan)
     white = problem.centre + problem.spread * white
@@ -96,7 +96,7 @@ def fit_with_effects(
     return Solution(coef, loss, gap, fit.iterations, status)
 
 
-def fit_bytes(within: WithinDesign) -> int:
+def panel_fit_bytes(within: WithinDesign) -> int:
     """What one fit takes in `map_fits`. On the host that counts the copies of its inputs itself."""
     Xt = within.design.Xt
     if on_host(Xt):
