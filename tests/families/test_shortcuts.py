@@ -4,6 +4,7 @@ import warnings
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -33,7 +34,7 @@ SAMPLINGS = {
 }
 
 
-def both_ways(monkeypatch, name, formula, data, **options):
+def both_ways(monkeypatch, name, formula, data, taus=TAUS, **options):
     """The draws by the shortcut and one by one, each (draws, estimates)."""
     found = []
 
@@ -45,7 +46,7 @@ def both_ways(monkeypatch, name, formula, data, **options):
 
     monkeypatch.setattr(resampling, "_by_shortcut", spy)
     with warnings.catch_warnings(action="ignore", category=jaxqr.FitWarning):
-        getattr(jaxqr, name)(formula, data, TAUS, **options)
+        getattr(jaxqr, name)(formula, data, taus, **options)
     return found[0]
 
 
@@ -81,6 +82,34 @@ def test_ivqrs_shortcut_finds_the_root_of_its_search(monkeypatch, formula, n):
     misses = abs(many - each) / each.std(axis=0)
     assert np.median(misses) < 0.01
     assert np.mean(misses < 0.05) > 0.85
+
+
+def weak_instruments(seed):
+    x, z, z2, u, v = np.random.default_rng(seed).normal(size=(5, 1500))
+    d = 0.3 * x + 0.06 * (z + 0.5 * z2) + v
+    return pd.DataFrame({"x": x, "z": z, "z2": z2, "d": d, "y": x + d + 0.5 * v + u})
+
+
+def test_with_a_weak_instrument_each_draw_of_ivqr_has_its_own_search(monkeypatch):
+    """`gamma` then has many roots, and the nearest ones would halve the standard errors."""
+
+    def std_errors():
+        with warnings.catch_warnings(action="ignore", category=jaxqr.FitWarning):
+            return jaxqr.ivqr(TWO, weak_instruments(0), 0.1, vcov="bootstrap", draws=20).se()
+
+    found = std_errors()
+    monkeypatch.setattr(resampling, "_by_shortcut", lambda estimate, _, draws: estimate(draws))
+    assert_allclose(found, std_errors())
+
+
+@pytest.mark.parametrize("seed", [3, 8, 32])
+def test_a_draw_of_ivqr_that_runs_away_is_left_to_the_search(monkeypatch, seed):
+    """With weak instruments Newton's steps can grow until `gamma` is lost in rounding."""
+    monkeypatch.setattr("jaxqr._families.ivqr.estimator._STRONG", 0)
+    many, _ = both_ways(
+        monkeypatch, "ivqr", TWO, weak_instruments(seed), 0.1, vcov="bootstrap", draws=40
+    )
+    assert abs(many[np.isfinite(many).all(axis=1)]).max() < 100
 
 
 @pytest.mark.parametrize("kind", ["rank", "residual", "two stages", "instrumented moments"])

@@ -110,6 +110,18 @@ def test_rows_that_repeat_need_no_fit_on_all_rows(monkeypatch):
     assert_optimal(regression, fit_linear(regression, TAUS, None))
 
 
+@pytest.mark.parametrize("weight", [1e-13, 1e-18])
+def test_a_level_of_almost_no_weight_still_has_its_own_quantile(weight):
+    """The loss would not show it."""
+    Xt, y, _, groups, *_ = problem(4, 20_000, (300,))
+    codes = groups.codes[0]
+    weights = np.where(codes % 10 == 9, weight, 1)
+    coefs = fit_linear(Regression(Xt, y, weights, groups), TAUS, None).coef
+    for tau, coef in zip(TAUS, coefs, strict=True):
+        below = np.bincount(codes, y - groups.fitted(coef, Xt) < -1e-9)
+        assert (abs(below - tau * np.bincount(codes)) <= 4).all()
+
+
 def test_an_effect_that_is_not_unique_is_the_analytic_centre_of_its_interval():
     """The intervals' middles would move Powell's standard errors by several percent."""
     Xt, y, _, groups, *_ = regression = problem(4, 6000, (1000,))

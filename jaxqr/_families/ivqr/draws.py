@@ -15,6 +15,7 @@ from jaxqr._solver.fixed_effects.least_squares import least_squares
 
 _ROOT = 0.002  # standard errors of `gamma`
 _MOST_FITS = 30
+_FARTHEST = 8  # standard errors of the effect, past which a draw is left to the search
 _OVERSHOOT = 1.3  # by which each of Newton's steps grows, until `gamma` changes its sign
 
 
@@ -24,12 +25,12 @@ def ivqr_draws(rows: Rows, used: Rows, original: IVQRLinearisation, multipliers:
     The rows that the original fit `used` have one instrument: that of `rows`, or the fitted `d`.
     """
     fitted = least_squares(rows.exogenous, rows.weight).reweighted(multipliers).fitted(rows.d[:, 0])
-    drawn = multipliers, fitted[:, None] if rows.z.shape[1] > 1 else None
+    instruments = fitted[:, None] if rows.z.shape[1] > 1 else None
     regression = Regression(used.exogenous, rows.y, rows.weight).standardised()
     kept = np.flatnonzero(np.isfinite(fitted[:, 0]))
     assessment = original.assessment
     each = zip(*original.at, assessment.slopes[..., 0], assessment.precision[:, 0, 0], strict=True)
-    found = [_roots(regression, rows.d[:, 0], *drawn, kept, *own) for own in each]
+    found = [_roots(regression, rows.d[:, 0], multipliers, instruments, kept, *own) for own in each]
     coefs, alphas = (np.stack(parts, axis=1) for parts in zip(*found, strict=True))
     # As `recentred`, on the little that is left of `gamma`.
     explained = least_squares(rows.x.T, rows.weight).coef(used.z[:, 0])
@@ -58,8 +59,9 @@ def _roots(
         if not len(going):
             break
         own = regression._replace(y=regression.y - np.outer(alphas[going], d))
-        drawn = multipliers[going], None, None if instruments is None else instruments[going]
-        coefs[going] = fit_draws(own, tau[None], coefs[None, going], *drawn)[:, 0]
+        fits = own, tau[None], coefs[None, going], multipliers[going]
+        columns = None if instruments is None else instruments[going]
+        coefs[going] = fit_draws(*fits, last_columns=columns)[:, 0]
         gamma = coefs[:, -1].copy()
         solved[going] = abs(gamma[going]) * precision**0.5 < _ROOT
         going = going[~solved[going] & np.isfinite(gamma[going])]
@@ -71,4 +73,5 @@ def _roots(
         alphas[going] += moved[going]
         coefs[going] -= np.outer(moved[going], slopes)
         last = gamma
+        going = going[abs((alphas[going] - alpha) * slopes[-1]) * precision**0.5 < _FARTHEST]
     return coefs, np.where(solved, alphas, np.nan)

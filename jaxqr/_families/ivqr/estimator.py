@@ -26,7 +26,7 @@ from jaxqr._families.ivqr.standard_errors import (
     linearise_ivqr,
     recentred,
 )
-from jaxqr._inference.influence import Influence
+from jaxqr._inference.influence import Influence, covariance_of
 from jaxqr._inference.instruments import (
     Strength,
     least_squares_strength,
@@ -42,6 +42,8 @@ from jaxqr._model.contract import STATIC, Estimator, Precision
 from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.programs import portable
 from jaxqr._solver.fits import Regression
+
+_STRONG = 100  # the first stage's F, at the median
 
 
 class IVQRFit(NamedTuple):
@@ -136,6 +138,7 @@ class IVQR(Estimator[IVQRFit]):
             or fit.rows.z.shape[1] > 1
             or np.any(fit.linearisation.least)
             or not rows.x.size
+            or not _has_one_root(fit.rows, sampling, self.taus)
         ):
             return one
         many = Partial(ivqr_draws, rows, fit.rows, fit.linearisation)
@@ -146,6 +149,12 @@ class IVQR(Estimator[IVQRFit]):
 
     def panel_correction(self, rows: Rows, fit: IVQRFit, panel: Panel) -> Correction:
         return exact_correction(fit.rows, self.taus, panel)
+
+
+def _has_one_root(rows: Rows, sampling: Sampling, taus: Any) -> bool:
+    """With a weak instrument `gamma` has many, and a draw's nearest one would stray too little."""
+    inverse_f = covariance_of(least_squares_strength(rows, 0).influence.rows[None], sampling)
+    return bool(_STRONG * inverse_f[0, 0] <= 4 * np.min(taus * (1 - taus)))
 
 
 def fit_ivqr(ivqr: IVQR, rows: Rows, sampling: Sampling) -> IVQRFit:

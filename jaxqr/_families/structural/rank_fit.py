@@ -183,7 +183,11 @@ def rank_effects(
 def through_formula(
     options: RankOptions, rows: Rows, ranks: Ranks, coefs: Array
 ) -> tuple[Array, ...]:
-    """At each tau2's `coefs`: the mean `d`, G's part for H, `Gradient.terms` and `by_first`."""
+    """What the formula's columns add to a `Gradient`, under each tau2's first-stage `coefs`.
+
+    Returns:
+        The mean of the fitted `d`; their columns of the `matrix`; the `terms`; and `by_first`.
+    """
     xp, model = namespace(coefs), options.model
     share = rows.weight if rows.share is None else rows.share
     share = share / share.sum()
@@ -204,7 +208,7 @@ def through_formula(
 
 
 def through_splines(model: RankModel, means: Array, control: Array, mean_d: Array) -> Array:
-    """G's part for A and d B, (..., tau2, effect, column), at each of `control`, (..., tau2)."""
+    """The splines' columns of `Gradient.matrix`, at the `control`'s quantiles, (..., tau2)."""
     xp = namespace(means, control)
     # The shock's effect is a chord, since a spline's slope at one point is noisy.
     reach = (means[..., -1:] - means[..., :1]) / (2 * model.anchors.reach)

@@ -76,13 +76,14 @@ def fit_with_effects(
     valid, problem = status == Status.CONVERGED.value, _standardised(within, y)
     is_long = on_host(y) and len(y) > _FEW_ROWS and valid.any()
     concentrates = bandwidth is None and is_long and sum(groups.counts[1:]) <= _FEW_LEVELS
-    levels = Concentrated(problem.columns, problem.y, problem.weights) if concentrates else None
+    shortcut = Concentrated(problem.columns, problem.y, problem.weights) if concentrates else None
 
     def one(own: tuple[Array, Array | None]) -> StandardFit:
         tau, width = own
-        for found in levels.attempts(tau, problem.inverse) if levels and tau > 0 else ():
-            if (fit := _audit(problem, tau, found)).converged:
-                return fit
+        if shortcut and not np.isnan(tau):
+            for found in shortcut.attempts(tau, problem.inverse):
+                if (fit := _audit(problem, tau, found)).converged:
+                    return fit
         return _exact(problem, tau) if width is None else _smoothed(problem, tau, width)
 
     widths = None if bandwidth is None else bandwidth / problem.spread * xp.ones_like(taus)

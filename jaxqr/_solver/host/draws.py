@@ -35,7 +35,8 @@ from jaxqr._solver.host.exact import (
 )
 
 _SAMPLING_ERRORS = 16  # across the rows that a draw may move past
-_DAMPING = 1e-3
+# That of the first step; the rough steps' ridge, as a share of its Hessian; and the last steps'.
+_DAMPING, _ROUGH_RIDGE, _LAST_DAMPING = 1e-3, 1e-3, 1e-6
 # A draw is then within 1e-4 standard errors, which its last step squares.
 _LAST_DECREMENT = 1e-8
 _SURE_REACH = 0.99  # of it, which allows for rounding
@@ -127,7 +128,8 @@ def fit_draws(problem: StandardProblem, tau: Any, start: Any) -> Any:
         coefs, proved = _screened(problem, tau, start)
     missed = np.flatnonzero(~proved)
     # A fit that missed a few rows is a nearer start than the original one.
-    for at in [missed] * bool(len(missed)) if problem.shifts is None else missed[:, None]:
+    batches = [missed] if problem.shifts is None else missed[:, None]
+    for at in filter(len, batches):
         own = _with_own_designs(problem.of_fit(at))
         if np.isfinite(own.y).all():
             own = own._replace(Xt=own.Xt.reshape(p, n))
@@ -183,8 +185,8 @@ def _newton(rows: StandardProblem, omitted: Any, tau: Any, start: Any, bandwidth
     _, score, curvature = row_terms(y - start @ Xt, tau, *shared)
     hessian = gram(weights * curvature)
     coefs = start + positive_solver(hessian)(weights @ (Xt * score).T + omitted)
-    coefs = _rough_steps(rows, omitted, tau, coefs, bandwidths, _DAMPING * hessian)
-    first = newton_start(coefs, tau * ones, bandwidths, _DAMPING**2)
+    coefs = _rough_steps(rows, omitted, tau, coefs, bandwidths, _ROUGH_RIDGE * hessian)
+    first = newton_start(coefs, tau * ones, bandwidths, _LAST_DAMPING)
     end = damped_newton(quadratic, weights.sum(axis=1).mean(), bandwidths, first, _LAST_DECREMENT)
     return np.where(end.converged[:, None], with_last_step(end, root_leverage.max()), np.nan)
 

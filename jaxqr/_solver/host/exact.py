@@ -167,7 +167,8 @@ def fit_by_signs(
     if (shifts := problem.shifts) is not None:
         firsts = np.arange(0, shifts.size, shifts.shape[2]).reshape(len(rows), -1, 1)
         Xt[:, -shifts.shape[1] :] += shifts.take(firsts + rows[:, None], mode="clip")
-    window = StandardProblem(Xt, y, weights, problem.root_leverage[rows], *problem[4:6])
+    root_leverage = problem.root_leverage[rows]
+    window = problem._replace(Xt=Xt, y=y, weights=weights, root_leverage=root_leverage, shifts=None)
     # While they keep their sides, the other rows' loss is linear in the coefficients.
     scores = below.astype(y.dtype)
     np.subtract(tau[:, None], scores, out=scores)
