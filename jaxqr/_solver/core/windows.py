@@ -8,7 +8,7 @@ A few programs serve every model. A window is padded to its program's shape with
 zeros, which move nothing.
 """
 
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -204,7 +204,9 @@ def _simplex(window: _Windows, columns: Array) -> _Vertex:
         keys = jnp.where(nearness > 0, nearness & -_MOST_ROWS | numbers, 0)
 
         def pass_row(passed: tuple[Array, Array]) -> tuple[Array, Array]:
-            key = jnp.max(jnp.where(keys < passed[0], keys, 0))
+            # XLA would take a longer maximum in two passes, through memory.
+            parts = jnp.where(keys < passed[0], keys, 0).reshape(8, -1)
+            key = reduce(jnp.maximum, parts).max()
             return key, passed[1] - (key > 0) * abs(_at(move, key & _MOST_ROWS - 1))
 
         first = jnp.array(_NO_KEY), _at(slopes, chosen)
