@@ -150,3 +150,14 @@ def test_the_simplex_settles_a_unique_fit(monkeypatch, kind):
     X, y, weights = problem(kind, SMALL, 0)
     coefs = fit_linear(Regression(X.T, y, weights), TAUS + 0.0013, None).coef
     assert_allclose(coefs, [highs(X, y, tau, weights) for tau in TAUS + 0.0013], atol=1e-8)
+
+
+@pytest.mark.parametrize("rows_per_column", [16, 64])
+@pytest.mark.parametrize("p", windows._WIDTHS)
+def test_each_of_the_simplexs_programs_compiles_and_finds_the_vertex_of_highs(p, rows_per_column):
+    """As one kernel it may hold only some operations, and XLA chooses those by the shapes."""
+    rng, zeros = np.random.default_rng(p), np.zeros((1, p))
+    Xt, y = rng.normal(size=(1, p, p * rows_per_column)), rng.normal(size=(1, p * rows_per_column))
+    found, unsettled = windows._by_simplex(windows._Windows(Xt, y, np.array([0.4]), zeros, zeros))
+    assert not unsettled.any()
+    assert_allclose(found.coef[0], highs(Xt[0].T, y[0], 0.4), atol=1e-9)
