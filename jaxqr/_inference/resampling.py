@@ -22,6 +22,7 @@ from jaxqr._runtime.loops import in_batches
 from jaxqr._runtime.programs import portable
 
 HOST_DRAWS = 100  # in a batch, over which Python's share of each step is spread
+_ROWS_IN_BATCH, _FEWEST_DRAWS = 600_000, 40  # Longer draws gain more from threads and the cache.
 _DRAWS = 10_000
 _ROUNDING = 1e-14
 
@@ -60,7 +61,8 @@ def with_shortcut(
         return plain
     estimate = plain.estimate if plain.draw_bytes else Partial(_in_turn, plain.estimate)
     both = Partial(_by_shortcut, estimate, shortcut)
-    return plain._replace(shortcut=Resampler(both, 8 * columns * len(rows.y), HOST_DRAWS))
+    batch = min(max(_ROWS_IN_BATCH // len(rows.y), _FEWEST_DRAWS), HOST_DRAWS)
+    return plain._replace(shortcut=Resampler(both, 8 * columns * len(rows.y), batch))
 
 
 def _by_shortcut(
