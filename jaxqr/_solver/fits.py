@@ -233,16 +233,16 @@ def fit_draws(
 
     The host also takes `bandwidths`, (draws,), to smooth the fits. Or else each draw may have its
     own `y`, its own start at each quantile, and its own `last_columns`, (draws, m, n), all of which
-    differ by sampling error.
+    differ by sampling error. A draw whose columns are then far from white is NaN.
     """
     xp, design, y = namespace(regression), regression.within.design, regression.y
     with jax.default_matmul_precision("highest"):
         near = Neighbour(xp.atleast_2d(starts[len(starts) // 2])[0]).in_design(design)
         problem, units, status = standardise(design, xp.atleast_2d(y)[0], near)
+        if last_columns is not None:
+            problem, lost = draws.shifted(problem, _white_shifts(regression, last_columns))
         even = xp.surely((problem.weights == 1).all()) and multipliers.dtype == y.dtype
         problem = problem._replace(weights=multipliers if even else problem.weights * multipliers)
-        if last_columns is not None:
-            problem = _shifted(problem, regression, last_columns)
         if last_columns is not None or y.ndim > 1:
             centres = problem.fitted(units.centre)
             problem = problem._replace(y=(masked(y, design.weights > 0) - centres) / units.y_scale)
@@ -254,18 +254,17 @@ def fit_draws(
                 return units.coef(draws.fit_smoothed_draws(*own, bandwidths / units.y_scale))
             return units.coef((draws if on_host(y) else device).fit_draws(*own))
 
-        return xp.map(at_quantile, (taus, starts)).swapaxes(0, 1)
+        coefs = xp.map(at_quantile, (taus, starts)).swapaxes(0, 1)
+    return coefs if last_columns is None else xp.where(lost[:, None, None], xp.nan, coefs)
 
 
-def _shifted(problem: StandardProblem, regression: Regression, columns: Any) -> StandardProblem:
-    """With each draw's last `columns`. The transform is triangular, so the others stay."""
+def _white_shifts(regression: Regression, columns: Any) -> Any:
+    """From each draw's last `columns`. The transform is triangular, so the others stay."""
     design, count = regression.within.design, columns.shape[1]
     to_white, used = design.transform[-count:, -count:].T, design.weights > 0
     shifts = to_white @ masked(columns, used)
     shifts -= to_white @ masked(regression.Xt[-count:], used)
-    longest = np.fmax.reduce(np.einsum("dmn,dmn->dn", shifts, shifts), initial=0)
-    root_leverage = problem.root_leverage + np.sqrt(longest / len(design.Xt))
-    return problem._replace(shifts=shifts, root_leverage=root_leverage)
+    return shifts
 
 
 def fit_differentiably(inputs: Inputs, exact: bool) -> Solution:

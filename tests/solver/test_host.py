@@ -77,6 +77,20 @@ def test_a_draw_with_columns_of_its_own_has_the_loss_of_highs(n, shift):
         assert_allclose(losses(*data, own[1:], coefs, taus), least, rtol=1e-9)
 
 
+def test_a_draw_whose_columns_are_far_from_white_fails_and_leaves_the_others():
+    """The proof's tolerances would pass a wrong fit."""
+    rng, tau, n = np.random.default_rng(0), np.array([0.5]), WIDENED
+    X, y = np.column_stack([np.ones(n), rng.normal(size=(n, 2))]), rng.normal(size=n)
+    last = X.T[-1:] + 0.02 * rng.normal(size=(4, 1, n))
+    last[1], last[2] = 1e6 * X[:, 1] + last[1], X[:, 1] + 1e-7 * last[2]
+    regression = Regression(X.T, y, np.ones(n))
+    start = fit_linear(regression, tau, None).coef
+    draws = portable(fit_draws)(regression, tau, start, np.ones((4, n)), None, last)[:, 0]
+    assert np.isnan(draws[1:3]).all()
+    for at in 0, 3:
+        assert_allclose(draws[at], highs(np.c_[X[:, :2], last[at, 0]], y, 0.5), atol=1e-9)
+
+
 def test_a_draw_that_moves_past_the_near_rows_is_fitted_on_all():
     """Where the outcome's spread is wide, the plane moves far and few rows are near it."""
     rng, tau, ones = np.random.default_rng(0), np.array([0.5]), np.ones(WIDENED)

@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxqr._runtime.arrays import namespace
 from jaxqr._solver.core.linalg import (
     column_sums,
     dot,
     epsilon,
+    gram,
     gram_function,
     positive_solver,
 )
@@ -43,6 +45,7 @@ _SURE_REACH = 0.99  # of it, which allows for rounding
 # Phi(u) is within 2e-5 of (1 + tanh(u P(u^2))) / 2 for this P, up to the kernel's reach.
 _TANH_OF_PHI = 0.797704, 0.036819, -0.000321
 _ROUGH_STEPS, _ROUGH_DECREMENT = 3, 1e-3
+_SLIGHT_SHIFT, _WORST_CONDITION = 0.9, 1e6  # A mean square below the first ensures the second.
 _LEAST_NEAR = 2  # windows
 _LEAST_FAR = 0.25  # of the rows, or it does not pay to set them apart
 
@@ -74,6 +77,24 @@ class _Split(NamedTuple):
         changed &= self.far
         held[at] = ~changed.any(axis=1)
         return held
+
+
+def shifted(problem: StandardProblem, shifts: Any) -> tuple[StandardProblem, Any]:
+    """The problem with these `shifts`, which it overwrites; and the draws that it cannot fit.
+
+    The proof's tolerances hold only for columns that are nearly white.
+    """
+    share = problem.weights / problem.weights.sum()
+    lengths = np.einsum("dmn,dmn->dn", shifts, shifts)
+    lost = ~(lengths @ share < _SLIGHT_SHIFT)
+    for at in np.flatnonzero(lost):
+        Xt: Any = problem.Xt.copy()
+        Xt[-shifts.shape[1] :] += shifts[at]
+        values = namespace(Xt).eigvalsh(gram(Xt, share))
+        lost[at] = not values[-1] < _WORST_CONDITION * values[0]
+    shifts[lost] = lengths[lost] = 0
+    root_leverage = problem.root_leverage + np.sqrt(lengths.max(axis=0) / len(problem.Xt))
+    return problem._replace(shifts=shifts, root_leverage=root_leverage), lost
 
 
 def _residuals(problem: StandardProblem, start: Any) -> Any:
@@ -168,7 +189,7 @@ def fit_smoothed_draws(problem: StandardProblem, tau: Any, start: Any, bandwidth
 
 def _newton(rows: StandardProblem, omitted: Any, tau: Any, start: Any, bandwidths: Any) -> Any:
     (Xt, y, weights, root_leverage, *_), p = rows, len(start)
-    gram, ones = gram_function(Xt, len(weights)), np.ones(len(weights))
+    products, ones = gram_function(Xt, len(weights)), np.ones(len(weights))
 
     def quadratic(coef: Any, h: Any, damping: Any, fits: Any) -> Quadratic:
         residual = y - coef @ Xt
@@ -176,14 +197,14 @@ def _newton(rows: StandardProblem, omitted: Any, tau: Any, start: Any, bandwidth
             residual, tau, h[:, None], damping[:, None], weights[fits]
         )
         loss -= dot(omitted[fits], coef - start)
-        gradient, hessian = column_sums(Xt, score) + omitted[fits], gram(curvature)
+        gradient, hessian = column_sums(Xt, score) + omitted[fits], products(curvature)
         rounding = p * (8 * epsilon(h) * (1 + dot(coef, coef) ** 0.5)) ** 2 / h
         return Quadratic(loss, gradient, curvature.sum(-1), rounding, positive_solver(hessian))
 
     # All draws share the start's residuals, so their first step needs no kernel of its own.
     shared: Any = np.fmax.reduce(bandwidths, keepdims=True), np.full(1, _DAMPING), np.ones(len(y))
     _, score, curvature = row_terms(y - start @ Xt, tau, *shared)
-    hessian = gram(weights * curvature)
+    hessian = products(weights * curvature)
     coefs = start + positive_solver(hessian)(weights @ (Xt * score).T + omitted)
     coefs = _rough_steps(rows, omitted, tau, coefs, bandwidths, _ROUGH_RIDGE * hessian)
     first = newton_start(coefs, tau * ones, bandwidths, _LAST_DAMPING)
@@ -196,7 +217,7 @@ def _rough_steps(
 ) -> Any:
     """Newton's steps in float32 on a cheaper kernel. One exact pass then mostly ends the fit."""
     Xt, y, weights = (own.astype(np.float32) for own in rows[:3])
-    gram, (a, b, c) = gram_function(Xt, len(coefs)), _TANH_OF_PHI
+    products, (a, b, c) = gram_function(Xt, len(coefs)), _TANH_OF_PHI
     level = (tau - 0.5) * column_sums(rows.Xt, rows.weights) + omitted
     for _ in range(_ROUGH_STEPS):
         u = np.subtract(y, coefs.astype(np.float32) @ Xt)
@@ -207,7 +228,7 @@ def _rough_steps(
         squares *= -0.5
         kernel = np.exp(squares, out=squares)
         kernel *= weights
-        hessian = gram(kernel) / (bandwidths[:, None, None] * (2 * np.pi) ** 0.5) + ridge
+        hessian = products(kernel) / (bandwidths[:, None, None] * (2 * np.pi) ** 0.5) + ridge
         step = positive_solver(hessian)(gradient)
         coefs = coefs + step
         if not np.median(dot(step, gradient)) > _ROUGH_DECREMENT:
