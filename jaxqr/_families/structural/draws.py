@@ -10,6 +10,7 @@ from jaxqr._families.structural.linear_system import LinearSystem
 from jaxqr._families.structural.rank_fit import (
     RankFit,
     RankOptions,
+    outcome_regression,
     through_formula,
     through_splines,
 )
@@ -46,7 +47,7 @@ def rank_draws(options: RankOptions, rows: Rows, original: RankFit, multipliers:
         parts.append((first.coefs, given, means, first.control, mean_d))
     firsts, given, means, control, mean_d = map(xp.array, zip(*parts, strict=True))
     matrix = xp.concatenate([given, through_splines(model, means, control, mean_d)], axis=-1)
-    outcome = Regression(original.regression.Xt, rows.y, rows.weight)
+    outcome = outcome_regression(options, rows, ranks)._replace(weights=rows.weight)
     slopes = fit_draws(outcome, tau1, original.slopes, factors, last_columns=generated)
     instruments = firsts @ ranks.transform[-rows.z.shape[1] :].T
     return [slopes, instruments, control[..., None], slopes[:, None] @ matrix.mT]
