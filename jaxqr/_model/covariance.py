@@ -231,14 +231,15 @@ class WorkingColumns(NamedTuple):
         parts = np.array([np.bincount(way.codes, own**2) for own in loadings])
         return parts / parts.sum(axis=1, keepdims=True)
 
-    def lone_terms(self, way: Clustering) -> list[str]:
-        """The terms that cannot be estimated without some one cluster."""
+    def lone_terms(self, way: Clustering, shares: np.ndarray) -> list[str]:
+        """The terms that cannot be estimated without some one cluster, given their `shares`."""
 
         def variances(factors: Any) -> np.ndarray:
             return np.sum(self._within(factors * self.rows.weight)[1] ** 2, axis=1)
 
-        whole, lone = variances(1), np.zeros(len(self.names), bool)
-        for cluster in np.flatnonzero((self.shares(way) > _LARGE_SHARE).any(axis=0)):
+        large = np.flatnonzero((shares > _LARGE_SHARE).any(axis=0))
+        whole, lone = variances(1) if len(large) else np.nan, np.zeros(len(self.names), bool)
+        for cluster in large:
             lone |= variances(np.where(way.codes == cluster, _TRACE, 1)) > whole / _TRACE**0.5
         return [name for name, is_lone in zip(self.names, lone, strict=True) if is_lone]
 
@@ -412,26 +413,28 @@ class ClusterChecks:
         return stages_of(self._design)
 
     @cached_property
+    def _shares(self) -> list[np.ndarray]:
+        return [self._stages[1].shares(way) for way in self._ways]
+
+    @cached_property
     def _counts(self) -> list[tuple[Clustering, float, np.ndarray]]:
         """Each way with its effective number of clusters, and that of each term."""
         weights = self._design.sample.weights
         return [
-            (
-                way,
-                way.effective_count(weights),
-                1 / np.sum(self._stages[1].shares(way) ** 2, axis=1),
-            )
-            for way in self._ways
+            (way, way.effective_count(weights), 1 / np.sum(shares**2, axis=1))
+            for way, shares in zip(self._ways, self._shares, strict=True)
         ]
 
     @cached_property
     def _lone(self) -> list[str]:
         """The terms whose jackknife would leave out the very error that matters."""
         names, instruments = [], self._design.instruments
-        for way in self._ways if self._jackknife else ():
+        for way, shares in zip(self._ways, self._shares, strict=True) if self._jackknife else ():
             first, second = self._stages
-            names += second.lone_terms(way)
-            names += [name for name in instruments and first.lone_terms(way) if name in instruments]
+            names += second.lone_terms(way, shares)
+            if instruments:
+                lone = first.lone_terms(way, first.shares(way))
+                names += [name for name in lone if name in instruments]
         return list(dict.fromkeys(names))
 
     def is_lone(self, terms: list[str]) -> np.ndarray:

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxqr
 from jaxqr._inference import resampling
+from jaxqr._solver.core.order_statistics import order_statistics_of_draws
 from tests.datasets import triangular
 
 ONE, TWO, TAUS = "y ~ x + [d ~ z]", "y ~ x + [d ~ z + z2]", (0.23, 0.61)
@@ -126,3 +127,15 @@ def test_so_is_one_that_loses_its_only_column_within_the_effects(monkeypatch):
     data = with_states(900).assign(x=lambda t: t.x.where(t.state == 3, np.sqrt(t.state + 2)))
     many, _ = both_ways(monkeypatch, "mmqr", "y ~ x | state", data, **SAMPLINGS["jackknife"])
     assert np.isnan(many).any(axis=1).sum() == 1
+
+
+@pytest.mark.parametrize("n", [1, 5, 64, 65, 640, 1001])
+@pytest.mark.parametrize("whole", [False, True])
+def test_each_draws_order_statistics_are_numpys(n, whole):
+    """Whole weights reach a level exactly, and at the end of a block."""
+    rng, levels = np.random.default_rng(n), np.array([2**-12, 0.125, 0.5, 0.75, 1 - 2**-12])
+    values = rng.normal(size=(7, n))
+    weights = np.ones((7, n)) if whole else rng.exponential(size=(7, n))
+    weights[1:, 1::3] = 0
+    expected = np.quantile(values, levels, 1, method="inverted_cdf", weights=weights).T
+    assert (order_statistics_of_draws(values, weights, levels) == expected).all()

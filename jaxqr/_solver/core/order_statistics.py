@@ -15,6 +15,7 @@ from jaxqr._solver.core import across
 
 SAMPLE_SIZE = 384
 _COUNTED = 128  # so few values are sooner compared in pairs than sorted
+_SUMMED = 64  # rows
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
@@ -47,13 +48,18 @@ def order_statistics_of_draws(values: Any, weights: Any, levels: Any) -> Any:
     keys |= np.arange(n)
     keys.view(float).sort()
     keys &= bits
-
-    def of_draw(own: Any, weights: Any, order: Any) -> Any:
-        cumulative = weights.take(order, mode="clip").cumsum()
-        places = cumulative.searchsorted(_reached(levels, cumulative))
-        return own.take(order.take(places, mode="clip"), mode="clip")
-
-    return np.array([*map(of_draw, values, weights, keys)])
+    keys += n * np.arange(len(keys))[:, None]
+    ordered = weights.take(keys, mode="clip")
+    # A running sum is slow, so it goes by blocks, and then only within the one that has the level.
+    sums = np.add.reduceat(ordered, np.arange(0, n, _SUMMED), axis=1)
+    ends, draws = sums.cumsum(axis=1), np.arange(len(keys))[:, None]
+    targets = _reached(levels[:, None], ends.T).T
+    blocks = (ends[:, None, :-1] < targets[..., None]).sum(axis=-1)
+    places = np.minimum(_SUMMED * blocks[..., None] + np.arange(_SUMMED), n - 1)
+    within = ordered[draws[..., None], places].cumsum(axis=-1)
+    rest = targets - np.where(blocks, ends[draws, blocks - 1], 0)
+    passed = (within[..., :-1] < rest[..., None]).sum(axis=-1, keepdims=True)
+    return values.take(keys[draws, np.take_along_axis(places, passed, -1)[..., 0]])
 
 
 def _reached(levels: Array, cumulative: Array) -> Array:
