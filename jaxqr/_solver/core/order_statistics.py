@@ -51,7 +51,7 @@ def order_statistics_of_draws(values: Any, weights: Any, levels: Any) -> Any:
     keys += n * np.arange(len(keys))[:, None]
     ordered = weights.take(keys, mode="clip")
     # A running sum is slow, so it goes by blocks, and then only within the one that has the level.
-    sums = np.add.reduceat(ordered, np.arange(0, n, _SUMMED), axis=1)
+    sums: Any = np.add.reduceat(ordered, np.arange(0, n, _SUMMED), axis=1)
     ends, draws = sums.cumsum(axis=1), np.arange(len(keys))[:, None]
     targets = _reached(levels[:, None], ends.T).T
     blocks = (ends[:, None, :-1] < targets[..., None]).sum(axis=-1)
