@@ -56,7 +56,7 @@ def by_content(rows: Rows) -> np.ndarray:
     order = np.argsort(key)
     if not rows.groups:
         return order
-    # A stable sort by level, in a fifth of the time.
+    # A stable sort by level. NumPy sorts such keys far sooner than it does a stable `argsort`.
     places = np.sort(given.groups.codes[0][order] * np.int64(len(key)) + np.arange(len(key)))
     return order[places % len(key)]
 

@@ -252,7 +252,7 @@ def _needs_no_coding(spec: ModelSpec, by_factor: dict[str, Any], rows: int) -> b
 def _multiplied(
     spec: ModelSpec, by_factor: dict[str, Any], rows: int
 ) -> tuple[np.ndarray, ModelSpec]:
-    """As `_coded`, in a tenth of the time, for terms that need no coding."""
+    """As `_coded`, but much sooner, for terms that need no coding."""
     values, structure = np.ones((rows, len(spec.terms)), order="F"), []
     for column, term in zip(values.T, spec.terms, strict=True):
         factors = factors_of([term])

@@ -237,8 +237,9 @@ class WorkingColumns(NamedTuple):
         def variances(factors: Any) -> np.ndarray:
             return np.sum(self._within(factors * self.rows.weight)[1] ** 2, axis=1)
 
-        large = np.flatnonzero((shares > _LARGE_SHARE).any(axis=0))
-        whole, lone = variances(1) if len(large) else np.nan, np.zeros(len(self.names), bool)
+        if not len(large := np.flatnonzero((shares > _LARGE_SHARE).any(axis=0))):
+            return []
+        whole, lone = variances(1), np.zeros(len(self.names), bool)
         for cluster in large:
             lone |= variances(np.where(way.codes == cluster, _TRACE, 1)) > whole / _TRACE**0.5
         return [name for name, is_lone in zip(self.names, lone, strict=True) if is_lone]

@@ -148,11 +148,9 @@ def _first_columns(options: RankOptions, rows: Rows) -> tuple[Array, Array]:
 def outcome_regression(options: RankOptions, rows: Rows, ranks: Ranks) -> Regression:
     """The second stage, whose weights allow for the `trust` in each row's rank."""
     model, variables = options.model, options.variables(rows.x.T, rows.z.T, rows.d[:, 0])
-    Xt, factors = (
-        model.columns(ranks.means, variables, ranks.control),
-        trust(model.anchors, ranks.places),
-    )
-    return Regression(Xt, rows.y, rows.weight * factors, rows.groups, None, rows.censoring)
+    Xt = model.columns(ranks.means, variables, ranks.control)
+    weights = rows.weight * trust(model.anchors, ranks.places)
+    return Regression(Xt, rows.y, weights, rows.groups, None, rows.censoring)
 
 
 def at_first_stage(

@@ -88,8 +88,7 @@ def shifted(problem: StandardProblem, shifts: Any) -> tuple[StandardProblem, Any
     lengths = np.einsum("dmn,dmn->dn", shifts, shifts)
     lost = ~(lengths @ share < _SLIGHT_SHIFT)
     for at in np.flatnonzero(lost):
-        Xt: Any = problem.Xt.copy()
-        Xt[-shifts.shape[1] :] += shifts[at]
+        Xt = _with_own_designs(problem._replace(shifts=shifts[at, None])).Xt[0]
         values = namespace(Xt).eigvalsh(gram(Xt, share))
         lost[at] = not values[-1] < _WORST_CONDITION * values[0]
     shifts[lost] = lengths[lost] = 0
