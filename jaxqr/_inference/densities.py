@@ -85,7 +85,7 @@ def silverman_density(residual: Array, weights: Array, bound: Array | float = ma
     edge = xp.where(width > 0, 5**0.5 * width, xp.inf)[..., None]
     kernel = residual * (1 / edge)
     kernel *= kernel
-    kernel = xp.overwriting(xp.maximum, 0, xp.overwriting(xp.subtract, 1, kernel))
+    kernel = xp.raised_to(xp.overwriting(xp.subtract, 1, kernel), 0)
     kernel *= 0.75 / edge
     return kernel
 

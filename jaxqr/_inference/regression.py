@@ -181,14 +181,13 @@ class Sides(NamedTuple):
         if self.outside is not None:
             parts.append(xp.diff(self.outside.astype(xp.int8), axis=0, prepend=none))
         sums = cross_products(own, xp.concatenate(parts), [(own, None), (shared, None)])
-        tau, score = taus[:, None, None], self.basic_score[:, None, None]
+        reached = xp.asarray(np.tri(count, count + 1, dtype=own.dtype))
 
         def total(sums: Array, power: int) -> Array:
-            steps, on, left_out = xp.split(sums, [count + 1, 2 * count + 1])
-            under, above = xp.cumsum(steps, axis=0), tau**power
-            counted = under[-1] - (xp.cumsum(left_out, axis=0) if len(left_out) else 0)
-            below = ((tau - 1) ** power - above) * under[:-1]
-            return above * counted + below + xp.nan_to_num(score**power - above) * on
+            above, below, on = (psi[:, None] ** power for psi in (taus, taus - 1, self.basic_score))
+            factors = [xp.where(reached, below, above), xp.diag(xp.nan_to_num(on - above)[:, 0])]
+            factors += [-above * reached[:, :-1]] * (self.outside is not None)
+            return xp.tensordot(xp.hstack(factors), sums, 1)
 
         return total(sums[0], 2), total(sums[1], 1)
 

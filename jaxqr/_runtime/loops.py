@@ -277,11 +277,12 @@ def in_threads(
         yield from map(finish, range(count))
         return
     with resources.thread_pools() as pools:
-        # The caller is one of the threads: its memory is warm, and a new thread's is not.
+        # The caller takes the first item, which is the longest: only its own memory is warm.
         pool = pools.setdefault(threads, ThreadPoolExecutor(threads - 1, "jaxqr"))
         task, pending = resources.for_another_thread(finish), dict[int, Future[Any]]()
         try:
-            pending.update((index, pool.submit(task, index)) for index in range(count))
+            pending.update((index, pool.submit(task, index)) for index in range(1, count))
+            pending[0] = _outcome(finish, 0)
             not_begun = (at for at in range(count) if at in pending and pending[at].cancel())
             for index in range(count):
                 while not pending[index].done() and (at := next(not_begun, None)) is not None:

@@ -72,6 +72,11 @@ def overwriting(function: Callable[..., Array], first: Array, second: Array) -> 
     return function(first, second)
 
 
+def raised_to(values: Array, least: Array | float) -> Array:
+    """Their maximum, which the host writes over the `values`."""
+    return jnp.maximum(least, values)
+
+
 def with_rows(array: Array, rows: Array, values: Array) -> Array:
     """A vector with these rows replaced. A row past its end is left out."""
     return array.at[rows].set(values, mode="drop")

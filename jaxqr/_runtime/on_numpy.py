@@ -147,6 +147,11 @@ def overwriting(function: np.ufunc, first: Any, second: np.ndarray) -> np.ndarra
     return function(first, second, out=second)
 
 
+def raised_to(values: np.ndarray, least: Any) -> np.ndarray:
+    """`maximum` takes four times as long, unless `least` is as long as the `values`."""
+    return values.clip(least, np.inf, out=values)
+
+
 def with_rows(array: np.ndarray, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
     """As in `on_jax`, for each fit along any first axis. It writes to `array`."""
     inside = rows < array.shape[-1]

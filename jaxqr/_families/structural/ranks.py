@@ -219,7 +219,7 @@ def carried(regression: Regression, to_fine: Array, coefs: Array) -> tuple[Any, 
         xp.diff(means), 1e-3 * xp.average(abs(xp.diff(means)), 0, 1 + 0 * means[1:])
     )
     least = _LEAST_GAP * mean_gaps[:, None]
-    gaps = xp.overwriting(xp.maximum, least, xp.diff(curve, axis=0) @ columns)
+    gaps = xp.raised_to(xp.diff(curve, axis=0) @ columns, least)
     # Each quantile lies so many gaps from the middle one.
     passed = xp.asarray(_PASSED.astype(d.dtype))
     means, own = means[_FINE // 2] + passed @ mean_gaps, passed @ gaps

@@ -9,6 +9,7 @@ over the rows go through `dot`, since NumPy's `@` keeps Python's lock while it m
 
 from collections.abc import Callable, Sequence
 from functools import cache
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -161,22 +162,28 @@ def _cross_products_on_host(At: Any, weights: Any, others: Sequence[tuple[Any, A
         ]
     own = [Bt is At and factors is None for Bt, factors in others]
     joined = [At, *(Bt for (Bt, _), is_own in zip(others, own, strict=True) if not is_own)]
-    ends = np.cumsum([len(part) for part in joined])
+    ends = list(accumulate(map(len, joined)))
     parts = iter(map(slice, ends, ends[1:]))
     places = [slice(len(At)) if is_own else next(parts) for is_own in own]
     fits, n = weights.size // At.shape[1], At.shape[1]
 
+    def used_in(block: slice) -> tuple[Any, list[slice], Any, list[tuple[slice, Any]]]:
+        """The rows of nonzero weight, each fit's span of them, their weights and their factors."""
+        # Few and long operations, since threads wait for Python's lock between any two.
+        at, length = np.flatnonzero(weights[..., block] != 0), At[0, block].size
+        bounds = np.searchsorted(at, np.arange(fits + 1) * length)
+        rows = (np.arange(fits) * -length).repeat(counts := np.diff(bounds))
+        rows += at
+        if length < n:
+            at = rows + (np.arange(fits) * n + block.start).repeat(counts)
+        pairs = zip(places, others, strict=True)
+        further = [(place, f.take(at, mode="clip")) for place, (_, f) in pairs if f is not None]
+        scales = weights.take(at, mode="clip").astype(At.dtype, copy=False)
+        return rows, [*map(slice, bounds.tolist(), bounds[1:].tolist())], scales, further
+
     def of_block(block: slice) -> Any:
         pieces = [np.ascontiguousarray(part[:, block], At.dtype) for part in joined]
-        # Few and long operations, since threads wait for Python's lock between any two.
-        used, length = np.flatnonzero(weights[..., block] != 0), pieces[0].shape[1]
-        bounds = np.searchsorted(used, np.arange(fits + 1) * length)
-        counts, spans = np.diff(bounds), map(slice, bounds, bounds[1:])
-        rows = used - (np.arange(fits) * length).repeat(counts)
-        at = used if length == n else rows + (np.arange(fits) * n + block.start).repeat(counts)
-        scales = weights.take(at).astype(At.dtype, copy=False)
-        pairs = zip(places, others, strict=True)
-        further = [(place, f.take(at)) for place, (_, f) in pairs if f is not None]
+        rows, spans, scales, further = used_in(block)
 
         def gathered(span: slice) -> tuple[Any, Any]:
             right = np.empty((ends[-1], len(taken := rows[span])), At.dtype)
@@ -185,15 +192,15 @@ def _cross_products_on_host(At: Any, weights: Any, others: Sequence[tuple[Any, A
             left = right[: len(At)] * scales[span]
             for place, factors in further:
                 right[place] *= factors[span]
-            return left, right
+            return right, left.T
 
-        if len(used) > _GATHERED_AT_ONCE * length:
-            return np.array([left.dot(right.T) for left, right in map(gathered, spans)])
+        if len(rows) > _GATHERED_AT_ONCE * pieces[0].shape[1]:
+            return np.array([np.dot(*gathered(span)) for span in spans])
         # So few rows to a fit are read sooner all at once, a column at a time.
-        left, right = gathered(slice(None))
-        return np.array([left[:, span] @ right[:, span].T for span in spans])
+        right, left = gathered(slice(None))
+        return np.array([right[:, span] @ left[span] for span in spans])
 
-    sums: Any = sum(map(of_block, host_blocks(n)))
+    sums: Any = sum(map(of_block, host_blocks(n))).mT
     return [sums[..., place].reshape(*weights.shape[:-1], len(At), -1) for place in places]
 
 

@@ -142,7 +142,7 @@ def row_terms(
     loss = dot(residual, score) + (h * density.sum(-1, keepdims=True))[..., 0]
     # 1/|r| is the curvature of a parabola above the loss; it moves a dummy whose rows are all too
     # far away to have any of their own.
-    curvature = xp.overwriting(xp.maximum, h, abs(residual))
+    curvature = xp.raised_to(abs(residual), h)
     curvature = xp.overwriting(xp.divide, damping if unweighted else damping * weights, curvature)
     density *= 1 / h
     curvature += density

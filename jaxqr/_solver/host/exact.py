@@ -152,16 +152,8 @@ def fit_by_signs(
     A start that is not near the solution first takes a few Newton steps, unless it is a pilot with
     the bandwidth `band`, (fits,). A fit whose window is plainly too small is skipped.
     """
-    rough = _RoughRows(problem, tau, np.zeros_like(start) if omitted is None else omitted.score)
-    plane = rough.sides(np.arange(len(tau)), start.copy())
-    if band is None:
-        plane = _approach(rough, plane, size, None if omitted is None else omitted.hessian)
-    below = plane.distance < 0
-    rows, edge = _nearest(plane.distance, problem.weights, size)
-    inside = np.arange(len(rows))[:, None], rows
-    hopeful = plane.imbalance < _TOO_FAR * size if band is None else edge >= band
-    tau = np.where(hopeful & (edge > 0), tau, np.nan)
-
+    near, below, rows, edge, hopeful = _screen(problem, tau, start, size, band, omitted)
+    inside, tau = (np.arange(len(rows))[:, None], rows), np.where(hopeful, tau, np.nan)
     y, weights = (a[rows] if a.ndim == 1 else a[inside] for a in (problem.y, problem.weights))
     Xt: Any = problem.Xt.take(rows, 1, mode="clip").swapaxes(0, 1)
     if (shifts := problem.shifts) is not None:
@@ -173,23 +165,39 @@ def fit_by_signs(
     scores = below.astype(y.dtype)
     np.subtract(tau[:, None], scores, out=scores)
     scores[inside] = 0
-    if rough.weighted:
+    if (problem.weights != 1).any():
         scores *= problem.weights
         Xt, y = Xt * weights[:, None], y * weights
-    others = problem.sums(scores)
-    optimum = solve_window(Xt, y, tau, others + rough.omitted, plane.coef, edge / 32, WINDOW_STEPS)
+    others, at_zero = problem.sums(scores), dot(scores, problem.y)
+    del scores
+    outside = others if omitted is None else others + omitted.score
+    optimum = solve_window(Xt, y, tau, outside, near, edge / 32, WINDOW_STEPS)
     loss, gap, misses = window.audit(tau, optimum.coef, optimum.above, optimum.below)
-    loss += dot(scores, problem.y) - dot(others, optimum.coef)
+    loss += at_zero - dot(others, optimum.coef)
 
     # A fitted value moves by at most sqrt(p) root leverages times the coefficients' move.
-    p, move = Xt.shape[1], np.linalg.norm(optimum.coef - plane.coef, axis=1)
-    rounding = (p + 8) * np.finfo(np.float32).eps * np.linalg.norm(plane.coef, axis=1)
+    p, move = Xt.shape[1], np.linalg.norm(optimum.coef - near, axis=1)
+    rounding = (p + 8) * np.finfo(np.float32).eps * np.linalg.norm(near, axis=1)
     crossed, missed = np.zeros(len(tau)), 1.0 * ~np.isfinite(loss)
     if len(at := np.flatnonzero(p**0.5 * (move + rounding) >= _SURE_EDGE * edge)):
         own = problem if len(at) == len(tau) else problem.of_fit(at)
         places = inside[0][: len(at)], rows[at]
         crossed[at], missed[at] = _audit_outside(own, optimum.coef[at], below[at], places)
     return proved(optimum, (loss + crossed, gap + crossed, misses + missed), screened=True)
+
+
+def _screen(
+    problem: StandardProblem, tau: Any, start: Any, size: int, band: Any, omitted: OmittedRows | None
+) -> tuple[Any, ...]:
+    """A near fit; the rows below it; its window's rows and edge; and whether that may suffice."""
+    rough = _RoughRows(problem, tau, np.zeros_like(start) if omitted is None else omitted.score)
+    plane = rough.sides(np.arange(len(tau)), start.copy())
+    if band is None:
+        plane = _approach(rough, plane, size, None if omitted is None else omitted.hessian)
+    below = plane.distance < 0
+    rows, edge = _nearest(plane.distance, problem.weights, size)
+    hopeful = plane.imbalance < _TOO_FAR * size if band is None else edge >= band
+    return plane.coef, below, rows, edge, hopeful & (edge > 0)
 
 
 class _Plane(NamedTuple):
@@ -209,7 +217,7 @@ class _RoughRows:
 
     def __init__(self, problem: StandardProblem, tau: Any, omitted: Any) -> None:
         self.problem, self.tau, self.omitted = problem, tau, omitted
-        scale, self.weighted = 1 / problem.root_leverage, (problem.weights != 1).any()
+        scale = 1 / problem.root_leverage
         # As a last column, an outcome that the fits share gives the residuals in one product.
         (p, n), self._is_joined = problem.Xt.shape, problem.y.ndim == 1
         self._columns: Any = np.empty((p + self._is_joined, n), np.float32)
