@@ -120,7 +120,8 @@ def _exponential(units: Array, key: Array, numbers: Array) -> Array:
 
 @portable
 def _without(clusters: Array, remnant: Array, numbers: Array) -> Array:
-    return namespace(clusters, numbers).where(clusters == numbers[:, None], remnant, 1)
+    kept = (clusters != numbers.astype(clusters.dtype)[:, None]).astype(remnant.dtype)
+    return kept if namespace(kept).surely(remnant == 0) else kept.clip(remnant, 1)
 
 
 def normal_draws(size: int, seed: int) -> np.ndarray:

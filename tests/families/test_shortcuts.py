@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxqr
+from jaxqr._families.mmqr.draw_quantiles import order_statistics_of_draws
 from jaxqr._inference import resampling
-from jaxqr._solver.core.order_statistics import order_statistics_of_draws
 from tests.datasets import triangular
 
 ONE, TWO, TAUS = "y ~ x + [d ~ z]", "y ~ x + [d ~ z + z2]", (0.23, 0.61)
@@ -137,5 +137,19 @@ def test_each_draws_order_statistics_are_numpys(n, whole):
     values = rng.normal(size=(7, n))
     weights = np.ones((7, n)) if whole else rng.exponential(size=(7, n))
     weights[1:, 1::3] = 0
+    expected = np.quantile(values, levels, 1, method="inverted_cdf", weights=weights).T
+    assert (order_statistics_of_draws(values, weights, levels) == expected).all()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_quantiles_of_draws_that_move_little_or_far(seed):
+    """Most draws stay near the first few. Some leave their range, by values or weights."""
+    rng, levels = np.random.default_rng(seed), np.array([0.1, 0.5, 0.52, 0.9])
+    values = rng.normal(size=4000) + 0.003 * rng.normal(size=(40, 4000))
+    values[20:24] += rng.normal(size=(4, 1)) * [0.02, 0.05, 0.05][seed % 3]
+    values = values.round(2) if seed % 2 else values
+    weights = np.ones((40, 4000))
+    weights[np.arange(4000) // 100 == np.arange(40)[:, None]] = 0
+    weights[30:32] *= np.exp([[0.3], [-0.3]] * values[30:32])
     expected = np.quantile(values, levels, 1, method="inverted_cdf", weights=weights).T
     assert (order_statistics_of_draws(values, weights, levels) == expected).all()

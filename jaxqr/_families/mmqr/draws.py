@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxqr._families.mmqr.draw_quantiles import order_statistics_of_draws
 from jaxqr._families.mmqr.fit import MMQREstimates
 from jaxqr._families.mmqr.moments import InstrumentedFit
 from jaxqr._inference.rows import Rows
@@ -18,7 +19,6 @@ from jaxqr._solver.core.linalg import (
     fitted,
     gram_function,
 )
-from jaxqr._solver.core.order_statistics import order_statistics_of_draws
 from jaxqr._solver.fixed_effects.least_squares import (
     LeastSquares,
     least_squares,
@@ -38,11 +38,15 @@ def mmqr_draws(rows: Rows, taus: Any, multipliers: Any) -> MMQREstimates:
     location, residual = regress(y)
     np.subtract(y, residual, out=residual)
     scale, sigma = regress(abs(residual))
-    if not weights.all():
+
+    def clear_of_zero(sizes: Any) -> Any:
+        return sizes.min(axis=1) > _NO_SCALE * (sizes.max(axis=1) + _NO_SCALE * abs(rows.y).max())
+
+    if not (sound := clear_of_zero(sigma)).all():
         np.copyto(sigma, abs(y).mean(), where=weights == 0)
+        sound = clear_of_zero(abs(sigma))
     residual /= sigma
-    least = _NO_SCALE * (np.abs(sigma, out=sigma).max(axis=1) + _NO_SCALE * abs(rows.y).max())
-    return _estimates(centre + location, scale, residual, weights, taus, sigma.min(axis=1) > least)
+    return _estimates(centre + location, scale, residual, weights, taus, sound)
 
 
 def _regressions(design: LeastSquares, weights: Any) -> Callable[[Any], tuple[Any, Any]]:

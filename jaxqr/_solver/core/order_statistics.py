@@ -15,7 +15,6 @@ from jaxqr._solver.core import across
 
 SAMPLE_SIZE = 384
 _COUNTED = 128  # so few values are sooner compared in pairs than sorted
-_SUMMED = 64  # rows
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
@@ -32,39 +31,13 @@ def order_statistics(values: Array, weights: Array, levels: Array) -> Array:
     xp = namespace(values)
     order = xp.argsort(xp.where(weights > 0, values, xp.inf))
     cumulative = xp.cumsum(weights[order])
-    targets = _reached(levels, cumulative)
+    targets = weight_to_reach(levels, cumulative[-1])
     return values[order[xp.searchsorted(cumulative, targets).clip(0, len(order) - 1)]]
 
 
-def order_statistics_of_draws(values: Any, weights: Any, levels: Any) -> Any:
-    """On the host, those of each row of the finite `values` and `weights`, (draws, levels).
-
-    Values that differ only in their last log2(n) bits may be taken for each other.
-    """
-    n = values.shape[1]
-    # With the row's number in its last bits, a key is sorted three times as fast as by `argsort`.
-    bits = 2 ** n.bit_length() - 1
-    keys = values.view(np.int64) & ~bits
-    keys |= np.arange(n)
-    keys.view(float).sort()
-    keys &= bits
-    keys += n * np.arange(len(keys))[:, None]
-    ordered = weights.take(keys, mode="clip")
-    # A running sum is slow, so it goes by blocks, and then only within the one that has the level.
-    sums: Any = np.add.reduceat(ordered, np.arange(0, n, _SUMMED), axis=1)
-    ends, draws = sums.cumsum(axis=1), np.arange(len(keys))[:, None]
-    targets = _reached(levels[:, None], ends.T).T
-    blocks = (ends[:, None, :-1] < targets[..., None]).sum(axis=-1)
-    places = np.minimum(_SUMMED * blocks[..., None] + np.arange(_SUMMED), n - 1)
-    within = ordered[draws[..., None], places].cumsum(axis=-1)
-    rest = targets - np.where(blocks, ends[draws, blocks - 1], 0)
-    passed = (within[..., :-1] < rest[..., None]).sum(axis=-1, keepdims=True)
-    return values.take(keys[draws, np.take_along_axis(places, passed, -1)[..., 0]])
-
-
-def _reached(levels: Array, cumulative: Array) -> Array:
+def weight_to_reach(levels: Array, total: Array) -> Array:
     """The cumulative weight at each level. One such as 0.1 must not pass its row by rounding."""
-    return levels * cumulative[-1] * (1 - 8 * np.finfo(cumulative.dtype).eps)
+    return levels * total * (1 - 8 * np.finfo(total.dtype).eps)
 
 
 def at_ranks(values: Array, used: Array, ranks: Array) -> Array:

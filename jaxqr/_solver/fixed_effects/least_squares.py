@@ -85,6 +85,10 @@ def absorb_each(columns: Array, groups: Groups, weights: Array) -> Absorbed:
     xp = namespace(columns)
     if not groups or not len(columns):
         return Absorbed(columns, xp.zeros((len(columns), groups.size), columns.dtype))
+    if len(groups.counts) == 1:
+        totals = groups.sums(weights)
+        means = groups.sums(weights * columns) / xp.where(totals > 0, totals, 1)
+        return Absorbed(groups.removed(columns, means), means)
     return xp.map(lambda column: absorb(column, groups, weights), columns)
 
 
@@ -160,9 +164,10 @@ class LeastSquares(NamedTuple):
 def nearly_white_inverse(products: Array, weights: Array) -> Array:
     """The inverse of each draw's `products`, (draws, p, p); NaN if it has all but lost a column."""
     xp = namespace(products)
-    values, vectors = xp.eigh(products)
-    values = xp.where(values > _NEARLY_WHITE * weights.sum(axis=1, keepdims=True), values, xp.nan)
-    return vectors / values[:, None] @ vectors.mT
+    inverse = xp.inv(products)
+    # The norm is at least one over the least eigenvalue.
+    norm = xp.sqrt((inverse * inverse).sum(axis=(1, 2))) * weights.sum(axis=1)
+    return xp.where((norm < 1 / _NEARLY_WHITE)[:, None, None], inverse, xp.nan)
 
 
 def least_squares(Xt: Array, weights: Array, groups: Groups = NO_GROUPS) -> LeastSquares:
