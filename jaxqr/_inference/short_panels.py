@@ -7,6 +7,7 @@ term depends only on the levels' sizes and on the error's law, and is found here
 The correction takes that model, fitted by least squares, as its working model.
 """
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -118,6 +119,16 @@ def _rising(coefs: np.ndarray) -> np.ndarray:
     return sums + values[len(_GRID) // 2] - sums[len(_GRID) // 2]
 
 
+@cache
+def _normal_draws() -> tuple[np.ndarray, np.ndarray]:
+    """The step of the grid in which each lies, and how far along it."""
+    # Evenly spaced levels overshoot by less than the longest one.
+    normals = np.random.default_rng(0).normal(size=_DRAWS + _LONGEST).clip(_GRID[0], _GRID[-1])
+    places = (normals - _GRID[0]) * ((len(_GRID) - 1) / np.ptp(_GRID))
+    below = np.minimum(places.astype(int), len(_GRID) - 2)
+    return below, places - below
+
+
 def error_law(errors: Any, weights: Any, panel: Panel) -> ErrorLaw:
     """The law whose residuals would look like the standardised `errors`, (n,).
 
@@ -127,38 +138,35 @@ def error_law(errors: Any, weights: Any, panel: Panel) -> ErrorLaw:
     count = int(_DRAWS / known.mean())
     sizes = known[((np.arange(count) + 0.5) * len(known) / count).astype(int)]
     starts, taus = sizes.cumsum() - sizes, special.ndtr(_SCORES)
-    normals = np.random.default_rng(0).normal(size=sizes.sum()).clip(_GRID[0], _GRID[-1])
-    # The grid is even, so a draw's place on it needs no search.
-    places = (normals - _GRID[0]) * ((len(_GRID) - 1) / np.ptp(_GRID))
-    below = np.minimum(places.astype(int), len(_GRID) - 2)
-    parts, ranks = places - below, (taus * len(normals)).astype(int)
-    # The errors rise with the normals, so the same draws are their quantiles in every round.
-    at_ranks = normals.argsort()[ranks]
+    below, parts = (own[: sizes.sum()] for own in _normal_draws())
+    ranks = (taus * len(below)).astype(int)
+    # The errors rise with the normals, so these are their quantiles' places in every round.
+    at_ranks = np.sort(below + parts)[ranks]
+    roots = np.exp(-(_SCORES**2) / 4)
+    to_cubic = np.linalg.pinv(roots[:, None] * polynomial.polyvander(_SCORES, 3)) * roots
 
     def means(values: Any) -> Any:
         return (np.add.reduceat(values, starts) / sizes).repeat(sizes)
 
-    def cubic(quantiles: Any) -> Any:
-        return polynomial.polyfit(_SCORES, quantiles, 3, w=np.exp(-(_SCORES**2) / 4))
-
-    observed = cubic(order_statistics(errors, weights, taus))
+    observed = to_cubic @ order_statistics(errors, weights, taus)
     coefs, distortion = np.array([0, np.sqrt(np.pi / 2), 0, 0]), np.zeros(4)
     for _ in range(_ROUNDS):
         values = _rising(coefs)
-        e = values.take(below) + np.diff(values).take(below) * parts
-        centre, unit = e.mean(), abs(e - e.mean()).mean()
-        e, coefs = (e - centre) / unit, (coefs - [centre, 0, 0, 0]) / unit
+        e = values.take(below, mode="clip") + np.diff(values).take(below, mode="clip") * parts
+        e -= (centre := e.mean())
+        e *= 1 / (unit := abs(e).mean())
         residual = e - means(e)
-        seen = cubic(np.sort(residual / means(abs(residual)))[ranks])
-        distortion, coefs = seen - cubic(e[at_ranks]), coefs + observed - seen
+        seen = to_cubic @ np.sort(residual / means(abs(residual)))[ranks]
+        drawn = (np.interp(at_ranks, np.arange(len(_GRID)), values) - centre) / unit
+        distortion = seen - to_cubic @ drawn
+        coefs = (coefs - [centre, 0, 0, 0]) / unit + observed - seen
     # The slope of a row's absolute residual in its own scale, less that in another row's.
-    signs, others = np.sign(residual), (sizes - 1).repeat(sizes)
-    own, other = (
-        (signs * e * others / (others + 1)),
-        -signs * (means(e) - e / (others + 1)) / others,
-    )
+    signs, others = np.sign(residual), sizes - 1
+    signed, balance = (np.add.reduceat(own, starts) for own in (signs * e, signs))
+    own = signed * others / sizes
+    other = (signed - balance * np.add.reduceat(e, starts)) / sizes / others
     proportion = panel.levels_per_row * sizes.mean()
-    shrinkage = float(np.average(own - other, weights=others / (others + 1))) ** proportion
+    shrinkage = float((own - other) @ (others / sizes) / others.sum()) ** proportion
     return ErrorLaw(
         coefs, distortion, shrinkage, _persistence(errors, weights, panel), sizes, proportion
     )
