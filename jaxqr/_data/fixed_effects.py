@@ -179,8 +179,8 @@ def fixed_effects(frame: pd.DataFrame, sets: Sequence[tuple[str, ...]]) -> Fixed
         raise ValueError(f"The fixed effects {quoted(absent)} must be columns of the data.")
     if not sets:
         return FixedEffects()
-    others = frame.drop(columns=[name for names in sets for name in names])
-    numbers = [others[name].to_numpy() for name in others if others[name].dtype == float]
+    others = (own for name, own in frame.items() if not any(name in names for names in sets))
+    numbers = [own.to_numpy() for own in others if own.dtype == float]
     # As whole numbers, they have the same sums in any order.
     contents = np.round(content_key(map(np.nan_to_num, numbers), len(frame)) * 2**20)
     return FixedEffects(tuple(_levels(frame[list(names)], contents) for names in sets))

@@ -337,7 +337,9 @@ class Table(NamedTuple):
             "conf_high": high,
             **({} if self.weak is None else {WEAK_COLUMN: self.weak}),
         }
-        return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+        return pd.DataFrame(
+            {name: values.flatten() for name, values in columns.items()}, copy=False
+        )
 
 
 def without_errors(grid: dict[str, np.ndarray], terms: list[str], estimate: np.ndarray) -> Table:

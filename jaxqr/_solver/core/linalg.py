@@ -8,7 +8,7 @@ over the rows go through `dot`, since NumPy's `@` keeps Python's lock while it m
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, reduce
 from itertools import accumulate
 from typing import Any
 
@@ -200,7 +200,7 @@ def _cross_products_on_host(At: Any, weights: Any, others: Sequence[tuple[Any, A
         right, left = gathered(slice(None))
         return np.array([right[:, span] @ left[span] for span in spans])
 
-    sums: Any = sum(map(of_block, host_blocks(n))).mT
+    sums = reduce(np.add, map(of_block, host_blocks(n))).mT
     return [sums[..., place].reshape(*weights.shape[:-1], len(At), -1) for place in places]
 
 

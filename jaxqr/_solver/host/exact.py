@@ -187,7 +187,12 @@ def fit_by_signs(
 
 
 def _screen(
-    problem: StandardProblem, tau: Any, start: Any, size: int, band: Any, omitted: OmittedRows | None
+    problem: StandardProblem,
+    tau: Any,
+    start: Any,
+    size: int,
+    band: Any,
+    omitted: OmittedRows | None,
 ) -> tuple[Any, ...]:
     """A near fit; the rows below it; its window's rows and edge; and whether that may suffice."""
     rough = _RoughRows(problem, tau, np.zeros_like(start) if omitted is None else omitted.score)
