@@ -131,8 +131,9 @@ class MMQR(QuantilesViaMoments[LinearisedMMQR]):
         return KnownCovariance(gls_root(*inputs) if self.gls else None)
 
     def resampler(self, rows: Rows, sampling: Sampling, fit: LinearisedMMQR) -> Resampler:
-        one, many = (Partial(own, rows, self.taus) for own in (_reweighted_estimates, mmqr_draws))
-        return with_shortcut(Resampler(one), many, rows, 6, sets=1)
+        one = Resampler(Partial(_reweighted_estimates, rows, self.taus))
+        many = Partial(mmqr_draws, rows, self.taus, fit.moments)
+        return with_shortcut(one, many, rows, 6, sets=1)
 
 
 @portable
