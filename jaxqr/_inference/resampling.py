@@ -1,9 +1,4 @@
-"""The weighted bootstrap, the jackknife over clusters, and the multiplier bootstrap.
-
-The last gives the distribution of the largest of many statistics. With Gaussian multipliers, the
-sum of multiplier times influence over the units is exactly normal with the estimated covariance.
-The draws are made from that, which saves a pass over the data for each.
-"""
+"""The weighted bootstrap, and the jackknife over clusters."""
 
 from collections.abc import Callable
 from functools import partial
@@ -23,8 +18,6 @@ from jaxqr._runtime.programs import portable
 
 HOST_DRAWS = 100  # in a batch, over which Python's share of each step is spread
 _ROWS_IN_BATCH, _FEWEST_DRAWS = 600_000, 40  # Longer draws gain more from threads and the cache.
-_DRAWS = 10_000
-_ROUNDING = 1e-14
 
 
 # From the numbers of some draws to their multipliers, (draws, n).
@@ -122,24 +115,3 @@ def _exponential(units: Array, key: Array, numbers: Array) -> Array:
 def _without(clusters: Array, remnant: Array, numbers: Array) -> Array:
     kept = (clusters != numbers.astype(clusters.dtype)[:, None]).astype(remnant.dtype)
     return kept if namespace(kept).surely(remnant == 0) else kept.clip(remnant, 1)
-
-
-def normal_draws(size: int, seed: int) -> np.ndarray:
-    """Independent standard normal numbers, (draws, size)."""
-    return random_numbers.normal(random_numbers.key_of(seed), _DRAWS * size).reshape(_DRAWS, size)
-
-
-def extremes(correlation: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Draws of max u[c, j] and of max_c sum_j u[c, j]^2, each (draws,), for a normal array u.
-
-    u has mean zero and the given `correlation`, (cell, component, cell, component), which may be
-    singular. It is made from the `normal_draws` of its size.
-    """
-    cells, width = correlation.shape[:2]
-    values, vectors = np.linalg.eigh(correlation.reshape(cells * width, -1))
-    # A surface has far fewer sources of error than cells.
-    kept = values > _ROUNDING * values[-1]
-    # The symmetric root does not depend on the signs that eigh gives its vectors.
-    factors = normals, vectors[:, kept] * np.sqrt(values[kept]), vectors[:, kept].T
-    draws = np.linalg.multi_dot(factors).reshape(_DRAWS, cells, width)
-    return np.max(draws, axis=(1, 2)), np.max(np.einsum("dcj,dcj->dc", draws, draws), axis=1)

@@ -12,8 +12,8 @@ import pandas as pd
 
 from jaxqr._data.arguments import check_choice
 from jaxqr._data.messages import nearest_name, warn, where
+from jaxqr._inference.extremes import extremes, normal_draws
 from jaxqr._inference.influence import semidefinite
-from jaxqr._inference.resampling import extremes, normal_draws
 from jaxqr._results.table import (
     Ratio,
     Table,

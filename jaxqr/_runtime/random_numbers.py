@@ -82,5 +82,10 @@ def normal(key: np.ndarray, count: int) -> np.ndarray:
     """`jax.random.normal(key, count)`."""
     from scipy.special import erfinv
 
-    uniform = _one_to_two(_stream(key[None], 0, count)[0]) - 1
-    return 2**0.5 * erfinv(2 * uniform + np.nextafter(-1, 0))
+    numbers = np.empty(count)
+    # A run of the program at a time stays in the cache.
+    for first in range(0, count, _RUN * _RUNS):
+        own = numbers[first : first + _RUN * _RUNS]
+        uniform = _one_to_two(_stream(key[None], first, len(own))[0]) - 1
+        own[:] = 2**0.5 * erfinv(2 * uniform + np.nextafter(-1, 0))
+    return numbers

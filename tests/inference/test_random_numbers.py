@@ -20,5 +20,5 @@ def test_exponentials_are_those_of_jax(x64, seed, put):
 
 @seeds
 def test_normals_are_those_of_jax(x64, seed):
-    found = random_numbers.normal(random_numbers.key_of(seed), 70_000)
-    assert_allclose(found, jax.random.normal(jax.random.key(seed), (70_000,)), rtol=1e-9)
+    found = random_numbers.normal(random_numbers.key_of(seed), 140_000)
+    assert_allclose(found, jax.random.normal(jax.random.key(seed), (140_000,)), rtol=1e-9)
