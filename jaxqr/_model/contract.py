@@ -114,7 +114,10 @@ class Estimator(ABC, Generic[FitT]):
         return None
 
     def resampler(self, rows: Rows, sampling: Sampling, fit: FitT) -> Resampler:
-        """The function from a draw's multipliers to its estimates; by default it repeats `fit`."""
+        """The function from a draw's multipliers to its estimates; by default it repeats `fit`.
+
+        `fit` may give only starting values, since the outcomes of `rows` can differ from its own.
+        """
         return Resampler(Partial(_refitted_estimates, self, rows, sampling))
 
     def panel_correction(self, rows: Rows, fit: FitT, panel: Panel) -> Correction | None:
@@ -191,8 +194,13 @@ class SplitPanel(Estimator[SplitFit[FitT]]):
         return self.plain.strength(rows, fit.whole)
 
     def resampler(self, rows: Rows, sampling: Sampling, fit: SplitFit[FitT]) -> Resampler:
-        found = self.plain.resampler(rows, sampling, fit.whole)
-        return found._replace(estimate=Partial(_corrected_draw, self, found.estimate))
+        def corrected(own: Resampler) -> Resampler:
+            estimate = Partial(_corrected_draw, self, own.estimate)
+            return own._replace(
+                estimate=estimate, shortcut=own.shortcut and corrected(own.shortcut)
+            )
+
+        return corrected(self.plain.resampler(rows, sampling, fit.whole))
 
 
 def _influence(

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import jaxqr
 from jaxqr._families.mmqr.draw_quantiles import order_statistics_of_draws
 from jaxqr._inference import resampling
+from jaxqr._solver.core.order_statistics import order_statistics
 from tests.datasets import triangular
 
 ONE, TWO, TAUS = "y ~ x + [d ~ z]", "y ~ x + [d ~ z + z2]", (0.23, 0.61)
@@ -153,3 +154,38 @@ def test_quantiles_of_draws_that_move_little_or_far(seed):
     weights[30:32] *= np.exp([[0.3], [-0.3]] * values[30:32])
     expected = np.quantile(values, levels, 1, method="inverted_cdf", weights=weights).T
     assert (order_statistics_of_draws(values, weights, levels) == expected).all()
+
+
+@pytest.mark.parametrize("n", [5000, 10_000, 100_000])
+def test_shares_reach_a_level_where_whole_weights_do(n):
+    """A long sum of 1 / n is off by far more than one rounding."""
+    rng, levels = np.random.default_rng(0), np.array([0.1, 0.25, 0.5, 0.75, 0.9])
+    values = rng.normal(size=n) + 0.001 * rng.normal(size=(20, n))
+    kept = 1.0 * (np.arange(n) % 50 != np.arange(20)[:, None])
+    ranks = (levels * 0.98 * n).round().astype(int) - 1
+    expected = np.sort(np.where(kept, values, np.inf))[:, ranks]
+    assert (order_statistics_of_draws(values, kept / n, levels) == expected).all()
+    assert (order_statistics(values[0], kept[0] / n, levels) == expected[0]).all()
+
+
+@pytest.mark.filterwarnings("ignore::jaxqr.FitWarning")
+@pytest.mark.parametrize("name", ["quantreg", "mmqr"])
+def test_the_jackknife_refits_the_split_panel_correction_too(name):
+    x, e = np.random.default_rng(0).uniform(size=(2, 630))
+    data = pd.DataFrame({"x": x, "y": x + (1 + 2 * x) * e, "firm": np.arange(630) // 7})
+    data = data.assign(state=data.firm % 6, year=np.arange(630) % 7, w=1 + np.sin(data.index) / 2)
+    options = {"bias_correction": "jackknife", "time": "year", "weights": "w"}
+
+    def fit(data, **further):
+        return getattr(jaxqr, name)("y ~ x | firm", data, TAUS, **options, **further)
+
+    changes = [fit(data[data.state != out]).coef() - fit(data).coef() for out in range(6)]
+    expected = np.sqrt(5 / 6 * np.square(changes).sum(axis=0))
+    assert_allclose(fit(data, vcov="jackknife", cluster="state").se(), expected, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::jaxqr.FitWarning")
+@pytest.mark.parametrize("name", ["quantreg", "mmqr"])
+def test_draws_that_differ_only_by_rounding_give_no_standard_error(name):
+    data = pd.DataFrame({"y": 1.0 * np.random.default_rng(0).poisson(2, 1000)})
+    assert getattr(jaxqr, name)("y ~ 1", data, 0.5, vcov="bootstrap").se().isna().all()

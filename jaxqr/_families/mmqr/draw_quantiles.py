@@ -20,7 +20,7 @@ def order_statistics_of_draws(values: Any, weights: Any, levels: Any) -> Any:
     A row's value moves little between draws. A few of them bracket each level, and the others sort
     only the rows that can enter a bracket. A draw whose answer leaves one sorts all its rows.
     """
-    targets = weight_to_reach(levels, weights.sum(axis=1, keepdims=True))
+    targets = weight_to_reach(levels, weights.sum(axis=1, keepdims=True), weights.shape[1])
     pilots = _at_weights(values[:_PILOTS], weights[:_PILOTS], targets[:_PILOTS])
     if len(values) <= _PILOTS:
         return pilots

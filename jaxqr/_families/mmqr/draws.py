@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxqr._families.mmqr.draw_quantiles import order_statistics_of_draws
-from jaxqr._families.mmqr.fit import MMQREstimates, MMQRFit
+from jaxqr._families.mmqr.fit import MMQREstimates
 from jaxqr._families.mmqr.moments import InstrumentedFit
 from jaxqr._inference.rows import Rows
 from jaxqr._runtime.arrays import namespace
-from jaxqr._solver.core.groups import Groups
 from jaxqr._solver.core.linalg import (
     MOST_PRODUCTS,
     column_sums,
@@ -30,11 +29,12 @@ _NO_SCALE = 1e-6  # of the largest, at a row that a draw fits perfectly
 _MOST_STEPS, _FRESH_JACOBIANS = 25, 2
 
 
-def mmqr_draws(rows: Rows, taus: Any, fit: MMQRFit, multipliers: Any) -> MMQREstimates:
+def mmqr_draws(rows: Rows, taus: Any, multipliers: Any) -> MMQREstimates:
     """Those of `fit_mmqr` under each row of `multipliers`, with at most one set of effects."""
-    # What the original `fit` explains would only cost digits.
-    centre, y, weights = fit.estimates.location, fit.residual, rows.weight * multipliers
-    regress = _regressions(least_squares(fit.within, rows.weight), rows.groups, weights)
+    original, weights = least_squares(rows.x.T, rows.weight, rows.groups), rows.weight * multipliers
+    # What the original fit explains would only cost digits.
+    centre, y = original.coef(rows.y), rows.y - original.fitted(rows.y)
+    regress = _regressions(original, weights)
     location, residual = regress(y)
     np.subtract(y, residual, out=residual)
     scale, sigma = regress(abs(residual))
@@ -49,11 +49,9 @@ def mmqr_draws(rows: Rows, taus: Any, fit: MMQRFit, multipliers: Any) -> MMQREst
     return _estimates(centre + location, scale, residual, weights, taus, sound)
 
 
-def _regressions(
-    design: LeastSquares, groups: Groups, weights: Any
-) -> Callable[[Any], tuple[Any, Any]]:
+def _regressions(design: LeastSquares, weights: Any) -> Callable[[Any], tuple[Any, Any]]:
     """From outcomes, (n,) or (draws, n), to each draw's slopes and fitted values."""
-    white = design.white
+    white, groups = design.white, design.groups
     matrix = gram_function(white, len(weights))(weights)
     totals = groups.sums(weights)
     totals[totals == 0] = 1

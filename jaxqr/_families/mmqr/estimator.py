@@ -105,7 +105,8 @@ class QuantilesViaMoments(Estimator[MomentFitT]):
         """The location has no bias. The scale and q are corrected apart, which leaves less."""
         location, (_, scale, q, _) = parts[0][0], super().jackknifed(parts)
         if corrected is None:
-            return MMQREstimates(location, scale, q, location + q[:, None] * scale)
+            coef = location[..., None, :] + q[..., None] * scale[..., None, :]
+            return MMQREstimates(location, scale, q, coef)
         return [location, scale, q, chained(corrected, location, scale, q)]
 
 
@@ -131,9 +132,8 @@ class MMQR(QuantilesViaMoments[LinearisedMMQR]):
         return KnownCovariance(gls_root(*inputs) if self.gls else None)
 
     def resampler(self, rows: Rows, sampling: Sampling, fit: LinearisedMMQR) -> Resampler:
-        one = Resampler(Partial(_reweighted_estimates, rows, self.taus))
-        many = Partial(mmqr_draws, rows, self.taus, fit.moments)
-        return with_shortcut(one, many, rows, 6, sets=1)
+        one, many = (Partial(own, rows, self.taus) for own in (_reweighted_estimates, mmqr_draws))
+        return with_shortcut(Resampler(one), many, rows, 6, sets=1)
 
 
 @portable

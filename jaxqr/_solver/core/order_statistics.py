@@ -31,13 +31,14 @@ def order_statistics(values: Array, weights: Array, levels: Array) -> Array:
     xp = namespace(values)
     order = xp.argsort(xp.where(weights > 0, values, xp.inf))
     cumulative = xp.cumsum(weights[order])
-    targets = weight_to_reach(levels, cumulative[-1])
+    targets = weight_to_reach(levels, cumulative[-1], len(order))
     return values[order[xp.searchsorted(cumulative, targets).clip(0, len(order) - 1)]]
 
 
-def weight_to_reach(levels: Array, total: Array) -> Array:
+def weight_to_reach(levels: Array, total: Array, rows: int) -> Array:
     """The cumulative weight at each level. One such as 0.1 must not pass its row by rounding."""
-    return levels * total * (1 - 8 * np.finfo(total.dtype).eps)
+    # The host adds in turn, in float64, and equal weights all round the same way.
+    return levels * total * (1 - 8 * float(np.finfo(total.dtype).eps) - rows * 2.0**-52)
 
 
 def at_ranks(values: Array, used: Array, ranks: Array) -> Array:
