@@ -18,9 +18,9 @@ from jaxqr._inference.influence import on_one_estimate
 from jaxqr._inference.instruments import Strength
 from jaxqr._inference.rows import Rows, Sampling, reweighted
 from jaxqr._inference.short_panels import Correction
+from jaxqr._model.cluster_checks import ClusterChecks
 from jaxqr._model.contract import EffectMoments, Estimator, FitT, KnownCovariance, SplitPanel
 from jaxqr._model.covariance import (
-    ClusterChecks,
     CovarianceChoice,
     Degrees,
     TermDegrees,
@@ -285,8 +285,10 @@ class Estimation(Generic[EstimatorT, FitT, DesignT]):
         self, grid: dict[str, np.ndarray], terms: list[str], positions: np.ndarray
     ) -> Missing:
         """Which estimates can have no interval that covers."""
-        lone, too_far = self.cluster_checks.is_lone(terms), np.zeros((), bool)
-        if self.options.vcov == "auto":
+        too_far = np.zeros((), bool)
+        if self.options.vcov != "auto":
+            lone = self.cluster_checks.is_lone(terms)
+        else:
             names = set(self._term_degrees.lone)
             lone = np.array([term in names for term in terms]) | bool(
                 names & {*self.design.endogenous}

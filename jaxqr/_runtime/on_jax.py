@@ -89,7 +89,7 @@ def segment_sum(values: Array, segments: Array, count: int, ordered: bool = Fals
 
 
 def segment_max(values: Array, segments: Array, count: int) -> Array:
-    """The largest of some integers in each segment; negative for an empty one."""
+    """The largest in each segment. An empty one has minus infinity, or a negative integer."""
     return jax.ops.segment_max(values, segments, count)
 
 

@@ -178,7 +178,7 @@ def segment_sum(
 
 
 def segment_max(values: np.ndarray, segments: np.ndarray, count: int) -> np.ndarray:
-    largest = np.full(count, -1)
+    largest = np.full(count, -np.inf if values.dtype.kind == "f" else -1, values.dtype)
     np.maximum.at(largest, segments, values)
     return largest
 

@@ -61,3 +61,17 @@ def test_a_policy_lies_within_the_coefficients_of_its_corrected_fit(correction):
     policy = found.counterfactual({"union": 1}, [0.25, 0.5, 0.75], baseline={"union": 0})
     effects = policy.coef().xs("effect", level="term")
     assert_allclose(effects, np.clip(effects, slopes.min(), slopes.max()), atol=0.003)
+
+
+@pytest.mark.filterwarnings("ignore::jaxqr.FitWarning")
+@pytest.mark.parametrize(("firms", "years"), [(20, 2), (20, 4), (60, 10), (1200, 4)])
+def test_effects_that_are_not_unique_do_not_depend_on_the_units(firms, years):
+    """At the median of an even number of years, each is the analytic centre of its interval."""
+    x, e = np.random.default_rng(firms).normal(size=(2, firms * years))
+    data = pd.DataFrame({"x": x, "y": x + e, "firm": np.arange(len(x)) // years})
+    plain, scaled = (jaxqr.quantreg("y ~ x | firm", data.assign(y=k * data.y), 0.5) for k in (1, 3))
+    assert_allclose(scaled.se(), 3 * plain.se(), rtol=1e-6)
+    residuals = (data.y.to_numpy() - np.ravel(plain.predict(data))).reshape(firms, years)
+    inverses = 1 / residuals[abs(residuals).min(axis=1) > 1e-7]
+    assert len(inverses) >= firms - 1
+    assert_allclose(inverses.sum(axis=1) / abs(inverses).sum(axis=1), 0, atol=1e-6)

@@ -24,7 +24,7 @@ from jaxqr._families.ivqr.confidence_set import (
 from jaxqr._families.ivqr.search import misses
 from jaxqr._families.quantreg.function import plain_fit
 from jaxqr._inference.instruments import fit_first_stage, outcomes_of, two_stage_least_squares
-from jaxqr._model.covariance import sandwich_only_warnings
+from jaxqr._model.cluster_checks import sandwich_only_warnings
 from jaxqr._model.result import Instrumented
 from jaxqr._policies.result import WithPolicies
 from jaxqr._results import hypotheses

@@ -15,6 +15,7 @@ from scipy.special import ndtri
 from jaxqr._solver.core.groups import Groups
 from jaxqr._solver.core.interior_point import interior_point
 from jaxqr._solver.core.solution import Optimum
+from jaxqr._solver.fixed_effects.centres import from_middles
 from jaxqr._solver.fixed_effects.columns import ColumnsWithEffects
 
 # A score's length counts the rows between theta and the solution. As a share of the window: where
@@ -22,7 +23,6 @@ from jaxqr._solver.fixed_effects.columns import ColumnsWithEffects
 _NEAR, _TOO_FAR = 0.12, 0.2
 _MOST_STEPS, _MOST_FAILURES, _WINDOW_STEPS = 20, 3, 30
 _WIDENINGS = 1, 2, 6
-_CENTRING_STEPS = 4
 _NO_SHARE = 1e-9  # of a row's weight or of a level's, which counts as rounding
 _TIED = 1e-9  # in units of the outcome's spread
 _DEVIATION = 1.5  # of normal errors in those units
@@ -200,18 +200,11 @@ class Concentrated:
         return end, Optimum._make([coef, above, below, window.iterations, feasible])
 
     def _to_centres(self, at: _Quantiles) -> Any:
-        """The moves to each flat stretch's analytic centre, near which an interior point ends."""
-        moves = np.where(at.is_flat, at.residual[at.following] / 2, 0)
-        is_wide = moves > _TIED
-        rows = np.flatnonzero(is_wide.take(self.codes))
-        codes, residual = self.codes[rows], at.residual[rows]
-        for _ in range(_CENTRING_STEPS):
-            # A damped Newton step on the sum of log |r| stays within the stretch.
-            inverse = 1 / (residual - moves.take(codes))
-            sums = (np.bincount(codes, own, len(moves)) for own in (inverse, inverse**2))
-            slope, curvature = (own[is_wide] for own in sums)
-            moves[is_wide] -= slope / (curvature + abs(slope) * curvature**0.5)
-        return moves
+        """The moves to each flat stretch's analytic centre."""
+        moves: Any = np.where(at.is_flat, at.residual[at.following] / 2, 0)
+        rows = np.flatnonzero((moves > _TIED).take(self.codes))
+        codes: Any = self.codes[rows]
+        return from_middles(at.residual[rows], moves, Groups((codes,), (len(moves),)))
 
 
 def _quasi_newton(pairs: list[Any], scale: float, inverse: Callable[[Any], Any], score: Any) -> Any:

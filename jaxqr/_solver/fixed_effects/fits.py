@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxqr._runtime.arrays import namespace, on_host
 from jaxqr._runtime.loops import map_fits
-from jaxqr._solver.core.groups import joined
+from jaxqr._solver.core.groups import Groups, joined
 from jaxqr._solver.core.interior_point import Point, Progress, advance, central_point, optimum
 from jaxqr._solver.core.linalg import epsilon, masked
 from jaxqr._solver.core.order_statistics import centre_and_spread, sample_rows
@@ -29,6 +29,7 @@ from jaxqr._solver.core.solution import (
     gap_rounding,
     proved,
 )
+from jaxqr._solver.fixed_effects.centres import moves_to_centres
 from jaxqr._solver.fixed_effects.columns import ColumnsWithEffects, PartialledColumns
 from jaxqr._solver.fixed_effects.concentrated import Concentrated
 from jaxqr._solver.fixed_effects.least_squares import WithinDesign
@@ -153,12 +154,21 @@ def _exact(problem: _Problem, tau: Array) -> StandardFit:
     if on_host(y) and len(y) > _FEW_ROWS:
         state = approach(columns, y, tau, state)
         pays = state.healthy and _unsettled(columns, state).mean() < _MOST_KEPT
-        if pays and (fit := _audit(problem, tau, screened(columns, y, tau, state))).converged:
+        if pays and (fit := _centred(problem, tau, screened(columns, y, tau, state))).converged:
             return fit
     if len(y) > _FEW_ROWS and y.dtype.itemsize == 8:  # In float32 the larger ridge steadies it.
         columns = PartialledColumns(*columns)
     state = advance(columns, y, tau, 0 * start, state, _MAX_STEPS)
-    return _audit(problem, tau, optimum(columns, y, tau, 0 * start, state))
+    return _centred(problem, tau, optimum(columns, y, tau, 0 * start, state))
+
+
+def _centred(problem: _Problem, tau: Array, found: Optimum) -> StandardFit:
+    """The `_audit`, with the first set's effects at their `centres`."""
+    xp, (columns, y, weights, *_) = namespace(tau), problem
+    first = Groups(columns.groups.codes[:1], columns.groups.counts[:1])
+    moves = moves_to_centres(y - columns.fitted(found.coef), found.above > 0.5, weights, tau, first)
+    fit = _audit(problem, tau, found)
+    return fit._replace(coef=fit.coef + xp.pad(moves, (0, len(fit.coef) - len(moves))))
 
 
 def _audit(problem: _Problem, tau: Array, found: Optimum) -> StandardFit:
