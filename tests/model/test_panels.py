@@ -75,3 +75,15 @@ def test_effects_that_are_not_unique_do_not_depend_on_the_units(firms, years):
     inverses = 1 / residuals[abs(residuals).min(axis=1) > 1e-7]
     assert len(inverses) >= firms - 1
     assert_allclose(inverses.sum(axis=1) / abs(inverses).sum(axis=1), 0, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::jaxqr.FitWarning")
+@pytest.mark.parametrize("formula", ["y ~ C(firm)", "y ~ x | firm + year"])
+@pytest.mark.parametrize(("firms", "years"), [(10, 4), (10, 40), (40, 20)])
+def test_nor_do_dummies_or_a_second_set(formula, firms, years):
+    x, e = np.random.default_rng(firms).normal(size=(2, firms * years))
+    firm, year = np.divmod(np.arange(len(x)), years)
+    data = pd.DataFrame({"x": x, "y": x + e, "firm": firm, "year": year})
+    plain, scaled = (jaxqr.quantreg(formula, data.assign(y=k * data.y), 0.5) for k in (1, 3))
+    assert_allclose(scaled.predict(data), 3 * plain.predict(data), atol=1e-4)
+    assert_allclose(scaled.se(), 3 * plain.se(), rtol=1e-4)

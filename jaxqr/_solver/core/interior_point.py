@@ -204,8 +204,10 @@ def optimum(columns: Columns, y: Array, tau: Array, outside: Outside, end: Progr
     scaling, above, below = point.scaling(), point.above, point.below
     if callable(outside):
         # Or else the basic observations leave no digits for the quadratic term.
-        scaling = scaling.clip(max=epsilon(y) ** -0.5)
-    solve = columns.solver(scaling, False)
+        held = scaling = scaling.clip(max=epsilon(y) ** -0.5)
+    else:
+        held = _damped(scaling, end.complementarity)
+    solve = columns.solver(held, False)
     score = outside(point.coef) if callable(outside) else outside
 
     def imbalance() -> Array:
@@ -240,7 +242,7 @@ def _mehrotra_step(
     early = level > 64 * epsilon(y) * dot(coef, coef) ** 0.5
     residual = xp.where(_at_rows(early), y - columns.fitted(coef), over - under)
     scaling, excess = point.scaling(), above - _at_rows(1 - tau)
-    solve, curved = columns.solver(scaling, True), callable(outside)
+    solve, curved = columns.solver(_damped(scaling, level), True), callable(outside)
     score = outside(coef) if callable(outside) else outside
 
     def direction(under_target: Array | float, over_target: Array | float) -> Point:
@@ -263,6 +265,14 @@ def _mehrotra_step(
     return point.moved(
         corrected, 1 - xp.clip(progress, epsilon(y) ** 0.3, 1 - _TO_BOUNDARY), curved
     )
+
+
+def _damped(scaling: Array, level: Array) -> Array:
+    """The scaling, plus a share of the rounding in a basic observation's, which is about 1 / level.
+
+    Among many minimisers no such row holds the fit, and the last steps would follow rounding.
+    """
+    return scaling + _at_rows(epsilon(scaling) / across.count(scaling.shape[-1]) / level)
 
 
 def _to_vertex(

@@ -1,9 +1,8 @@
 """One choice among the effects that have the same loss.
 
 Where tau times a level's weight is that of some of its rows, any effect between two residuals is a
-minimiser. The interior point's last steps drift along such a flat stretch with rounding, so the
-standard errors would depend on the data's units. The choice is the analytic centre, at which the
-sum of log |r| over the level's rows is largest.
+minimiser, and the standard errors depend on which is taken. Every engine takes the analytic centre
+of such a flat stretch, at which the sum of log |r| over the level's rows is largest.
 """
 
 from jax import Array
@@ -12,7 +11,7 @@ from jaxqr._runtime.arrays import namespace
 from jaxqr._solver.core.groups import Groups
 from jaxqr._solver.core.linalg import epsilon
 
-_STEPS = 4
+_STEPS = 5
 
 
 def moves_to_centres(
