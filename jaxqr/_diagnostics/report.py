@@ -178,8 +178,8 @@ def missing_standard_errors(table: Table, two_way: bool = False) -> Iterator[str
         yield (
             f"The standard errors of {quoted(terms)} cannot be estimated at "
             f"{where(table.grid, missing.any(axis=-1))}, and are NaN: the residuals give no "
-            "density there. The usual causes are an exact fit, a heavily tied outcome, or a level "
-            "with very few rows." + or_negative * two_way
+            "density or no variance there. The usual causes are an exact fit, a heavily tied "
+            "outcome, a level with very few rows, or very few clusters." + or_negative * two_way
         )
 
 

@@ -24,7 +24,7 @@ from jaxqr._runtime.arrays import namespace
 from jaxqr._runtime.batching import block_size, memory_budget
 from jaxqr._runtime.loops import each, fold, in_batches
 from jaxqr._runtime.programs import portable
-from jaxqr._solver.core.linalg import epsilon
+from jaxqr._solver.core.linalg import epsilon, masked
 
 _RUN = 16  # blocks, after which a job can be interrupted
 # Unless rows that share a cluster are negatively correlated, the truth is at least V1 and V2.
@@ -183,7 +183,10 @@ def _add(sums: _Sums, rows: Array, sampling: Sampling, at: Array) -> _Sums:
         return _Sums(sums.total + (rows**2 @ exists.astype(rows.dtype))[..., None], held)
     units = xp.where(exists, rows, 0)
     if sampling.clusters is not None:
+        rounding = epsilon(rows) * xp.vecdot(units, units)
         units, held = _cluster_sums(units, held, xp.asarray(sampling.clusters), at)
+        # A dummy's scores can cancel in every one of a few clusters, which shows no variance.
+        units = masked(units, ~(xp.vecdot(units, units) < rounding)[..., None])
     elif sampling.lags:
         units, held = _window_sums(units, held)
     if rows.shape[1] == 1:

@@ -242,3 +242,14 @@ def test_the_gap_between_two_fits_has_the_variance_of_two_ways(vcov):
     # Only the jackknife's floor can add to it here.
     most = 1 + 1e-6 if vcov == "robust" else 2
     assert 1 - 1e-6 < variance(["firm", "year"]) / raw < most
+
+
+def test_scores_that_cancel_in_every_cluster_give_no_standard_error():
+    """Each firm has a treated and an untreated row on each side of its median."""
+    rng, row = np.random.default_rng(0), np.arange(32)
+    y = np.tile([-5, -5, 5, 5], 8) + rng.normal(size=32)
+    data = pd.DataFrame({"y": y, "treated": 1.0 * (row % 2), "firm": row // 4})
+    with pytest.warns(jaxqr.FitWarning, match="very few clusters"):
+        table = jaxqr.quantreg("y ~ treated | firm", data, 0.5).tidy()
+    assert np.isfinite(table.estimate).all()
+    assert table[["std_error", "p_value"]].isna().all(axis=None)
