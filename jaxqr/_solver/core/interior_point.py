@@ -206,7 +206,7 @@ def optimum(columns: Columns, y: Array, tau: Array, outside: Outside, end: Progr
         # Or else the basic observations leave no digits for the quadratic term.
         held = scaling = scaling.clip(max=epsilon(y) ** -0.5)
     else:
-        held = _damped(scaling, end.complementarity)
+        held = _damped(scaling, tau, end.complementarity)
     solve = columns.solver(held, False)
     score = outside(point.coef) if callable(outside) else outside
 
@@ -242,7 +242,7 @@ def _mehrotra_step(
     early = level > 64 * epsilon(y) * dot(coef, coef) ** 0.5
     residual = xp.where(_at_rows(early), y - columns.fitted(coef), over - under)
     scaling, excess = point.scaling(), above - _at_rows(1 - tau)
-    solve, curved = columns.solver(_damped(scaling, level), True), callable(outside)
+    solve, curved = columns.solver(_damped(scaling, tau, level), True), callable(outside)
     score = outside(coef) if callable(outside) else outside
 
     def direction(under_target: Array | float, over_target: Array | float) -> Point:
@@ -267,12 +267,13 @@ def _mehrotra_step(
     )
 
 
-def _damped(scaling: Array, level: Array) -> Array:
-    """The scaling, plus a share of the rounding in a basic observation's, which is about 1 / level.
+def _damped(scaling: Array, tau: Array, level: Array) -> Array:
+    """The scaling, plus a share of the rounding in a typical basic observation's.
 
     Among many minimisers no such row holds the fit, and the last steps would follow rounding.
     """
-    return scaling + _at_rows(epsilon(scaling) / across.count(scaling.shape[-1]) / level)
+    basic = (4 * tau * (1 - tau)) ** 2 / level
+    return scaling + _at_rows(epsilon(scaling) * basic / across.count(scaling.shape[-1]))
 
 
 def _to_vertex(
