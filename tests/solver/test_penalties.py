@@ -192,3 +192,10 @@ def test_each_quantile_takes_its_own_kind_of_fit_under_a_traced_bandwidth():
     assert value == pytest.approx(float(total(0.5)))
     assert slope == pytest.approx(float(total(0.5001) - total(0.4999)) / 2e-4, rel=1e-6)
     assert jaxqr.solve(X, y, np.zeros(0), ridge=ridge).coef.shape == (0, 8)
+
+
+def test_a_zero_whose_dual_is_near_its_bound_is_exact_under_any_rounding():
+    X, y, tau, weights, lasso = list(problems(jaxqr.solve, 257))[-1]
+    for ulps in range(200):
+        coef = np.asarray(jaxqr.solve(X, y * (1 + ulps * 2.3e-16), tau, weights, lasso=lasso).coef)
+        assert not ((coef != 0) & (abs(coef * lasso) < 1e-11) & (lasso > 0)).any()

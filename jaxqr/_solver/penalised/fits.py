@@ -62,7 +62,7 @@ class _WithPenalties(NamedTuple):
 def _with_zeros(coef: Array, lasso: Array, duals: tuple[Array, Array]) -> Array:
     """Zero for each coefficient whose row is basic: it is nearer zero than its dual to a bound."""
     xp, eps = namespace(coef), epsilon(coef)
-    is_basic = (abs(coef) < eps**0.7) | (abs(coef) < eps**0.5 * xp.minimum(*duals))
+    is_basic = (abs(coef) < eps**0.7) | (abs(coef) < max(eps**0.5, 1e-5) * xp.minimum(*duals))
     return xp.where(is_basic & (lasso > 0), 0, coef)
 
 
