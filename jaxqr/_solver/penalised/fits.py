@@ -59,10 +59,12 @@ class _WithPenalties(NamedTuple):
         return step
 
 
-def _with_zeros(coef: Array, lasso: Array, duals: tuple[Array, Array]) -> Array:
+def _with_zeros(coef: Array, lasso: Array, duals: tuple[Array, Array], curved: bool) -> Array:
     """Zero for each coefficient whose row is basic: it is nearer zero than its dual to a bound."""
     xp, eps = namespace(coef), epsilon(coef)
-    is_basic = (abs(coef) < eps**0.7) | (abs(coef) < max(eps**0.5, 1e-5) * xp.minimum(*duals))
+    # A quadratic term can hold a coefficient very near zero, where a vertex leaves a clear gap.
+    share = eps**0.5 if curved else max(eps**0.5, 1e-5)
+    is_basic = (abs(coef) < eps**0.7) | (abs(coef) < share * xp.minimum(*duals))
     return xp.where(is_basic & (lasso > 0), 0, coef)
 
 
@@ -76,7 +78,8 @@ def solve_rows(Xt: Array, y: Array, setting: Setting, start: Array, barrier: Arr
     outside: Any = score if ridge is None else lambda coef: score - ridge * coef
     y = xp.concatenate([y, xp.zeros_like(start)])
     found = interior_point(columns, y, tau, outside, start, barrier, _MAX_STEPS)
-    return found._replace(coef=_with_zeros(found.coef, lasso, (found.above[-p:], found.below[-p:])))
+    duals = found.above[-p:], found.below[-p:]
+    return found._replace(coef=_with_zeros(found.coef, lasso, duals, ridge is not None))
 
 
 def audited(problem: StandardProblem, setting: Setting, found: Optimum) -> StandardFit:
@@ -133,5 +136,5 @@ def _proximal_step(hessian: Array, score: Array, coef: Array, lasso: Array, tau:
     found = interior_point(
         columns, -2 * lasso * coef, half, lambda d: score - hessian @ d, zero, barrier, _MAX_STEPS
     )
-    is_zero = _with_zeros(coef + found.coef, lasso, (found.above, found.below)) == 0
+    is_zero = _with_zeros(coef + found.coef, lasso, (found.above, found.below), True) == 0
     return xp.where(is_zero, -coef, found.coef)
